@@ -1,0 +1,1 @@
+"""Auction rules, prices and frontiers. Arrays in, frozen results out."""
