@@ -1,0 +1,1 @@
+"""Click models, the logged rule, value bounds and distributions. No I/O."""

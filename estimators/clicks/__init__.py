@@ -1,0 +1,1 @@
+"""Models of how users click on a page of ads."""
