@@ -1,6 +1,7 @@
 """A batch of auctions, and the users who see their pages."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -46,7 +47,7 @@ class Auctions:
         cuts = np.searchsorted(self.offsets, np.arange(0, len(self.bid), rows))
         cuts = np.unique(np.append(cuts, len(self)))
         batches = []
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+        for first, last in pairwise(cuts):
             span = slice(self.offsets[first], self.offsets[last])
             batch = Auctions(
                 self.offsets[first : last + 1] - span.start,

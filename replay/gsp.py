@@ -75,7 +75,10 @@ class _Lanes(NamedTuple):
 
 
 class _Page(NamedTuple):
-    """Working space. Row `s` of `top` and `holder` is slot `s`; row 0 is a ceiling nobody passes."""
+    """Working space.
+
+    Row `s` of `top` and `holder` is slot `s`; row 0 is a ceiling nobody passes.
+    """
 
     top: Floats
     holder: Rows

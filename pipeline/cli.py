@@ -1,0 +1,155 @@
+"""The command line. Heavy libraries are imported inside the commands, so that help is instant."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from pipeline.errors import InputError
+
+if TYPE_CHECKING:
+    from pipeline.progress import Progress
+    from pipeline.settings import Settings
+
+app = typer.Typer(
+    help="Replay sponsored-search auction logs under other ranking rules and reserves.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Logs = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="LOG...", help="Files, folders or globs. Default: the config's input.logs."
+    ),
+]
+ClickLogs = Annotated[
+    list[str] | None,
+    typer.Option("--clicks", metavar="PATH", help="A separate click log. May be repeated."),
+]
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML config.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+
+
+@app.command()
+def demo(out: Out = Path("out/demo")) -> None:
+    """Simulate a market, and run the whole study on its logs."""
+    progress = _progress()
+    with progress.stage("Simulating a market"):
+        from pipeline.market.design import Market
+        from pipeline.market.files import write_market
+        from pipeline.settings import load_settings
+
+        config = write_market(Market(), out / "market")
+    _study(load_settings(config), out, progress)
+
+
+@app.command()
+def run(out: Out, logs: Logs = None, clicks: ClickLogs = None, config: Config = None) -> None:
+    """Run the whole study on auction logs."""
+    _study(_settings(config, logs, clicks), out, _progress())
+
+
+@app.command("fit-clicks")
+def fit_clicks(
+    out: Out,
+    logs: Logs = None,
+    test: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LOG", help="Pages to score on. Default: held-out pages of the log."),
+    ] = None,
+    model: Annotated[
+        Literal["auto", "position", "cascade"] | None,
+        typer.Option(help="Default: the config's, or auto."),
+    ] = None,
+    clicks: ClickLogs = None,
+    config: Config = None,
+) -> None:
+    """Fit the click model alone. It needs no bids."""
+    from pipeline.run import run_click_fit
+
+    settings = _settings(config, logs, clicks).changed("clicks", model=model)
+    fitted = run_click_fit(settings, out, test or (), _progress())
+    _warn(fitted.warnings)
+    print(f"\nModel: {fitted.name}")
+    if score := fitted.test:
+        print(
+            f"On {score.pages:,} {'test' if test else 'held-out'} pages: "
+            f"log-likelihood {score.log_likelihood:.4f}, perplexity {score.perplexity:.4f}"
+        )
+    print(f"Tables: {out.resolve()}")
+
+
+@app.command()
+def simulate(
+    out: Out = Path("out/market"),
+    auctions: Annotated[int, typer.Option(min=1)] = 200_000,
+    keywords: Annotated[int, typer.Option(min=1)] = 40,
+    days: Annotated[int, typer.Option(min=1, max=3650)] = 7,
+    users: Literal["position", "cascade"] = "position",
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+) -> None:
+    """Write the logs of a simulated market, with its truth beside them."""
+    from pipeline.market.design import Market
+    from pipeline.market.files import write_market
+
+    market = Market(auctions=auctions, keywords=keywords, days=days, users=users, seed=seed)
+    with _progress().stage("Simulating a market"):
+        config = write_market(market, out)
+    print(f"Next: auction-replay run --config {config} --out {out / 'study'}")
+
+
+@app.command()
+def ui(
+    config: Config = None,
+    port: Annotated[int, typer.Option(min=1, max=65535, metavar="N")] = 3000,
+    out: Out = Path("out/ui"),
+) -> None:
+    """Serve the Dagster UI on 127.0.0.1. Without a config, it runs on a simulated market."""
+    from pipeline.orchestration.serve import serve
+
+    raise typer.Exit(serve(config, out, port))
+
+
+def main() -> None:
+    try:
+        app()
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+def _settings(config: Path | None, logs: list[str] | None, clicks: list[str] | None) -> "Settings":
+    from pipeline.settings import load_settings
+
+    return load_settings(config).changed("input", logs=logs or None, clicks=clicks or None)
+
+
+def _progress() -> "Progress":
+    from rich.console import Console
+
+    from pipeline.progress import Progress
+
+    return Progress(Console(stderr=True))
+
+
+def _study(settings: "Settings", out: Path, progress: "Progress") -> None:
+    from pipeline.report.export import REPORT
+    from pipeline.run import run_study
+
+    found = run_study(settings, out, progress)
+    _warn(found.warnings)
+    print(f"\n{'Simulated data. ' if found.simulated else ''}{found.frontier.recommendation.text}")
+    print(f"Report: {(out / REPORT).resolve()}")
+
+
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"Note: {warning}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

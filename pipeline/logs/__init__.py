@@ -1,0 +1,1 @@
+"""From users' files to daily shards of whole auctions."""

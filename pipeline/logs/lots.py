@@ -1,0 +1,37 @@
+"""A fixed pseudo-random number for each auction, its lot.
+
+Lots send an auction's rows to one bucket, and pick samples and held-out pages. They are our own
+hash because polars' may change between versions, and results would change with it.
+"""
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from replay._compile import kernel
+from replay.arrays import Ints
+
+LOTS = 2**62
+"""Lots are uniform from 0 up to this."""
+
+
+def lots(ids: pl.Series) -> pl.Series:
+    text = ids.rechunk().to_arrow().cast(pa.large_string())
+    _, offsets, data = text.buffers()
+    bounds = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
+    return pl.Series("lot", _hash(bounds, np.frombuffer(data, np.uint8)))
+
+
+@kernel
+def _hash(bounds: Ints, data: NDArray[np.uint8]) -> Ints:
+    """FNV-1a, then SplitMix64's finaliser so that consecutive ids spread over all the bits."""
+    hashes = np.empty(len(bounds) - 1, np.int64)
+    for row in range(len(hashes)):
+        state = np.uint64(0xCBF29CE484222325)
+        for byte in data[bounds[row] : bounds[row + 1]]:
+            state = (state ^ np.uint64(byte)) * np.uint64(0x100000001B3)
+        state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        hashes[row] = (state ^ (state >> np.uint64(31))) >> np.uint64(2)
+    return hashes

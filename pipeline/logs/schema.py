@@ -1,0 +1,88 @@
+"""The one description of a log, which drives reading, validation and storage."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import polars as pl
+
+
+@dataclass(frozen=True)
+class Column:
+    kind: Literal["text", "number", "whole", "flag", "time"]
+    meaning: str
+    gaps: bool = True
+    """Whether some rows may be empty while others are filled."""
+    least: float = 0.0
+    most: float = 1e15
+    rule: str | None = None
+
+    @property
+    def allowed(self) -> str:
+        """What a cell may hold, in words."""
+        return self.rule or ("text" if self.kind == "text" else "a number from 0 to 1e15")
+
+    @property
+    def dtype(self) -> pl.DataType:
+        return _DTYPES[self.kind]
+
+
+_DTYPES: dict[str, pl.DataType] = {
+    "text": pl.String(),
+    "number": pl.Float64(),
+    "whole": pl.Int64(),
+    "flag": pl.Boolean(),
+    "time": pl.Datetime("us", "UTC"),
+}
+
+MAX_SLOTS = 1000
+_POSITIVE = "a number above 0 (from 1e-15 to 1e15)"
+
+COLUMNS = {
+    "auction_id": Column("text", "the auction", gaps=False),
+    "timestamp": Column(
+        "time", "when it ran", gaps=False, rule="a time such as 2026-01-31T09:30:00Z"
+    ),
+    "keyword": Column("text", "the market"),
+    "ad_id": Column("text", "the candidate ad", gaps=False),
+    "advertiser_id": Column("text", "the ad's owner"),
+    "bid": Column("number", "the bid per click", gaps=False),
+    "quality": Column("number", "the ranking weight", gaps=False, least=1e-15, rule=_POSITIVE),
+    "position": Column(
+        "whole",
+        "1 is the top, 0 is not shown",
+        most=MAX_SLOTS,
+        rule=f"a whole number from 1 (the top) to {MAX_SLOTS}, or 0 or empty if not shown",
+    ),
+    "price": Column("number", "charged per click"),
+    "clicked": Column("flag", "whether it was clicked", rule="1, 0, true, false or empty"),
+    "reserve_price": Column("number", "the per-click floor that applied"),
+    "weight": Column(
+        "number", "the auction's sampling weight", gaps=False, least=1e-15, rule=_POSITIVE
+    ),
+    "value": Column("number", "a known value per click"),
+    "continuation": Column(
+        "number", "a known chance of reading on", gaps=False, most=1, rule="a chance from 0 to 1"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class LogKind:
+    """The columns that one kind of file must have, and those that are read if it has them."""
+
+    name: str
+    required: tuple[str, ...]
+    read: tuple[str, ...] = tuple(COLUMNS)
+    shares_renames: bool = False
+    """Whether `[columns]` describes another log, and applies to this one only where it fits."""
+
+
+AUCTION_LOG = LogKind("auction log", ("auction_id", "ad_id", "bid"))
+PAGE_LOG = LogKind(
+    "log",
+    ("auction_id", "ad_id", "position"),
+    tuple(name for name in COLUMNS if name not in ("price", "reserve_price", "value")),
+)
+CLICK_LOG = LogKind(
+    "click log", ("auction_id", "ad_id"), ("auction_id", "ad_id", "clicked"), shares_renames=True
+)

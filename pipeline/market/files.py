@@ -1,0 +1,48 @@
+"""Write a simulated market as a marketplace would log it, with the truth beside the logs."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import polars as pl
+from pydantic_core import to_json
+
+from pipeline import publish
+from pipeline.logs.files import SIMULATED
+from pipeline.market.design import Market, draw_ads
+from pipeline.market.traffic import draw_traffic, run_auctions
+from pipeline.storage import FORMAT_VERSION
+
+_CONFIG = """\
+# A simulated market. truth/ holds what the study has to find out.
+[input]
+logs = ["auctions"]
+clicks = ["clicks"]
+simulated = true
+"""
+
+
+def write_market(market: Market, folder: Path) -> Path:
+    """Write `auctions/`, `clicks/`, `truth/` and `config.toml`, and return the config's path."""
+    if not (folder / "truth" / "market.json").exists():
+        publish.refuse_to_replace(folder, ["auctions", "clicks", "truth", "config.toml"])
+    ads = draw_ads(market)
+    with publish.staged(folder) as staging:
+        for name in ("auctions", "clicks", "truth"):
+            (staging / name).mkdir()
+        for traffic in draw_traffic(market, ads):
+            rows = run_auctions(market, ads, traffic)
+            name = f"{traffic.day}-{traffic.first_auction:09}"
+            rows.drop("clicked").write_parquet(
+                staging / "auctions" / f"{name}.parquet", metadata={SIMULATED: "true"}
+            )
+            delay = pl.duration(seconds=3 * pl.col("position"))
+            clicks = rows.filter("clicked").select(
+                "auction_id", "ad_id", pl.col("timestamp") + delay
+            )
+            clicks.write_csv(staging / "clicks" / f"{name}.csv")
+        # Not .parquet or .csv, so that a run on the whole folder does not take it for a log.
+        ads.drop("keyword_number").write_json(staging / "truth" / "ads.json")
+        truth = {"format_version": FORMAT_VERSION, **asdict(market)}
+        (staging / "truth" / "market.json").write_bytes(to_json(truth, indent=2))
+        (staging / "config.toml").write_text(_CONFIG, "utf-8")
+    return folder / "config.toml"

@@ -1,0 +1,134 @@
+"""`auction-replay ui`: Dagster's web server and daemon, and a server for the reports."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import sysconfig
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+from pipeline import publish
+from pipeline.errors import InputError
+from pipeline.logs.ingest import first_day
+from pipeline.orchestration.project import demo_config
+from pipeline.settings import load_settings
+
+HOST = "127.0.0.1"
+_GRACE_SECONDS = 20
+_INSTANCE = """\
+telemetry:
+  enabled: false
+concurrency:
+  runs:
+    max_concurrent_runs: 1  # Each run uses every core.
+"""
+_WORKSPACE = """\
+load_from:
+  - python_module:
+      module_name: pipeline.orchestration.definitions
+      location_name: auction-replay
+"""
+
+
+def serve(config: Path | None, out: Path, port: int) -> int:
+    """Run until told to stop, and return the exit status."""
+    if not _is_free(port):
+        raise InputError(f"Port {port} is in use. Choose another with --port.")
+    out = out.resolve()
+    config = (config or demo_config(out)).resolve()
+    first_day(load_settings(config), out)  # A mistake shows better here than in Dagster's logs.
+    home = _dagster_home(out / "dagster")
+
+    stop = threading.Event()
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda *_: stop.set())
+
+    with ExitStack() as running:
+        environment = os.environ | {
+            "DAGSTER_HOME": str(home),
+            "AUCTION_REPLAY_CONFIG": str(config),
+            "AUCTION_REPLAY_OUT": str(out),
+            "AUCTION_REPLAY_REPORTS_URL": running.enter_context(
+                _reports(out / "reports", port + 1)
+            ),
+        }
+        start = partial(_process, environment=environment, home=home)
+        server = running.enter_context(start("dagster-webserver", "-h", HOST, "-p", str(port)))
+        while _is_free(port) and server.poll() is None and not stop.wait(0.2):
+            pass
+        # Only now, as two processes that both create Dagster's database collide.
+        daemon = running.enter_context(start("dagster-daemon", "run"))
+        if server.poll() is None:
+            print(f"The Dagster UI is at http://{HOST}:{port}. Ctrl-C stops it.", flush=True)
+        while not stop.wait(0.2):
+            if server.poll() is not None or daemon.poll() is not None:
+                print("Error: Dagster stopped. Its messages are above.", file=sys.stderr)
+                return 1
+    return 0
+
+
+def _is_free(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) != 0
+
+
+def _dagster_home(home: Path) -> Path:
+    """Files that are there already stay, as the user may have edited them."""
+    with publish.staged(home) as staging:
+        for name, text in {"dagster.yaml": _INSTANCE, "workspace.yaml": _WORKSPACE}.items():
+            if not (home / name).exists():
+                (staging / name).write_text(text, "utf-8")
+    return home
+
+
+@contextmanager
+def _process(
+    script: str, *arguments: str, environment: dict[str, str], home: Path
+) -> Iterator["subprocess.Popen[bytes]"]:
+    installed = Path(sysconfig.get_path("scripts"), script)
+    command = [str(installed) if installed.exists() else script, *arguments]
+    # In its own session, so that Ctrl-C reaches it once, from us, and its children can be found.
+    process = subprocess.Popen(
+        [*command, "-w", "workspace.yaml", "--log-level", "warning"],
+        cwd=home,
+        env=environment,
+        start_new_session=True,
+    )
+    try:
+        yield process
+    finally:
+        process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_GRACE_SECONDS)
+        if sys.platform == "win32":
+            process.kill()
+        else:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+class _QuietHandler(SimpleHTTPRequestHandler):
+    def log_message(self, format: str, *args: object) -> None:
+        pass
+
+
+@contextmanager
+def _reports(folder: Path, port: int) -> Iterator[str]:
+    """Serve the reports, since a browser will not follow a link from the UI to a file."""
+    handler = partial(_QuietHandler, directory=str(folder))
+    with ThreadingHTTPServer(
+        (HOST, port if port < 65536 and _is_free(port) else 0), handler
+    ) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://{HOST}:{server.server_port}"
+        finally:
+            server.shutdown()

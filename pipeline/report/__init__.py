@@ -1,0 +1,1 @@
+"""What a study hands to its readers: the page, the tables and the summary."""

@@ -1,0 +1,77 @@
+"""One look for all charts, and the ways of drawing them."""
+
+from typing import Any
+
+import altair as alt
+import polars as pl
+import vl_convert
+
+Chart = Any  # Altair's builders are untyped.
+Spec = dict[str, Any]
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, PINK, RED, SKY = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#cc79a7",
+    "#d55e00",
+    "#56b4e9",
+)
+COLOURS = [BLUE, ORANGE, GREEN, PINK, RED, SKY, "#8c6d31", "#6a51a3"]
+INK, GREY = "#1c2430", "#8a94a3"
+LIFT = "+.1~%"
+VEGA_LITE = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
+
+_CONFIG = {
+    "font": "system-ui, Helvetica, Arial, sans-serif",
+    "background": "white",
+    "view": {"stroke": None},
+    "axis": {
+        "gridColor": "#eceff3",
+        "domainColor": "#c6ccd5",
+        "tickColor": "#c6ccd5",
+        "labelColor": "#4a5565",
+        "labelFontSize": 11,
+        "titleColor": INK,
+        "titleFontSize": 12,
+        "titleFontWeight": 500,
+        "tickCount": 6,
+    },
+    "legend": {
+        "orient": "top",
+        "title": None,
+        "labelFontSize": 12,
+        "columns": 4,
+        "labelLimit": 140,
+        "symbolOpacity": 1,
+    },
+    "range": {"category": COLOURS},
+}
+
+
+def data(table: pl.DataFrame) -> alt.InlineData:
+    """Rows for a chart, with no more digits than a reader could use."""
+    return alt.InlineData(table.with_columns(pl.col(pl.Float64).round_sig_figs(5)).to_dicts())
+
+
+def layered(layers: list[Chart], height: int = 300) -> Chart:
+    """Layers with no rows are left out, as Vega warns of them."""
+    return alt.LayerChart(layer=[layer for layer in layers if layer.data.values], height=height)
+
+
+def specify(chart: Chart) -> Spec:
+    """The chart as JSON, as wide as whatever holds it."""
+    spec = chart.to_dict(validate=False)
+    size = {
+        "width": "container",
+        "height": 300,
+        "autosize": {"type": "fit-x", "contains": "padding"},
+    }
+    return {**size, **spec, "config": _CONFIG}
+
+
+def to_png(spec: Spec, scale: float = 2) -> bytes:
+    return vl_convert.vegalite_to_png(
+        {**spec, "width": 560}, VEGA_LITE, scale, allowed_base_urls=[]
+    )

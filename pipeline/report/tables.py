@@ -1,0 +1,17 @@
+"""Tables as Parquet, for programs, and as CSV, for spreadsheets."""
+
+from pathlib import Path
+
+import polars as pl
+
+
+def write_table(table: pl.DataFrame, folder: Path, name: str) -> None:
+    """The Parquet file has text exactly.
+
+    In the CSV, text that would run as a formula gains a `'`.
+    """
+    table.write_parquet(folder / f"{name}.parquet")
+    text = pl.col(pl.String)
+    formula = text.str.contains(r"^(\s*[=+\-@]|[\t\r])") & ~text.str.contains(r"^-\d+$")
+    guarded = pl.when(formula).then("'" + text).otherwise(text).name.keep()
+    table.with_columns(guarded).write_csv(folder / f"{name}.csv")

@@ -1,0 +1,100 @@
+"""The study from files to finished output, in one process."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pipeline import publish
+from pipeline.errors import InputError
+from pipeline.logs.ingest import ingest
+from pipeline.logs.schema import PAGE_LOG
+from pipeline.progress import Progress
+from pipeline.report.export import export
+from pipeline.report.findings import Findings, ad_table
+from pipeline.report.summary import SUMMARY, click_summary, write_summary
+from pipeline.report.tables import write_table
+from pipeline.settings import Settings
+from pipeline.steps.catalogue import CATALOGUE, Catalogue
+from pipeline.steps.clicks import Clicks, fit_clicks
+from pipeline.steps.order import STEPS
+from pipeline.steps.study import Study
+from pipeline.storage import Store
+
+STORE = "store"
+
+
+def run_study(settings: Settings, out: Path, progress: Progress | None = None) -> Findings:
+    """Run every step, and replace the output in `out` only once all have succeeded."""
+    progress = progress or Progress()
+    with _output(out, replaces_study=True) as staging:
+        study = Study(settings, Store(staging / STORE))
+        with progress.stage("Reading the logs"):
+            ingest(settings, study.store, output=out)
+        for step in STEPS:
+            with progress.stage(step.doing):
+                study.run(step)
+        with progress.stage("Writing the report"):
+            found = Findings.of(study)
+            export(found, staging)
+    return found
+
+
+def run_click_fit(
+    settings: Settings, out: Path, test_logs: Sequence[str] = (), progress: Progress | None = None
+) -> Clicks:
+    """Fit the click model alone, and score it on `test_logs` or else on held-out pages."""
+    progress = progress or Progress()
+    with _output(out, replaces_study=False) as staging, publish.scratch(staging) as scratch:
+        with progress.stage("Reading the logs"):
+            study, log = _pages(settings, scratch / "train", out)
+            test = None
+            if test_logs:
+                test, _ = _pages(
+                    settings.changed("input", logs=list(test_logs)), scratch / "test", out
+                )
+        with progress.stage("Fitting the click model"):
+            clicks = fit_clicks(study, log, test=test)
+        write_table(ad_table(log, clicks), staging, "ads")
+        write_summary(click_summary(settings, log, clicks), staging)
+    return clicks
+
+
+def _pages(settings: Settings, folder: Path, out: Path) -> tuple[Study, Catalogue]:
+    study = Study(settings, Store(folder))
+    ingest(settings, study.store, kind=PAGE_LOG, output=out)
+    log = study.run(CATALOGUE)
+    name = log.source.logs[0].path
+    if not log.has("position"):
+        raise InputError(f"{name} shows no ad: every position is empty or 0. 1 is the top.")
+    if not log.has("clicked"):
+        raise InputError(f"{name} has no click to fit. Add a clicked column, or give --clicks.")
+    return study, log
+
+
+@contextmanager
+def _output(out: Path, *, replaces_study: bool) -> Iterator[Path]:
+    """Stage output for `out`, which may hold our own earlier files but must lose no others."""
+    earlier = _earlier_summary(out)
+    is_study = "logged_rule" in earlier
+    if is_study and not replaces_study:
+        raise InputError(
+            f"{out} holds a whole study, which this would spoil. Choose another --out."
+        )
+    with publish.staged(out) as staging:
+        yield staging
+        ours = () if not earlier else (SUMMARY, "ads.csv", "ads.parquet")
+        if not is_study:
+            publish.refuse_to_replace(
+                out, (e.name for e in staging.iterdir() if e.name not in ours)
+            )
+
+
+def _earlier_summary(out: Path) -> dict[str, Any]:
+    try:
+        summary = json.loads((out / SUMMARY).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    is_ours = isinstance(summary, dict) and {"format_version", "click_model"} <= summary.keys()
+    return summary if is_ours else {}

@@ -1,0 +1,1 @@
+"""The study's steps. The CLI and the Dagster assets run the same ones."""

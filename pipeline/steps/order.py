@@ -1,0 +1,22 @@
+"""Every step, each after those that it needs."""
+
+from typing import Any
+
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.clicks import CLICK_MODEL
+from pipeline.steps.distributions import DISTRIBUTIONS
+from pipeline.steps.frontier import FRONTIER
+from pipeline.steps.replays import REPLAYS
+from pipeline.steps.rule import LOGGED_RULE
+from pipeline.steps.study import Step
+from pipeline.steps.values import VALUE_BOUNDS
+
+STEPS: tuple[Step[Any], ...] = (
+    CATALOGUE,
+    LOGGED_RULE,
+    CLICK_MODEL,
+    VALUE_BOUNDS,
+    DISTRIBUTIONS,
+    REPLAYS,
+    FRONTIER,
+)

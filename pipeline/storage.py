@@ -1,0 +1,109 @@
+"""The store: each day's shards, and the result of each step. It holds only Parquet and JSON."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from pydantic import BaseModel
+
+from pipeline import publish
+from pipeline.errors import InputError
+
+FORMAT_VERSION = 1
+UNDATED = "undated"
+_KEY = "auction_replay"
+
+
+class InputFile(BaseModel):
+    path: str
+    bytes: int
+
+
+class Source(BaseModel):
+    """One reading of the logs."""
+
+    read_at: datetime
+    reading: dict[str, str]
+    logs: list[InputFile]
+    clicks: list[InputFile]
+    ignored_columns: list[str]
+    simulated: bool
+    counts: dict[str, int]
+    """Repairs and oddities over all the days that were read."""
+
+
+class Day(BaseModel):
+    format_version: int = FORMAT_VERSION
+    day: str
+    auctions: int
+    rows: int
+    shards: list[str]
+    digest: str
+    source: Source
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Path
+
+    def scratch(self) -> AbstractContextManager[Path]:
+        return publish.scratch(self.folder)
+
+    def write_day(self, day: str, shards: Iterable[pl.DataFrame], source: Source) -> Day:
+        """Replace a day with these shards, each of whole auctions."""
+        manifest = Day(day=day, auctions=0, rows=0, shards=[], digest="", source=source)
+        digest = hashlib.sha256()
+        with publish.staged(self.folder / "days") as staging:
+            (staging / day).mkdir()
+            for index, shard in enumerate(shards):
+                path = staging / day / f"part-{index:05}.parquet"
+                shard.write_parquet(path, compression_level=1)
+                digest.update(path.read_bytes())
+                manifest.shards.append(path.name)
+                manifest.auctions += shard["auction_id"].n_unique()
+                manifest.rows += len(shard)
+            manifest.digest = digest.hexdigest()
+            (staging / day / "manifest.json").write_text(
+                manifest.model_dump_json(indent=2), "utf-8"
+            )
+        return manifest
+
+    def days(self) -> list[Day]:
+        """The stored days that have auctions, earliest first."""
+        paths = sorted(self.folder.glob("days/[!.]*/manifest.json"))
+        days = (
+            Day.model_validate(_readable(json.loads(path.read_bytes()), path)) for path in paths
+        )
+        return [day for day in days if day.rows]
+
+    def shards(self, day: Day) -> list[Path]:
+        return [self.folder / "days" / day.day / name for name in day.shards]
+
+    def write_result(self, name: str, facts: dict[str, Any], table: pl.DataFrame) -> None:
+        """Keep the facts in the table's own metadata, so that one rename replaces both."""
+        metadata = {_KEY: json.dumps({"format_version": FORMAT_VERSION, **facts}, allow_nan=False)}
+        with publish.staged(self.folder) as staging:
+            table.write_parquet(staging / f"{name}.parquet", metadata=metadata)
+
+    def read_result(self, name: str) -> tuple[dict[str, Any], pl.DataFrame] | None:
+        path = self.folder / f"{name}.parquet"
+        if not path.exists():
+            return None
+        content = path.read_bytes()
+        facts = _readable(json.loads(pl.read_parquet_metadata(content)[_KEY]), path)
+        return facts, pl.read_parquet(content)
+
+
+def _readable(facts: dict[str, Any], path: Path) -> dict[str, Any]:
+    if facts["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {facts['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade auction-replay."
+        )
+    return facts
