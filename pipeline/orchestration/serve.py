@@ -13,6 +13,8 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import dagster as dg
+
 from pipeline import publish
 from pipeline.errors import InputError
 from pipeline.logs.ingest import first_day
@@ -23,6 +25,8 @@ HOST = "127.0.0.1"
 _GRACE_SECONDS = 20
 _INSTANCE = """\
 telemetry:
+  enabled: false
+nux:
   enabled: false
 concurrency:
   runs:
@@ -60,11 +64,10 @@ def serve(config: Path | None, out: Path, port: int) -> int:
             ),
         }
         start = partial(_process, environment=environment, home=home)
+        daemon = running.enter_context(start("dagster-daemon", "run"))
         server = running.enter_context(start("dagster-webserver", "-h", HOST, "-p", str(port)))
         while _is_free(port) and server.poll() is None and not stop.wait(0.2):
             pass
-        # Only now, as two processes that both create Dagster's database collide.
-        daemon = running.enter_context(start("dagster-daemon", "run"))
         if server.poll() is None:
             print(f"The Dagster UI is at http://{HOST}:{port}. Ctrl-C stops it.", flush=True)
         while not stop.wait(0.2):
@@ -85,6 +88,8 @@ def _dagster_home(home: Path) -> Path:
         for name, text in {"dagster.yaml": _INSTANCE, "workspace.yaml": _WORKSPACE}.items():
             if not (home / name).exists():
                 (staging / name).write_text(text, "utf-8")
+    # Two processes that both create Dagster's database collide, so it is made here.
+    dg.DagsterInstance.from_config(str(home)).dispose()
     return home
 
 

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, minimize
+
+from estimators.sne import repair, value_bounds
+from replay.auctions import Auctions, Users
+from replay.policy import Policy
+
+
+def incremental_costs(attention, to_beat):
+    spend, attention = np.append(attention * to_beat, 0), np.append(attention, 0)
+    return np.diff(spend) / np.diff(attention)
+
+
+def bounds_of(bids, qualities, effects, **keys):
+    auction = Auctions.unweighted(
+        np.array([0, len(bids)]), np.array(bids, float), np.array(qualities, float)
+    )
+    users = Users(auction.quality, np.ones(len(bids)), np.array(effects, float))
+    return value_bounds(auction, users, Policy(slots=len(effects), **keys))
+
+
+def test_worked_repair():
+    attention, to_beat = np.array([1, 0.6, 0.3]), np.array([1, 0.95, 0.5])
+    d = repair(attention, to_beat, np.ones(3, bool))
+    assert d == pytest.approx([1.04628, 0.93845, 1.00926], abs=1e-5)
+    bounds = bounds_of([2, 1, 0.95, 0.5], [1] * 4, attention)
+    assert bounds.deviation == pytest.approx([0.03903], abs=1e-5)
+    assert bounds.low[:3] == pytest.approx([1.27842, 1.27842, 0.50463], abs=1e-5)
+    assert bounds.high[:3] == pytest.approx([np.inf, 1.27842, 1.27842], abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_repair_equals_a_general_solver(seed):
+    rng = np.random.default_rng(seed)
+    slots = rng.integers(2, 9)
+    attention = np.cumprod(rng.uniform(0.4, 0.95, slots))
+    to_beat = np.sort(rng.uniform(0.1, 1, slots))[::-1].copy()
+    movable = np.append(np.ones(slots - 1, bool), seed % 2 == 0)
+    falls = np.array(
+        [-np.diff(incremental_costs(attention, to_beat * unit)) for unit in np.eye(slots)]
+    ).T
+    solved = minimize(
+        lambda d: (np.sum((d - 1) ** 2), 2 * (d - 1)),
+        np.ones(slots),
+        jac=True,
+        method="SLSQP",
+        bounds=[(None, None) if free else (1, 1) for free in movable],
+        constraints=LinearConstraint(falls, 0),
+        options={"ftol": 1e-15},
+    )
+    assert repair(attention, to_beat, movable) == pytest.approx(solved.x, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("reserve", [0.0, 0.05])
+def test_in_the_lowest_equilibrium_the_upper_bound_is_the_value(seed, reserve):
+    rng = np.random.default_rng(seed)
+    values, qualities = reserve + rng.lognormal(0, 0.7, 6), rng.uniform(0.05, 0.3, 6)
+    order = np.argsort(-(values - reserve) * qualities)
+    values, qualities = values[order], qualities[order]
+    x = np.append(np.cumprod(rng.uniform(0.5, 0.9, 4)), 0)
+    scores = (values - reserve) * qualities
+    for slot in (3, 2, 1):
+        scores[slot] = (scores[slot] * (x[slot - 1] - x[slot]) + scores[slot + 1] * x[slot]) / x[
+            slot - 1
+        ]
+    bounds = bounds_of(
+        reserve + scores / qualities, qualities, x[:4], ranker="anchored", reserve_price=reserve
+    )
+    assert bounds.high[1:] == pytest.approx(values[1:], rel=1e-9)
+    assert (bounds.low <= values * (1 + 1e-9)).all()
+    assert bounds.deviation == [0]
+
+
+def test_equal_position_effects_give_finite_lower_bounds():
+    bounds = bounds_of([4, 3, 2, 1], [1] * 4, [1, 1, 0.5])
+    assert bounds.low.tolist() == [3, 3, 1, 1]

@@ -1,0 +1,33 @@
+import polars as pl
+import pytest
+
+from tests.pipeline.logs import save, summary
+
+EBAY = """
+[columns]
+auction_id = "auctionid"
+ad_id = "bidder"
+reserve_price = "openbid"
+[input]
+repeated_bids = "highest"
+"""
+
+
+def test_ebay_revenue_and_reserve_curve(cli, public_data, tmp_path):
+    config, out = save(EBAY, tmp_path / "config.toml"), tmp_path / "out"
+    assert (
+        cli("run", public_data / "ebay_palm_bids.csv", "--config", config, "--out", out).status == 0
+    )
+    frontier = pl.read_parquet(out / "frontier.parquet").filter(bidders="fixed")
+    assert frontier.filter(policy="logged")["revenue"].item() == pytest.approx(77_277.66, abs=1e-6)
+    assert frontier["reserve_price"].n_unique() > 10
+    assert 'id="reserve_price"' in (out / "report.html").read_text()
+
+
+def test_yandex_scores_beat_every_peer(cli, public_data, tmp_path):
+    train, test = (public_data / f"yandex_{part}.parquet" for part in ("train", "test"))
+    assert cli("fit-clicks", train, "--test", test, "--out", tmp_path).status == 0
+    model = summary(tmp_path)["click_model"]
+    assert model["name"] == "cascade"
+    assert model["test"]["log_likelihood"] >= -0.325
+    assert model["test"]["perplexity"] <= 1.4335
