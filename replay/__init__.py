@@ -1,1 +1,31 @@
-"""Auction rules, prices and frontiers. Arrays in, frozen results out."""
+"""Auction rules, prices and equilibria. Arrays in, frozen results out.
+
+The names here are the public API; docs/python.md shows them in use.
+"""
+
+from replay.allocation import Allocation, Totals
+from replay.auctions import Auctions
+from replay.engine import allocate, replay
+from replay.equilibrium import equilibrium_bids, is_equilibrium
+from replay.policy import Policy
+from replay.rankers.base import Ranker, Scoring
+from replay.rankers.click_efficiency import click_efficiency
+from replay.rankers.virtual_value import optimal_reserve, virtual_value
+from replay.users import Users
+
+__all__ = [
+    "Allocation",
+    "Auctions",
+    "Policy",
+    "Ranker",
+    "Scoring",
+    "Totals",
+    "Users",
+    "allocate",
+    "click_efficiency",
+    "equilibrium_bids",
+    "is_equilibrium",
+    "optimal_reserve",
+    "replay",
+    "virtual_value",
+]

@@ -1,9 +1,11 @@
 """The one place that sets numba's options."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -20,3 +22,35 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it."""
     return cast(Function, numba.njit(forceinline=True, error_model="numpy")(function))
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing, and so can skip counting references to its arrays."""
+    options = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def lean_inline(function: Function) -> Function:
+    """A helper of a lean kernel."""
+    return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
+def _extreme(name: str) -> Callable[[float, float], float]:
+    """LLVM's own maximum or minimum, for numbers that are not NaN.
+
+    Written as a comparison, storing the result becomes a masked store, which stalls the next load.
+    """
+
+    def typed(context: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            double = ir.DoubleType()
+            shape = ir.FunctionType(double, [double, double])
+            function = builder.module.declare_intrinsic(name, [double], shape)
+            return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+        return numba.float64(numba.float64, numba.float64), generate
+
+    return cast(Callable[[float, float], float], intrinsic(typed))
+
+
+larger, smaller = _extreme("llvm.maxnum"), _extreme("llvm.minnum")

@@ -1,30 +1,138 @@
 """An auction rule: who is shown, in what order, and at what price."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, get_args
 
-from replay.rankers import RANKERS
+import numpy as np
+
+from replay.arrays import Floats
+from replay.auctions import Auctions
+from replay.rankers.base import Assigner, Ranker, Scoring
+from replay.rankers.registry import RANKERS
+from replay.terms import Billing, Rounding, Terms
+from replay.users import Users
+
+Pricing = Literal["gsp", "vcg", "first_price"]
+LOGGED, FITTED = "logged", "fitted"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Policy:
-    """A ranker and its settings. A `reserve_price` of None keeps each candidate's logged floor."""
+    """A ranker and its settings."""
 
     slots: int
-    ranker: str = "score"
-    pricing: str = "gsp"
+    ranker: str | Ranker = "score"
+    pricing: Pricing = "gsp"
     exponent: float = 1.0
     reserve_price: float | None = None
+    """Per click. None keeps each candidate's floor."""
     reserve_score: float = 0.0
+    keep_floors: bool = False
+    """Whether a floor above `reserve_price` still applies."""
+    increment: float = 0.0
+    rounding: Rounding = "none"
+    tick: float = 0.01
+    one_per_advertiser: bool = False
+    quality: str = LOGGED
+    """Or `FITTED` for the forecast click chance, or the name of one of the auctions' columns."""
+    credits: str | None = None
+    """The column with the share of the price that each candidate pays."""
+    reserve_prices: str | None = None
+    exponents: str | None = None
+    """Columns that replace `reserve_price` and `exponent`, where they are not NaN."""
 
     def __post_init__(self) -> None:
-        if self.ranker not in RANKERS:
+        if isinstance(self.ranker, str) and self.ranker not in RANKERS:
             raise ValueError(f"unknown ranker {self.ranker!r}; choose from {', '.join(RANKERS)}")
-        if self.pricing != "gsp":
-            raise ValueError(f"unknown pricing {self.pricing!r}; choose gsp")
+        for name, kind in (("pricing", Pricing), ("rounding", Rounding)):
+            if (given := getattr(self, name)) not in get_args(kind):
+                raise ValueError(f"unknown {name} {given!r}; choose from {', '.join(get_args(kind))}")
         if self.slots < 1:
             raise ValueError("a page needs at least one slot")
         if not math.isfinite(self.exponent):
             raise ValueError("the exponent must be finite")
-        if not all(0 <= r < math.inf for r in (self.reserve_price or 0.0, self.reserve_score)):
-            raise ValueError("reserves must be finite and not negative")
+        amounts = (self.reserve_price or 0.0, self.reserve_score, self.increment)
+        if not (all(0 <= amount < math.inf for amount in amounts) and 0 < self.tick < math.inf):
+            raise ValueError("reserves, increment and tick must be finite and not negative")
+        if isinstance(self.rule, Assigner):
+            if self.pricing != self.rule.pricing:
+                raise ValueError(f"{self.rule.name} needs pricing {self.rule.pricing!r}")
+            if self.reserve_score or self.one_per_advertiser:
+                raise ValueError(
+                    f"{self.rule.name} chooses whole pages, so it takes neither a reserve_score nor one_per_advertiser"
+                )
+
+    @cached_property
+    def rule(self) -> Ranker | Assigner:
+        return RANKERS[self.ranker] if isinstance(self.ranker, str) else self.ranker
+
+    @property
+    def anchored(self) -> bool:
+        return isinstance(self.rule, Ranker) and self.rule.anchored
+
+    @property
+    def billing(self) -> Billing:
+        return Billing.of(self.increment, self.rounding, self.tick)
+
+    def reserves(self, auctions: Auctions) -> Floats:
+        """The per-click reserve of each candidate."""
+        reserve = auctions.floor
+        if self.reserve_price is not None:
+            reserve = np.full(len(reserve), float(self.reserve_price))
+        reserve = _override(reserve, auctions, self.reserve_prices)
+        return np.maximum(reserve, auctions.floor) if self.keep_floors else reserve
+
+    def terms(self, auctions: Auctions, *, at_values: bool = False) -> Terms:
+        """With `at_values`, each candidate bids the most that a click is worth paying for."""
+        credit = auctions.column(self.credits) if self.credits else np.ones(len(auctions.bid))
+        if self.credits and not ((credit > 0) & (credit <= 1)).all():
+            raise ValueError("credits must be above 0 and at most 1")
+        if self.one_per_advertiser and auctions.advertiser is None:
+            raise ValueError("one_per_advertiser needs the advertiser of each candidate")
+        return Terms(
+            auctions,
+            self.slots,
+            # A bid of 0 is a paused ad, which stays out whatever its value.
+            np.where(auctions.bid > 0, auctions.value / credit, 0.0) if at_values else auctions.bid,
+            self.reserves(auctions),
+            credit,
+            float(self.reserve_score),
+            self.anchored,
+            self.one_per_advertiser,
+            self.billing,
+        )
+
+    def scoring(self, auctions: Auctions, users: Users) -> Scoring:
+        if not isinstance(self.rule, Ranker):
+            raise ValueError(f"{self.rule.name} gives no scores")
+        forecast = auctions.forecast or users
+        if self.quality != LOGGED:
+            quality = forecast.ctr if self.quality == FITTED else auctions.column(self.quality)
+            auctions = replace(auctions, quality=quality)
+        exponent = _override(self.exponent, auctions, self.exponents)
+        with np.errstate(over="ignore"):
+            found = self.rule.scoring(auctions, forecast, exponent)
+        return _checked(found if isinstance(found, Scoring) else Scoring(found), auctions, self.rule)
+
+
+def _override(usual: float | Floats, auctions: Auctions, name: str | None) -> Floats:
+    if name is None:
+        return usual  # type: ignore[return-value]
+    column = auctions.column(name)
+    return np.where(np.isnan(column), usual, column)
+
+
+def _checked(scoring: Scoring, auctions: Auctions, ranker: Ranker) -> Scoring:
+    """A ranker may be the user's own, and the kernels check nothing."""
+    weight = np.ascontiguousarray(scoring.weight, np.float64)
+    bonus = None if scoring.bonus is None else np.ascontiguousarray(scoring.bonus, np.float64)
+    if any(part is not None and part.shape != auctions.bid.shape for part in (weight, bonus)):
+        raise ValueError(f"{ranker.name} must give one weight for each candidate")
+    if len(weight):
+        least = weight.min()
+        positive = least > 0 if scoring.proportional else least >= 0
+        if not (positive and weight.max() < np.inf and (bonus is None or np.isfinite(bonus).all())):
+            raise ValueError(f"the weights of {ranker.name} must be positive and finite")
+    return Scoring(weight, bonus, scoring.curves)

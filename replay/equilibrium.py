@@ -1,0 +1,115 @@
+"""Equilibria of the generalised second-price auction, and tests of them.
+
+In a symmetric Nash equilibrium (SNE) no ad would rather have another's slot at that ad's price
+(Varian, "Position Auctions"). For cascade users the lowest one is that of Balakrishnan and
+Kambhampati's Theorem 4.
+"""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from replay.arrays import Bools, Floats
+from replay.auctions import Auctions
+from replay.engine import allocate
+from replay.ladder import rank
+from replay.policy import Policy
+from replay.rankers.base import Assigner
+from replay.terms import Terms
+from replay.users import Users
+
+_MARGIN = 1e-9
+
+
+def equilibrium_bids(auctions: Auctions, policy: Policy, users: Users) -> Floats:
+    """The bids of the lowest SNE at the auctions' values. The top ad and the losers bid their values.
+
+    Under `score` with a reserve price, no bid is put under the reserve, and the result need not be
+    an SNE (Roberts et al., Appendix A).
+    """
+    terms, scoring = policy.terms(auctions, at_values=True), policy.scoring(auctions, users)
+    if scoring.curves is not None or not scoring.weight.all():
+        raise ValueError("equilibrium bids need scores that rise in a straight line with the bid")
+    base = (0.0 if scoring.bonus is None else scoring.bonus) - (
+        terms.anchored * terms.reserve * scoring.weight
+    )
+    least = np.maximum(terms.reserve_score, base + terms.reserve * scoring.weight)
+    score, order = rank(terms, scoring)
+    bids, decay = terms.bid.copy(), users.decay(policy.slots)
+    below = np.full(len(auctions), np.nan)
+    for place in range(min(policy.slots, auctions.sizes.max(initial=0) - 1), 0, -1):
+        deep = np.flatnonzero(auctions.sizes > place)
+        deep = deep[order[auctions.offsets[deep] + place] >= 0]
+        rows = order[auctions.offsets[deep] + place]
+        kept = decay[place - 1] * users.continuation[rows]
+        below[deep] = (1 - kept) * score[rows] + kept * np.fmax(below[deep], least[rows])
+        bids[rows] = (below[deep] - base[rows]) / scoring.weight[rows]
+    return bids
+
+
+def is_equilibrium(
+    auctions: Auctions, policy: Policy, users: Users, kind: Literal["sne", "nash"] = "sne"
+) -> Bools:
+    """For each auction, whether no ad gains by moving to another slot, or by leaving.
+
+    In a Nash equilibrium an ad that moves up must outbid the ad that it displaces. In an SNE it
+    must not want the move even at that ad's price. Cascade users have no such fixed slots to envy,
+    so for them the two tests are the same.
+    """
+    if kind not in ("sne", "nash"):
+        raise ValueError(f"unknown kind {kind!r}; choose sne or nash")
+    if policy.pricing != "gsp" or policy.one_per_advertiser or policy.billing.surcharge:
+        raise ValueError("the test is for plain GSP prices, with every ad bidding alone")
+    terms, scoring = policy.terms(auctions), policy.scoring(auctions, users)
+    if scoring.curves is not None or not scoring.weight.all():
+        raise ValueError("the test needs scores that rise in a straight line with the bid")
+    page = allocate(auctions, policy, users)
+    profit = page.clicks(auctions, users) * (auctions.value - page.price)
+    bonus = np.zeros(len(profit)) if scoring.bonus is None else scoring.bonus
+    ranked = rank(replace(terms, slots=policy.slots + 1), scoring).order
+    effects = users.effects(min(policy.slots, auctions.sizes.max(initial=0)))
+
+    def content(row: int, ahead: list[int]) -> bool:
+        place = ahead.index(row) if row in ahead else len(ahead)
+        rivals = [other for other in ahead if other != row]
+        scores = np.append(page.score[rivals], [0.0, 0.0])
+        best, reach = 0.0, 1.0
+        for slot in range(min(len(effects), len(rivals) + 1)):
+            to_beat = scores[slot]
+            if kind == "sne" and slot < place and users.position_effects is not None:
+                to_beat = page.score[ahead[slot + 1]] if slot + 1 < len(ahead) else 0.0
+            price = _price(terms, row, (max(to_beat, terms.reserve_score) - bonus[row]) / scoring.weight[row])
+            best = max(best, reach * effects[slot] * users.ctr[row] * (auctions.value[row] - price))
+            reach *= users.continuation[rivals[slot]] if slot < len(rivals) else 0.0
+        return bool(profit[row] >= best - _MARGIN * users.ctr[row] * auctions.value[row])
+
+    stable = np.empty(len(auctions), np.bool_)
+    for auction, (first, end) in enumerate(zip(auctions.offsets, auctions.offsets[1:], strict=False)):
+        ahead = [row for row in ranked[first:end].tolist() if row >= 0]
+        stable[auction] = all(content(row, ahead) for row in range(first, end))
+    return stable
+
+
+def _price(terms: Terms, row: int, excess: float) -> float:
+    reserve = terms.reserve[row]
+    return float(terms.credit[row] * max(reserve, excess + terms.anchored * reserve))
+
+
+def substitute(policy: Policy, auctions: Auctions) -> str | None:
+    """What `bidders="equilibrium"` computes, where the theory gives the policy no lowest SNE."""
+    rule = policy.rule
+    if isinstance(rule, Assigner) or policy.pricing == "vcg":
+        return None
+    if policy.pricing == "first_price":
+        return "First price has no equilibrium in fixed bids. These are the truthful payments for the same ranking."
+    if rule.name == "virtual_value":
+        return "GSP has no known equilibrium for this ranking. These are the payments of Myerson's optimal auction."
+    by_bid = rule.name == "score" and policy.exponent == 0 and not policy.exponents
+    alike = by_bid or (rule.name == "score" and policy.quality == "logged" and not np.ptp(auctions.quality))
+    reserves = policy.reserves(auctions)
+    if not policy.anchored and reserves.any() and not (alike and not np.ptp(reserves)):
+        return "A reserve price that is not anchored may leave no SNE. These are the truthful payments, an upper bound on revenue."
+    if policy.one_per_advertiser:
+        return "This is the lowest SNE among each advertiser's best ad by value."
+    return None

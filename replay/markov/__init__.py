@@ -1,0 +1,4 @@
+"""The best page for cascade users.
+
+After Aggarwal et al., "Sponsored Search Auctions with Markovian Users".
+"""

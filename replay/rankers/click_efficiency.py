@@ -1,0 +1,60 @@
+"""Utility earned for each user who stops at the ad.
+
+After Balakrishnan and Kambhampati, "Click Efficiency: A Unified Optimal Ranking for Online Ads and
+Documents". With a slot for every ad, no order earns more from cascade users.
+"""
+
+from functools import cache, partial
+from typing import Literal, get_args
+
+import numpy as np
+
+from replay.arrays import Floats
+from replay.auctions import Auctions
+from replay.rankers.base import Ranker, Scoring
+from replay.users import Users
+
+Utility = Literal["bid", "value", "relevance"]
+Assumption = Literal["nothing", "no_abandonment", "equal_stopping", "clicks_follow_relevance"]
+
+_LEAST = 1e-9  # An ad at which nobody stops belongs at the top, but its score must be finite.
+
+
+@cache
+def click_efficiency(utility: Utility = "bid", assume: Assumption = "nothing") -> Ranker:
+    """Rank by `utility` × click chance / chance of stopping. Relevance is the quality.
+
+    The paper's reduced forms are assumptions about users:
+
+    | `assume`                  | by bid             | by relevance          |
+    | `no_abandonment`          | rank by bid        | probability ranking   |
+    | `equal_stopping`          | by expected profit | perceived relevance   |
+    | `clicks_follow_relevance` |                    | abandonment ranking   |
+    """
+    for given, kind in ((utility, Utility), (assume, Assumption)):
+        if given not in get_args(kind):
+            raise ValueError(f"unknown setting {given!r}; choose from {', '.join(get_args(kind))}")
+    return Ranker("click_efficiency", partial(_scoring, utility, assume))
+
+
+def _scoring(
+    utility: Utility, assume: Assumption, auctions: Auctions, users: Users, exponent: float | Floats
+) -> Scoring:
+    weight = np.maximum(_efficiency(assume, auctions, users), _LEAST**2)
+    if utility == "bid":
+        return Scoring(weight)
+    worth = auctions.value if utility == "value" else auctions.quality
+    return Scoring(np.zeros(len(weight)), bonus=worth * weight)
+
+
+def _efficiency(assume: Assumption, auctions: Auctions, users: Users) -> Floats:
+    if assume == "no_abandonment":
+        return np.ones(len(users.ctr))
+    if assume == "equal_stopping":
+        return users.ctr
+    if users.position_effects is not None:
+        raise ValueError("click_efficiency needs cascade users, who have a continuation")
+    stopping = 1 - users.continuation
+    if assume == "clicks_follow_relevance":
+        return auctions.quality / (auctions.quality + np.maximum(stopping - users.ctr, 0))
+    return users.ctr / np.maximum(stopping, _LEAST)

@@ -1,0 +1,23 @@
+"""Quality to a power.
+
+After Lahaie and Pennock, "Revenue Analysis of a Family of Ranking Rules for Keyword Auctions":
+exponent 0 ranks by bid, and 1 by expected revenue.
+"""
+
+import numpy as np
+
+from replay.arrays import Floats
+from replay.auctions import Auctions
+from replay.rankers.base import Ranker
+from replay.users import Users
+
+
+def squashed_quality(auctions: Auctions, users: Users, exponent: float | Floats) -> Floats:
+    if np.isscalar(exponent) and exponent == 1:
+        return auctions.quality
+    # Several times quicker than a power, and the logarithm serves every exponent.
+    return np.exp(exponent * auctions.log_quality)
+
+
+SCORE = Ranker("score", squashed_quality)
+ANCHORED = Ranker("anchored", squashed_quality, anchored=True)

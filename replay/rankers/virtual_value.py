@@ -1,0 +1,74 @@
+"""Myerson's revenue-optimal ranking: relevance times the virtual value of the bid.
+
+The virtual value v − (1 − F)/f is the marginal revenue from selling to a bidder of value v. Where
+it falls as v rises, it is ironed: replaced by its mean over the stretch.
+"""
+
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.optimize import isotonic_regression, minimize_scalar
+from scipy.special import ndtr
+
+from replay.arrays import Floats
+from replay.auctions import Auctions
+from replay.rankers.base import Curves, Ranker, Scoring
+from replay.users import Users
+
+_VALUES = np.linspace(-5.5, 5.5, 2201)  # Normal scores at which the curves are tabulated.
+_RELEVANCES = np.linspace(-4, 4, 161)
+_MOST_CORRELATION = 0.98  # At 1 the relevance gives the value away, and no density is left.
+
+
+class Distribution(Protocol):
+    """Such as scipy's frozen distributions."""
+
+    def ppf(self, q: Any, /) -> Any: ...
+
+
+def virtual_value(
+    value: Distribution, relevance: Distribution | None = None, correlation: float = 0.0
+) -> Ranker:
+    """The ranker for values and click chances joined by a Gaussian copula with `correlation`."""
+    bids = value.ppf(ndtr(_VALUES))
+    if relevance is None or not correlation:
+        heights, edges = _ironed(bids, ndtr(-_VALUES))[None], np.empty(0)
+    else:
+        correlation = float(np.clip(correlation, -_MOST_CORRELATION, _MOST_CORRELATION))
+        above = ndtr((correlation * _RELEVANCES[:, None] - _VALUES) / np.sqrt(1 - correlation**2))
+        heights = np.array([_ironed(bids, share) for share in above])
+        edges = relevance.ppf(ndtr((_RELEVANCES[1:] + _RELEVANCES[:-1]) / 2))
+    return Ranker("virtual_value", partial(_scoring, (bids[1:] + bids[:-1]) / 2, heights, edges))
+
+
+def optimal_reserve(value: Distribution) -> float:
+    """The price that earns most from one bidder, where the ironed virtual value passes 0."""
+
+    def loss(score: Any) -> Any:
+        return -value.ppf(ndtr(score)) * ndtr(-score)
+
+    best, step = _VALUES[np.argmin(loss(_VALUES))], _VALUES[1] - _VALUES[0]
+    found = minimize_scalar(
+        loss, bounds=(best - step, best + step), method="bounded", options={"xatol": 1e-10}
+    )
+    return float(value.ppf(ndtr(found.x)))
+
+
+def _ironed(bids: Floats, share_above: Floats) -> Floats:
+    """The slope of the revenue curve's concave hull, between each two neighbouring bids."""
+    mass = np.maximum(-np.diff(share_above), 1e-200)
+    slope = bids[:-1] - np.diff(bids) * share_above[1:] / mass
+    # Far below the reserve the slope is hugely negative, and all that matters is its sign.
+    return np.maximum(isotonic_regression(slope, weights=mass).x, -bids[-1])
+
+
+def _scoring(
+    bids: Floats,
+    heights: Floats,
+    edges: Floats,
+    auctions: Auctions,
+    users: Users,
+    exponent: float | Floats,
+) -> Scoring:
+    return Scoring(users.ctr, curves=Curves(bids, heights, np.searchsorted(edges, users.ctr)))
