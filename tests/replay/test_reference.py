@@ -1,0 +1,185 @@
+"""The kernels against the reference. Four like policies take the lanes, and one the ladder."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from replay import Auctions, Policy, Ranker, Scoring, Users, allocate, lanes, replay
+from replay.engine import replay_groups
+from tests.replay import reference
+from tests.replay.markets import KINDS, awkward_market
+
+
+def with_bonus(auctions, users, exponent):
+    return Scoring(auctions.quality, auctions.columns["bonus"])
+
+
+OWN = [Ranker("bonus", with_bonus), Ranker("anchored bonus", with_bonus, anchored=True)]
+SETTINGS = {
+    "plain": {},
+    "increment": {"increment": 0.05},
+    "round_up": {"rounding": "up", "tick": 0.05},
+    "round_down": {"rounding": "down"},
+    "round_nearest": {"rounding": "nearest", "tick": 0.1, "increment": 0.01},
+    "credits": {"credits": "credit", "rounding": "down"},
+    "one_per_advertiser": {"one_per_advertiser": True},
+    "reserve_column": {"reserve_prices": "reserve", "reserve_price": 0.1, "keep_floors": False},
+    "reserve_column_or_floor": {
+        "reserve_prices": "reserve",
+        "reserve_price": None,
+        "keep_floors": True,
+    },
+    "click_efficiency": {"ranker": "click_efficiency"},
+    "bonus": {"ranker": OWN[0]},
+    "anchored_bonus": {"ranker": OWN[1], "increment": 0.01},
+}
+CHARGES = [("gsp", "fixed"), ("vcg", "fixed"), ("first_price", "fixed"), ("gsp", "equilibrium")]
+
+
+def random_policy(rng, *, coarse, **keys):
+    drawn = {
+        "ranker": str(rng.choice(["score", "anchored"])),
+        "exponent": float(rng.integers(-1, 3)) if coarse else rng.uniform(-1, 2),
+        "reserve_price": rng.choice([None, None, 0.0, 0.1, 0.3, 0.6, 100.0]),
+        "reserve_score": rng.choice([0.0, 0.0, 0.06, 0.12]),
+        "keep_floors": rng.random() < 0.3,
+        "quality": str(rng.choice(["logged", "logged", "fitted", "challenger"])),
+        "exponents": rng.choice([None, None, "exponent"]),
+    }
+    return Policy(**drawn | keys)
+
+
+def cases(setting, pricing):
+    """A market and four like policies, for each kind of market and of user."""
+    rng = np.random.default_rng([list(SETTINGS).index(setting), len(pricing)])
+    for kind in ["cascade"] if setting == "click_efficiency" else KINDS:
+        for coarse, slots in [(True, 1), (True, 2), (True, 4), (False, 4)]:
+            keys = SETTINGS[setting] | {"slots": slots, "pricing": pricing}
+            policies = [random_policy(rng, coarse=coarse, **keys) for _ in range(4)]
+            yield *awkward_market(rng, kind, coarse=coarse), policies
+
+
+def assert_totals(found, auctions, users, policies, bidders="fixed"):
+    expected = [reference.metrics(auctions, users, policy, bidders) for policy in policies]
+    assert_allclose(found.T, expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(("pricing", "bidders"), CHARGES)
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_both_paths_equal_the_reference(setting, pricing, bidders):
+    for auctions, users, policies in cases(setting, pricing):
+        expected = [reference.metrics(auctions, users, policy, bidders) for policy in policies]
+        alone = [replay(auctions, users, [p], bidders=bidders).array()[:, 0] for p in policies]
+        assert_allclose(alone, expected, rtol=1e-9, atol=1e-12, err_msg="ladder")
+        together = replay(auctions, users, policies, bidders=bidders).array().T
+        assert_allclose(together, expected, rtol=1e-9, atol=1e-12, err_msg="lanes")
+
+
+@pytest.mark.parametrize(("pricing", "bidders"), CHARGES)
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_allocation_equals_the_reference(setting, pricing, bidders):
+    for auctions, users, (policy, *_) in cases(setting, pricing):
+        position, price = np.zeros((2, len(auctions.bid)))
+        order = np.full(len(price), -1)
+        pages = reference.pages(auctions, policy, users, bidders)
+        for first, page in zip(auctions.offsets[:-1], pages, strict=True):
+            for slot, (row, paid) in enumerate(page):
+                position[row], price[row], order[first + slot] = slot + 1, paid, row
+        found = allocate(auctions, policy, users, bidders=bidders)
+        assert_array_equal(found.position, position)
+        assert_array_equal(found.order, order)
+        assert_allclose(found.price, price, rtol=1e-9, atol=1e-12)
+        assert (found.price <= (auctions.bid if bidders == "fixed" else auctions.value)).all()
+
+
+@pytest.mark.parametrize("pricing", ["gsp", "vcg"])
+@pytest.mark.parametrize("copies", [1, 4])
+def test_a_price_of_zero_is_not_rounded_up(copies, pricing):
+    # The rival bids its own floor, so its anchored score is 0.
+    auctions = Auctions.of([1, 0.3], floor=[0, 0.3])
+    policy = Policy(slots=1, ranker="anchored", rounding="up", pricing=pricing)
+    totals = replay(auctions, Users.position([1, 1], [1]), [policy] * copies)
+    assert totals.revenue.tolist() == [0] * copies
+
+
+@pytest.mark.parametrize("coarse", [True, False])
+def test_more_policies_than_one_block_holds(coarse):
+    rng = np.random.default_rng(0)
+    auctions, users = awkward_market(rng, "cascade", 6, coarse=coarse)
+    policies = [random_policy(rng, coarse=coarse, slots=4) for _ in range(2 * lanes.LANES + 19)]
+    assert_totals(replay(auctions, users, policies).array(), auctions, users, policies)
+
+
+@pytest.mark.parametrize("bidders", ["fixed", "equilibrium"])
+def test_unlike_policies_keep_their_places(bidders):
+    rng = np.random.default_rng(0)
+    auctions, users = awkward_market(rng, "cascade", 8, coarse=True)
+    policies = [
+        random_policy(rng, coarse=True, slots=slots, pricing=pricing, **keys)
+        for slots in (2, lanes.MOST_SLOTS + 1)
+        for pricing in ("gsp", "vcg", "first_price")
+        for keys in ({}, {"credits": "credit"}, {"reserve_prices": "reserve"})
+        for _ in range(4)
+    ]
+    rng.shuffle(policies)
+    found = replay(auctions, users, policies, bidders=bidders).array()
+    assert_totals(found, auctions, users, policies, bidders)
+
+
+@pytest.mark.parametrize("keys", [{"quality": "fitted"}, {"ranker": "click_efficiency"}])
+@pytest.mark.parametrize("count", [1, 4])
+def test_the_forecast_ranks_and_the_users_click(count, keys):
+    rng = np.random.default_rng(0)
+    auctions, users = awkward_market(rng, "cascade", coarse=False)
+    auctions = replace(auctions, forecast=users[rng.permutation(len(users.ctr))])
+    policies = [Policy(slots=2, reserve_price=step / 10, **keys) for step in range(count)]
+    assert_totals(replay(auctions, users, policies).array(), auctions, users, policies)
+
+
+@pytest.mark.parametrize("bidders", ["fixed", "equilibrium"])
+@pytest.mark.parametrize("count", [1, 5])
+def test_each_group_totals_its_own_auctions(count, bidders):
+    rng = np.random.default_rng(0)
+    auctions, users = awkward_market(rng, "position", 20, coarse=True)
+    policies = [random_policy(rng, coarse=True, slots=2, reserve_price=0.1) for _ in range(count)]
+    group = rng.choice([0, 1, 3], len(auctions))
+    found = replay_groups(auctions, users, policies, group, 4, bidders)
+    for number in range(4):
+        own = replace(auctions, weight=auctions.weight * (group == number))
+        assert_totals(found[:, number], own, users, policies, bidders)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_shuffled_rows_batches_and_threads_change_nothing(count):
+    rng = np.random.default_rng(1)
+    small, users = awkward_market(rng, "cascade", 40, coarse=False)
+    policies = [random_policy(rng, coarse=False, slots=4, reserve_price=0.1) for _ in range(count)]
+    copies = 150_000 // len(small.bid)
+    sizes = np.tile(small.sizes, copies)
+    auction = np.repeat(np.arange(len(sizes)), sizes)
+    rows = np.lexsort([rng.random(len(auction)), auction]) % len(small.bid)
+    large = Auctions.of(
+        small.bid[rows],
+        small.quality[rows],
+        sizes=sizes,
+        value=small.value[rows],
+        floor=small.floor[rows],
+        weight=np.tile(small.weight, copies),
+        columns={name: column[rows] for name, column in small.columns.items()},
+    )
+    found = replay(large, users[rows], policies, threads=1).array()
+    assert_totals(found / copies, small, users, policies)
+    assert_array_equal(replay(large, users[rows], policies, threads=3).array(), found)
+
+
+@pytest.mark.parametrize("keys", [{}, {"ranker": "markov", "pricing": "vcg"}])
+@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize(("bids", "sizes"), [([1, 0], [2]), ([1], [0, 1, 0]), ([], [0]), ([], [])])
+def test_no_eligible_ad_and_no_auction_total_zero(bids, sizes, count, keys):
+    auctions = Auctions.of(bids, sizes=sizes)
+    users = Users.cascade(auctions.quality, auctions.quality / 2)
+    policy = Policy(slots=1, reserve_price=5, **keys)
+    assert replay(auctions, users, [policy] * count).array().tolist() == [[0] * count] * 5
+    assert allocate(auctions, policy, users).position.tolist() == [0] * len(bids)
