@@ -23,11 +23,14 @@ _MARGIN = 1e-9
 
 
 def equilibrium_bids(auctions: Auctions, policy: Policy, users: Users) -> Floats:
-    """The bids of the lowest SNE at the auctions' values. The top ad and the losers bid their values.
+    """The bids of the lowest SNE at the auctions' values.
+
+    The top ad and the losers bid their values.
 
     Under `score` with a reserve price, no bid is put under the reserve, and the result need not be
     an SNE (Roberts et al., Appendix A).
     """
+    users.check(len(auctions.bid))
     terms, scoring = policy.terms(auctions, at_values=True), policy.scoring(auctions, users)
     if scoring.curves is not None or not scoring.weight.all():
         raise ValueError("equilibrium bids need scores that rise in a straight line with the bid")
@@ -59,7 +62,8 @@ def is_equilibrium(
     """
     if kind not in ("sne", "nash"):
         raise ValueError(f"unknown kind {kind!r}; choose sne or nash")
-    if policy.pricing != "gsp" or policy.one_per_advertiser or policy.billing.surcharge:
+    adjusted = policy.increment or policy.rounding != "none"
+    if policy.pricing != "gsp" or policy.one_per_advertiser or adjusted:
         raise ValueError("the test is for plain GSP prices, with every ad bidding alone")
     terms, scoring = policy.terms(auctions), policy.scoring(auctions, users)
     if scoring.curves is not None or not scoring.weight.all():
@@ -79,13 +83,17 @@ def is_equilibrium(
             to_beat = scores[slot]
             if kind == "sne" and slot < place and users.position_effects is not None:
                 to_beat = page.score[ahead[slot + 1]] if slot + 1 < len(ahead) else 0.0
-            price = _price(terms, row, (max(to_beat, terms.reserve_score) - bonus[row]) / scoring.weight[row])
+            price = _price(
+                terms, row, (max(to_beat, terms.reserve_score) - bonus[row]) / scoring.weight[row]
+            )
             best = max(best, reach * effects[slot] * users.ctr[row] * (auctions.value[row] - price))
             reach *= users.continuation[rivals[slot]] if slot < len(rivals) else 0.0
         return bool(profit[row] >= best - _MARGIN * users.ctr[row] * auctions.value[row])
 
     stable = np.empty(len(auctions), np.bool_)
-    for auction, (first, end) in enumerate(zip(auctions.offsets, auctions.offsets[1:], strict=False)):
+    for auction, (first, end) in enumerate(
+        zip(auctions.offsets, auctions.offsets[1:], strict=False)
+    ):
         ahead = [row for row in ranked[first:end].tolist() if row >= 0]
         stable[auction] = all(content(row, ahead) for row in range(first, end))
     return stable
@@ -102,14 +110,25 @@ def substitute(policy: Policy, auctions: Auctions) -> str | None:
     if isinstance(rule, Assigner) or policy.pricing == "vcg":
         return None
     if policy.pricing == "first_price":
-        return "First price has no equilibrium in fixed bids. These are the truthful payments for the same ranking."
+        return (
+            "First price has no equilibrium in fixed bids. These are the truthful payments for "
+            "the same ranking."
+        )
     if rule.name == "virtual_value":
-        return "GSP has no known equilibrium for this ranking. These are the payments of Myerson's optimal auction."
+        return (
+            "GSP has no known equilibrium for this ranking. These are the payments of Myerson's "
+            "optimal auction."
+        )
     by_bid = rule.name == "score" and policy.exponent == 0 and not policy.exponents
-    alike = by_bid or (rule.name == "score" and policy.quality == "logged" and not np.ptp(auctions.quality))
+    alike = by_bid or (
+        rule.name == "score" and policy.quality == "logged" and not np.ptp(auctions.quality)
+    )
     reserves = policy.reserves(auctions)
     if not policy.anchored and reserves.any() and not (alike and not np.ptp(reserves)):
-        return "A reserve price that is not anchored may leave no SNE. These are the truthful payments, an upper bound on revenue."
+        return (
+            "A reserve price that is not anchored may leave no SNE. These are the truthful "
+            "payments, an upper bound on revenue."
+        )
     if policy.one_per_advertiser:
         return "This is the lowest SNE among each advertiser's best ad by value."
     return None

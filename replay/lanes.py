@@ -4,8 +4,8 @@ It serves scores in proportion to the bid, and agrees with `ladder`. No loop ove
 looks anything up. A candidate's score is sorted into the page by minima and maxima alone. Later the
 candidate finds its slot by recognising that score, so its other numbers are the same in every lane.
 
-All working rows lie in one array at fixed distances, and the number of slots is part of the kernel's
-type. The compiler can then unroll the loops over slots and see that no two rows overlap.
+All working rows lie in one array at fixed distances, and the number of slots is part of the
+kernel's type. The compiler can then unroll the loops over slots and see that no two rows overlap.
 """
 
 from collections.abc import Sequence
@@ -24,6 +24,7 @@ MOST_SLOTS = 12
 """Past this the loops no longer unroll."""
 
 _TINY = 1e-280  # A score of 0 counts as this, so that ties among such scores can be broken.
+_FREE = 1e-200  # A price under this was set by such a score, and must not be rounded up.
 _STRIDE = 16
 _PITCH = LANES + _STRIDE + 8
 
@@ -78,7 +79,9 @@ def total(
     starts = np.flatnonzero(np.diff(settings[-1], prepend=-1, append=-1))
     _total(
         auctions.offsets,
-        _Rows(terms.bid, terms.reserve, terms.credit, users.ctr, users.continuation, auctions.value),
+        _Rows(
+            terms.bid, terms.reserve, terms.credit, users.ctr, users.continuation, auctions.value
+        ),
         _Runs(starts, settings[-1, starts[:-1]].astype(np.int64), weights),
         tuple(users.effects(terms.slots).tolist()),
         users.decay(terms.slots) if pricing == "vcg" else None,
@@ -180,6 +183,7 @@ def _attend(work: Floats, width: int, effects: tuple[float, ...], decay: Floats 
 
 @lean_inline
 def _billed(price: float, bid: float, billing: Billing) -> float:
+    price = _select(price > _FREE, price, 0.0)
     rounded = np.floor(price * billing.scale + billing.shift) * (1 / billing.per_unit)
     return smaller(_select(billing.scale != 0, rounded, price), bid)
 

@@ -16,7 +16,8 @@ def squashed_quality(auctions: Auctions, users: Users, exponent: float | Floats)
     if np.isscalar(exponent) and exponent == 1:
         return auctions.quality
     # Several times quicker than a power, and the logarithm serves every exponent.
-    return np.exp(exponent * auctions.log_quality)
+    with np.errstate(divide="ignore", invalid="ignore"):  # The policy refuses such weights.
+        return np.exp(exponent * auctions.log_quality)
 
 
 SCORE = Ranker("score", squashed_quality)
