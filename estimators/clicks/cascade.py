@@ -12,10 +12,10 @@ from typing import Self
 import numpy as np
 from scipy.special import expit
 
-from estimators.clicks.model import UNIT, ClickModel, Derivatives, Pages
+from estimators.clicks.model import UNIT, Blocks, ClickModel, Gradient, Information, Pages
 from replay._compile import kernel
-from replay.arrays import Floats, Ints
-from replay.auctions import Users
+from replay.arrays import Bools, Floats, Ints
+from replay.users import Users
 
 _CLICK, _AFTER_SKIP, _AFTER_CLICK = range(3)
 _EDGE = 1e-12  # Chances stay this far from 0 and 1, so that every page has a likelihood.
@@ -26,6 +26,7 @@ class CascadeModel(ClickModel):
     """An ad's logits are of a click, of reading on after a skip, and of the same after a click."""
 
     name = "cascade"
+    ads_interact = True
 
     @classmethod
     def start(cls, ads: int) -> Self:
@@ -36,19 +37,41 @@ class CascadeModel(ClickModel):
     def _chances(self) -> Floats:
         return np.clip(expit(self.ads), _EDGE, 1 - _EDGE)
 
-    def abandonment(self) -> Floats:
-        return (1 - self._chances[:, _CLICK]) * (1 - self._chances[:, _AFTER_SKIP])
+    def abandonment(self) -> tuple[Floats, Floats]:
+        """Each ad's chance that a user who sees it leaves without a click, and its gradient."""
+        chance = (1 - self._chances[:, _CLICK]) * (1 - self._chances[:, _AFTER_SKIP])
+        return chance, -chance[:, None] * self._chances * [1, 1, 0]
 
-    def position_effects(self, slots: int) -> Floats:
-        return np.ones(slots)
+    def continuation_gradient(self) -> Floats:
+        """Of the log of each ad's chance that a user reads on."""
+        ctr, after_skip, after_click = self._chances.T
+        slopes = (
+            np.column_stack([after_click - after_skip, 1 - ctr, ctr])
+            * self._chances
+            * (1 - self._chances)
+        )
+        return np.asarray(slopes / (after_skip + ctr * (after_click - after_skip))[:, None])
 
     def users(self, ad: Ints, variation: Floats, slots: int) -> Users:
         ctr = self.ctr(ad, variation)
-        after_skip, after_click = self._chances[ad, _AFTER_SKIP], self._chances[ad, _AFTER_CLICK]
-        return Users(ctr, (1 - ctr) * after_skip + ctr * after_click, np.ones(slots))
+        after_skip, after_click = (
+            self._chances[:, _AFTER_SKIP][ad],
+            self._chances[:, _AFTER_CLICK][ad],
+        )
+        return Users(ctr, after_skip + ctr * (after_click - after_skip), None)
 
-    def derivatives(self, pages: Pages) -> Derivatives:
-        return Derivatives(*_derivatives(pages, self._ctr(pages), self._chances, UNIT))
+    def gradient(self, pages: Pages) -> Gradient:
+        return Gradient(*_gradient(pages, self._ctr(pages), self._chances, UNIT))
+
+    def information(self, pages: Pages, blocks: Blocks) -> Information:
+        given, _ = self.predict(pages)
+        return Information(
+            *_information(pages, self._ctr(pages), given, self._chances, blocks, UNIT)
+        )
+
+    def sample(self, pages: Pages, rng: np.random.Generator) -> Pages:
+        luck = rng.random((2, len(pages.ad)))
+        return pages._replace(clicked=_sample(pages, self._ctr(pages), self._chances, luck))
 
     def predict(self, pages: Pages) -> tuple[Floats, Floats]:
         return _predict(pages, self._ctr(pages), self._chances)
@@ -58,12 +81,9 @@ class CascadeModel(ClickModel):
 
 
 @kernel
-def _derivatives(
-    pages: Pages, ctr: Floats, chances: Floats, unit: float
-) -> tuple[Ints, Ints, Ints]:
-    total = np.zeros(1, np.int64)
-    ads = np.zeros((len(chances), 3, 2), np.int64)
-    shared = np.zeros((1, 2), np.int64)
+def _gradient(pages: Pages, ctr: Floats, chances: Floats, unit: float) -> tuple[Ints, Ints, Ints]:
+    total, shared = np.zeros(1, np.int64), np.zeros(1, np.int64)
+    ads = np.zeros((len(chances), 3), np.int64)
     # quiet[i]: the chance of no click on row i or below, for a user who sees row i.
     quiet = np.empty(len(ctr) + 1)
     for page in range(len(pages.weight)):
@@ -77,37 +97,106 @@ def _derivatives(
             if pages.clicked[row] and last_click < first:
                 last_click = row
 
-        log_likelihood, likelihood = 0.0, 1.0
-        seen = 1.0  # Given all the page's clicks: this gives the gradient.
-        expected = 1.0  # Given only the clicks above: this gives the information.
+        log_likelihood, likelihood, seen = 0.0, 1.0, 1.0
         for row in range(first, end):
-            ad, clicked, variation = pages.ad[row], pages.clicked[row], pages.variation[row]
+            ad, clicked = pages.ad[row], pages.clicked[row]
             after = _AFTER_CLICK if clicked else _AFTER_SKIP
             c, on = ctr[row], chances[ad, after]
+            slope = weight * seen * (clicked - c)
+            ads[ad, _CLICK] += round(slope)
+            shared[0] += round(slope * pages.variation[row])
 
-            gradient = weight * seen * (clicked - c)
-            information = weight * expected * c * (1 - c) ** 2 / (1 - expected * c)
-            ads[ad, _CLICK, 0] += round(gradient)
-            ads[ad, _CLICK, 1] += round(information)
-            shared[0, 0] += round(gradient * variation)
-            shared[0, 1] += round(information * variation**2)
-
-            # Above the last click the user surely read on. From there down they may have left
-            # anywhere.
+            # Above the last click the user surely read on. From there they may have left anywhere.
             rest = on if row < last_click else 1 - on + on * quiet[row + 1]
             seen_next = 1.0 if row < last_click else seen * on * quiet[row + 1] / rest
             if row <= last_click or row == first:
                 likelihood *= (c if clicked else 1 - c) * rest
                 if likelihood < 1e-200:
                     log_likelihood, likelihood = log_likelihood + np.log(likelihood), 1.0
-
-            expected = on if clicked else on * expected * (1 - c) / (1 - expected * c)
-            later_click = expected * (1 - quiet[row + 1])
-            ads[ad, after, 0] += round(weight * (seen_next - seen * on))
-            ads[ad, after, 1] += round(weight * later_click * (1 - on) ** 2 / (1 - later_click))
+            ads[ad, after] += round(weight * (seen_next - seen * on))
             seen = seen_next
         total[0] += round(weight * (log_likelihood + np.log(likelihood)))
     return total, ads, shared
+
+
+@kernel
+def _information(
+    pages: Pages, ctr: Floats, given: Floats, chances: Floats, blocks: Blocks, unit: float
+) -> tuple[Ints, Ints, Ints]:
+    """Each row is a coin with chance `given` the clicks above, and adds that coin's information.
+
+    An ad's logits move its own click chance, and the log chance that the next ad is seen. That in
+    turn carries on down the page as far as the next click.
+    """
+    own, cross = np.zeros(blocks.size, np.int64), np.zeros((len(chances), 3, 1), np.int64)
+    shared = np.zeros((1, 1), np.int64)
+    deepest = pages.slot.max() + 1 if len(ctr) else 0
+    onward, felt, slope = np.zeros((3, deepest, 3))
+    carried = np.zeros(deepest)
+    for page in range(len(pages.weight)):
+        first, size = pages.offsets[page], pages.offsets[page + 1] - pages.offsets[page]
+        weight, later = pages.weight[page] / unit, 0.0
+        for i in range(size - 1, -1, -1):
+            row = first + i
+            ad, c, p, clicked = pages.ad[row], ctr[row], min(given[row], 0.999), pages.clicked[row]
+            odds = weight * p / (1 - p)
+            carried[i] = 0.0 if clicked else 1 / (1 - p)
+            onward[i, _CLICK] = 0.0 if clicked else (p - c) / (1 - p)
+            onward[i, _AFTER_SKIP] = 0.0 if clicked else 1 - chances[ad, _AFTER_SKIP]
+            onward[i, _AFTER_CLICK] = 1 - chances[ad, _AFTER_CLICK] if clicked else 0.0
+            for a in range(3):
+                felt[i, a] = carried[i] * later * onward[i, a] + (a == _CLICK) * odds * (1 - c)
+                for b in range(3):
+                    amount = (
+                        later * onward[i, a] * onward[i, b] + (a + b == 0) * odds * (1 - c) ** 2
+                    )
+                    own[blocks.start[ad] + a * blocks.width[ad] + blocks.column[ad] + b] += round(
+                        amount
+                    )
+                    if b == _CLICK:
+                        slope[i, a] = amount * pages.variation[row]
+            later = odds + carried[i] ** 2 * later
+
+            carry = 1.0
+            for j in range(i + 1, size):
+                other = pages.ad[first + j]
+                for a in range(3):
+                    slope[i, a] += (
+                        onward[i, a] * carry * felt[j, _CLICK] * pages.variation[first + j]
+                    )
+                    slope[j, a] += onward[i, _CLICK] * carry * felt[j, a] * pages.variation[row]
+                if blocks.block[ad] == blocks.block[other]:
+                    here, there = (
+                        blocks.start[ad] + blocks.column[other],
+                        blocks.start[other] + blocks.column[ad],
+                    )
+                    for a in range(3):
+                        for b in range(3):
+                            whole = round(onward[i, a] * carry * felt[j, b])
+                            own[here + a * blocks.width[ad] + b] += whole
+                            own[there + b * blocks.width[ad] + a] += whole
+                carry *= carried[j]
+                if carry == 0:
+                    break
+        for i in range(size):
+            for a in range(3):
+                cross[pages.ad[first + i], a, 0] += round(slope[i, a])
+            shared[0, 0] += round(slope[i, _CLICK] * pages.variation[first + i])
+    return own, cross, shared
+
+
+@kernel
+def _sample(pages: Pages, ctr: Floats, chances: Floats, luck: Floats) -> Bools:
+    clicked = np.zeros(len(ctr), np.bool_)
+    for page in range(len(pages.weight)):
+        for row in range(pages.offsets[page], pages.offsets[page + 1]):
+            clicked[row] = luck[0, row] < ctr[row]
+            if (
+                luck[1, row]
+                >= chances[pages.ad[row], _AFTER_CLICK if clicked[row] else _AFTER_SKIP]
+            ):
+                break
+    return clicked
 
 
 @kernel

@@ -1,162 +1,182 @@
 """Maximum likelihood for any click model, with each ad's logits shrunk towards its peers'."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
-from sklearn.linear_model import LinearRegression
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from estimators.clicks.model import UNIT, ClickModel, Pages
+from estimators.clicks.posterior import Posterior, lay_out
+from estimators.clicks.prior import USUAL_SPREAD, Ads, Evidence
 from estimators.shards import Shards
-from replay.arrays import Bools, Floats
+from replay.arrays import Floats
 
 Model = TypeVar("Model", bound=ClickModel)
 
-_ROUNDS = 4  # Of fitting the parameters, then the spread of the prior.
-_USUAL_SPREAD = 0.5
-_MEAN_SD = 10.0  # Keeps the prior's mean finite when, say, nobody ever reads on after a click.
+_LINE_SD = np.array([5.0, 1.0])  # Keeps the line finite when, say, nobody reads on after a click.
 _CONVERGED = 0.02  # The largest remaining gradient, in standard errors.
+_ROUGH_STEPS = 8
+_MOST_STEPS = 300
+
+
+@dataclass(frozen=True)
+class Prior:
+    """An ad's logits are normal around `Ads.line() @ line + offset`."""
+
+    line: Floats
+    offset: Floats
+    spread: Floats
 
 
 @dataclass(frozen=True)
 class Fit(Generic[Model]):
     model: Model
-    spread: Floats
-    """The standard deviation of the prior on each of an ad's logits."""
-    variance: Floats
-    """Of each ad's logits, were all other parameters known.
-
-    Too small to serve as standard errors.
-    """
+    prior: Prior
+    posterior: Posterior
     converged: bool
 
+    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Model]:
+        """Models that the log leaves plausible."""
+        model = self.model
+        for _ in range(count):
+            error = self.posterior.spread_out(rng.standard_normal(self.posterior.size))
+            ads, shared, _ = np.split(error, [model.ads.size, model.ads.size + len(model.shared)])
+            yield replace(
+                model, ads=model.ads + ads.reshape(model.ads.shape), shared=model.shared + shared
+            )
 
-@dataclass(frozen=True)
-class _Sums:
-    log_likelihood: float
-    gradient: Floats
-    information: Floats
+    def ctr_se(self) -> Floats:
+        ctr = self.model.ctr(np.arange(len(self.model.ads)), np.zeros(1))
+        gradient = np.zeros(self.model.ads.shape)
+        gradient[:, 0] = ctr * (1 - ctr)
+        return self.posterior.standard_errors(gradient)
+
+    def shared_covariance(self) -> Floats:
+        root = self.posterior.border[: len(self.model.shared)]
+        return root @ root.T
 
 
 def fit(
-    start: Model, pages: Shards[Pages], log_quality: Floats, *, spread: Floats | None = None
+    start: Model, pages: Shards[Pages], ads: Ads, prior: Prior | None = None, *, learn: bool = True
 ) -> Fit[Model]:
-    """Fit `start`'s kind of model to the pages.
+    """Fit `start`'s kind of model to the pages. An ad that was never shown gets its prior.
 
-    Each logit has a normal prior whose mean is linear in the ad's mean `log_quality`. The line is
-    fitted with the model, and the prior's `spread` is estimated from the log unless it is given.
-    An ad that was never shown gets the prior's mean.
+    A `prior` from a fit to like pages saves time, and without `learn` only its line is refitted.
     """
-    counts = sum(pages.map(lambda shard: np.bincount(shard.ad, minlength=len(start.ads))))
-    shown = np.asarray(counts) > 0
-    if not shown.any():
-        raise ValueError("a click model needs at least one shown ad")
-
     # With more threads, BLAS would sum in an order that depends on the machine.
     with threadpool_limits(1):
-        problem = _Problem(start, pages, shown, log_quality[shown])
-        point = np.append(start.ads[shown], start.shared)
-        sums = problem.sums(point)
-        sd = np.full(start.ads.shape[1], _USUAL_SPREAD) if spread is None else spread
-        for _ in range(_ROUNDS - 1):
-            point, _ = problem.solve(point, sums, sd, tolerance=0.1)
-            sums = problem.sums(point)
-            sd = problem.best_spread(point, sums) if spread is None else spread
-        point, remaining = problem.solve(point, sums, sd, tolerance=1e-3)
-
-        model = problem.model(point)
-        line = LinearRegression().fit(log_quality[shown, None], model.ads[shown])
-        # Beyond the quality of any shown ad, only the click chance keeps following the line.
-        within = np.clip(log_quality, log_quality[shown].min(), log_quality[shown].max())
-        prior = line.predict(within[:, None])
-        prior[:, 0] = line.predict(log_quality[:, None])[:, 0]
-
-    precision = np.tile(sd**-2.0, (len(shown), 1))
-    precision[shown] += problem.of_ads(sums.information)
-    model = replace(model, ads=np.where(shown[:, None], model.ads, prior))
-    return Fit(model, sd, 1 / precision, remaining < _CONVERGED)
+        problem = _Problem(start, pages, ads, prior)
+        if prior is None:
+            problem.solve(0.3, _ROUGH_STEPS)
+        for round_ in range((3 if prior is None else 2) if learn else 0):
+            problem.solve(0.1, 2 * _ROUGH_STEPS)
+            problem.learn_prior(with_features=round_ == (prior is None))
+        if not learn:
+            problem.solve(0.1, _ROUGH_STEPS)
+        remaining = problem.solve(2e-3, _MOST_STEPS)
+        return Fit(problem.model, problem.prior, problem.posterior, remaining < _CONVERGED)
 
 
 class _Problem(Generic[Model]):
-    """The penalised likelihood of a flat vector: the shown ads' logits, then `shared`."""
+    """The penalised likelihood of a flat vector: the ads' logits, `shared`, then the prior's line."""
 
-    def __init__(
-        self, start: Model, pages: Shards[Pages], shown: Bools, log_quality: Floats
-    ) -> None:
-        self.start, self.pages, self.shown = start, pages, shown
-        self.size = len(log_quality) * start.ads.shape[1]
-        columns = [np.ones(len(log_quality))]
-        if np.ptp(log_quality) > 0:
-            columns.append(log_quality - log_quality.mean())
-        self.basis: Floats = np.column_stack(
-            [column / np.linalg.norm(column) for column in columns]
+    def __init__(self, start: Model, pages: Shards[Pages], ads: Ads, prior: Prior | None) -> None:
+        count, logits = start.ads.shape
+        (views,) = _summed(pages, lambda shard: [np.bincount(shard.ad, minlength=count)])
+        if not views.any():
+            raise ValueError("a click model needs at least one shown ad")
+        self.model, self.pages, self.ads = start, pages, ads
+        # Position effects could not be told from a prior that follows the position.
+        self.basis = ads.line(with_rank=start.ads_interact)
+        self.blocks = lay_out(
+            ads.keyword if start.ads_interact else np.arange(count), views, logits
+        )
+        self.line_mean = np.zeros((2, logits))
+        self.line_mean[:, 0] = -2.0, 1.0  # Click chances are expected to follow quality.
+        self.prior = prior or Prior(
+            np.array([start.ads.mean(0), np.zeros(logits)]),
+            np.zeros((count, logits)),
+            np.full(logits, USUAL_SPREAD),
+        )
+        self.posterior: Posterior
+
+    def solve(self, tolerance: float, steps: int) -> float:
+        """Move towards the optimum, and return the largest gradient left there."""
+        # Steps are taken in the posterior's independent normals, where the problem is nearly round.
+        self.posterior = self._posterior()
+        start = np.concatenate([self.model.ads.ravel(), self.model.shared, self.prior.line.ravel()])
+
+        def loss(step: Floats) -> tuple[float, Floats]:
+            value, gradient = self._loss(*self._at(start + self.posterior.spread_out(step)))
+            return value, self.posterior.gather(gradient)
+
+        options: Any = {"gtol": tolerance, "ftol": 0.0, "maxiter": steps, "maxcor": 8}
+        found = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+        self.model, self.prior = self._at(start + self.posterior.spread_out(found.x))
+        return float(np.abs(found.jac).max())
+
+    def learn_prior(self, *, with_features: bool) -> None:
+        """Take the old prior out of the posterior, and fit a new one to the evidence that is left."""
+        prior = self.prior
+        precision = 1 / self.posterior.own_variance.reshape(self.model.ads.shape)
+        information = np.maximum(precision - prior.spread**-2.0 * (1 + 1e-9), 0)
+        off_mean = self.model.ads - self.basis @ prior.line - prior.offset
+        pull = off_mean * precision + information * prior.offset
+        offset, spread = prior.offset.copy(), prior.spread.copy()
+        for logit in range(len(spread)):
+            evidence = Evidence(information[:, logit], pull[:, logit])
+            if with_features:
+                offset[:, logit] = evidence.offsets(self.ads.features, spread[logit])
+            spread[logit] = evidence.best_spread(offset[:, logit])
+        self.prior = Prior(prior.line, offset, spread)
+
+    def _at(self, point: Floats) -> tuple[Model, Prior]:
+        model = self.model
+        ads, shared, line = np.split(point, [model.ads.size, model.ads.size + len(model.shared)])
+        return (
+            replace(model, ads=ads.reshape(model.ads.shape), shared=shared),
+            replace(self.prior, line=line.reshape(2, -1)),
         )
 
-    def of_ads(self, vector: Floats) -> Floats:
-        return vector[: self.size].reshape(-1, self.start.ads.shape[1])
-
-    def model(self, point: Floats) -> Model:
-        ads = self.start.ads.copy()
-        ads[self.shown] = self.of_ads(point)
-        return replace(self.start, ads=ads, shared=point[self.size :].copy())
-
-    def prior_mean(self, point: Floats) -> Floats:
-        """The least-squares line through the logits, which is the best mean for their prior."""
-        return self.basis @ (self.basis.T @ self.of_ads(point))
-
-    def sums(self, point: Floats) -> _Sums:
-        parts = self.pages.map(self.model(point).derivatives)
-        total, ads, shared = next(parts)
-        for part in parts:
-            total, ads, shared = total + part.log_likelihood, ads + part.ads, shared + part.shared
-        both = np.concatenate([ads[self.shown].reshape(-1, 2), shared]) * UNIT
-        return _Sums(total[0] * UNIT, both[:, 0], both[:, 1])
-
-    def loss(self, point: Floats, spread: Floats) -> tuple[float, Floats]:
-        sums, mean = self.sums(point), self.prior_mean(point)
-        deviation = self.of_ads(point) - mean
-        mean_precision = 1 / (len(mean) * _MEAN_SD**2)
-        penalty = np.sum((deviation / spread) ** 2 + mean_precision * mean**2) / 2
-        shared_penalty, shared_gradient = self.model(point).shared_prior()
-        gradient = np.append(deviation / spread**2 + mean_precision * mean, shared_gradient)
-        return penalty + shared_penalty - sums.log_likelihood, gradient - sums.gradient
-
-    def solve(
-        self, point: Floats, sums: _Sums, spread: Floats, tolerance: float
-    ) -> tuple[Floats, float]:
-        """The optimum, and the largest gradient left there."""
-        # Steps are in standard errors, which evens out ads with ten views and with a million.
-        prior = np.append(np.tile(spread**-2.0, len(self.basis)), np.ones(len(point) - self.size))
-        scale = (sums.information + prior) ** -0.5
-
-        def scaled_loss(step: Floats) -> tuple[float, Floats]:
-            loss, gradient = self.loss(point + scale * step, spread)
-            return loss, gradient * scale
-
-        found = minimize(
-            scaled_loss,
-            np.zeros(len(point)),
-            jac=True,
-            method="L-BFGS-B",
-            options={"gtol": tolerance, "ftol": 0.0, "maxiter": 500, "maxcor": 20},
+    def _loss(self, model: Model, prior: Prior) -> tuple[float, Floats]:
+        total, ads, shared = (part * UNIT for part in _summed(self.pages, model.gradient))
+        off_mean = model.ads - self.basis @ prior.line - prior.offset
+        pull = off_mean / prior.spread**2
+        mean, precision = model.shared_prior()
+        shared_pull = precision @ (model.shared - mean)
+        line_pull = (prior.line - self.line_mean) / _LINE_SD[:, None] ** 2
+        penalty = (
+            np.vdot(off_mean, pull)
+            + (model.shared - mean) @ shared_pull
+            + np.vdot(prior.line - self.line_mean, line_pull)
         )
-        return point + scale * found.x, float(np.abs(found.jac).max())
+        gradients = (pull - ads, shared_pull - shared, line_pull - self.basis.T @ pull)
+        return penalty / 2 - total[0], np.concatenate([part.ravel() for part in gradients])
 
-    def best_spread(self, point: Floats, sums: _Sums) -> Floats:
-        """Empirical Bayes, taking each logit's likelihood as normal."""
-        information = self.of_ads(sums.information)
-        deviation = self.of_ads(point) - self.prior_mean(point)
-        pull = self.of_ads(sums.gradient) + information * deviation
+    def _posterior(self) -> Posterior:
+        model, blocks, precision = self.model, self.blocks, self.prior.spread**-2.0
+        sums = _summed(self.pages, lambda shard: model.information(shard, blocks))
+        within, cross, shared = (part * UNIT for part in sums)
+        line = np.kron(self.basis.T @ self.basis, np.diag(precision))
+        line += np.diag(np.repeat(_LINE_SD**-2.0, len(precision)))
+        return Posterior.of(
+            blocks,
+            within,
+            precision,
+            np.hstack(
+                [cross.reshape(model.ads.size, -1), -np.kron(self.basis, np.diag(precision))]
+            ),
+            block_diag(shared + model.shared_prior()[1], line),
+        )
 
-        def best(information: Floats, pull: Floats) -> float:
-            def loss(log_spread: float) -> float:
-                variance = np.exp(2 * log_spread)
-                gain = 1 + variance * information
-                misfit = np.sum(np.log(gain) - variance * pull**2 / gain)
-                return float(misfit + (log_spread - np.log(_USUAL_SPREAD)) ** 2)
 
-            return float(np.exp(minimize_scalar(loss, bounds=(-3.0, 1.0), method="bounded").x))
-
-        return np.array([best(*column) for column in zip(information.T, pull.T, strict=True)])
+def _summed(pages: Shards[Pages], function: Any) -> list[np.ndarray]:
+    parts = pages.map(function)
+    total = list(next(parts))
+    for part in parts:
+        total = [so_far + more for so_far, more in zip(total, part, strict=True)]
+    return total

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from replay.arrays import Bools, Floats, Ints
-from replay.auctions import Users
+from replay.users import Users
 
 UNIT = 2.0**-30
 """The likelihood is summed in whole multiples of this.
@@ -32,55 +32,83 @@ class Pages(NamedTuple):
     weight: Floats
     """The sampling weight of each page, scaled to a mean of about 1 over the log."""
 
+    def where(self, keep: Bools) -> "Pages":
+        sizes = np.diff(self.offsets)
+        rows = np.repeat(keep, sizes)
+        by_row = (column[rows] for column in (self.ad, self.slot, self.variation, self.clicked))
+        return Pages(np.append(0, np.cumsum(sizes[keep])), *by_row, self.weight[keep])  # type: ignore[arg-type, call-arg]
 
-class Derivatives(NamedTuple):
-    """The log-likelihood of some pages, with its gradient and expected information, in `UNIT`s."""
+
+class Blocks(NamedTuple):
+    """Ads whose logits are estimated together, as they share pages.
+
+    The information between two ads of a block is kept in one flat array, with the row of the first
+    ad's first logit starting at `start`, and the second ad's columns at `column`.
+    """
+
+    block: Ints
+    start: Ints
+    column: Ints
+    width: Ints
+    size: int
+
+
+class Gradient(NamedTuple):
+    """Of the log-likelihood of some pages, in `UNIT`s."""
 
     log_likelihood: Ints
     ads: Ints
-    """Shape (ads, parameters of an ad, 2): the gradient, then the information."""
     shared: Ints
-    """Shape (shared parameters, 2), likewise."""
+
+
+class Information(NamedTuple):
+    """Fisher's, in `UNIT`s."""
+
+    blocks: Ints
+    cross: Ints
+    """Shape (ads, logits, shared)."""
+    shared: Ints
 
 
 @dataclass(frozen=True)
 class ClickModel(ABC):
-    """A click model's parameters.
+    """A click model's parameters. `fit.fit` estimates them.
 
     `ads` has a row of logits for each ad, starting with its click chance when seen at its usual
     quality. `shared` starts with the slope of that logit in the auction's `variation`.
     """
 
     name: ClassVar[str]
+    ads_interact: ClassVar[bool]
+    """Whether one ad's clicks say anything of another ad's logits."""
     ads: Floats
     shared: Floats
 
     def ctr(self, ad: Ints, variation: Floats) -> Floats:
         """The chance of a click once the ad is seen."""
-        return np.asarray(expit(self.ads[ad, 0] + self.shared[0] * variation))
+        return np.asarray(expit(self.ads[:, 0][ad] + self.shared[0] * variation))
 
-    def abandonment(self) -> Floats | None:
-        """Each ad's chance that a user who sees it leaves without a click, if the model has one."""
-        return None
+    def log_likelihood(self, pages: Pages) -> float:
+        return float(self.gradient(pages).log_likelihood[0] * UNIT)
 
-    def shared_prior(self) -> tuple[float, Floats]:
-        """A weak penalty that keeps `shared` finite where the log is silent, and its gradient."""
-        gradient = np.zeros(len(self.shared))
-        gradient[0] = self.shared[0] - 1
-        return gradient[0] ** 2 / 2, gradient
-
-    @abstractmethod
-    def position_effects(self, slots: int) -> Floats:
-        """The factor that each slot puts on the click chance, whatever is above it."""
+    def shared_prior(self) -> tuple[Floats, Floats]:
+        """The mean and precision of a weak prior that keeps `shared` finite."""
+        return np.ones(1), np.ones((1, 1))
 
     @abstractmethod
     def users(self, ad: Ints, variation: Floats, slots: int) -> Users:
         """The model as the replay needs it, for these candidates."""
 
     @abstractmethod
-    def derivatives(self, pages: Pages) -> Derivatives:
-        """The sums that the fit needs from one shard."""
+    def gradient(self, pages: Pages) -> Gradient: ...
+
+    @abstractmethod
+    def information(self, pages: Pages, blocks: Blocks) -> Information: ...
 
     @abstractmethod
     def predict(self, pages: Pages) -> tuple[Floats, Floats]:
         """Each row's click chance given the clicks above it, and its chance regardless of them."""
+
+    @abstractmethod
+    def sample(self, pages: Pages, rng: np.random.Generator) -> Pages:
+        """The same pages, with clicks drawn from the model."""

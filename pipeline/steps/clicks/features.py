@@ -1,0 +1,43 @@
+"""The catalogue's ads, as the click model's prior reads them."""
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from estimators.clicks.prior import Ads
+
+
+def describe_ads(ads: pl.DataFrame, *, by_position: bool) -> Ads:
+    """With `by_position`, an ad's usual position stands in for its quality.
+
+    That suits organic results. In an auction the position follows the bid, which users do not see.
+    """
+    named = [name for name in ads.columns if name.startswith("feature ")]
+    columns = [_encoded(ads[name]) for name in ("keyword", "advertiser_id", *named)]
+    features = sparse.csr_array(sparse.hstack(columns))
+    rank = -ads["position"].fill_null(strategy="max").log()
+    return Ads(
+        ads["log_quality"].to_numpy(),
+        _codes(ads["keyword"]),
+        features if features.nnz else None,
+        rank.to_numpy() if by_position else None,
+    )
+
+
+def _codes(labels: pl.Series) -> np.ndarray:
+    return labels.fill_null("").rank("dense").cast(pl.Int64).to_numpy() - 1
+
+
+def _encoded(column: pl.Series) -> sparse.csr_array:
+    if column.dtype.is_numeric():
+        numbers = column.fill_null(strategy="mean").fill_null(0.0).to_numpy()
+        return sparse.csr_array(((numbers - numbers.mean()) / (numbers.std() or 1.0))[:, None])
+    codes = _codes(column)
+    counts = np.bincount(codes)
+    # A label that one ad has, or that all have, tells nothing of one ad from another.
+    useful = (counts > 1) & (counts < len(codes))
+    rows = np.flatnonzero(useful[codes]).astype(np.int32)
+    places = (np.cumsum(useful) - 1)[codes[rows]].astype(np.int32)
+    return sparse.csr_array(
+        (np.ones(len(rows)), (rows, places)), shape=(len(codes), max(useful.sum(), 1))
+    )
