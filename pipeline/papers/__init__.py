@@ -1,0 +1,1 @@
+"""The papers' tables and figures, recomputed with the product's own code."""

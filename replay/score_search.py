@@ -1,0 +1,230 @@
+"""Find equalizing scores without being told the values.
+
+After Li et al., "An Adaptive Online Ad Auction Scoring Algorithm for Revenue Maximization". An ad
+that loses its slot bids its value. The platform keeps all ads of known value level in score × value
+and raises that level until another ad drops off the page. It then moves the newcomer past its
+neighbours for as long as revenue rises. The bidders here never learn to resist, so the result is a
+ceiling on revenue and not a policy.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import permutations
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from replay.arrays import Bools, Floats, Ints
+from replay.auctions import Auctions
+from replay.engine import allocate
+from replay.equilibrium import equilibrium_bids
+from replay.policy import Policy
+from replay.users import Users, amounts
+
+_FIRST_SCORE = 100.0
+_MOST_ENUMERATED = 9
+
+
+class Observation(NamedTuple):
+    """All that the platform sees once bids have settled."""
+
+    bids: Floats
+    ranks: Ints
+    """1 is the top. The ad ranked last has no slot."""
+    prices: Floats
+    revenue: float
+
+
+@dataclass(frozen=True)
+class Competitors:
+    """Users who each click once, in proportion to relevance × position effect (section 5.3)."""
+
+    member: Bools
+    """The ads that sell the same thing."""
+    group_users: float
+    """So many choose among the members only."""
+    other_users: float
+
+
+@dataclass(frozen=True)
+class Market:
+    """Simulated bidders, with a slot for all but one. Build one with `Market.of`."""
+
+    value: Floats
+    relevance: Floats
+    position_effects: Floats
+    competitors: Competitors | None = None
+
+    @classmethod
+    def of(
+        cls,
+        value: ArrayLike,
+        relevance: ArrayLike,
+        position_effects: ArrayLike,
+        competitors: Competitors | None = None,
+    ) -> Self:
+        values, relevances = amounts("value", value), amounts("relevance", relevance)
+        effects = amounts("position_effects", position_effects)
+        if not len(values) == len(relevances) == len(effects) + 1 > 1:
+            raise ValueError(
+                "give a value and a relevance for each ad, and one slot fewer than ads"
+            )
+        if not (values.all() and relevances.all()):
+            raise ValueError("values and relevances must be above 0")
+        if (np.diff(effects, append=0) >= 0).any():
+            raise ValueError("position effects must fall from slot to slot, and stay above 0")
+        if competitors and (len(competitors.member) != len(values) or competitors.member.sum() < 2):
+            raise ValueError("competitors need an entry for each ad, and at least two members")
+        return cls(values, relevances, effects, competitors)
+
+    def settle(self, scores: Floats) -> Observation:
+        """The lowest SNE under `scores`.
+
+        Competitors' clicks do not factor, so no SNE is defined for them. They bid as if they did.
+        """
+        policy = Policy(slots=len(self.position_effects))
+        auctions = Auctions.of(self.value, scores)
+        users = Users.position(self.relevance, self.position_effects)
+        bids = equilibrium_bids(auctions, policy, users)
+        page = allocate(replace(auctions, bid=bids), policy, users)
+        ranks = np.where(page.position > 0, page.position, len(bids))
+        return Observation(bids, ranks, page.price, float(self._earned(ranks, page.price)))
+
+    def best_ranks(self) -> Ints:
+        """The ranks of greatest welfare. With competitors, every order is tried."""
+        if self.competitors is None:
+            return np.argsort(np.argsort(-self.value * self.relevance, kind="stable")) + 1
+        if len(self.value) > _MOST_ENUMERATED:
+            raise ValueError(f"cannot try every order of more than {_MOST_ENUMERATED} ads")
+        every = _every_ranking(len(self.value))
+        return np.array(every[np.argmax(self._earned(every, self.value))])
+
+    def surplus(self) -> float:
+        """The greatest welfare, which no revenue can exceed."""
+        return float(self._earned(self.best_ranks(), self.value))
+
+    def _earned(self, ranks: Ints, per_click: Floats) -> Floats:
+        """Clicks × `per_click` over the page, for each row of `ranks`."""
+        attention = np.concatenate([[np.nan], self.position_effects, [0.0]])[ranks]
+        if self.competitors is None:
+            return np.asarray(attention @ (self.relevance * per_click))
+
+        def per_user(appeal: Floats) -> Floats:
+            return np.asarray((attention @ (appeal * per_click)) / (attention @ appeal))
+
+        group = self.competitors
+        among_members = per_user(self.relevance * group.member)
+        return group.group_users * among_members + group.other_users * per_user(self.relevance)
+
+
+@dataclass(frozen=True)
+class ScoreSearch:
+    """The course of a search. Row 0 is the start, and each later row follows one adjustment."""
+
+    scores: Floats
+    bids: Floats
+    ranks: Ints
+    prices: Floats
+    """These four are (step × ad)."""
+    revenue: Floats
+    revealed: tuple[int, ...]
+    """The ads, in the order in which they gave their values away."""
+
+    @property
+    def adjustments(self) -> int:
+        return len(self.revenue) - 1
+
+
+def search_scores(
+    settle: Callable[[Floats], Observation],
+    scores: ArrayLike,
+    *,
+    last_ranks: Ints | None = None,
+    step: float = 0.02,
+    gap: float = 1e-5,
+) -> ScoreSearch:
+    """Adjust `scores` until every value is known. `settle` is the only view of the bidders.
+
+    Each rise of the level is by the share `step`. Neighbours are held apart by the share `gap`,
+    which costs about as much revenue for each slot below. With `last_ranks`, a newcomer is first
+    tried where it stood before; otherwise at the bottom.
+    """
+    start = amounts("scores", scores)
+    if not (start.all() and 0 < step < math.inf and 0 < gap < math.inf):
+        raise ValueError("scores, step and gap must be finite and above 0")
+    platform = _Platform(settle, start, gap)
+    while len(platform.order) < len(start):
+        seen = platform.history[-1][1]
+        loser = int(np.argmax(seen.ranks))
+        if loser in platform.values:
+            platform.level *= 1 + step
+            platform.adjust(platform.order)
+            continue
+        platform.values[loser] = seen.bids[loser]
+        platform.level = max(platform.level, start[loser] * seen.bids[loser])
+        if last_ranks is None:
+            place = len(platform.order)
+        else:
+            place = int((last_ranks[platform.order] < last_ranks[loser]).sum())
+        platform.insert(loser, place)
+    tried, outcomes = zip(*platform.history, strict=True)
+    bids, ranks, prices, revenue = (np.array(part) for part in zip(*outcomes, strict=True))
+    return ScoreSearch(np.array(tried), bids, ranks, prices, revenue, tuple(platform.values))
+
+
+def track_scores(
+    markets: Iterable[Market], *, step: float = 0.02, gap: float = 1e-5
+) -> list[ScoreSearch]:
+    """Search each market in turn: the first from equal scores, the rest from the last result."""
+    searches: list[ScoreSearch] = []
+    for market in markets:
+        scores = searches[-1].scores[-1] if searches else np.full(len(market.value), _FIRST_SCORE)
+        ranks = searches[-1].ranks[-1] if searches else None
+        searches.append(search_scores(market.settle, scores, last_ranks=ranks, step=step, gap=gap))
+    return searches
+
+
+class _Platform:
+    """What the platform has learnt. `order` holds the ads of known value, top first."""
+
+    def __init__(self, settle: Callable[[Floats], Observation], start: Floats, gap: float) -> None:
+        self.settle, self.start, self.gap = settle, start, gap
+        self.values: dict[int, float] = {}
+        self.order: list[int] = []
+        self.level = 0.0
+        self.history = [(start, settle(start))]
+
+    def adjust(self, order: list[int]) -> float:
+        """Score the known ads into `order`, and return the revenue once bids settle."""
+        scores = self.start.copy()
+        for height, ad in enumerate(reversed(order)):
+            scores[ad] = self.level * (1 + self.gap) ** height / self.values[ad]
+        if not np.array_equal(scores, self.history[-1][0]):
+            self.history.append((scores, self.settle(scores)))
+        return self.history[-1][1].revenue
+
+    def insert(self, ad: int, first: int) -> None:
+        """Try `ad` at place `first`, then swap it up, or failing that down, while revenue rises."""
+
+        def at(place: int) -> list[int]:
+            return [*self.order[:place], ad, *self.order[place:]]
+
+        place, best = first, self.adjust(at(first))
+        for move in (-1, 1):
+            while 0 <= place + move <= len(self.order):
+                revenue = self.adjust(at(place + move))
+                if revenue <= best:
+                    break
+                place, best = place + move, revenue
+            if place != first:
+                break
+        self.order = at(place)
+        self.adjust(self.order)
+
+
+@cache
+def _every_ranking(ads: int) -> Ints:
+    return np.fromiter(permutations(range(1, ads + 1)), np.dtype((np.int64, ads)))
