@@ -10,8 +10,8 @@ ceiling on revenue and not a policy.
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import permutations
+from functools import lru_cache
+from itertools import chain, permutations
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -99,16 +99,18 @@ class Market:
             return np.argsort(np.argsort(-self.value * self.relevance, kind="stable")) + 1
         if len(self.value) > _MOST_ENUMERATED:
             raise ValueError(f"cannot try every order of more than {_MOST_ENUMERATED} ads")
-        every = _every_ranking(len(self.value))
-        return np.array(every[np.argmax(self._earned(every, self.value))])
+        every, attention = _every_ranking(tuple(self.position_effects))
+        return np.array(every[np.argmax(self._earned_at(attention, self.value))])
 
     def surplus(self) -> float:
         """The greatest welfare, which no revenue can exceed."""
         return float(self._earned(self.best_ranks(), self.value))
 
     def _earned(self, ranks: Ints, per_click: Floats) -> Floats:
-        """Clicks × `per_click` over the page, for each row of `ranks`."""
-        attention = np.concatenate([[np.nan], self.position_effects, [0.0]])[ranks]
+        return self._earned_at(np.append(self.position_effects, 0.0)[ranks - 1], per_click)
+
+    def _earned_at(self, attention: Floats, per_click: Floats) -> Floats:
+        """Clicks × `per_click` over the page, for each row of the ads' position effects."""
         if self.competitors is None:
             return np.asarray(attention @ (self.relevance * per_click))
 
@@ -225,6 +227,10 @@ class _Platform:
         self.adjust(self.order)
 
 
-@cache
-def _every_ranking(ads: int) -> Ints:
-    return np.fromiter(permutations(range(1, ads + 1)), np.dtype((np.int64, ads)))
+@lru_cache(maxsize=1)
+def _every_ranking(effects: tuple[float, ...]) -> tuple[Ints, Floats]:
+    """The ads' ranks and position effects in every order. A run of markets shares them."""
+    ads = len(effects) + 1
+    orders = permutations(range(1, ads + 1))
+    ranks = np.fromiter(chain.from_iterable(orders), np.int64).reshape(-1, ads)
+    return ranks, np.asfortranarray(np.append(effects, 0.0)[ranks - 1])

@@ -9,9 +9,8 @@ from replay import Auctions, Policy, Users, allocate
 
 _ECPM = np.array([1, 2, 0.85])
 _CONTINUATION = [0.75, 0.2, 0.8]
-_CTR = np.full(
-    3, 0.1
-)  # The example gives only bid × click chance, and nothing depends on the split.
+# The example gives only bid × click chance, and nothing depends on the split.
+_CTR = np.full(3, 0.1)
 
 
 class Page(NamedTuple):
@@ -59,7 +58,7 @@ def reproduce() -> Paper:
     return Paper(
         authors="Aggarwal et al.",
         title="Sponsored Search Auctions with Markovian Users",
-        setting=f"Three ads have bid × click chance b·c = {listed(_ECPM)}, and users read on past "
-        f"them with chance q = {listed(_CONTINUATION)}.",
+        setting=f"Three ads have bid × click chance b·c = {listed(map('{:g}'.format, _ECPM))}, and "
+        f"users read on past them with chance q = {listed(_CONTINUATION)}.",
         exhibits=[example],
     )

@@ -164,7 +164,8 @@ def _lifts(sweep: Sweep, x: str, y: str) -> Spec:
 
 
 def _with_error(sweep: Sweep, row: int, index: int) -> str:
-    return f"{percent(sweep.lift[row, index])} ± {100 * sweep.lift_se[row, index]:.2g}"
+    error = np.ceil(1e4 * sweep.lift_se[row, index]) / 100  # Rounded up, so never shown as 0.
+    return f"{percent(sweep.lift[row, index])} ± {error:.2f}"
 
 
 def _compared(sweep: Sweep, name: str, printed: dict[float, list[str]]) -> Table:

@@ -132,7 +132,7 @@ def _static() -> Exhibit:
         f"{listed(f'{value:g}' for value in MARKET.value[list(search.revealed)])}.",
         difference="The count depends on the size of each rise, and the share on the gap kept "
         "between neighbours. The paper's text gives neither, and its final gaps are wider than "
-        f"ours. Its printed prices add up to {number(printed)} ({printed / surplus:.2%}), which is "
+        f"ours. Its printed prices bring in {number(printed)} ({printed / surplus:.2%}), which is "
         "not the revenue that it states.",
         charts=[
             lines(
@@ -151,7 +151,7 @@ def _static() -> Exhibit:
             [
                 ["Value", *(f"{value:g}" for value in MARKET.value)],
                 ["Price, paper", *(f"{price:g}" for price in _PRINTED_PRICES)],
-                ["Price, ours", *(f"{price:.4f}" for price in search.prices[-1])],
+                ["Price, ours", *(f"{price:.5f}" if price else "0" for price in search.prices[-1])],
             ],
         ),
     )
@@ -178,7 +178,8 @@ def _drift() -> Exhibit:
         f"{np.mean(counts['Volatile'][1:]):.0f} with volatile.",
         difference="The paper's section 5.2 prints the relevances and position effects of 5.1 "
         "under each other's names; we keep those of 5.1. We reflect noise at zero, and sort the "
-        "position effects so that they still fall.",
+        "position effects so that they still fall. The counts depend on our step, and vary widely "
+        "from one period to the next.",
         charts=[
             lines(
                 {f"Ad {ad + 1}": (periods, course) for ad, course in enumerate(ranks.T)},
@@ -206,7 +207,7 @@ def _groups() -> Exhibit:
         f"{shares.std(ddof=1):.4f}. The worst is {shares.min():.1%}.",
         difference="The paper does not say how it draws markets; ours are uniform over the ranges "
         "of section 5.1. These clicks define no SNE, so our bidders bid as if clicks were still "
-        "relevance × position effect. Either choice can move the mean by more than its error.",
+        "relevance × position effect. Our standard error allows for neither choice.",
         charts=[
             lines(
                 {"Ours": (np.arange(1, len(shares) + 1), np.sort(shares))}

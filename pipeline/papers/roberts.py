@@ -16,7 +16,7 @@ from replay.allocation import METRICS
 from replay.arrays import Floats
 
 ANCHORED, PRICE, SCORE = "Anchored reserve", "Reserve price", "Reserve score"
-SQUASHING, BOTH = "Squashing", "Squashing and reserve score"
+SQUASHING, BOTH = "Squashing", "Squashing + score"
 LOSSES = (0.01, 0.02, 0.05, 0.1)
 
 _REVENUE = METRICS.index("revenue")
@@ -42,7 +42,10 @@ class Tradeoffs:
         return ratio - 1
 
     def revenue_within(self, family: str, metric: str, loss: float) -> float:
-        """The most revenue for at most `loss` of `metric`, interpolating along each sweep."""
+        """The most revenue for at most `loss` of `metric`, interpolating along each sweep.
+
+        It is −∞ where even the mildest setting loses more.
+        """
         lifts = self.families[family]
         sweeps = len(_EXPONENTS) if family == BOTH else 1
         revenue, kept = (lifts[METRICS.index(m)].reshape(sweeps, -1) for m in ("revenue", metric))
@@ -109,7 +112,8 @@ def reproduce() -> Paper:
         "that every rule shares; as in the paper, the plain reserve gets its truthful payments, an "
         "upper bound. Figures 7 to 9 hold bids fixed. The paper's text gives neither position "
         f"effects nor data points. Each slot here keeps {lahaie.DECAY:.0%} of the attention of the "
-        "one above. Changes are from ranking by bid × relevance with the lowest reserve.",
+        "one above. Changes are from ranking by bid × relevance with the lowest reserve. "
+        "The tables interpolate between settings, so read a lead of a tenth of a point as a tie.",
         exhibits=[
             _by_reserve(
                 "Figure 1: eight uniform bidders, three slots",
@@ -163,8 +167,7 @@ def _most_within(revenue: Floats, kept: Floats, loss: float) -> float:
     edge = inside[:, :-1] & ~inside[:, 1:]
     way = (kept[:, :-1][edge] + loss) / -np.diff(kept)[edge]
     crossings = revenue[:, :-1][edge] + way * np.diff(revenue)[edge]
-    # Where even the mildest setting loses too much, the rule in force stays and gains nothing.
-    return float(np.append(revenue[inside], crossings).max(initial=0.0))
+    return float(np.append(revenue[inside], crossings).max(initial=-np.inf))
 
 
 def _reserve_prices(slots: int, reserves: Floats) -> dict[str, list[Policy]]:
@@ -232,7 +235,7 @@ def _revenue_chart(found: Tradeoffs, optimum: float | None = None, note: str = "
 
 def _peak(found: Tradeoffs, family: str) -> str:
     revenue = found.families[family][_REVENUE]
-    return f"{percent(revenue.max())} at r = {found.reserves[revenue.argmax()]:g}"
+    return f"{percent(revenue.max())} at r\u00a0=\u00a0{found.reserves[revenue.argmax()]:g}"
 
 
 def _by_reserve(title: str, theirs: str, found: Tradeoffs, optimum: float) -> Exhibit:
@@ -276,20 +279,30 @@ def _frontier(
     return Exhibit(
         title=title,
         theirs=theirs,
-        ours=f"The rule that earns most for a given loss of {metric}: "
-        + "; ".join(
-            f"{leader.lower()} within {loss:.0%} ({percent(within[leader][at])})"
-            for at, (loss, leader) in enumerate(zip(LOSSES, leaders, strict=True))
-        )
-        + ".",
+        ours=" ".join(_lead(name, leaders, within, metric) for name in dict.fromkeys(leaders)),
         difference=difference,
         charts=[
             lines(points, Axis(f"Change in {metric}", LIFT), Axis("Change in revenue", LIFT), cloud)
         ],
         table=Table(
             [f"Our revenue, by loss of {metric}", *(f"≤ {loss:.0%}" for loss in LOSSES)],
-            [[name, *map(percent, lifts)] for name, lifts in within.items()],
+            [
+                [name, *(percent(lift) if np.isfinite(lift) else "none" for lift in lifts)]
+                for name, lifts in within.items()
+            ],
         ),
+    )
+
+
+def _lead(name: str, leaders: list[str], within: dict[str, list[float]], metric: str) -> str:
+    """Where one rule earns most, and by how much."""
+    led = [at for at, leader in enumerate(leaders) if leader == name]
+    rivals = np.max([lifts for other, lifts in within.items() if other != name], axis=0)
+    losses = ", ".join(f"{LOSSES[at]:.0%}" for at in led)
+    margins = ", ".join(f"{100 * (within[name][at] - rivals[at]):.2f}" for at in led)
+    return (
+        f"Within a loss of {losses} of {metric}, “{name}” earns most. It leads the next rule by "
+        f"{margins} points."
     )
 
 
@@ -340,7 +353,7 @@ def _figure_8() -> Exhibit:
         f"({percent(found.advantage[worst])}), and the nearest standing bid is "
         f"{bids[np.abs(bids - reserve).argmin()]:g}. One cent more then costs the plain reserve "
         f"{fall[PRICE]:.1f} points, and anchoring {fall[ANCHORED]:.1f}.",
-        difference=f"{_SIMULATED}: eight ads that bid in steps of ten cents. Where the teeth fall "
+        difference=f"{_SIMULATED}: eight ads that bid in steps of ten cents. Where revenue drops "
         "depends on those eight bids.",
         charts=[
             _revenue_chart(found),
@@ -359,5 +372,7 @@ def _figure_9() -> Exhibit:
         "clicks",
         f"{_SIMULATED}: 300 keywords, mostly thin. At its best a reserve score changes revenue "
         f"here by {percent(found.families[SCORE][_REVENUE].max())}. Our ads all draw relevance "
-        "from one distribution, so one score may suit them better than it suits real queries.",
+        "from one distribution, so one score may suit them better than it suits real queries. Our "
+        "anchor starts at the least bid, where it already changes clicks by "
+        f"{percent(found.families[ANCHORED][METRICS.index('clicks'), 0])}.",
     )

@@ -1,13 +1,31 @@
+import re
+from pathlib import Path
+
 import pytest
 
 from pipeline.errors import InputError
 from pipeline.papers.page import write_papers
 
 
-def test_the_page_draws_offline(browser, tmp_path):
-    path = write_papers(tmp_path / "out")
-    assert path == tmp_path / "out" / "papers.html"
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    out = tmp_path_factory.mktemp("papers") / "out"
+    assert write_papers(out) == out / "papers.html"
+    return out / "papers.html"
 
+
+def test_the_manual_quotes_only_figures_that_are_on_the_page(path):
+    def figures(text):
+        return set(re.findall(r"[+−]?\d+\.\d+%?", text))
+
+    manual = (Path(__file__).parents[2] / "docs" / "papers.md").read_text(encoding="utf-8")
+    rows = [line for line in manual.splitlines() if line.startswith("|")]
+    quoted = figures(" ".join(rows))
+    assert quoted
+    assert quoted <= figures(path.read_text(encoding="utf-8").partition("<script")[0])
+
+
+def test_the_page_draws_offline(browser, path):
     page, complaints, requests = browser.new_page(), [], []
     page.on("console", lambda message: complaints.append(message.text))
     page.on("pageerror", lambda error: complaints.append(str(error)))

@@ -42,6 +42,11 @@ def test_revenue_within_a_loss_is_interpolated():
     assert found.revenue_within(PRICE, "clicks", 0.15) == pytest.approx(0.2)
 
 
+def test_a_rule_that_always_loses_too_much_is_given_no_revenue():
+    found = roberts.Tradeoffs(np.arange(2.0), {PRICE: np.array([[0.1, 0.3], [-0.1, -0.2]])})
+    assert found.revenue_within(PRICE, "clicks", 0.05) == -np.inf
+
+
 @pytest.mark.parametrize("spearman", [0, 0.4])
 def test_anchoring_peaks_higher_and_falls_more_gently_in_a_thick_market(spearman):
     found = roberts.at_fixed_bids(roberts.thick_market(spearman))
