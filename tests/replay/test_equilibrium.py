@@ -17,8 +17,10 @@ SETTINGS = [
     {"ranker": "anchored", "reserve_price": 0.3},
     {"credits": "credit"},
 ]
-# For cascade users the theory covers the order by click efficiency, with a slot for every ad.
-CASES = [("position", Policy(slots=slots, **keys)) for keys in SETTINGS for slots in (3, 6)] + [
+# For cascade users Theorem 4 covers only click efficiency with a slot for every ad, but its
+# recursion is used for every score.
+CASES = [(k, Policy(slots=s, **keys)) for k in KINDS for keys in SETTINGS for s in (3, 6)] + [
+    ("cascade", Policy(slots=3, ranker="click_efficiency")),
     ("cascade", Policy(slots=6, ranker="click_efficiency")),
     ("cascade", Policy(slots=6, ranker="click_efficiency", reserve_score=0.2)),
 ]

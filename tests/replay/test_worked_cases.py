@@ -155,3 +155,15 @@ def test_a_rise_in_position_effects_counts_as_no_change_in_truthful_prices():
     users = Users.position([1, 1, 1], [1, 1.2])
     page = allocate(Auctions.of([10, 4, 2]), Policy(slots=2, pricing="vcg"), users)
     assert page.price == close([2, 2, 0])
+
+
+@pytest.mark.parametrize(("rounding", "price"), [("down", 0.25), ("nearest", 0.25), ("up", 0.26)])
+def test_rounding_can_go_under_a_reserve_that_is_not_on_a_tick(rounding, price):
+    page = allocate(Auctions.of([1]), Policy(slots=1, reserve_price=0.254, rounding=rounding))
+    assert page.price == close([price])
+
+
+def test_the_increment_is_not_added_to_the_reserve_and_credits_come_last():
+    auction = Auctions.of([3, 1.234], columns={"credit": [0.5, 1]})
+    policy = Policy(slots=2, reserve_price=1, increment=0.01, rounding="up", credits="credit")
+    assert allocate(auction, policy).price == close([1.25 * 0.5, 1])
