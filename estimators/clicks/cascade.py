@@ -12,13 +12,20 @@ from typing import Self
 import numpy as np
 from scipy.special import expit
 
-from estimators.clicks.model import UNIT, Blocks, ClickModel, Gradient, Information, Pages
+from estimators.clicks.model import (
+    MOST_LOGIT,
+    UNIT,
+    Blocks,
+    ClickModel,
+    Gradient,
+    Information,
+    Pages,
+)
 from replay._compile import kernel
 from replay.arrays import Bools, Floats, Ints
 from replay.users import Users
 
 _CLICK, _AFTER_SKIP, _AFTER_CLICK = range(3)
-_EDGE = 1e-12  # Chances stay this far from 0 and 1, so that every page has a likelihood.
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class CascadeModel(ClickModel):
 
     @cached_property
     def _chances(self) -> Floats:
-        return np.clip(expit(self.ads), _EDGE, 1 - _EDGE)
+        return np.asarray(expit(np.clip(self.ads, -MOST_LOGIT, MOST_LOGIT)))
 
     def abandonment(self) -> tuple[Floats, Floats]:
         """Each ad's chance that a user who sees it leaves without a click, and its gradient."""
@@ -77,23 +84,23 @@ class CascadeModel(ClickModel):
         return _predict(pages, self._ctr(pages), self._chances)
 
     def _ctr(self, pages: Pages) -> Floats:
-        return np.clip(self.ctr(pages.ad, pages.variation), _EDGE, 1 - _EDGE)
+        return self.ctr(pages.ad, pages.variation)
 
 
 @kernel
 def _gradient(pages: Pages, ctr: Floats, chances: Floats, unit: float) -> tuple[Ints, Ints, Ints]:
     total, shared = np.zeros(1, np.int64), np.zeros(1, np.int64)
     ads = np.zeros((len(chances), 3), np.int64)
-    # quiet[i]: the chance of no click on row i or below, for a user who sees row i.
-    quiet = np.empty(len(ctr) + 1)
+    # quiet[i]: the chance of no click on the page's row i or below, for a user who sees row i.
+    quiet = np.empty(pages.slot.max() + 2 if len(ctr) else 0)
     for page in range(len(pages.weight)):
         first, end = pages.offsets[page], pages.offsets[page + 1]
         weight = pages.weight[page] / unit
         last_click = first - 1
-        quiet[end] = 1.0
+        quiet[end - first] = 1.0
         for row in range(end - 1, first - 1, -1):
             on = chances[pages.ad[row], _AFTER_SKIP]
-            quiet[row] = (1 - ctr[row]) * (1 - on + on * quiet[row + 1])
+            quiet[row - first] = (1 - ctr[row]) * (1 - on + on * quiet[row - first + 1])
             if pages.clicked[row] and last_click < first:
                 last_click = row
 
@@ -107,8 +114,9 @@ def _gradient(pages: Pages, ctr: Floats, chances: Floats, unit: float) -> tuple[
             shared[0] += round(slope * pages.variation[row])
 
             # Above the last click the user surely read on. From there they may have left anywhere.
-            rest = on if row < last_click else 1 - on + on * quiet[row + 1]
-            seen_next = 1.0 if row < last_click else seen * on * quiet[row + 1] / rest
+            below = quiet[row - first + 1]
+            rest = on if row < last_click else 1 - on + on * below
+            seen_next = 1.0 if row < last_click else seen * on * below / rest
             if row <= last_click or row == first:
                 likelihood *= (c if clicked else 1 - c) * rest
                 if likelihood < 1e-200:
@@ -166,15 +174,18 @@ def _information(
                     )
                     slope[j, a] += onward[i, _CLICK] * carry * felt[j, a] * pages.variation[row]
                 if blocks.block[ad] == blocks.block[other]:
-                    here, there = (
-                        blocks.start[ad] + blocks.column[other],
-                        blocks.start[other] + blocks.column[ad],
-                    )
+                    # Only the lower triangle is kept, so the later ad of the block gives the rows.
+                    if blocks.column[ad] > blocks.column[other]:
+                        corner = blocks.start[ad] + blocks.column[other]
+                        down, across = blocks.width[ad], 1
+                    else:
+                        corner = blocks.start[other] + blocks.column[ad]
+                        down, across = 1, blocks.width[ad]
                     for a in range(3):
-                        for b in range(3):
-                            whole = round(onward[i, a] * carry * felt[j, b])
-                            own[here + a * blocks.width[ad] + b] += whole
-                            own[there + b * blocks.width[ad] + a] += whole
+                        if onward[i, a]:
+                            for b in range(3):
+                                amount = onward[i, a] * carry * felt[j, b]
+                                own[corner + a * down + b * across] += round(amount)
                 carry *= carried[j]
                 if carry == 0:
                     break

@@ -1,35 +1,28 @@
 """Maximum likelihood for any click model, with each ad's logits shrunk towards its peers'."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
-from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
+from estimators.clicks.descent import descend
 from estimators.clicks.model import UNIT, ClickModel, Pages
 from estimators.clicks.posterior import Posterior, lay_out
-from estimators.clicks.prior import USUAL_SPREAD, Ads, Evidence
+from estimators.clicks.prior import Ads, Evidence, Prior
 from estimators.shards import Shards
 from replay.arrays import Floats
 
 Model = TypeVar("Model", bound=ClickModel)
 
 _LINE_SD = np.array([5.0, 1.0])  # Keeps the line finite when, say, nobody reads on after a click.
-_CONVERGED = 0.02  # The largest remaining gradient, in standard errors.
-_ROUGH_STEPS = 8
-_MOST_STEPS = 300
-
-
-@dataclass(frozen=True)
-class Prior:
-    """An ad's logits are normal around `Ads.line() @ line + offset`."""
-
-    line: Floats
-    offset: Floats
-    spread: Floats
+# Each is the largest remaining gradient, in standard errors.
+_ROUGH, _CONVERGED, _POLISHED = 0.2, 0.05, 0.01
+_STEPS = 12  # Between passes that measure the curvature afresh.
+_MOST_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -50,7 +43,7 @@ class Fit(Generic[Model]):
             )
 
     def ctr_se(self) -> Floats:
-        ctr = self.model.ctr(np.arange(len(self.model.ads)), np.zeros(1))
+        ctr = self.model.usual_ctr()
         gradient = np.zeros(self.model.ads.shape)
         gradient[:, 0] = ctr * (1 - ctr)
         return self.posterior.standard_errors(gradient)
@@ -69,70 +62,87 @@ def fit(
     """
     # With more threads, BLAS would sum in an order that depends on the machine.
     with threadpool_limits(1):
-        problem = _Problem(start, pages, ads, prior)
-        if prior is None:
-            problem.solve(0.3, _ROUGH_STEPS)
-        for round_ in range((3 if prior is None else 2) if learn else 0):
-            problem.solve(0.1, 2 * _ROUGH_STEPS)
-            problem.learn_prior(with_features=round_ == (prior is None))
-        if not learn:
-            problem.solve(0.1, _ROUGH_STEPS)
-        remaining = problem.solve(2e-3, _MOST_STEPS)
+        problem = _Problem(start, pages, ads, prior or Prior.usual(start.ads))
+        problem.solve(_ROUGH if learn else _POLISHED)
+        for round_ in range(_MOST_ROUNDS if learn else 0):
+            before = problem.prior
+            problem.learn_prior(with_features=round_ == 0)
+            if problem.prior.is_near(before):
+                break
+            problem.solve(_ROUGH)
+        remaining = problem.solve(_POLISHED)
         return Fit(problem.model, problem.prior, problem.posterior, remaining < _CONVERGED)
 
 
 class _Problem(Generic[Model]):
-    """The penalised likelihood of a flat vector: the ads' logits, `shared`, then the prior's line."""
+    """The penalised likelihood of a flat vector: the ads' logits, `shared`, the prior's line."""
 
-    def __init__(self, start: Model, pages: Shards[Pages], ads: Ads, prior: Prior | None) -> None:
+    def __init__(self, start: Model, pages: Shards[Pages], ads: Ads, prior: Prior) -> None:
         count, logits = start.ads.shape
-        (views,) = _summed(pages, lambda shard: [np.bincount(shard.ad, minlength=count)])
-        if not views.any():
+        (self.views,) = _summed(pages, lambda shard: [np.bincount(shard.ad, minlength=count)])
+        if not self.views.any():
             raise ValueError("a click model needs at least one shown ad")
-        self.model, self.pages, self.ads = start, pages, ads
-        # Position effects could not be told from a prior that follows the position.
-        self.basis = ads.line(with_rank=start.ads_interact)
-        self.blocks = lay_out(
-            ads.keyword if start.ads_interact else np.arange(count), views, logits
-        )
+        if not start.ads_interact:
+            # Position effects could not be told from a prior that follows the position.
+            ads = replace(ads, position=None)
+        self.model, self.pages, self.ads, self.prior = start, pages, ads, prior
+        together = ads.keyword if start.ads_interact else np.arange(count)
+        self.blocks = lay_out(together, self.views, logits)
         self.line_mean = np.zeros((2, logits))
         self.line_mean[:, 0] = -2.0, 1.0  # Click chances are expected to follow quality.
-        self.prior = prior or Prior(
-            np.array([start.ads.mean(0), np.zeros(logits)]),
-            np.zeros((count, logits)),
-            np.full(logits, USUAL_SPREAD),
-        )
-        self.posterior: Posterior
+        self._by_features = np.zeros(count)
+        self._last_pass: tuple[Floats, list[Floats]] = np.empty(0), []
+        self._measure()
 
-    def solve(self, tolerance: float, steps: int) -> float:
+    def solve(self, tolerance: float) -> float:
         """Move towards the optimum, and return the largest gradient left there."""
-        # Steps are taken in the posterior's independent normals, where the problem is nearly round.
-        self.posterior = self._posterior()
+        for _ in range(_MOST_ROUNDS):
+            remaining = self._descend(tolerance)
+            if remaining <= tolerance:
+                break
+            self._measure()
+        return remaining
+
+    def learn_prior(self, *, with_features: bool) -> None:
+        """Take the old prior out of the posterior, and fit a new one to what is left."""
+        self._measure()
+        ads, spread = self.ads, self.prior.spread[0]
+        of_clicks, *of_others = self._evidence()
+        if with_features and ads.features is not None:
+            self._by_features = of_clicks.by_features(ads.features, spread)
+        offset = self._by_features
+        for group in ads.groups():
+            offset = offset + of_clicks.less(offset).by_group(group, spread)
+        spreads = [each.best_spread(self.views) for each in (of_clicks.less(offset), *of_others)]
+        self.prior = Prior(self.prior.line, offset, np.array(spreads))
+        self._factor()
+
+    def _evidence(self) -> Iterator[Evidence]:
+        """Of how far each logit is from the prior's line."""
+        model, prior, root = self.model, self.prior, self.posterior.root
+        precision = 1 / self.posterior.own_variance.reshape(model.ads.shape)
+        information = precision - prior.spread**-2.0
+        off_mean = model.ads - prior.mean(self.ads)
+        # With each page's sign tossed, the gradient keeps its noise and loses its signal.
+        tossed = _summed(self.pages.then(Pages.tossed), model.gradient)[1].ravel() * UNIT
+        luck = (root @ (root.T @ tossed)).reshape(model.ads.shape)
+        for logit in range(len(prior.spread)):
+            ad = np.flatnonzero(information[:, logit] > 1e-6)
+            unshrunk = precision[ad, logit] / information[ad, logit]
+            estimate = unshrunk * off_mean[ad, logit] + (logit == 0) * prior.offset[ad]
+            yield Evidence(ad, estimate, information[ad, logit], unshrunk * luck[ad, logit])
+
+    def _descend(self, tolerance: float) -> float:
+        """Steps are taken in the posterior's normals, where the problem is nearly round."""
         start = np.concatenate([self.model.ads.ravel(), self.model.shared, self.prior.line.ravel()])
 
         def loss(step: Floats) -> tuple[float, Floats]:
             value, gradient = self._loss(*self._at(start + self.posterior.spread_out(step)))
             return value, self.posterior.gather(gradient)
 
-        options: Any = {"gtol": tolerance, "ftol": 0.0, "maxiter": steps, "maxcor": 8}
-        found = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
-        self.model, self.prior = self._at(start + self.posterior.spread_out(found.x))
-        return float(np.abs(found.jac).max())
-
-    def learn_prior(self, *, with_features: bool) -> None:
-        """Take the old prior out of the posterior, and fit a new one to the evidence that is left."""
-        prior = self.prior
-        precision = 1 / self.posterior.own_variance.reshape(self.model.ads.shape)
-        information = np.maximum(precision - prior.spread**-2.0 * (1 + 1e-9), 0)
-        off_mean = self.model.ads - self.basis @ prior.line - prior.offset
-        pull = off_mean * precision + information * prior.offset
-        offset, spread = prior.offset.copy(), prior.spread.copy()
-        for logit in range(len(spread)):
-            evidence = Evidence(information[:, logit], pull[:, logit])
-            if with_features:
-                offset[:, logit] = evidence.offsets(self.ads.features, spread[logit])
-            spread[logit] = evidence.best_spread(offset[:, logit])
-        self.prior = Prior(prior.line, offset, spread)
+        step, remaining = descend(loss, len(start), tolerance, _STEPS)
+        self.model, self.prior = self._at(start + self.posterior.spread_out(step))
+        return remaining
 
     def _at(self, point: Floats) -> tuple[Model, Prior]:
         model = self.model
@@ -143,9 +153,9 @@ class _Problem(Generic[Model]):
         )
 
     def _loss(self, model: Model, prior: Prior) -> tuple[float, Floats]:
-        total, ads, shared = (part * UNIT for part in _summed(self.pages, model.gradient))
-        off_mean = model.ads - self.basis @ prior.line - prior.offset
-        pull = off_mean / prior.spread**2
+        total, ads, shared = self._likelihood(model)
+        off_mean = model.ads - prior.mean(self.ads)
+        pull = off_mean @ np.diag(prior.spread**-2.0)
         mean, precision = model.shared_prior()
         shared_pull = precision @ (model.shared - mean)
         line_pull = (prior.line - self.line_mean) / _LINE_SD[:, None] ** 2
@@ -154,27 +164,37 @@ class _Problem(Generic[Model]):
             + (model.shared - mean) @ shared_pull
             + np.vdot(prior.line - self.line_mean, line_pull)
         )
-        gradients = (pull - ads, shared_pull - shared, line_pull - self.basis.T @ pull)
+        gradients = (pull - ads, shared_pull - shared, line_pull - self.ads.basis.T @ pull)
         return penalty / 2 - total[0], np.concatenate([part.ravel() for part in gradients])
 
-    def _posterior(self) -> Posterior:
-        model, blocks, precision = self.model, self.blocks, self.prior.spread**-2.0
+    def _likelihood(self, model: Model) -> list[Floats]:
+        """Each descent starts where the one before ended, so the last pass is worth keeping."""
+        point = np.append(model.ads, model.shared)
+        if not np.array_equal(point, self._last_pass[0]):
+            self._last_pass = point, [part * UNIT for part in _summed(self.pages, model.gradient)]
+        return self._last_pass[1]
+
+    def _measure(self) -> None:
+        """Take the likelihood's curvature at the present model."""
+        model, blocks = self.model, self.blocks
         sums = _summed(self.pages, lambda shard: model.information(shard, blocks))
-        within, cross, shared = (part * UNIT for part in sums)
-        line = np.kron(self.basis.T @ self.basis, np.diag(precision))
+        self._information = [part * UNIT for part in sums]
+        self._factor()
+
+    def _factor(self) -> None:
+        within, cross, shared = self._information
+        basis, precision = self.ads.basis, self.prior.spread**-2.0
+        line = np.kron(basis.T @ basis, np.diag(precision))
         line += np.diag(np.repeat(_LINE_SD**-2.0, len(precision)))
-        return Posterior.of(
-            blocks,
-            within,
-            precision,
-            np.hstack(
-                [cross.reshape(model.ads.size, -1), -np.kron(self.basis, np.diag(precision))]
-            ),
-            block_diag(shared + model.shared_prior()[1], line),
-        )
+        with_line = np.kron(basis, -np.diag(precision))
+        cross = np.hstack([cross.reshape(len(with_line), -1), with_line])
+        border = block_diag(shared + self.model.shared_prior()[1], line)
+        self.posterior = Posterior.of(self.blocks, within, precision, cross, border)
 
 
-def _summed(pages: Shards[Pages], function: Any) -> list[np.ndarray]:
+def _summed(
+    pages: Shards[Pages], function: Callable[[Pages], Sequence[NDArray[Any]]]
+) -> list[NDArray[Any]]:
     parts = pages.map(function)
     total = list(next(parts))
     for part in parts:

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
+from replay._compile import kernel
 from replay.arrays import Bools, Floats, Ints
 from replay.users import Users
 
@@ -17,6 +17,9 @@ Integer sums do not depend on their order, so the optimiser takes the very same 
 log is cut into shards. With float sums, rounding would move its stopping point by far more than
 1e-9.
 """
+
+MOST_LOGIT = 27.0
+"""Chances stay 1e-12 or so from 0 and 1, so that every page has a likelihood."""
 
 
 class Pages(NamedTuple):
@@ -30,20 +33,36 @@ class Pages(NamedTuple):
     """The row's log quality less its ad's mean log quality."""
     clicked: Bools
     weight: Floats
-    """The sampling weight of each page, scaled to a mean of about 1 over the log."""
+    """How many pages of evidence each counts as: 1, unless the log is a weighted sample."""
+    coin: Bools
+    """A fair toss for each page, which must not depend on the order of the log."""
 
-    def where(self, keep: Bools) -> "Pages":
-        sizes = np.diff(self.offsets)
-        rows = np.repeat(keep, sizes)
-        by_row = (column[rows] for column in (self.ad, self.slot, self.variation, self.clicked))
-        return Pages(np.append(0, np.cumsum(sizes[keep])), *by_row, self.weight[keep])  # type: ignore[arg-type, call-arg]
+    def take(self, chosen: Ints) -> "Pages":
+        """These pages, in this order."""
+        sizes = np.diff(self.offsets)[chosen]
+        offsets = np.append(0, np.cumsum(sizes))
+        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[chosen] - offsets[:-1], sizes)
+        return Pages(
+            offsets,
+            self.ad[rows],
+            self.slot[rows],
+            self.variation[rows],
+            self.clicked[rows],
+            self.weight[chosen],
+            self.coin[chosen],
+        )
+
+    def tossed(self) -> "Pages":
+        """The same pages, each counting for or against by its coin."""
+        return self._replace(weight=np.where(self.coin, self.weight, -self.weight))
 
 
 class Blocks(NamedTuple):
     """Ads whose logits are estimated together, as they share pages.
 
     The information between two ads of a block is kept in one flat array, with the row of the first
-    ad's first logit starting at `start`, and the second ad's columns at `column`.
+    ad's first logit starting at `start`, and the second ad's columns at `column`. Only the lower
+    triangle of a block is filled.
     """
 
     block: Ints
@@ -78,7 +97,7 @@ class ClickModel(ABC):
     quality. `shared` starts with the slope of that logit in the auction's `variation`.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[Literal["position", "cascade"]]
     ads_interact: ClassVar[bool]
     """Whether one ad's clicks say anything of another ad's logits."""
     ads: Floats
@@ -86,7 +105,11 @@ class ClickModel(ABC):
 
     def ctr(self, ad: Ints, variation: Floats) -> Floats:
         """The chance of a click once the ad is seen."""
-        return np.asarray(expit(self.ads[:, 0][ad] + self.shared[0] * variation))
+        return _ctr(np.ascontiguousarray(self.ads[:, 0]), self.shared[0], ad, variation)
+
+    def usual_ctr(self) -> Floats:
+        """Each ad's, at its usual quality."""
+        return self.ctr(np.arange(len(self.ads)), np.zeros(len(self.ads)))
 
     def log_likelihood(self, pages: Pages) -> float:
         return float(self.gradient(pages).log_likelihood[0] * UNIT)
@@ -112,3 +135,19 @@ class ClickModel(ABC):
     @abstractmethod
     def sample(self, pages: Pages, rng: np.random.Generator) -> Pages:
         """The same pages, with clicks drawn from the model."""
+
+
+@kernel
+def _ctr(logits: Floats, slope: float, ad: Ints, variation: Floats) -> Floats:
+    chance = np.empty(len(ad))
+    for row in range(len(ad)):
+        chance[row] = logits[ad[row]] + slope * variation[row]
+    for row in range(len(ad)):
+        # exp(x) as exp(x / 64) ** 64 by its series: good to 1e-13, and unlike np.exp it vectorises.
+        x, odds = min(max(chance[row], -MOST_LOGIT), MOST_LOGIT) / 64, 1.0
+        for power in range(13, 0, -1):
+            odds = 1 + odds * x * (1 / power)
+        for _ in range(6):
+            odds *= odds
+        chance[row] = odds / (1 + odds)
+    return chance

@@ -9,34 +9,37 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from estimators.clicks.model import Blocks
+from replay._compile import kernel
 from replay.arrays import Floats, Ints
 
 _MOST_ENTRIES = 4_000_000
-_LARGEST_BLOCK = 256
+_LARGEST_BLOCK = 128
 
 
 def lay_out(keyword: Ints, views: Ints, logits: int) -> Blocks:
-    """A block for each keyword's most shown ads, as many as memory allows, and one for each other
-    ad.
+    """A block for each keyword's most shown ads, and one for each other ad.
 
-    For ads that are seldom shown the prior outweighs the log, so little correlation is lost.
+    Where memory is short, the ads seldom shown are left out. For them the prior outweighs the log,
+    so little correlation is lost.
     """
     by_views = np.lexsort((-views, keyword))
     rank = np.empty(len(views), np.int64)
     rank[by_views] = np.arange(len(views)) - np.searchsorted(keyword[by_views], keyword[by_views])
-    shown = np.bincount(keyword, views > 0).astype(np.int64)
-    cap = _LARGEST_BLOCK
-    while cap > 1 and np.sum((logits * np.minimum(shown, cap)) ** 2) > _MOST_ENTRIES:
-        cap //= 2
-    together = (views > 0) & (rank < cap)
-    size = np.where(together, np.minimum(shown, cap)[keyword], 1)
-    block = np.where(together, keyword, len(shown) + np.arange(len(views)))
+    fewest_views = 1
+    while True:
+        together = (views >= fewest_views) & (rank < _LARGEST_BLOCK)
+        sizes = np.bincount(keyword, together).astype(np.int64)
+        if np.sum((logits * sizes) ** 2) <= _MOST_ENTRIES:
+            break
+        fewest_views *= 2
+    size = np.where(together, sizes[keyword], 1)
+    block = np.where(together, keyword, len(sizes) + np.arange(len(views)))
 
-    # Blocks of one size lie side by side, so that they can be factored as one array.
-    order = np.lexsort((rank, block, size))
+    order = np.lexsort((rank, block))
     entries = size[order] * logits**2
     start = np.empty(len(views), np.int64)
     start[order] = np.cumsum(entries) - entries
@@ -58,29 +61,14 @@ class Posterior:
     def of(
         cls, blocks: Blocks, within: Floats, diagonal: Floats, cross: Floats, border: Floats
     ) -> Self:
-        """From the precision: `within` blocks plus a `diagonal` for each logit, `cross`, `border`."""
-        logits, order = len(diagonal), np.argsort(blocks.start)
-        rows, columns, entries = [], [], []
-        for width in np.unique(blocks.width):
-            ads = order[blocks.width[order] == width]
-            index = (ads[:, None] * logits + np.arange(logits)).reshape(-1, width)
-            first = blocks.start[ads[0]]
-            precision = within[first : first + index.size * width].reshape(-1, width, width)
-            precision = precision + np.diag(np.tile(diagonal, width // logits))
-            inverse = np.linalg.inv(np.linalg.cholesky(precision))
-            lower, upper = np.tril_indices(width)
-            rows.append(index[:, upper].ravel().astype(np.int32))
-            columns.append(index[:, lower].ravel().astype(np.int32))
-            entries.append(inverse[:, lower, upper].ravel())
-        root = sparse.csr_array(
-            (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))),
-            shape=(len(cross), len(cross)),
-        )
+        """From the parts of the precision. `diagonal` adds to `within`, logit by logit."""
+        arrays = _inverse_roots(blocks, np.argsort(blocks.start), within, diagonal)
+        root = sparse.csr_array(arrays, shape=(len(cross), len(cross)))
         half = root.T @ cross
         strengths, directions = np.linalg.eigh(border - half.T @ half)
         # The symmetric root, as the sign of an eigenvector is arbitrary.
         border_root = directions * np.maximum(strengths, 1e-3) ** -0.5 @ directions.T
-        return cls(root, -(root @ (half @ border_root)), border_root)
+        return cls(root, np.asfortranarray(root @ (half @ -border_root)), border_root)
 
     @property
     def size(self) -> int:
@@ -110,3 +98,44 @@ class Posterior:
         return np.asarray(
             np.sqrt((pick @ self.root).power(2).sum(axis=1) + np.square(pick @ self.loading).sum(1))
         )
+
+
+@kernel
+def _inverse_roots(
+    blocks: Blocks, order: Ints, within: Floats, diagonal: Floats
+) -> tuple[Floats, NDArray[np.int32], NDArray[np.int32]]:
+    """The transposed inverse of each block's Cholesky factor, as the arrays of one CSR matrix."""
+    logits = len(diagonal)
+    starts = np.zeros(len(order) * logits + 1, np.int32)
+    for row in range(len(starts) - 1):
+        ad = row // logits
+        starts[row + 1] = starts[row] + blocks.width[ad] - blocks.column[ad] - row % logits
+    entries, columns = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    widest = _LARGEST_BLOCK * logits
+    work, pivot_row, index = (
+        np.empty((widest, widest)),
+        np.empty(widest),
+        np.empty(widest, np.int64),
+    )
+    first = 0
+    while first < len(order):
+        width, start = blocks.width[order[first]], blocks.start[order[first]]
+        for i in range(width):
+            index[i] = order[first + i // logits] * logits + i % logits
+            for j in range(i + 1):
+                work[i, j] = within[start + i * width + j]
+            work[i, i] += diagonal[i % logits]
+        # Gaussian elimination in place: left of column k, `work` has become the inverse.
+        for k in range(width):
+            pivot, work[k, k] = work[k, k], 1.0
+            for j in range(width):
+                pivot_row[j] = work[k, j] if j <= k else work[j, k]
+            for j in range(k + 1):
+                place = starts[index[j]] + k - j
+                entries[place], columns[place] = pivot_row[j] / np.sqrt(pivot), index[k]
+            for i in range(k + 1, width):
+                factor, work[i, k] = pivot_row[i] / pivot, 0.0
+                for j in range(i + 1):
+                    work[i, j] -= factor * pivot_row[j]
+        first += width // logits
+    return entries, columns, starts

@@ -1,16 +1,20 @@
 """What to expect of an ad before it is shown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize_scalar
 
-from replay.arrays import Floats, Ints
+from replay.arrays import Bools, Floats, Ints
 
 USUAL_SPREAD = 0.5
+_TELLING = 0.5  # The information from which an ad's clicks say more of the spread than of luck.
 _FOLDS = 5
 _PENALTIES = (3.0, 30.0, 300.0)
+_GROUP_PENALTIES = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0)
 _FEWEST_ADS = 30
 
 
@@ -22,72 +26,140 @@ class Ads:
     keyword: Ints
     features: sparse.csr_array | None = None
     """Indicators and standardised numbers."""
-    rank: Floats | None = None
-    """Where a log has no quality, how high the ad is usually put, which stands in for it."""
+    position: Floats | None = None
+    """Where a log has no quality, the ad's usual position, which stands in for it."""
 
-    def line(self, *, with_rank: bool) -> Floats:
+    @cached_property
+    def basis(self) -> Floats:
         """The columns that the prior's mean is linear in."""
-        standing = self.rank if with_rank and self.rank is not None else self.log_quality
+        standing = self.log_quality if self.position is None else -np.log(self.position)
         return np.column_stack([np.ones(len(standing)), standing - standing.mean()])
+
+    def groups(self) -> list[Ints]:
+        """Labels whose ads share pages, and may share a click chance."""
+        places = [] if self.position is None else [self.position.round().astype(np.int64)]
+        return [*places, self.keyword]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """An ad's logits are normal around a line in its quality, with these spreads."""
+
+    line: Floats
+    offset: Floats
+    """What each ad's keyword and features add to the logit of a click.
+
+    The other logits have none. Any ad on a page can explain why users left it, so ads that share a
+    label would each be given the whole of their common effect.
+    """
+    spread: Floats
+
+    @classmethod
+    def usual(cls, logits: Floats) -> Self:
+        """Around the mean of these (ad × logit) values."""
+        count, each = logits.shape
+        line = np.array([logits.mean(0), np.zeros(each)])
+        return cls(line, np.zeros(count), np.full(each, USUAL_SPREAD))
+
+    def mean(self, ads: Ads) -> Floats:
+        mean = ads.basis @ self.line
+        mean[:, 0] += self.offset
+        return mean
+
+    def is_near(self, other: "Prior") -> bool:
+        """Whether the two would shrink alike."""
+        moved = np.sqrt(np.mean((self.offset - other.offset) ** 2)) / self.spread[0]
+        return bool(moved < 0.25 and np.allclose(self.spread, other.spread, rtol=0.1, atol=0.01))
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the log alone says of one logit of each ad: that it is `pull / information` off the
-    line.
-    """
+    """What the log alone says of one logit of the ads that it says anything of."""
 
+    ad: Ints
+    estimate: Floats
+    """How far the logit is from what has been explained so far."""
     information: Floats
-    pull: Floats
+    luck: Floats
+    """An error that `estimate` could as well have had. Ads that share pages share their luck."""
 
-    def best_spread(self, offset: Floats) -> float:
-        """The prior's standard deviation, by empirical Bayes."""
-        seen = self.information > 0
-        information, pull = self.information[seen], (self.pull - self.information * offset)[seen]
+    def less(self, offset: Floats) -> Self:
+        return replace(self, estimate=self.estimate - offset[self.ad])
+
+    def best_spread(self, views: Ints) -> float:
+        """The prior's standard deviation, by empirical Bayes.
+
+        A click or two looks the same whatever the spread, so ads that are seldom shown would bring
+        only the model's errors to it. They are left out by their views, which no click affects.
+        """
+        shown = views[self.ad]
+        telling = shown * self.information.sum() >= _TELLING * shown.sum()
+        noise, squares = 1 / self.information[telling], self.estimate[telling] ** 2
 
         def loss(log_spread: float) -> float:
-            variance = np.exp(2 * log_spread)
-            gain = 1 + variance * information
-            misfit = np.sum(np.log(gain) - variance * pull**2 / gain)
+            variance = noise + np.exp(2 * log_spread)
+            misfit = np.sum(np.log(variance) + squares / variance)
             return float(misfit + (log_spread - np.log(USUAL_SPREAD)) ** 2)
 
         found = minimize_scalar(loss, bounds=(-3.0, 1.0), method="bounded", options={"xatol": 0.01})
         return float(np.exp(found.x))
 
-    def offsets(self, features: sparse.csr_array | None, spread: float) -> Floats:
-        """How far off the line each ad's features put it, by ridge regression.
+    def by_group(self, group: Ints, spread: float) -> Floats:
+        """Each ad's offset, as the shrunk mean of the other ads of its group."""
+        weight, own = self._weights(spread), group[self.ad]
 
-        An ad's offset is learned from other ads only, or its own clicks would count twice. Features
-        that do not clearly predict the ads left out are not used.
+        def of_others(amounts: Floats) -> Floats:
+            sums = np.bincount(own, weight * amounts, group.max() + 1).astype(np.float64)[group]
+            sums[self.ad] -= weight * amounts
+            return sums
+
+        total, count = of_others(self.estimate), of_others(np.ones(len(own)))
+        # A group's ads would agree through shared luck alone, and that much is taken off the gain.
+        agreement = total[self.ad] * self.estimate - of_others(self.luck)[self.ad] * self.luck
+        squares, others = total[self.ad] ** 2, count[self.ad]
+
+        def gains(penalty: float) -> Floats:
+            shrunk = 1 / (others + penalty)
+            return weight * shrunk * (2 * agreement - shrunk * squares)
+
+        penalty = max(_GROUP_PENALTIES, key=lambda penalty: gains(penalty).sum())
+        return total / (count + penalty) * _is_clear(gains(penalty))
+
+    def by_features(self, features: sparse.csr_array, spread: float) -> Floats:
+        """Each ad's offset, by a ridge regression on other ads, or its own clicks would count
+        twice.
         """
-        offset = np.zeros(len(self.pull))
-        seen = np.flatnonzero(self.information > 1e-6)
-        if features is None or len(seen) < _FEWEST_ADS:
-            return offset
+        nothing = np.zeros(features.shape[0])
+        if len(self.ad) < _FEWEST_ADS:
+            return nothing
         # Imported late: scikit-learn takes most of a second to load.
         from sklearn.linear_model import Ridge
 
-        known, target = features[seen], self.pull[seen] / self.information[seen]
-        weight = 1 / (1 / self.information[seen] + spread**2)
-        fold = np.random.default_rng(0).permutation(len(seen)) % _FOLDS
+        known, target, weight = features[self.ad], self.estimate, self._weights(spread)
+        fold = np.random.default_rng(0).permutation(len(target)) % _FOLDS
 
-        def fitted(penalty: float, used: np.ndarray) -> Floats:
+        def fitted(penalty: float, used: Bools) -> Floats:
             ridge = Ridge(penalty, fit_intercept=False, solver="sparse_cg", tol=1e-3)
             return np.asarray(ridge.fit(known[used], target[used], weight[used]).coef_)
 
-        def gains(guess: Floats, rows: np.ndarray) -> Floats:
-            return np.asarray(weight[rows] * (target[rows] ** 2 - (target[rows] - guess) ** 2))
+        def gains(guess: Floats) -> Floats:
+            return weight * guess * (2 * target - guess)
 
         trial = fold < 2
-        penalty = max(
-            _PENALTIES, key=lambda p: gains(known[trial] @ fitted(p, ~trial), trial).sum()
-        )
-        guess = np.empty(len(seen))
-        for number in range(_FOLDS):
-            guess[fold == number] = known[fold == number] @ fitted(penalty, fold != number)
-        gain = gains(guess, fold >= 0)
-        if gain.sum() <= np.sqrt(len(gain)) * gain.std():
-            return offset
-        offset = features @ fitted(penalty, fold >= 0)
-        offset[seen] = guess
-        return offset
+        trials = {penalty: gains(known @ fitted(penalty, ~trial))[trial] for penalty in _PENALTIES}
+        penalty = max(trials, key=lambda penalty: trials[penalty].sum())
+        if trials[penalty].sum() <= 0:
+            return nothing
+        effects = np.column_stack([fitted(penalty, fold != number) for number in range(_FOLDS)])
+        guesses = features @ effects
+        offset: Floats = guesses.mean(axis=1)
+        offset[self.ad] = guesses[self.ad, fold]
+        return offset * _is_clear(gains(offset[self.ad]))
+
+    def _weights(self, spread: float) -> Floats:
+        return 1 / (1 / self.information + spread**2)
+
+
+def _is_clear(gains: Floats) -> bool:
+    """Whether predictions beat none at all by more than a standard error."""
+    return bool(len(gains) >= _FEWEST_ADS and gains.sum() > np.sqrt(len(gains)) * gains.std())

@@ -44,8 +44,8 @@ class Calibration:
         return float(sum(max(w, 0) for w in wrong) / sum(b.predicted for b in self.by_position))
 
 
-def score(model: ClickModel, pages: Shards[Pages], slots: int) -> Score | None:
-    """Score the model on pages of at most `slots` slots. None if there are no pages."""
+def score(model: ClickModel, pages: Shards[Pages], slots: int) -> Score:
+    """Score the model on pages of at most `slots` slots."""
 
     def sums(shard: Pages) -> tuple[int, Floats]:
         weight = _row_weights(shard)
@@ -54,8 +54,6 @@ def score(model: ClickModel, pages: Shards[Pages], slots: int) -> Score | None:
         return len(shard.weight), np.array([np.bincount(shard.slot, term, slots) for term in terms])
 
     counts, by_slot = zip(*pages.map(sums), strict=True)
-    if not sum(counts):
-        return None
     shown, conditional, marginal = np.sum(by_slot, axis=0)
     used = shown > 0
     perplexity = np.exp(-marginal[used] / shown[used]).mean()
@@ -73,7 +71,9 @@ def calibration(model: ClickModel, pages: Shards[Pages], slots: int) -> Calibrat
         terms = (weight, weight * chance, weight * shard.clicked)
         return np.array([np.bincount(cells, np.tile(term, 2), slots + bins) for term in terms])
 
-    by_position, by_level = np.split(sum(pages.map(sums)), [slots], axis=1)
+    by_position, by_level = np.split(
+        sum(pages.map(sums), np.zeros((3, slots + bins))), [slots], axis=1
+    )
     middle = (np.cumsum(by_level[0]) - by_level[0] / 2) / by_level[0].sum()
     decile = np.minimum(10 * middle, 9).astype(np.int64)
     return Calibration(

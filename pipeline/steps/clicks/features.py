@@ -5,6 +5,7 @@ import polars as pl
 from scipy import sparse
 
 from estimators.clicks.prior import Ads
+from replay.arrays import Ints
 
 
 def describe_ads(ads: pl.DataFrame, *, by_position: bool) -> Ads:
@@ -13,19 +14,18 @@ def describe_ads(ads: pl.DataFrame, *, by_position: bool) -> Ads:
     That suits organic results. In an auction the position follows the bid, which users do not see.
     """
     named = [name for name in ads.columns if name.startswith("feature ")]
-    columns = [_encoded(ads[name]) for name in ("keyword", "advertiser_id", *named)]
+    columns = [_encoded(ads[name]) for name in ("advertiser_id", *named)]
     features = sparse.csr_array(sparse.hstack(columns))
-    rank = -ads["position"].fill_null(strategy="max").log()
     return Ads(
         ads["log_quality"].to_numpy(),
         _codes(ads["keyword"]),
         features if features.nnz else None,
-        rank.to_numpy() if by_position else None,
+        ads["position"].fill_null(strategy="max").to_numpy() if by_position else None,
     )
 
 
-def _codes(labels: pl.Series) -> np.ndarray:
-    return labels.fill_null("").rank("dense").cast(pl.Int64).to_numpy() - 1
+def _codes(labels: pl.Series) -> Ints:
+    return (labels.fill_null("").rank("dense").cast(pl.Int64) - 1).to_numpy(writable=True)
 
 
 def _encoded(column: pl.Series) -> sparse.csr_array:

@@ -1,103 +1,97 @@
-"""The shown ads of a log, laid out for the many passes of a click fit."""
+"""The shown ads of a log, in the random parts that a click fit needs."""
 
-import uuid
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal, Self
 
 import numpy as np
 import polars as pl
 
 from estimators.clicks.model import Pages
-from estimators.shards import Shards
+from estimators.clicks.prior import Ads
+from estimators.shards import Mapper, Shards
 from pipeline.steps.batch import Batch
+from pipeline.steps.catalogue import Catalogue
+from pipeline.steps.clicks import spill
 from replay.arrays import Floats
 
-_HELD_OUT = 0.8
+_HELD_OUT = 0.2
 _TRIAL_PAGES = 300_000  # Enough to choose a model by; more would only cost time.
+
+Sample = Literal["all", "choosing", "quoting", "train", "held out"]
+_SLICES: dict[Sample, tuple[int, ...]] = {
+    "all": (0, 1, 2, 3, 4),
+    "choosing": (0, 1),
+    "quoting": (2, 3, 4),
+    "train": (0, 2),
+    "held out": (4,),
+}
 
 
 @dataclass(frozen=True)
 class SplitPages:
-    """Random parts of the log, by each auction's lot."""
+    """Pages on disk, in five slices by each auction's lot."""
 
-    everything: Shards[Pages]
-    choosing: Shards[Pages] | None
-    quoting: Shards[Pages] | None
-    train: Shards[Pages] | None
-    held_out: Shards[Pages] | None
-    with_gaps: int
-    """Pages whose positions skip a number."""
+    files: list[tuple[int, Path]]
+    mapper: Mapper
 
+    @classmethod
+    def write(cls, batches: Shards[Batch], log: Catalogue, ads: Ads, folder: Path) -> Self:
+        used = min(1, _TRIAL_PAGES / log.auctions)
+        edges = [0.5 * used, 0.5, 0.5 + (0.5 - _HELD_OUT) * used, 1 - _HELD_OUT * used]
+        shown = batches.then(lambda batch: Batch(batch.rows.filter(pl.col("position") > 0)))
+        log_quality = ads.log_quality
+        scale = _weight_scales(shown, ads) if log.has("weight") else np.ones(len(log_quality))
 
-def spill_pages(
-    batches: Shards[Batch], log_quality: Floats, mean_weight: float, auctions: int, folder: Path
-) -> SplitPages:
-    """Write each shard's pages to `folder` as plain arrays."""
-    used = min(1, _TRIAL_PAGES / auctions)
-    edges = [0, 0.5 * used, 0.5, 0.5 + (_HELD_OUT - 0.5) * used, 1 - (1 - _HELD_OUT) * used, 2]
+        def write(batch: Batch) -> list[tuple[int, Path]]:
+            pages = _pages(batch, log_quality, scale)
+            # In the order of their ads, a pass over many ads stays in the processor's cache.
+            order = np.argsort(pages.ad[pages.offsets[:-1]])
+            slices = np.searchsorted(edges, batch.draw[order], "right")
+            return [
+                (number, spill.save(pages.take(order[slices == number]), folder))
+                for number in np.unique(slices).tolist()
+            ]
 
-    def spill(batch: Batch) -> tuple[list[Path | None], int]:
-        shown = Batch(batch.rows.filter(pl.col("position") > 0))
-        pages = Pages(
-            shown.offsets,
-            shown.ad,
-            shown.ints("position") - 1,
-            np.log(shown.floats("quality", 1.0)) - log_quality[shown.ad],
-            shown.rows["clicked"].to_numpy(writable=True),
-            shown.floats("weight", 1.0)[shown.offsets[:-1]] / mean_weight,
-        )
-        part = np.searchsorted(edges, shown.draw, "right") - 1
-        gaps = pages.slot[pages.offsets[1:] - 1] >= np.diff(pages.offsets)
-        return [_save(pages.where(part == number), folder) for number in range(5)], int(gaps.sum())
+        return cls([file for files in shown.map(write) for file in files], batches.mapper)
 
-    paths, gaps = zip(*batches.map(spill), strict=True)
+    def __contains__(self, sample: Sample) -> bool:
+        return bool(self._paths(sample))
 
-    def parts(*numbers: int) -> Shards[Pages] | None:
-        chosen = [path for shard in paths for number in numbers if (path := shard[number])]
-        return replace(batches, sources=_bundles(chosen), load=_load) if chosen else None  # type: ignore[arg-type, return-value]
+    def __getitem__(self, sample: Sample) -> Shards[Pages]:
+        """In a log too small to have this sample, all the pages."""
+        return spill.open_saved(self._paths(sample) or self._paths("all"), self.mapper)
 
-    everything = parts(0, 1, 2, 3, 4)
-    assert everything is not None
-    return SplitPages(everything, parts(0, 1), parts(2, 3, 4), parts(0, 2), parts(4), sum(gaps))
+    def _paths(self, sample: Sample) -> list[Path]:
+        return [path for number, path in self.files if number in _SLICES[sample]]
 
 
-def _bundles(paths: list[Path]) -> list[list[Path]]:
-    """Each task returns sums for every ad, so there should be few: two, or as many as memory needs."""
-    count = max(2, sum(path.stat().st_size for path in paths) >> 24)
-    return [paths[start::count] for start in range(min(count, len(paths)))]
+def _pages(shown: Batch, log_quality: Floats, weight_scale: Floats) -> Pages:
+    tops = shown.offsets[:-1]
+    return Pages(
+        offsets=shown.offsets,
+        ad=shown.ad,
+        slot=shown.ints("position") - 1,
+        variation=np.log(shown.floats("quality", 1.0)) - log_quality[shown.ad],
+        clicked=shown.rows["clicked"].to_numpy(writable=True),
+        weight=shown.floats("weight", 1.0)[tops] * weight_scale[shown.ad[tops]],
+        coin=shown.ints("lot")[tops] % 2 == 1,
+    )
 
 
-def _save(pages: Pages, folder: Path) -> Path | None:
-    if not len(pages.weight):
-        return None
-    path = folder / uuid.uuid4().hex
-    with path.open("wb") as file:
-        np.array([len(pages.weight), len(pages.ad)]).tofile(file)
-        for array in (
-            np.diff(pages.offsets),
-            pages.ad,
-            pages.slot,
-            pages.variation,
-            pages.clicked,
-            pages.weight,
-        ):
-            array.tofile(file)
-    return path
+def _weight_scales(shown: Shards[Batch], ads: Ads) -> Floats:
+    """For each ad, what makes its keyword's weights add up to Kish's effective sample size.
 
+    A page that stands for a hundred is still one page of evidence.
+    """
+    keyword, keywords = ads.keyword, ads.keyword.max() + 1
 
-def _load(paths: list[Path]) -> Pages:
-    counts = np.array([np.fromfile(path, np.int64, 2) for path in paths])
-    (pages, rows), starts = counts.sum(0), np.cumsum(counts, 0) - counts
-    offsets, weight = np.zeros(pages + 1, np.int64), np.empty(pages)
-    by_row = [np.empty(rows, kind) for kind in (np.int64, np.int64, np.float64, np.bool_)]
-    for path, first, end in zip(paths, starts, starts + counts, strict=True):
-        of_pages, of_rows = map(slice, first, end)
-        with path.open("rb") as file:
-            file.seek(16)
-            for array in (
-                offsets[1:][of_pages],
-                *(column[of_rows] for column in by_row),
-                weight[of_pages],
-            ):
-                file.readinto(array.data)
-    return Pages(np.cumsum(offsets), *by_row, weight)  # type: ignore[arg-type, call-arg]
+    def sums(batch: Batch) -> Floats:
+        tops = batch.offsets[:-1]
+        weight, market = batch.floats("weight", 1.0)[tops], keyword[batch.ad[tops]]
+        return np.array([np.bincount(market, weight**power, keywords) for power in (1, 2)])
+
+    total, squares = sum(shown.map(sums), np.zeros((2, keywords)))
+    scale = np.divide(total, squares, np.ones(keywords), where=squares > 0)
+    # Rounded, as the fit must start from the very same numbers in any row order.
+    return np.asarray(np.exp(np.log(scale).round(4))[keyword])

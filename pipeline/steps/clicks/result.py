@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from estimators.clicks.cascade import CascadeModel
-from estimators.clicks.fit import Fit, Prior
+from estimators.clicks.fit import Fit
 from estimators.clicks.model import ClickModel
 from estimators.clicks.position import PositionModel, extended
 from estimators.clicks.posterior import Posterior
+from estimators.clicks.prior import Prior
 from estimators.clicks.scoring import Calibration, Score
 from pipeline.steps.batch import Batch
 from pipeline.steps.results import Array, Facts, Figures, Result
@@ -65,7 +66,7 @@ class StoredFit(Facts):
 
 
 class Clicks(Result):
-    """The table has each ad's `ctr`, `abandonment`, their standard errors, and its `log_quality`."""
+    """The table has each ad's `ctr`, `abandonment`, their standard errors and `log_quality`."""
 
     name: Literal["position", "cascade"]
     position_effects: list[float]
@@ -115,7 +116,8 @@ class Clicks(Result):
 
     def variation(self, batch: Batch) -> Floats:
         """How far each row's log quality is from its ad's mean."""
-        return np.log(batch.floats("quality", 1.0)) - self.table["log_quality"].to_numpy()[batch.ad]
+        usual: Floats = self.table["log_quality"].to_numpy()[batch.ad]
+        return np.log(batch.floats("quality", 1.0)) - usual
 
     def figures(self) -> Figures:
         return {
