@@ -1,18 +1,25 @@
 """The joint distribution of advertisers' values and relevance.
 
 As in Lahaie and Pennock, "Revenue Analysis of a Family of Ranking Rules for Keyword Auctions":
-lognormal values, beta relevance, and a Gaussian copula between them.
+lognormal values, beta relevance, and a Gaussian copula between them. Each fit has a `distance`,
+the largest gap between its distribution function and the data's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy import stats
+import polars as pl
+from scipy.special import betainc, betaincinv, log_ndtr, logsumexp, ndtr, ndtri, owens_t
 
-from replay.arrays import Bools, Floats
+from replay.arrays import Floats
 
 MIN_ADS = 5
 """Fewer ads than this give no distribution."""
+
+_ADS_A_COMPONENT = 30
+_MOST_MIXED_ADS = 5000
+_NARROWEST = 0.1  # A component may not shrink onto one common bid.
 
 
 @dataclass(frozen=True)
@@ -20,11 +27,23 @@ class Lognormal:
     mu: float
     sigma: float
 
+    def cdf(self, x: Any) -> Any:
+        return ndtr((np.log(np.maximum(x, 1e-300)) - self.mu) / self.sigma)
+
+    def ppf(self, q: Any) -> Any:
+        return np.exp(self.mu + self.sigma * ndtri(q))
+
 
 @dataclass(frozen=True)
 class Beta:
     a: float
     b: float
+
+    def cdf(self, x: Any) -> Any:
+        return betainc(self.a, self.b, np.clip(x, 0, 1))
+
+    def ppf(self, q: Any) -> Any:
+        return betaincinv(self.a, self.b, q)
 
 
 @dataclass(frozen=True)
@@ -37,25 +56,91 @@ class Copula:
         return float(2 * np.sin(np.pi * self.spearman / 6))
 
 
-def fit_lognormal(values: Floats, at_least: Bools) -> Lognormal | None:
-    """Maximum likelihood, where the entries marked `at_least` are only lower bounds."""
-    exact, floors = np.log(values[~at_least]), np.log(values[at_least])
-    if not _varies(values[~at_least]):
+@dataclass(frozen=True)
+class Mixture:
+    shares: list[float]
+    components: list[Lognormal]
+    distance: float
+    bic_gain: float
+    """Over one lognormal."""
+
+    def cdf(self, x: Any) -> Any:
+        return sum(
+            share * part.cdf(x) for share, part in zip(self.shares, self.components, strict=True)
+        )
+
+    def ppf(self, q: Any) -> Any:
+        scores = np.linspace(-7.5, 7.5, 1500)
+        logs = np.sort(np.concatenate([part.mu + part.sigma * scores for part in self.components]))
+        normal = ndtri(np.clip(self.cdf(np.exp(logs)), 1e-300, 1 - 1e-16))
+        return np.exp(np.interp(ndtri(q), normal, logs))
+
+
+@dataclass(frozen=True)
+class LognormalFit(Lognormal):
+    mu_se: float
+    sigma_se: float
+    distance: float
+
+
+@dataclass(frozen=True)
+class BetaFit(Beta):
+    a_se: float
+    b_se: float
+    distance: float
+
+
+@dataclass(frozen=True)
+class CopulaFit(Copula):
+    spearman_se: float
+    distance: float
+
+
+def fit_lognormal(low: Floats, high: Floats) -> LognormalFit | None:
+    """Maximum likelihood for values between bounds, which are equal where a value is known."""
+    if not _varies(low[np.isfinite(high)]):
         return None
-    # EM contracts to the optimum, so unlike a line search it does not magnify rounding error.
-    mu, sigma = exact.mean(), exact.std()
-    for _ in range(100_000):
-        z = (floors - mu) / sigma
-        hazard = np.exp(stats.norm.logpdf(z) - stats.norm.logsf(z))
-        first = (np.sum(exact - mu) + sigma * hazard.sum()) / len(values)
-        second = (np.sum((exact - mu) ** 2) + sigma**2 * np.sum(1 + z * hazard)) / len(values)
-        previous, mu, sigma = sigma, mu + first, np.sqrt(second - first**2)
-        if abs(first) + abs(sigma - previous) < 1e-13:
-            return Lognormal(float(mu), float(sigma))
-    return None
+    logs = _Logs.of(low, high)
+    found = logs.maximise(np.array([[1.0], [logs.middle.mean()], [logs.middle.std()]]), 5000)
+    (_, mu, sigma), (_, first, second) = found[:, 0], logs.moments(found)
+    scores = np.vstack([first, second - 1]) / sigma
+    mu_se, sigma_se = np.sqrt(np.diag(np.linalg.pinv(scores @ scores.T))).tolist()
+    return LognormalFit(
+        float(mu), float(sigma), mu_se, sigma_se, logs.distance(Lognormal(mu, sigma))
+    )
 
 
-def fit_beta(relevance: Floats, uncertainty: Floats) -> Beta | None:
+def fit_mixture(low: Floats, high: Floats, single: Lognormal) -> Mixture | None:
+    """Two or three lognormals, if by the Bayesian information criterion they clearly beat one."""
+    step = -(-len(low) // _MOST_MIXED_ADS)
+    logs, best = _Logs.of(low[::step], high[::step]), None
+    ads = len(logs.middle)
+
+    def bic(parts: Floats) -> float:
+        return float(parts.size * np.log(ads) - 2 * logsumexp(logs.moments(parts)[0], 0).sum())
+
+    one, to_beat = bic(np.array([[1.0], [single.mu], [single.sigma]])), 6.0
+    for count in range(2, min(3, ads // _ADS_A_COMPONENT) + 1):
+        centres = np.quantile(logs.middle, (np.arange(count) + 0.5) / count)
+        parts = logs.maximise(
+            np.array([[1 / count] * count, centres, [single.sigma / count] * count]),
+            150,
+            _NARROWEST,
+        )
+        if (gain := one - bic(parts)) > to_beat:
+            best, to_beat = (
+                Mixture(
+                    parts[0].tolist(),
+                    [Lognormal(*part) for part in parts[1:].T.tolist()],
+                    0.0,
+                    gain,
+                ),
+                gain,
+            )
+    return best and replace(best, distance=logs.distance(best))
+
+
+def fit_beta(relevance: Floats, uncertainty: Floats) -> BetaFit | None:
     """Match the mean and variance of shrunk estimates.
 
     Shrinkage makes ads look more alike than they are. Adding back the variance left in each
@@ -63,34 +148,117 @@ def fit_beta(relevance: Floats, uncertainty: Floats) -> Beta | None:
     """
     if not _varies(relevance):
         return None
-    mean, variance = relevance.mean(), relevance.var() + uncertainty.mean()
+    mean, squares = relevance.mean(), (relevance - relevance.mean()) ** 2 + uncertainty
+    variance = squares.mean()
     size = mean * (1 - mean) / variance - 1
-    return Beta(float(mean * size), float((1 - mean) * size)) if size > 0 else None
+    if size <= 0:
+        return None
+    # Each ad's influence on the two moments, carried through to a and b.
+    on_mean = relevance - mean
+    on_size = (1 - 2 * mean) / variance * on_mean - (size + 1) / variance * (squares - variance)
+    influence = np.array([size * on_mean + mean * on_size, (1 - mean) * on_size - size * on_mean])
+    a_se, b_se = (influence.std(1) / np.sqrt(len(relevance))).tolist()
+    beta = Beta(float(mean * size), float((1 - mean) * size))
+    gaps = beta.cdf(np.sort(relevance)) - (np.arange(len(relevance)) + 0.5) / len(relevance)
+    return BetaFit(beta.a, beta.b, a_se, b_se, float(np.abs(gaps).max() + 0.5 / len(relevance)))
 
 
-def fit_copula(values: Floats, relevance: Floats) -> Copula | None:
+def fit_copula(values: Floats, relevance: Floats) -> CopulaFit | None:
     """Match Spearman's correlation, which does not depend on the margins."""
     if not (_varies(values) and _varies(relevance)):
         return None
     # Single precision, so that rounding error in the means does not break ties.
-    ranked = stats.spearmanr(values.astype(np.float32), relevance.astype(np.float32))
-    return Copula(float(ranked.statistic))
+    ranks = pl.DataFrame([values.astype(np.float32), relevance.astype(np.float32)]).select(
+        pl.all().rank()
+    )
+    u, v = (ranks.to_numpy().T - 0.5) / len(values)
+    spearman = float(np.corrcoef(u, v)[0, 1])
+    rho = np.clip(Copula(spearman).correlation, -1 + 1e-9, 1 - 1e-9)
+    cuts = np.arange(1, 10) / 10
+    # The chance that both normals are under the same quantile.
+    expected = cuts - 2 * owens_t(ndtri(cuts), np.sqrt((1 - rho) / (1 + rho)))
+    seen = np.searchsorted(np.sort(np.maximum(u, v)), cuts) / len(u)
+    error = (1 - spearman**2) * np.sqrt((1 + spearman**2 / 2) / (len(u) - 3))
+    return CopulaFit(spearman, float(error), float(np.abs(seen - expected).max()))
 
 
 def sample(
     value: Lognormal, relevance: Beta, copula: Copula, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Draw the values and relevance of `count` ads."""
-    # Imported late: statsmodels takes a second to load, and most runs draw nothing.
-    from statsmodels.distributions.copula.api import CopulaDistribution, GaussianCopula
+    own, other = rng.standard_normal((2, count))
+    mixed = copula.correlation * own + np.sqrt(max(1 - copula.correlation**2, 0)) * other
+    return value.ppf(ndtr(mixed)), relevance.ppf(ndtr(own))
 
-    margins = [
-        stats.lognorm(value.sigma, scale=np.exp(value.mu)),
-        stats.beta(relevance.a, relevance.b),
-    ]
-    joint = CopulaDistribution(GaussianCopula(copula.correlation, allow_singular=True), margins)
-    draws = joint.rvs(max(count, 2), rng=rng)[:count]
-    return draws[:, 0].copy(), draws[:, 1].copy()
+
+@dataclass(frozen=True)
+class _Logs:
+    """Log values: the `exact` ones, then those between `low` and `high`.
+
+    A mixture's parameters are an array with rows for share, mu and sigma.
+    """
+
+    exact: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, low: Floats, high: Floats) -> "_Logs":
+        known = high <= low * (1 + 1e-6)
+        return cls(np.log(low[known]), np.log(low[~known]), np.log(high[~known]))
+
+    @property
+    def middle(self) -> Floats:
+        return np.append(
+            self.exact, np.where(np.isinf(self.high), self.low, (self.low + self.high) / 2)
+        )
+
+    def moments(self, parts: Floats) -> tuple[Floats, Floats, Floats]:
+        """By component and ad: the log of the joint chance, and the means of z and z²."""
+        share, mu, sigma = parts[..., None]
+        z, a, b = ((logs - mu) / sigma for logs in (self.exact, self.low, self.high))
+        b = np.minimum(b, np.maximum(a, 0) + 40)
+        # Mirrored into the lower tail, where differences of the distribution function are exact.
+        near, far = log_ndtr(np.where(a > 0, -a, b)), log_ndtr(np.where(a > 0, -b, a))
+        mass = near + np.log1p(-np.exp(far - near))
+        at_a, at_b = (np.exp(_log_density(end) - mass) for end in (a, b))
+        return (
+            np.log(share) + np.hstack([_log_density(z) - np.log(sigma), mass]),
+            np.hstack([z, at_a - at_b]),
+            np.hstack([z**2, 1 + a * at_a - b * at_b]),
+        )
+
+    def maximise(self, parts: Floats, steps: int, narrowest: float = 1e-6) -> Floats:
+        """EM contracts to the optimum, so unlike a line search it magnifies no rounding error."""
+        for _ in range(steps):
+            joint, first, second = self.moments(parts)
+            belongs = np.exp(joint - joint.max(0))
+            belongs /= belongs.sum(0)
+            count = belongs.sum(1) + 1e-9
+            first, second = (belongs * first).sum(1) / count, (belongs * second).sum(1) / count
+            sigma = np.maximum(parts[2] * np.sqrt(np.maximum(second - first**2, 0)), narrowest)
+            before, parts = (
+                parts,
+                np.array([count / count.sum(), parts[1] + parts[2] * first, sigma]),
+            )
+            if np.abs(parts - before).max() < 1e-12:
+                break
+        return parts
+
+    def distance(self, fit: Lognormal | Mixture) -> float:
+        """An ad that is known only within bounds is spread over them as the fit would have it."""
+        exact, low, high = (
+            fit.cdf(np.exp(logs)) for logs in (np.sort(self.exact), self.low, self.high)
+        )
+        cuts, width = np.linspace(0, 1, 201), np.maximum(high - low, 1e-12)
+        under = np.searchsorted(exact, cuts) + [
+            np.clip((cut - low) / width, 0, 1).sum() for cut in cuts
+        ]
+        return float(np.abs(under / (len(exact) + len(low)) - cuts).max())
+
+
+def _log_density(z: Floats) -> Floats:
+    return np.asarray(-(z**2 + np.log(2 * np.pi)) / 2)
 
 
 def _varies(numbers: Floats) -> bool:

@@ -4,10 +4,8 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
+from replay import Allocation
 from replay.arrays import Floats, Ints
-from replay.auctions import Auctions
-from replay.gsp import allocate
-from replay.policy import Policy
 
 
 @dataclass(frozen=True)
@@ -43,9 +41,8 @@ class Fidelity:
         return self.same_price / self.priced if self.priced else None
 
 
-def fidelity(auctions: Auctions, logged: Outcomes, rule: Policy) -> Fidelity:
-    """Replay the rule and compare. A price matches if it is less than one tick from the log's."""
-    page = allocate(auctions, rule)
+def fidelity(page: Allocation, logged: Outcomes) -> Fidelity:
+    """Compare a replay with the log. A price matches if it is less than one tick from the log's."""
     shown = (page.position if logged.position is None else logged.position) > 0
     priced = shown & ~np.isnan(logged.price)
     tolerance = np.maximum(logged.tick * (1 - 1e-6), 1e-6 * page.price)

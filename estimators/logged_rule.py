@@ -7,14 +7,13 @@ from itertools import product
 import numpy as np
 
 from estimators.fidelity import Outcomes, fidelity
-from replay.auctions import Auctions
-from replay.policy import Policy
+from replay import Auctions, Policy, Users, allocate
 
 _EXPONENTS = [step / 20 for step in range(-20, 41)]
 
 
 def infer_rule(
-    auctions: Auctions, logged: Outcomes, guess: Policy, free: Collection[str]
+    auctions: Auctions, users: Users, logged: Outcomes, guess: Policy, free: Collection[str]
 ) -> Policy:
     """The rule that reproduces most of the log, changing only the `free` settings of `guess`.
 
@@ -32,7 +31,7 @@ def infer_rule(
         reserves += [float(charged.min())] if len(charged) else []
 
     def matches(rule: Policy) -> int:
-        counts = fidelity(auctions, logged, rule)
+        counts = fidelity(allocate(auctions, rule, users), logged)
         return counts.same_position + counts.same_price
 
     rules = (

@@ -1,18 +1,36 @@
 """A log in pieces, so that no pass needs all of it in memory."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 Shard = TypeVar("Shard")
 Result = TypeVar("Result")
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+"""Runs a function on every item, and yields the results in order."""
 
 
 def cores() -> int:
     """The cores that this process may use, which in a container is not all of them."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
+    """Only a few results wait at a time, so memory does not grow with the items."""
+    if isinstance(items, Sequence) and len(items) == 1:
+        yield function(items[0])
+        return
+    with ThreadPoolExecutor(cores()) as pool:
+        waiting: deque[Future[Result]] = deque()
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > cores():
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
 @dataclass(frozen=True)
@@ -21,6 +39,7 @@ class Shards(Generic[Shard]):
 
     sources: Sequence[Any]
     load: Callable[[Any], Shard]
+    mapper: Mapper = on_threads
 
     @staticmethod
     def of(*shards: Result) -> "Shards[Result]":
@@ -32,9 +51,9 @@ class Shards(Generic[Shard]):
 
     def then(self, function: Callable[[Shard], Result]) -> "Shards[Result]":
         """The same shards, passed through `function` as they are loaded."""
-        return Shards(self.sources, lambda source: function(self.load(source)))
+        load: Any = self.load  # Not `self`, which would be sent to every worker of a cluster.
+        return replace(self, load=lambda source: function(load(source)))  # type: ignore[arg-type, return-value]
 
     def map(self, function: Callable[[Shard], Result]) -> Iterator[Result]:
-        """Run `function` on every shard, on all cores, and yield the results in order."""
-        with ThreadPoolExecutor(cores()) as pool:
-            yield from pool.map(self.then(function).load, self.sources)
+        """Run `function` on every shard, in parallel, and yield the results in order."""
+        return self.mapper(self.then(function).load, self.sources)

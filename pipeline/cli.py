@@ -90,16 +90,27 @@ def simulate(
     keywords: Annotated[int, typer.Option(min=1)] = 40,
     days: Annotated[int, typer.Option(min=1, max=3650)] = 7,
     users: Literal["position", "cascade"] = "position",
+    bidders: Literal["best_response", "shaded", "sne"] = "best_response",
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
     """Write the logs of a simulated market, with its truth beside them."""
     from pipeline.market.design import Market
     from pipeline.market.files import write_market
 
-    market = Market(auctions=auctions, keywords=keywords, days=days, users=users, seed=seed)
+    market = Market(
+        auctions=auctions, keywords=keywords, days=days, users=users, bidders=bidders, seed=seed
+    )
     with _progress().stage("Simulating a market"):
         config = write_market(market, out)
     print(f"Next: auction-replay run --config {config} --out {out / 'study'}")
+
+
+@app.command()
+def papers(out: Out = Path("out/papers")) -> None:
+    """Recompute the five papers' tables and figures, and set ours beside theirs."""
+    from pipeline.papers.page import write_papers
+
+    print(f"\nPage: {write_papers(out, _progress()).resolve()}")
 
 
 @app.command()
@@ -142,7 +153,7 @@ def _study(settings: "Settings", out: Path, progress: "Progress") -> None:
 
     found = run_study(settings, out, progress)
     _warn(found.warnings)
-    print(f"\n{'Simulated data. ' if found.simulated else ''}{found.frontier.recommendation.text}")
+    print(f"\n{'Simulated data. ' if found.simulated else ''}{found.recommendation.text}")
     print(f"Report: {(out / REPORT).resolve()}")
 
 

@@ -28,10 +28,11 @@ def scratch(folder: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
+def staged(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
     """A place to write.
 
-    If all goes well, each entry there then replaces its namesake in `folder`.
+    If all goes well, each entry there then replaces its namesake in `folder`. The files named in
+    `replacing` go even if nothing takes their place.
     """
     existed = folder.exists()
     try:
@@ -41,6 +42,9 @@ def staged(folder: Path) -> Iterator[Path]:
             old.mkdir()
             yield new
             with FileLock(folder / ".lock"):
+                for name in replacing:
+                    if not (new / name).exists():
+                        (folder / name).unlink(missing_ok=True)
                 for entry in sorted(new.iterdir(), key=Path.is_file):
                     if (folder / entry.name).is_dir():
                         (folder / entry.name).rename(old / entry.name)

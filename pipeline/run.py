@@ -11,7 +11,7 @@ from pipeline.errors import InputError
 from pipeline.logs.ingest import ingest
 from pipeline.logs.schema import PAGE_LOG
 from pipeline.progress import Progress
-from pipeline.report.export import export
+from pipeline.report.export import TABLE_FILES, export
 from pipeline.report.findings import Findings, ad_table
 from pipeline.report.summary import SUMMARY, click_summary, write_summary
 from pipeline.report.tables import write_table
@@ -82,7 +82,7 @@ def _output(out: Path, *, replaces_study: bool) -> Iterator[Path]:
         raise InputError(
             f"{out} holds a whole study, which this would spoil. Choose another --out."
         )
-    with publish.staged(out) as staging:
+    with publish.staged(out, TABLE_FILES if is_study else ()) as staging:
         yield staging
         ours = () if not earlier else (SUMMARY, "ads.csv", "ads.parquet")
         if not is_study:

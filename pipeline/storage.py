@@ -1,4 +1,4 @@
-"""The store: each day's shards, and the result of each step. It holds only Parquet and JSON."""
+"""The store: each day's shards, and the result of each step. It holds no pickle."""
 
 import hashlib
 import json
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import polars as pl
 from pydantic import BaseModel
@@ -17,7 +18,7 @@ from pipeline.errors import InputError
 
 FORMAT_VERSION = 1
 UNDATED = "undated"
-_KEY = "auction_replay"
+_FACTS = "result.json"
 
 
 class InputFile(BaseModel):
@@ -33,6 +34,7 @@ class Source(BaseModel):
     logs: list[InputFile]
     clicks: list[InputFile]
     ignored_columns: list[str]
+    extras: list[str]
     simulated: bool
     counts: dict[str, int]
     """Repairs and oddities over all the days that were read."""
@@ -85,19 +87,27 @@ class Store:
     def shards(self, day: Day) -> list[Path]:
         return [self.folder / "days" / day.day / name for name in day.shards]
 
-    def write_result(self, name: str, facts: dict[str, Any], table: pl.DataFrame) -> None:
-        """Keep the facts in the table's own metadata, so that one rename replaces both."""
-        metadata = {_KEY: json.dumps({"format_version": FORMAT_VERSION, **facts}, allow_nan=False)}
-        with publish.staged(self.folder) as staging:
-            table.write_parquet(staging / f"{name}.parquet", metadata=metadata)
+    def write_result(self, name: str, facts: dict[str, Any], parts: dict[str, bytes]) -> None:
+        """One archive holds the facts and their parts, so that one rename replaces all."""
+        with (
+            publish.staged(self.folder) as staging,
+            ZipFile(staging / f"{name}.zip", "w") as archive,
+        ):
+            archive.writestr(_FACTS, json.dumps({"format_version": FORMAT_VERSION, **facts}))
+            for part, content in parts.items():
+                archive.writestr(part, content)
 
-    def read_result(self, name: str) -> tuple[dict[str, Any], pl.DataFrame] | None:
-        path = self.folder / f"{name}.parquet"
+    def read_result(self, name: str) -> tuple[dict[str, Any], dict[str, bytes]] | None:
+        path = self.folder / f"{name}.zip"
         if not path.exists():
             return None
-        content = path.read_bytes()
-        facts = _readable(json.loads(pl.read_parquet_metadata(content)[_KEY]), path)
-        return facts, pl.read_parquet(content)
+        with ZipFile(path) as archive:
+            facts = _readable(json.loads(archive.read(_FACTS)), path)
+            return facts, {part: archive.read(part) for part in archive.namelist()}
+
+
+def read_shard(path: Path, columns: list[str] | None = None) -> pl.DataFrame:
+    return pl.read_parquet(path, columns=columns, glob=False, hive_partitioning=False)
 
 
 def _readable(facts: dict[str, Any], path: Path) -> dict[str, Any]:

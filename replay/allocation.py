@@ -52,12 +52,21 @@ def tally(auctions: Auctions, users: Users, page: Allocation, group: Ints, group
     """The (metric × group) totals of one allocation."""
     clicks = page.clicks(auctions, users)
     return _tally(
-        auctions.offsets, page.order, clicks, page.price, auctions.value, auctions.weight, group, groups
+        auctions.offsets,
+        page.order,
+        clicks,
+        page.price,
+        auctions.value,
+        auctions.weight,
+        group,
+        groups,
     )
 
 
 @kernel
-def _clicks(offsets: Ints, order: Ints, ctr: Floats, continuation: Floats, effects: Floats) -> Floats:
+def _clicks(
+    offsets: Ints, order: Ints, ctr: Floats, continuation: Floats, effects: Floats
+) -> Floats:
     clicks = np.zeros(len(order))
     for auction in range(len(offsets) - 1):
         reach = 1.0

@@ -148,7 +148,9 @@ class _Block:
         sums = np.empty((len(METRICS), groups, len(self.policies)))
         for index, policy in enumerate(self.policies):
             scoring = scorings[self.weighings[index]] if scorings else None
-            page = _allocate(auctions, users, policy, self.bidders, _charge(policy, self.bidders), scoring)
+            page = _allocate(
+                auctions, users, policy, self.bidders, _charge(policy, self.bidders), scoring
+            )
             sums[..., index] = tally(auctions, users, page, group, groups)
             if _has_highest_sne(policy, self.bidders):
                 page = _allocate(auctions, users, policy, self.bidders, "highest_sne", scoring)

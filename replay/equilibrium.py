@@ -16,6 +16,7 @@ from replay.engine import allocate
 from replay.ladder import rank
 from replay.policy import Policy
 from replay.rankers.base import Assigner
+from replay.rankers.registry import RANKERS
 from replay.terms import Terms
 from replay.users import Users
 
@@ -118,6 +119,11 @@ def substitute(policy: Policy, auctions: Auctions) -> str | None:
         return (
             "GSP has no known equilibrium for this ranking. These are the payments of Myerson's "
             "optimal auction."
+        )
+    if rule.name not in RANKERS:
+        return (
+            "These are the truthful payments, which are those of the lowest SNE if scores are "
+            "straight lines in the bid and any reserve is anchored."
         )
     by_bid = rule.name == "score" and policy.exponent == 0 and not policy.exponents
     alike = by_bid or (

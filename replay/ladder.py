@@ -145,7 +145,9 @@ def _back(height: float, bids: Floats, curve: Floats) -> float:
 
 
 @inline
-def _bid_for(score: float, row: int, rungs: _Rungs, curves: Curves | None, wins_ties: bool) -> float:
+def _bid_for(
+    score: float, row: int, rungs: _Rungs, curves: Curves | None, wins_ties: bool
+) -> float:
     if rungs.weight[row] == 0:
         return 0.0
     bid = (score - (rungs.bonus[row] if len(rungs.bonus) else 0.0)) / rungs.weight[row]

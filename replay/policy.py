@@ -48,7 +48,9 @@ class Policy:
             raise ValueError(f"unknown ranker {self.ranker!r}; choose from {', '.join(RANKERS)}")
         for name, kind in (("pricing", Pricing), ("rounding", Rounding)):
             if (given := getattr(self, name)) not in get_args(kind):
-                raise ValueError(f"unknown {name} {given!r}; choose from {', '.join(get_args(kind))}")
+                raise ValueError(
+                    f"unknown {name} {given!r}; choose from {', '.join(get_args(kind))}"
+                )
         if self.slots < 1:
             raise ValueError("a page needs at least one slot")
         if not math.isfinite(self.exponent):
@@ -61,7 +63,8 @@ class Policy:
                 raise ValueError(f"{self.rule.name} needs pricing {self.rule.pricing!r}")
             if self.reserve_score or self.one_per_advertiser:
                 raise ValueError(
-                    f"{self.rule.name} chooses whole pages, so it takes neither a reserve_score nor one_per_advertiser"
+                    f"{self.rule.name} chooses whole pages, so it takes neither a "
+                    "reserve_score nor one_per_advertiser"
                 )
 
     @cached_property
@@ -114,7 +117,9 @@ class Policy:
         exponent = _override(self.exponent, auctions, self.exponents)
         with np.errstate(over="ignore"):
             found = self.rule.scoring(auctions, forecast, exponent)
-        return _checked(found if isinstance(found, Scoring) else Scoring(found), auctions, self.rule)
+        return _checked(
+            found if isinstance(found, Scoring) else Scoring(found), auctions, self.rule
+        )
 
 
 def _override(usual: float | Floats, auctions: Auctions, name: str | None) -> Floats:

@@ -62,7 +62,9 @@ def assemble(
             f"{_name_pair(clash, ['auction_id', 'position'], files)} holds two ads. "
             "Give each page its own auction_id, and each shown ad its own position."
         )
-    return rows.with_columns(timestamp="start").select(*COLUMNS, "lot"), counts
+    return rows.with_columns(timestamp="start").select(
+        *COLUMNS, pl.col("^extra:.*$"), "lot"
+    ), counts
 
 
 def _one_row_per_ad(

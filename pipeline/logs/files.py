@@ -11,8 +11,8 @@ import polars as pl
 import pyarrow as pa
 from pyarrow import csv, parquet
 
-from pipeline.errors import InputError
-from pipeline.logs.schema import LogKind
+from pipeline.errors import InputError, suggest
+from pipeline.logs.schema import LogKind, their_name
 
 _PARQUET = (".parquet", ".pq")
 _CSV = (".csv",)
@@ -123,7 +123,15 @@ def _match(
 
     taken = {_plain(their) for their in renames.values()}
     columns = {}
-    for ours in kind.read:
+    for ours in kind.columns:
+        if named := their_name(ours):
+            if (their := find(named)) is None:
+                raise InputError(
+                    f"{path} has no column {named!r}, which the config names. "
+                    f"{suggest(named, header[:50])}"
+                )
+            columns[ours] = their
+            continue
         their = find(renames[ours]) if ours in renames else None
         # A renamed column keeps our name in the click log, if that is how the file has it.
         may_keep_name = ours not in renames or (kind.shares_renames and renames[ours])

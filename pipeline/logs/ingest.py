@@ -16,7 +16,7 @@ from pipeline.errors import InputError
 from pipeline.logs.assemble import assemble
 from pipeline.logs.files import LogFile, find_files, open_log
 from pipeline.logs.lots import lots
-from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, LogKind
+from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, LogKind, only
 from pipeline.logs.validate import read_valid
 from pipeline.settings import Settings
 from pipeline.storage import UNDATED, Day, InputFile, Source, Store
@@ -38,6 +38,7 @@ def ingest(
 
     Folders of logs are searched apart from `output`, the folder that results go to.
     """
+    kind = kind.plus(settings.extra_columns())
     files, click_files = open_logs(settings, kind, output)
     zone = settings.input.time_zone
     buckets = math.ceil(
@@ -82,6 +83,7 @@ def ingest(
             logs=[_describe(file) for file in files],
             clicks=[_describe(file) for file in click_files],
             ignored_columns=list(dict.fromkeys(name for file in files for name in file.ignored)),
+            extras=list(settings.extra_columns()),
             simulated=any(file.simulated for file in files),
             counts=+counts,
         )
@@ -120,10 +122,11 @@ def open_logs(
 def first_day(settings: Settings, output: Path | None) -> date | None:
     """The day of the log's earliest auction, or None if it has no timestamps."""
     zone = settings.input.time_zone
-    files, _ = open_logs(settings, LogKind(AUCTION_LOG.name, (), ("timestamp",)), output)
+    times = LogKind(AUCTION_LOG.name, (), only("timestamp"))
+    files, _ = open_logs(settings, times, output)
     if not files[0].columns:
         return None
-    batches = read_valid(files, LogKind(AUCTION_LOG.name, (), ("timestamp",)), zone)
+    batches = read_valid(files, times, zone)
     earliest = (batch["timestamp"].dt.convert_time_zone(zone).dt.date().min() for batch in batches)
     return min((day for day in earliest if isinstance(day, date)), default=None)
 

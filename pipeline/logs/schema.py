@@ -1,6 +1,7 @@
 """The one description of a log, which drives reading, validation and storage."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import polars as pl
@@ -72,17 +73,38 @@ class LogKind:
 
     name: str
     required: tuple[str, ...]
-    read: tuple[str, ...] = tuple(COLUMNS)
+    columns: Mapping[str, Column]
     shares_renames: bool = False
     """Whether `[columns]` describes another log, and applies to this one only where it fits."""
 
+    def plus(self, extras: Mapping[str, Column]) -> "LogKind":
+        return replace(self, columns={**self.columns, **extras})
 
-AUCTION_LOG = LogKind("auction log", ("auction_id", "ad_id", "bid"))
+
+def extra(name: str) -> str:
+    """What a column that only the config names is stored as."""
+    return f"{_EXTRA}{name}"
+
+
+def their_name(stored: str) -> str | None:
+    """The log's own name for an extra column. None for a column of the schema."""
+    return stored.removeprefix(_EXTRA) if stored.startswith(_EXTRA) else None
+
+
+def only(*names: str) -> dict[str, Column]:
+    return {name: COLUMNS[name] for name in names}
+
+
+_EXTRA = "extra:"
+AUCTION_LOG = LogKind("auction log", ("auction_id", "ad_id", "bid"), COLUMNS)
 PAGE_LOG = LogKind(
     "log",
     ("auction_id", "ad_id", "position"),
-    tuple(name for name in COLUMNS if name not in ("price", "reserve_price", "value")),
+    only(*(name for name in COLUMNS if name not in ("price", "reserve_price", "value"))),
 )
 CLICK_LOG = LogKind(
-    "click log", ("auction_id", "ad_id"), ("auction_id", "ad_id", "clicked"), shares_renames=True
+    "click log",
+    ("auction_id", "ad_id"),
+    only("auction_id", "ad_id", "clicked"),
+    shares_renames=True,
 )

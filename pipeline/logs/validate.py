@@ -6,7 +6,7 @@ import polars as pl
 
 from pipeline.errors import InputError
 from pipeline.logs.files import LogFile
-from pipeline.logs.schema import COLUMNS, Column, LogKind
+from pipeline.logs.schema import Column, LogKind
 
 _EMPTY = ["", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"]
 _FLAGS = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0, "yes": 1.0, "no": 0.0}
@@ -20,9 +20,9 @@ def read_valid(files: Sequence[LogFile], kind: LogKind, time_zone: str) -> Itera
     filled: set[str] = set()
     for index, file in enumerate(files):
         for raw in file.batches():
-            batch = _parse(raw, file, time_zone)
+            batch = _parse(raw, file, kind, time_zone)
             for name in file.columns:
-                if COLUMNS[name].gaps:
+                if kind.columns[name].gaps:
                     continue
                 gaps = batch.filter(pl.col(name).is_null())["row"]
                 if len(gaps):
@@ -39,11 +39,11 @@ def read_valid(files: Sequence[LogFile], kind: LogKind, time_zone: str) -> Itera
                         else f', or ignore it with {name} = "" under [columns]'
                     )
                     raise InputError(f"{first_gap[name]}. Fill it on every row{other}.")
-            absent = [name for name in kind.read if name not in file.columns]
+            absent = [name for name in kind.columns if name not in file.columns]
             yield batch.with_columns(
-                *(pl.lit(None, COLUMNS[name].dtype).alias(name) for name in absent),
+                *(pl.lit(None, kind.columns[name].dtype).alias(name) for name in absent),
                 file=pl.lit(index, pl.Int32),
-            ).select(*kind.read, "file", "row")
+            ).select(*kind.columns, "file", "row")
 
 
 def _require_same_columns(files: Sequence[LogFile]) -> None:
@@ -61,10 +61,10 @@ def _label(file: LogFile, name: str) -> str:
     return f"column {their!r}" + ("" if their == name else f" ({name})")
 
 
-def _parse(raw: pl.DataFrame, file: LogFile, time_zone: str) -> pl.DataFrame:
+def _parse(raw: pl.DataFrame, file: LogFile, kind: LogKind, time_zone: str) -> pl.DataFrame:
     columns = []
     for name in file.columns:
-        column, cells = COLUMNS[name], raw[name]
+        column, cells = kind.columns[name], raw[name]
         try:
             cells = _tidy(cells, column)
             parsed = _convert(cells, column, time_zone)

@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 
 from estimators.distributions import Beta, Copula, Lognormal, sample
-from replay.policy import Policy
+from replay import Policy, Users
+from replay.arrays import Floats
 
-_THINGS = "flights hotels laptops shoes insurance sofas bikes cameras phones tents".split()  # noqa: SIM905
+_THINGS = ("flights hotels laptops shoes insurance sofas bikes cameras phones tents").split()  # noqa: SIM905
 _KINDS = "cheap best used luxury family local small new red green".split()  # noqa: SIM905
 
 
@@ -32,6 +33,9 @@ class Market:
     """The share of ads that start late or stop early."""
     rule: Policy = Policy(slots=4, reserve_price=0.10)  # noqa: RUF009
     users: Literal["position", "cascade"] = "position"
+    bidders: Literal["best_response", "shaded", "sne"] = "best_response"
+    """Standing bids that have settled, or that are a random share of value; or each auction's SNE.
+    """
     position_decay: float = 0.7
     abandonment: tuple[float, float] = (0.05, 0.5)
     after_click: float = 0.0
@@ -44,13 +48,26 @@ class Market:
     variation: float = 0.2
     """The standard deviation of an ad's log quality over its auctions."""
 
+    def popularity(self) -> Floats:
+        """Each keyword's share of the traffic."""
+        weights = np.arange(1, self.keywords + 1) ** -float(self.traffic_skew)
+        return np.asarray(weights / weights.sum())
+
+    def users_of(self, ctr: Floats, continuation: Floats) -> Users:
+        return Users(
+            ctr, continuation, self.position_effects() if self.users == "position" else None
+        )
+
     def position_effects(self) -> np.ndarray:
         decay = self.position_decay if self.users == "position" else 1.0
         return decay ** np.arange(self.rule.slots)
 
 
 def draw_ads(market: Market) -> pl.DataFrame:
-    """A row for each ad, keyword by keyword, with all that is true of it."""
+    """A row for each ad, keyword by keyword, with all that is true of it.
+
+    Bids are shaded at random.
+    """
     rng = np.random.default_rng([market.seed, 0])
     sizes = rng.integers(*market.ads_per_keyword, size=market.keywords, endpoint=True)
     keyword = np.repeat(np.arange(market.keywords), sizes)

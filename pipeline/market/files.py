@@ -8,6 +8,7 @@ from pydantic_core import to_json
 
 from pipeline import publish
 from pipeline.logs.files import SIMULATED
+from pipeline.market.bidders import with_standing_bids
 from pipeline.market.design import Market, draw_ads
 from pipeline.market.traffic import draw_traffic, run_auctions
 from pipeline.storage import FORMAT_VERSION
@@ -18,6 +19,7 @@ _CONFIG = """\
 logs = ["auctions"]
 clicks = ["clicks"]
 simulated = true
+truth = "truth"  # Only the report reads it, to set the estimates beside it.
 """
 
 
@@ -25,7 +27,7 @@ def write_market(market: Market, folder: Path) -> Path:
     """Write `auctions/`, `clicks/`, `truth/` and `config.toml`, and return the config's path."""
     if not (folder / "truth" / "market.json").exists():
         publish.refuse_to_replace(folder, ["auctions", "clicks", "truth", "config.toml"])
-    ads = draw_ads(market)
+    ads = with_standing_bids(market, draw_ads(market))
     with publish.staged(folder) as staging:
         for name in ("auctions", "clicks", "truth"):
             (staging / name).mkdir()

@@ -1,16 +1,15 @@
 """Draw a market's auctions, run them, and let its users click."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 
 import numpy as np
 import polars as pl
 
 from pipeline.market.design import Market
+from replay import Auctions, Users, allocate, equilibrium_bids
 from replay.arrays import Bools, Floats, Ints
-from replay.auctions import Auctions, Users
-from replay.gsp import allocate
 
 _CHUNK_AUCTIONS = 100_000
 _HIGHEST_CTR = 0.95
@@ -32,14 +31,13 @@ class Traffic:
 def draw_traffic(market: Market, ads: pl.DataFrame) -> Iterator[Traffic]:
     """The market's auctions, in chunks small enough for memory."""
     sizes = np.bincount(ads["keyword_number"])
-    popularity = np.arange(1, market.keywords + 1) ** -float(market.traffic_skew)
     day_starts = np.arange(market.days + 1) * market.auctions // market.days
     for day in range(market.days):
         live = ads.select((pl.col("first_day") <= day) & (pl.col("last_day") >= day)).to_series()
         for first in range(day_starts[day], day_starts[day + 1], _CHUNK_AUCTIONS):
             rng = np.random.default_rng([market.seed, 1, first])
             count = min(_CHUNK_AUCTIONS, day_starts[day + 1] - first)
-            keyword = rng.choice(market.keywords, count, p=popularity / popularity.sum())
+            keyword = rng.choice(market.keywords, count, p=market.popularity())
             offsets, ad = _candidates(keyword, sizes, live.to_numpy(), market.participation, rng)
 
             miscalibration = ads["miscalibration"].to_numpy()[ad]
@@ -51,8 +49,13 @@ def draw_traffic(market: Market, ads: pl.DataFrame) -> Iterator[Traffic]:
                 market.last_day - timedelta(market.days - 1 - day),
                 int(first),
                 ad,
-                Auctions.unweighted(offsets, ads["bid"].to_numpy()[ad], quality),
-                Users(ctr, (1 - ctr) * after_skip + ctr * after_click, market.position_effects()),
+                Auctions.of(
+                    ads["bid"].to_numpy()[ad],
+                    quality,
+                    sizes=np.diff(offsets),
+                    value=ads["value"].to_numpy()[ad],
+                ),
+                market.users_of(ctr, (1 - ctr) * after_skip + ctr * after_click),
                 rng,
             )
 
@@ -76,7 +79,9 @@ def _candidates(
 def run_auctions(market: Market, ads: pl.DataFrame, traffic: Traffic) -> pl.DataFrame:
     """The auction log's rows, with `clicked`. Prices are rounded up to the cent."""
     auctions = traffic.auctions
-    page = allocate(auctions, market.rule)
+    if market.bidders == "sne":
+        auctions = replace(auctions, bid=equilibrium_bids(auctions, market.rule, traffic.users))
+    page = allocate(auctions, market.rule, traffic.users)
     auction = np.repeat(np.arange(len(auctions)), np.diff(auctions.offsets))
     moments = np.sort(traffic.rng.integers(_DAY_MICROSECONDS, size=len(auctions)))
     rows = ads.select("keyword", "ad_id", "advertiser_id")[traffic.ad]
@@ -93,15 +98,17 @@ def run_auctions(market: Market, ads: pl.DataFrame, traffic: Traffic) -> pl.Data
         quality=auctions.quality,
         position=page.position,
         price=pl.when(pl.Series(page.position > 0)).then(pl.Series(price)),
-        clicked=_click(ads, traffic, auction, page.position),
+        clicked=_click(market, ads, traffic, auction, page.position),
     )
 
 
-def _click(ads: pl.DataFrame, traffic: Traffic, auction: Ints, position: Ints) -> Bools:
+def _click(
+    market: Market, ads: pl.DataFrame, traffic: Traffic, auction: Ints, position: Ints
+) -> Bools:
     clicked = np.zeros(len(position), np.bool_)
     reading = np.ones(len(traffic.auctions), np.bool_)
     after_skip, after_click = ads["after_skip"].to_numpy(), ads["after_click"].to_numpy()
-    for slot, effect in enumerate(traffic.users.position_effects, 1):
+    for slot, effect in enumerate(market.position_effects(), 1):
         rows = np.flatnonzero(position == slot)
         clicks, stays = traffic.rng.random((2, len(rows)))
         clicked[rows] = reading[auction[rows]] & (clicks < effect * traffic.users.ctr[rows])

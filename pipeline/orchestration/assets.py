@@ -13,8 +13,7 @@ from pipeline.errors import InputError
 from pipeline.logs.ingest import ingest
 from pipeline.orchestration import metadata
 from pipeline.orchestration.project import Project
-from pipeline.report.charts.gallery import gallery
-from pipeline.report.export import REPORT, export
+from pipeline.report.export import REPORT, TABLE_FILES, export
 from pipeline.report.findings import Findings
 from pipeline.steps.order import STEPS
 from pipeline.steps.study import Step
@@ -55,17 +54,17 @@ def step_asset(step: Step[Any]) -> dg.AssetsDefinition:
     return asset
 
 
-@dg.asset(group_name="study", deps=["frontier", "distributions"])
+@dg.asset(group_name="study", deps=["monte_carlo", "sensitivity", "impact", "keyword_settings"])
 def report(project: Project) -> dg.MaterializeResult[None]:
     """The report, with the frontier, the ads and the summary."""
-    with _plain_failure(), publish.staged(project.reports / "latest") as staging:
+    with _plain_failure(), publish.staged(project.reports / "latest", TABLE_FILES) as staging:
         found = Findings.of(project.study())
-        export(found, staging)
-    shown: dict[str, Any] = {"result": found.frontier.recommendation.text}
+        charts = export(found, staging)
+    shown: dict[str, Any] = {"result": found.recommendation.text}
     if project.reports_url:
         shown["report"] = dg.MetadataValue.url(f"{project.reports_url}/latest/{REPORT}")
     shown["path"] = dg.MetadataValue.path(project.reports / "latest" / REPORT)
-    if chart := gallery(found).get("revenue_clicks"):
+    if chart := charts.get("revenue_clicks"):
         shown["frontier"] = metadata.picture(chart)
     return dg.MaterializeResult(metadata=shown)
 

@@ -8,7 +8,7 @@ import dagster as dg
 
 from pipeline.logs.schema import COLUMNS
 from pipeline.report.charts.style import Spec, to_png
-from pipeline.steps.study import Result
+from pipeline.steps.results import Result
 
 LOG_SCHEMA = dg.TableSchema(
     [dg.TableColumn(name, column.kind, column.meaning) for name, column in COLUMNS.items()]

@@ -1,17 +1,42 @@
 """Write everything that a study hands over."""
 
+from collections.abc import Callable
+from operator import attrgetter
 from pathlib import Path
 
+import polars as pl
+
+from pipeline.report.charts.gallery import gallery
+from pipeline.report.charts.style import Spec, save_pictures
 from pipeline.report.findings import Findings
 from pipeline.report.page import render_page
 from pipeline.report.summary import study_summary, write_summary
 from pipeline.report.tables import write_table
 
 REPORT = "report.html"
+CHARTS = "charts"
+_TABLES: dict[str, Callable[[Findings], pl.DataFrame]] = {
+    "frontier": attrgetter("frontier.table"),
+    "ads": Findings.ads,
+    "advertisers": attrgetter("impact.advertisers"),
+    "slices": attrgetter("impact.table"),
+    "keywords": attrgetter("keywords.table"),
+    "sensitivity": attrgetter("sensitivity.table"),
+    "paths": attrgetter("adaptive.paths"),
+    "monte_carlo": attrgetter("monte_carlo.table"),
+    "sne": attrgetter("values.by_market"),
+    "distributions": attrgetter("distributions.table"),
+}
+TABLE_FILES = [f"{name}.{suffix}" for name in _TABLES for suffix in ("csv", "parquet")]
 
 
-def export(found: Findings, folder: Path) -> None:
-    write_table(found.frontier.table, folder, "frontier")
-    write_table(found.ads(), folder, "ads")
+def export(found: Findings, folder: Path) -> dict[str, Spec]:
+    """Write the files, and return the charts. A table with no rows is left out."""
+    for name, table_of in _TABLES.items():
+        if len(table := table_of(found)):
+            write_table(table, folder, name)
     write_summary(study_summary(found), folder)
-    (folder / REPORT).write_text(render_page(found), "utf-8")
+    charts = gallery(found)
+    (folder / REPORT).write_text(render_page(found, charts), "utf-8")
+    save_pictures(charts if found.settings.report.pictures else {}, folder / CHARTS)
+    return charts

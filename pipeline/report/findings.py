@@ -1,50 +1,64 @@
 """The results of all the steps, gathered once."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
 
 import polars as pl
 
+from pipeline.market.truth import Truth
 from pipeline.settings import Settings
+from pipeline.steps.adaptive import Adaptive
 from pipeline.steps.batch import AD
-from pipeline.steps.catalogue import CATALOGUE, Catalogue
-from pipeline.steps.clicks import CLICK_MODEL, Clicks
-from pipeline.steps.distributions import DISTRIBUTIONS, Distributions
-from pipeline.steps.frontier import FRONTIER, Frontier
-from pipeline.steps.replays import REPLAYS, Replays
-from pipeline.steps.rule import LOGGED_RULE, LoggedRule
-from pipeline.steps.study import Result, Study
-from pipeline.steps.values import VALUE_BOUNDS, Values
+from pipeline.steps.catalogue import Catalogue
+from pipeline.steps.clicks import Clicks
+from pipeline.steps.distributions import Distributions
+from pipeline.steps.frontier import Frontier
+from pipeline.steps.impact import Impact
+from pipeline.steps.keywords import KeywordSettings
+from pipeline.steps.monte_carlo import MonteCarlo
+from pipeline.steps.order import STEPS
+from pipeline.steps.policies import Policies
+from pipeline.steps.recommendation import Recommendation
+from pipeline.steps.replays import Replays
+from pipeline.steps.results import Result
+from pipeline.steps.rule import LoggedRule
+from pipeline.steps.study import Study
+from pipeline.steps.values import Values
 
 
 @dataclass(frozen=True)
 class Findings:
+    """After the settings, the results are in the order of `STEPS`."""
+
     settings: Settings
     log: Catalogue
     rule: LoggedRule
     clicks: Clicks
     values: Values
     distributions: Distributions
+    policies: Policies
     replays: Replays
+    adaptive: Adaptive
+    monte_carlo: MonteCarlo
     frontier: Frontier
+    recommendation: Recommendation
+    sensitivity: Result
+    impact: Impact
+    keywords: KeywordSettings
 
     @classmethod
     def of(cls, study: Study) -> Self:
-        return cls(
-            study.settings,
-            study[CATALOGUE],
-            study[LOGGED_RULE],
-            study[CLICK_MODEL],
-            study[VALUE_BOUNDS],
-            study[DISTRIBUTIONS],
-            study[REPLAYS],
-            study[FRONTIER],
-        )
+        return cls(study.settings, *(study[step] for step in STEPS))
 
     @property
     def warnings(self) -> list[str]:
         results = (result for result in vars(self).values() if isinstance(result, Result))
         return [warning for result in results for warning in result.warnings]
+
+    @property
+    def truth(self) -> Truth | None:
+        return Truth.read(Path(self.settings.input.truth)) if self.settings.input.truth else None
 
     @property
     def simulated(self) -> bool:
@@ -57,16 +71,13 @@ class Findings:
 def ad_table(log: Catalogue, clicks: Clicks, values: Values | None = None) -> pl.DataFrame:
     """`ads.csv`. What the log cannot tell is empty, never 0."""
     unknown = pl.lit(None, pl.Float64)
-    ads = log.table.hstack(clicks.table).select(
+    ads = log.table.with_columns(clicks.table).select(
         *AD,
         impressions=pl.when(log.has("position")).then("impressions"),
         clicks=pl.when(log.has("clicked")).then("clicks"),
         bid=pl.when(log.has("bid")).then("bid"),
-        ctr="ctr",
-        ctr_se=unknown,
-        abandonment="abandonment",
-        abandonment_se=unknown,
+        **{name: name for name in ("ctr", "ctr_se", "abandonment", "abandonment_se")},
     )
     if values:
-        return ads.hstack(values.table)
+        return ads.hstack(values.table.drop("sne_low"))
     return ads.with_columns(value_low=unknown, value_high=unknown, value=unknown)

@@ -1,65 +1,144 @@
 """`report.html`: one page that needs no network."""
 
-from functools import cache
 from importlib.metadata import version
+from typing import Any
 
-import jinja2
-import vl_convert
+import polars as pl
 
-from pipeline.report.charts.gallery import gallery
-from pipeline.report.charts.style import VEGA_LITE
+from pipeline.report.charts.style import Spec
 from pipeline.report.findings import Findings
-from pipeline.steps.frontier import describe, percent, within_limits
+from pipeline.report.html import templates, vega
+from pipeline.rules import Rule
+from pipeline.steps.batch import AD
+from pipeline.steps.clicks.diagnosis import GOOD_CALIBRATION
+from pipeline.steps.limits import recommendable, within_limits
 from pipeline.steps.rule import GOOD_FIDELITY
 
-_TOP_POLICIES = 8
+_TOP_POLICIES = 6
+_EXTREMES = 5
+_MOST_SLICES = 14
+_WELL_SHOWN = 500
+_RESPONSES = {
+    "fixed": "Launch day",
+    "equilibrium": "In equilibrium",
+    "adaptive": "After bids adapt",
+}
+
+Rows = list[dict[str, Any]]
 
 
-def render_page(found: Findings) -> str:
-    ranked = within_limits(found.frontier.table, found.settings.study)
+def render_page(found: Findings, charts: dict[str, Spec]) -> str:
+    table, logged = found.frontier.table, found.rule.rule
+    by_bidders = {
+        bidders: rows for (bidders,), rows in table.group_by("bidders", maintain_order=True)
+    }
     return (
-        _templates()
+        templates()
         .get_template("report.html")
         .render(
             vars(found),
             simulated=found.simulated,
+            truth=found.truth,
             warnings=found.warnings,
-            logged=found.frontier.table.row(0, named=True),
-            top=ranked.head(_TOP_POLICIES).to_dicts(),
-            charts=gallery(found),
+            candidate=found.recommendation.candidate,
+            describe=lambda row: Rule.of(row).describe(logged),
+            named=lambda number: Rule.of(found.policies.table.row(number, named=True)).describe(
+                logged
+            ),
+            responses=_RESPONSES,
+            top={bidders: _best(found, rows) for bidders, rows in by_bidders.items()},
+            ceilings={
+                bidders: rows.filter(ranker="equalizing")["revenue_lift"].max()
+                for bidders, rows in by_bidders.items()
+            },
+            value_range=_value_range(found),
+            movers=_movers(found),
+            slices=_slices(found),
+            against_truth=_against_truth(found),
+            charts=charts,
             config=found.settings.model_dump_json(indent=2, exclude_defaults=True),
-            vega=_vega(),
+            vega=vega(),
             version=version("auction-replay"),
             good_fidelity=GOOD_FIDELITY,
+            good_calibration=GOOD_CALIBRATION,
         )
     )
 
 
-@cache
-def _templates() -> jinja2.Environment:
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("pipeline.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+def _best(found: Findings, rows: pl.DataFrame) -> Rows:
+    """The best of each family within the limits, and every policy of a short list."""
+    ranked = rows.filter(pl.col("number") > 0).sort("revenue", descending=True, maintain_order=True)
+    if len(ranked) <= 2 * _TOP_POLICIES:
+        return ranked.to_dicts()
+    allowed = ranked.filter(recommendable(), within_limits(found.settings.study))
+    return (
+        allowed.filter((pl.int_range(pl.len()) < 3) | pl.col("policy").is_first_distinct())
+        .head(2 * _TOP_POLICIES)
+        .to_dicts()
     )
-    templates.filters |= {"describe": describe, "lift": percent, "share": _share, "number": _number}
-    return templates
 
 
-@cache
-def _vega() -> str:
-    bundle = vl_convert.javascript_bundle(vl_version=VEGA_LITE)  # type: ignore[call-arg]
-    return bundle.replace("</script", r"<\/script")
+def _value_range(found: Findings) -> tuple[float, float] | None:
+    """The least and most that the candidate's long-run revenue lift is, over the value bounds."""
+    candidate, table = found.recommendation.candidate, found.sensitivity.table
+    if not (candidate and candidate.long_run and len(table)):
+        return None
+    lifts = (
+        table.filter(number=candidate.number, bidders=candidate.long_run.bidders)["revenue_lift"]
+        .drop_nulls()
+        .to_list()
+    )
+    return (min(lifts), max(lifts)) if lifts else None
 
 
-def _share(share: float | None) -> str:
-    """A share that is short of all never reads as 100%."""
-    if share is None:
-        return "n/a"
-    return "100%" if share == 1 else f"{min(share, 0.999):.1%}"
+def _extremes(rows: pl.DataFrame, change: pl.Expr, count: int) -> Rows:
+    ranked = rows.sort(change, descending=True, maintain_order=True)
+    return (
+        ranked if len(ranked) <= 2 * count else pl.concat([ranked.head(count), ranked.tail(count)])
+    ).to_dicts()
 
 
-def _number(number: float | None, decimals: int = 0) -> str:
-    return "n/a" if number is None else f"{number:,.{decimals}f}".replace("-", "−")
+def _movers(found: Findings) -> dict[str, Rows]:
+    """The advertisers whose spend, clicks and price move most, once bids have settled if that is
+    known.
+    """
+    table = found.impact.advertisers
+    if table.is_empty():
+        return {}
+    rows = table.filter(pl.col("bidders") == pl.col("bidders").last())
+    movers = {
+        name: _extremes(rows, pl.col(name) - pl.col(f"{name}_logged"), _EXTREMES)
+        for name in ("spend", "clicks")
+    }
+    # A price that hardly anybody pays may move by any amount.
+    busy = rows.drop_nulls("price_lift").filter(pl.col("clicks") >= pl.col("clicks").median())
+    return movers | {"price": _extremes(busy, pl.col("price_lift"), _EXTREMES)}
+
+
+def _slices(found: Findings) -> dict[str, tuple[Rows, int]]:
+    table = found.impact.table
+    if table.is_empty():
+        return {}
+    parts = table.filter(pl.col("bidders") == pl.col("bidders").last()).group_by(
+        "slice", maintain_order=True
+    )
+    change = pl.col("revenue") - pl.col("revenue_logged")
+    return {
+        name: (
+            rows.to_dicts() if len(rows) <= _MOST_SLICES else _extremes(rows, change, _EXTREMES),
+            len(rows),
+        )
+        for (name,), rows in parts
+        if len(rows) > 1
+    }
+
+
+def _against_truth(found: Findings) -> dict[str, float | None]:
+    if not found.truth:
+        return {}
+    ads = found.ads().join(found.truth.ads, on=AD).filter(pl.col("impressions") >= _WELL_SHOWN)
+    errors = {
+        name: (pl.col(name) / pl.col(f"true_{name}") - 1).abs().median()
+        for name in ("value", "ctr")
+    }
+    return ads.select(**errors).row(0, named=True)

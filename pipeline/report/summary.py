@@ -8,18 +8,20 @@ from pydantic_core import to_json
 
 from pipeline.report.findings import Findings
 from pipeline.settings import Settings
+from pipeline.settings.policies import BASELINE
 from pipeline.steps.catalogue import Catalogue
 from pipeline.steps.clicks import Clicks
+from pipeline.steps.recommendation.result import Quote
 from pipeline.storage import FORMAT_VERSION, UNDATED
 
 SUMMARY = "summary.json"
 
 
 def study_summary(found: Findings) -> dict[str, Any]:
-    rule, logged = found.rule, found.frontier.table.row(0, named=True)
+    rule, logged = found.rule, found.replays.table.row(0, named=True)
     return {
         **click_summary(found.settings, found.log, found.clicks),
-        "logged_rule": rule.policy,
+        "logged_rule": rule.keys(),
         "logged_rule_sources": rule.sources,
         "fidelity": {"position_match": rule.position_match, "price_match": rule.price_match},
         "observed": {
@@ -27,11 +29,27 @@ def study_summary(found: Findings) -> dict[str, Any]:
             "clicks": found.replays.observed_clicks,
         },
         "replayed": {"revenue": logged["revenue"], "clicks": logged["clicks"]},
-        "values": found.values.model_dump(exclude={"warnings"}),
-        "distributions": found.distributions.model_dump(exclude={"warnings"}),
-        "recommendation": found.frontier.recommendation,
+        "values": found.values.model_dump(
+            include={"method", "reason", "sne_share", "mean_deviation", "audit"}
+        ),
+        "distributions": found.distributions.model_dump(exclude={"table", "warnings"}),
+        "recommendation": _recommendation(found),
+        "casualties": found.impact.casualties,
+        "keyword_settings": found.keywords.model_dump(include={"single", "gains"}),
         "warnings": found.warnings,
     }
+
+
+def _recommendation(found: Findings) -> dict[str, Any]:
+    """What to run, which may be the logged rule, with its lifts on the horizon that decided."""
+    answer = found.recommendation
+    if answer.candidate and answer.change:
+        best = answer.candidate
+        keys = {"policy": best.policy, **best.rule.model_dump(), **best.decisive.model_dump()}
+    else:
+        nothing = {**dict.fromkeys(Quote.model_fields, 0.0), "bidders": "fixed"}
+        keys = {"policy": BASELINE, **found.rule.rule.model_dump(), **nothing}
+    return {**answer.model_dump(include={"change", "text"}), **keys, "candidate": answer.candidate}
 
 
 def click_summary(settings: Settings, log: Catalogue, clicks: Clicks) -> dict[str, Any]:
@@ -42,7 +60,17 @@ def click_summary(settings: Settings, log: Catalogue, clicks: Clicks) -> dict[st
         "rows": log.rows,
         "days": [day for day in log.days if day != UNDATED],
         "click_model": clicks.model_dump(
-            include={"name", "fitted", "position_effects", "converged", "held_out", "test"}
+            include={
+                "name",
+                "fitted",
+                "position_effects",
+                "position_effects_se",
+                "converged",
+                "identified",
+                "held_out",
+                "test",
+                "calibration",
+            }
         ),
         "warnings": log.warnings + clicks.warnings,
         "provenance": {

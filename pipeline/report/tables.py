@@ -15,3 +15,8 @@ def write_table(table: pl.DataFrame, folder: Path, name: str) -> None:
     formula = text.str.contains(r"^(\s*[=+\-@]|[\t\r])") & ~text.str.contains(r"^-\d+$")
     guarded = pl.when(formula).then("'" + text).otherwise(text).name.keep()
     table.with_columns(guarded).write_csv(folder / f"{name}.csv")
+
+
+def unguarded(text: pl.Expr) -> pl.Expr:
+    """Text from one of our own CSV files, as it was."""
+    return text.str.replace(r"^'(\s*[=+\-@]|[\t\r])", "$1")

@@ -2,48 +2,80 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
-from replay.arrays import Floats, Ints
-from replay.auctions import Auctions
+from pipeline.logs.lots import LOTS
+from replay import Auctions
+from replay.arrays import Bools, Floats, Ints
 
 AD = ["keyword", "ad_id"]
+GROUPS = 64
+"""Auctions fall into this many random groups, whose spread gives the sampling error of a total.
 
-
-def read_shard(path: Path) -> pl.DataFrame:
-    return pl.read_parquet(path, glob=False, hive_partitioning=False)
+The first half of the groups choose a policy, and the second half say what it gains.
+"""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Whole auctions, each row with its `ad` number and that ad's mean `log_quality`."""
+    """Whole auctions, each row with its auction's `lot` and its `ad` number.
+
+    Columns that the log does not fill may be absent.
+    """
 
     rows: pl.DataFrame
 
     def floats(self, name: str, default: float = np.nan) -> Floats:
+        if name not in self.rows:
+            return np.full(len(self.rows), default)
         return self.rows[name].fill_null(default).to_numpy(writable=True)
 
     def ints(self, name: str) -> Ints:
-        return self.rows[name].to_numpy(writable=True)
+        return self.rows[name].cast(pl.Int64).to_numpy(writable=True)
+
+    @cached_property
+    def ad(self) -> Ints:
+        return self.ints("ad")
 
     @cached_property
     def offsets(self) -> Ints:
-        ids = self.rows["auction_id"]
-        firsts = ids.ne_missing(ids.shift()).arg_true().to_numpy()
-        return np.append(firsts, len(ids)).astype(np.int64)
+        return np.flatnonzero(np.diff(self.rows["lot"].to_numpy(), prepend=-1, append=-2))
 
-    def auctions(self, default_floor: float | None = None) -> Auctions:
+    @cached_property
+    def draw(self) -> Floats:
+        """Each auction's lot, from 0 to 1."""
+        return self.rows["lot"].to_numpy()[self.offsets[:-1]] / LOTS
+
+    @property
+    def group(self) -> Ints:
+        return np.minimum(self.draw * GROUPS, GROUPS - 1).astype(np.int64)
+
+    @property
+    def chooses(self) -> Bools:
+        """Whether each row is in the half of the log that chooses."""
+        return np.repeat(self.group < GROUPS // 2, np.diff(self.offsets))
+
+    def head(self, auctions: int) -> "Batch":
+        return Batch(self.rows.head(self.offsets[min(auctions, len(self.offsets) - 1)]))
+
+    def pieces(self, auctions: int) -> list["Batch"]:
+        """Equal pieces of about so many auctions."""
+        held = len(self.offsets) - 1
+        count = max(round(held / auctions), 1)
+        cuts = self.offsets[np.arange(count + 1) * held // count].tolist()
+        return [Batch(self.rows[first:end]) for first, end in pairwise(cuts)]
+
+    def auctions(self, default_floor: float = 0.0) -> Auctions:
+        bid = self.floats("bid")
         return Auctions(
             self.offsets,
-            self.floats("bid"),
+            bid,
             self.floats("quality", 1.0),
-            self.floats("reserve_price", default_floor or 0.0),
+            bid,
+            self.floats("reserve_price", default_floor),
             self.floats("weight", 1.0)[self.offsets[:-1]],
+            self.ints("advertiser"),
         )
-
-    def variation(self) -> Floats:
-        """How far each row's log quality is from its ad's mean."""
-        return np.log(self.floats("quality", 1.0)) - self.floats("log_quality")

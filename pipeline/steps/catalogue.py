@@ -1,6 +1,8 @@
-"""What the log holds: its ads, and which columns it fills."""
+"""What the log holds: its ads, which columns it fills, and a sample of its auctions."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 
 import polars as pl
 
@@ -8,13 +10,17 @@ from estimators.shards import Shards
 from pipeline.errors import InputError
 from pipeline.logs.ingest import reading_settings
 from pipeline.logs.lots import LOTS
-from pipeline.logs.schema import COLUMNS
-from pipeline.steps.batch import AD, Batch, read_shard
-from pipeline.steps.study import Figures, Result, Step, Study
-from pipeline.storage import UNDATED, Source
+from pipeline.logs.schema import COLUMNS, extra, their_name
+from pipeline.steps import ad_sums
+from pipeline.steps.batch import AD, Batch
+from pipeline.steps.results import Figures, Result, Table
+from pipeline.steps.study import Step, Study
+from pipeline.storage import UNDATED, Source, read_shard
 
-_SAMPLE_AUCTIONS = 5000
-_LOG_UNIT = 2.0**-24  # Log quality is summed in integers, so that no row order can change its mean.
+_SAMPLE_AUCTIONS = 20_000
+_SAMPLE_ROWS = 400_000
+_ALWAYS = ("lot", "position", "clicked")
+_IDS = ("auction_id", "timestamp", "advertiser_id", *AD)
 
 _COUNTS = {
     "duplicate_rows": "Rows dropped because they repeat another row exactly: {:,}.",
@@ -37,10 +43,14 @@ class Catalogue(Result):
     shown_by_day: list[int]
     columns: list[str]
     """The optional columns that say something."""
+    extras: list[str]
     deepest_position: int
     highest_quality: float
     mean_weight: float
     source: Source
+    markets: Table
+    """Each keyword's number of `auctions`."""
+    sample_rows: Table
 
     def has(self, column: str) -> bool:
         return column in self.columns
@@ -53,21 +63,47 @@ class Catalogue(Result):
             "days": len(self.days),
         }
 
-    def batches(self, study: Study, days: Collection[str] | None = None) -> Shards[Batch]:
-        ads = self.table.select(*AD, "ad", "log_quality")
-        return _shards(study, days).then(
-            lambda rows: Batch(rows.join(ads, on=AD, how="left", maintain_order="left"))
-        )
+    @property
+    def sample(self) -> Batch:
+        """Up to 20,000 auctions in random order, the same ones however the log is stored."""
+        return Batch(self.sample_rows)
 
-    def sample(self, study: Study) -> Batch:
-        """About 5,000 auctions, the same ones however the log is stored."""
-        limit = int(LOTS * min(1, _SAMPLE_AUCTIONS / self.auctions))
-        return Batch(pl.concat(_shards(study).map(lambda rows: rows.filter(pl.col("lot") < limit))))
+    @property
+    def moving_share(self) -> float:
+        """The share of impressions that are of ads that change position."""
+        shown = self.table["impressions"]
+        return float(shown.filter(self.table["moves"]).sum()) / max(float(shown.sum()), 1)
+
+    def require(self, columns: Collection[str]) -> None:
+        """Raise unless the stored days have these extra columns."""
+        if missing := [name for name in columns if name not in self.extras]:
+            raise InputError(
+                f"The column {their_name(missing[0])!r} was not kept when the logs were "
+                "read. List it under keep in [input], and read every day again."
+            )
+
+    def batches(
+        self, study: Study, days: Collection[str] | None = None, also: Sequence[str] = ()
+    ) -> Shards[Batch]:
+        """Every shard with its numbers, and with the ids and times that are named in `also`."""
+        numbers = [name for name in self.columns if name not in _IDS]
+        columns = list(dict.fromkeys([*_ALWAYS, *numbers, *self.extras, *also]))
+        load = partial(_numbered, self.table.select(*AD, "ad", "advertiser"), columns, self.days)
+        return Shards(_paths(study, days), load, study.mapper)
 
 
-def _shards(study: Study, days: Collection[str] | None = None) -> Shards[pl.DataFrame]:
+def _paths(study: Study, days: Collection[str] | None = None) -> list[Path]:
     chosen = (day for day in study.days if days is None or day.day in days)
-    return Shards([path for day in chosen for path in study.store.shards(day)], read_shard)
+    return [path for day in chosen for path in study.store.shards(day)]
+
+
+def _numbered(ads: pl.DataFrame, columns: list[str], days: list[str], path: Path) -> Batch:
+    rows = read_shard(path, list(dict.fromkeys([*columns, *AD])))
+    return Batch(
+        rows.join(ads, on=AD, how="left", maintain_order="left").select(
+            *columns, "ad", "advertiser", day=pl.lit(days.index(path.parent.name), pl.Int32)
+        )
+    )
 
 
 def catalogue(study: Study) -> Catalogue:
@@ -75,22 +111,71 @@ def catalogue(study: Study) -> Catalogue:
     for day in study.days:
         if day.source.reading != reading_settings(study.settings):
             raise InputError(
-                f"{day.day} was read with other [columns] or [input] settings. Materialise it "
-                "again."
+                f"{day.day} was read with other [columns] or [input] settings. Materialise "
+                "it again."
             )
+    extras = sorted(set.intersection(*(set(day.source.extras) for day in study.days)))
+    features = [name if name in COLUMNS else extra(name) for name in study.settings.clicks.features]
+    if missing := set(features) - {*extras, *COLUMNS}:
+        raise InputError(
+            f"Some days were read without {their_name(min(missing))!r}. Materialise them again."
+        )
+    auctions, rows = (
+        sum(getattr(day, size) for day in study.days) for size in ("auctions", "rows")
+    )
+    limit = int(LOTS * min(1, _SAMPLE_AUCTIONS / auctions, _SAMPLE_ROWS / rows))
 
-    sums: pl.DataFrame | None = None
-    profiles = []
-    for shard_sums, profile in _shards(study).map(lambda rows: (_sum_by_ad(rows), _profile(rows))):
-        sums = shard_sums if sums is None else pl.concat([sums, shard_sums]).group_by(AD).sum()
-        profiles.append(profile)
-    assert sums is not None
+    def survey(shard: pl.DataFrame) -> tuple[pl.DataFrame, ...]:
+        firsts = shard.filter(pl.col("lot").ne_missing(pl.col("lot").shift()))
+        return (
+            ad_sums.sum_by_ad(shard, features),
+            _profile(shard, firsts),
+            shard.filter(pl.col("lot") < limit).select(*COLUMNS, *extras, "lot"),
+            firsts.group_by("keyword").agg(auctions=pl.len().cast(pl.Int64)),
+        )
+
+    profiles, samples = [], []
+    markets: list[pl.DataFrame] = []
+
+    def sums() -> Iterator[pl.DataFrame]:
+        for by_ad, profile, sample, by_keyword in Shards(
+            _paths(study), read_shard, study.mapper
+        ).map(survey):
+            profiles.append(profile)
+            samples.append(sample)
+            markets[:] = [pl.concat([*markets, by_keyword]).group_by("keyword").sum()]
+            yield by_ad
+
+    ads = ad_sums.ad_table(ad_sums.merged(sums()), features)
     days = [day.day for day in study.days for _ in day.shards]
     by_shard = pl.concat(profiles).with_columns(day=pl.Series(days))
     by_day = by_shard.group_by("day", maintain_order=True).sum()
     total, most = by_shard.drop("day").sum().row(0, named=True), by_shard.max().row(0, named=True)
-
     columns = [name for name in COLUMNS if total[name]]
+    _require_on_every_day(columns, by_day)
+    source = max((day.source for day in study.days), key=lambda source: source.read_at)
+    sample = pl.concat(samples).sort("lot", maintain_order=True)
+    return Catalogue(
+        table=ads,
+        auctions=auctions,
+        rows=rows,
+        days=by_day["day"].to_list(),
+        clicks_by_day=by_day["clicked"].to_list(),
+        shown_by_day=by_day["position"].to_list(),
+        columns=columns,
+        extras=extras,
+        deepest_position=most["deepest_position"],
+        highest_quality=most["highest_quality"],
+        # Rounded, as the click fit must start from the very same numbers in any row order.
+        mean_weight=float(f"{total['auction_weight'] / auctions:.4g}"),
+        source=source,
+        markets=markets[0].sort("keyword"),
+        sample_rows=sample.join(ads.select(*AD, "ad", "advertiser"), on=AD, maintain_order="left"),
+        warnings=_warnings(source, days, total),
+    )
+
+
+def _require_on_every_day(columns: list[str], by_day: pl.DataFrame) -> None:
     for name in columns:
         gaps = by_day.filter(pl.col(name) < pl.col("rows"))["day"]
         if not COLUMNS[name].gaps and len(gaps):
@@ -98,8 +183,8 @@ def catalogue(study: Study) -> Catalogue:
                 f"{gaps[0]} has no {name}, but other stored days have. Materialise every day again."
             )
 
-    auctions = sum(day.auctions for day in study.days)
-    source = max((day.source for day in study.days), key=lambda source: source.read_at)
+
+def _warnings(source: Source, days: list[str], total: dict[str, int]) -> list[str]:
     warnings = [
         text.format(source.counts[key]) for key, text in _COUNTS.items() if key in source.counts
     ]
@@ -107,71 +192,25 @@ def catalogue(study: Study) -> Catalogue:
         warnings.append(
             "The log has no timestamps, so it is treated as one period and not split by day."
         )
-    if "position" in columns and total["unshown_clicks"]:
+    if total["position"] and total["unshown_clicks"]:
         warnings.append(
             f"Clicks left out because their ad has no position: {total['unshown_clicks']:,}."
         )
-    return Catalogue(
-        table=_ad_table(sums),
-        auctions=auctions,
-        rows=total["rows"],
-        days=by_day["day"].to_list(),
-        clicks_by_day=by_day["clicked"].to_list(),
-        shown_by_day=by_day["position"].to_list(),
-        columns=columns,
-        deepest_position=most["deepest_position"],
-        highest_quality=most["highest_quality"],
-        # Rounded, as the click fit must start from the very same numbers in any row order.
-        mean_weight=float(f"{total['auction_weight'] / auctions:.4g}"),
-        source=source,
-        warnings=warnings,
-    )
+    return warnings
 
 
-def _sum_by_ad(rows: pl.DataFrame) -> pl.DataFrame:
-    shown, quality = pl.col("position") > 0, pl.col("quality").fill_null(1.0)
-    weight = pl.col("weight").fill_null(1.0) * (pl.col("bid") > 0)
-    terms = rows.select(
-        *AD,
-        auctions=pl.lit(1, pl.Int64),
-        impressions=shown.cast(pl.Int64),
-        clicks=(pl.col("clicked") & (shown | ~shown.any())).cast(pl.Int64),
-        bid=pl.col("bid") * weight,
-        bid_weight=weight,
-        quality=quality,
-        log_quality=(quality.log() / _LOG_UNIT).round().cast(pl.Int64),
-    )
-    return terms.group_by(AD).sum()
-
-
-def _ad_table(sums: pl.DataFrame) -> pl.DataFrame:
-    return sums.sort(AD).select(
-        *AD,
-        "auctions",
-        "impressions",
-        "clicks",
-        ad=pl.int_range(pl.len()),
-        bid=(pl.col("bid") / pl.col("bid_weight")).fill_nan(0.0),
-        quality=pl.col("quality") / pl.col("auctions"),
-        log_quality=pl.col("log_quality") / pl.col("auctions") * _LOG_UNIT,
-    )
-
-
-def _profile(rows: pl.DataFrame) -> pl.DataFrame:
+def _profile(rows: pl.DataFrame, firsts: pl.DataFrame) -> pl.DataFrame:
     """For each column, the rows on which it says something; and a few extremes."""
     filled = {name: pl.col(name).is_not_null() for name in COLUMNS}
     filled |= {"position": pl.col("position") > 0, "clicked": pl.col("clicked")}
     filled["unshown_clicks"] = filled["clicked"] & ~filled["position"]
     return rows.select(
-        **{name: is_filled.cast(pl.Int64).sum() for name, is_filled in filled.items()},
+        **{name: is_filled.sum().cast(pl.Int64) for name, is_filled in filled.items()},
         rows=pl.len().cast(pl.Int64),
         deepest_position=pl.col("position").max(),
         highest_quality=pl.col("quality").fill_null(1.0).max(),
-        auction_weight=pl.col("weight")
-        .fill_null(1.0)
-        .filter(pl.col("auction_id").is_first_distinct())
-        .sum(),
+        auction_weight=firsts["weight"].fill_null(1.0).sum(),
     )
 
 
-CATALOGUE = Step("catalogue", "Listing the ads", catalogue, Catalogue, reads=("columns",))
+CATALOGUE = Step("catalogue", "Listing the ads", catalogue, Catalogue, reads=("columns", "clicks"))

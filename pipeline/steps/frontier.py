@@ -1,127 +1,99 @@
-"""Lifts over the logged rule, the Pareto frontier, and the best policy within the limits."""
+"""Every policy's lifts in one table, and which policies no other beats."""
 
-from typing import Any
-
+import numpy as np
 import polars as pl
-from pydantic import BaseModel
 
-from pipeline.settings import BASELINE, StudyLimits
+from pipeline.rules import Rule
+from pipeline.steps.adaptive import ADAPTIVE
+from pipeline.steps.bench import METRICS
+from pipeline.steps.policies import POLICIES
 from pipeline.steps.replays import REPLAYS
-from pipeline.steps.rule import LOGGED_RULE
-from pipeline.steps.study import Figures, Result, Step, Study
+from pipeline.steps.results import Figures, Result
+from pipeline.steps.study import Step, Study
 from replay.frontier import pareto
 
-METRICS = ("revenue", "clicks", "welfare")
-_NOISE = 1e-9
-
-
-class Recommendation(BaseModel):
-    policy: str
-    ranker: str
-    pricing: str
-    exponent: float
-    reserve_price: float | None
-    reserve_score: float
-    bidders: str
-    revenue_lift: float | None
-    clicks_lift: float | None
-    welfare_lift: float | None
-    text: str
+_FIRST = ["policy", "ranker", "pricing", "exponent", "reserve_price", "reserve_score", "bidders"]
+_CEILING = "A ceiling on revenue: it needs every advertiser's true value."
+_OVERSTATED = "An overstatement: these bids were made for another pricing, and would fall."
+_UNMOVED = "Best responses need scores that are straight lines in the bid. This is the equilibrium."
 
 
 class Frontier(Result):
     """The table is `frontier.csv`."""
 
-    recommendation: Recommendation
-
     def figures(self) -> Figures:
-        return {"result": self.recommendation.text, "on_frontier": int(self.table["pareto"].sum())}
+        return {"rows": len(self.table), "on_frontier": int(self.table["pareto"].sum())}
 
 
 def frontier(study: Study) -> Frontier:
     """Each policy's lifts over the logged rule, and which no other beats on every metric."""
-    totals = study[REPLAYS].table
-    lifts: dict[str, pl.Expr] = {}
-    for metric in METRICS:
-        baseline = pl.col(metric).first()
-        lifts[f"{metric}_lift"] = pl.when(baseline > 0).then(pl.col(metric) / baseline - 1)
-        lifts[f"{metric}_lift_low"] = lifts[f"{metric}_lift_high"] = pl.lit(None, pl.Float64)
-    table = totals.select(
-        pl.exclude("supported", "unsupported_reason"),
-        **lifts,
-        pareto=pareto(totals.select(METRICS).to_numpy(), totals["supported"].to_numpy()),
-        supported="supported",
-        unsupported_reason="unsupported_reason",
+    policies, settings = study[POLICIES].table, study.settings.study
+    fixed, in_equilibrium, adaptive = (
+        pl.col("bidders") == name for name in ("fixed", "equilibrium", "adaptive")
     )
-    limits = study.settings.study
-    best = within_limits(table, limits).row(0, named=True)
-    text = (
-        _verdict(best, limits)
-        if table["supported"].sum() > 1
-        else "The log supports none of the other policies."
+    ceiling = pl.col("ranker") == "equalizing"
+    overstated = (
+        fixed & (pl.col("pricing") == "first_price") & (policies["pricing"][0] != "first_price")
     )
-    if study[LOGGED_RULE].poor_fidelity():
-        text += " Treat this with care: the logged rule reproduces the log poorly."
-    warnings = [
-        "Bids are held as logged, so the lifts describe the day of launch. Advertisers will "
-        "adjust, and the settled effect may be larger or smaller.",
-        "Lifts have no confidence intervals, and the best of many policies tends to flatter "
-        "itself.",
-        "No advertiser is assumed to have a budget. Where budgets bind, higher prices bring in "
-        "less than shown.",
+    unmeasured = pl.DataFrame(schema={"regret": pl.Float64, "cycling_keywords": pl.Int64})
+    rows = (
+        pl.concat([study[REPLAYS].table, unmeasured, study[ADAPTIVE].table], how="diagonal")
+        .filter(pl.col("bidders").is_in(settings.bidders))
+        .join(policies, on="number", maintain_order="left")
+        .with_columns(
+            revenue_highest_sne=pl.when(in_equilibrium, pl.col("pricing") == "gsp", ~ceiling).then(
+                "highest_revenue"
+            ),
+            note=pl.when(ceiling)
+            .then(pl.lit(_CEILING))
+            .when(overstated)
+            .then(pl.lit(_OVERSTATED))
+            .when(in_equilibrium)
+            .then("substitute")
+            .when(adaptive, pl.col("regret").is_null())
+            .then(pl.lit(_UNMOVED)),
+            attainable=~ceiling & ~overstated,
+        )
+    )
+    marks = [
+        pareto(part.select(METRICS).to_numpy(), (part["supported"] & part["attainable"]).to_numpy())
+        & part["attainable"].to_numpy()
+        for part in rows.partition_by("bidders")
     ]
-    return Frontier(
-        table=table, recommendation=Recommendation(**best, text=text), warnings=warnings
-    )
-
-
-def within_limits(table: pl.DataFrame, limits: StudyLimits) -> pl.DataFrame:
-    """Supported policies that lose no more than allowed: most revenue first, ties in order."""
-
-    def keeps(metric: str, loss: float) -> pl.Expr:
-        return pl.col(metric) >= pl.col(metric).first() * (1 - loss - _NOISE)
-
-    allowed = table.filter(
+    table = rows.select(
+        *_FIRST,
+        "revenue",
+        "clicks",
+        "impressions",
+        "welfare",
+        pl.col("^.*_lift.*$"),
+        pl.Series("pareto", np.concatenate(marks)),
         "supported",
-        keeps("clicks", limits.max_clicks_loss),
-        keeps("welfare", limits.max_welfare_loss),
+        "unsupported_reason",
+        "note",
+        "rare_click_share",
+        "revenue_highest_sne",
+        "regret",
+        "cycling_keywords",
+        *(key for key in Rule.model_fields if key not in _FIRST),
+        "number",
     )
-    share_of_best = (pl.col("revenue") / pl.col("revenue").max()).round(9)
-    return allowed.sort(share_of_best, descending=True, maintain_order=True)
-
-
-def describe(row: dict[str, Any]) -> str:
-    """A policy in words."""
-    price = row["reserve_price"]
-    reserve = (
-        "the logged reserves"
-        if price is None
-        else f"reserve price {price:g}"
-        if price
-        else "no reserve price"
-    )
-    score = f", reserve score {row['reserve_score']:g}" if row["reserve_score"] else ""
-    return f"{row['ranker']} ranking with exponent {row['exponent']:g}{score} and {reserve}"
-
-
-def percent(lift: float | None) -> str:
-    return "n/a" if lift is None else f"{lift:+.1%}".replace("-0.0%", "+0.0%").replace("-", "−")
-
-
-def _verdict(best: dict[str, Any], limits: StudyLimits) -> str:
-    within = (
-        f"at most {limits.max_clicks_loss * 100:g}% of clicks and "
-        f"{limits.max_welfare_loss * 100:g}% of welfare"
-    )
-    if best["policy"] == BASELINE:
-        return f"Keep the logged rule: no supported policy earns more while losing {within}."
-    lifts = ", ".join(f"{metric} {percent(best[f'{metric}_lift'])}" for metric in METRICS)
-    return (
-        f"At the logged bids, the most revenue for losing {within} comes from {describe(best)}: "
-        f"{lifts}."
-    )
+    warnings = []
+    if not settings.budgets:
+        warnings.append(
+            "No advertiser is assumed to have a budget. Where budgets bind, higher prices "
+            "bring in less than shown."
+        )
+    if settings.bidders == ["fixed"]:
+        warnings.append(
+            "Bids are held as logged, so the lifts describe the day of launch. Advertisers "
+            "will adjust, and the settled effect may be larger or smaller."
+        )
+    if table["revenue_lift_low"].is_null().all():
+        warnings.append("The log has too few auctions, or too little revenue, for intervals.")
+    return Frontier(table=table, warnings=warnings)
 
 
 FRONTIER = Step(
-    "frontier", "Tracing the frontier", frontier, Frontier, (LOGGED_RULE, REPLAYS), ("study",)
+    "frontier", "Tracing the frontier", frontier, Frontier, (POLICIES, REPLAYS, ADAPTIVE)
 )

@@ -2,12 +2,19 @@
 
 from typing import Any
 
+from pipeline.steps.adaptive import ADAPTIVE
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.clicks import CLICK_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
 from pipeline.steps.frontier import FRONTIER
+from pipeline.steps.impact import IMPACT
+from pipeline.steps.keywords import KEYWORD_SETTINGS
+from pipeline.steps.monte_carlo import MONTE_CARLO
+from pipeline.steps.policies import POLICIES
+from pipeline.steps.recommendation import RECOMMENDATION
 from pipeline.steps.replays import REPLAYS
 from pipeline.steps.rule import LOGGED_RULE
+from pipeline.steps.sensitivity import SENSITIVITY
 from pipeline.steps.study import Step
 from pipeline.steps.values import VALUE_BOUNDS
 
@@ -17,6 +24,13 @@ STEPS: tuple[Step[Any], ...] = (
     CLICK_MODEL,
     VALUE_BOUNDS,
     DISTRIBUTIONS,
+    POLICIES,
     REPLAYS,
+    ADAPTIVE,
+    MONTE_CARLO,
     FRONTIER,
+    RECOMMENDATION,
+    SENSITIVITY,
+    IMPACT,
+    KEYWORD_SETTINGS,
 )

@@ -1,84 +1,150 @@
-"""The policies to replay: the config's, or a grid scaled to the log."""
+"""The policies to replay, and what the log can say of each."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import product
 
-import numpy as np
+import polars as pl
 
-from pipeline.settings import PolicyGrid
-from replay.arrays import Floats
-from replay.auctions import Auctions
-from replay.gsp import allocate
-from replay.policy import Policy
-
-_EXPONENTS = [0.0, 0.25, 0.5, 0.625, 0.75, 0.875, 1.0, 1.125, 1.25, 1.5]
-_QUANTILES = [0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7]
-
-
-def configured_policies(
-    grids: Sequence[PolicyGrid], logged: Policy
-) -> Iterator[tuple[str, Policy]]:
-    for number, grid in enumerate(grids, 1):
-        changes = grid.changes()
-        for combination in product(*changes.values()):
-            yield (
-                grid.name or f"policy {number}",
-                replace(logged, **dict(zip(changes, combination, strict=True))),
-            )
+from pipeline.errors import InputError
+from pipeline.logs.lookups import BY_KEYWORD, CREDITS, read_lookup
+from pipeline.plugins import load_rankers
+from pipeline.rules import RULE_SCHEMA, Rule
+from pipeline.settings.policies import BASELINE, PolicyGrid
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.clicks import CLICK_MODEL
+from pipeline.steps.distributions import DISTRIBUTIONS
+from pipeline.steps.grid import Named, default_grid
+from pipeline.steps.results import Figures, Result, Table
+from pipeline.steps.rule import LOGGED_RULE
+from pipeline.steps.study import Step, Study
+from pipeline.steps.support import unsupported_reason
+from pipeline.steps.values import VALUE_BOUNDS
+from pipeline.steps.world import Scenario, Scene, World
+from replay.equilibrium import substitute
 
 
-def default_policies(sample: Auctions, logged: Policy) -> list[tuple[str, Policy]]:
-    """Squashing alone, then with reserves of each kind that exclude up to 70% of shown ads."""
-    shown = allocate(sample, logged).position > 0
-    if not shown.any():
-        return []
-    has_quality = np.ptp(sample.quality) > 0
-    lowest = logged.reserve_price or 0.0
-    prices = _levels(sample.bid[shown])
-    # Where bids start well above the reserve, the gap is where revenue comes without lost clicks.
-    prices += [
-        _rounded(price) for price in np.linspace(lowest, prices[0], 4 if has_quality else 12)[1:-1]
-    ]
-    prices = sorted({*prices, lowest})
+class Policies(Result):
+    """The table has a row for each policy, the logged rule first, with its `number`."""
 
-    named = []
-    for exponent in sorted({*_EXPONENTS, logged.exponent}) if has_quality else [logged.exponent]:
-        squashed = logged
-        if exponent != logged.exponent:
-            # A reserve score is in units of quality^exponent, so it moves with the exponent.
-            shift = float(np.median(sample.quality[shown])) ** (exponent - logged.exponent)
-            squashed = replace(
-                logged, exponent=exponent, reserve_score=_rounded(logged.reserve_score * shift)
-            )
-        named.append(("squash", squashed))
-        named += [
-            ("reserve price", replace(squashed, ranker="score", reserve_price=price))
-            for price in prices
-        ]
-        if has_quality:
-            named += [
-                ("anchored", replace(squashed, ranker="anchored", reserve_price=price))
-                for price in prices
-                if price
-            ]
-            scores = allocate(sample, squashed).score[shown]
-            levels = _levels(scores[scores > 0])
-            named += [("reserve score", replace(squashed, reserve_score=level)) for level in levels]
+    by_ad: Table
 
-    first_names = {logged: ""}
-    for name, policy in named:
-        first_names.setdefault(policy, name)
-    return [(name, policy) for policy, name in first_names.items() if name]
+    @property
+    def rules(self) -> list[Rule]:
+        return [Rule.of(row) for row in self.table.iter_rows(named=True)]
+
+    def figures(self) -> Figures:
+        return {"policies": len(self.table), "supported": int(self.table["supported"].sum())}
 
 
-def _levels(amounts: Floats) -> list[float]:
-    return (
-        sorted({_rounded(level) for level in np.quantile(amounts, _QUANTILES)})
-        if len(amounts)
-        else []
+def policies(study: Study) -> Policies:
+    """The config's policies, or a grid scaled to the log, and which of them the log supports."""
+    log, logged, grids = study[CATALOGUE], study[LOGGED_RULE], study.settings.policies
+    log.require(study.settings.extra_columns())
+    if grids:
+        others = list(_configured(grids, logged.rule))
+    else:
+        is_fitted = study[DISTRIBUTIONS].value is not None
+        others = default_grid(
+            logged.auctions(log.sample),
+            logged.rule,
+            study[CLICK_MODEL],
+            has_distributions=is_fitted,
+        )
+    named = [(BASELINE, logged.rule), *others]
+    rules = [rule for _, rule in named]
+    by_ad, warnings = _lookups(rules, log.table)
+    scene = _world(study, rules, by_ad).scene(log.sample.head(2000))
+    _try_each_kind(named, scene)
+
+    reasons = [unsupported_reason(rule, scene) for rule in rules]
+    # Reserves by row or by keyword may be missing from a small sample.
+    varied = log.has("reserve_price") or any(rule.by_keyword for rule in rules)
+    seen = scene.world.scene(log.sample).auctions if varied else scene.auctions
+    table = pl.from_dicts([rule.model_dump() for rule in rules], RULE_SCHEMA).select(
+        pl.int_range(pl.len()).alias("number"),
+        pl.Series("policy", [name for name, _ in named]),
+        pl.all(),
+        supported=pl.Series([reason is None for reason in reasons]),
+        unsupported_reason=pl.Series(reasons, dtype=pl.String),
+        substitute=pl.Series(
+            [substitute(scene.world.policy(r), seen) for r in rules], dtype=pl.String
+        ),
+        named_singly=pl.Series(
+            [True, *(len(grid) == 1 for grid in grids for _ in range(len(grid)))]
+            if grids
+            else [not n for n in range(len(rules))]
+        ),
     )
+    warnings += [
+        f"The log cannot support {count:,} of the {len(table):,} policies. For each: {reason}"
+        for reason, count in Counter(filter(None, reasons)).items()
+    ]
+    return Policies(table=table, by_ad=by_ad, warnings=warnings)
 
 
-def _rounded(amount: float) -> float:
-    return float(f"{amount:.3g}")
+def world_of(study: Study) -> World:
+    return _world(study, study[POLICIES].rules, study[POLICIES].by_ad)
+
+
+def _world(study: Study, rules: Sequence[Rule], by_ad: pl.DataFrame) -> World:
+    rankers = load_rankers(study.settings.rankers)
+    if any(rule.ranker == "virtual_value" for rule in rules):
+        rankers["virtual_value"] = study[DISTRIBUTIONS].virtual_value()
+    slots = max(rule.slots for rule in rules)
+    return World(study[LOGGED_RULE], study[CLICK_MODEL], study[VALUE_BOUNDS], by_ad, rankers, slots)
+
+
+def _configured(grids: Sequence[PolicyGrid], logged: Rule) -> Iterator[Named]:
+    for number, grid in enumerate(grids, 1):
+        for keys in grid.combinations():
+            yield grid.name or f"policy {number}", logged.changed(**keys)
+
+
+def _lookups(rules: Sequence[Rule], ads: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+    """The tables that rules name, as columns with a row for each ad."""
+    columns, warnings = {}, []
+    for lookup, paths in (
+        (CREDITS, {r.credits for r in rules}),
+        (BY_KEYWORD, {r.by_keyword for r in rules}),
+    ):
+        for path in sorted(filter(None, paths)):
+            table, doubts = read_lookup(path, lookup, ads[lookup.key[0]])
+            found = ads.select(lookup.key).join(
+                table, on=lookup.key, how="left", maintain_order="left"
+            )
+            if lookup is CREDITS:
+                columns[path] = found["credit"].fill_null(1.0)
+            else:
+                columns |= {f"{path}:{key}": found[key] for key in ("reserve_price", "exponent")}
+            warnings += doubts
+    return pl.DataFrame(columns), warnings
+
+
+def _try_each_kind(named: Sequence[Named], scene: Scene) -> None:
+    """Fail now, with the policy's name, rather than halfway through the replay."""
+    kinds = {(r.ranker, r.quality, r.assume, r.exponent): (name, r) for name, r in named}
+    for name, rule in kinds.values():
+        if rule.needs_continuation and not scene.world.clicks.has_continuation:
+            raise InputError(
+                f"{name}: {rule.ranker} ranks by the chance that users read on past each ad, "
+                "and this log gives none. It needs clicks on pages of several ads, or a "
+                "continuation column."
+            )
+        try:
+            scene.page(Scenario(rule))
+        except Exception as error:
+            if rule.ranker not in scene.world.rankers and not isinstance(error, ValueError):
+                raise
+            raise InputError(
+                f"{name}: the ranker {rule.ranker} failed on this log: {error!r}."
+            ) from error
+
+
+POLICIES = Step(
+    "policies",
+    "Listing the policies",
+    policies,
+    Policies,
+    (CATALOGUE, LOGGED_RULE, CLICK_MODEL, VALUE_BOUNDS, DISTRIBUTIONS),
+    ("policies", "rankers"),
+)

@@ -1,36 +1,23 @@
-"""Replay the log under every policy."""
+"""Replay the log under every policy, at the logged bids and in equilibrium."""
 
-import operator
-from functools import reduce
-
+import numpy as np
 import polars as pl
 
-from estimators.shards import cores
-from pipeline.settings import BASELINE
+from pipeline.settings.document import Bidders
 from pipeline.steps.batch import Batch
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.clicks import CLICK_MODEL
-from pipeline.steps.policies import configured_policies, default_policies
-from pipeline.steps.rule import LOGGED_RULE
-from pipeline.steps.study import Figures, Result, Step, Study
-from pipeline.steps.support import unsupported_reason
-from pipeline.steps.values import VALUE_BOUNDS
-from replay.gsp import Totals, replay
-
-_POLICY_COLUMNS = {
-    "policy": pl.String,
-    "ranker": pl.String,
-    "pricing": pl.String,
-    "exponent": pl.Float64,
-    "reserve_price": pl.Float64,
-    "reserve_score": pl.Float64,
-    "bidders": pl.String,
-}
+from pipeline.steps.bench import Bench
+from pipeline.steps.policies import POLICIES
+from pipeline.steps.results import Figures, Result, Table
+from pipeline.steps.study import Step, Study
+from pipeline.steps.world import Scenario
+from replay.arrays import Floats
 
 
 class Replays(Result):
-    """The table has a row of totals for each policy, the logged rule first."""
+    """The table has totals and lifts for each policy's `number` and each kind of `bidders`."""
 
+    choosing: Table
+    """The same lifts, on the half of the log that chooses a policy."""
     observed_clicks: float | None
     observed_revenue: float | None
     """What the log itself records, to set beside the replay of the logged rule."""
@@ -38,75 +25,49 @@ class Replays(Result):
     def figures(self) -> Figures:
         logged = self.table.row(0, named=True)
         return {
-            "policies": len(self.table),
+            "rows": len(self.table),
             "logged_revenue": logged["revenue"],
             "logged_clicks": logged["clicks"],
         }
 
 
 def replays(study: Study) -> Replays:
-    """Expected revenue, clicks, impressions and welfare of each policy, with bids as logged."""
-    log, rule, clicks, values = (
-        study[CATALOGUE],
-        study[LOGGED_RULE],
-        study[CLICK_MODEL],
-        study[VALUE_BOUNDS],
-    )
-    sample, grids = rule.auctions(log.sample(study)), study.settings.policies
-    others = (
-        configured_policies(grids, rule.policy) if grids else default_policies(sample, rule.policy)
-    )
-    named = [(BASELINE, rule.policy), *others]
-    policies = [policy for _, policy in named]
-    batches = log.batches(study)
-    threads = max(1, cores() // len(batches))
-
-    def replay_batch(batch: Batch) -> tuple[Totals, pl.DataFrame]:
-        totals = replay(
-            rule.auctions(batch),
-            clicks.users(batch),
-            values.of_rows(batch),
-            policies,
-            threads=threads,
-        )
-        clicked = batch.rows.filter(
-            pl.col("clicked") & ((pl.col("position") > 0) | (not log.has("position")))
-        )
-        weight = pl.col("weight").fill_null(1.0)
-        return totals, clicked.select(
-            clicks=weight.sum(),
-            revenue=(weight * pl.col("price")).sum(),
-            unpriced=pl.col("price").null_count(),
-        )
-
-    totals, records = zip(*batches.map(replay_batch), strict=True)
-    observed_clicks, observed_revenue, unpriced = pl.concat(records).sum().row(0)
-    reasons = pl.Series(
-        [unsupported_reason(policy, rule, sample) for policy in policies], dtype=pl.String
-    )
-    rows = [{"policy": name, **vars(policy), "bidders": "fixed"} for name, policy in named]
-    table = pl.from_dicts(rows, _POLICY_COLUMNS).with_columns(
-        **vars(reduce(operator.add, totals)),
-        supported=reasons.is_null(),
-        unsupported_reason=reasons,
-    )
-    counts = reasons.drop_nulls().alias("reason").value_counts().sort("reason").rows()
+    """Expected revenue, clicks, impressions and welfare of each policy, with 95% intervals."""
+    bench, rules = Bench.of(study), study[POLICIES].rules
+    tables, choosing = [], []
+    # Launch day is always replayed, as no policy is recommended without it.
+    responses: list[Bidders] = ["fixed"]
+    if "equilibrium" in study.settings.study.bidders:
+        responses.append("equilibrium")
+    for bidders in responses:
+        scenarios = [Scenario(rule, bidders) for rule in rules]
+        keys = {"number": pl.int_range(pl.len()), "bidders": pl.lit(bidders)}
+        tables.append(bench.measure(scenarios).with_columns(**keys))
+        choosing.append(bench.half("choosing").lifts(scenarios).with_columns(**keys))
+    clicks, revenue = _observed(bench)
     return Replays(
-        table=table,
-        observed_clicks=observed_clicks if log.has("clicked") else None,
-        observed_revenue=observed_revenue if log.has("clicked") and not unpriced else None,
-        warnings=[
-            f"The log cannot support {count:,} of the {len(table):,} policies. For each: {reason}"
-            for reason, count in counts
-        ],
+        table=pl.concat(tables),
+        choosing=pl.concat(choosing),
+        observed_clicks=clicks,
+        observed_revenue=revenue,
+        warnings=bench.budgets.warnings if bench.budgets else [],
     )
 
 
-REPLAYS = Step(
-    "replays",
-    "Replaying policies",
-    replays,
-    Replays,
-    (CATALOGUE, LOGGED_RULE, CLICK_MODEL, VALUE_BOUNDS),
-    ("policies",),
-)
+def _observed(bench: Bench) -> tuple[float | None, float | None]:
+    if not bench.log.has("clicked"):
+        return None, None
+    has_position = bench.log.has("position")
+
+    def sums(batch: Batch) -> Floats:
+        clicked = batch.rows["clicked"].to_numpy() & (
+            (batch.ints("position") > 0) | (not has_position)
+        )
+        weight = batch.floats("weight", 1.0)[clicked]
+        return np.array([weight.sum(), weight @ batch.floats("price")[clicked]])
+
+    clicks, revenue = np.sum(list(bench.log.batches(bench.study).map(sums)), axis=0).tolist()
+    return clicks, None if np.isnan(revenue) else revenue
+
+
+REPLAYS = Step("replays", "Replaying policies", replays, Replays, (POLICIES,), ("study",))

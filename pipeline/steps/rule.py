@@ -1,18 +1,20 @@
 """The rule that produced the log, and how much of the log it reproduces."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from estimators.fidelity import Fidelity, Outcomes, fidelity, price_tick
 from estimators.logged_rule import infer_rule
 from pipeline.errors import InputError
+from pipeline.rules import Rule
+from pipeline.settings.policies import Auction
 from pipeline.steps.batch import Batch
 from pipeline.steps.catalogue import CATALOGUE, Catalogue
-from pipeline.steps.study import Figures, Result, Step, Study
-from replay.auctions import Auctions
-from replay.gsp import NOISE, allocate
-from replay.policy import Policy
+from pipeline.steps.results import Figures, Result
+from pipeline.steps.study import Step, Study
+from replay import Auctions, Policy, Users, allocate
+from replay.arrays import NOISE
 
 GOOD_FIDELITY = 0.95
 _STRAY_SHARE = 0.002  # So few rows under a reserve are errors in the log, not a record of who lost.
@@ -28,7 +30,7 @@ class Coverage:
 
 
 class LoggedRule(Result):
-    policy: Policy
+    rule: Rule
     default_floor: float
     """The per-click reserve of rows that log none."""
     sources: dict[str, str]
@@ -36,6 +38,14 @@ class LoggedRule(Result):
     position_match: float | None
     price_match: float | None
     coverage: Coverage
+
+    @property
+    def policy(self) -> Policy:
+        return self.rule.policy()
+
+    def keys(self) -> dict[str, str | int | float | None]:
+        """The rule as `[auction]` would spell it."""
+        return {key: getattr(self.rule, key) for key in Auction.model_fields}
 
     def auctions(self, batch: Batch) -> Auctions:
         return batch.auctions(self.default_floor)
@@ -45,7 +55,7 @@ class LoggedRule(Result):
 
     def figures(self) -> Figures:
         return {
-            **vars(self.policy),
+            **self.keys(),
             "position_match": self.position_match,
             "price_match": self.price_match,
         }
@@ -54,26 +64,38 @@ class LoggedRule(Result):
 def logged_rule(study: Study) -> LoggedRule:
     """The rule in `[auction]`, completed from the log, and how much of the log it reproduces."""
     log = study[CATALOGUE]
-    sample = log.sample(study)
+    sample = log.sample.head(5000)
     tick = price_tick(sample.floats("price"))
     default_floor = study.settings.auction.reserve_price or 0.0
+    guess, sources = _first_guess(study, log)
+    effects, has_position = study.settings.clicks.position_effects, log.has("position")
+    if effects and len(effects) < guess.slots:
+        raise InputError(
+            f"clicks.position_effects has {len(effects)} entries for {guess.slots} slots. "
+            "Give one for each."
+        )
+    # VCG prices depend on how users click, which is not yet known.
+    checks_prices = guess.pricing != "vcg" or bool(effects) or guess.slots == 1
 
     def outcomes(batch: Batch) -> Outcomes:
-        return Outcomes(
-            batch.ints("position") if log.has("position") else None, batch.floats("price"), tick
-        )
+        price = batch.floats("price") if checks_prices else np.full(len(batch.rows), np.nan)
+        return Outcomes(batch.ints("position") if has_position else None, price, tick)
 
-    guess, sources = _first_guess(study, log)
+    def users(batch: Batch) -> Users:
+        return Users.position(np.ones(len(batch.rows)), effects or np.ones(guess.slots))
+
     free = [key for key, source in sources.items() if source == "inferred"]
-    policy = infer_rule(sample.auctions(default_floor), outcomes(sample), guess, free)
+    policy = infer_rule(
+        sample.auctions(default_floor), users(sample), outcomes(sample), guess, free
+    )
 
     def check(batch: Batch) -> tuple[Fidelity, list[int]]:
         auctions = batch.auctions(default_floor)
-        page = allocate(auctions, policy)
-        under_price = (auctions.bid > 0) & (auctions.bid < page.reserve * (1 - NOISE))
+        page = allocate(auctions, policy, users(batch))
+        under_price = (auctions.bid > 0) & (auctions.bid < policy.reserves(auctions) * (1 - NOISE))
         under_score = (auctions.bid > 0) & np.isnan(page.score) & ~under_price
         counts = [int(under_price.sum()), int(under_score.sum())]
-        return fidelity(auctions, outcomes(batch), policy), counts
+        return fidelity(page, outcomes(batch)), counts
 
     matches, counts = zip(*log.batches(study).map(check), strict=True)
     match = sum(matches, Fidelity())
@@ -82,7 +104,7 @@ def logged_rule(study: Study) -> LoggedRule:
     )
     losers = sum(log.shown_by_day) < log.rows and log.rows > log.auctions
     return LoggedRule(
-        policy=policy,
+        rule=Rule(**{key: getattr(policy, key) for key in Auction.model_fields}),
         default_floor=default_floor,
         sources=sources,
         position_match=match.position_match,
@@ -103,7 +125,7 @@ def _first_guess(study: Study, log: Catalogue) -> tuple[Policy, dict[str, str]]:
             f"{log.deepest_position}. Correct it, or leave it out."
         )
 
-    sources = {field.name: "assumed" for field in fields(Policy)}
+    sources = dict.fromkeys(Auction.model_fields, "assumed")
     if log.has("position"):
         sources["slots"] = "log"
     elif effects:

@@ -3,32 +3,15 @@
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
-import polars as pl
-from pydantic import BaseModel, ConfigDict, Field
-
+from estimators.shards import Mapper, on_threads
 from pipeline.errors import InputError
 from pipeline.settings import Settings
+from pipeline.steps.results import Parts, Result
 from pipeline.storage import Day, Store
-
-Figures = dict[str, str | int | float | None]
-
-
-class Result(BaseModel):
-    """Facts, which are stored as JSON, and at most one table."""
-
-    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True)
-
-    table: pl.DataFrame = Field(default_factory=pl.DataFrame, exclude=True)
-    warnings: list[str] = []
-
-    def figures(self) -> Figures:
-        """The few numbers that say how the step went."""
-        return {}
-
 
 R = TypeVar("R", bound=Result)
 
@@ -53,6 +36,8 @@ class Step(Generic[R]):
 class Study:
     settings: Settings
     store: Store
+    mapper: Mapper = on_threads
+    _results: dict[str, Any] = field(default_factory=dict, init=False)
 
     @cached_property
     def days(self) -> list[Day]:
@@ -65,22 +50,32 @@ class Study:
     def run(self, step: Step[R]) -> R:
         """Compute a step from the stored results of those before it, and store its own."""
         result = step.compute(self)
-        facts = {"stamp": self._stamp(step), "result": result.model_dump(mode="json")}
-        self.store.write_result(step.name, facts, result.table)
+        parts: Parts = {}
+        facts = {
+            "stamp": self._stamp(step),
+            "result": result.model_dump(mode="json", context=parts),
+        }
+        self.store.write_result(step.name, facts, parts)
+        self._results[step.name] = result
         return result
 
     def __getitem__(self, step: Step[R]) -> R:
         """A step's stored result, provided that it was made from today's days and settings."""
-        stored = self.store.read_result(step.name)
-        if stored is None or stored[0]["stamp"] != self._stamp(step):
-            state = (
-                "has not been made" if stored is None else "was made from other days or settings"
+        if step.name not in self._results:
+            stored = self.store.read_result(step.name)
+            if stored is None or stored[0]["stamp"] != self._stamp(step):
+                state = (
+                    "has not been made"
+                    if stored is None
+                    else "was made from other days or settings"
+                )
+                raise InputError(f"{step.name} {state}. Materialise it, and the assets after it.")
+            self._results[step.name] = step.result.model_validate(
+                stored[0]["result"], context=stored[1]
             )
-            raise InputError(f"{step.name} {state}. Materialise it, and the assets after it.")
-        return step.result.model_validate({**stored[0]["result"], "table": stored[1]})
+        result: R = self._results[step.name]
+        return result
 
     def _stamp(self, step: Step[R]) -> str:
-        # Defaults are left out, so that a release with a new key does not outdate stored results.
-        settings = self.settings.model_dump(include=step.sections(), exclude_defaults=True)
-        inputs = [[day.digest for day in self.days], settings]
+        inputs = [[day.digest for day in self.days], self.settings.fingerprint(step.sections())]
         return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()

@@ -1,7 +1,8 @@
 """The Markov auction: the page that is worth most at the bids, with truthful prices.
 
 An ad is worth `e`, its bid times its click chance, to each user who reaches it, and passes a share
-`q` of them on. The best page is in falling order of e / (1 − q), so only its members are in question.
+`q` of them on. The best page is in falling order of e / (1 − q), so only its members are in
+question.
 """
 
 import numpy as np
@@ -13,15 +14,18 @@ from replay.markov.hulls import choose_by_hulls
 from replay.terms import Terms
 from replay.users import Users
 
-HULLS_FROM_SLOTS = 64
-HULLS_FROM_ADS = 5000
-"""The near-linear algorithm is the quicker one from these sizes up; see docs/performance.md."""
+HULLS_FROM_SLOTS = 128
+HULLS_FROM_ADS = 20_000
+"""The near-linear algorithm is used from these sizes up; docs/mechanisms.md has the timings."""
 
 _LEAST_STOPPING = 1e-15
 
 
 def markov_auction(terms: Terms, users: Users, *, priced: bool = True) -> Allocation:
-    """VCG prices. With a reserve they are Myerson's, which keeps bidding one's value the best bid."""
+    """VCG prices.
+
+    With a reserve they are Myerson's, which keeps bidding one's value the best bid.
+    """
     if users.position_effects is not None:
         raise ValueError("markov needs cascade users, who have a continuation")
     worth = terms.bid * users.ctr / np.maximum(1 - users.continuation, _LEAST_STOPPING)
@@ -37,7 +41,12 @@ def markov_auction(terms: Terms, users: Users, *, priced: bool = True) -> Alloca
         terms.auctions.sizes.max(initial=1),
         priced,
     )
-    return Allocation(position, price + terms.billing.increment * (price > terms.reserve * (1 + 1e-9)), score, order)
+    return Allocation(
+        position,
+        price + terms.billing.increment * (price > terms.reserve * (1 + 1e-9)),
+        score,
+        order,
+    )
 
 
 @kernel

@@ -91,7 +91,10 @@ def _hulls(e: Floats, q: Floats) -> tuple[Ints, Ints, int]:
 
 @inline
 def _push(ad: int, e: Floats, q: Floats, points: Ints, first: int, used: int) -> int:
-    """Add a point to the hull's right. Slopes are never negative, so only falling edges are kept."""
+    """Add a point to the hull's right.
+
+    Slopes are never negative, so only falling edges are kept.
+    """
     if used > first and q[points[used - 1]] == q[ad] and e[points[used - 1]] >= e[ad]:
         return used
     while used > first:

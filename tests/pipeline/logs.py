@@ -7,14 +7,14 @@ import polars as pl
 from polars.testing import assert_frame_equal
 
 from pipeline.logs.ingest import SHARD_ROWS, ingest
+from pipeline.market.bidders import with_standing_bids
 from pipeline.market.design import Market, draw_ads
 from pipeline.market.traffic import draw_traffic, run_auctions
 from pipeline.report.findings import Findings
 from pipeline.settings import Settings
-from pipeline.steps.batch import read_shard
 from pipeline.steps.order import STEPS
 from pipeline.steps.study import Study
-from pipeline.storage import Store
+from pipeline.storage import Store, read_shard
 
 WORKED = """\
 auction_id,ad_id,bid,quality,position,price
@@ -27,8 +27,8 @@ TWO_SLOTS = "[clicks]\nposition_effects = [1.0, 0.5]\n"
 
 def simulate(**keys):
     """The log of a small market, and its ads."""
-    market = Market(**{"auctions": 3000, "keywords": 6, "days": 3, **keys})
-    ads = draw_ads(market)
+    market = Market(**{"auctions": 3000, "keywords": 6, "days": 3, "bidders": "shaded", **keys})
+    ads = with_standing_bids(market, draw_ads(market))
     return pl.concat(run_auctions(market, ads, day) for day in draw_traffic(market, ads)), ads
 
 

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.steps.batch import read_shard
+from pipeline.storage import read_shard
 from tests.pipeline.logs import ingested, simulate, stored_rows
 
 HEADER = "auction_id,ad_id,bid"

@@ -5,61 +5,69 @@ from collections.abc import Callable
 import altair as alt
 import numpy as np
 import polars as pl
-from scipy import stats
 
-from estimators.distributions import Beta, Lognormal
-from pipeline.report.charts.style import BLUE, INK, SKY, Chart, data
+from estimators.clicks.scoring import Bin
+from pipeline.report.charts.style import BLUE, GREY, INK, ORANGE, SKY, Chart, data, layered
 from replay.arrays import Floats
 
-_MOST_POINTS = 1000
+_MOST_POINTS = 600
+_HEIGHT = 220
+_LOG = alt.Scale(type="log", nice=False, padding=8)
 
 
-def position_effects(effects: list[float]) -> Chart:
-    table = pl.DataFrame({"position": range(1, len(effects) + 1), "effect": effects})
-    return (
-        alt.Chart(data(table), height=220)
-        .mark_bar(color=BLUE)
-        .encode(
-            alt.X("position:O", title="Position", axis=alt.Axis(labelAngle=0, labelOverlap=True)),
-            alt.Y("effect:Q", title="Clicks, relative to the top"),
-            tooltip=["position:O", alt.Tooltip("effect:Q", format=".3f")],
-        )
+def position_effects(effects: list[float], errors: list[float] | None) -> Chart:
+    margin = 2 * np.append(errors or [], np.zeros(len(effects)))[: len(effects)]
+    table = pl.DataFrame(
+        {
+            "position": range(1, len(effects) + 1),
+            "effect": effects,
+            "low": effects - margin,
+            "high": effects + margin,
+        }
     )
-
-
-def abandonment(chances: Floats) -> Chart:
-    return _histogram(chances, "Chance of leaving on seeing the ad", None)
-
-
-def values(amounts: Floats, fit: Lognormal) -> Chart:
-    fitted = stats.lognorm(fit.sigma, scale=np.exp(fit.mu))
-    return _histogram(amounts, "Value per click", fitted.cdf)
-
-
-def relevance(chances: Floats, fit: Beta) -> Chart:
-    return _histogram(chances, "Chance of a click once seen", stats.beta(fit.a, fit.b).cdf)
-
-
-def value_against_relevance(ads: pl.DataFrame) -> Chart:
-    ads = ads.filter(pl.col("value") > 0, pl.col("ctr") > 0).select(
-        "keyword", "ad_id", "value", "ctr"
+    base = alt.Chart(data(table)).encode(
+        alt.X("position:O", title="Position", axis=alt.Axis(labelAngle=0, labelOverlap=True))
     )
-    return (
-        alt.Chart(data(ads.gather_every(len(ads) // _MOST_POINTS + 1)), height=220)
-        .mark_circle(color=BLUE, opacity=0.5, size=22)
-        .encode(
-            alt.X(
-                "ctr:Q",
-                title="Chance of a click once seen",
-                scale=alt.Scale(type="log", nice=False),
+    title = "Clicks, relative to the top"
+    bars = base.mark_bar(color=SKY).encode(
+        alt.Y("effect:Q", title=title),
+        tooltip=["position:O", alt.Tooltip("effect:Q", format=".3f")],
+    )
+    return layered(
+        [
+            bars,
+            base.mark_rule(color=INK, strokeWidth=2).encode(
+                alt.Y("low:Q", title=title), y2="high:Q"
             ),
-            alt.Y("value:Q", title="Value per click", scale=alt.Scale(type="log", nice=False)),
-            tooltip=["keyword:N", "ad_id:N", "value:Q", "ctr:Q"],
-        )
+        ],
+        _HEIGHT,
     )
 
 
-def _histogram(amounts: Floats, title: str, cdf: Callable[[Floats], Floats] | None) -> Chart:
+def calibration(bins: list[Bin], title: str) -> Chart:
+    """Observed over predicted clicks, with twice the error of chance."""
+    ratio, margin = pl.col("observed") / pl.col("predicted") - 1, 2 / pl.col("predicted").sqrt()
+    table = pl.DataFrame(bins).with_columns(off=ratio, low=ratio - margin, high=ratio + margin)
+    base = alt.Chart(data(table)).encode(
+        alt.X("number:O", title=title, axis=alt.Axis(labelAngle=0, labelOverlap=True))
+    )
+    off, low = (
+        alt.Y(f"{name}:Q", title="Observed against predicted", axis=alt.Axis(format="+~%"))
+        for name in ("off", "low")
+    )
+    return layered(
+        [
+            alt.Chart(data(pl.DataFrame({"off": [0.0]}))).mark_rule(color=GREY).encode(off),
+            base.mark_rule(color=BLUE).encode(low, y2="high:Q"),
+            base.mark_circle(color=BLUE, opacity=1, size=50).encode(
+                off, tooltip=["observed:Q", "predicted:Q"]
+            ),
+        ],
+        _HEIGHT,
+    )
+
+
+def histogram(amounts: Floats, title: str, cdf: Callable[[Floats], Floats] | None = None) -> Chart:
     """Counts of ads, leaving out the top 1%, with a line for the counts that the fit expects."""
     counts, edges = np.histogram(amounts, 24, (0, np.quantile(amounts, 0.99, method="higher")))
     table = pl.DataFrame({"from": edges[:-1], "to": edges[1:], "ads": counts})
@@ -70,4 +78,71 @@ def _histogram(amounts: Floats, title: str, cdf: Callable[[Floats], Floats] | No
         expected = {"from": (edges[:-1] + edges[1:]) / 2, "ads": np.diff(cdf(edges)) * len(amounts)}
         line = alt.Chart(data(pl.DataFrame(expected))).mark_line(color=INK, interpolate="monotone")
         layers.append(line.encode(x, y))
-    return alt.LayerChart(layer=layers, height=220)
+    return layered(layers, _HEIGHT)
+
+
+def scatter(
+    ads: pl.DataFrame, x: tuple[str, str], y: tuple[str, str], *, diagonal: bool = False
+) -> Chart | None:
+    """Each axis is a column and its title."""
+    ads = _some(ads.filter(pl.col(x[0]) > 0, pl.col(y[0]) > 0)).select(
+        "keyword", "ad_id", x[0], y[0]
+    )
+    if ads.is_empty():
+        return None
+    axes = (
+        alt.X(f"{x[0]}:Q", title=x[1], scale=_LOG, axis=alt.Axis(format="~g")),
+        alt.Y(f"{y[0]}:Q", title=y[1], scale=_LOG, axis=alt.Axis(format="~g")),
+    )
+    points = alt.Chart(data(ads)).mark_circle(color=BLUE, opacity=0.5, size=22)
+    layers = [points.encode(*axes, tooltip=["keyword:N", "ad_id:N", f"{x[0]}:Q", f"{y[0]}:Q"])]
+    if diagonal:
+        ends = [ads[x[0]].min(), ads[x[0]].max()]
+        layers.append(
+            alt.Chart(data(pl.DataFrame({x[0]: ends, y[0]: ends})))
+            .mark_line(color=INK, strokeWidth=1)
+            .encode(*axes)
+        )
+    return layered(layers, _HEIGHT)
+
+
+def value_bounds(ads: pl.DataFrame) -> Chart | None:
+    """Each ad's bounds against its bid."""
+    ads = _some(ads.filter(pl.col("bid") > 0, pl.col("value_low") > 0), 150)
+    ads = ads.select("keyword", "ad_id", "bid", "value_low", "value_high", "value", "value_source")
+    if ads.is_empty():
+        return None
+    x = alt.X("bid:Q", title="Mean bid", scale=_LOG, axis=alt.Axis(format="~g"))
+    low, value = (
+        alt.Y(f"{name}:Q", title="Value per click", scale=_LOG, axis=alt.Axis(format="~g"))
+        for name in ("value_low", "value")
+    )
+
+    def plot(part: pl.DataFrame) -> alt.Chart:
+        return alt.Chart(data(part)).encode(
+            x,
+            tooltip=[
+                "keyword:N",
+                "ad_id:N",
+                "bid:Q",
+                "value_low:Q",
+                "value:Q",
+                "value_high:Q",
+                "value_source:N",
+            ],
+        )
+
+    return layered(
+        [
+            plot(ads.drop_nulls("value_high")).mark_rule(color=SKY).encode(low, y2="value_high:Q"),
+            plot(ads.drop_nulls("value")).mark_circle(color=BLUE, size=14, opacity=1).encode(value),
+            plot(ads.filter(pl.col("value_high").is_null()))
+            .mark_point(shape="triangle-up", color=ORANGE, filled=True)
+            .encode(low),
+        ],
+        _HEIGHT,
+    )
+
+
+def _some(ads: pl.DataFrame, most: int = _MOST_POINTS) -> pl.DataFrame:
+    return ads.gather_every(len(ads) // most + 1)

@@ -4,59 +4,70 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from pipeline.report.charts.style import COLOURS, GREY, INK, LIFT, Chart, data, layered
-from pipeline.settings import BASELINE
-from pipeline.steps.frontier import METRICS, Recommendation, describe
+from pipeline.report.charts.style import BLUE, COLOURS, GREY, INK, LIFT, Chart, data, layered
+from pipeline.rules import Rule
+from pipeline.steps.bench import METRICS
+from pipeline.words import interval
+from replay.arrays import Floats
 from replay.frontier import pareto
 
-_MOST_POINTS = 1500
+_MOST_POINTS = 1000
 _FEW_POINTS = 20
-_SETTINGS = ["ranker", "pricing", "exponent", "reserve_price", "reserve_score"]
-_SHAPES = ["circle", "square", "triangle-up", "triangle-down", "cross", "triangle-right"]
+_SHAPES = [
+    "circle",
+    "square",
+    "triangle-up",
+    "triangle-down",
+    "cross",
+    "triangle-right",
+    "triangle-left",
+    "diamond",
+]
 _AXES = {"exponent": "Exponent on quality", "reserve_price": "Reserve price per click"}
 _TOOLTIP = [
-    alt.Tooltip("policy:N", title="Policy"),
-    alt.Tooltip("rule:N", title="Rule"),
-    *(
-        alt.Tooltip(f"{metric}_lift:Q", title=metric.capitalize(), format="+.1%")
-        for metric in METRICS
-    ),
+    alt.Tooltip(f"{name}:N", title=name.capitalize()) for name in ("policy", "rule", *METRICS)
 ]
 
 
-def tradeoff(table: pl.DataFrame, against: str, limit: float, best: Recommendation) -> Chart | None:
+def tradeoff(
+    table: pl.DataFrame, against: str, limit: float, ringed: int | None, families: list[str]
+) -> Chart | None:
     """Revenue against another metric, with each family's own frontier drawn through its points."""
     axes = [f"{against}_lift", "revenue_lift"]
-    rows = _thinned(table.drop_nulls(axes))
+    rows = table.drop_nulls(axes).filter(pl.col("ranker") != "equalizing")
     if rows.is_empty():
         return None
-    names = (
-        rows.filter(pl.col("policy") != BASELINE)["policy"].unique(maintain_order=True).to_list()
+    step = -(-len(rows) // _MOST_POINTS)
+    rows = rows.filter(
+        (pl.int_range(pl.len()) % step == 0)
+        | pl.col("number").eq_missing(ringed)
+        | (
+            pl.col("pareto")
+            & (pl.col("pareto").cum_sum() % -(-pl.col("pareto").sum() // _MOST_POINTS) == 0)
+        )
     )
-    family = alt.Color("policy:N", scale=alt.Scale(domain=names, range=COLOURS))
-    shape = alt.Shape("policy:N", scale=alt.Scale(domain=names, range=_SHAPES))
+    rows = _labelled(rows)
+    family = alt.Color("policy:N", scale=alt.Scale(domain=families, range=COLOURS))
+    shape = alt.Shape("policy:N", scale=alt.Scale(domain=families, range=_SHAPES))
     x = alt.X(f"{axes[0]}:Q", title=f"Change in {against}", axis=alt.Axis(format=LIFT))
     y = alt.Y("revenue_lift:Q", title="Change in revenue", axis=alt.Axis(format=LIFT))
 
     def plot(part: pl.DataFrame) -> alt.Chart:
-        return alt.Chart(data(_points(part))).encode(x, y, tooltip=_TOOLTIP)
+        return alt.Chart(data(part.select("policy", "rule", *METRICS, *axes))).encode(
+            x, y, tooltip=_TOOLTIP
+        )
 
-    others = rows.filter(pl.col("policy") != BASELINE)
-    supported = others.filter("supported")
+    logged, others = rows.filter(number=0), rows.filter(pl.col("number") > 0)
     edges = [
         part.filter(pareto(part.select(axes).to_numpy()))
-        for part in supported.partition_by("policy")
+        for part in others.filter("supported").partition_by("policy")
     ]
-    edge = pl.concat([supported.clear(), *edges])
-    logged = rows.filter(policy=BASELINE)
+    edge = pl.concat([others.clear(), *edges])
     if len(edge) > _FEW_POINTS:
         # Ruinous policies would squeeze the frontier into a corner.
         lows = pl.concat([edge, logged]).select(pl.col(axes).min()).row(0, named=True)
         others = others.filter(pl.col(axis) >= 1.3 * low - 0.02 for axis, low in lows.items())
-        supported = others.filter("supported")
-    chosen = others.filter(
-        pl.col(key).eq_missing(getattr(best, key)) for key in ["policy", *_SETTINGS]
-    )
+    behind = others.join(edge, on="number", how="anti")
     limit_line = alt.Chart(data(pl.DataFrame({axes[0]: [-limit]}))).encode(x)
     return layered(
         [
@@ -64,53 +75,167 @@ def tradeoff(table: pl.DataFrame, against: str, limit: float, best: Recommendati
             limit_line.mark_text(text="limit", color=GREY, align="right", dx=-4).encode(
                 y=alt.value(6)
             ),
-            plot(supported).mark_point(filled=True, size=22, opacity=0.25).encode(family, shape),
-            plot(others.filter(~pl.col("supported"))).mark_point(
+            plot(behind.filter("supported"))
+            .mark_point(filled=True, size=22, opacity=0.25)
+            .encode(family, shape),
+            plot(behind.filter(~pl.col("supported"))).mark_point(
                 size=22, color=GREY, strokeWidth=1
             ),
             plot(edge).mark_line(strokeWidth=1.5).encode(family),
             plot(edge).mark_point(filled=True, size=36, opacity=1).encode(family, shape),
-            plot(chosen).mark_point(size=240, color=INK, strokeWidth=2),
+            plot(others.filter(pl.col("number").eq_missing(ringed))).mark_point(
+                size=240, color=INK, strokeWidth=2
+            ),
             plot(logged).mark_point(shape="diamond", filled=True, size=140, color=INK, opacity=1),
             plot(logged).mark_text(text="logged", color=INK, fontWeight=600, dy=16),
         ]
     )
 
 
-def sweep(table: pl.DataFrame, setting: str) -> Chart | None:
-    """The lifts as one setting moves, and all the others stay as logged."""
+def sweep(table: pl.DataFrame, setting: str, bids: Floats | None = None) -> Chart | None:
+    """The lifts as one setting moves and the others stay as logged, over a histogram of `bids`."""
     logged = table.row(0, named=True)
-    same = [pl.col(key).eq_missing(logged[key]) for key in _SETTINGS if key != setting]
+    same = [
+        pl.col(key).eq_missing(logged[key])
+        for key in Rule.model_fields
+        if key not in (setting, "keep_floors")
+    ]
     rows = table.filter(*same).drop_nulls(setting).unique(setting, keep="first").sort(setting)
-    lifts = rows.select(setting, "supported", **{metric: f"{metric}_lift" for metric in METRICS})
-    long = lifts.unpivot(index=[setting, "supported"], variable_name="metric", value_name="lift")
-    long = long.drop_nulls("lift")
-    if len(rows) < 2 or long.is_empty():
+    rows = rows.gather_every(len(rows) // 200 + 1)
+    long = pl.concat(
+        rows.select(
+            setting,
+            "supported",
+            metric=pl.lit(metric),
+            lift=f"{metric}_lift",
+            low=f"{metric}_lift_low",
+            high=f"{metric}_lift_high",
+        )
+        for metric in METRICS
+    ).drop_nulls("lift")
+    if len(rows) < 3 or long.is_empty():
         return None
+    x = alt.X(f"{setting}:Q", title=_AXES[setting])
 
-    def plot(part: pl.DataFrame) -> alt.Chart:
+    def plot(part: pl.DataFrame, height: str = "lift") -> alt.Chart:
         return alt.Chart(data(part)).encode(
-            alt.X(f"{setting}:Q", title=_AXES[setting]),
-            alt.Y("lift:Q", title="Change from the logged rule", axis=alt.Axis(format=LIFT)),
+            x,
+            alt.Y(f"{height}:Q", title="Change from the logged rule", axis=alt.Axis(format=LIFT)),
             alt.Color("metric:N", scale=alt.Scale(domain=list(METRICS))),
             tooltip=[f"{setting}:Q", "metric:N", alt.Tooltip("lift:Q", format="+.1%")],
         )
 
-    return layered(
+    lines = layered(
         [
+            plot(long.drop_nulls("low"), "low").mark_area(opacity=0.2).encode(y2="high:Q"),
             plot(long).mark_line(strokeWidth=2),
             plot(long.filter("supported")).mark_point(filled=True, opacity=1),
             plot(long.filter(~pl.col("supported"))).mark_point(fill="white", opacity=1),
-        ]
+        ],
+        260,
+    )
+    if bids is None or not len(bids):
+        return lines
+    counts, edges = np.histogram(bids, 50, (0, rows[setting][-1]))
+    bars = alt.Chart(
+        data(pl.DataFrame({setting: edges[:-1], "to": edges[1:], "share": counts / len(bids)}))
+    )
+    share = alt.Y(
+        "share:Q",
+        title="Share of bids (grey)",
+        axis=alt.Axis(format="~%", orient="right", grid=False),
+    )
+    histogram = bars.mark_rect(color="#e1e5eb").encode(x, share, x2="to:Q", y2=alt.datum(0))
+    return alt.LayerChart(layer=[histogram, lines], height=260).resolve_scale(y="independent")
+
+
+def paths(rounds: pl.DataFrame, table: pl.DataFrame, ringed: int | None) -> Chart | None:
+    """Revenue from the day of launch to the settled market."""
+    rules = _labelled(table).select("number", "rule")
+    rows = rounds.drop_nulls("revenue_lift").filter(pl.col("number") > 0).join(rules, on="number")
+    rows = rows.filter(pl.col("number").eq_missing(ringed) | (pl.col("number").rank("dense") <= 30))
+    if rows.is_empty():
+        return None
+
+    def plot(part: pl.DataFrame) -> alt.Chart:
+        return alt.Chart(data(part.select("round", "revenue_lift", "rule"))).encode(
+            alt.X("round:Q", title="Rounds of responses since launch"),
+            alt.Y("revenue_lift:Q", title="Change in revenue", axis=alt.Axis(format=LIFT)),
+            detail="rule:N",
+            tooltip=[
+                "rule:N",
+                "round:Q",
+                alt.Tooltip("revenue_lift:Q", title="revenue", format="+.1%"),
+            ],
+        )
+
+    chosen = pl.col("number").eq_missing(ringed)
+    return layered(
+        [
+            plot(rows.filter(~chosen)).mark_line(color=GREY, strokeWidth=1),
+            plot(rows.filter(chosen)).mark_line(color=BLUE, strokeWidth=3),
+        ],
+        260,
     )
 
 
-def _points(rows: pl.DataFrame) -> pl.DataFrame:
-    rules = pl.Series("rule", [describe(row) for row in rows.iter_rows(named=True)], pl.String)
-    return rows.select("policy", rules, *(f"{metric}_lift" for metric in METRICS))
+def like_markets(table: pl.DataFrame) -> Chart | None:
+    """The Monte Carlo's revenue against the exponent, at each correlation."""
+    if table.is_empty():
+        return None
+    lift, error = pl.col("revenue_lift"), 2 * pl.col("revenue_lift_se")
+    label = (
+        pl.when("fitted")
+        .then(pl.format("{} (fitted)", pl.col("spearman").round(2)))
+        .otherwise(pl.col("spearman").cast(pl.String))
+    )
+    rows = (
+        table.filter(policy="squash")
+        .sort("spearman")
+        .select("exponent", correlation=label, lift=lift, low=lift - error, high=lift + error)
+        .drop_nulls()
+    )
+
+    def plot(height: str) -> alt.Chart:
+        return alt.Chart(data(rows)).encode(
+            alt.X("exponent:Q", title=_AXES["exponent"]),
+            alt.Y(
+                f"{height}:Q", title="Change in revenue from exponent 1", axis=alt.Axis(format=LIFT)
+            ),
+            alt.Color(
+                "correlation:N",
+                sort=None,
+                scale=alt.Scale(domain=rows["correlation"].unique(maintain_order=True).to_list()),
+            ),
+            tooltip=["correlation:N", "exponent:Q", alt.Tooltip("lift:Q", format="+.1%")],
+        )
+
+    return (
+        layered(
+            [
+                plot("low").mark_area(opacity=0.2).encode(y2="high:Q"),
+                plot("lift").mark_line(strokeWidth=2),
+            ],
+            260,
+        )
+        if len(rows)
+        else None
+    )
 
 
-def _thinned(table: pl.DataFrame) -> pl.DataFrame:
-    """The frontier, and evenly spaced others, so that a huge grid does not make a huge page."""
-    step = int(np.ceil(max(len(table), 1) / _MOST_POINTS))
-    return table.filter(pl.col("pareto") | (pl.int_range(pl.len()) % step == 0))
+def _labelled(rows: pl.DataFrame) -> pl.DataFrame:
+    """With the rule and each lift in words, for hovering."""
+    records = rows.to_dicts()
+    logged = Rule.of(records[0])
+    lifts = {
+        metric: pl.Series(
+            [
+                interval(*(row[f"{metric}_lift{end}"] for end in ("", "_low", "_high")))
+                for row in records
+            ]
+        )
+        for metric in METRICS
+    }
+    return rows.with_columns(
+        rule=pl.Series([Rule.of(row).describe(logged) for row in records]), **lifts
+    )

@@ -1,5 +1,6 @@
 """One look for all charts, and the ways of drawing them."""
 
+from pathlib import Path
 from typing import Any
 
 import altair as alt
@@ -71,7 +72,22 @@ def specify(chart: Chart) -> Spec:
     return {**size, **spec, "config": _CONFIG}
 
 
-def to_png(spec: Spec, scale: float = 2) -> bytes:
-    return vl_convert.vegalite_to_png(
-        {**spec, "width": 560}, VEGA_LITE, scale, allowed_base_urls=[]
+def to_svg(spec: Spec) -> str:
+    # The renderer knows no system-ui, and would measure text in one font and draw it in another.
+    config = {**spec["config"], "font": "Liberation Sans, Arial, Helvetica, sans-serif"}
+    return vl_convert.vegalite_to_svg(
+        {**spec, "width": 560, "config": config}, VEGA_LITE, allowed_base_urls=[]
     )
+
+
+def to_png(spec: Spec, scale: float = 2) -> bytes:
+    return vl_convert.svg_to_png(to_svg(spec), scale)
+
+
+def save_pictures(charts: dict[str, Spec], folder: Path) -> None:
+    """Each chart as SVG and as PNG."""
+    folder.mkdir()
+    for name, spec in charts.items():
+        drawing = to_svg(spec)
+        (folder / f"{name}.svg").write_text(drawing, "utf-8")
+        (folder / f"{name}.png").write_bytes(vl_convert.svg_to_png(drawing, 2))

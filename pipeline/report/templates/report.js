@@ -1,7 +1,25 @@
 const charts = JSON.parse(document.getElementById("charts").textContent);
 
-Promise.all(
-  Object.entries(charts).map(([name, spec]) =>
-    vegaEmbed(document.getElementById(name), spec, { actions: false, renderer: "svg" }),
-  ),
-).then(() => document.body.classList.add("drawn"));
+// A chart takes its width from its box, so a hidden one waits until it is shown.
+async function draw() {
+  document.body.classList.remove("drawn");
+  const waiting = Object.entries(charts)
+    .map(([name, spec]) => [document.getElementById(name), spec])
+    .filter(([box]) => !box.closest("[hidden]"));
+  await Promise.all(
+    waiting.map(([box, spec]) => vegaEmbed(box, spec, { actions: false, renderer: "svg" })),
+  );
+  document.body.classList.add("drawn");
+}
+
+const buttons = document.querySelectorAll(".switch button");
+for (const button of buttons) {
+  button.addEventListener("click", () => {
+    for (const other of buttons) other.setAttribute("aria-pressed", other.value === button.value);
+    for (const part of document.querySelectorAll("[data-bidders]")) {
+      part.hidden = part.dataset.bidders !== button.value;
+    }
+    draw();
+  });
+}
+draw();

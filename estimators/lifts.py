@@ -1,0 +1,42 @@
+"""Lifts over a baseline, and the two sources of their error.
+
+The last axis of every array of totals has an entry for each policy, the baseline first.
+"""
+
+import numpy as np
+
+from replay.arrays import Floats
+
+Z = 2.0
+"""Student's 97.5% point for the 60 or so degrees of freedom that each variance has."""
+
+_FEWEST_GROUPS = 10
+
+
+def lift(totals: Floats) -> Floats:
+    """NaN where the baseline is 0."""
+    return totals / np.where(totals[..., :1] > 0, totals[..., :1], np.nan) - 1
+
+
+def traffic_variance(by_group: Floats) -> Floats:
+    """Of each lift, from (metric × group × policy) totals of random groups of auctions.
+
+    Every policy meets the same auctions, so only the part of a group that its baseline does not
+    explain counts.
+    """
+    totals, groups = by_group.sum(1), int(by_group.any((0, 2)).sum())
+    if groups < _FEWEST_GROUPS:
+        return np.full(totals.shape, np.nan)
+    residuals = by_group - (1 + lift(totals))[:, None] * by_group[..., :1]
+    return np.asarray(
+        np.square(residuals).sum(1) / totals[:, :1].clip(1e-150) ** 2 * groups / (groups - 1)
+    )
+
+
+def model_variance(shifts: Floats) -> Floats:
+    """Of each lift, from (draw × metric × 2 × policy) shifts under draws of the click model.
+
+    Each draw is replayed on two separate samples of auctions. The square of one shift would count
+    the sample's own noise as well; the product of the two does not.
+    """
+    return np.asarray(np.maximum(np.nan_to_num(shifts.prod(2)).mean(0), 0))

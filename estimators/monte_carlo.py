@@ -1,0 +1,61 @@
+"""Equilibrium outcomes for bidders drawn from fitted distributions.
+
+After Lahaie and Pennock, "Revenue Analysis of a Family of Ranking Rules for Keyword Auctions".
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from replay import Auctions, Policy, Users
+from replay.arrays import Floats
+from replay.engine import replay_groups
+from replay.rankers.virtual_value import Distribution
+
+_BATCHES = 50
+_MOST_SCORE = 7.0  # Further out, a normal's share rounds to 0 or 1.
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Arrays of (metric × policy), with the metrics of `Totals`."""
+
+    mean: Floats
+    """Per auction."""
+    mean_se: Floats
+    lift: Floats
+    """Over the first policy."""
+    lift_se: Floats
+
+
+def draw_bidders(
+    value: Distribution, relevance: Distribution, spearman: float, sizes: ArrayLike, seed: int
+) -> Auctions:
+    """Auctions of `sizes` bidders who bid their values, with relevance as their quality.
+
+    The seed fixes the underlying normals, so draws at different correlations are comparable.
+    """
+    own, other = np.random.default_rng(seed).standard_normal((2, int(np.sum(sizes))))
+    correlation = 2 * np.sin(np.pi * spearman / 6)
+    mixed = correlation * own + np.sqrt(max(1 - correlation**2, 0)) * other
+    shares = ndtr(np.clip([mixed, own], -_MOST_SCORE, _MOST_SCORE))
+    return Auctions.of(
+        value.ppf(shares[0]), np.maximum(relevance.ppf(shares[1]), 1e-12), sizes=sizes
+    )
+
+
+def equilibrium_outcomes(auctions: Auctions, users: Users, policies: Sequence[Policy]) -> Outcomes:
+    """Every policy meets the same bidders, so that lifts are far more precise than means."""
+    batch = np.arange(len(auctions)) * _BATCHES // len(auctions)
+    means = replay_groups(auctions, users, policies, batch, _BATCHES, "equilibrium")
+    means /= np.bincount(batch)[:, None]
+    mean = means.mean(1)
+    base = np.where(mean[:, :1] > 0, mean[:, :1], np.nan)
+    residuals = (means - (mean / base)[:, None] * means[..., :1]) / base[:, None]
+    root = np.sqrt(_BATCHES)
+    return Outcomes(
+        mean, means.std(1, ddof=1) / root, mean / base - 1, residuals.std(1, ddof=1) / root
+    )

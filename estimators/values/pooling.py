@@ -1,0 +1,66 @@
+"""One value for each ad, pooled from the SNE bounds of its auctions."""
+
+import numpy as np
+import polars as pl
+
+from estimators.values.sne import Bounds
+from replay.arrays import Floats, Ints
+
+_TERMS = ("low", "high", "wide_low", "wide_high", "losing_bid")
+
+
+def sum_bounds(ad: Ints, bounds: Bounds, weight: Floats, ads: int) -> Floats:
+    """One shard's (term × total or weight × ad) sums."""
+    loses = ~bounds.shown & (bounds.low > 0)
+    counted = (
+        (bounds.low, bounds.shown),
+        (bounds.high, bounds.shown & np.isfinite(bounds.high)),
+        (bounds.wide_low, bounds.shown),
+        (bounds.wide_high, bounds.shown & np.isfinite(bounds.high)),
+        (bounds.wide_high, loses),
+    )
+    return np.array(
+        [
+            [
+                np.bincount(ad[rows], terms, ads)
+                for terms in (amount[rows] * weight[rows], weight[rows])
+            ]
+            for amount, rows in counted
+        ]
+    )
+
+
+def pool_bounds(sums: Floats, bid: Floats, tick: float) -> pl.DataFrame:
+    """`value_low`, `value_high`, `value`, `value_source` and `sne_low`, given each ad's mean bid.
+
+    The bounds are means over the ad's auctions. The value is the upper one, which in the lowest
+    equilibrium is exact. An ad that is never shown is taken to bid its value.
+    """
+    means = sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], np.nan)
+    ads = pl.DataFrame({"bid": bid, **dict(zip(_TERMS, means, strict=True))}).fill_nan(None)
+    mean_bid = pl.when(pl.col("bid") > 0).then("bid")
+    bounded, loses = pl.col("high").is_not_null(), pl.col("losing_bid").is_not_null()
+    # A bid above one's value is never better than a bid at it.
+    value = (
+        pl.when(bounded)
+        .then(pl.max_horizontal("high", mean_bid))
+        .when(loses)
+        .then(pl.max_horizontal(pl.col("losing_bid") - tick / 2, mean_bid))
+    )
+    high = (
+        pl.when(bounded)
+        .then(pl.max_horizontal("wide_high", value + tick / 2))
+        .otherwise(value + tick / 2)
+    )
+    return ads.select(
+        value_low=pl.min_horizontal(pl.max_horizontal("wide_low", mean_bid - tick / 2), value),
+        value_high=pl.when(high.is_finite()).then(high),
+        value=value,
+        value_source=pl.when(bounded)
+        .then(pl.lit("upper_bound"))
+        .when(loses)
+        .then(pl.lit("bid"))
+        .when(mean_bid.is_not_null())
+        .then(pl.lit("always_top")),
+        sne_low=pl.coalesce("low", mean_bid),
+    )

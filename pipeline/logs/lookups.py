@@ -1,0 +1,83 @@
+"""Small tables that the config names: credits, settings by keyword, and budgets."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from pipeline.errors import InputError
+from pipeline.logs.files import open_log
+from pipeline.logs.schema import Column, LogKind
+from pipeline.logs.validate import read_valid
+from pipeline.report.tables import unguarded
+
+
+@dataclass(frozen=True)
+class Lookup:
+    kind: LogKind
+    key: tuple[str, ...]
+
+
+_ADVERTISER = Column("text", "the advertiser", gaps=False)
+_CREDIT = Column(
+    "number", "the share paid", gaps=False, least=1e-9, most=1, rule="a share above 0, at most 1"
+)
+_EXPONENT = Column("number", "on quality", least=-10, most=10, rule="a number from -10 to 10")
+_AMOUNT = Column("number", "money")
+
+CREDITS = Lookup(
+    LogKind(
+        "table of credits",
+        ("advertiser_id", "credit"),
+        {"advertiser_id": _ADVERTISER, "credit": _CREDIT},
+    ),
+    ("advertiser_id",),
+)
+BY_KEYWORD = Lookup(
+    LogKind(
+        "table by keyword",
+        ("keyword",),
+        {"keyword": Column("text", "the market"), "reserve_price": _AMOUNT, "exponent": _EXPONENT},
+    ),
+    ("keyword",),
+)
+BUDGETS = Lookup(
+    LogKind(
+        "table of budgets",
+        ("advertiser_id", "budget"),
+        {
+            "advertiser_id": _ADVERTISER,
+            "day": Column("time", "the day", rule="a date such as 2026-01-31"),
+            "budget": _AMOUNT,
+        },
+    ),
+    ("advertiser_id", "day"),
+)
+
+
+def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[str]]:
+    """The table, and a warning if its first column names things that are not among the `known`."""
+    path, first = Path(name), lookup.key[0]
+    file = open_log(path, lookup.kind, {})
+    if not file.columns.keys() - set(lookup.key):
+        wanted = " or ".join(column for column in lookup.kind.columns if column not in lookup.key)
+        raise InputError(f"{name}: the {lookup.kind.name} needs a column {wanted}.")
+    batches = list(read_valid([file], lookup.kind, "UTC"))
+    if not sum(map(len, batches)):
+        raise InputError(f"{name} is empty: it has a header but no rows.")
+    given = pl.col(first).fill_null("")
+    in_log = given.is_in(known.unique().implode())
+    table = pl.concat(batches).with_columns(pl.when(in_log).then(given).otherwise(unguarded(given)))
+    if len(twice := table.filter(~pl.struct(lookup.key).is_first_distinct())):
+        raise InputError(
+            f"{file.where(twice['row'][0])}: {first} {twice[first][0]!r} is there twice. "
+            "Keep one row."
+        )
+    strangers = table.filter(~in_log)[first]
+    if len(strangers) == len(table):
+        raise InputError(
+            f"{name}: no {first} is in the log, such as {strangers[0]!r}. Spell them as the "
+            "log does."
+        )
+    warning = f"{path.name} has {len(strangers):,} rows whose {first} is not in the log."
+    return table.select(*lookup.kind.columns), [warning] * bool(len(strangers))

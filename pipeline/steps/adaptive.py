@@ -1,0 +1,135 @@
+"""The market after advertisers have adjusted their standing bids."""
+
+import numpy as np
+import polars as pl
+
+from pipeline.rules import Rule
+from pipeline.settings.document import StudySettings
+from pipeline.steps.bench import METRICS, Bench
+from pipeline.steps.limits import recommendable, within_limits
+from pipeline.steps.policies import POLICIES
+from pipeline.steps.replays import REPLAYS, Replays
+from pipeline.steps.results import Array, Figures, Result, Table
+from pipeline.steps.settling import Markets
+from pipeline.steps.study import Step, Study
+from pipeline.steps.world import Scenario
+from replay.response import StandingBids
+
+SETTLED_REGRET = 0.02
+
+
+class Adaptive(Result):
+    """The tables are as for the replays. They are empty unless the config asks for `adaptive`."""
+
+    choosing: Table = pl.DataFrame()
+    paths: Table = pl.DataFrame()
+    """Each policy's lifts after each `round` of responses, from the day of launch."""
+    bids: dict[int, Array] = {}
+    """By the policy's number, what each ad keeps of its logged bid and bids of its value."""
+    auctions_per_keyword: int | None = None
+
+    def scenario(self, number: int, rule: Rule) -> Scenario:
+        if number in self.bids:
+            return Scenario(rule, "adaptive", StandingBids(*self.bids[number]))
+        return Scenario(rule, "equilibrium")
+
+    def figures(self) -> Figures:
+        if self.table.is_empty():
+            return {}
+        return {
+            "policies": len(self.table),
+            "largest_regret": self.table.select(pl.col("regret").max()).item(),
+        }
+
+
+def adaptive(study: Study) -> Adaptive:
+    """Damped best responses of standing bids, for policies named singly and the most promising."""
+    settings, policies = study.settings.study, study[POLICIES]
+    if "adaptive" not in settings.bidders:
+        return Adaptive()
+    bench, numbers = Bench.of(study), _shortlist(policies.table, study[REPLAYS], settings)
+    markets, rules = Markets.of(bench), policies.rules
+    settled = markets.settle(bench, [rules[number] for number in numbers])
+    scenarios = [found.scenario for found in settled]
+    keys: dict[str, pl.Series | pl.Expr] = {
+        "number": pl.Series(numbers),
+        "bidders": pl.lit("adaptive"),
+    }
+    table = bench.measure(scenarios).with_columns(
+        **keys,
+        regret=pl.Series([found.regret for found in settled], dtype=pl.Float64),
+        cycling_keywords=pl.Series([found.cycling_keywords for found in settled], dtype=pl.Int64),
+    )
+
+    start = settled[0].path
+    assert start is not None
+    paths = [
+        pl.DataFrame(
+            found.path / np.where(start > 0, start, np.nan) - 1,
+            [f"{metric}_lift" for metric in METRICS],
+            orient="row",
+        ).with_columns(number=pl.lit(number, pl.Int64), round=pl.int_range(pl.len()))
+        for number, found in zip(numbers, settled, strict=True)
+        if found.path is not None
+    ]
+    return Adaptive(
+        table=table,
+        choosing=bench.half("choosing").lifts(scenarios).with_columns(**keys),
+        paths=pl.concat(paths).fill_nan(None),
+        bids={
+            n: np.array([s.bids.keep, s.bids.share])
+            for n, s in zip(numbers, scenarios, strict=True)
+            if s.bids
+        },
+        auctions_per_keyword=markets.most_auctions,
+        warnings=_warnings(table, len(rules)),
+    )
+
+
+def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings) -> list[int]:
+    """The families take turns, so that a poor forecast of one does not shut it out."""
+    if len(policies) - 1 <= settings.adaptive_policies:
+        return policies["number"].to_list()
+    singly = policies.filter("named_singly")["number"]
+    allowed = policies.filter(recommendable(), ~pl.col("named_singly")).select("number", "policy")
+    for table in (replays.choosing, replays.table):
+        allowed = allowed.join(
+            table.filter(within_limits(settings), bidders="fixed"), on="number", how="semi"
+        )
+    lift = pl.col("revenue_lift").round(9)
+    ranked = (
+        replays.choosing.join(allowed, on="number")
+        .sort(lift, "number", "bidders", descending=[True, False, False], nulls_last=True)
+        .with_columns(
+            turn=pl.int_range(pl.len()).over("policy", "bidders"),
+            shortfall=lift.max().over("bidders") - lift,
+        )
+        .sort(
+            (pl.col("shortfall") + 0.02 * pl.col("turn")).round(9),
+            nulls_last=True,
+            maintain_order=True,
+        )
+    )
+    return sorted(
+        {*singly, *ranked["number"].unique(maintain_order=True).head(settings.adaptive_policies)}
+    )
+
+
+def _warnings(table: pl.DataFrame, policies: int) -> list[str]:
+    warnings = []
+    if len(table) < policies:
+        warnings.append(
+            f"Adaptive bidders were run for {len(table) - 1:,} of the {policies - 1:,} "
+            "policies: any named singly, and the most promising that keep within the limits "
+            "on launch day."
+        )
+    if unsettled := len(table.filter(pl.col("regret") > SETTLED_REGRET)):
+        warnings.append(
+            f"Policies under which bids do not settle: {unsettled:,}. Advertisers could "
+            f"still gain over {SETTLED_REGRET:.0%} of their profit, so those figures are for "
+            "the middle of a cycle. See regret in frontier.csv."
+        )
+    return warnings
+
+
+ADAPTIVE = Step("adaptive_bids", "Letting bidders adapt", adaptive, Adaptive, (REPLAYS,))

@@ -1,0 +1,63 @@
+"""How much a scenario's result rests on what the click model does not know."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from estimators import lifts
+from estimators.clicks.model import ClickModel
+from estimators.shards import on_threads
+from pipeline.steps.batch import Batch
+from pipeline.steps.catalogue import Catalogue
+from pipeline.steps.world import Scenario, Scene, World
+from replay.arrays import Floats
+
+RARELY_SHOWN = 30
+"""Impressions under which an ad's click chance is mostly its prior."""
+
+_DRAWS = 64
+_WORK = 40_000_000  # Auctions × policies, over all the passes.
+_ALONE = 12  # How many policies of a block cost as much as one that is replayed alone.
+_FEWEST_AUCTIONS = 1000
+
+
+def model_variance(world: World, sample: Batch, scenarios: Sequence[Scenario], seed: int) -> Floats:
+    """Of each (metric × scenario) lift, over draws of the click model from its posterior."""
+    fit = world.clicks.fits.get(world.part)
+    if fit is None:
+        return np.zeros(())
+    scenes = [world.scene(piece) for piece in sample.pieces(_affordable(scenarios, _DRAWS))]
+
+    def by_half(scene: Scene) -> Floats:
+        half = np.arange(len(scene.auctions)) * 2 // len(scene.auctions)
+        return lifts.lift(scene.totals(scenarios, half, 2))
+
+    usual = list(on_threads(by_half, scenes))
+
+    def shift(numbered: tuple[int, ClickModel]) -> Floats:
+        piece = numbered[0] % len(scenes)
+        return by_half(scenes[piece].under(numbered[1])) - usual[piece]
+
+    draws = fit.fit().draws(_DRAWS, np.random.default_rng(seed))
+    return lifts.model_variance(np.array(list(on_threads(shift, enumerate(draws)))))
+
+
+def rare_click_share(
+    world: World, log: Catalogue, sample: Batch, scenarios: Sequence[Scenario]
+) -> Floats:
+    """Of each scenario's clicks in the sample, the share on ads that the log hardly ever shows."""
+    if not (world.clicks.fitted and log.has("position")):
+        return np.full(len(scenarios), np.nan)
+    scene = world.scene(sample.head(_affordable(scenarios, 8)))
+    is_rare = log.table["impressions"].to_numpy()[scene.batch.ad] < RARELY_SHOWN
+    on_rare = replace(scene, users=replace(scene.users, ctr=scene.users.ctr * is_rare))
+    together = np.zeros(len(scene.auctions), np.int64)
+    rare, every = on_threads(lambda s: s.totals(scenarios, together, 1)[1, 0], [on_rare, scene])
+    return np.asarray(rare / np.where(every > 0, every, np.nan))
+
+
+def _affordable(scenarios: Sequence[Scenario], passes: int) -> int:
+    """How many auctions can be replayed so many times."""
+    cost = sum(_ALONE if s.bids or not s.rule.is_plain else 1 for s in scenarios)
+    return max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, 10 * _ALONE)))

@@ -1,0 +1,102 @@
+"""An exponent and a reserve for each keyword."""
+
+import numpy as np
+import polars as pl
+
+from estimators.keyword_settings import choose_settings
+from pipeline.rules import Rule
+from pipeline.steps.bench import Bench
+from pipeline.steps.grid import keyword_grid
+from pipeline.steps.policies import POLICIES
+from pipeline.steps.recommendation import RECOMMENDATION
+from pipeline.steps.recommendation.result import Quote
+from pipeline.steps.results import Figures, Result
+from pipeline.steps.study import Step, Study
+from pipeline.steps.support import unsupported_reason
+from pipeline.steps.world import Scenario, Scene
+from replay.arrays import Floats
+
+_MOST_KEYWORDS = 1000
+_TABLE = "keywords.csv"
+_KEYS = ("exponent", "reserve_price")
+
+
+class KeywordSettings(Result):
+    """The table is `keywords.csv`, which `by_keyword` reads. Empty for a log of one keyword."""
+
+    single: Rule | None = None
+    """The best setting for all keywords alike. It also holds for keywords that are not listed."""
+    gains: list[Quote] = []
+    """Of the table over that setting."""
+
+    def figures(self) -> Figures:
+        return {f"{gain.bidders}_revenue_gain": gain.revenue_lift for gain in self.gains}
+
+
+def keyword_settings(study: Study) -> KeywordSettings:
+    """Settings by keyword at the logged bids, and their held-out gain over one setting for all."""
+    bench, settings, candidate = (
+        Bench.of(study),
+        study.settings.study,
+        study[RECOMMENDATION].candidate,
+    )
+    log, logged = bench.log, bench.world.logged.rule
+    if len(log.markets) < 2:
+        return KeywordSettings()
+    scene = bench.world.scene(log.sample)
+    ranker = candidate.rule.ranker if candidate and candidate.rule.is_plain else logged.ranker
+    small = bench.world.scene(log.sample.head(2000))
+    rules = [
+        rule
+        for rule in keyword_grid(scene.auctions, logged, ranker)
+        if not unsupported_reason(rule, small)
+    ]
+    if len(rules) < 2:
+        return KeywordSettings()
+
+    busiest = (
+        log.markets.with_row_index("market")
+        .sort("auctions", descending=True, maintain_order=True)
+        .head(_MOST_KEYWORDS)
+    )
+    places = np.full(len(log.markets), len(busiest))
+    places[busiest["market"].to_numpy()] = np.arange(len(busiest))
+    place, groups = places[log.table["market"].to_numpy()], len(busiest) + 1
+    scenarios = [Scenario(rule) for rule in (logged, *rules)]
+
+    def by_keyword(scene: Scene) -> Floats:
+        return scene.totals(scenarios, place[scene.batch.ad[scene.auctions.offsets[:-1]]], groups)[
+            [0, 1, 3]
+        ]
+
+    totals = sum(bench.half("choosing").scenes().map(by_keyword), np.zeros(()))
+    floors = totals[1:, :, 0].sum(1) * [1 - settings.max_clicks_loss, 1 - settings.max_welfare_loss]
+    grid = pl.DataFrame(
+        {key: [getattr(rule, key) for rule in rules] for key in _KEYS},
+        dict.fromkeys(_KEYS, pl.Float64),
+    )
+    single, chosen = choose_settings(
+        totals[..., 1:], grid.select(pl.all().rank("dense")).to_numpy().astype(float), floors
+    )
+
+    picked = grid[np.append(chosen, single)]
+    by_ad = picked[place].rename(lambda key: f"{_TABLE}:{key}")
+    quoting = bench.half("quoting").with_world(by_ad=by_ad)
+    gains = []
+    for bidders in [name for name in settings.bidders if name != "adaptive"] or ["fixed"]:
+        pair = [
+            Scenario(rule, bidders)
+            for rule in (rules[single], rules[single].changed(by_keyword=_TABLE))
+        ]
+        gains.append(Quote(bidders=bidders, **quoting.measure(pair).row(1, named=True)))
+    table = busiest.select("keyword").hstack(picked[:-1]).with_columns(busiest["auctions"])
+    return KeywordSettings(table=table, single=rules[single], gains=gains)
+
+
+KEYWORD_SETTINGS = Step(
+    "keyword_settings",
+    "Tuning by keyword",
+    keyword_settings,
+    KeywordSettings,
+    (POLICIES, RECOMMENDATION),
+)

@@ -1,0 +1,115 @@
+"""Equilibrium frontiers for bidders drawn from the fitted distributions.
+
+After Lahaie and Pennock, "Revenue Analysis of a Family of Ranking Rules for Keyword Auctions". It
+asks what the ranking does to a market like this one, rather than to these very ads.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from estimators.monte_carlo import draw_bidders, equilibrium_outcomes
+from pipeline.steps.bench import METRICS
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.clicks import CLICK_MODEL
+from pipeline.steps.distributions import DISTRIBUTIONS
+from pipeline.steps.results import Figures, Result
+from pipeline.steps.rule import LOGGED_RULE
+from pipeline.steps.study import Step, Study
+from pipeline.words import rounded
+from replay import Auctions, Policy, Users, allocation
+
+_ROWS = 100_000
+_CORRELATIONS = (-1.0, -0.5, 0.0, 0.5, 1.0)
+_EXPONENTS = [step / 10 for step in range(-10, 21)]
+_EXCLUDED = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
+
+
+class MonteCarlo(Result):
+    """The table is `monte_carlo.csv`. It is empty if no distributions could be fitted."""
+
+    auctions: int = 0
+
+    def figures(self) -> Figures:
+        if self.table.is_empty():
+            return {}
+        squashed = self.table.filter("fitted", policy="squash").sort("revenue")
+        return {"auctions": self.auctions, "best_exponent": squashed["exponent"][-1]}
+
+
+def monte_carlo(study: Study) -> MonteCarlo:
+    """Draw bidders from the fitted distributions, and trace frontiers at several correlations."""
+    fitted, clicks, logged = study[DISTRIBUTIONS], study[CLICK_MODEL], study[LOGGED_RULE].rule
+    if not (fitted.value and fitted.relevance and fitted.copula):
+        return MonteCarlo()
+    seed, logged_sizes = study.settings.study.seed, np.diff(study[CATALOGUE].sample.offsets)
+    rng = np.random.default_rng([seed, 1])
+    sizes = rng.choice(logged_sizes, max(500, int(_ROWS / logged_sizes.mean())))
+    sample = study[CATALOGUE].sample
+    like = clicks.users(sample, logged.slots)
+    # Cascade users leave a drawn ad without a click as often as they do some ad of the log.
+    leaving = rng.choice(1 - like.continuation - like.ctr, sizes.sum())
+
+    tables, named = [], None
+    for number, spearman in enumerate((fitted.copula.spearman, *_CORRELATIONS)):
+        auctions = draw_bidders(
+            fitted.mixture or fitted.value, fitted.relevance, spearman, sizes, seed
+        )
+        if like.position_effects is None:
+            users = Users.cascade(auctions.quality, np.clip(1 - auctions.quality - leaving, 0, 1))
+        else:
+            users = Users.position(auctions.quality, like.position_effects)
+        named = named or _policies(auctions, logged.slots)
+        found = equilibrium_outcomes(auctions, users, [policy for _, policy in named])
+        columns = {
+            f"{metric}{suffix}": numbers[allocation.METRICS.index(metric)]
+            for metric in METRICS
+            for suffix, numbers in (
+                ("", found.mean),
+                ("_se", found.mean_se),
+                ("_lift", found.lift),
+                ("_lift_se", found.lift_se),
+            )
+        }
+        keys = {
+            key: [getattr(p, key) for _, p in named]
+            for key in ("ranker", "exponent", "reserve_price", "reserve_score")
+        }
+        tables.append(
+            pl.DataFrame(
+                {
+                    "spearman": spearman,
+                    "fitted": not number,
+                    "policy": [name for name, _ in named],
+                    **keys,
+                    **columns,
+                }
+            )
+        )
+    return MonteCarlo(table=pl.concat(tables).fill_nan(None), auctions=len(sizes))
+
+
+def _policies(auctions: Auctions, slots: int) -> list[tuple[str, Policy]]:
+    """Rank by revenue with no reserve, which is the baseline, and then one change at a time."""
+    plain = Policy(slots=slots, reserve_price=0.0)
+    prices, scores = (
+        [rounded(level) for level in np.quantile(amounts, _EXCLUDED)]
+        for amounts in (auctions.bid, auctions.bid * auctions.quality)
+    )
+    return [
+        *(("squash", replace(plain, exponent=e)) for e in sorted(_EXPONENTS, key=lambda e: e != 1)),
+        *(("reserve price", replace(plain, reserve_price=price)) for price in prices),
+        *(("anchored", replace(plain, ranker="anchored", reserve_price=price)) for price in prices),
+        *(("reserve score", replace(plain, reserve_score=score)) for score in scores),
+    ]
+
+
+MONTE_CARLO = Step(
+    "monte_carlo",
+    "Drawing like markets",
+    monte_carlo,
+    MonteCarlo,
+    (CATALOGUE, LOGGED_RULE, CLICK_MODEL, DISTRIBUTIONS),
+    ("study",),
+)

@@ -1,0 +1,177 @@
+"""What a click is worth to each advertiser."""
+
+import numpy as np
+import polars as pl
+
+from estimators.fidelity import price_tick
+from estimators.values import marginal
+from estimators.values.audit import audit_quality
+from estimators.values.pooling import pool_bounds, sum_bounds
+from estimators.values.sne import value_bounds
+from pipeline.steps.ad_sums import add_up
+from pipeline.steps.batch import Batch
+from pipeline.steps.catalogue import CATALOGUE, Catalogue
+from pipeline.steps.clicks import CLICK_MODEL, Clicks
+from pipeline.steps.rule import LOGGED_RULE, LoggedRule
+from pipeline.steps.study import Step, Study
+from pipeline.steps.values.method import MOSTLY_SNE, choose_method
+from pipeline.steps.values.result import Bound, Values
+from replay.arrays import Floats
+
+__all__ = ["VALUE_BOUNDS", "Bound", "Values"]
+
+_DOUBT = 2.6  # Standard errors of the click model, by which the bounds are widened.
+_BOUNDS = ("value_low", "value_high", "value")
+
+
+def values(study: Study) -> Values:
+    """Each ad's value per click, from Varian's inequalities or from its marginal cost."""
+    log, rule, clicks = study[CATALOGUE], study[LOGGED_RULE], study[CLICK_MODEL]
+    mean_bid = log.table["bid"].to_numpy()
+    table, by_market = _sne(study, log, rule, clicks)
+    weight, in_sne, deviation = by_market.select("weight", "in_sne", "deviation").sum().row(0)
+    sne_share = in_sne / weight if weight else None
+    method, reason = choose_method(study.settings.values.method, log, rule.rule, sne_share)
+
+    markups = pl.DataFrame()
+    if method == "marginal_cost":
+        found, markups = marginal.pool_curves(_curves(study, log, rule, clicks), len(table))
+        table = table.with_columns(found)
+    elif method == "truthful":
+        bid = pl.when(pl.lit(mean_bid) > 0).then(mean_bid)
+        table = table.with_columns(
+            **dict.fromkeys([*_BOUNDS, "sne_low"], bid),
+            value_source=pl.when(bid.is_not_null()).then(pl.lit("bid")),
+        )
+    if log.has("value"):
+        known = pl.lit(_known(study, log)).fill_nan(None)
+        source = pl.when(known.is_not_null()).then(pl.lit("logged")).otherwise("value_source")
+        table = table.with_columns(
+            **{name: pl.coalesce(known, name) for name in _BOUNDS}, value_source=source
+        )
+
+    audited = log.table.select("keyword", "clicks", "log_quality").hstack(
+        [clicks.table["ctr"], table["value"]]
+    )
+    return Values(
+        table=table,
+        method=method,
+        reason=reason,
+        mean_bid=mean_bid,
+        markups=markups,
+        sne_share=sne_share,
+        mean_deviation=deviation / weight if weight else None,
+        by_market=by_market.select(
+            "keyword",
+            "day",
+            auctions="weight",
+            sne_share=pl.col("in_sne") / pl.col("weight"),
+            mean_deviation=pl.col("deviation") / pl.col("weight"),
+        ),
+        audit=audit_quality(audited) if clicks.fitted and log.has("quality") else None,
+        warnings=_warnings(log, table, sne_share if method == "sne" else None),
+    )
+
+
+def _sne(
+    study: Study, log: Catalogue, rule: LoggedRule, clicks: Clicks
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Varian's bounds by ad, and how well they hold by keyword and day."""
+    policy, ads, market = rule.policy, len(log.table), log.table["market"].to_numpy()
+    tick = price_tick(log.sample.floats("bid"))
+    by_ad = np.exp(
+        _DOUBT
+        * clicks.table["continuation_se"].fill_null(0.0).to_numpy()
+        * (not clicks.known_continuation)
+    )
+    by_slot = np.exp(_DOUBT * np.array([0.0, *(clicks.decay_se or [0.0])]))
+
+    def bound(batch: Batch) -> tuple[Floats, pl.DataFrame]:
+        auctions, firsts = rule.auctions(batch), batch.offsets[:-1]
+        slot = np.minimum(batch.ints("position"), len(by_slot) - 1)
+        doubt = by_ad[batch.ad] * np.where(slot > 0, by_slot[slot], by_slot.max())
+        bounds = value_bounds(auctions, clicks.users(batch, policy.slots), policy, doubt, tick)
+        tests = pl.DataFrame(
+            {
+                "market": market[batch.ad[firsts]],
+                "day": batch.ints("day")[firsts],
+                "weight": auctions.weight,
+                "in_sne": auctions.weight * (bounds.deviation == 0),
+                "deviation": auctions.weight * bounds.deviation,
+            }
+        )
+        tests = tests.filter(pl.col("deviation").is_not_nan(), policy.pricing == "gsp")
+        return sum_bounds(batch.ad, bounds, batch.floats("weight", 1.0), ads), tests.group_by(
+            "market", "day"
+        ).sum()
+
+    sums, tests = np.zeros(()), None
+    for more, its_tests in log.batches(study).map(bound):
+        sums, tests = (
+            sums + more,
+            its_tests
+            if tests is None
+            else pl.concat([tests, its_tests]).group_by("market", "day").sum(),
+        )
+    assert tests is not None
+    tests = tests.sort("market", "day")
+    named = tests.with_columns(
+        log.markets["keyword"].gather(tests["market"]), day=pl.Series(log.days).gather(tests["day"])
+    )
+    return pool_bounds(sums, log.table["bid"].to_numpy(), tick), named
+
+
+def _curves(study: Study, log: Catalogue, rule: LoggedRule, clicks: Clicks) -> pl.DataFrame:
+    policy, mean_bid = rule.policy, log.table["bid"].to_numpy()
+
+    def sums(batch: Batch) -> pl.DataFrame:
+        auctions = rule.auctions(batch)
+        stint = marginal.stints(batch.ad, auctions.bid, mean_bid)
+        return marginal.sum_curves(auctions, clicks.users(batch, policy.slots), policy, stint)
+
+    return add_up(log.batches(study).map(sums), lambda rows: rows.group_by("stint").sum())
+
+
+def _known(study: Study, log: Catalogue) -> Floats:
+    """Each ad's mean of the values that the log gives."""
+    ads = len(log.table)
+
+    def sums(batch: Batch) -> Floats:
+        value = batch.floats("value")
+        weight = batch.floats("weight", 1.0) * ~np.isnan(value)
+        return np.array(
+            [np.bincount(batch.ad, term, ads) for term in (np.nan_to_num(value) * weight, weight)]
+        )
+
+    total, weight = sum(log.batches(study).map(sums), np.zeros(()))
+    return np.asarray(total / np.where(weight > 0, weight, np.nan))
+
+
+def _warnings(log: Catalogue, table: pl.DataFrame, sne_share: float | None) -> list[str]:
+    warnings, shown = [], log.table["impressions"]
+    if (
+        sne_share is not None
+        and sne_share < MOSTLY_SNE
+        and (table["value_source"] != "logged").any()
+    ):
+        warnings.append(
+            f"Only {sne_share:.0%} of auctions are in equilibrium, so values from the SNE "
+            'bounds are rough. Try values.method = "auto".'
+        )
+    unknown = float(shown.filter(table["value"].is_null()).sum()) / max(float(shown.sum()), 1)
+    if unknown > 0.1:
+        warnings.append(
+            f"{unknown:.0%} of impressions are of ads whose value has only bounds, such as "
+            "ads that are always on top. Welfare and the long run use the lower bound."
+        )
+    return warnings
+
+
+VALUE_BOUNDS = Step(
+    "value_bounds",
+    "Inferring values",
+    values,
+    Values,
+    (CATALOGUE, LOGGED_RULE, CLICK_MODEL),
+    ("values",),
+)

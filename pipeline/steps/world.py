@@ -1,0 +1,130 @@
+"""All that was learned from the log, put together so that a batch can be replayed."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from estimators.clicks.model import ClickModel
+from pipeline.logs.schema import their_name
+from pipeline.rules import Rule
+from pipeline.settings.document import Bidders
+from pipeline.steps.batch import Batch
+from pipeline.steps.clicks import Clicks
+from pipeline.steps.clicks.result import Part
+from pipeline.steps.rule import LoggedRule
+from pipeline.steps.values import Bound, Values
+from replay import Allocation, Auctions, Policy, Ranker, Users, allocate, engine
+from replay.allocation import METRICS
+from replay.arrays import Floats, Ints
+from replay.response import StandingBids
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A rule, and how bidders answer it."""
+
+    rule: Rule
+    bidders: Bidders = "fixed"
+    bids: StandingBids | None = None
+    """For `adaptive`, the bids that the market settles at."""
+
+    @property
+    def engine_bidders(self) -> engine.Bidders:
+        return "equilibrium" if self.bidders == "equilibrium" else "fixed"
+
+
+@dataclass(frozen=True)
+class World:
+    """Small enough to send to every worker of a cluster."""
+
+    logged: LoggedRule
+    clicks: Clicks
+    values: Values
+    by_ad: pl.DataFrame
+    """Credits and keyword settings, as the columns that policies name."""
+    rankers: dict[str, Ranker]
+    slots: int
+    """The most that any policy has."""
+    part: Part = "all"
+    """Which of the click fits is used."""
+    bound: Bound = "value"
+
+    def scene(self, batch: Batch) -> "Scene":
+        fit = self.clicks.fits.get(self.part)
+        users = self.clicks.users(batch, self.slots, fit.model if fit else None)
+        columns = {column.name: column.to_numpy()[batch.ad] for column in self.by_ad}
+        for name, dtype in batch.rows.schema.items():
+            if (theirs := their_name(name)) and dtype.is_float():
+                columns[theirs] = batch.floats(name)
+        value = self.values.of_rows(batch, self.bound)
+        auctions = replace(
+            self.logged.auctions(batch), value=value, columns=columns, forecast=users
+        )
+        return Scene(self, batch, auctions, users)
+
+    def run(self, scenario: Scenario, auctions: Auctions, users: Users) -> Allocation:
+        return allocate(
+            auctions, self.policy(scenario.rule), users, bidders=scenario.engine_bidders
+        )
+
+    def policy(self, rule: Rule) -> Policy:
+        if rule not in self._policies:
+            self._policies[rule] = rule.policy(self.rankers)
+        return self._policies[rule]
+
+    @cached_property
+    def _policies(self) -> dict[Rule, Policy]:
+        return {}
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A batch, ready to replay."""
+
+    world: World
+    batch: Batch
+    auctions: Auctions
+    users: Users
+
+    def under(self, model: ClickModel) -> Self:
+        """As if users followed `model`. The platform goes on ranking by its own forecast."""
+        return replace(self, users=self.world.clicks.users(self.batch, self.world.slots, model))
+
+    def auctions_for(self, scenario: Scenario) -> Auctions:
+        auctions = self.auctions
+        if scenario.rule.needs_continuation:
+            assert auctions.forecast is not None
+            auctions = replace(
+                auctions, forecast=self.world.clicks.cascade_users(self.batch, auctions.forecast)
+            )
+        if scenario.bids:
+            policy = self.world.policy(scenario.rule)
+            auctions = scenario.bids.placed(auctions, policy, self.batch.ad)
+        return auctions
+
+    def page(self, scenario: Scenario) -> Allocation:
+        return self.world.run(scenario, self.auctions_for(scenario), self.users)
+
+    def totals(self, scenarios: Sequence[Scenario], group: Ints, groups: int) -> Floats:
+        """(metric × group × scenario)."""
+        alike = defaultdict(list)
+        for index, scenario in enumerate(scenarios):
+            own_bids = index if scenario.bids else None
+            alike[scenario.engine_bidders, scenario.rule.needs_continuation, own_bids].append(index)
+        sums = np.empty((len(METRICS), groups, len(scenarios)))
+        for (bidders, *_), indices in alike.items():
+            sums[..., indices] = engine.replay_groups(
+                self.auctions_for(scenarios[indices[0]]),
+                self.users,
+                [self.world.policy(scenarios[index].rule) for index in indices],
+                group,
+                groups,
+                bidders,
+                threads=1,
+            )
+        return sums

@@ -1,0 +1,32 @@
+"""Numbers as a reader wants them."""
+
+import math
+
+
+def percent(lift: float | None, decimals: int = 1) -> str:
+    return "n/a" if lift is None else f"{lift:+z.{decimals}%}".replace("-", "−")
+
+
+def share(part: float | None) -> str:
+    """A share that is short of all never reads as 100%."""
+    if part is None:
+        return "n/a"
+    return "100%" if part == 1 else f"{min(part, 0.999) if part < 1 else part:.1%}"
+
+
+def number(amount: float | None, decimals: int = 0) -> str:
+    return "n/a" if amount is None else f"{amount:,.{decimals}f}".replace("-", "−")
+
+
+def rounded(amount: float) -> float:
+    """To three digits, as a person would choose a setting."""
+    return float(f"{amount:.3g}")
+
+
+def interval(lift: float | None, low: float | None, high: float | None) -> str:
+    return percent(lift) + ("" if low is None else f" ({percent(low)} to {percent(high)})")
+
+
+def duration(days: float) -> str:
+    amount, unit = (math.ceil(days * 24), "hour") if days < 2 else (math.ceil(days), "day")
+    return f"{amount:,} {unit}{'s' * (amount > 1)}"
