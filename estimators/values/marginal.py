@@ -85,7 +85,7 @@ def _markups(sums: pl.DataFrame) -> pl.DataFrame:
                 for side in {low, high} - {_AT}:
                     usable &= np.abs(steps[:, side] - steps[:, _AT]) >= enough
                 found[usable] = (cost[:, high] - cost[:, low])[usable] / gained[usable]
-        return np.maximum(found, 1.0)
+        return found.clip(1.0)
 
     value = narrowest([(_AT - n, _AT + n) for n in (1, 2, 3)])
     low = np.nan_to_num(narrowest([(_AT - n, _AT) for n in (1, 2, 3)]), nan=1.0)

@@ -47,7 +47,7 @@ class Batch:
     @cached_property
     def draw(self) -> Floats:
         """Each auction's lot, from 0 to 1."""
-        return self.rows["lot"].to_numpy()[self.offsets[:-1]] / LOTS
+        return np.asarray(self.rows["lot"].to_numpy()[self.offsets[:-1]] / LOTS)
 
     @property
     def group(self) -> Ints:

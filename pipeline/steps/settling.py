@@ -110,7 +110,7 @@ def _reacts(log: Catalogue, never: float, seed: int) -> Bools:
     digests = b"".join(
         hashlib.blake2b(f"{seed} {id_}".encode(), digest_size=4).digest() for id_ in ids
     )
-    return (np.frombuffer(digests, "<u4") / 2**32 >= never)[log.table["advertiser"].to_numpy()]
+    return (np.frombuffer(digests, "<u4") / 2**32 >= never).take(log.table["advertiser"].to_numpy())
 
 
 def _joined(

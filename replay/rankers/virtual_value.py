@@ -60,7 +60,7 @@ def _ironed(bids: Floats, share_above: Floats) -> Floats:
     mass = np.maximum(-np.diff(share_above), 1e-200)
     slope = bids[:-1] - np.diff(bids) * share_above[1:] / mass
     # Far below the reserve the slope is hugely negative, and all that matters is its sign.
-    return np.maximum(isotonic_regression(slope, weights=mass).x, -bids[-1])
+    return np.asarray(np.maximum(isotonic_regression(slope, weights=mass).x, -bids[-1]))
 
 
 def _scoring(

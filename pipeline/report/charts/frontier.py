@@ -37,16 +37,9 @@ def tradeoff(
     rows = table.drop_nulls(axes).filter(pl.col("ranker") != "equalizing")
     if rows.is_empty():
         return None
-    step = -(-len(rows) // _MOST_POINTS)
-    rows = rows.filter(
-        (pl.int_range(pl.len()) % step == 0)
-        | pl.col("number").eq_missing(ringed)
-        | (
-            pl.col("pareto")
-            & (pl.col("pareto").cum_sum() % -(-pl.col("pareto").sum() // _MOST_POINTS) == 0)
-        )
-    )
-    rows = _labelled(rows)
+    # Evenly spaced, on the frontier and off it, so that a huge grid does not make a huge page.
+    spaced = pl.int_range(pl.len()) % (pl.len() // _MOST_POINTS + 1) == 0
+    rows = _labelled(rows.filter(spaced.over("pareto") | pl.col("number").eq_missing(ringed)))
     family = alt.Color("policy:N", scale=alt.Scale(domain=families, range=COLOURS))
     shape = alt.Shape("policy:N", scale=alt.Scale(domain=families, range=_SHAPES))
     x = alt.X(f"{axes[0]}:Q", title=f"Change in {against}", axis=alt.Axis(format=LIFT))

@@ -7,6 +7,8 @@ from pipeline.steps.clicks.result import Clicks
 from pipeline.steps.rule import LOGGED_RULE
 from pipeline.steps.study import Step, Study
 
+__all__ = ["CLICK_MODEL", "Clicks", "fit_clicks"]
+
 
 def click_model(study: Study) -> Clicks:
     """Position effects × ad effects, or a cascade with abandonment, by maximum likelihood."""
