@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
 
-from estimators.sne import repair, value_bounds
-from replay.auctions import Auctions, Users
-from replay.policy import Policy
+from estimators.values.repair import repair
+from estimators.values.sne import value_bounds
+from replay import Auctions, Policy, Users
 
 
 def incremental_costs(attention, to_beat):
@@ -13,9 +13,7 @@ def incremental_costs(attention, to_beat):
 
 
 def bounds_of(bids, qualities, effects, **keys):
-    auction = Auctions.unweighted(
-        np.array([0, len(bids)]), np.array(bids, float), np.array(qualities, float)
-    )
+    auction = Auctions.of(bids, qualities)
     users = Users(auction.quality, np.ones(len(bids)), np.array(effects, float))
     return value_bounds(auction, users, Policy(slots=len(effects), **keys))
 
