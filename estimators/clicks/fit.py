@@ -126,6 +126,8 @@ class _Problem(Generic[Model]):
         # With each page's sign tossed, the gradient keeps its noise and loses its signal.
         tossed = _summed(self.pages.then(Pages.tossed), model.gradient)[1].ravel() * UNIT
         luck = (root @ (root.T @ tossed)).reshape(model.ads.shape)
+        # The fit has taken up some of each page's noise, and the more so the fewer an ad's pages.
+        luck /= 1 - information / precision / np.maximum(self.views, 1)[:, None]
         for logit in range(len(prior.spread)):
             ad = np.flatnonzero(information[:, logit] > 1e-6)
             unshrunk = precision[ad, logit] / information[ad, logit]

@@ -20,6 +20,7 @@ class Score:
     perplexity: float
     """The mean over positions of exp(−mean log-likelihood), not conditioned on other clicks."""
     pages: int
+    impressions: float
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,10 @@ def score(model: ClickModel, pages: Shards[Pages], slots: int) -> Score:
     shown, conditional, marginal = np.sum(by_slot, axis=0)
     used = shown > 0
     perplexity = np.exp(-marginal[used] / shown[used]).mean()
-    return Score(float(conditional.sum() / shown.sum()), float(perplexity), sum(counts))
+    impressions = float(shown.sum())
+    return Score(
+        float(conditional.sum()) / impressions, float(perplexity), sum(counts), impressions
+    )
 
 
 def calibration(model: ClickModel, pages: Shards[Pages], slots: int) -> Calibration:

@@ -1,6 +1,9 @@
 import polars as pl
 import pytest
 
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.clicks import fit_clicks
+from tests.benchmarks.clicks import stored, with_few_pages
 from tests.pipeline.logs import save, summary
 
 EBAY = """
@@ -31,3 +34,14 @@ def test_yandex_scores_beat_every_peer(cli, public_data, tmp_path):
     assert model["name"] == "cascade"
     assert model["test"]["log_likelihood"] >= -0.325
     assert model["test"]["perplexity"] <= 1.4335
+
+
+def test_two_pages_a_query_beat_position_alone(public_data):
+    log = pl.read_parquet(public_data / "yandex_train.parquet")
+    with stored(with_few_pages(log.filter(pl.col("auction_id").str.contains("[05]$")), 2)) as study:
+        clicks = fit_clicks(study, study[CATALOGUE])
+    baseline = clicks.held_out["position only"]
+    assert (clicks.name, clicks.converged) == ("cascade", True)
+    assert clicks.test.log_likelihood > baseline.log_likelihood + 0.01
+    # Two pages say little of a result, so this asks only that the model does no harm.
+    assert clicks.test.perplexity < baseline.perplexity + 0.002

@@ -22,6 +22,9 @@ from pipeline.steps.clicks.usable import usable_batches
 from pipeline.steps.rule import LoggedRule
 from pipeline.steps.study import Study
 
+_CASCADE_MARGIN = 3.0
+"""A cascade can mimic position effects, so it must make the held-out clicks 20 times as likely."""
+
 
 def fit_clicks(
     study: Study, log: Catalogue, rule: LoggedRule | None = None, test: Study | None = None
@@ -86,7 +89,12 @@ def _try_models(starts: list[ClickModel], pages: SplitPages, ads: Ads, slots: in
     scores = {name: score(found.model, held_out, slots) for name, found in fits.items()}
     baseline = position_only(train, len(ads.keyword), slots)
     scores["position only"] = score(baseline, held_out, slots)
-    best = fits[max(fits, key=lambda name: scores[name].log_likelihood)]
+
+    def merit(name: str) -> float:
+        total = scores[name].log_likelihood * scores[name].impressions
+        return total - _CASCADE_MARGIN * (name == "cascade")
+
+    best = fits[max(fits, key=merit)]
     return _Trial(best, cascade, scores, calibration(best.model, held_out, slots))
 
 
