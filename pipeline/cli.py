@@ -1,6 +1,7 @@
 """The command line. Heavy libraries are imported inside the commands, so that help is instant."""
 
 import sys
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -103,6 +104,73 @@ def simulate(
     with _progress().stage("Simulating a market"):
         config = write_market(market, out)
     print(f"Next: auction-replay run --config {config} --out {out / 'study'}")
+
+
+@app.command()
+def explain(
+    auction_id: str,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder of a finished study.")
+    ] = Path("out/demo"),
+    policy: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="A name or number in frontier.csv. Default: the best candidate."
+        ),
+    ] = None,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a key of the logged rule, or of --policy. May be repeated.",
+        ),
+    ] = None,
+    bidders: Literal["fixed", "equilibrium", "adaptive"] = "fixed",
+) -> None:
+    """Show one auction under the logged rule and another policy."""
+    from pipeline.explain import explain
+    from pipeline.terminal import show_explanation
+
+    show_explanation(explain(out, auction_id, policy, changes or (), bidders))
+
+
+@app.command()
+def backtest(
+    out: Out,
+    logs: Logs = None,
+    experiment: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The column that names each auction's arm.")
+    ] = None,
+    treatment: Annotated[
+        str, typer.Option(metavar="VALUE", help="Its value in the treatment.")
+    ] = "treatment",
+    control: Annotated[
+        str | None,
+        typer.Option(metavar="VALUE", help="Its value in the control. Default: any other."),
+    ] = None,
+    change: Annotated[
+        datetime | None,
+        typer.Option(
+            formats=["%Y-%m-%d"], metavar="DATE", help="Or the first day of the new rule."
+        ),
+    ] = None,
+    clicks: ClickLogs = None,
+    config: Config = None,
+) -> None:
+    """Predict a past experiment from its control, and compare with what happened."""
+    from pipeline.backtest import Split, backtest
+    from pipeline.terminal import show_backtest
+
+    if (experiment is None) == (change is None):
+        raise InputError(
+            "Say which auctions had the new rule, with either --experiment or --change."
+        )
+    split = Split(experiment, treatment, control, change.date() if change else None)
+    found = backtest(_settings(config, logs, clicks), split, out, _progress())
+    _warn(found.warnings)
+    show_backtest(found)
+    print(f"Table: {(out / 'backtest.csv').resolve()}")
 
 
 @app.command()

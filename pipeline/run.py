@@ -20,25 +20,30 @@ from pipeline.steps.catalogue import CATALOGUE, Catalogue
 from pipeline.steps.clicks import Clicks, fit_clicks
 from pipeline.steps.order import STEPS
 from pipeline.steps.study import Study
-from pipeline.storage import Store
-
-STORE = "store"
+from pipeline.storage import STORE, Store
 
 
 def run_study(settings: Settings, out: Path, progress: Progress | None = None) -> Findings:
     """Run every step, and replace the output in `out` only once all have succeeded."""
     progress = progress or Progress()
     with _output(out, replaces_study=True) as staging:
-        study = Study(settings, Store(staging / STORE))
-        with progress.stage("Reading the logs"):
-            ingest(settings, study.store, output=out)
-        for step in STEPS:
-            with progress.stage(step.doing):
-                study.run(step)
+        found = run_steps(settings, staging / STORE, progress, out)
         with progress.stage("Writing the report"):
-            found = Findings.of(study)
             export(found, staging)
     return found
+
+
+def run_steps(
+    settings: Settings, store: Path, progress: Progress | None = None, out: Path | None = None
+) -> Findings:
+    """Folders of logs are searched apart from `out`."""
+    progress, study = progress or Progress(), Study(settings, Store(store))
+    with progress.stage("Reading the logs"):
+        ingest(settings, study.store, output=out)
+    for step in STEPS:
+        with progress.stage(step.doing):
+            study.run(step)
+    return Findings.of(study)
 
 
 def run_click_fit(

@@ -17,6 +17,8 @@ from pipeline import publish
 from pipeline.errors import InputError
 
 FORMAT_VERSION = 1
+STORE = "store"
+"""The store's folder, inside an output folder."""
 UNDATED = "undated"
 _FACTS = "result.json"
 

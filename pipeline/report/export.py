@@ -15,7 +15,7 @@ from pipeline.report.tables import write_table
 
 REPORT = "report.html"
 CHARTS = "charts"
-_TABLES: dict[str, Callable[[Findings], pl.DataFrame]] = {
+TABLES: dict[str, Callable[[Findings], pl.DataFrame]] = {
     "frontier": attrgetter("frontier.table"),
     "ads": Findings.ads,
     "advertisers": attrgetter("impact.advertisers"),
@@ -27,12 +27,12 @@ _TABLES: dict[str, Callable[[Findings], pl.DataFrame]] = {
     "sne": attrgetter("values.by_market"),
     "distributions": attrgetter("distributions.table"),
 }
-TABLE_FILES = [f"{name}.{suffix}" for name in _TABLES for suffix in ("csv", "parquet")]
+TABLE_FILES = [f"{name}.{suffix}" for name in TABLES for suffix in ("csv", "parquet")]
 
 
 def export(found: Findings, folder: Path) -> dict[str, Spec]:
     """Write the files, and return the charts. A table with no rows is left out."""
-    for name, table_of in _TABLES.items():
+    for name, table_of in TABLES.items():
         if len(table := table_of(found)):
             write_table(table, folder, name)
     write_summary(study_summary(found), folder)

@@ -1,10 +1,14 @@
 """What every page needs: templates that escape text, and the script that draws charts."""
 
+from contextlib import suppress
 from functools import cache
 
 import jinja2
 import vl_convert
+from platformdirs import user_cache_path
 
+from pipeline.errors import InputError
+from pipeline.publish import staged
 from pipeline.report.charts.style import VEGA_LITE
 from pipeline.words import duration, number, percent, share
 
@@ -25,5 +29,12 @@ def templates(package: str = "pipeline.report") -> jinja2.Environment:
 
 @cache
 def vega() -> str:
-    bundle = vl_convert.javascript_bundle(vl_version=VEGA_LITE)  # type: ignore[call-arg]
-    return bundle.replace("</script", r"<\/script")
+    """Building it takes seconds, so the user's cache keeps it where that can be written."""
+    folder = user_cache_path("auction-replay")
+    path = folder / f"vega-{vl_convert.__version__}-{VEGA_LITE}.js"  # type: ignore[attr-defined]
+    with suppress(OSError):
+        return path.read_text("utf-8")
+    bundle = vl_convert.javascript_bundle(vl_version=VEGA_LITE).replace("</script", r"<\/script")  # type: ignore[call-arg]
+    with suppress(OSError, InputError), staged(folder) as staging:
+        (staging / path.name).write_text(bundle, "utf-8")
+    return bundle

@@ -138,8 +138,11 @@ class Settings(Section):
     def changed(self, section: str, **keys: object) -> Self:
         """A copy with some keys of one section replaced. A key given as None stays as it was."""
         given = {key: value for key, value in keys.items() if value is not None}
-        document = self.model_dump(exclude_none=True)
-        return validate(type(self), document | {section: document[section] | given}, "the options")
+        return self.replaced(**{section: self.model_dump(exclude_none=True)[section] | given})
+
+    def replaced(self, **sections: object) -> Self:
+        """A copy with whole sections replaced."""
+        return validate(type(self), self.model_dump(exclude_none=True) | sections, "the options")
 
 
 def load_settings(path: Path | None) -> Settings:

@@ -104,7 +104,7 @@ class Bench:
 
     def measure(self, scenarios: Sequence[Scenario]) -> pl.DataFrame:
         """Totals, and lifts over the first scenario with their 95% intervals."""
-        by_group, sample = self.by_group(scenarios), _part(self.log.sample, self.world.part)
+        by_group, sample = self.by_group(scenarios), self.log.sample
         totals = by_group.sum(1)
         variance = lifts.traffic_variance(by_group)
         if not np.isnan(variance).all():

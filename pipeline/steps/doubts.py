@@ -60,4 +60,4 @@ def rare_click_share(
 def _affordable(scenarios: Sequence[Scenario], passes: int) -> int:
     """How many auctions can be replayed so many times."""
     cost = sum(_ALONE if s.bids or not s.rule.is_plain else 1 for s in scenarios)
-    return max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, 10 * _ALONE)))
+    return max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, 25 * _ALONE)))

@@ -10,6 +10,7 @@ from pipeline.logs.lookups import BY_KEYWORD, CREDITS, read_lookup
 from pipeline.plugins import load_rankers
 from pipeline.rules import RULE_SCHEMA, Rule
 from pipeline.settings.policies import BASELINE, PolicyGrid
+from pipeline.steps.batch import Batch
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.clicks import CLICK_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
@@ -84,6 +85,14 @@ def policies(study: Study) -> Policies:
 
 def world_of(study: Study) -> World:
     return _world(study, study[POLICIES].rules, study[POLICIES].by_ad)
+
+
+def world_for(study: Study, named: Sequence[Named], trial: Batch) -> World:
+    """For rules that need not be among the study's policies."""
+    rules = [rule for _, rule in named]
+    world = _world(study, rules, _lookups(rules, study[CATALOGUE].table)[0])
+    _try_each_kind(named, world.scene(trial))
+    return world
 
 
 def _world(study: Study, rules: Sequence[Rule], by_ad: pl.DataFrame) -> World:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from estimators.shards import Mapper, on_threads
 from pipeline.errors import InputError
@@ -16,7 +16,7 @@ from pipeline.storage import Day, Store
 R = TypeVar("R", bound=Result)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step(Generic[R]):
     name: str
     doing: str
@@ -29,7 +29,11 @@ class Step(Generic[R]):
 
     def sections(self) -> set[str]:
         """The sections that its result depends on."""
-        return set(self.reads).union(*(step.sections() for step in self.needs))
+        return {section for step in self.lineage() for section in step.reads}
+
+    def lineage(self) -> list["Step[Any]"]:
+        """The steps that lead to it, in an order in which they can run, and then itself."""
+        return [*dict.fromkeys(step for need in self.needs for step in need.lineage()), self]
 
 
 @dataclass
@@ -38,6 +42,16 @@ class Study:
     store: Store
     mapper: Mapper = on_threads
     _results: dict[str, Any] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def stored(cls, store: Store, step: Step[Any]) -> Self:
+        """A finished study, with the settings that a step last ran under."""
+        if (stored := store.read_result(step.name)) is None:
+            raise InputError(
+                f"{store.folder.parent} holds no finished study. Name the folder that one "
+                "was written to with --out."
+            )
+        return cls(Settings.model_validate(stored[0]["settings"]), store)
 
     @cached_property
     def days(self) -> list[Day]:
@@ -53,6 +67,7 @@ class Study:
         parts: Parts = {}
         facts = {
             "stamp": self._stamp(step),
+            "settings": self.settings.model_dump(exclude_defaults=True),
             "result": result.model_dump(mode="json", context=parts),
         }
         self.store.write_result(step.name, facts, parts)

@@ -10,6 +10,7 @@ from pipeline.logs.ingest import SHARD_ROWS, ingest
 from pipeline.market.bidders import with_standing_bids
 from pipeline.market.design import Market, draw_ads
 from pipeline.market.traffic import draw_traffic, run_auctions
+from pipeline.report.export import TABLES
 from pipeline.report.findings import Findings
 from pipeline.settings import Settings
 from pipeline.steps.order import STEPS
@@ -22,6 +23,7 @@ auction_id,ad_id,bid,quality,position,price
 1,b,2.4,0.2,2,1.95
 1,c,1.3,0.3,,
 """
+NO_PICTURES = "[report]\npictures = false\n"
 TWO_SLOTS = "[clicks]\nposition_effects = [1.0, 0.5]\n"
 
 
@@ -62,6 +64,13 @@ def stored_rows(study):
     return rows.drop("lot").sort("auction_id", "ad_id")
 
 
+def run_up_to(last, folder, log, config="", **keys):
+    study = ingested(folder, log, config, **keys)
+    for step in last.lineage():
+        study.run(step)
+    return study
+
+
 def studied(folder, log, config="", **keys):
     study = ingested(folder, log, config, **keys)
     for step in STEPS:
@@ -70,8 +79,9 @@ def studied(folder, log, config="", **keys):
 
 
 def assert_same_numbers(one, other):
-    assert_frame_equal(one.frontier.table, other.frontier.table, rel_tol=1e-9, abs_tol=1e-9)
-    assert_frame_equal(one.ads(), other.ads(), rel_tol=1e-9, abs_tol=1e-9)
+    for table in TABLES.values():
+        assert_frame_equal(table(one), table(other), rel_tol=1e-9, abs_tol=1e-9)
+    assert one.recommendation.text == other.recommendation.text
 
 
 def summary(out):

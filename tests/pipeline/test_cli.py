@@ -4,7 +4,7 @@ import sys
 import polars as pl
 import pytest
 
-from tests.pipeline.logs import TWO_SLOTS, WORKED, contents, save, simulate, summary
+from tests.pipeline.logs import NO_PICTURES, TWO_SLOTS, WORKED, contents, save, simulate, summary
 
 FRONTIER = """policy ranker pricing exponent reserve_price reserve_score bidders revenue clicks
 impressions welfare revenue_lift revenue_lift_low revenue_lift_high clicks_lift clicks_lift_low
@@ -15,7 +15,10 @@ value_high value"""
 
 @pytest.fixture
 def worked(tmp_path):
-    log, config = save(WORKED, tmp_path / "log.csv"), save(TWO_SLOTS, tmp_path / "config.toml")
+    log, config = (
+        save(WORKED, tmp_path / "log.csv"),
+        save(TWO_SLOTS + NO_PICTURES + "[[policies]]\nexponent = 0\n", tmp_path / "config.toml"),
+    )
     return "run", log, "--config", config, "--out", tmp_path / "out"
 
 
@@ -66,6 +69,14 @@ def test_bad_input_exits_2_and_leaves_earlier_output_whole(cli, tmp_path, worked
     assert failed.status == 2
     assert cause in failed.err
     assert contents(tmp_path / "out") == before
+
+
+def test_a_table_that_a_new_run_does_not_make_is_removed(cli, tmp_path, worked):
+    cli(*worked)
+    assert (tmp_path / "out" / "paths.csv").exists()
+    save(TWO_SLOTS + NO_PICTURES + "[study]\nbidders = 'fixed'", tmp_path / "config.toml")
+    assert cli(*worked).status == 0
+    assert not (tmp_path / "out" / "paths.csv").exists()
 
 
 def test_a_file_that_is_not_ours_is_not_replaced(cli, tmp_path, worked):

@@ -1,3 +1,5 @@
+from xml.etree import ElementTree
+
 import altair as alt
 import polars as pl
 import pytest
@@ -20,6 +22,19 @@ def found(tmp_path_factory):
     return studied(tmp_path_factory.mktemp("study"), log, config)
 
 
+@pytest.fixture(scope="module")
+def out(found, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("out")
+    export(found, folder)
+    return folder
+
+
+def test_every_chart_is_saved_as_svg_and_png(found, out):
+    for name in gallery(found):
+        assert ElementTree.parse(out / "charts" / f"{name}.svg").getroot().tag.endswith("svg")
+        assert (out / "charts" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_charts_are_valid_vega_lite(found):
     charts = gallery(found)
     assert {"revenue_clicks", "revenue_welfare"} <= charts.keys()
@@ -28,18 +43,21 @@ def test_charts_are_valid_vega_lite(found):
 
 
 @pytest.mark.parametrize("width", [1200, 375])
-def test_the_page_draws_offline_and_keeps_text_as_text(found, browser, tmp_path, width):
-    export(found, tmp_path)
+def test_the_page_draws_offline_and_keeps_text_as_text(out, browser, width):
     page = browser.new_page(viewport={"width": width, "height": 800})
     complaints, requests = [], []
     page.on("console", lambda message: complaints.append(message.text))
     page.on("pageerror", complaints.append)
     page.on("request", lambda request: requests.append(request.url))
-    page.goto((tmp_path / "report.html").as_uri())
+    page.goto((out / "report.html").as_uri())
     page.wait_for_selector("body.drawn")
+    assert page.locator(".chart:visible svg").count() == page.locator(".chart:visible").count() > 9
+    page.get_by_role("button", name="After bids adapt").first.click()
+    page.wait_for_selector("#revenue_clicks_adaptive svg")
+    assert not page.is_visible("#revenue_clicks")
+    assert page.locator("[aria-pressed=true]").all_inner_texts() == ["After bids adapt"] * 2
     assert complaints == []
     assert requests == [page.url]
-    assert page.locator(".chart svg").count() == page.locator(".chart").count() >= 6
     assert page.title() == "Auction replay (simulated data)"
     assert SCRIPT in page.inner_text("main")
     assert page.evaluate("document.documentElement.scrollWidth") <= width

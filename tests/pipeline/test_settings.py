@@ -18,6 +18,17 @@ from tests.pipeline.logs import save
         ("[[policies]]\nname = 'logged'", "kept for the baseline"),
         ("[input]\ntime_zone = 'Mars'", "unknown time zone"),
         ("[auction", "not TOML"),
+        (
+            "[clicks]\nmodel = 'position'\n[[policies]]\nranker = 'markov'",
+            "position model .* has none",
+        ),
+        ("[clicks]\nposition_effects = 1\n[[policies]]\nranker = 'click_efficiency'", "has none"),
+        ("[[policies]]\nranker = 'markov'\npricing = 'gsp'", "no next score"),
+        ("[[policies]]\nranker = 'markov'\nreserve_score = 1", "neither reserve_score"),
+        ("[[policies]]\nranker = 'virtual_value'\nexponent = 0.5", "takes no exponent"),
+        ("[[policies]]\nutility = 'value'", "click_efficiency"),
+        ("[[policies]]\npricing = 'first_price'\nincrement = 0.01", "no increment"),
+        ("[rankers]\nscore = 'a.py:b'", "built in"),
     ],
 )
 def test_a_mistake_is_named(tmp_path, text, message):

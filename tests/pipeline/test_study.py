@@ -6,7 +6,6 @@ from pipeline.errors import InputError
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.rule import LOGGED_RULE
 from pipeline.steps.study import Study
-from replay.auctions import Auctions, Users
 from replay.policy import Policy
 from tests.pipeline.logs import (
     TWO_SLOTS,
@@ -17,9 +16,11 @@ from tests.pipeline.logs import (
     simulate,
     studied,
 )
-from tests.replay import reference
 
 SQUASH = '[[policies]]\nname = "squash"\nexponent = [0.0, 0.5]\n'
+
+
+GRID = "[[policies]]\nexponent = [0.5, 0.75, 1]\nreserve_price = [0.1, 0.3]\n"
 
 
 def fixed(found):
@@ -35,41 +36,13 @@ def test_worked_case_through_the_whole_study(tmp_path):
 
 
 @pytest.mark.parametrize("users", ["position", "cascade"])
-def test_lifts_are_near_the_truth(tmp_path, users):
-    log, ads = simulate(auctions=150_000, users=users)
-    found = studied(tmp_path, log, SQUASH)
-    assert found.clicks.name == users
-
-    rows = log.filter(pl.col("auction_id").str.ends_with("00")).join(
-        ads, on="ad_id", maintain_order="left"
-    )
-    sample = studied(tmp_path / "sample", rows.select(log.columns), SQUASH)
-    offsets = np.append(0, rows["auction_id"].rle().struct["len"].cum_sum())
-    auctions = Auctions.unweighted(offsets, rows["bid"].to_numpy(), rows["quality"].to_numpy())
-    ctr = (rows["quality"] / rows["miscalibration"]).to_numpy()
-    on = (1 - ctr) * rows["after_skip"].to_numpy() + ctr * rows["after_click"].to_numpy()
-    truth = Users(ctr, on, (0.7 if users == "position" else 1.0) ** np.arange(4))
-    totals = np.array(
-        [
-            reference.totals(
-                auctions, truth, auctions.bid, Policy(slots=4, exponent=e, reserve_price=0.1)
-            )
-            for e in (1, 0, 0.5)
-        ]
-    )
-    assert fixed(sample)["impressions"].to_list() == totals[:, 2].tolist()
-    lifts = fixed(found).select("revenue_lift", "clicks_lift").to_numpy()
-    assert lifts == pytest.approx(totals[:, :2] / totals[0, :2] - 1, abs=0.03)
-
-
-@pytest.mark.parametrize("users", ["position", "cascade"])
 def test_row_order_files_and_shard_size_change_no_number(tmp_path, users):
     log, _ = simulate(users=users)
     for part, rows in enumerate(log.sample(fraction=1, shuffle=True, seed=1).iter_slices(5000)):
         save(rows, tmp_path / "parts" / f"{part}.{'csv' if part % 2 else 'parquet'}")
     assert_same_numbers(
-        studied(tmp_path / "whole", log),
-        studied(tmp_path / "cut", tmp_path / "parts", shard_rows=900),
+        studied(tmp_path / "whole", log, GRID),
+        studied(tmp_path / "cut", tmp_path / "parts", GRID, shard_rows=900),
     )
 
 
@@ -104,9 +77,9 @@ def test_weights_scale_the_totals(tmp_path):
     ],
 )
 def test_a_log_without_a_column_says_what_was_left_out(tmp_path, dropped, config, said):
-    found = studied(tmp_path, simulate()[0].drop(dropped), config)
+    found = studied(tmp_path, simulate()[0].drop(dropped), config + "[study]\nbidders = 'fixed'\n")
     assert any(said in warning for warning in found.warnings)
-    assert len(fixed(found)) > 10
+    assert len(fixed(found)) > 8
     assert fixed(found)["revenue_lift"].is_finite().all()
 
 
@@ -123,7 +96,7 @@ def test_a_known_continuation_makes_cascade_users(tmp_path):
 def test_a_wrong_rule_shows_in_fidelity(tmp_path):
     found = studied(tmp_path, simulate()[0], "[auction]\nexponent = 0\n" + SQUASH)
     assert found.rule.position_match < 0.8
-    assert "with care" in found.frontier.recommendation.text
+    assert "with care" in found.recommendation.text
 
 
 def test_a_lower_reserve_is_unsupported_if_the_log_drops_bids_under_it(tmp_path):

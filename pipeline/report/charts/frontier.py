@@ -58,8 +58,10 @@ def tradeoff(
     edge = pl.concat([others.clear(), *edges])
     if len(edge) > _FEW_POINTS:
         # Ruinous policies would squeeze the frontier into a corner.
-        lows = pl.concat([edge, logged]).select(pl.col(axes).min()).row(0, named=True)
-        others = others.filter(pl.col(axis) >= 1.3 * low - 0.02 for axis, low in lows.items())
+        gainers = edge.filter(pl.any_horizontal(pl.col(axes) >= 0))
+        lows = pl.concat([gainers, logged]).select(pl.col(axes).min()).row(0, named=True)
+        near = [pl.col(axis) >= 1.3 * low - 0.02 for axis, low in lows.items()]
+        others, edge = others.filter(near), edge.filter(near)
     behind = others.join(edge, on="number", how="anti")
     limit_line = alt.Chart(data(pl.DataFrame({axes[0]: [-limit]}))).encode(x)
     return layered(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import polars as pl
+from altair.utils.schemapi import debug_mode
 
 from pipeline.report.charts import fits, frontier
 from pipeline.report.charts.style import Chart, Spec, specify
@@ -16,8 +17,10 @@ _CTR, _VALUE = "Chance of a click once seen", "Value per click"
 
 def gallery(found: Findings) -> dict[str, Spec]:
     """A chart that depends on how bidders respond has the response in its name, unless `fixed`."""
-    charts = (*_policies(found), *_clicks(found), *_values(found))
-    return {name: specify(chart) for name, chart in charts if chart is not None}
+    # Altair would check every part against its schema, which takes seconds. The tests do that.
+    with debug_mode(False):
+        charts = (*_policies(found), *_clicks(found), *_values(found))
+        return {name: specify(chart) for name, chart in charts if chart is not None}
 
 
 def _policies(found: Findings) -> Charts:

@@ -1,0 +1,77 @@
+"""The study from Python. docs/python.md shows it in use."""
+
+import json
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from pydantic_core import to_json
+
+from pipeline.errors import InputError
+from pipeline.report.summary import study_summary
+from pipeline.run import run_steps, run_study
+from pipeline.settings.document import load_settings, settings_from
+
+__all__ = ["InputError", "Results", "study"]
+
+Place = str | PathLike[str]
+Log = pl.DataFrame | Place | Sequence[Place]
+
+
+@dataclass(frozen=True)
+class Results:
+    """What `frontier.parquet`, `ads.parquet` and `summary.json` hold."""
+
+    frontier: pl.DataFrame
+    ads: pl.DataFrame
+    summary: dict[str, Any]
+
+
+def study(
+    logs: Log | None = None,
+    *,
+    clicks: Log | None = None,
+    config: Place | Mapping[str, Any] | None = None,
+    out: Place | None = None,
+) -> Results:
+    """What `auction-replay run` does. Files are written only if `out` is given.
+
+    `config` is a TOML file, or the same keys as a dictionary. Bad input raises `InputError`.
+    """
+    if isinstance(config, Mapping):
+        settings = settings_from(dict(config), Path.cwd(), "config")
+    else:
+        settings = load_settings(None if config is None else Path(config))
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        settings = settings.changed(
+            "input",
+            logs=_paths(logs, folder / "log.parquet"),
+            clicks=_paths(clicks, folder / "clicks.parquet"),
+        )
+        found = (
+            run_steps(settings, folder / "store") if out is None else run_study(settings, Path(out))
+        )
+    return Results(
+        found.frontier.table,
+        found.ads(),
+        json.loads(to_json(study_summary(found), inf_nan_mode="null")),
+    )
+
+
+def _paths(log: Log | None, spare: Path) -> list[str] | None:
+    if isinstance(log, pl.DataFrame):
+        log.write_parquet(spare)
+        return [str(spare)]
+    if log is None or isinstance(log, str | PathLike):
+        return None if log is None else [str(log)]
+    if not isinstance(log, Sequence):
+        raise InputError(
+            "A log is a polars DataFrame, a path or a list of paths, not a "
+            f"{type(log).__module__}.{type(log).__name__}."
+        )
+    return list(map(str, log))
