@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from replay import Allocation
-from replay.arrays import Floats, Ints
+from replay.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,22 @@ class Fidelity:
 
 def fidelity(page: Allocation, logged: Outcomes) -> Fidelity:
     """Compare a replay with the log. A price matches if it is less than one tick from the log's."""
+    return Fidelity(*(int(rows.sum()) for rows in _compared(page, logged)))
+
+
+def mismatches(page: Allocation, logged: Outcomes) -> Bools:
+    """The rows whose logged position or price the replay does not give."""
+    shown, same_position, priced, same_price = _compared(page, logged)
+    return (shown & ~same_position) | (priced & ~same_price)
+
+
+def _compared(page: Allocation, logged: Outcomes) -> tuple[Bools, Bools, Bools, Bools]:
     shown = (page.position if logged.position is None else logged.position) > 0
     priced = shown & ~np.isnan(logged.price)
     tolerance = np.maximum(logged.tick * (1 - 1e-6), 1e-6 * page.price)
     same_price = priced & (page.position > 0) & (np.abs(page.price - logged.price) <= tolerance)
     checked = shown & (logged.position is not None)
-    same_position = checked & (page.position == logged.position)
-    return Fidelity(*(int(rows.sum()) for rows in (checked, same_position, priced, same_price)))
+    return checked, checked & (page.position == logged.position), priced, same_price
 
 
 def price_tick(prices: Floats) -> float:

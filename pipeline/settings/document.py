@@ -37,6 +37,7 @@ class Input(Section):
     clicks: OneOrMore[str] | None = None
     repeated_bids: Literal["error", "highest", "last"] = "error"
     time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
+    top_candidates: Count | None = None
     keep: list[Text] = []
     simulated: bool = False
     truth: Text | None = None
@@ -133,7 +134,10 @@ class Settings(Section):
             path = Path(name)
             return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else name
 
-        return [_with_paths(document, digest)]
+        return [
+            _with_paths(document, digest),
+            self.input.top_candidates if "auction" in sections else None,
+        ]
 
     def changed(self, section: str, **keys: object) -> Self:
         """A copy with some keys of one section replaced. A key given as None stays as it was."""

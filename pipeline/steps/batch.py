@@ -58,6 +58,9 @@ class Batch:
         """Whether each row is in the half of the log that chooses."""
         return np.repeat(self.group < GROUPS // 2, np.diff(self.offsets))
 
+    def where(self, auctions: Bools) -> "Batch":
+        return Batch(self.rows.filter(np.repeat(auctions, np.diff(self.offsets))))
+
     def head(self, auctions: int) -> "Batch":
         return Batch(self.rows.head(self.offsets[min(auctions, len(self.offsets) - 1)]))
 

@@ -55,7 +55,9 @@ def keyword_grid(sample: Auctions, logged: Rule, ranker: str) -> list[Rule]:
     has_quality = bool(np.ptp(sample.quality) > 0)
     # A reserve score is in units of quality^exponent, so with one the exponent stays.
     exponents = [logged.exponent, *(_EXPONENTS if has_quality and not logged.reserve_score else [])]
-    prices = [logged.reserve_price or 0.0, *_prices(sample.bid[shown], logged, has_quality)]
+    # Keywords differ in scale, so these reach from under the cheapest bids to the dearest.
+    low, high = np.quantile(sample.bid[shown], [0.005, 0.95])
+    prices = [logged.reserve_price or 0.0, *map(rounded, np.geomspace(0.8 * low, high, 15))]
     usual = logged.changed(ranker=ranker, keep_floors=logged.reserve_price is None)
     return list(
         dict.fromkeys(usual.changed(exponent=e, reserve_price=p) for e in exponents for p in prices)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from pipeline.rules import Rule
-from pipeline.steps.world import Scene
+from pipeline.steps.world import Scenario, Scene
 from replay.arrays import NOISE
 
 _NEGLIGIBLE = 0.01
+_OFTEN = 0.1
 
 
 def unsupported_reason(rule: Rule, scene: Scene) -> str | None:
@@ -25,14 +26,43 @@ def unsupported_reason(rule: Rule, scene: Scene) -> str | None:
     before, after = (world.policy(r).reserves(scene.auctions) for r in (logged, rule))
     if not coverage.under_reserve_price and np.mean(after < before * (1 - NOISE)) > _NEGLIGIBLE:
         return "It lowers a per-click reserve, and the log holds no bids under that reserve."
+    same_weights = (
+        rule.is_plain
+        and not rule.by_keyword
+        and (rule.quality, rule.exponent) == (logged.quality, logged.exponent)
+    )
     if logged.reserve_score and not coverage.under_reserve_score:
-        same_weights = (
-            rule.is_plain
-            and rule.quality == logged.quality
-            and rule.exponent == logged.exponent
-            and not rule.by_keyword
-        )
         anchors = after * (rule.ranker == "anchored") >= before * (logged.ranker == "anchored")
         if not (same_weights and anchors.all() and rule.reserve_score >= logged.reserve_score):
             return "It may admit ads under the logged reserve score, and the log holds none."
+    if cap := coverage.top_candidates:
+        same_order = (
+            same_weights
+            and np.array_equal(before, after)
+            and all(
+                getattr(rule, key) == getattr(logged, key)
+                for key in ("ranker", "one_per_advertiser")
+            )
+        )
+        if not same_order and _reach(rule, scene, cap) > _OFTEN:
+            return (
+                "It often reaches the last candidate that the log keeps, so dropped ones would "
+                "matter."
+            )
     return None
+
+
+def _reach(rule: Rule, scene: Scene, cap: int) -> float:
+    """The share of auctions, cut short in the log, whose weakest kept ad is shown or sets a price.
+
+    An auction that the rule leaves with too few eligible ads counts as well.
+    """
+    auctions, firsts = scene.auctions, scene.auctions.offsets[:-1]
+    logged, score = (
+        np.nan_to_num(scene.page(Scenario(r)).score, nan=-np.inf)
+        for r in (scene.world.logged.rule, rule)
+    )
+    weakest = logged == auctions.spread(np.minimum.reduceat(logged, firsts))
+    bar = np.maximum.reduceat(np.where(weakest, score, -np.inf), firsts)
+    ahead = np.add.reduceat((score > auctions.spread(bar)).astype(np.int64), firsts)
+    return float(np.mean((auctions.sizes >= cap) & (ahead <= rule.slots)))

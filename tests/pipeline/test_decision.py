@@ -84,7 +84,7 @@ def test_settings_by_keyword_beat_one_setting_and_can_be_replayed(tmp_path):
     )
     found = studied(tmp_path, log, FIXED).keywords
     reserves = dict(found.table.select("keyword", "reserve_price").rows())
-    assert reserves["1"] < 1.2 < 9 < reserves["10"]
+    assert reserves["1"] < 1.2 < 7 < reserves["10"]
     assert found.gains[0].revenue_lift_low > 3
 
     table = save(found.table, tmp_path / "keywords.csv")
@@ -106,7 +106,7 @@ def test_slices_and_advertisers_add_up_to_the_frontier(tmp_path):
         IMPACT, tmp_path, log, FIXED + "slices = ['device']\n[[policies]]\nreserve_price = 1.5"
     )
     impact, rows = study[IMPACT], study.run(FRONTIER).table
-    sums = impact.table.group_by("slice", maintain_order=True).sum()
+    sums = impact.table.group_by("slice", maintain_order=True).agg(pl.selectors.numeric().sum())
     assert sums["slice"].to_list() == ["keyword", "day", "position", "device"]
     for metric in ("revenue", "clicks", "impressions", "welfare"):
         assert sums.select(f"{metric}_logged", metric).to_numpy() == pytest.approx(

@@ -57,7 +57,7 @@ def test_aggarwals_example_through_the_study(tmp_path):
         {
             "auction_id": 1,
             "ad_id": [1, 2, 3],
-            "bid": [10, 20, 8.5],
+            "bid": [10.0, 20.0, 8.5],
             "quality": 0.1,
             "continuation": [0.75, 0.2, 0.8],
         }
