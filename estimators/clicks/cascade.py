@@ -134,7 +134,13 @@ def _information(
     """Each row is a coin with chance `given` the clicks above, and adds that coin's information.
 
     An ad's logits move its own click chance, and the log chance that the next ad is seen. That in
-    turn carries on down the page as far as the next click.
+    turn carries on down the page as far as the next click. For the page's row i:
+
+    - `onward[i]` is the gradient in its logits of the log chance that the next row is seen;
+    - `carried[i]` is how much of a change in its own log chance of being seen it passes on;
+    - `later` is the information that the rows below hold on such a change;
+    - `felt[i]` is the information between such a change and its logits;
+    - `slope[i]` is that between its logits and the shared slope.
     """
     own, cross = np.zeros(blocks.size, np.int64), np.zeros((len(chances), 3, 1), np.int64)
     shared = np.zeros((1, 1), np.int64)
@@ -152,26 +158,22 @@ def _information(
             onward[i, _CLICK] = 0.0 if clicked else (p - c) / (1 - p)
             onward[i, _AFTER_SKIP] = 0.0 if clicked else 1 - chances[ad, _AFTER_SKIP]
             onward[i, _AFTER_CLICK] = 1 - chances[ad, _AFTER_CLICK] if clicked else 0.0
+            corner = blocks.start[ad] + blocks.column[ad]
             for a in range(3):
                 felt[i, a] = carried[i] * later * onward[i, a] + (a == _CLICK) * odds * (1 - c)
-                for b in range(3):
-                    amount = (
-                        later * onward[i, a] * onward[i, b] + (a + b == 0) * odds * (1 - c) ** 2
-                    )
-                    own[blocks.start[ad] + a * blocks.width[ad] + blocks.column[ad] + b] += round(
-                        amount
-                    )
+                for b in range(a + 1):
+                    amount = later * onward[i, a] * onward[i, b]
+                    amount += (a == _CLICK) * odds * (1 - c) ** 2
+                    own[corner + a * blocks.width[ad] + b] += round(amount)
                     if b == _CLICK:
                         slope[i, a] = amount * pages.variation[row]
             later = odds + carried[i] ** 2 * later
 
             carry = 1.0
             for j in range(i + 1, size):
-                other = pages.ad[first + j]
+                other, variation = pages.ad[first + j], pages.variation[first + j]
                 for a in range(3):
-                    slope[i, a] += (
-                        onward[i, a] * carry * felt[j, _CLICK] * pages.variation[first + j]
-                    )
+                    slope[i, a] += onward[i, a] * carry * felt[j, _CLICK] * variation
                     slope[j, a] += onward[i, _CLICK] * carry * felt[j, a] * pages.variation[row]
                 if blocks.block[ad] == blocks.block[other]:
                     # Only the lower triangle is kept, so the later ad of the block gives the rows.

@@ -19,7 +19,6 @@ from tests.pipeline.logs import ingested, simulate
 
 POSITION = '[clicks]\nmodel = "position"\n'
 CASCADE = '[clicks]\nmodel = "cascade"\n'
-RULE = "[auction]\nslots = 4\nreserve_price = 0.1\n"
 
 
 @cache
@@ -27,9 +26,15 @@ def market(users="position", auctions=12_000):
     return simulate(users=users, auctions=auctions, ads_per_keyword=(9, 9))
 
 
-def clicked(folder, log, config="", **keys):
+def small(users="position"):
+    """A log for the tests that need no precision."""
+    return market(users, 3000)[0]
+
+
+def clicked(folder, log, config="", slots=4, **keys):
     """The study, as far as its click model."""
-    study = ingested(folder, log, config, **keys)
+    rule = f'[auction]\nslots = {slots}\nranker = "score"\nexponent = 1.0\nreserve_price = 0.1\n'
+    study = ingested(folder, log, rule + config, **keys)
     for step in (CATALOGUE, LOGGED_RULE, CLICK_MODEL):
         study.run(step)
     return study
@@ -71,14 +76,14 @@ def test_auto_picks_the_true_model_and_recovers_it(tmp_path, users):
 
 @pytest.mark.parametrize("users", ["position", "cascade"])
 def test_row_order_and_shard_size_change_nothing(tmp_path, monkeypatch, users):
-    log = market(users)[0].with_columns(
+    log = small(users).with_columns(
         weight=0.3 + pl.col("auction_id").hash() % 7, size=(pl.col("quality") * 3).cast(pl.String)
     )
     config = '[clicks]\nfeatures = ["size"]\n'
     one = model_of(tmp_path / "one", log, config)
     monkeypatch.setattr(spill, "_MOST_HELD_BYTES", 0)
     shuffled = log.sample(fraction=1, shuffle=True, seed=0)
-    other = model_of(tmp_path / "other", shuffled, config, shard_rows=7000)
+    other = model_of(tmp_path / "other", shuffled, config, shard_rows=2500)
 
     assert_frame_equal(one.table, other.table, rel_tol=1e-9, abs_tol=1e-12)
     assert one.position_effects == pytest.approx(other.position_effects, rel=1e-9)
@@ -91,7 +96,7 @@ def test_row_order_and_shard_size_change_nothing(tmp_path, monkeypatch, users):
 
 
 def test_a_stored_model_gives_the_same_users_and_draws(tmp_path):
-    study = clicked(tmp_path, market("cascade")[0])
+    study = clicked(tmp_path, small("cascade"))
     made, read = study[CLICK_MODEL], Study(study.settings, study.store)[CLICK_MODEL]
     sample = study[CATALOGUE].sample
     assert (made.users(sample, 4).continuation == read.users(sample, 4).continuation).all()
@@ -119,7 +124,7 @@ def test_samples_that_must_be_apart_share_no_page(tmp_path, monkeypatch, trial_p
 
 
 def test_a_page_that_stands_for_many_is_one_page_of_evidence(tmp_path):
-    log = market()[0]
+    log = small()
     sampled = log.with_columns(weight=10.0 ** pl.col("keyword").rank("dense"))
     plain, weighted = (model_of(tmp_path / n, x, POSITION) for n, x in [("a", log), ("b", sampled)])
     assert_frame_equal(plain.table, weighted.table, rel_tol=1e-3)
@@ -148,13 +153,13 @@ def test_a_named_feature_sets_the_prior_of_ads_never_shown(tmp_path, colours):
 
 def test_given_position_effects_are_kept(tmp_path):
     effects = [1.0, 0.7, 0.49, 0.343]
-    clicks = model_of(tmp_path, market()[0], f"[clicks]\nposition_effects = {effects}\n")
+    clicks = model_of(tmp_path, small(), f"[clicks]\nposition_effects = {effects}\n")
     assert (clicks.name, clicks.position_effects) == ("position", effects)
     assert clicks.position_effects_se is None
 
 
 def test_slots_below_the_log_are_extrapolated_with_growing_doubt(tmp_path):
-    clicks = model_of(tmp_path, market()[0], POSITION + "[auction]\nslots = 6\n")
+    clicks = model_of(tmp_path, small(), POSITION, slots=6)
     effects, errors = np.array(clicks.position_effects), np.array(clicks.position_effects_se)
     assert effects[4:] / effects[3:5] == pytest.approx([effects[3] / effects[2]] * 2)
     assert (np.diff((errors / effects)[3:]) > 0).all()
@@ -162,14 +167,14 @@ def test_slots_below_the_log_are_extrapolated_with_growing_doubt(tmp_path):
 
 @pytest.mark.parametrize("auctions", [1, 5])
 def test_a_tiny_log_is_fitted_and_called_rough(tmp_path, auctions):
-    log = market()[0].filter(pl.col("auction_id").rank("dense") <= auctions)
+    log = small().filter(pl.col("auction_id").rank("dense") <= auctions)
     clicks = model_of(tmp_path, log.with_columns(clicked=pl.col("position") == 1))
     assert clicks.table["ctr"].is_between(0, 1, closed="none").all()
     assert warned(clicks, f"Clicks in the log: only {auctions}.")
 
 
 def test_a_log_with_no_click_says_what_to_supply(tmp_path):
-    log = market()[0].with_columns(clicked=False)
+    log = small().with_columns(clicked=False)
     with pytest.raises(InputError, match=r"no clicks.*position_effects"):
         model_of(tmp_path / "bare", log)
     clicks = model_of(tmp_path / "told", log, "[clicks]\nposition_effects = [1.0, 0.7, 0.5, 0.3]\n")
@@ -179,7 +184,7 @@ def test_a_log_with_no_click_says_what_to_supply(tmp_path):
 
 def test_a_fit_that_did_not_converge_warns(tmp_path, monkeypatch):
     monkeypatch.setattr(fit, "_STEPS", 0)
-    clicks = model_of(tmp_path, market()[0], POSITION)
+    clicks = model_of(tmp_path, small(), POSITION)
     assert not clicks.converged
     assert warned(clicks, "did not converge")
 
@@ -187,7 +192,7 @@ def test_a_fit_that_did_not_converge_warns(tmp_path, monkeypatch):
 @pytest.mark.parametrize("dropped", [[], ["position", "price"]])
 def test_ads_that_never_move_warn(tmp_path, dropped):
     log = simulate(participation=1.0, turnover=0.0, variation=0.0)[0].drop(dropped)
-    clicks = model_of(tmp_path, log, RULE)
+    clicks = model_of(tmp_path, log, POSITION)
     assert not clicks.identified
     assert warned(clicks, "position effects are not identified")
 
@@ -203,14 +208,14 @@ def test_rising_effects_warn_and_so_does_a_model_that_misses_them(tmp_path):
 
 @pytest.mark.parametrize("config", [POSITION, CASCADE])
 def test_gaps_in_positions_warn(tmp_path, config):
-    log = market()[0]
+    log = small()
     gapped = log.filter(position=3)["auction_id"].head(100).implode()
     log = log.remove(pl.col("auction_id").is_in(gapped), position=2)
     assert warned(model_of(tmp_path, log, config), "gaps in their positions: 100.")
 
 
 def test_an_unused_continuation_column_warns(tmp_path):
-    log = market()[0].with_columns(continuation=0.7)
+    log = small().with_columns(continuation=0.7)
     assert warned(model_of(tmp_path, log, POSITION), "continuation column is not used")
 
 
@@ -223,10 +228,10 @@ def test_a_day_with_no_click_is_left_out(tmp_path):
 
 
 def test_missing_positions_are_replayed_if_the_clicks_agree(tmp_path):
-    log = market()[0]
+    log = small()
     bare = log.drop("position", "price")
-    logged, replayed = (model_of(tmp_path / n, x, RULE) for n, x in [("a", log), ("b", bare)])
+    logged, replayed = (model_of(tmp_path / n, x, POSITION) for n, x in [("a", log), ("b", bare)])
     assert_frame_equal(logged.table, replayed.table)
     assert warned(replayed, "takes positions from the replayed rule")
     with pytest.raises(InputError, match="clicks are on ads that the rule would not show"):
-        model_of(tmp_path / "c", bare, "[auction]\nslots = 1\n")
+        model_of(tmp_path / "c", bare, slots=1)
