@@ -40,11 +40,11 @@ def demo(out: Out = Path("out/demo")) -> None:
     """Simulate a market, and run the whole study on its logs."""
     progress = _progress()
     with progress.stage("Simulating a market"):
-        from pipeline.market.design import Market
+        from pipeline.market.design import DEMO_AUCTIONS, Market
         from pipeline.market.files import write_market
         from pipeline.settings import load_settings
 
-        config = write_market(Market(), out / "market")
+        config = write_market(Market(auctions=DEMO_AUCTIONS), out / "market")
     _study(load_settings(config), out, progress)
 
 

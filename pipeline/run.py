@@ -40,9 +40,10 @@ def run_steps(
     progress, study = progress or Progress(), Study(settings, Store(store))
     with progress.stage("Reading the logs"):
         ingest(settings, study.store, output=out)
-    for step in STEPS:
-        with progress.stage(step.doing):
-            study.run(step)
+    with study.caching():
+        for step in STEPS:
+            with progress.stage(step.doing):
+                study.run(step)
     return Findings.of(study)
 
 

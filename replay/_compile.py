@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
+
+from replay.arrays import Floats
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -35,6 +38,24 @@ def lean_inline(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
 
 
+def aligned_zeros(size: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    spare = np.zeros(size + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + size]
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = ir.DoubleType()
+        function = builder.module.declare_intrinsic(
+            name, [double], ir.FunctionType(double, [double] * len(arguments))
+        )
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return generate
+
+
 def _extreme(name: str) -> Callable[[float, float], float]:
     """LLVM's own maximum or minimum, for numbers that are not NaN.
 
@@ -42,15 +63,15 @@ def _extreme(name: str) -> Callable[[float, float], float]:
     """
 
     def typed(context: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            double = ir.DoubleType()
-            shape = ir.FunctionType(double, [double, double])
-            function = builder.module.declare_intrinsic(name, [double], shape)
-            return builder.call(function, arguments, fastmath=("nnan", "nsz"))
-
-        return numba.float64(numba.float64, numba.float64), generate
+        return numba.float64(numba.float64, numba.float64), _llvm(name)
 
     return cast(Callable[[float, float], float], intrinsic(typed))
 
 
+def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
+    return numba.float64(numba.float64, numba.float64, numba.float64), _llvm("llvm.fmuladd")
+
+
 larger, smaller = _extreme("llvm.maxnum"), _extreme("llvm.minnum")
+fused = cast(Callable[[float, float, float], float], intrinsic(_fused))
+"""a × b + c, in one instruction where the processor has it."""

@@ -92,6 +92,10 @@ class Auctions:
     def log_quality(self) -> Floats:
         return np.log(self.quality)
 
+    @cached_property
+    def has_usable_quality(self) -> bool:
+        return bool(np.isfinite(self.log_quality).all())
+
     def spread(self, by_auction: np.ndarray) -> np.ndarray:
         """An entry for each auction, repeated for each of its rows."""
         return np.repeat(by_auction, self.sizes)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replay._compile import larger, lean_inline, lean_kernel, smaller
+from replay._compile import aligned_zeros, larger, lean_inline, lean_kernel, smaller
 from replay.arrays import NOISE, Floats, Ints
 from replay.terms import Billing, Terms
 from replay.users import Users
@@ -74,7 +74,7 @@ def total(
 ) -> None:
     """Add to `sums`, which is (group × metric × lane). `terms.reserve` holds the floors."""
     auctions, settings = terms.auctions, np.array(lanes, np.float64).T
-    work = _aligned_zeros((_SCORES + auctions.sizes.max(initial=0)) * _PITCH)
+    work = aligned_zeros((_SCORES + auctions.sizes.max(initial=0)) * _PITCH)
     work.reshape(-1, _PITCH)[:_WEIGHT, : len(lanes)] = settings[:_WEIGHT]
     starts = np.flatnonzero(np.diff(settings[-1], prepend=-1, append=-1))
     _total(
@@ -94,13 +94,6 @@ def total(
         np.empty(auctions.sizes.max(initial=0), np.int64),
         sums,
     )
-
-
-def _aligned_zeros(size: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    spare = np.zeros(size + 8)
-    start = -spare.ctypes.data % 64 // 8
-    return spare[start : start + size]
 
 
 @lean_inline

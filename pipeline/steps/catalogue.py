@@ -1,7 +1,6 @@
 """What the log holds: its ads, which columns it fills, and a sample of its auctions."""
 
 from collections.abc import Collection, Iterator, Sequence
-from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -13,6 +12,7 @@ from pipeline.logs.lots import LOTS
 from pipeline.logs.schema import COLUMNS, extra, their_name
 from pipeline.steps import ad_sums
 from pipeline.steps.batch import AD, Batch
+from pipeline.steps.numbering import Numbering
 from pipeline.steps.results import Figures, Result, Table
 from pipeline.steps.study import Step, Study
 from pipeline.storage import UNDATED, Source, read_shard
@@ -88,22 +88,18 @@ class Catalogue(Result):
         """Every shard with its numbers, and with the ids and times that are named in `also`."""
         numbers = [name for name in self.columns if name not in _IDS]
         columns = list(dict.fromkeys([*_ALWAYS, *numbers, *self.extras, *also]))
-        load = partial(_numbered, self.table.select(*AD, "ad", "advertiser"), columns, self.days)
+        load = Numbering(
+            self.table.select(*AD, "ad", "advertiser"),
+            self.days,
+            columns,
+            None if also else study.cache,
+        )
         return Shards(_paths(study, days), load, study.mapper)
 
 
 def _paths(study: Study, days: Collection[str] | None = None) -> list[Path]:
     chosen = (day for day in study.days if days is None or day.day in days)
     return [path for day in chosen for path in study.store.shards(day)]
-
-
-def _numbered(ads: pl.DataFrame, columns: list[str], days: list[str], path: Path) -> Batch:
-    rows = read_shard(path, list(dict.fromkeys([*columns, *AD])))
-    return Batch(
-        rows.join(ads, on=AD, how="left", maintain_order="left").select(
-            *columns, "ad", "advertiser", day=pl.lit(days.index(path.parent.name), pl.Int32)
-        )
-    )
 
 
 def catalogue(study: Study) -> Catalogue:

@@ -2,9 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
 from estimators.shards import Mapper, on_threads
@@ -41,6 +43,8 @@ class Study:
     settings: Settings
     store: Store
     mapper: Mapper = on_threads
+    cache: Path | None = field(default=None, init=False)
+    """While there is one, a folder for shards in the form that is quickest to read."""
     _results: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -60,6 +64,14 @@ class Study:
         raise InputError(
             "No auctions are stored. Materialise daily_auctions for days that the log covers."
         )
+
+    @contextmanager
+    def caching(self) -> Iterator[Self]:
+        with self.store.scratch() as self.cache:
+            try:
+                yield self
+            finally:
+                self.cache = None
 
     def run(self, step: Step[R]) -> R:
         """Compute a step from the stored results of those before it, and store its own."""

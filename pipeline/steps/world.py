@@ -18,7 +18,7 @@ from pipeline.steps.clicks import Clicks
 from pipeline.steps.clicks.result import Part
 from pipeline.steps.rule import LoggedRule
 from pipeline.steps.values import Bound, Values
-from replay import Allocation, Auctions, Policy, Ranker, Users, allocate, engine
+from replay import Allocation, Auctions, Policy, Ranker, Users, allocate, engine, single
 from replay.allocation import METRICS
 from replay.arrays import Floats, Ints
 from replay.response import StandingBids
@@ -34,7 +34,7 @@ class Scenario:
     """For `adaptive`, the bids that the market settles at."""
 
     @property
-    def engine_bidders(self) -> engine.Bidders:
+    def engine_bidders(self) -> single.Bidders:
         return "equilibrium" if self.bidders == "equilibrium" else "fixed"
 
 

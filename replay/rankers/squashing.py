@@ -8,6 +8,7 @@ import numpy as np
 
 from replay.arrays import Floats
 from replay.auctions import Auctions
+from replay.powers import powers
 from replay.rankers.base import Ranker
 from replay.users import Users
 
@@ -15,9 +16,11 @@ from replay.users import Users
 def squashed_quality(auctions: Auctions, users: Users, exponent: float | Floats) -> Floats:
     if np.isscalar(exponent) and exponent == 1:
         return auctions.quality
-    # Several times quicker than a power, and the logarithm serves every exponent.
+    # Quicker than a plain power, and the logarithm serves every exponent.
     with np.errstate(divide="ignore", invalid="ignore"):  # The policy refuses such weights.
-        return np.exp(exponent * auctions.log_quality)
+        if isinstance(exponent, np.ndarray) or not auctions.has_usable_quality:
+            return np.exp(exponent * auctions.log_quality)
+        return powers(auctions.log_quality, float(exponent))
 
 
 SCORE = Ranker("score", squashed_quality)

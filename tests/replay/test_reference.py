@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from replay import Auctions, Policy, Ranker, Scoring, Users, allocate, lanes, replay
+from replay.blocks import Sweep, plan
 from replay.engine import replay_groups
 from tests.replay import reference
-from tests.replay.markets import KINDS, awkward_market
+from tests.replay.markets import KINDS, awkward_market, market
 
 
 def with_bonus(auctions, users, exponent):
@@ -59,6 +60,43 @@ def cases(setting, pricing):
             keys = SETTINGS[setting] | {"slots": slots, "pricing": pricing}
             policies = [random_policy(rng, coarse=coarse, **keys) for _ in range(4)]
             yield *awkward_market(rng, kind, coarse=coarse), policies
+
+
+@pytest.mark.parametrize(("pricing", "bidders"), [("gsp", "fixed"), ("gsp", "equilibrium")])
+@pytest.mark.parametrize("setting", ["plain", "increment", "round_up", "round_nearest"])
+def test_a_sweep_of_reserves_equals_the_reference(setting, pricing, bidders):
+    for auctions, users, (*_, like) in cases(setting, pricing):
+        if like.slots == 2:
+            continue
+        policies = [
+            replace(
+                like,
+                ranker="score",
+                keep_floors=False,
+                exponent=exponent,
+                reserve_score=score,
+                reserve_price=price,
+            )
+            for price in (0.3, 0.0, 100.0, 0.1, 0.33, 0.6)
+            for exponent, score in ((0, 0.0), (1, 0.0), (1, 0.06), (-1, 1.5))
+        ]
+        assert [type(block) for block in plan(policies, bidders)] == [Sweep]
+        found = replay(auctions, users, policies, bidders=bidders).array()
+        assert_totals(found, auctions, users, policies, bidders)
+
+
+@pytest.mark.parametrize("candidates", [20, 70])
+def test_a_large_grid_equals_its_policies_one_by_one(candidates):
+    rng = np.random.default_rng(0)
+    auctions, users = market(rng, "position", 12, candidates)
+    grid = [
+        Policy(slots=4, exponent=e / 10, reserve_price=r / 10) for e in range(18) for r in range(53)
+    ]
+    group = np.arange(12) % 3
+    together = replay_groups(auctions, users, grid, group, 3)
+    for index in range(0, len(grid), 7):
+        alone = replay_groups(auctions, users, [grid[index]], group, 3)[..., 0]
+        assert_allclose(together[..., index], alone, rtol=1e-9, atol=1e-12)
 
 
 def assert_totals(found, auctions, users, policies, bidders="fixed"):

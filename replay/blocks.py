@@ -1,0 +1,205 @@
+"""Sort policies into blocks that share work, and give each block to the quickest kernel for it."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import itemgetter
+
+import numpy as np
+
+from replay import lanes, sweep
+from replay.allocation import METRICS, tally
+from replay.arrays import Floats, Ints
+from replay.auctions import Auctions
+from replay.policy import Policy
+from replay.rankers.base import Ranker, Scoring
+from replay.single import Bidders, charge_for, has_highest_sne, run
+from replay.users import Users
+
+_FEWEST_LANES = 4  # With fewer policies, the lanes are not worth compiling.
+_FEWEST_RESERVES = 4
+_FEWEST_SWEPT = 24
+_MOST_RESERVES = 48
+
+Numbered = list[tuple[int, Policy]]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Policies that differ only in weights and reserves, with equal weights side by side."""
+
+    indices: list[int]
+    policies: list[Policy]
+    weighings: list[int]
+    examples: list[Policy]
+    """A policy for each weighing."""
+    bidders: Bidders
+
+    def total(self, auctions: Auctions, users: Users, group: Ints, groups: int) -> Floats:
+        """(metric × group × policy)."""
+        scored = isinstance(self.policies[0].rule, Ranker)
+        scorings = [policy.scoring(auctions, users) for policy in self.examples if scored]
+        first = self.policies[0]
+        fits_lanes = (
+            len(self.policies) >= _FEWEST_LANES
+            and first.slots <= lanes.MOST_SLOTS
+            and not first.one_per_advertiser
+        )
+        if not (scored and fits_lanes and all(scoring.proportional for scoring in scorings)):
+            return self._one_by_one(auctions, users, scorings, group, groups)
+        sums = self._together(
+            auctions, users, np.array([scoring.weight for scoring in scorings]), group, groups
+        )
+        if not has_highest_sne(first, self.bidders):
+            sums[-1] = sums[0]
+        return sums
+
+    def _one_by_one(
+        self, auctions: Auctions, users: Users, scorings: list[Scoring], group: Ints, groups: int
+    ) -> Floats:
+        sums = np.empty((len(METRICS), groups, len(self.policies)))
+        for index, policy in enumerate(self.policies):
+            scoring = scorings[self.weighings[index]] if scorings else None
+            page = run(
+                auctions, users, policy, self.bidders, charge_for(policy, self.bidders), scoring
+            )
+            sums[..., index] = tally(auctions, users, page, group, groups)
+            if has_highest_sne(policy, self.bidders):
+                page = run(auctions, users, policy, self.bidders, "highest_sne", scoring)
+                sums[-1, :, index] = tally(auctions, users, page, group, groups)[0]
+        return sums
+
+    def _together(
+        self, auctions: Auctions, users: Users, weights: Floats, group: Ints, groups: int
+    ) -> Floats:
+        first = self.policies[0]
+        terms = first.terms(auctions, at_values=self.bidders == "equilibrium")
+        # Reserves from a column are the same throughout the block, and take the floors' place.
+        by_row = first.reserve_prices is not None
+        settings = [
+            lanes.Lane(
+                0.0 if by_row else policy.reserve_price or 0.0,
+                by_row or policy.keep_floors or policy.reserve_price is None,
+                policy.reserve_score,
+                policy.anchored,
+                weighing,
+            )
+            for policy, weighing in zip(self.policies, self.weighings, strict=True)
+        ]
+        terms, parts = terms if by_row else replace(terms, reserve=auctions.floor), []
+        for start in range(0, len(settings), lanes.LANES):
+            some = settings[start : start + lanes.LANES]
+            parts.append(np.zeros((groups, len(METRICS), len(some))))
+            lanes.total(
+                terms, users, weights, some, charge_for(first, self.bidders), group, parts[-1]
+            )
+        return np.concatenate(parts, axis=2).swapaxes(0, 1)
+
+
+@dataclass(frozen=True)
+class Sweep(Block):
+    """A block in which each weighing has one reserve score and many per-click reserves."""
+
+    def _together(
+        self, auctions: Auctions, users: Users, weights: Floats, group: Ints, groups: int
+    ) -> Floats:
+        if auctions.sizes.max(initial=0) > sweep.MOST_CANDIDATES:
+            return super()._together(auctions, users, weights, group, groups)
+        first = self.policies[0]
+        reserves, place = np.unique(
+            [-(policy.reserve_price or 0.0) for policy in self.policies], return_inverse=True
+        )
+        sums = sweep.total(
+            first.terms(auctions, at_values=self.bidders == "equilibrium"),
+            users,
+            weights,
+            np.array([policy.reserve_score for policy in self.examples], np.float64),
+            -reserves,
+            charge_for(first, self.bidders) == "vcg",
+            group,
+            groups,
+        )
+        return sums.transpose(2, 0, 1, 3)[..., place, self.weighings]
+
+
+def plan(policies: Sequence[Policy], bidders: Bidders) -> list[Block]:
+    families: dict[Hashable, Numbered] = defaultdict(list)
+    for index, p in enumerate(policies):
+        column = p.reserve_prices and (p.reserve_prices, p.reserve_price, p.keep_floors)
+        kind = p.rule.scoring if isinstance(p.rule, Ranker) else p.rule
+        families[
+            kind,
+            p.slots,
+            p.pricing,
+            p.increment,
+            p.rounding,
+            p.tick,
+            p.credits,
+            p.one_per_advertiser,
+            column,
+        ].append((index, p))
+
+    blocks: list[Block] = []
+    for family in families.values():
+        sweeps = list(_sweeps(family, bidders))
+        swept = {index for block in sweeps for index in block.indices}
+        runs = _runs(
+            [member for member in family if member[0] not in swept], by_reserve_score=False
+        )
+        rest = [(number, member) for number, run in enumerate(runs) for member in run]
+        blocks += sweeps
+        for start in range(0, len(rest), lanes.LANES):
+            some = groupby(rest[start : start + lanes.LANES], itemgetter(0))
+            blocks.append(
+                _block(Block, [[member for _, member in run] for _, run in some], bidders)
+            )
+    return blocks
+
+
+def _sweeps(family: Numbered, bidders: Bidders) -> Iterator[Block]:
+    """Runs that have the very same reserves share a sweep."""
+    alike: dict[Hashable, list[Numbered]] = defaultdict(list)
+    for whole in _runs(
+        [member for member in family if _can_sweep(member[1], bidders)], by_reserve_score=True
+    ):
+        whole.sort(key=lambda member: member[1].reserve_price or 0.0)
+        for start in range(0, len(whole), _MOST_RESERVES):
+            run = whole[start : start + _MOST_RESERVES]
+            alike[tuple(policy.reserve_price for _, policy in run)].append(run)
+    for runs in alike.values():
+        for start in range(0, len(runs), sweep.LANES):
+            some = runs[start : start + sweep.LANES]
+            if len(some[0]) >= _FEWEST_RESERVES and sum(map(len, some)) >= _FEWEST_SWEPT:
+                yield _block(Sweep, some, bidders)
+
+
+def _can_sweep(policy: Policy, bidders: Bidders) -> bool:
+    by_row = (
+        policy.reserve_price is None
+        or policy.keep_floors
+        or policy.reserve_prices
+        or policy.credits
+    )
+    return not (
+        by_row
+        or policy.anchored
+        or charge_for(policy, bidders) == "first_price"
+        or policy.slots > sweep.MOST_SLOTS
+    )
+
+
+def _runs(members: Numbered, *, by_reserve_score: bool) -> list[Numbered]:
+    """The members of a family that give every candidate the same weight."""
+    runs: dict[Hashable, Numbered] = defaultdict(list)
+    for index, p in members:
+        runs[p.exponent, p.exponents, p.quality, by_reserve_score and p.reserve_score].append(
+            (index, p)
+        )
+    return list(runs.values())
+
+
+def _block(kind: type[Block], runs: list[Numbered], bidders: Bidders) -> Block:
+    indices, policies = zip(*(member for run in runs for member in run), strict=True)
+    weighings = [number for number, run in enumerate(runs) for _ in run]
+    return kind(list(indices), list(policies), weighings, [run[0][1] for run in runs], bidders)
