@@ -19,6 +19,7 @@ MIN_ADS = 5
 
 _ADS_A_COMPONENT = 30
 _MOST_MIXED_ADS = 5000
+_BLOCK = 1000
 _NARROWEST = 0.1  # A component may not shrink onto one common bid.
 
 
@@ -98,7 +99,8 @@ class CopulaFit(Copula):
 
 def fit_lognormal(low: Floats, high: Floats) -> LognormalFit | None:
     """Maximum likelihood for values between bounds, which are equal where a value is known."""
-    if not _varies(low[np.isfinite(high)]):
+    # Where one value would fit every ad's bounds, the likelihood has its peak at sigma = 0.
+    if not _varies(low[np.isfinite(high)]) or low.max() <= high.min():
         return None
     logs = _Logs.of(low, high)
     found = logs.maximise(np.array([[1.0], [logs.middle.mean()], [logs.middle.std()]]), 5000)
@@ -251,9 +253,10 @@ class _Logs:
             fit.cdf(np.exp(logs)) for logs in (np.sort(self.exact), self.low, self.high)
         )
         cuts, width = np.linspace(0, 1, 201), np.maximum(high - low, 1e-12)
-        under = np.searchsorted(exact, cuts) + [
-            np.clip((cut - low) / width, 0, 1).sum() for cut in cuts
-        ]
+        under = np.searchsorted(exact, cuts).astype(np.float64)
+        for first in range(0, len(low), _BLOCK):
+            ads = slice(first, first + _BLOCK)
+            under += np.clip((cuts[:, None] - low[ads]) / width[ads], 0, 1).sum(1)
         return float(np.abs(under / (len(exact) + len(low)) - cuts).max())
 
 

@@ -9,78 +9,92 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from replay._compile import kernel
 from replay.arrays import Bools, Floats, Ints
 from replay.auctions import Auctions
 from replay.policy import Policy
-from replay.response import StandingBids, curves
+from replay.response import Responses, StandingBids
 from replay.users import Users
 
 ROUNDS = 24
 LEVELS = np.arange(1, 101) / 100
 """The shares of its value that an ad may aim at."""
 
-_INDIFFERENT = 1e-4  # A gain of less than this share of its profit does not move an ad.
-_FULL_ROUNDS = 8  # After these the steps shrink, which averages out any cycle.
+_FULL_ROUNDS = 6  # After these the steps shrink, which damps a cycle.
+_FEWEST_ROUNDS = 10  # Profits are flat near their peaks, so bids drift on after regret is small.
+_NOISE = 1e-9
+_NEAR = 0.0201  # Of value. It lies between levels, so that rounding error cannot decide a move.
 
 
 @dataclass(frozen=True)
 class Settlement:
     bids: StandingBids
     path: Floats
-    """Revenue, clicks and welfare in each round, from the day of launch to the end."""
+    """Revenue, clicks and welfare on the day of launch, and after each of the `ROUNDS`."""
     profit: Floats
     regret: Floats
     """What each ad could still gain by changing its bid alone."""
-    turns: Ints
-    """How often each ad reversed its direction in the later rounds."""
 
 
 def settle(
-    auctions: Auctions, users: Users, policy: Policy, ad: Ints, reacts: Bools, rounds: int = ROUNDS
+    auctions: Auctions,
+    users: Users,
+    policy: Policy,
+    ad: Ints,
+    reacts: Bools,
+    tolerance: float = 0.002,
 ) -> Settlement:
-    """Start from the auctions' bids.
+    """Start from the auctions' bids, and stop early if regret is under `tolerance` of profit.
 
     Ads are numbered from 0, and only those that `reacts` marks move.
     """
-    ads, scoring = len(reacts), policy.scoring(auctions, users)
-    terms, count = policy.terms(auctions, at_values=True), auctions.spread(auctions.weight)
-    most, bids = terms.bid, StandingBids(np.ones(ads), np.zeros(ads))
+    ads, terms = len(reacts), policy.terms(auctions, at_values=True)
+    most, count = terms.bid, auctions.spread(auctions.weight)
+    responses = Responses(auctions, users, policy, ad, most, LEVELS, ads=ads)
     at_value, logged = (np.bincount(ad, count * amount, ads) for amount in (most, auctions.bid))
-    logged_share = logged / np.maximum(at_value, 1e-300)
+    reacts, logged_share = reacts & (at_value > 0), logged / np.maximum(at_value, 1e-300)
     credit = np.ones(ads)
     credit[ad] = terms.credit
-    turns, heading, path = np.zeros(ads, np.int64), np.zeros(ads), []
 
-    for round_ in range(rounds + 1):
-        placed = bids.placed(auctions, policy, ad)
-        found = curves(placed, users, policy, ad, most, LEVELS, ads=ads, scoring=scoring)
+    bids, path = StandingBids(np.ones(ads), np.zeros(ads)), []
+    for round_ in range(ROUNDS + 1):
+        found = responses.curves(bids.amounts(ad, auctions.bid, most))
         path.append(found.totals)
-        profits = found.worth - found.cost
-        best = np.maximum(profits.max(1), 0)
+        best, level = _best_responses(found.worth, found.cost)
         regret = np.maximum(best - found.profit, 0) * reacts
-        as_good = profits >= best[:, None] * (1 - 1e-9)
-        first, last = as_good.argmax(1), len(LEVELS) - 1 - as_good[:, ::-1].argmax(1)
-        middle = (first + last) // 2
-        gains = best > 1e-9 * found.worth[:, -1]
-        goal = np.where(
-            gains, LEVELS[np.where(as_good[np.arange(ads), middle], middle, first)], 1.0
+        way = LEVELS[level] - (bids.share + bids.keep * logged_share)
+        moves = reacts & (regret > _NOISE * found.worth[:, -1])
+        moves |= reacts & (best == 0) & (np.abs(way) > _NOISE)
+        settled = round_ >= _FEWEST_ROUNDS and regret.sum() <= tolerance * best[reacts].sum()
+        if round_ == ROUNDS or settled or not moves.any():
+            break
+
+        # Part of a step may leave an ad short of a reserve for ever, so those that are out jump.
+        is_out = found.profit <= _NOISE * best
+        jumps = (np.abs(way) < _NEAR) | (best == 0) | (is_out & (round_ < _FULL_ROUNDS))
+        step = moves * np.where(jumps, 1.0, 2 / (3 + max(round_ - _FULL_ROUNDS, 0)))
+        bids = StandingBids(
+            bids.keep * (1 - step), bids.share + step * (LEVELS[level] - bids.share)
         )
 
-        way = goal - (bids.share + bids.keep * logged_share)
-        moves = (
-            reacts
-            & (at_value > 0)
-            & np.where(gains, regret > _INDIFFERENT * best, np.abs(way) > 1e-9)
-        )
-        if round_ == rounds or not moves.any():
-            break
-        # Half a step may leave an ad just short of a reserve for ever, so those that are out jump.
-        jumps = (np.abs(way) < 0.02) | ((found.profit <= 0) & (round_ < _FULL_ROUNDS))
-        step = moves * np.where(jumps, 1.0, 1 / max(2, (round_ - _FULL_ROUNDS) / 2 + 2))
-        bids = StandingBids(bids.keep * (1 - step), bids.share + step * (goal - bids.share))
-        if round_ >= rounds // 2:
-            swings = moves & (np.abs(way) > 0.1)
-            turns += swings & (way * heading < 0)
-            heading = np.where(swings, way, heading)
-    path += path[-1:] * (rounds + 1 - len(path))
-    return Settlement(bids, np.array(path), found.profit * credit, regret * credit, turns)
+    path += path[-1:] * (ROUNDS + 1 - len(path))
+    return Settlement(bids, np.array(path), found.profit * credit, regret * credit)
+
+
+@kernel
+def _best_responses(worth: Floats, cost: Floats) -> tuple[Floats, Ints]:
+    """Each ad's highest profit, and the middle one of the levels that earn it."""
+    ads, levels = worth.shape
+    best, choice = np.zeros(ads), np.full(ads, levels - 1)
+    as_good = np.empty(levels, np.int64)
+    for ad in range(ads):
+        highest, noise = 0.0, _NOISE * worth[ad, -1]
+        for level in range(levels):
+            highest = max(highest, worth[ad, level] - cost[ad, level])
+        if highest > noise:
+            count = 0
+            for level in range(levels):
+                as_good[count] = level
+                count += worth[ad, level] - cost[ad, level] >= highest - noise
+            best[ad], choice[ad] = highest, as_good[(count - 1) // 2]
+    return best, choice

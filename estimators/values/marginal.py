@@ -1,55 +1,85 @@
 """Values of ads whose bids stand for many auctions: the marginal cost of clicks at the bid.
 
-An advertiser raises its bid until one more click would cost what a click is worth, an idea of
-Athey and Nekipelov's. Each auction is replayed at multiples of the bid that the ad had in it, so
-that a bid may change over time. The result is a markup, the value over the bid.
+An advertiser raises its bid until one more click would cost what a click is worth. Each auction is
+replayed at multiples of the bid that the ad had in it, so that a bid may change over time. The
+result is a markup, the value over the bid. The clicks that a lower bid would lose bound it from
+below, and those that a higher bid would gain bound it from above.
 """
+
+from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
 
 from replay import Auctions, Policy, Users
 from replay.arrays import Floats, Ints
-from replay.response import curves
+from replay.response import Responses
 
 BANDS = 64
 """An ad's bids fall into bands 10% wide, each with its own markup where it has the data."""
 
-_LEVELS = np.array([0.5, 0.8, 0.9, 1.0, 1.1, 1.2, 1.5, 3.0])
-_AT = 3
+_LEVELS = [0.5, 0.8, 0.9, 1.0, 1.1, 1.2, 1.5, 3.0, 100.0]
+_WINDOWS = {
+    "value_low": [(0.9, 1.0), (0.8, 1.0), (0.5, 1.0)],
+    "value_high": [(1.0, level) for level in _LEVELS if level > 1],
+    "value": [(0.9, 1.1), (0.8, 1.2), (0.5, 1.5)],
+}
+"""The multiples of the bid between which each figure is measured, narrowest first."""
 _ENOUGH = 5  # Slots gained or lost, on each side of the bid.
 _ENOUGH_ALONE = 50
-_SUMS = [f"{name} {level}" for name in ("worth", "cost", "steps") for level in _LEVELS]
 
 
 def stints(ad: Ints, bid: Floats, mean_bid: Floats) -> Ints:
     """A number for each row's ad and band of bid."""
-    ratio = np.maximum(bid, 1e-300) / np.maximum(mean_bid[ad], 1e-300)
+    ratio = np.maximum(bid, 1e-150) / np.maximum(mean_bid[ad], 1e-150)
     band = np.clip(np.rint(np.log(ratio) / 0.1), 1 - BANDS // 2, BANDS // 2 - 1)
     return ad * BANDS + band.astype(np.int64) + BANDS // 2
 
 
-def sum_curves(auctions: Auctions, users: Users, rule: Policy, stint: Ints) -> pl.DataFrame:
-    """One shard's click and cost curves, by stint."""
+def sum_curves(
+    auctions: Auctions,
+    users: Users,
+    rule: Policy,
+    stint: Ints,
+    doubted: Mapping[str, Users] | None = None,
+) -> pl.DataFrame:
+    """One shard's sums, by stint: what other bids would change in clicks, cost and slots.
+
+    `doubted` has the users that `value_low` and `value_high` are to assume instead.
+    """
     numbers, index = np.unique(stint, return_inverse=True)
-    found = curves(
-        auctions, users, rule, index, auctions.bid, _LEVELS, ads=len(numbers), stay_eligible=True
-    )
-    weight = auctions.spread(auctions.weight) * (auctions.bid > 0)
-    sums = pl.from_numpy(np.hstack([found.worth, found.cost, found.steps]), _SUMS, orient="row")
-    return sums.with_columns(
-        stint=numbers,
-        weight=np.bincount(index, weight),
-        bid=np.bincount(index, weight * auctions.bid),
-    )
+    bid, levels = auctions.bid, np.array(_LEVELS)
+    curves = {
+        figure: Responses(
+            auctions, its_users, rule, index, bid, levels, ads=len(numbers), stay_eligible=True
+        ).curves(bid)
+        for figure, its_users in {"value": users, **(doubted or {})}.items()
+    }
+
+    def rise(curve: Floats, low: float, high: float) -> Floats:
+        return curve[:, _LEVELS.index(high)] - curve[:, _LEVELS.index(low)]
+
+    weight, steps = auctions.spread(auctions.weight) * (bid > 0), curves["value"].steps
+    sums = {
+        "stint": numbers,
+        "weight": np.bincount(index, weight),
+        "bid": np.bincount(index, weight * bid),
+        "slots": steps[:, _LEVELS.index(1.0)],
+        **{f"steps {level}": np.abs(rise(steps, 1.0, level)) for level in _LEVELS if level != 1},
+    }
+    for figure, windows in _WINDOWS.items():
+        found = curves.get(figure, curves["value"])
+        for window in windows:
+            sums[f"worth {window}"] = rise(found.worth, *window)
+            sums[f"cost {window}"] = rise(found.cost, *window)
+    return pl.DataFrame(sums)
 
 
 def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The table of ads' values, and each stint's markups."""
     sums = sums.filter(pl.col("weight") > 0).sort("stint").with_columns(ad=pl.col("stint") // BANDS)
-    whole = sums.select(pl.col(_SUMS).sum().over("ad"))
-    own, pooled = _markups(sums), _markups(whole)
-    near = sums[f"steps {_LEVELS[_AT + 1]}"] - sums[f"steps {_LEVELS[_AT - 1]}"]
+    own, pooled = _markups(sums), _markups(sums.select(pl.all().sum().over("ad")))
+    near = sums["steps 0.9"] + sums["steps 1.1"]
     alone = (near >= _ENOUGH_ALONE) & own["value"].is_not_null() & pooled["value"].is_not_null()
     markups = pl.DataFrame([own[name].zip_with(alone, pooled[name]) for name in own.columns])
 
@@ -61,10 +91,7 @@ def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFram
     by_ad = (
         markups.hstack(sums.select("ad", "bid", "weight"))
         .group_by("ad")
-        .agg(
-            *(mean(name).alias(name) for name in ("value_low", "value_high", "value")),
-            pl.col("value_source").first(),
-        )
+        .agg(*(mean(name).alias(name) for name in _WINDOWS), pl.col("value_source").first())
     )
     table = pl.DataFrame({"ad": np.arange(ads)}).join(
         by_ad, on="ad", how="left", maintain_order="left"
@@ -73,32 +100,32 @@ def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFram
 
 
 def _markups(sums: pl.DataFrame) -> pl.DataFrame:
-    worth, cost, steps = np.split(sums.select(_SUMS).to_numpy(), 3, axis=1)
-
-    def narrowest(windows: list[tuple[int, int]]) -> Floats:
-        """The marginal cost over the first window with enough steps, or else with any."""
-        found = np.full(len(worth), np.nan)
-        for enough in (_ENOUGH, 1):
-            for low, high in windows:
-                gained = worth[:, high] - worth[:, low]
-                usable = np.isnan(found) & (gained > 1e-9 * worth[:, high])
-                for side in {low, high} - {_AT}:
-                    usable &= np.abs(steps[:, side] - steps[:, _AT]) >= enough
-                found[usable] = (cost[:, high] - cost[:, low])[usable] / gained[usable]
-        return found.clip(1.0)
-
-    value = narrowest([(_AT - n, _AT + n) for n in (1, 2, 3)])
-    low = np.nan_to_num(narrowest([(_AT - n, _AT) for n in (1, 2, 3)]), nan=1.0)
-    high = narrowest([(_AT, _AT + n) for n in (1, 2, 3, 4)])
-    source = np.select(
-        [~np.isnan(value), worth[:, _AT] == 0, np.isnan(high)],
-        ["marginal_cost", "never_wins", "always_top"],
-        "range",
+    low, high, value = (pl.col(figure) for figure in _WINDOWS)
+    return sums.select(
+        "slots",
+        can_rise=pl.col(f"steps {_LEVELS[-1]}") > 0,
+        **{figure: _marginal_cost(windows) for figure, windows in _WINDOWS.items()},
+    ).select(
+        value_low=pl.min_horizontal(low.fill_null(1.0), high, value),
+        value_high=pl.when(high.is_not_null()).then(pl.max_horizontal(low, high, value)),
+        value=value,
+        value_source=pl.when(value.is_not_null())
+        .then(pl.lit("marginal_cost"))
+        .when(pl.col("slots") == 0)
+        .then(pl.lit("never_wins"))
+        .when("can_rise")
+        .then(pl.lit("range"))
+        .otherwise(pl.lit("always_top")),
     )
-    low = np.fmin(np.fmin(low, high), value)
-    table = {"value_low": low, "value_high": np.maximum(high, np.fmax(value, low)), "value": value}
-    return (
-        pl.DataFrame(table)
-        .fill_nan(None)
-        .with_columns(value_source=pl.Series(source, dtype=pl.String))
-    )
+
+
+def _marginal_cost(windows: list[tuple[float, float]]) -> pl.Expr:
+    """Over the first window with enough steps, or else with any. Nobody bids above its value."""
+
+    def over(window: tuple[float, float], enough: int) -> pl.Expr:
+        worth, cost = pl.col(f"worth {window}"), pl.col(f"cost {window}")
+        sides = (pl.col(f"steps {level}") >= enough for level in window if level != 1)
+        # Between slots of equal attention, the clicks gained are only rounding error.
+        return pl.when(worth > 1e-12 * pl.col("bid"), *sides).then(cost / worth)
+
+    return pl.coalesce(over(w, enough) for enough in (_ENOUGH, 1) for w in windows).clip(1.0)

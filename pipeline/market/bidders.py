@@ -53,7 +53,8 @@ def with_standing_bids(market: Market, ads: pl.DataFrame) -> pl.DataFrame:
         users = market.users_of(
             *(rows[name].to_numpy(writable=True) for name in ("ctr", "continuation"))
         )
-        found = settle(auctions, users, market.rule, ad, np.ones(len(seen), np.bool_)).bids
+        everyone = np.ones(len(seen), np.bool_)
+        found = settle(auctions, users, market.rule, ad, everyone, tolerance=0).bids
         return seen, found.keep * bid[seen] + found.share * value[seen]
 
     for seen, its_bids in list(on_threads(settled, pl.concat(parts).partition_by("part"))):

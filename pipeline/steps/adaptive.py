@@ -6,16 +6,18 @@ import polars as pl
 from pipeline.rules import Rule
 from pipeline.settings.document import StudySettings
 from pipeline.steps.bench import METRICS, Bench
+from pipeline.steps.catalogue import Catalogue
 from pipeline.steps.limits import recommendable, within_limits
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.replays import REPLAYS, Replays
 from pipeline.steps.results import Array, Figures, Result, Table
-from pipeline.steps.settling import Markets
+from pipeline.steps.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, Markets
 from pipeline.steps.study import Step, Study
 from pipeline.steps.world import Scenario
 from replay.response import StandingBids
 
-SETTLED_REGRET = 0.02
+_THIN = 0.25
+_TURN = 0.02  # Of lift: what each further place costs a family on the shortlist.
 
 
 class Adaptive(Result):
@@ -29,9 +31,7 @@ class Adaptive(Result):
     auctions_per_keyword: int | None = None
 
     def scenario(self, number: int, rule: Rule) -> Scenario:
-        if number in self.bids:
-            return Scenario(rule, "adaptive", StandingBids(*self.bids[number]))
-        return Scenario(rule, "equilibrium")
+        return Scenario(rule, "adaptive", StandingBids(*self.bids[number]))
 
     def figures(self) -> Figures:
         if self.table.is_empty():
@@ -82,7 +82,7 @@ def adaptive(study: Study) -> Adaptive:
             if s.bids
         },
         auctions_per_keyword=markets.most_auctions,
-        warnings=_warnings(table, len(rules)),
+        warnings=_warnings(table, len(rules), markets, bench.log),
     )
 
 
@@ -92,20 +92,20 @@ def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings
         return policies["number"].to_list()
     singly = policies.filter("named_singly")["number"]
     allowed = policies.filter(recommendable(), ~pl.col("named_singly")).select("number", "policy")
-    for table in (replays.choosing, replays.table):
-        allowed = allowed.join(
-            table.filter(within_limits(settings), bidders="fixed"), on="number", how="semi"
-        )
+    at_launch = pl.concat([replays.choosing, replays.table], how="diagonal").filter(bidders="fixed")
+    beyond = at_launch.filter(~within_limits(settings))["number"]
+    allowed = allowed.with_columns(beyond=pl.col("number").is_in(beyond.implode()))
     lift = pl.col("revenue_lift").round(9)
     ranked = (
         replays.choosing.join(allowed, on="number")
         .sort(lift, "number", "bidders", descending=[True, False, False], nulls_last=True)
         .with_columns(
-            turn=pl.int_range(pl.len()).over("policy", "bidders"),
-            shortfall=lift.max().over("bidders") - lift,
+            turn=pl.int_range(pl.len()).over("beyond", "policy", "bidders"),
+            shortfall=lift.max().over("beyond", "bidders") - lift,
         )
         .sort(
-            (pl.col("shortfall") + 0.02 * pl.col("turn")).round(9),
+            "beyond",
+            (pl.col("shortfall") + _TURN * pl.col("turn")).round(9),
             nulls_last=True,
             maintain_order=True,
         )
@@ -115,19 +115,27 @@ def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings
     )
 
 
-def _warnings(table: pl.DataFrame, policies: int) -> list[str]:
+def _warnings(table: pl.DataFrame, policies: int, markets: Markets, log: Catalogue) -> list[str]:
     warnings = []
     if len(table) < policies:
         warnings.append(
             f"Adaptive bidders were run for {len(table) - 1:,} of the {policies - 1:,} "
-            "policies: any named singly, and the most promising that keep within the limits "
-            "on launch day."
+            "policies: any named singly, and the most promising, first among those that keep "
+            "within the limits on launch day. They are the adaptive rows of frontier.csv."
         )
     if unsettled := len(table.filter(pl.col("regret") > SETTLED_REGRET)):
         warnings.append(
             f"Policies under which bids do not settle: {unsettled:,}. Advertisers could "
             f"still gain over {SETTLED_REGRET:.0%} of their profit, so those figures are for "
-            "the middle of a cycle. See regret in frontier.csv."
+            "one point of a cycle. See regret in frontier.csv."
+        )
+    shown = log.table["impressions" if log.has("position") else "auctions"]
+    thin = float(shown.filter(markets.seen < ENOUGH_AUCTIONS).sum()) / max(float(shown.sum()), 1)
+    if thin > _THIN:
+        warnings.append(
+            f"{thin:.0%} of the traffic goes to ads that adapt to fewer than {ENOUGH_AUCTIONS} "
+            "auctions. Their bids follow the noise in those, and adaptive lifts may be off by "
+            "several points. A longer log helps, and so may a higher study.adaptive_auctions."
         )
     return warnings
 

@@ -13,17 +13,20 @@ from pipeline.rules import Rule
 from pipeline.steps.batch import Batch
 from pipeline.steps.bench import Bench
 from pipeline.steps.catalogue import Catalogue
-from pipeline.steps.world import Scenario, World
+from pipeline.steps.world import Scenario
 from replay import Ranker
 from replay.adaptive import Settlement, settle
-from replay.arrays import Bools, Floats
-from replay.response import StandingBids, responds
+from replay.arrays import Bools, Floats, Ints
+from replay.response import StandingBids
 
-_MOST_ROWS = 1_000_000
-_FEWEST_AUCTIONS = 30
+SETTLED_REGRET = 0.02
+"""A market whose regret is over this share of its profit has not settled."""
+ENOUGH_AUCTIONS = 100
+"""An ad that responds to fewer chases their noise."""
+
+_MOST_ROWS = 3_000_000
+_USUAL_FEWEST, _FEWEST = 300, 30  # Auctions of a keyword.
 _CHUNK_ROWS = 30_000
-_CYCLE_TURNS = 3
-_CYCLE_REGRET = 0.02
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Settled:
     regret: float | None = None
     """What advertisers could still gain by changing bids one at a time, as a share of profit."""
     cycling_keywords: int | None = None
+    """Those whose ads are still outbidding each other, or dropping back, when the rounds end."""
 
 
 @dataclass(frozen=True)
@@ -41,38 +45,41 @@ class Markets:
 
     chunks: list[Batch]
     most_auctions: int
+    market: Ints
+    seen: Ints
+    """How many of the sample's auctions each ad bids in."""
     reacts: Bools
 
     @classmethod
     def of(cls, bench: Bench) -> Self:
         log, settings = bench.log, bench.study.settings.study
         market, traffic = log.table["market"].to_numpy(), log.markets["auctions"].to_numpy()
-        most = settings.adaptive_auctions
-        while (
-            most > _FEWEST_AUCTIONS
-            and np.minimum(traffic, most).sum() * log.rows / log.auctions > _MOST_ROWS
-        ):
-            most = most * 3 // 4
-        share = np.minimum(most / traffic, 1)[market]
+        sizes = sample_sizes(traffic, settings.adaptive_auctions, log.rows / log.auctions)
+        share = (sizes / traffic)[market]
 
         def sample(batch: Batch) -> pl.DataFrame:
-            weighted = batch.rows.with_columns(
-                weight=batch.floats("weight", 1.0) / share[batch.ad], market=market[batch.ad]
+            drawn = np.repeat(batch.draw, np.diff(batch.offsets)) < share[batch.ad]
+            kept = Batch(batch.rows.filter(drawn))
+            return kept.rows.with_columns(
+                weight=kept.floats("weight", 1.0) / share[kept.ad], market=market[kept.ad]
             )
-            return weighted.filter(np.repeat(batch.draw, np.diff(batch.offsets)) < share[batch.ad])
 
-        rows = pl.concat(log.batches(bench.study).map(sample)).sort(
-            "market", "lot", maintain_order=True
-        )
+        rows = pl.concat(log.batches(bench.study).map(sample))
+        rows = rows.sort("market", "lot", maintain_order=True)
         markets = rows["market"].to_numpy()
         cuts = np.unique(np.append(np.searchsorted(markets, markets[::_CHUNK_ROWS]), len(rows)))
-        chunks = [Batch(rows[first:end]) for first, end in pairwise(cuts.tolist())]
-        return cls(chunks, most, _reacts(log, settings.never_react, settings.seed))
+        return cls(
+            [Batch(rows[first:end]) for first, end in pairwise(cuts.tolist())],
+            int(sizes.max()),
+            market,
+            np.bincount(rows.filter(pl.col("bid") > 0)["ad"], minlength=len(market)),
+            _reacts(log, settings.never_react, settings.seed),
+        )
 
     def settle(self, bench: Bench, rules: Sequence[Rule]) -> list[Settled]:
-        """A rule whose scores are not straight lines in the bid gets its equilibrium instead."""
+        """Under a rule that chooses whole pages, those who react bid their values."""
         world, reacts = bench.world, self.reacts
-        moving = [rule for rule in rules if _responds(world, rule, self.chunks[0])]
+        scored = [rule for rule in rules if isinstance(world.policy(rule).rule, Ranker)]
 
         def settle_chunk(chunk: Batch) -> tuple[slice, list[Settlement]]:
             scene, ads = world.scene(chunk), slice(chunk.ad.min(), chunk.ad.max() + 1)
@@ -84,22 +91,50 @@ class Markets:
                     chunk.ad - ads.start,
                     reacts[ads],
                 )
-                for rule in moving
+                for rule in scored
             ]
 
         places, by_chunk = zip(*bench.study.mapper(settle_chunk, self.chunks), strict=True)
         found = {
-            rule: _joined(rule, places, parts, bench.log)
-            for rule, *parts in zip(moving, *by_chunk, strict=True)
+            rule: self._joined(rule, places, parts)
+            for rule, *parts in zip(scored, *by_chunk, strict=True)
         }
-        return [found.get(rule) or Settled(Scenario(rule, "equilibrium")) for rule in rules]
+        truthful = StandingBids(*np.array([~reacts, reacts], np.float64))
+        return [found.get(rule) or Settled(Scenario(rule, "adaptive", truthful)) for rule in rules]
+
+    def _joined(self, rule: Rule, places: Sequence[slice], parts: Sequence[Settlement]) -> Settled:
+        keep = np.ones(len(self.market))
+        share, profit, regret = np.zeros((3, len(self.market)))
+        for ads, part in zip(places, parts, strict=True):
+            keep[ads], share[ads] = part.bids.keep, part.bids.share
+            profit[ads], regret[ads] = part.profit * self.reacts[ads], part.regret
+        excess = regret - SETTLED_REGRET * (profit + regret)
+        return Settled(
+            Scenario(rule, "adaptive", StandingBids(self._filled(keep), self._filled(share))),
+            np.sum([part.path for part in parts], axis=0),
+            float(regret.sum() / max(profit.sum() + regret.sum(), 1e-300)),
+            int((np.bincount(self.market, excess) > 0).sum()),
+        )
+
+    def _filled(self, by_ad: Floats) -> Floats:
+        """An ad that the sample missed does as the others of its keyword do on average."""
+        weight = self.seen * self.reacts
+        total, count = (np.bincount(self.market, w)[self.market] for w in (by_ad * weight, weight))
+        missed = self.reacts & (self.seen == 0) & (count > 0)
+        return np.where(missed, total / np.maximum(count, 1), by_ad)
 
 
-def _responds(world: World, rule: Rule, batch: Batch) -> bool:
-    policy, scene = world.policy(rule), world.scene(batch.head(200))
-    return isinstance(policy.rule, Ranker) and responds(
-        policy.scoring(scene.auctions_for(Scenario(rule)), scene.users)
-    )
+def sample_sizes(traffic: Ints, most: int, rows_an_auction: float) -> Floats:
+    """How many auctions to take of each keyword: `most` of the busiest, if memory allows.
+
+    The others count for less in a total, and get fewer, by the square root of their traffic.
+    """
+    wanted = np.maximum(most * np.sqrt(traffic / traffic.max()), min(most, _USUAL_FEWEST))
+    while True:
+        sizes = np.minimum(np.maximum(wanted, _FEWEST), traffic)
+        if sizes.sum() * rows_an_auction <= _MOST_ROWS or wanted.max() <= _FEWEST:
+            return np.asarray(sizes)
+        wanted *= 0.9
 
 
 def _reacts(log: Catalogue, never: float, seed: int) -> Bools:
@@ -110,28 +145,5 @@ def _reacts(log: Catalogue, never: float, seed: int) -> Bools:
     digests = b"".join(
         hashlib.blake2b(f"{seed} {id_}".encode(), digest_size=4).digest() for id_ in ids
     )
-    return (np.frombuffer(digests, "<u4") / 2**32 >= never).take(log.table["advertiser"].to_numpy())
-
-
-def _joined(
-    rule: Rule, places: Sequence[slice], parts: Sequence[Settlement], log: Catalogue
-) -> Settled:
-    by_ad = np.zeros((5, len(log.table)))
-    by_ad[0] = 1.0
-    for ads, part in zip(places, parts, strict=True):
-        by_ad[:, ads] = (
-            part.bids.keep,
-            part.bids.share,
-            part.profit,
-            part.regret,
-            part.turns >= _CYCLE_TURNS,
-        )
-    profit, regret, turning = (
-        np.bincount(log.table["market"].to_numpy(), sums) for sums in by_ad[2:]
-    )
-    return Settled(
-        Scenario(rule, "adaptive", StandingBids(by_ad[0].copy(), by_ad[1].copy())),
-        np.sum([part.path for part in parts], axis=0),
-        float(regret.sum() / max(profit.sum() + regret.sum(), 1e-300)),
-        int(((turning > 0) & (regret > _CYCLE_REGRET * (profit + regret))).sum()),
-    )
+    lots: Floats = np.frombuffer(digests, "<u4") / 2**32
+    return lots.take(log.table["advertiser"].to_numpy()) >= never

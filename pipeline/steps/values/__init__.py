@@ -1,5 +1,7 @@
 """What a click is worth to each advertiser."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
 
@@ -14,13 +16,16 @@ from pipeline.steps.catalogue import CATALOGUE, Catalogue
 from pipeline.steps.clicks import CLICK_MODEL, Clicks
 from pipeline.steps.rule import LOGGED_RULE, LoggedRule
 from pipeline.steps.study import Step, Study
+from pipeline.steps.values.doubt import Doubt
 from pipeline.steps.values.method import MOSTLY_SNE, choose_method
 from pipeline.steps.values.result import Bound, Values
 from replay.arrays import Floats
 
 __all__ = ["VALUE_BOUNDS", "Bound", "Values"]
 
-_DOUBT = 2.6  # Standard errors of the click model, by which the bounds are widened.
+# Standard errors of the click model, by which the bounds are widened. In the lowest SNE the value
+# is at its upper bound, which therefore needs more room.
+_SNE_ERRORS, _MARGINAL_ERRORS = 2.6, 2.0
 _BOUNDS = ("value_low", "value_high", "value")
 
 
@@ -79,18 +84,12 @@ def _sne(
     """Varian's bounds by ad, and how well they hold by keyword and day."""
     policy, ads, market = rule.policy, len(log.table), log.table["market"].to_numpy()
     tick = price_tick(log.sample.floats("bid"))
-    by_ad = np.exp(
-        _DOUBT
-        * clicks.table["continuation_se"].fill_null(0.0).to_numpy()
-        * (not clicks.known_continuation)
-    )
-    by_slot = np.exp(_DOUBT * np.array([0.0, *(clicks.decay_se or [0.0])]))
+    doubt, sums = Doubt.of(clicks), np.zeros(())
 
     def bound(batch: Batch) -> tuple[Floats, pl.DataFrame]:
         auctions, firsts = rule.auctions(batch), batch.offsets[:-1]
-        slot = np.minimum(batch.ints("position"), len(by_slot) - 1)
-        doubt = by_ad[batch.ad] * np.where(slot > 0, by_slot[slot], by_slot.max())
-        bounds = value_bounds(auctions, clicks.users(batch, policy.slots), policy, doubt, tick)
+        users = clicks.users(batch, policy.slots)
+        bounds = value_bounds(auctions, users, policy, doubt.factor(batch, _SNE_ERRORS), tick)
         tests = pl.DataFrame(
             {
                 "market": market[batch.ad[firsts]],
@@ -101,20 +100,18 @@ def _sne(
             }
         )
         tests = tests.filter(pl.col("deviation").is_not_nan(), policy.pricing == "gsp")
-        return sum_bounds(batch.ad, bounds, batch.floats("weight", 1.0), ads), tests.group_by(
-            "market", "day"
-        ).sum()
+        return sum_bounds(batch.ad, bounds, batch.floats("weight", 1.0), ads), merge(tests)
 
-    sums, tests = np.zeros(()), None
-    for more, its_tests in log.batches(study).map(bound):
-        sums, tests = (
-            sums + more,
-            its_tests
-            if tests is None
-            else pl.concat([tests, its_tests]).group_by("market", "day").sum(),
-        )
-    assert tests is not None
-    tests = tests.sort("market", "day")
+    def merge(tests: pl.DataFrame) -> pl.DataFrame:
+        return tests.group_by("market", "day").sum()
+
+    def each_shards_tests() -> Iterator[pl.DataFrame]:
+        nonlocal sums
+        for more, tests in log.batches(study).map(bound):
+            sums = sums + more
+            yield tests
+
+    tests = add_up(each_shards_tests(), merge).sort("market", "day")
     named = tests.with_columns(
         log.markets["keyword"].gather(tests["market"]), day=pl.Series(log.days).gather(tests["day"])
     )
@@ -122,12 +119,17 @@ def _sne(
 
 
 def _curves(study: Study, log: Catalogue, rule: LoggedRule, clicks: Clicks) -> pl.DataFrame:
-    policy, mean_bid = rule.policy, log.table["bid"].to_numpy()
+    policy, mean_bid, doubt = rule.policy, log.table["bid"].to_numpy(), Doubt.of(clicks)
 
     def sums(batch: Batch) -> pl.DataFrame:
-        auctions = rule.auctions(batch)
+        auctions, users = rule.auctions(batch), clicks.users(batch, policy.slots)
+        # The more users read on, the fewer clicks a higher slot adds, and the more each costs.
+        doubted = {
+            "value_low": doubt.shifted(users, batch.ad, -_MARGINAL_ERRORS),
+            "value_high": doubt.shifted(users, batch.ad, _MARGINAL_ERRORS),
+        }
         stint = marginal.stints(batch.ad, auctions.bid, mean_bid)
-        return marginal.sum_curves(auctions, clicks.users(batch, policy.slots), policy, stint)
+        return marginal.sum_curves(auctions, users, policy, stint, doubted if doubt else None)
 
     return add_up(log.batches(study).map(sums), lambda rows: rows.group_by("stint").sum())
 

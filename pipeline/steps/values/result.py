@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from estimators.values.audit import Audit
-from estimators.values.marginal import stints
+from estimators.values.marginal import BANDS, stints
 from pipeline.steps.batch import Batch
 from pipeline.steps.results import Array, Figures, Result, Table
-from replay.arrays import Floats
+from replay.arrays import Floats, Ints
 
 Method = Literal["truthful", "sne", "marginal_cost"]
 Bound = Literal["value_low", "value", "value_high"]
@@ -40,12 +40,23 @@ class Values(Result):
         if self.method == "sne":
             inferred = np.fmax(self._filled[bound][batch.ad], bid)
         elif self.method == "marginal_cost" and len(self.markups):
-            found = np.searchsorted(
-                self.markups["stint"].to_numpy(), stints(batch.ad, bid, self.mean_bid)
-            )
-            inferred = bid * self._filled[bound][np.minimum(found, len(self.markups) - 1)]
+            inferred = bid * self._filled[bound][self._stint_rows(batch.ad, bid)]
         known = batch.floats("value")
         return np.where(np.isnan(known), inferred, known)
+
+    def _stint_rows(self, ad: Ints, bid: Floats) -> Ints:
+        """Most ads keep to one band of bids, and need no search."""
+        found = self._first_stints[ad]
+        several = np.flatnonzero(self._first_stints[ad + 1] - found > 1)
+        found[several] = np.searchsorted(
+            self.markups["stint"].to_numpy(), stints(ad[several], bid[several], self.mean_bid)
+        )
+        return np.minimum(found, len(self.markups) - 1)
+
+    @cached_property
+    def _first_stints(self) -> Ints:
+        starts = np.arange(len(self.table) + 1) * BANDS
+        return np.searchsorted(self.markups["stint"].to_numpy(), starts)
 
     @cached_property
     def _filled(self) -> dict[str, Floats]:
