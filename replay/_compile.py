@@ -1,6 +1,10 @@
 """The one place that sets numba's options."""
 
+import os
+import sys
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -19,7 +23,7 @@ def kernel(function: Function) -> Function:
     numba checks its cache against the kernel's own file only, so a kernel keeps the helpers and
     constants that it uses in that file. Division is unchecked, or loops would not vectorise.
     """
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return _cached(function)
 
 
 def inline(function: Function) -> Function:
@@ -29,8 +33,35 @@ def inline(function: Function) -> Function:
 
 def lean_kernel(function: Function) -> Function:
     """A kernel that allocates nothing, and so can skip counting references to its arrays."""
-    options = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
-    return cast(Function, numba.njit(**options)(function))
+    return _cached(function, _nrt=False)
+
+
+def _cached(function: Function, **options: bool) -> Function:
+    compile_ = partial(numba.njit, nogil=True, error_model="numpy", **options)
+    try:
+        compiled = compile_(cache=True)(function)
+    except RuntimeError:  # Neither the package nor the user's cache can be written to.
+        return cast(Function, compile_()(function))
+    if sys.platform != "win32" and hasattr(compiled, "_cache"):
+        for name in ("load_overload", "save_overload"):
+            setattr(
+                compiled._cache,
+                name,
+                partial(_locked, compiled._cache.cache_path, getattr(compiled._cache, name)),
+            )
+    return cast(Function, compiled)
+
+
+def _locked(folder: str, action: Callable[..., Any], *arguments: Any) -> Any:
+    """Two processes that save different versions of a kernel at once would pick one file name."""
+    import fcntl
+
+    with ExitStack() as held:
+        with suppress(OSError):
+            handle = os.open(folder, os.O_RDONLY)
+            held.callback(os.close, handle)
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        return action(*arguments)
 
 
 def lean_inline(function: Function) -> Function:

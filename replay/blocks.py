@@ -49,7 +49,7 @@ class Block:
         if not (scored and fits_lanes and all(scoring.proportional for scoring in scorings)):
             return self._one_by_one(auctions, users, scorings, group, groups)
         sums = self._together(
-            auctions, users, np.array([scoring.weight for scoring in scorings]), group, groups
+            auctions, users, [scoring.weight for scoring in scorings], group, groups
         )
         if not has_highest_sne(first, self.bidders):
             sums[-1] = sums[0]
@@ -71,7 +71,7 @@ class Block:
         return sums
 
     def _together(
-        self, auctions: Auctions, users: Users, weights: Floats, group: Ints, groups: int
+        self, auctions: Auctions, users: Users, weights: list[Floats], group: Ints, groups: int
     ) -> Floats:
         first = self.policies[0]
         terms = first.terms(auctions, at_values=self.bidders == "equilibrium")
@@ -88,11 +88,12 @@ class Block:
             for policy, weighing in zip(self.policies, self.weighings, strict=True)
         ]
         terms, parts = terms if by_row else replace(terms, reserve=auctions.floor), []
+        stacked = np.array(weights)
         for start in range(0, len(settings), lanes.LANES):
             some = settings[start : start + lanes.LANES]
             parts.append(np.zeros((groups, len(METRICS), len(some))))
             lanes.total(
-                terms, users, weights, some, charge_for(first, self.bidders), group, parts[-1]
+                terms, users, stacked, some, charge_for(first, self.bidders), group, parts[-1]
             )
         return np.concatenate(parts, axis=2).swapaxes(0, 1)
 
@@ -102,7 +103,7 @@ class Sweep(Block):
     """A block in which each weighing has one reserve score and many per-click reserves."""
 
     def _together(
-        self, auctions: Auctions, users: Users, weights: Floats, group: Ints, groups: int
+        self, auctions: Auctions, users: Users, weights: list[Floats], group: Ints, groups: int
     ) -> Floats:
         if auctions.sizes.max(initial=0) > sweep.MOST_CANDIDATES:
             return super()._together(auctions, users, weights, group, groups)
@@ -120,7 +121,7 @@ class Sweep(Block):
             group,
             groups,
         )
-        return sums.transpose(2, 0, 1, 3)[..., place, self.weighings]
+        return sums[..., place, self.weighings]
 
 
 def plan(policies: Sequence[Policy], bidders: Bidders) -> list[Block]:
@@ -144,9 +145,7 @@ def plan(policies: Sequence[Policy], bidders: Bidders) -> list[Block]:
     for family in families.values():
         sweeps = list(_sweeps(family, bidders))
         swept = {index for block in sweeps for index in block.indices}
-        runs = _runs(
-            [member for member in family if member[0] not in swept], by_reserve_score=False
-        )
+        runs = _runs([member for member in family if member[0] not in swept], for_sweep=False)
         rest = [(number, member) for number, run in enumerate(runs) for member in run]
         blocks += sweeps
         for start in range(0, len(rest), lanes.LANES):
@@ -161,12 +160,12 @@ def _sweeps(family: Numbered, bidders: Bidders) -> Iterator[Block]:
     """Runs that have the very same reserves share a sweep."""
     alike: dict[Hashable, list[Numbered]] = defaultdict(list)
     for whole in _runs(
-        [member for member in family if _can_sweep(member[1], bidders)], by_reserve_score=True
+        [member for member in family if _can_sweep(member[1], bidders)], for_sweep=True
     ):
         whole.sort(key=lambda member: member[1].reserve_price or 0.0)
         for start in range(0, len(whole), _MOST_RESERVES):
             run = whole[start : start + _MOST_RESERVES]
-            alike[tuple(policy.reserve_price for _, policy in run)].append(run)
+            alike[run[0][1].anchored, *(policy.reserve_price for _, policy in run)].append(run)
     for runs in alike.values():
         for start in range(0, len(runs), sweep.LANES):
             some = runs[start : start + sweep.LANES]
@@ -182,20 +181,17 @@ def _can_sweep(policy: Policy, bidders: Bidders) -> bool:
         or policy.credits
     )
     return not (
-        by_row
-        or policy.anchored
-        or charge_for(policy, bidders) == "first_price"
-        or policy.slots > sweep.MOST_SLOTS
+        by_row or charge_for(policy, bidders) == "first_price" or policy.slots > sweep.MOST_SLOTS
     )
 
 
-def _runs(members: Numbered, *, by_reserve_score: bool) -> list[Numbered]:
+def _runs(members: Numbered, *, for_sweep: bool) -> list[Numbered]:
     """The members of a family that give every candidate the same weight."""
     runs: dict[Hashable, Numbered] = defaultdict(list)
     for index, p in members:
-        runs[p.exponent, p.exponents, p.quality, by_reserve_score and p.reserve_score].append(
-            (index, p)
-        )
+        runs[
+            p.exponent, p.exponents, p.quality, for_sweep and (p.reserve_score, p.anchored)
+        ].append((index, p))
     return list(runs.values())
 
 

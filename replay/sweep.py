@@ -1,31 +1,49 @@
-"""Totals for every pair of a weighing and a per-click reserve, where scores ignore the reserve.
+"""Totals for every pair of a weighing and a per-click reserve, with a vector lane for each
+weighing.
 
-A reserve then only removes the lowest bids. So candidates enter in falling order of bid, and after
-each the page is that of all the reserves between its bid and the next. One page is built for each
-weighing, in a vector lane, however many reserves there are. It agrees with `ladder`.
+Candidates enter in falling order of bid, so that each reserve admits the first few. Where scores
+ignore the reserve, the page after each entrant is that of all the reserves between its bid and the
+next, and one page is built however many reserves there are. Anchored scores need a page for each
+reserve, and share only the sort and the weights. It agrees with `ladder`.
 
-All working rows lie in one array at fixed distances, and the number of slots is part of the
-kernel's type, so that the compiler unrolls the loops over slots and vectorises those over lanes.
+Only scores are sorted. Each carries its candidate's number in its lowest bits, by which the rest is
+looked up. The number of slots is part of the kernel's type, so that the page stays in registers.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from replay._compile import aligned_zeros, fused, larger, lean_inline, lean_kernel, smaller
+from replay._compile import aligned_zeros, lean_inline, lean_kernel
+from replay._vector import (
+    TAGS,
+    WIDTH,
+    Vector,
+    by_tag,
+    floor,
+    gather,
+    larger,
+    load,
+    registers,
+    smaller,
+    spread,
+    store,
+    tagged,
+    where,
+)
 from replay.arrays import NOISE, Floats, Ints
 from replay.terms import Billing, Terms
 from replay.users import Users
 
 LANES = 16
 MOST_SLOTS = 8
-MOST_CANDIDATES = 64
+MOST_CANDIDATES = TAGS
 
-_DEPTH = MOST_SLOTS + 1
-# The working rows: the page, what follows from it, and single rows.
-_SCORE, _PER_SCORE, _CTR, _VALUE, _ON, _CLICKED, _PRICE, _BID, _KEPT = range(0, 9 * _DEPTH, _DEPTH)
-_ENTRANT, _RESERVE_SCORE, _SO_FAR, _GAINED, _ROWS = (9 * _DEPTH + step for step in (0, 1, 2, 5, 8))
-_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST = range(5)
+_TINY = 1e-280  # A score of 0 counts as this, so that ties among such scores can be broken.
+_WEIGHT, _PER_SCORE, _CTR, _VALUE, _CONTINUATION, _ENTRY = range(0, 6 * WIDTH, WIDTH)
+_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST = range(0, 5 * WIDTH, WIDTH)
 
 
 class _Rows(NamedTuple):
@@ -36,57 +54,53 @@ class _Rows(NamedTuple):
     """(weighing × row)."""
 
 
+class _Page(NamedTuple):
+    """A vector for each slot. A score of 0 is an empty slot, and the last only sets a price."""
+
+    score: Vector
+    per_score: Vector
+    clicks: Vector
+    continuation: Vector
+    bid: Vector
+    price: Vector
+    totals: Vector
+    """Not by slot: the page's clicks, impressions and welfare."""
+
+
 def total(
     terms: Terms,
     users: Users,
-    weights: Floats,
+    weights: Sequence[Floats],
     reserve_scores: Floats,
     reserves: Floats,
     truthful: bool,
     group: Ints,
     groups: int,
 ) -> Floats:
-    """(group × reserve × metric × lane), for falling `reserves`, and lanes of `weights` and
-    `reserve_scores`.
-    """
-    auctions, lanes = terms.auctions, len(weights)
-    work = aligned_zeros(_ROWS * LANES)
-    work.reshape(-1, LANES)[_ENTRANT] = 1.0
-    work.reshape(-1, LANES)[_RESERVE_SCORE] = np.inf  # Nobody enters a spare lane.
-    work.reshape(-1, LANES)[_RESERVE_SCORE, :lanes] = reserve_scores
-    sums = aligned_zeros(groups * len(reserves) * 5 * LANES).reshape(
-        groups, len(reserves), 5, LANES
-    )
+    """(metric × group × reserve × weighing), for falling `reserves`."""
+    auctions, lanes, widest = terms.auctions, len(weights), terms.auctions.sizes.max(initial=0)
+    spare = -lanes % WIDTH
+    shape = (groups, (lanes + spare) // WIDTH, len(reserves), 5, WIDTH)
+    sums = aligned_zeros(math.prod(shape)).reshape(shape)
     _total(
         auctions.offsets,
-        _Rows(terms.bid, users.ctr, auctions.value, weights),
+        _Rows(terms.bid, users.ctr, auctions.value, np.array([*weights, *[weights[0]] * spare])),
         users.continuation if users.position_effects is None else None,
         tuple(users.effects(terms.slots).tolist()),
         tuple(users.decay(terms.slots).tolist()) if truthful else None,
+        np.append(reserve_scores, np.zeros(spare)) / (1 + NOISE),
         reserves,
+        terms.anchored,
         terms.billing.increment,
         terms.billing if terms.billing.scale else None,
         auctions.weight,
         group,
-        work,
-        np.empty(auctions.sizes.max(initial=0), np.int64),
-        sums.reshape(groups, -1),
+        aligned_zeros(_ENTRY * widest),
+        np.empty(widest, np.int64),
+        sums,
     )
-    # For these, each reserve holds only what its page has over that of the reserve before.
-    sums[:, :, _CLICKS:_HIGHEST] = sums[:, :, _CLICKS:_HIGHEST].cumsum(1)
-    return sums[..., :lanes]
-
-
-@lean_inline
-def _at(row: int, lane: int) -> np.uint64:
-    # Unsigned, so that compiled code does not test the index for wrap-around.
-    return np.uint64(row * LANES + lane)
-
-
-@lean_inline
-def _select(condition: bool, yes: float, no: float) -> float:
-    # As arguments both values are loaded first, which leaves nothing to branch around.
-    return yes if condition else no
+    sums[:, :, :, 1:4] = sums[:, :, :, 1:4].cumsum(2)  # These held each reserve's gain on the last.
+    return sums.transpose(3, 0, 2, 1, 4).reshape(5, groups, len(reserves), -1)[..., :lanes]
 
 
 @lean_inline
@@ -101,151 +115,120 @@ def _by_bid(bid: Floats, first: int, end: int, order: Ints) -> None:
 
 
 @lean_inline
-def _swap(work: Floats, row: int, p: int, wins: bool, carried: float) -> float:
-    holder = work[_at(row, p)]
-    work[_at(row, p)] = _select(wins, carried, holder)
-    return _select(wins, holder, carried)
+def _add(totals: Floats, start: int, amount: Vector) -> None:
+    store(totals, start, load(totals, start) + amount)
 
 
 @lean_inline
-def _enter(
-    work: Floats, slots: int, rows: _Rows, continuation: Floats | None, row: int, markdown: float
-) -> bool:
-    """Sort a candidate into every lane's page, and tell whether it reached any."""
-    bid, reached = rows.bid[row], 0
-    for p in range(len(rows.weights)):
-        work[_at(_ENTRANT, p)] = rows.weights[np.uint64(p), np.uint64(row)]
-    for p in range(LANES):
-        score = work[_at(_ENTRANT, p)] * bid * (1 + NOISE)
-        reached += (score > work[_at(_SCORE + slots, p)]) & (score >= work[_at(_RESERVE_SCORE, p)])
-    if not reached:
-        return False
-    its_ctr, its_value = rows.ctr[row], rows.value[row]
-    its_on = 1.0 if continuation is None else continuation[row]
-    for p in range(LANES):
-        weight = work[_at(_ENTRANT, p)]
-        score = _select(
-            weight * bid * (1 + NOISE) >= work[_at(_RESERVE_SCORE, p)], weight * bid * markdown, 0.0
-        )
-        per_score, ctr, value, on = 1 / weight, its_ctr, its_value, its_on
-        for slot in range(slots):
-            holder = work[_at(_SCORE + slot, p)]
-            wins = score > holder
-            work[_at(_SCORE + slot, p)], score = larger(holder, score), smaller(holder, score)
-            per_score = _swap(work, _PER_SCORE + slot, p, wins, per_score)
-            ctr = _swap(work, _CTR + slot, p, wins, ctr)
-            value = _swap(work, _VALUE + slot, p, wins, value)
-            if continuation is not None:
-                on = _swap(work, _ON + slot, p, wins, on)
-        work[_at(_SCORE + slots, p)] = larger(work[_at(_SCORE + slots, p)], score)
-    return True
-
-
-@lean_inline
-def _billed(price: float, billing: Billing | None) -> float:
+def _billed(price: Vector, billing: Billing | None) -> Vector:
     if billing is None:
         return price
-    return float(np.floor(price * billing.scale + billing.shift) * (1 / billing.per_unit))
+    return floor(price * billing.scale + billing.shift) * (1 / billing.per_unit)
 
 
 @lean_inline
-def _read_page(
-    work: Floats,
-    totals: Floats,
-    reserve: int,
-    count: float,
+def _describe(
+    table: Floats, entrant: int, rows: _Rows, continuation: Floats | None, row: int, first_lane: int
+) -> None:
+    start, weight = (
+        entrant * _ENTRY,
+        gather(rows.weights, first_lane * len(rows.bid) + row, len(rows.bid)),
+    )
+    store(table, start + _WEIGHT, weight)
+    store(table, start + _PER_SCORE, spread(1.0) / weight)
+    store(table, start + _CTR, spread(rows.ctr[row]))
+    store(table, start + _VALUE, spread(rows.value[row]))
+    if continuation is not None:
+        store(table, start + _CONTINUATION, spread(continuation[row]))
+
+
+@lean_inline
+def _read(
+    page: _Page,
+    table: Floats,
     effects: tuple[float, ...],
-    decay: tuple[float, ...] | None,
     continuation: Floats | None,
-    increment: float,
-    billing: Billing | None,
+    anchor: float,
+    count: float,
+    sums: Floats,
+    start: int,
 ) -> None:
-    """Work out each slot's clicks and price before any reserve, and add the page's gains."""
-    slots = len(effects)
-    for p in range(LANES):
-        reach, page_clicks, shown, welfare = count, 0.0, 0.0, 0.0
-        for slot in range(slots):
-            score, below, per_score = (
-                work[_at(_SCORE + slot, p)],
-                work[_at(_SCORE + slot + 1, p)],
-                work[_at(_PER_SCORE + slot, p)],
-            )
-            clicks = _select(score > 0, reach * effects[slot] * work[_at(_CTR + slot, p)], 0.0)
-            page_clicks, shown = page_clicks + clicks, shown + _select(score > 0, count, 0.0)
-            welfare += clicks * work[_at(_VALUE + slot, p)]
-            work[_at(_CLICKED + slot, p)], work[_at(_BID + slot, p)] = clicks, score * per_score
-            least = work[_at(_RESERVE_SCORE, p)] * per_score
-            if decay is None:
-                work[_at(_PRICE + slot, p)] = _billed(
-                    larger(least, _select(below > 0, below * per_score + increment, 0.0)), billing
-                )
-            else:
-                on = 1.0 if continuation is None else work[_at(_ON + slot + 1, p)]
-                work[_at(_PRICE + slot, p)], work[_at(_KEPT + slot, p)] = (
-                    least,
-                    _select(below > 0, decay[slot] * on, 1.0),
-                )
-            if continuation is not None:
-                reach *= work[_at(_ON + slot, p)]
-        work[_at(_GAINED, p)] = page_clicks - work[_at(_SO_FAR, p)]
-        work[_at(_GAINED + 1, p)] = shown - work[_at(_SO_FAR + 1, p)]
-        work[_at(_GAINED + 2, p)] = welfare - work[_at(_SO_FAR + 2, p)]
-        work[_at(_SO_FAR, p)], work[_at(_SO_FAR + 1, p)], work[_at(_SO_FAR + 2, p)] = (
-            page_clicks,
-            shown,
-            welfare,
+    """Find who holds each slot, and add what the page has gained since the last reserve."""
+    reach, clicks, shown, welfare = spread(count), spread(0.0), spread(0.0), spread(0.0)
+    for slot in range(len(effects)):
+        score = page.score[slot]
+        page.per_score[slot] = by_tag(table, _PER_SCORE, _ENTRY, score)
+        page.bid[slot] = score * page.per_score[slot] + anchor
+        page.clicks[slot] = where(
+            score > 0.0, reach * by_tag(table, _CTR, _ENTRY, score) * effects[slot], 0.0
         )
-    for p in range(3 * LANES):
-        totals[_at(5 * reserve + _CLICKS, p)] += work[_at(_GAINED, p)]
+        clicks, shown = clicks + page.clicks[slot], shown + where(score > 0.0, count, 0.0)
+        welfare = welfare + page.clicks[slot] * by_tag(table, _VALUE, _ENTRY, score)
+        if continuation is not None:
+            page.continuation[slot] = by_tag(table, _CONTINUATION, _ENTRY, score)
+            reach = reach * page.continuation[slot]
+    _add(sums, start + _CLICKS, clicks - page.totals[0])
+    _add(sums, start + _IMPRESSIONS, shown - page.totals[1])
+    _add(sums, start + _WELFARE, welfare - page.totals[2])
+    page.totals[0], page.totals[1], page.totals[2] = clicks, shown, welfare
 
 
 @lean_inline
-def _charge(work: Floats, totals: Floats, slots: int, reserve: int, least: float) -> None:
-    for p in range(LANES):
-        revenue = 0.0
-        for slot in range(slots):
-            revenue += work[_at(_CLICKED + slot, p)] * smaller(
-                larger(least, work[_at(_PRICE + slot, p)]), work[_at(_BID + slot, p)]
-            )
-        totals[_at(5 * reserve + _REVENUE, p)] += revenue
-
-
-@lean_inline
-def _charge_truthfully(
-    work: Floats,
-    totals: Floats,
+def _price(
+    page: _Page,
     slots: int,
-    reserve: int,
-    reserve_price: float,
+    reserve_score: Vector,
+    anchor: float,
     increment: float,
     billing: Billing | None,
 ) -> None:
-    """Each ad climbs from the bottom of the page.
+    """Each slot's second price, were there no per-click reserve."""
+    for slot in range(slots):
+        per_score, below = page.per_score[slot], page.score[slot + 1]
+        by_rival = where(below > 0.0, below * per_score + (anchor + increment), 0.0)
+        page.price[slot] = _billed(larger(reserve_score * per_score + anchor, by_rival), billing)
 
-    In the highest SNE, each rung is one rival higher.
-    """
-    for p in range(LANES):
-        lowest = highest = 0.0
-        for slot in range(slots):
-            per_score = work[_at(_PER_SCORE + slot, p)]
-            low = high = least = larger(reserve_price, work[_at(_PRICE + slot, p)])
-            rung = _select(
-                work[_at(_SCORE + slots, p)] > 0,
-                larger(least, work[_at(_SCORE + slots, p)] * per_score + increment),
-                least,
-            )
-            for step in range(slots):
-                place = slots - 1 - step
-                if place >= slot:
-                    score, kept = work[_at(_SCORE + place, p)], work[_at(_KEPT + place, p)]
-                    above = larger(least, fused(score, per_score, increment))
-                    low, high = fused(kept, low - rung, rung), fused(kept, high - above, above)
-                    rung = above
-            clicks, bid = work[_at(_CLICKED + slot, p)], work[_at(_BID + slot, p)]
-            lowest += clicks * smaller(_billed(low, billing), bid)
-            highest += clicks * smaller(_billed(high, billing), bid)
-        totals[_at(5 * reserve + _REVENUE, p)] += lowest
-        totals[_at(5 * reserve + _HIGHEST, p)] += highest
+
+@lean_inline
+def _second_prices(page: _Page, slots: int, reserve: Vector) -> Vector:
+    revenue = spread(0.0)
+    for slot in range(slots):
+        revenue = revenue + page.clicks[slot] * smaller(
+            larger(page.price[slot], reserve), page.bid[slot]
+        )
+    return revenue
+
+
+@lean_inline
+def _truthful_prices(
+    page: _Page,
+    decay: tuple[float, ...],
+    continuation: Floats | None,
+    reserve_score: Vector,
+    reserve: float,
+    anchor: float,
+    increment: float,
+    billing: Billing | None,
+) -> tuple[Vector, Vector]:
+    """The revenue of the lowest SNE, and of the highest, where each rung is one rival higher."""
+    slots, lowest, highest = len(decay), spread(0.0), spread(0.0)
+    for slot in range(slots):
+        per_score = page.per_score[slot]
+        low = high = least = larger(reserve_score * per_score + anchor, reserve)
+        rung = larger(least, page.score[slots] * per_score + (anchor + increment))
+        for step in range(slots):
+            place = slots - 1 - step
+            if place >= slot:
+                kept = spread(decay[place])
+                if continuation is not None and step:
+                    kept = kept * page.continuation[place + 1]
+                kept = where(page.score[place + 1] > 0.0, kept, 1.0)
+                above = larger(least, page.score[place] * per_score + (anchor + increment))
+                low, high = kept * (low - rung) + rung, kept * (high - above) + above
+                rung = above
+        lowest = lowest + page.clicks[slot] * smaller(_billed(low, billing), page.bid[slot])
+        highest = highest + page.clicks[slot] * smaller(_billed(high, billing), page.bid[slot])
+    return lowest, highest
 
 
 @lean_kernel
@@ -255,51 +238,87 @@ def _total(
     continuation: Floats | None,
     effects: tuple[float, ...],
     decay: tuple[float, ...] | None,
+    reserve_scores: Floats,
     reserves: Floats,
+    anchored: bool,
     increment: float,
     billing: Billing | None,
     auction_weight: Floats,
     group: Ints,
-    work: Floats,
+    table: Floats,
     order: Ints,
     sums: Floats,
 ) -> None:
-    slots = len(effects)
+    slots, vectors = len(effects), sums.shape[1]
+    page = _Page(
+        registers(), registers(), registers(), registers(), registers(), registers(), registers()
+    )
     for auction in range(len(offsets) - 1):
-        first, end, totals = offsets[auction], offsets[auction + 1], sums[group[auction]]
-        for p in range((slots + 1) * LANES):
-            work[_at(_SCORE, p)] = 0.0
-        for p in range(3 * LANES):
-            work[_at(_SO_FAR, p)] = 0.0
+        first, end = offsets[auction], offsets[auction + 1]
         _by_bid(rows.bid, first, end, order)
-        entered, is_new, is_empty = 0, False, True
-        for reserve in range(len(reserves)):
-            while (
-                entered < end - first
-                and 0 < rows.bid[order[entered]] * (1 + NOISE) >= reserves[reserve]
-            ):
-                # Later rows are marked down a little more, which breaks ties.
-                row = order[entered]
-                is_new |= _enter(work, slots, rows, continuation, row, 1 - NOISE * (row - first))
-                entered += 1
-            if is_new:
-                _read_page(
-                    work,
-                    totals,
-                    reserve,
-                    auction_weight[auction],
-                    effects,
-                    decay,
-                    continuation,
-                    increment,
-                    billing,
-                )
-                is_new = is_empty = False
-            if is_empty:
-                continue
-            if decay is None:
-                _charge(work, totals, slots, reserve, _billed(reserves[reserve], billing))
-            else:
-                _charge_truthfully(
-                    work, totals, slots, reserve, reserves[reserve], increment, billing
-                )
+        for vector in range(vectors):
+            for entrant in range(end - first):
+                _describe(table, entrant, rows, continuation, order[entrant], vector * WIDTH)
+            reserve_score, admitted = load(reserve_scores, vector * WIDTH), 0
+            page.totals[0] = page.totals[1] = page.totals[2] = spread(0.0)
+            for number, reserve in enumerate(reserves):
+                anchor, entered = reserve * anchored, 0 if anchored else admitted
+                while (
+                    admitted < end - first
+                    and 0 < rows.bid[order[admitted]] * (1 + NOISE) >= reserve
+                ):
+                    admitted += 1
+                if not admitted:
+                    continue
+                if not entered:
+                    for slot in range(slots + 1):
+                        page.score[slot] = spread(0.0)
+                for entrant in range(entered, admitted):
+                    row = order[np.uint64(entrant)]
+                    bid = rows.bid[np.uint64(row)]
+                    score = (
+                        load(table, entrant * _ENTRY)
+                        * (bid - anchor if bid - anchor > bid * NOISE else 0.0)
+                        + _TINY
+                    )
+                    # Later rows are marked down a little more, which breaks ties.
+                    marked = tagged(score * (1 - NOISE * (row - first)), entrant)
+                    score = where(score >= reserve_score, marked, 0.0)
+                    for slot in range(slots + 1):
+                        page.score[slot], score = (
+                            larger(page.score[slot], score),
+                            smaller(page.score[slot], score),
+                        )
+                start = ((group[auction] * vectors + vector) * len(reserves) + number) * 5 * WIDTH
+                if entered < admitted:
+                    _read(
+                        page,
+                        table,
+                        effects,
+                        continuation,
+                        anchor,
+                        auction_weight[auction],
+                        sums,
+                        start,
+                    )
+                    if decay is None:
+                        _price(page, slots, reserve_score, anchor, increment, billing)
+                if decay is None:
+                    _add(
+                        sums,
+                        start + _REVENUE,
+                        _second_prices(page, slots, _billed(spread(reserve), billing)),
+                    )
+                else:
+                    lowest, highest = _truthful_prices(
+                        page,
+                        decay,
+                        continuation,
+                        reserve_score,
+                        reserve,
+                        anchor,
+                        increment,
+                        billing,
+                    )
+                    _add(sums, start + _REVENUE, lowest)
+                    _add(sums, start + _HIGHEST, highest)

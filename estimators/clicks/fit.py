@@ -18,7 +18,7 @@ from replay.arrays import Floats
 
 Model = TypeVar("Model", bound=ClickModel)
 
-_LINE_SD = np.array([5.0, 1.0])  # Keeps the line finite when, say, nobody reads on after a click.
+_LINE_SD = np.array([5.0, 1.0, 0.3])  # Keeps it finite if, say, nobody reads on after a click.
 # Each is the largest remaining gradient, in standard errors.
 _ROUGH, _CONVERGED, _POLISHED = 0.2, 0.05, 0.01
 _STEPS = 12  # Between passes that measure the curvature afresh.
@@ -88,8 +88,8 @@ class _Problem(Generic[Model]):
         self.model, self.pages, self.ads, self.prior = start, pages, ads, prior
         together = ads.keyword if start.ads_interact else np.arange(count)
         self.blocks = lay_out(together, self.views, logits)
-        self.line_mean = np.zeros((2, logits))
-        self.line_mean[:, 0] = -2.0, 1.0  # Click chances are expected to follow quality.
+        self.line_mean = np.zeros((len(_LINE_SD), logits))
+        self.line_mean[:2, 0] = -2.0, 1.0  # Click chances are expected to follow quality.
         self._by_features = np.zeros(count)
         self._last_pass: tuple[Floats, list[Floats]] = np.empty(0), []
         self._measure()
@@ -151,7 +151,7 @@ class _Problem(Generic[Model]):
         ads, shared, line = np.split(point, [model.ads.size, model.ads.size + len(model.shared)])
         return (
             replace(model, ads=ads.reshape(model.ads.shape), shared=shared),
-            replace(self.prior, line=line.reshape(2, -1)),
+            replace(self.prior, line=line.reshape(len(_LINE_SD), -1)),
         )
 
     def _loss(self, model: Model, prior: Prior) -> tuple[float, Floats]:

@@ -28,12 +28,18 @@ class Ads:
     """Indicators and standardised numbers."""
     position: Floats | None = None
     """Where a log has no quality, the ad's usual position, which stands in for it."""
+    log_bid: Floats | None = None
+    """Ads that bid more may be clicked more than their quality says.
+
+    Left out, that would bias every policy that leans on the bid.
+    """
 
     @cached_property
     def basis(self) -> Floats:
         """The columns that the prior's mean is linear in."""
         standing = self.log_quality if self.position is None else -np.log(self.position)
-        return np.column_stack([np.ones(len(standing)), standing - standing.mean()])
+        bid = np.zeros(len(standing)) if self.log_bid is None else self.log_bid
+        return np.column_stack([np.ones(len(bid)), standing - standing.mean(), bid - bid.mean()])
 
     def groups(self) -> list[Ints]:
         """Labels whose ads share pages, and may share a click chance."""
@@ -43,7 +49,7 @@ class Ads:
 
 @dataclass(frozen=True)
 class Prior:
-    """An ad's logits are normal around a line in its quality, with these spreads."""
+    """An ad's logits are normal around a line in its quality and bid, with these spreads."""
 
     line: Floats
     offset: Floats
@@ -58,7 +64,7 @@ class Prior:
     def usual(cls, logits: Floats) -> Self:
         """Around the mean of these (ad × logit) values."""
         count, each = logits.shape
-        line = np.array([logits.mean(0), np.zeros(each)])
+        line = np.array([logits.mean(0), *np.zeros((2, each))])
         return cls(line, np.zeros(count), np.full(each, USUAL_SPREAD))
 
     def mean(self, ads: Ads) -> Floats:

@@ -62,16 +62,17 @@ def cases(setting, pricing):
             yield *awkward_market(rng, kind, coarse=coarse), policies
 
 
-@pytest.mark.parametrize(("pricing", "bidders"), [("gsp", "fixed"), ("gsp", "equilibrium")])
+@pytest.mark.parametrize("bidders", ["fixed", "equilibrium"])
+@pytest.mark.parametrize("ranker", ["score", "anchored"])
 @pytest.mark.parametrize("setting", ["plain", "increment", "round_up", "round_nearest"])
-def test_a_sweep_of_reserves_equals_the_reference(setting, pricing, bidders):
-    for auctions, users, (*_, like) in cases(setting, pricing):
-        if like.slots == 2:
+def test_a_sweep_of_reserves_equals_the_reference(setting, ranker, bidders):
+    for auctions, users, (*_, like) in cases(setting, "gsp"):
+        if like.slots == 2 or (like.slots == 1 and setting != "plain"):  # Each is a compilation.
             continue
         policies = [
             replace(
                 like,
-                ranker="score",
+                ranker=ranker,
                 keep_floors=False,
                 exponent=exponent,
                 reserve_score=score,

@@ -21,6 +21,15 @@ def describe_ads(ads: pl.DataFrame, *, by_position: bool) -> Ads:
         _codes(ads["keyword"]),
         features if features.nnz else None,
         ads["position"].fill_null(strategy="max").to_numpy() if by_position else None,
+        # Rounded, as the fit must start from the very same numbers in any row order.
+        ads.select(
+            pl.when(pl.col("bid") > 0)
+            .then(pl.col("bid").log().round(3))
+            .fill_null(strategy="min")
+            .fill_null(0.0)
+        )
+        .to_series()
+        .to_numpy(),
     )
 
 
