@@ -98,7 +98,10 @@ class _Search:
             self.reserve_prices,
             self.reserve_scores,
             self.billings,
-            self.exponents, self.others, self.roundings)
+            self.exponents,
+            self.others,
+            self.roundings,
+        )
         for _ in range(4):
             before = rule
             for move in moves:
@@ -216,7 +219,12 @@ class _Search:
             [*_around(level, 10 ** (np.floor(np.log10(level)) - 1))[:3], level] if level else [0.0],
             list(self._billings_for(rule.billing.surcharge)),
         ):
-            yield {"exponent": exponent, "reserve_price": reserve, "reserve_score": float(score), **billing}
+            yield {
+                "exponent": exponent,
+                "reserve_price": reserve,
+                "reserve_score": float(score),
+                **billing,
+            }
 
     def others(self, rule: Policy) -> Iterator[Change]:
         yield {"ranker": "score" if rule.anchored else "anchored"}
@@ -282,7 +290,9 @@ class _Search:
                     auctions.bid - (guess.reserves(auctions) if anchor is None else anchor), 1e-300
                 )
             )
-            return np.asarray((excess[upper] - excess[lower] + exponents[:, None] * gap >= -1e-12).sum(1))
+            return np.asarray(
+                (excess[upper] - excess[lower] + exponents[:, None] * gap >= -1e-12).sum(1)
+            )
 
         counts = np.array([in_order(anchor) for anchor in anchors])
         row, column = np.unravel_index(counts.argmax(), counts.shape)

@@ -9,6 +9,7 @@ import polars as pl
 
 from estimators import lifts
 from pipeline import publish
+from pipeline.cluster import mapper_for
 from pipeline.errors import InputError
 from pipeline.logs.ingest import ingest
 from pipeline.logs.schema import COLUMNS, extra
@@ -77,7 +78,11 @@ def backtest(
         )
     if split.column:
         settings = settings.changed("input", keep=[*settings.input.keep, split.column])
-    with publish.staged(out) as staging, publish.scratch(staging) as scratch:
+    with (
+        publish.staged(out) as staging,
+        publish.scratch(out.resolve()) as scratch,
+        mapper_for(settings.cluster.scheduler, scratch) as mapper,
+    ):
         with progress.stage("Reading the logs"):
             whole = Study(settings, Store(scratch / "whole"))
             ingest(settings, whole.store, output=out)
@@ -100,6 +105,7 @@ def backtest(
                         "control's. If the treatment changed it, name the treatment under "
                         "[[policies]]."
                     )
+        control.mapper = progress.watching(mapper)
         for step in FRONTIER.lineage():
             with progress.stage(step.doing):
                 warnings += control.run(step).warnings

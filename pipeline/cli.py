@@ -32,6 +32,10 @@ ClickLogs = Annotated[
     typer.Option("--clicks", metavar="PATH", help="A separate click log. May be repeated."),
 ]
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML config.")]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine's cores."),
+]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 
 
@@ -49,9 +53,17 @@ def demo(out: Out = Path("out/demo")) -> None:
 
 
 @app.command()
-def run(out: Out, logs: Logs = None, clicks: ClickLogs = None, config: Config = None) -> None:
+def run(
+    out: Out,
+    logs: Logs = None,
+    clicks: ClickLogs = None,
+    config: Config = None,
+    scheduler: Scheduler = None,
+) -> None:
     """Run the whole study on auction logs."""
-    _study(_settings(config, logs, clicks), out, _progress())
+    _study(
+        _settings(config, logs, clicks).changed("cluster", scheduler=scheduler), out, _progress()
+    )
 
 
 @app.command("fit-clicks")
@@ -68,11 +80,16 @@ def fit_clicks(
     ] = None,
     clicks: ClickLogs = None,
     config: Config = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Fit the click model alone. It needs no bids."""
     from pipeline.run import run_click_fit
 
-    settings = _settings(config, logs, clicks).changed("clicks", model=model)
+    settings = (
+        _settings(config, logs, clicks)
+        .changed("clicks", model=model)
+        .changed("cluster", scheduler=scheduler)
+    )
     fitted = run_click_fit(settings, out, test or (), _progress())
     _warn(fitted.warnings)
     print(f"\nModel: {fitted.name}")
@@ -199,6 +216,9 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except OSError as error:
+        print(f"Error: {error}. Earlier output is as it was.", file=sys.stderr)
+        sys.exit(1)
 
 
 def _settings(config: Path | None, logs: list[str] | None, clicks: list[str] | None) -> "Settings":

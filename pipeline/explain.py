@@ -40,7 +40,7 @@ def explain(
     bidders: Bidders = "fixed",
 ) -> Explanation:
     """`policy` is a name or number in frontier.csv, and `changes` are `key=value` on top of it."""
-    study = Study.stored(Store(out / STORE), RECOMMENDATION)
+    study = Study.finished(Store(out / STORE))
     number = _number(study, policy, has_changes=bool(changes))
     if bidders == "adaptive" and (
         changes or number not in study[ADAPTIVE].table.get_column("number", default=pl.Series())

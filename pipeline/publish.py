@@ -1,30 +1,49 @@
-"""Put finished files in place, so that a failed run leaves earlier output whole."""
+"""Put finished files in place, so that a failed or killed run leaves earlier output whole."""
 
+import ctypes
+import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from pipeline.errors import InputError
+
+_SCRATCH, _HELD = ".scratch-", ".held"
+_AT_FDCWD, _EXCHANGE = -100, 2
 
 
 @contextmanager
 def scratch(folder: Path) -> Iterator[Path]:
-    """A temporary folder inside `folder`, from which a rename cannot cross file systems."""
+    """A temporary folder inside `folder`, from which a rename cannot cross file systems.
+
+    It is locked while in use, so that any that a killed process left can be told apart and removed.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        temporary = Path(tempfile.mkdtemp(prefix=".scratch-", dir=folder))
+        with FileLock(folder / ".lock"):
+            for abandoned in folder.glob(f"{_SCRATCH}*"):
+                with suppress(Timeout, OSError), FileLock(abandoned / _HELD, timeout=0):
+                    shutil.rmtree(abandoned, ignore_errors=True)
+            temporary = Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=folder))
+            held = FileLock(temporary / _HELD, thread_local=False)
+            held.acquire()
     except OSError as error:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror}. Choose another folder."
         ) from error
     try:
-        yield temporary
+        (temporary / "work").mkdir()
+        yield temporary / "work"
     finally:
-        shutil.rmtree(temporary, ignore_errors=True)
+        shutil.rmtree(temporary / "work", ignore_errors=True)
+        with suppress(OSError), FileLock(folder / ".lock"):
+            held.release()
+            shutil.rmtree(temporary, ignore_errors=True)
 
 
 @contextmanager
@@ -36,23 +55,24 @@ def staged(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
     """
     existed = folder.exists()
     try:
-        with scratch(folder) as temporary:
-            new, old = temporary / "new", temporary / "old"
-            new.mkdir()
-            old.mkdir()
+        with scratch(folder) as new:
             yield new
             with FileLock(folder / ".lock"):
                 for name in replacing:
                     if not (new / name).exists():
                         (folder / name).unlink(missing_ok=True)
                 for entry in sorted(new.iterdir(), key=Path.is_file):
-                    if (folder / entry.name).is_dir():
-                        (folder / entry.name).rename(old / entry.name)
-                    entry.replace(folder / entry.name)
+                    _put(entry, folder / entry.name)
     finally:
-        if not existed:
-            with suppress(OSError):
-                folder.rmdir()  # Succeeds only if nothing was published.
+        with suppress(OSError):
+            if not existed and {entry.name for entry in folder.iterdir()} <= {".lock"}:
+                shutil.rmtree(folder)
+
+
+def remove(entry: Path) -> None:
+    """A folder is first moved out of sight, so that nobody finds half of it."""
+    with scratch(entry.parent) as bin_:
+        entry.rename(bin_ / entry.name)
 
 
 def refuse_to_replace(folder: Path, names: Iterable[str]) -> None:
@@ -63,3 +83,24 @@ def refuse_to_replace(folder: Path, names: Iterable[str]) -> None:
                 f"{folder / name} would be replaced, and no earlier run of this command wrote it. "
                 "Move it, or choose another --out."
             )
+
+
+def _put(entry: Path, target: Path) -> None:
+    if target.is_dir() and not target.is_symlink():
+        if _exchanged(entry, target):
+            return
+        target.rename(entry.with_name(f".old-{entry.name}"))
+    entry.replace(target)
+
+
+def _exchanged(one: Path, other: Path) -> bool:
+    """Swap two folders in one step, where the system can."""
+    names = os.fsencode(one), os.fsencode(other)
+    with suppress(AttributeError):
+        if sys.platform == "linux":
+            return not ctypes.CDLL(None).renameat2(
+                _AT_FDCWD, names[0], _AT_FDCWD, names[1], _EXCHANGE
+            )
+        if sys.platform == "darwin":
+            return not ctypes.CDLL(None).renamex_np(*names, _EXCHANGE)
+    return False

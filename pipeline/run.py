@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from pipeline import publish
+from pipeline.cluster import mapper_for
+from pipeline.documents import readable
 from pipeline.errors import InputError
 from pipeline.logs.ingest import ingest
 from pipeline.logs.schema import PAGE_LOG
@@ -21,6 +23,8 @@ from pipeline.steps.clicks import Clicks, fit_clicks
 from pipeline.steps.order import STEPS
 from pipeline.steps.study import Study
 from pipeline.storage import STORE, Store
+
+_MARK = ".publishing"
 
 
 def run_study(settings: Settings, out: Path, progress: Progress | None = None) -> Findings:
@@ -37,13 +41,16 @@ def run_steps(
     settings: Settings, store: Path, progress: Progress | None = None, out: Path | None = None
 ) -> Findings:
     """Folders of logs are searched apart from `out`."""
-    progress, study = progress or Progress(), Study(settings, Store(store))
-    with progress.stage("Reading the logs"):
-        ingest(settings, study.store, output=out)
-    with study.caching():
-        for step in STEPS:
-            with progress.stage(step.doing):
-                study.run(step)
+    progress, store = progress or Progress(), store.resolve()
+    with mapper_for(settings.cluster.scheduler, store.parent) as mapper:
+        study = Study(settings, Store(store), progress.watching(mapper))
+        with progress.stage("Reading the logs"):
+            ingest(settings, study.store, output=out)
+        with study.caching():
+            for step in STEPS:
+                with progress.stage(step.doing):
+                    study.run(step)
+    study.finish(STEPS)
     return Findings.of(study)
 
 
@@ -52,7 +59,11 @@ def run_click_fit(
 ) -> Clicks:
     """Fit the click model alone, and score it on `test_logs` or else on held-out pages."""
     progress = progress or Progress()
-    with _output(out, replaces_study=False) as staging, publish.scratch(staging) as scratch:
+    with (
+        _output(out, replaces_study=False) as staging,
+        publish.scratch(staging.resolve().parent) as scratch,
+        mapper_for(settings.cluster.scheduler, scratch) as mapper,
+    ):
         with progress.stage("Reading the logs"):
             study, log = _pages(settings, scratch / "train", out)
             test = None
@@ -61,6 +72,7 @@ def run_click_fit(
                     settings.changed("input", logs=list(test_logs)), scratch / "test", out
                 )
         with progress.stage("Fitting the click model"):
+            study.mapper = progress.watching(mapper)
             clicks = fit_clicks(study, log, test=test)
         write_table(ad_table(log, clicks), staging, "ads")
         write_summary(click_summary(settings, log, clicks), staging)
@@ -90,11 +102,14 @@ def _output(out: Path, *, replaces_study: bool) -> Iterator[Path]:
         )
     with publish.staged(out, TABLE_FILES if is_study else ()) as staging:
         yield staging
-        ours = () if not earlier else (SUMMARY, "ads.csv", "ads.parquet")
-        if not is_study:
+        # The mark comes first, so that a run that is killed among the renames can be run again.
+        if not (is_study or (out / _MARK).exists()):
+            ours = (SUMMARY, "ads.csv", "ads.parquet") if earlier else ()
             publish.refuse_to_replace(
                 out, (e.name for e in staging.iterdir() if e.name not in ours)
             )
+        (out / _MARK).touch()
+    (out / _MARK).unlink(missing_ok=True)
 
 
 def _earlier_summary(out: Path) -> dict[str, Any]:
@@ -103,4 +118,4 @@ def _earlier_summary(out: Path) -> dict[str, Any]:
     except (OSError, ValueError):
         return {}
     is_ours = isinstance(summary, dict) and {"format_version", "click_model"} <= summary.keys()
-    return summary if is_ours else {}
+    return readable(summary, out / SUMMARY) if is_ours else {}

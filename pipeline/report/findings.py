@@ -54,7 +54,9 @@ class Findings:
     @property
     def warnings(self) -> list[str]:
         results = (result for result in vars(self).values() if isinstance(result, Result))
-        return [warning for result in results for warning in result.warnings]
+        found = [warning for result in results for warning in result.warnings]
+        gravest = self.rule.warnings[:1] if self.rule.poor_fidelity() else []
+        return list(dict.fromkeys(gravest + found))
 
     @property
     def truth(self) -> Truth | None:

@@ -70,7 +70,9 @@ def _best(found: Findings, rows: pl.DataFrame) -> Rows:
     ranked = rows.filter(pl.col("number") > 0).sort("revenue", descending=True, maintain_order=True)
     if len(ranked) <= 2 * _TOP_POLICIES:
         return ranked.to_dicts()
-    allowed = ranked.filter(recommendable(), within_limits(found.settings.study))
+    allowed = ranked.filter(
+        recommendable(), within_limits(found.settings.study), pl.col("revenue_lift") > 5e-4
+    )
     return (
         allowed.filter((pl.int_range(pl.len()) < 3) | pl.col("policy").is_first_distinct())
         .head(2 * _TOP_POLICIES)

@@ -4,13 +4,17 @@ from pathlib import Path
 
 import polars as pl
 
+from pipeline.documents import FORMAT_VERSION
+
 
 def write_table(table: pl.DataFrame, folder: Path, name: str) -> None:
     """The Parquet file has text exactly.
 
     In the CSV, text that would run as a formula gains a `'`.
     """
-    table.write_parquet(folder / f"{name}.parquet")
+    table.write_parquet(
+        folder / f"{name}.parquet", metadata={"auction_replay.format_version": str(FORMAT_VERSION)}
+    )
     text = pl.col(pl.String)
     formula = text.str.contains(r"^(\s*[=+\-@]|[\t\r])") & ~text.str.contains(r"^-\d+$")
     guarded = pl.when(formula).then("'" + text).otherwise(text).name.keep()

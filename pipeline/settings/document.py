@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from pipeline.errors import InputError, suggest
 from pipeline.logs.schema import COLUMNS, Column, extra
+from pipeline.settings.operation import Cluster, Nightly, Report
 from pipeline.settings.policies import BUILT_IN, Auction, PolicyGrid
 from pipeline.settings.section import Count, OneOrMore, Section, Share, Text, validate
 
@@ -73,10 +74,6 @@ class StudySettings(Section):
     seed: Annotated[int, Field(ge=0)] = 0
 
 
-class Report(Section):
-    pictures: bool = True
-
-
 class Settings(Section):
     columns: dict[Annotated[str, AfterValidator(_known_column)], str] = {}
     input: Input = Input()
@@ -85,6 +82,8 @@ class Settings(Section):
     values: Values = Values()
     study: StudySettings = StudySettings()
     report: Report = Report()
+    nightly: Nightly = Nightly()
+    cluster: Cluster = Cluster()
     rankers: dict[Text, Annotated[str, Field(pattern=r"^.+:\w+$")]] = {}
     policies: list[PolicyGrid] = []
 

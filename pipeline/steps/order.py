@@ -18,12 +18,10 @@ from pipeline.steps.sensitivity import SENSITIVITY
 from pipeline.steps.study import Step
 from pipeline.steps.values import VALUE_BOUNDS
 
+FITS: tuple[Step[Any], ...] = (CATALOGUE, LOGGED_RULE, CLICK_MODEL, VALUE_BOUNDS, DISTRIBUTIONS)
+"""Those that do not depend on the policies."""
 STEPS: tuple[Step[Any], ...] = (
-    CATALOGUE,
-    LOGGED_RULE,
-    CLICK_MODEL,
-    VALUE_BOUNDS,
-    DISTRIBUTIONS,
+    *FITS,
     POLICIES,
     REPLAYS,
     ADAPTIVE,

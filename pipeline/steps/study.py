@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,12 +10,15 @@ from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
 from estimators.shards import Mapper, on_threads
+from pipeline.documents import read_document, write_document
 from pipeline.errors import InputError
 from pipeline.settings import Settings
 from pipeline.steps.results import Parts, Result
 from pipeline.storage import Day, Store
 
 R = TypeVar("R", bound=Result)
+
+_FINISHED = "finished.json"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,26 +43,35 @@ class Step(Generic[R]):
 
 @dataclass
 class Study:
+    """Results are filed under a stamp of all that they were made from.
+
+    A run that fails halfway therefore overwrites nothing of the last study that finished.
+    """
+
     settings: Settings
     store: Store
     mapper: Mapper = on_threads
+    window: list[str] | None = None
+    """The days to study. By default, all that are stored."""
     cache: Path | None = field(default=None, init=False)
     """While there is one, a folder for shards in the form that is quickest to read."""
     _results: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
-    def stored(cls, store: Store, step: Step[Any]) -> Self:
-        """A finished study, with the settings that a step last ran under."""
-        if (stored := store.read_result(step.name)) is None:
+    def finished(cls, store: Store) -> Self:
+        """The last study that ran to its end, with its own days and settings."""
+        if (facts := read_document(store.folder / _FINISHED)) is None:
             raise InputError(
-                f"{store.folder.parent} holds no finished study. Name the folder that one "
-                "was written to with --out."
+                f"{store.folder.parent} holds no finished study. Run one first, or name the "
+                "folder that has it."
             )
-        return cls(Settings.model_validate(stored[0]["settings"]), store)
+        return cls(Settings.model_validate(facts["settings"]), store, window=facts["days"])
 
     @cached_property
     def days(self) -> list[Day]:
-        if days := self.store.days():
+        if days := [
+            day for day in self.store.days() if self.window is None or day.day in self.window
+        ]:
             return days
         raise InputError(
             "No auctions are stored. Materialise daily_auctions for days that the log covers."
@@ -74,35 +86,47 @@ class Study:
                 self.cache = None
 
     def run(self, step: Step[R]) -> R:
-        """Compute a step from the stored results of those before it, and store its own."""
-        result = step.compute(self)
-        parts: Parts = {}
-        facts = {
-            "stamp": self._stamp(step),
-            "settings": self.settings.model_dump(exclude_defaults=True),
-            "result": result.model_dump(mode="json", context=parts),
-        }
-        self.store.write_result(step.name, facts, parts)
+        """Compute a step from the results of those before it, and store its own."""
+        return self.keep(step, step.compute(self))
+
+    def keep(self, step: Step[R], result: R, *, store: bool = True) -> R:
+        if store:
+            parts: Parts = {}
+            self._shelf.write_result(
+                self._name(step), result.model_dump(mode="json", context=parts), parts
+            )
         self._results[step.name] = result
         return result
 
     def __getitem__(self, step: Step[R]) -> R:
-        """A step's stored result, provided that it was made from today's days and settings."""
+        """A step's result, provided that it was made from these days and settings."""
         if step.name not in self._results:
-            stored = self.store.read_result(step.name)
-            if stored is None or stored[0]["stamp"] != self._stamp(step):
-                state = (
-                    "has not been made"
-                    if stored is None
-                    else "was made from other days or settings"
+            if (stored := self._shelf.read_result(self._name(step))) is None:
+                raise InputError(
+                    f"{step.name} has not been made from these days and settings. "
+                    "Materialise it, and the assets after it."
                 )
-                raise InputError(f"{step.name} {state}. Materialise it, and the assets after it.")
-            self._results[step.name] = step.result.model_validate(
-                stored[0]["result"], context=stored[1]
-            )
+            self._results[step.name] = step.result.model_validate(stored[0], context=stored[1])
         result: R = self._results[step.name]
         return result
 
-    def _stamp(self, step: Step[R]) -> str:
+    def finish(self, steps: Iterable[Step[Any]]) -> None:
+        """Mark this as the study to go back to, and drop the results of all others."""
+        facts = {
+            "days": [day.day for day in self.days],
+            "settings": self.settings.model_dump(exclude_defaults=True),
+        }
+        write_document(self.store.folder / _FINISHED, facts)
+        names = set(map(self._name, steps))
+        for path in self._shelf.folder.glob("*.zip"):
+            if path.stem not in names:
+                path.unlink()
+
+    @property
+    def _shelf(self) -> Store:
+        return Store(self.store.folder / "results")
+
+    def _name(self, step: Step[R]) -> str:
         inputs = [[day.digest for day in self.days], self.settings.fingerprint(step.sections())]
-        return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
+        stamp = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
+        return f"{step.name}-{stamp[:20]}"

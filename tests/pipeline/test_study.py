@@ -111,5 +111,5 @@ def test_a_result_from_other_settings_is_not_reused(tmp_path):
     study = ingested(tmp_path, WORKED, TWO_SLOTS)
     study.run(CATALOGUE)
     study.run(LOGGED_RULE)
-    with pytest.raises(InputError, match="other days or settings"):
+    with pytest.raises(InputError, match="these days and settings"):
         Study(study.settings.changed("auction", exponent=0.5), study.store)[LOGGED_RULE]

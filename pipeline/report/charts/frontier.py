@@ -149,7 +149,7 @@ def paths(rounds: pl.DataFrame, table: pl.DataFrame, ringed: int | None) -> Char
     rules = _labelled(table).select("number", "rule")
     rows = rounds.drop_nulls("revenue_lift").filter(pl.col("number") > 0).join(rules, on="number")
     rows = rows.filter(pl.col("number").eq_missing(ringed) | (pl.col("number").rank("dense") <= 30))
-    if rows.is_empty():
+    if not (rows["revenue_lift"].abs() > 1e-3).any():
         return None
 
     def plot(part: pl.DataFrame) -> alt.Chart:

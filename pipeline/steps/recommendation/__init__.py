@@ -145,7 +145,7 @@ def _verdict(
 ) -> str:
     if candidate is None:
         return (
-            "Keep the current rule: no supported policy earns more while losing at most "
+            "Keep the current rule: no supported policy clearly earns more while losing at most "
             f"{settings.max_clicks_loss * 100:g}% of clicks and "
             f"{settings.max_welfare_loss * 100:g}% of welfare."
         )

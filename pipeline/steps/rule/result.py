@@ -45,6 +45,13 @@ class LoggedRule(Result):
     def auctions(self, batch: Batch) -> Auctions:
         return batch.auctions(self.default_floor)
 
+    @property
+    def fidelity(self) -> float | None:
+        """The lower of the two shares."""
+        return min(
+            (s for s in (self.position_match, self.price_match) if s is not None), default=None
+        )
+
     def poor_fidelity(self) -> bool:
         return is_poor(self.position_match, self.price_match)
 

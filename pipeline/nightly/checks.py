@@ -1,0 +1,105 @@
+"""What must hold of a step's result before a night's report may rest on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pipeline.nightly.exports import Exports
+from pipeline.steps.catalogue import CATALOGUE, Catalogue
+from pipeline.steps.clicks import CLICK_MODEL, Clicks
+from pipeline.steps.clicks.diagnosis import GOOD_CALIBRATION
+from pipeline.steps.rule import GOOD_FIDELITY, LOGGED_RULE, LoggedRule
+from pipeline.steps.study import Step, Study
+from pipeline.steps.values import VALUE_BOUNDS, Values
+from pipeline.words import share
+
+_MOST_DEVIATION = 0.05
+
+
+@dataclass(frozen=True)
+class Verdict:
+    outcome: Literal["pass", "warn", "block"]
+    text: str
+
+
+@dataclass(frozen=True)
+class Check:
+    step: Step[Any]
+    judge: Callable[[Any, Study, Exports], Verdict]
+    can_block: bool = False
+
+
+def window_coverage(log: Catalogue, study: Study, exports: Exports) -> Verdict:
+    """Every day of the window has auctions. Too few stop the run."""
+    window, least = study.window or log.days, study.settings.nightly.min_coverage
+    missing = [day for day in window if day not in log.days]
+    text = f"{len(log.days)} of {len(window)} days have auctions."
+    if not missing:
+        return Verdict("pass", text)
+    text += f" Missing: {', '.join(missing)}."
+    if len(log.days) < least * len(window):
+        return Verdict("block", f"{text} Supply them, or lower nightly.min_coverage.")
+    return Verdict("warn", text)
+
+
+def fidelity(rule: LoggedRule, study: Study, exports: Exports) -> Verdict:
+    """The logged rule reproduces the log. If it stops doing so, the last good report stays."""
+    least, history = study.settings.nightly.min_fidelity, exports.history()
+    if rule.fidelity is None:
+        return Verdict("warn", "The log has neither positions nor prices to check.")
+    text = (
+        f"The rule reproduces {share(rule.position_match)} of positions and "
+        f"{share(rule.price_match)} of prices."
+    )
+    # With no good report to protect, a poor one is still the best way to see what is wrong.
+    if history and rule.fidelity < least <= (history[-1].fidelity or 0):
+        return Verdict(
+            "block",
+            (
+                f"{rule.warnings[0] if rule.warnings else text} To go on regardless, lower "
+                "nightly.min_fidelity."
+            ),
+        )
+    return Verdict("pass" if rule.fidelity >= GOOD_FIDELITY else "warn", text)
+
+
+def calibration(clicks: Clicks, study: Study, exports: Exports) -> Verdict:
+    """On held-out pages, clicks fall where the model says."""
+    if clicks.calibration is None:
+        return Verdict(
+            "warn" if clicks.fitted else "pass", "There are no held-out clicks to check."
+        )
+    error = clicks.calibration.error
+    return Verdict(
+        "pass" if error <= GOOD_CALIBRATION else "warn",
+        f"{share(error)} of held-out clicks are misplaced, beyond chance.",
+    )
+
+
+def convergence(clicks: Clicks, study: Study, exports: Exports) -> Verdict:
+    """The click fit reached its optimum."""
+    return (
+        Verdict("pass", "Converged.")
+        if clicks.converged
+        else Verdict("warn", "The fit did not converge.")
+    )
+
+
+def sne_deviation(values: Values, study: Study, exports: Exports) -> Verdict:
+    """Bids are within 5% of a symmetric Nash equilibrium, on average."""
+    if values.mean_deviation is None:
+        return Verdict("pass", "No auction has two second prices to compare.")
+    text = (
+        f"Making every auction an equilibrium moves scores by {share(values.mean_deviation)} on "
+        "average."
+    )
+    return Verdict("pass" if values.mean_deviation <= _MOST_DEVIATION else "warn", text)
+
+
+CHECKS = (
+    Check(CATALOGUE, window_coverage, can_block=True),
+    Check(LOGGED_RULE, fidelity, can_block=True),
+    Check(CLICK_MODEL, calibration),
+    Check(CLICK_MODEL, convergence),
+    Check(VALUE_BOUNDS, sne_deviation),
+)

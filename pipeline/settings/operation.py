@@ -1,0 +1,25 @@
+"""Where and when the study runs. None of this changes a number."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from pipeline.settings.section import Count, Section, Share, Text
+
+
+class Report(Section):
+    pictures: bool = True
+
+
+class Cluster(Section):
+    scheduler: Text | None = None
+
+
+class Nightly(Section):
+    at: Annotated[str, Field(pattern=r"^([01]?\d|2[0-3]):[0-5]\d$")] = "04:00"
+    window_days: Count = 28
+    min_coverage: Share = 0.5
+    min_fidelity: Share = 0.8
+    keep_reports: Count = 90
+    keep_days: Count | None = None
+    poll_seconds: Count = 60
