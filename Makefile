@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: .venv/.product
 	@$(BIN)/auction-replay demo
 
 test: .venv/.dev
 	$(BIN)/pytest
+
+bench: .venv/.dev
+	$(BIN)/python -m tests.benchmarks.speed
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,14 +1,22 @@
 """Every chart that a study's findings allow, by name."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import polars as pl
 from altair.utils.schemapi import debug_mode
 
 from pipeline.report.charts import fits, frontier
 from pipeline.report.charts.style import Chart, Spec, specify
-from pipeline.report.findings import Findings
+from pipeline.report.findings import Findings, ad_table
 from pipeline.steps.batch import AD
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.clicks import CLICK_MODEL, Clicks
+from pipeline.steps.distributions import DISTRIBUTIONS, Distributions
+from pipeline.steps.frontier import FRONTIER
+from pipeline.steps.monte_carlo import MONTE_CARLO
+from pipeline.steps.study import Step, Study
+from pipeline.steps.values import VALUE_BOUNDS
 
 Charts = Iterator[tuple[str, Chart | None]]
 
@@ -19,8 +27,40 @@ def gallery(found: Findings) -> dict[str, Spec]:
     """A chart that depends on how bidders respond has the response in its name, unless `fixed`."""
     # Altair would check every part against its schema, which takes seconds. The tests do that.
     with debug_mode(False):
-        charts = (*_policies(found), *_clicks(found), *_values(found))
+        charts = (*_policies(found), *_clicks(found.clicks), *_values(found))
         return {name: specify(chart) for name, chart in charts if chart is not None}
+
+
+def step_chart(study: Study, step: Step[Any]) -> Spec | None:
+    """The one chart that shows a step's result, if there is one."""
+    result, chart = study[step], None
+    with debug_mode(False):
+        if step is CLICK_MODEL:
+            chart = next(_clicks(result), ("", None))[1]
+        elif step is VALUE_BOUNDS:
+            chart = fits.value_bounds(ad_table(study[CATALOGUE], study[CLICK_MODEL], result))
+        elif step is DISTRIBUTIONS:
+            chart = _value_histogram(study[VALUE_BOUNDS].table, result)
+        elif step is MONTE_CARLO:
+            chart = frontier.like_markets(result.table)
+        elif step is FRONTIER:
+            rows = result.table.filter(pl.col("bidders") == pl.col("bidders").first())
+            chart = frontier.tradeoff(
+                rows, "clicks", study.settings.study.max_clicks_loss, None, _families(rows)
+            )
+        return None if chart is None else specify(chart)
+
+
+def _families(table: pl.DataFrame) -> list[str]:
+    named = table.filter(pl.col("number") > 0, pl.col("ranker") != "equalizing")
+    return named["policy"].unique(maintain_order=True).to_list()
+
+
+def _value_histogram(ads: pl.DataFrame, fitted: Distributions) -> Chart | None:
+    if fitted.value is None:
+        return None
+    amounts = ads.select(pl.coalesce("value", "value_low")).to_series().drop_nulls()
+    return fits.histogram(amounts.to_numpy(), _VALUE, (fitted.mixture or fitted.value).cdf)
 
 
 def _policies(found: Findings) -> Charts:
@@ -30,8 +70,7 @@ def _policies(found: Findings) -> Charts:
         found.recommendation.candidate,
     )
     ringed = candidate.number if candidate and found.recommendation.change else None
-    named = table.filter(pl.col("number") > 0, pl.col("ranker") != "equalizing")
-    families = named["policy"].unique(maintain_order=True).to_list()
+    families = _families(table)
     for (bidders,), rows in table.group_by("bidders", maintain_order=True):
         suffix = "" if bidders == "fixed" else f"_{bidders}"
         yield (
@@ -52,8 +91,7 @@ def _policies(found: Findings) -> Charts:
     yield "like_markets", frontier.like_markets(found.monte_carlo.table)
 
 
-def _clicks(found: Findings) -> Charts:
-    clicks = found.clicks
+def _clicks(clicks: Clicks) -> Charts:
     if clicks.name == "position" and len(clicks.position_effects) > 1:
         yield (
             "position_effects",
@@ -79,12 +117,10 @@ def _values(found: Findings) -> Charts:
     ads, fitted = found.ads(), found.distributions
     if found.values.method != "truthful":
         yield "value_bounds", fits.value_bounds(ads)
-    amounts = ads.select(pl.coalesce("value", "value_low")).to_series().drop_nulls()
-    if fitted.value:
-        yield (
-            "values",
-            fits.histogram(amounts.to_numpy(), _VALUE, (fitted.mixture or fitted.value).cdf),
-        )
+    yield (
+        "values",
+        _value_histogram(ads, fitted),
+    )
     if fitted.relevance:
         yield (
             "relevance",

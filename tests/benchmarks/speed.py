@@ -1,0 +1,174 @@
+"""The replay beside its baselines, then the time and memory of each stage of a study.
+
+python -m tests.benchmarks.speed [--auctions N] [--keywords N] [--only kernels|study]
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import psutil
+from numpy.testing import assert_allclose
+
+from pipeline.market.design import Market
+from pipeline.market.files import write_market
+from pipeline.progress import Progress
+from pipeline.run import run_study
+from pipeline.settings import load_settings
+from replay import Auctions, Policy, Users, replay
+from tests.benchmarks import baselines
+from tests.benchmarks.baselines import EFFECTS, SLOTS
+
+EXPONENTS = RESERVES = (np.arange(16) / 10).tolist()
+STUDY = f"""
+[study]
+bidders = "fixed"
+[[policies]]
+exponent = {EXPONENTS}
+reserve_price = {RESERVES}
+"""
+
+
+def market(count):
+    """Auctions of 4 to 20 candidates, with bids in cents."""
+    rng = np.random.default_rng(0)
+    sizes = rng.integers(4, 21, count)
+    value, quality = rng.lognormal(0.35, 0.71, sizes.sum()), rng.beta(2.71, 25.43, sizes.sum())
+    auctions = Auctions.of((0.8 * value).round(2), quality, sizes=sizes, value=value)
+    return auctions, Users.position(quality * rng.lognormal(0, 0.25, len(value)), EFFECTS)
+
+
+def grid(ranker):
+    return [
+        Policy(slots=SLOTS, ranker=ranker, exponent=e, reserve_price=r)
+        for e in EXPONENTS
+        for r in RESERVES
+    ]
+
+
+def rate(run, policies, auctions, repeats):
+    """The best of some runs, in millions of auction-policy evaluations a second, and the totals."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        totals = run(policies)
+        seconds.append(time.perf_counter() - start)
+    return len(auctions) * len(policies) / min(seconds) / 1e6, totals
+
+
+def kernels(count):
+    auctions, users = market(count)
+    makers = {
+        "DuckDB": baselines.with_duckdb,
+        "polars": baselines.with_polars,
+        "NumPy": baselines.with_numpy,
+    }
+
+    def ours(users, bidders="fixed"):
+        return lambda policies: replay(auctions, users, policies, bidders=bidders).array()[:4]
+
+    print(
+        f"{count:,} auctions on {os.cpu_count()} cores, in millions of auction-policy "
+        "evaluations a second"
+    )
+    for ranker in ("score", "anchored"):
+        fixed, totals = rate(ours(users), grid(ranker), auctions, 4)
+        settled, _ = rate(ours(users, "equilibrium"), grid(ranker), auctions, 4)
+        print(
+            f"{ranker:<12}{fixed:8.1f}\n  equilibrium{settled:7.1f}   fixed bids are "
+            f"{fixed / settled:.2f}× as fast"
+        )
+        # A baseline takes one policy at a time, so it is timed on an even spread of the grid.
+        some = [17 * step for step in range(1, 16, 2)]
+        for name, make in makers.items():
+            theirs, found = rate(
+                make(auctions, users), [grid(ranker)[index] for index in some], auctions, 1
+            )
+            assert_allclose(found, totals[:, some], rtol=1e-9, err_msg=name)
+            print(f"  {name:<10}{theirs:8.2f}   agrees; we are {fixed / theirs:.0f}× as fast")
+
+    leaving = np.random.default_rng(1).uniform(0.05, 0.5, len(users.ctr))
+    cascade = Users.cascade(users.ctr, np.maximum(1 - users.ctr - leaving, 0))
+    markov = [Policy(slots=SLOTS, ranker="markov", pricing="vcg")]
+    fixed, totals = rate(ours(cascade), markov, auctions, 3)
+    theirs, found = rate(baselines.markov_with_numpy(auctions, cascade), markov, auctions, 1)
+    assert_allclose(found, totals, rtol=1e-9)
+    print(
+        f"{'markov, VCG':<12}{fixed:8.1f}\n  {'NumPy':<10}{theirs:8.2f}   agrees; we are "
+        f"{fixed / theirs:.0f}× as fast"
+    )
+
+
+class Measured(Progress):
+    """Prints each stage's time, and the most memory that the process held during it."""
+
+    @contextmanager
+    def stage(self, doing):
+        process, done, sizes = psutil.Process(), threading.Event(), []
+
+        def watch():
+            while not done.wait(0.02):
+                sizes.append(process.memory_info().rss)
+
+        threading.Thread(target=watch, daemon=True).start()
+        start = time.perf_counter()
+        yield
+        done.set()
+        print(
+            (
+                f"  {doing:<30}{time.perf_counter() - start:7.1f} "
+                f"s{max([*sizes, process.memory_info().rss]) / 1e9:6.2f} GB"
+            ),
+            flush=True,
+        )
+
+
+def study(count, keywords):
+    """In a process of its own, after a small study has filled the cache of compiled kernels."""
+    for auctions, size, output in ((20_000, 40, subprocess.DEVNULL), (count, keywords, None)):
+        with tempfile.TemporaryDirectory() as folder:
+            design = Market(
+                auctions=auctions, keywords=size, ads_per_keyword=(10, 29), bidders="shaded"
+            )
+            config = write_market(design, Path(folder))
+            config.write_text(config.read_text().replace("truth =", "# truth =") + STUDY)
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-m", __spec__.name, "--config", config], check=True, stdout=output
+            )
+    seconds = time.perf_counter() - start
+    print(
+        f"  {'The whole study':<30}{seconds:7.1f} "
+        f"s{resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:6.2f} GB"
+    )
+    if count <= 1_000_000:
+        auctions, users = market(count)
+        theirs, _ = rate(baselines.with_duckdb(auctions, users), grid("score")[17::34], auctions, 1)
+        print(f"  DuckDB would replay {seconds * theirs * 1e6 / count:.0f} policies in that time.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--auctions", type=int, default=1_000_000, help="in the study")
+    parser.add_argument("--keywords", type=int, default=200, help="each has about 20 ads")
+    parser.add_argument("--only", choices=["kernels", "study"])
+    parser.add_argument("--config", type=Path, help=argparse.SUPPRESS)
+    asked = parser.parse_args()
+    if asked.config:
+        log = run_study(load_settings(asked.config), asked.config.parent / "out", Measured()).log
+        print(
+            f"  {log.auctions:,} auctions, {log.rows:,} rows, {len(log.table):,} ads, 256 policies"
+        )
+        sys.exit()
+    if asked.only != "study":
+        kernels(500_000)
+    if asked.only != "kernels":
+        study(asked.auctions, asked.keywords)
