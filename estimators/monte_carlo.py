@@ -3,7 +3,7 @@
 After Lahaie and Pennock, "Revenue Analysis of a Family of Ranking Rules for Keyword Auctions".
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,17 +34,29 @@ class Outcomes:
 def draw_bidders(
     value: Distribution, relevance: Distribution, spearman: float, sizes: ArrayLike, seed: int
 ) -> Auctions:
-    """Auctions of `sizes` bidders who bid their values, with relevance as their quality.
+    """Auctions of `sizes` bidders who bid their values, with relevance as their quality."""
+    return next(draw_markets(value, relevance, [spearman], sizes, seed))
 
-    The seed fixes the underlying normals, so draws at different correlations are comparable.
+
+def draw_markets(
+    value: Distribution,
+    relevance: Distribution,
+    spearmans: Iterable[float],
+    sizes: ArrayLike,
+    seed: int,
+) -> Iterator[Auctions]:
+    """The same at each correlation.
+
+    The seed fixes the underlying normals, so they are comparable.
     """
     own, other = np.random.default_rng(seed).standard_normal((2, int(np.sum(sizes))))
-    correlation = 2 * np.sin(np.pi * spearman / 6)
-    mixed = correlation * own + np.sqrt(max(1 - correlation**2, 0)) * other
-    shares = ndtr(np.clip([mixed, own], -_MOST_SCORE, _MOST_SCORE))
-    return Auctions.of(
-        value.ppf(shares[0]), np.maximum(relevance.ppf(shares[1]), 1e-12), sizes=sizes
-    )
+    quality = np.maximum(relevance.ppf(ndtr(own.clip(-_MOST_SCORE, _MOST_SCORE))), 1e-12)
+    for spearman in spearmans:
+        correlation = 2 * np.sin(np.pi * spearman / 6)
+        mixed = correlation * own + np.sqrt(max(1 - correlation**2, 0)) * other
+        yield Auctions.of(
+            value.ppf(ndtr(mixed.clip(-_MOST_SCORE, _MOST_SCORE))), quality, sizes=sizes
+        )
 
 
 def equilibrium_outcomes(auctions: Auctions, users: Users, policies: Sequence[Policy]) -> Outcomes:

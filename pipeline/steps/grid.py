@@ -91,7 +91,7 @@ def _score_rules(
             for price in filter(None, prices):
                 yield "anchored", squashed.changed(ranker="anchored", reserve_price=price, **floors)
             scores = allocate(sample, _ranking(squashed)).score[shown]
-            for level in _levels(scores[scores > 0]):
+            for level in _levels(scores[scores > 0], _QUANTILES[2::2]):
                 yield "reserve score", squashed.changed(reserve_score=level)
 
 
@@ -99,5 +99,5 @@ def _ranking(rule: Rule) -> Policy:
     return rule.changed(pricing="gsp").policy()
 
 
-def _levels(amounts: Floats) -> list[float]:
-    return sorted(set(map(rounded, np.quantile(amounts, _QUANTILES)))) if len(amounts) else []
+def _levels(amounts: Floats, quantiles: list[float] = _QUANTILES) -> list[float]:
+    return sorted(set(map(rounded, np.quantile(amounts, quantiles)))) if len(amounts) else []

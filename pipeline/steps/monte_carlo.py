@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from estimators.monte_carlo import draw_bidders, equilibrium_outcomes
+from estimators.monte_carlo import draw_markets, equilibrium_outcomes
 from pipeline.steps.bench import METRICS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.clicks import CLICK_MODEL
@@ -52,10 +52,9 @@ def monte_carlo(study: Study) -> MonteCarlo:
     leaving = rng.choice(1 - like.continuation - like.ctr, sizes.sum())
 
     tables, named = [], None
-    for number, spearman in enumerate((fitted.copula.spearman, *_CORRELATIONS)):
-        auctions = draw_bidders(
-            fitted.mixture or fitted.value, fitted.relevance, spearman, sizes, seed
-        )
+    spearmans = (fitted.copula.spearman, *_CORRELATIONS)
+    markets = draw_markets(fitted.mixture or fitted.value, fitted.relevance, spearmans, sizes, seed)
+    for number, (spearman, auctions) in enumerate(zip(spearmans, markets, strict=True)):
         if like.position_effects is None:
             users = Users.cascade(auctions.quality, np.clip(1 - auctions.quality - leaving, 0, 1))
         else:
