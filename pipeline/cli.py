@@ -53,6 +53,26 @@ def demo(out: Out = Path("out/demo")) -> None:
 
 
 @app.command()
+def init(
+    logs: Annotated[list[str], typer.Argument(metavar="LOG...", help="Files, folders or globs.")],
+    clicks: ClickLogs = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The config to write.")] = Path(
+        "config.toml"
+    ),
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Default: detected.")] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
+) -> None:
+    """Guess a log's columns from a sample, and write a commented config."""
+    from pipeline.starter import write_starter
+
+    print(write_starter(logs, clicks or (), out, encoding, sheet), end="")
+    print(
+        f"\nWrote {out}. Check it, then: auction-replay run --config {out} --out out/study",
+        file=sys.stderr,
+    )
+
+
+@app.command()
 def run(
     out: Out,
     logs: Logs = None,

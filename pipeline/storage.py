@@ -20,16 +20,20 @@ FORMAT_VERSION = 1
 STORE = "store"
 """The store's folder, inside an output folder."""
 UNDATED = "undated"
+"""The day of a log with no timestamps, and of rejects and clicks that have no usable one."""
 _FACTS = "result.json"
 
 
 class InputFile(BaseModel):
     path: str
     bytes: int
+    fingerprint: str = ""
+    notes: list[str] = []
+    """What was assumed or passed over in reading it."""
 
 
 class Source(BaseModel):
-    """One reading of the logs."""
+    """The reading of the logs that a day came from."""
 
     read_at: datetime
     reading: dict[str, str]
@@ -39,7 +43,9 @@ class Source(BaseModel):
     extras: list[str]
     simulated: bool
     counts: dict[str, int]
-    """Repairs and oddities over all the days that were read."""
+    """The day's own repairs and rejects."""
+    notes: list[str] = []
+    """Doubts about the logs as a whole."""
 
 
 class Day(BaseModel):
@@ -48,6 +54,7 @@ class Day(BaseModel):
     auctions: int
     rows: int
     shards: list[str]
+    rejects: list[str] = []
     digest: str
     source: Source
 
@@ -59,10 +66,16 @@ class Store:
     def scratch(self) -> AbstractContextManager[Path]:
         return publish.scratch(self.folder)
 
-    def write_day(self, day: str, shards: Iterable[pl.DataFrame], source: Source) -> Day:
-        """Replace a day with these shards, each of whole auctions."""
+    def write_day(
+        self,
+        day: str,
+        shards: Iterable[pl.DataFrame],
+        source: Source,
+        rejects: Iterable[pl.DataFrame] = (),
+    ) -> Day:
+        """Replace a day with these shards, each of whole auctions, and its rejected rows."""
         manifest = Day(day=day, auctions=0, rows=0, shards=[], digest="", source=source)
-        digest = hashlib.sha256()
+        digest = hashlib.sha256(json.dumps(source.counts, sort_keys=True).encode())
         with publish.staged(self.folder / "days") as staging:
             (staging / day).mkdir()
             for index, shard in enumerate(shards):
@@ -72,19 +85,33 @@ class Store:
                 manifest.shards.append(path.name)
                 manifest.auctions += shard["auction_id"].n_unique()
                 manifest.rows += len(shard)
+            for index, part in enumerate(rejects):
+                manifest.rejects.append(f"rejects-{index:05}.parquet")
+                part.write_parquet(staging / day / manifest.rejects[-1], compression_level=1)
             manifest.digest = digest.hexdigest()
             (staging / day / "manifest.json").write_text(
                 manifest.model_dump_json(indent=2), "utf-8"
             )
         return manifest
 
+    def remove_day(self, day: str) -> None:
+        if (folder := self.folder / "days" / day).exists():
+            with self.scratch() as scratch:
+                folder.rename(scratch / day)
+
     def days(self) -> list[Day]:
         """The stored days that have auctions, earliest first."""
+        return [day for day in self.all_days() if day.rows]
+
+    def all_days(self) -> list[Day]:
+        """With those that have only rejects or stray clicks."""
         paths = sorted(self.folder.glob("days/[!.]*/manifest.json"))
-        days = (
+        return [
             Day.model_validate(_readable(json.loads(path.read_bytes()), path)) for path in paths
-        )
-        return [day for day in days if day.rows]
+        ]
+
+    def rejects(self, day: Day) -> list[Path]:
+        return [self.folder / "days" / day.day / name for name in day.rejects]
 
     def shards(self, day: Day) -> list[Path]:
         return [self.folder / "days" / day.day / name for name in day.shards]

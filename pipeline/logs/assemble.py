@@ -1,115 +1,198 @@
-"""Make whole auctions out of validated rows: one row for each ad, with its click, in tie order."""
+"""Make whole auctions out of typed rows: one row for each ad, in tie order.
 
-from collections import Counter
+Rows are sorted once, after which most faults show between neighbours. The costly searches run
+only where that finds one.
+"""
+
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import timedelta
 
 import polars as pl
 
 from pipeline.errors import InputError
 from pipeline.logs.files import LogFile
-from pipeline.logs.schema import COLUMNS
+from pipeline.logs.schema import COLUMNS, MAX_AUCTION_ROWS, MAX_CANDIDATES, MAX_SLOTS, their_name
+from pipeline.logs.tally import Tally, day_of
+from pipeline.settings.input import Input
 
-_CANDIDATE = ["auction_id", "ad_id"]
+_CANDIDATE = ["auction", "ad_id"]
 _LONG = timedelta(hours=1)
+_RANK = pl.when(pl.col("position") > 0).then("position")
+_FOLLOWS = pl.col("auction") == pl.col("auction").shift()
+FIRST_ROW = pl.col("auction").ne_missing(pl.col("auction").shift())
 
 
-def assemble(
-    rows: pl.DataFrame, clicks: pl.DataFrame | None, files: Sequence[LogFile], repeated_bids: str
-) -> tuple[pl.DataFrame, Counter[str]]:
-    """The auctions in `rows`, which must hold all of each, and a count of each kind of repair."""
-    rows = rows.with_columns(
-        *(
-            pl.lit(None, column.dtype).alias(name)
-            for name, column in COLUMNS.items()
-            if name not in rows
-        )
-    ).with_columns(
-        pl.col("keyword").fill_null(""),
-        pl.col("advertiser_id").fill_null(pl.col("ad_id")),
-        pl.col("position").fill_null(0),
-        pl.col("clicked").fill_null(False),
-    )
-    counts: Counter[str] = Counter()
-    for name in ("keyword", "weight"):
-        differs = pl.col(name) != pl.col(name).first().over("auction_id")
-        if rows.select(differs.any()).item():
-            clash = rows.filter(differs.any().over("auction_id")).unique(
-                ["auction_id", name], keep="first"
-            )
-            raise InputError(
-                f"{_name_pair(clash, ['auction_id'], files)} has more than one {name}. "
-                f"Give each auction its own auction_id, and one {name}."
-            )
-
-    if rows.select(pl.col("timestamp").is_not_null().any()).item():
-        spans = rows.group_by("auction_id").agg(
-            span=pl.col("timestamp").max() - pl.col("timestamp").min()
-        )
-        counts["long_auctions"] = int((spans["span"] > _LONG).sum())
-    rows = rows.with_columns(start=pl.col("timestamp").min().over("auction_id"))
-    rows = _one_row_per_ad(rows, files, repeated_bids, counts)
-    if clicks is not None:
-        rows = _add_clicks(rows, clicks, counts)
-
+def in_order(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
+    """Sorted, with a number for each `auction`, its `start` and its `day`."""
     # Ties go to the better logged position, then the smaller ad_id.
-    rank = pl.when(pl.col("position") > 0).then("position")
-    rows = rows.sort("lot", "auction_id", rank, "ad_id", nulls_last=True)
-    same_auction = pl.col("auction_id") == pl.col("auction_id").shift()
-    if rows.select((same_auction & (rank == rank.shift())).any()).item():
-        clash = rows.filter(pl.col("position") > 0, pl.len().over("auction_id", "position") > 1)
-        raise InputError(
-            f"{_name_pair(clash, ['auction_id', 'position'], files)} holds two ads. "
-            "Give each page its own auction_id, and each shown ad its own position."
-        )
-    return rows.with_columns(timestamp="start").select(
-        *COLUMNS, pl.col("^extra:.*$"), "lot"
-    ), counts
+    rows = rows[
+        rows.select(pl.arg_sort_by("lot", _RANK.fill_null(MAX_SLOTS + 1), "ad_id")).to_series()
+    ]
+    new_lot, new_id = (pl.col(n).ne_missing(pl.col(n).shift()) for n in ("lot", "auction_id"))
+    if rows.select((new_id & ~new_lot).any()).item():
+        rows = rows.sort("lot", "auction_id", maintain_order=True)
+    rows = rows.with_columns(auction=(new_lot | new_id | pl.col("auction_id").is_null()).cum_sum())
+    start = pl.col("timestamp")
+    if _varies(rows, "timestamp"):
+        start = start.min().over("auction")
+    return rows.with_columns(start=start).with_columns(day=day_of(zone, "start"))
 
 
-def _one_row_per_ad(
-    rows: pl.DataFrame, files: Sequence[LogFile], repeated_bids: str, counts: Counter[str]
-) -> pl.DataFrame:
-    is_repeat = rows.select(pl.len().over(_CANDIDATE) > 1).to_series()
-    if not is_repeat.any():
-        return rows
-    repeats = rows.filter(is_repeat).sort("file", "row")
-    distinct = repeats.unique(list(COLUMNS), keep="last", maintain_order=True)
-    counts["duplicate_rows"] = len(repeats) - len(distinct)
+@dataclass(frozen=True)
+class Assembly:
+    files: Sequence[LogFile]
+    given: Input
+    tally: Tally
 
-    clash = distinct.filter(pl.len().over(_CANDIDATE) > 1)
-    if len(clash) and repeated_bids == "error":
-        raise InputError(
-            f"{_name_pair(clash, _CANDIDATE, files)} has several different rows. If bids are "
-            'revised within an auction, set repeated_bids = "highest" or "last" under [input].'
+    def assemble(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The good auctions and the rejected rows, from what `in_order` gives."""
+
+        def without_bad(rows: pl.DataFrame, marked: pl.DataFrame) -> pl.DataFrame:
+            if not len(marked := marked.drop_nulls("reason")):
+                return rows
+            is_bad = pl.col("auction").is_in(marked["auction"].implode())
+            reasons = marked.select("place", "reason").unique("place", keep="first")
+            rejects.append(
+                everything.filter(is_bad).drop("reason").join(reasons, on="place", how="left")
+            )
+            return rows.filter(~is_bad)
+
+        everything = rows = rows.with_row_index("place")
+        rejects = [rows.clear()]
+        rows = without_bad(rows, rows)
+        for name in ("keyword", "weight"):
+            rows = without_bad(rows, self._mixed(rows, name))
+        if self.given.repeated_bids == "error":
+            rows, repeats = self._without_copies(rows)
+            rows = without_bad(rows, self._revised(repeats))
+        else:
+            rows = self._one_row_per_ad(*self._without_copies(rows))
+        rows = without_bad(rows, self._shared_positions(rows))
+        self._require_few_candidates(rows)
+        self._count(everything, rows)
+        return rows.drop("place"), pl.concat(rejects, how="diagonal").drop("place")
+
+    def _mixed(self, rows: pl.DataFrame, name: str) -> pl.DataFrame:
+        if not _varies(rows, name):
+            return rows.clear()
+        kinds = rows.sort("file", "row").unique(["auction", name], keep="first")
+        return self._clashes(
+            kinds,
+            ["auction"],
+            f"has more than one {name}. Give each auction its own auction_id, and one {name}.",
         )
-    if repeated_bids == "highest":
-        # Every column takes part, so that among equal bids the choice does not rest on row order.
-        shown_highest = pl.when(pl.col("position") > 0).then(-pl.col("position"))
-        distinct = distinct.sort(
-            "bid", shown_highest, "clicked", *(c for c in COLUMNS if c not in ("bid", "clicked"))
+
+    def _without_copies(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The rows less exact copies, and those among them that still share an ad."""
+        keys = rows["ad_id"].hash() ^ rows["lot"].cast(pl.UInt64)
+        if keys.n_unique() == len(rows):
+            return rows, rows.clear()
+        repeats = rows.filter(keys.is_duplicated())
+        extras = [name for name in rows.columns if their_name(name)]
+        distinct = repeats.sort(*extras, "file", "row").unique(
+            [name for name in COLUMNS if name in rows], keep="last"
         )
-    else:
-        distinct = distinct.sort("timestamp", "file", "row")
-    kept = distinct.with_columns(pl.col("clicked").any().over(_CANDIDATE)).unique(
-        _CANDIDATE, keep="last"
+        copies = repeats.join(distinct, on="place", how="anti")
+        self.tally.count("duplicate_rows", copies)
+        return _less(rows, copies), distinct.filter(pl.len().over(_CANDIDATE) > 1)
+
+    def _revised(self, repeats: pl.DataFrame) -> pl.DataFrame:
+        return self._clashes(
+            repeats,
+            _CANDIDATE,
+            "has several different rows. If bids are revised within an auction, set "
+            'repeated_bids = "highest" or "last" under [input].',
+        )
+
+    def _one_row_per_ad(self, rows: pl.DataFrame, repeats: pl.DataFrame) -> pl.DataFrame:
+        if not len(repeats):
+            return rows
+        if self.given.repeated_bids == "highest":
+            # Every column takes part, so that among equal bids the choice does not rest on order.
+            names = [name for name in COLUMNS if name in rows]
+            repeats = repeats.sort(
+                *(["bid"] if "bid" in rows else []),
+                (-_RANK).alias("rank"),
+                "clicked",
+                *(name for name in names if name not in ("bid", "clicked")),
+            )
+        else:
+            repeats = repeats.sort("timestamp", "file", "row")
+        superseded = repeats.filter(~pl.struct(_CANDIDATE).is_last_distinct())
+        self.tally.count("superseded_bids", superseded)
+        clicked = repeats.filter(pl.col("clicked").any().over(_CANDIDATE))["place"]
+        return _less(rows, superseded).with_columns(
+            pl.col("clicked") | pl.col("place").is_in(clicked.implode())
+        )
+
+    def _shared_positions(self, rows: pl.DataFrame) -> pl.DataFrame:
+        if not rows.select((_FOLLOWS & _RANK.eq(_RANK.shift())).any()).item():
+            return rows.clear()
+        return self._clashes(
+            rows.filter(pl.col("position") > 0),
+            ["auction", "position"],
+            "holds two ads. Give each page its own auction_id, and each shown ad its own position.",
+        )
+
+    def _clashes(self, rows: pl.DataFrame, key: list[str], fault: str) -> pl.DataFrame:
+        """Each row that shares its key with an earlier one, with a reason that names that one."""
+        if not len(rows):
+            return rows
+        rows = rows.filter(pl.len().over(key) > 1).sort("file", "row")
+        names = [file.name for file in self.files]
+        first = pl.format(
+            "{}, row {}",
+            pl.col("file")
+            .first()
+            .over(key)
+            .replace_strict(range(len(names)), names, return_dtype=pl.String),
+            pl.col("row").first().over(key),
+        )
+        named = (pl.format(f"{name} '{{}}'", name) for name in ("auction_id", *key[1:]))
+        reason = pl.format(
+            "here and in {}, {} {}", first, pl.concat_str(named, separator=", "), pl.lit(fault)
+        )
+        return rows.with_columns(reason=reason).filter(~pl.struct(key).is_first_distinct())
+
+    def _require_few_candidates(self, rows: pl.DataFrame) -> None:
+        crowded = rows.filter(pl.col("auction") == pl.col("auction").shift(MAX_CANDIDATES))
+        if len(crowded):
+            raise _too_large(crowded, self.files, f"{MAX_CANDIDATES:,} candidates")
+
+    def _count(self, read: pl.DataFrame, kept: pl.DataFrame) -> None:
+        self.tally.count("auctions_read", read.filter(FIRST_ROW).select("day"))
+        later = read.filter(pl.col("timestamp") > pl.col("start"))
+        later = (
+            later.join(kept.select("auction"), on="auction", how="semi") if len(later) else later
+        )
+        for what, holds in {
+            "long_auctions": pl.col("timestamp") - pl.col("start") > _LONG,
+            "split_auctions": day_of(self.given.time_zone) != pl.col("day"),
+        }.items():
+            self.tally.count(what, later.filter(holds).unique("auction"))
+
+
+def require_small_auctions(rows: pl.DataFrame, files: Sequence[LogFile]) -> None:
+    """For rows in any order, so that a column that is not the auction's id is soon refused."""
+    lot, count = rows["lot"].value_counts(sort=True).row(0)
+    if count > MAX_AUCTION_ROWS and len(crowd := rows.filter(lot=lot, is_click=False)):
+        raise _too_large(crowd, files, f"{MAX_AUCTION_ROWS:,} rows")
+
+
+def _too_large(rows: pl.DataFrame, files: Sequence[LogFile], limit: str) -> InputError:
+    return InputError(
+        f"{files[rows['file'][0]].where(rows['row'][0])}: auction {rows['auction_id'][0]!r} has "
+        f"over {limit}, which is the limit. Check that auction_id names one auction, or keep only "
+        "the top candidates."
     )
-    counts["superseded_bids"] = len(distinct) - len(kept)
-    return pl.concat([rows.filter(~is_repeat), kept])
 
 
-def _add_clicks(rows: pl.DataFrame, clicks: pl.DataFrame, counts: Counter[str]) -> pl.DataFrame:
-    distinct = clicks.select(_CANDIDATE).unique().with_columns(in_click_log=True)
-    rows = rows.join(distinct, on=_CANDIDATE, how="left")
-    counts["repeated_clicks"] = len(clicks) - len(distinct)
-    counts["matched_clicks"] = int(rows["in_click_log"].sum())
-    counts["unmatched_clicks"] = len(distinct) - counts["matched_clicks"]
-    return rows.with_columns(clicked=pl.col("clicked") | pl.col("in_click_log").is_not_null())
+def _varies(rows: pl.DataFrame, name: str) -> bool:
+    """Whether a column differs within any auction."""
+    differs = pl.col(name).ne_missing(pl.col(name).shift())
+    return name in rows and bool(rows.select((_FOLLOWS & differs).any()).item())
 
 
-def _name_pair(clash: pl.DataFrame, key: list[str], files: Sequence[LogFile]) -> str:
-    """Where the first two rows that share a key are, and the key."""
-    clash = clash.sort("file", "row")
-    pair = clash.join(clash.head(1), on=key, how="semi", maintain_order="left").head(2).to_dicts()
-    places = " and ".join(files[row["file"]].where(row["row"]) for row in pair)
-    return f"{places}: " + ", ".join(f"{name} {pair[0][name]!r}" for name in key)
+def _less(rows: pl.DataFrame, dropped: pl.DataFrame) -> pl.DataFrame:
+    return rows.filter(~pl.col("place").is_in(dropped["place"].implode()))

@@ -1,185 +1,151 @@
-"""Find log files, and read them in batches under our column names."""
+"""Open log files, and read them in batches under our column names."""
 
-import glob
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 
 import polars as pl
-import pyarrow as pa
-from pyarrow import csv, parquet
 
-from pipeline.errors import InputError, suggest
-from pipeline.logs.schema import LogKind, their_name
+from pipeline.errors import InputError
+from pipeline.logs.formats import Hints, Table, open_table, reading
+from pipeline.logs.formats.table import TOTAL, Cells
+from pipeline.logs.formats.text import unpacked
+from pipeline.logs.names import match, plain
+from pipeline.logs.places import Place, find_places
+from pipeline.logs.schema import CLICK_LOG, LogKind
+from pipeline.settings import Settings
 
-_PARQUET = (".parquet", ".pq")
-_CSV = (".csv",)
-_BATCH_ROWS = 500_000
-_CSV_BLOCK_BYTES = 32 << 20
-_CSV_ROW_BYTES = 40
 SIMULATED = "auction_replay.simulated"
 """The key in a Parquet file's metadata that marks simulated data."""
 
 
-def find_files(patterns: Sequence[str], *, skip: Path | None = None) -> list[Path]:
-    """The files that paths, folders and globs name, each once.
-
-    Folders are searched apart from `skip`.
-    """
-    found: dict[Path, Path] = {}
-    for pattern in patterns:
-        named = Path(pattern)
-        matches = [named] if named.exists() else map(Path, glob.glob(pattern, recursive=True))  # noqa: PTH207
-        files = [file for match in sorted(matches) for file in _files_in(match, skip)]
-        if not files:
-            cause = "holds no .parquet or .csv file" if named.exists() else "matches no log file"
-            raise InputError(f"{pattern} {cause}. Check the path.")
-        for file in files:
-            found.setdefault(file.resolve(), file)
-    return list(found.values())
-
-
-def _files_in(path: Path, skip: Path | None) -> Iterator[Path]:
-    if not path.is_dir():
-        yield path
-        return
-    for entry in sorted(path.iterdir()):
-        # Spark and editors leave _SUCCESS, .crc and the like beside the data.
-        if entry.name.startswith((".", "_")) or (skip and entry.resolve() == skip.resolve()):
-            continue
-        # Passing over a compressed day would silently shrink the log: it is refused when opened.
-        if entry.is_dir() or {*map(str.lower, entry.suffixes)} & {*_PARQUET, *_CSV}:
-            yield from _files_in(entry, skip)
-
-
 @dataclass(frozen=True)
 class LogFile:
-    path: Path
+    table: Table
+    kind: LogKind
     columns: dict[str, str]
     """The file's name for each of our columns that it has."""
-    ignored: list[str]
-    estimated_rows: int
-    simulated: bool
+
+    @property
+    def name(self) -> str:
+        return self.table.place.name
+
+    @property
+    def notes(self) -> list[str]:
+        """What has been assumed or passed over in reading it."""
+        return self.table.notes
+
+    @property
+    def ignored(self) -> list[str]:
+        return [name for name in header_of(self.table) if name not in self.columns.values()]
+
+    @property
+    def simulated(self) -> bool:
+        return SIMULATED.encode() in self.table.metadata
 
     def where(self, row: int) -> str:
-        return f"{self.path}, row {row}"
+        return f"{self.name}, row {row}"
+
+    def label(self, ours: str) -> str:
+        their = self.columns.get(ours, ours)
+        return f"column {their!r}" + ("" if their == ours else f" ({ours})")
 
     def batches(self) -> Iterator[pl.DataFrame]:
-        """Unvalidated rows.
-
-        `row` counts as a spreadsheet would, so a CSV file's header is row 1.
-        """
-        theirs = list(dict.fromkeys(self.columns.values()))
-        with _reading(self.path):
-            if _is_parquet(self.path):
-                row = 1
-                batches = parquet.ParquetFile(self.path).iter_batches(_BATCH_ROWS, columns=theirs)
-            else:
-                row = 2
-                as_text = dict.fromkeys(theirs, pa.string())
-                batches = _open_csv(
-                    self.path, _CSV_BLOCK_BYTES, column_types=as_text, include_columns=theirs
+        """Cells that are not yet checked, and the `row` of each."""
+        table, wanted = self.table, dict[str, bool]()
+        for ours, their in self.columns.items():
+            if their in table.header:
+                wanted[their] = wanted.get(their) or self.kind.columns[ours].kind == "text"
+        with reading(table.place):
+            for cells in table.batches(wanted or {table.header[0]: True}):
+                batch = cells.rows.to_frame("row").with_columns(
+                    cells.columns[their].alias(ours)
+                    if their in wanted
+                    else pl.lit(table.place.partitions[their], pl.String).alias(ours)
+                    for ours, their in self.columns.items()
                 )
-            for batch in batches:
-                frame = pl.DataFrame(batch)
-                ours = pl.DataFrame(
-                    {name: frame.get_column(their) for name, their in self.columns.items()}
-                )
-                yield ours.with_columns(row=pl.int_range(row, row + len(frame)))
-                row += len(frame)
+                yield self._without_furniture(batch, cells)
+
+    def _without_furniture(self, batch: pl.DataFrame, cells: Cells) -> pl.DataFrame:
+        """Drop rows of totals, and the header where joined files repeat it."""
+        if cells.labels is None:
+            return batch
+        first = next(name for name in self.table.header if name)
+        texts = [name for name in self.columns if self.kind.columns[name].kind == "text"]
+        keys = [name for name in texts if name in self.kind.required]
+        if (is_total := cells.labels.str.contains(TOTAL).fill_null(False)).any():
+            # A keyword may well be "total", but then its row has ids.
+            if first in (self.columns[name] for name in texts if name not in keys[:1]):
+                lacks = (pl.col(name).fill_null("").str.contains(r"^\W*$") for name in keys)
+                is_total &= batch.select(pl.any_horizontal(False, *lacks)).to_series()
+            if is_total.any():
+                self.table.note("rows of totals were passed over.")
+        is_header = cells.labels.str.ends_with(first).fill_null(False)
+        if is_header.any():
+            for name in cells.columns.select(pl.col(pl.String)).columns:
+                is_header &= cells.columns[name].str.strip_chars(" \ufeff").eq_missing(name)
+        return batch.filter(~is_total & ~is_header)
 
 
-def open_log(path: Path, kind: LogKind, renames: Mapping[str, str]) -> LogFile:
+def header_of(table: Table) -> list[str]:
+    """Its own columns, and those that its folders give it."""
+    own = {plain(name.rpartition(".")[2]) for name in table.header}
+    given = [name for name in table.place.partitions if plain(name) not in own]
+    return [*filter(None, table.header), *given]
+
+
+def open_log(place: Place, kind: LogKind, settings: Settings) -> LogFile:
     """Read a file's header, and match it to the columns of `kind`."""
-    with _reading(path):
-        if not path.stat().st_size:
-            raise InputError(f"{path} is empty. Export it again, or leave it out.")
-        if _is_parquet(path):
-            file = parquet.ParquetFile(path)
-            header, rows = file.schema_arrow.names, file.metadata.num_rows
-            simulated = SIMULATED.encode() in (file.metadata.metadata or {})
-        else:
-            header, rows = (
-                _open_csv(path, 1 << 20).schema.names,
-                path.stat().st_size // _CSV_ROW_BYTES,
-            )
-            simulated = False
-    columns = _match(path, header, kind, renames)
-    ignored = [name for name in header if name not in columns.values()]
-    return LogFile(path, columns, ignored, rows, simulated)
+    given, renames = settings.input, settings.columns
+    expected = frozenset(plain(name) for name in (*kind.columns, *renames.values()))
+    sheet = None if kind.shares_renames else given.sheet
+    with reading(place):
+        table = open_table(place, Hints(expected, given.encoding, sheet, kind.configured))
+    return LogFile(table, kind, match(place.name, header_of(table), kind, renames))
 
 
-def _match(
-    path: Path, header: list[str], kind: LogKind, renames: Mapping[str, str]
-) -> dict[str, str]:
-    def find(name: str) -> str | None:
-        found = [their for their in header if their == name]
-        found = found or [their for their in header if name and _plain(their) == _plain(name)]
-        if len(found) > 1:
-            raise InputError(f"{path} has {len(found)} columns named {name!r}. Rename all but one.")
-        return found[0] if found and name else None
-
-    taken = {_plain(their) for their in renames.values()}
-    columns = {}
-    for ours in kind.columns:
-        if named := their_name(ours):
-            if (their := find(named)) is None:
-                raise InputError(
-                    f"{path} has no column {named!r}, which the config names. "
-                    f"{suggest(named, header[:50])}"
-                )
-            columns[ours] = their
-            continue
-        their = find(renames[ours]) if ours in renames else None
-        # A renamed column keeps our name in the click log, if that is how the file has it.
-        may_keep_name = ours not in renames or (kind.shares_renames and renames[ours])
-        if their is None and may_keep_name and ours not in taken:
-            their = find(ours)
-        if their is not None:
-            columns[ours] = their
-        elif ours in kind.required or (renames.get(ours) and not kind.shares_renames):
-            wanted = renames.get(ours) or ours
-            nearest = get_close_matches(wanted, header, n=1)
-            listed = ", ".join(map(repr, header[:30]))
-            raise InputError(
-                f"{path}: the {kind.name} has no column {wanted!r}. Its columns are {listed}. "
-                f"Name the right one under [columns] in the config: {ours} = "
-                f'"{(nearest or ["..."])[0]}".'
-            )
-    return columns
-
-
-def _plain(name: str) -> str:
-    return "_".join(name.lower().split())
-
-
-def _is_parquet(path: Path) -> bool:
-    if path.suffix.lower() not in (*_PARQUET, *_CSV):
-        raise InputError(f"{path} is neither .parquet nor .csv. Convert it, or leave it out.")
-    return path.suffix.lower() in _PARQUET
-
-
-def _open_csv(path: Path, block_bytes: int, **convert: object) -> csv.CSVStreamingReader:
-    # pyarrow refuses a row that is cut short, where polars would pad it with nulls.
-    return csv.open_csv(
-        path,
-        csv.ReadOptions(block_size=block_bytes, use_threads=False),
-        csv.ParseOptions(newlines_in_values=True, ignore_empty_lines=False),
-        csv.ConvertOptions(**convert),
-    )
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, UnicodeError, pa.ArrowException) as error:
-        expected = (
-            "whole, valid Parquet"
-            if _is_parquet(path)
-            else "whole, in UTF-8, separated by commas, with its header on the first line"
+def find_logs(settings: Settings, output: Path | None) -> tuple[list[Place], list[Place]]:
+    """The auction log's files, and the click log's. Folders are searched apart from `output`."""
+    given = settings.input
+    if not given.logs:
+        raise InputError(
+            'No log was given. Name one, or set logs = ["..."] under [input] in the config.'
         )
-        cause = ascii(str(error)[:300])[1:-1]
-        raise InputError(f"{path} cannot be read: {cause}. The file must be {expected}.") from error
+    clicks = find_places(given.clicks or [], skip=output, s3_endpoint=given.s3_endpoint)
+    places = find_places(given.logs, skip=output, s3_endpoint=given.s3_endpoint)
+    click_paths = {place.path for place in clicks}
+    if not (places := [place for place in places if place.path not in click_paths]):
+        raise InputError(
+            f"{clicks[0].name} is given as both the log and the click log. Leave out the clicks."
+        )
+    return places, clicks
+
+
+def open_logs(
+    settings: Settings, kind: LogKind, output: Path | None
+) -> tuple[list[LogFile], list[LogFile]]:
+    """The auction log's files, and the click log's."""
+    places, clicks = find_logs(settings, output)
+    return _open_all(places, kind, settings), _open_all(clicks, CLICK_LOG, settings)
+
+
+def is_bystander(place: Place, kind: LogKind, settings: Settings) -> bool:
+    """Whether it is a note or the like that lies in a log's folder, and names no auctions."""
+    if not place.doubtful:
+        return False
+    try:
+        with reading(place), unpacked(place) as stream:
+            start = stream.read(1 << 16)
+    except InputError:
+        return False
+    if start.startswith((b"PAR1", b"ARROW1", b"\xff" * 4, b"PK")):
+        return False
+    text = plain(start.replace(b"\0", b"").decode(errors="ignore"))
+    key = kind.required[0]
+    names = (key, settings.columns.get(key, key).rpartition(".")[2])
+    return not any(plain(name) in text for name in names)
+
+
+def _open_all(places: Sequence[Place], kind: LogKind, settings: Settings) -> list[LogFile]:
+    logs = [place for place in places if not is_bystander(place, kind, settings)]
+    return [open_log(place, kind, settings) for place in logs or places]

@@ -4,25 +4,37 @@ Rows are spilled into buckets by auction, each small enough for memory. Each buc
 into whole auctions and dealt out by day, and each day's pieces are then packed into shards.
 """
 
-import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
 from pipeline.errors import InputError
-from pipeline.logs.assemble import assemble
-from pipeline.logs.files import LogFile, find_files, open_log
-from pipeline.logs.lots import lots
-from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, LogKind, only
-from pipeline.logs.validate import read_valid
+from pipeline.logs import clicks as click_log
+from pipeline.logs.ahead import ahead
+from pipeline.logs.assemble import FIRST_ROW, Assembly, in_order, require_small_auctions
+from pipeline.logs.files import LogFile, open_logs
+from pipeline.logs.lots import with_lots
+from pipeline.logs.names import likeliest
+from pipeline.logs.positions import require_counted_from_one, signs_of_zero
+from pipeline.logs.rejects import Rejects
+from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind, only, with_all
+from pipeline.logs.spill import Spill, by_lot
+from pipeline.logs.tally import DAY_NAME, Tally, day_of
+from pipeline.logs.validate import Reader
 from pipeline.settings import Settings
 from pipeline.storage import UNDATED, Day, InputFile, Source, Store
 
+__all__ = ["SHARD_ROWS", "first_day", "ingest", "open_logs", "reading_settings"]
+
 SHARD_ROWS = 250_000
 _SHARDS_PER_BUCKET = 4
+_READING = {"sheet", "encoding", "decimal_mark", "date_order", "units", "first_position"}
+_ALWAYS = only("timestamp", "position", "clicked")
 
 
 def ingest(
@@ -34,129 +46,141 @@ def ingest(
     output: Path | None = None,
     shard_rows: int = SHARD_ROWS,
 ) -> list[Day]:
-    """Store the given `days` of the logs, or all. Nothing is stored unless every row is valid.
+    """Store the given `days` of the logs, or all, and return those that have anything in them.
 
-    Folders of logs are searched apart from `output`, the folder that results go to.
+    Nothing is stored if too many of their auctions are bad. Folders of logs are searched apart
+    from `output`, the folder that results go to.
     """
     kind = kind.plus(settings.extra_columns())
     files, click_files = open_logs(settings, kind, output)
-    zone = settings.input.time_zone
-    buckets = math.ceil(
-        sum(file.estimated_rows + 1 for file in files) / (_SHARDS_PER_BUCKET * shard_rows)
+    log, clicks = (
+        Reader(files, kind, settings.input),
+        Reader(click_files, CLICK_LOG, settings.input),
     )
     with store.scratch() as scratch:
-        rows, clicks, by_day = (_Spill(scratch / name) for name in ("rows", "clicks", "days"))
-        for batch in read_valid(files, kind, zone):
-            rows.add_by_auction(batch, buckets)
-        if not rows.pieces:
-            raise InputError(
-                f"{files[0].path} is empty: it has a header but no rows. Export it again."
-            )
-        for batch in read_valid(click_files, CLICK_LOG, zone):
-            # A click log with a `clicked` column also lists impressions.
-            clicks.add_by_auction(
-                batch.filter("clicked") if "clicked" in click_files[0].columns else batch, buckets
-            )
+        sorter = _Sorter(log, clicks, days, Spill(scratch), Rejects(scratch))
+        check = partial(require_small_auctions, files=files)
+        buckets = by_lot(ahead(_rows(log, clicks)), scratch, _SHARDS_PER_BUCKET * shard_rows, check)
+        for bucket in ahead(buckets):
+            sorter.add(bucket)
+        sorter.require_sound()
 
-        counts: Counter[str] = Counter()
-        for bucket in clicks.pieces.keys() - rows.pieces.keys():
-            counts["unmatched_clicks"] += pl.concat(clicks.take(bucket)).n_unique(
-                ["auction_id", "ad_id"]
+        source, stored = _source(settings, log, clicks), []
+        for day, counts in sorted(sorter.tally.by_day.items()):
+            its_source = source.model_copy(update={"counts": dict(sorted(counts.items()))})
+            shards = map(
+                partial(_as_stored, kind=kind), _pack(sorter.auctions.take(day), shard_rows)
             )
-        for bucket in sorted(rows.pieces):
-            its_clicks = pl.concat(clicks.take(bucket)) if bucket in clicks.pieces else None
-            auctions, repairs = assemble(
-                pl.concat(rows.take(bucket)), its_clicks, files, settings.input.repeated_bids
-            )
-            counts.update(repairs)
-            by_day.add(auctions, pl.col("timestamp").dt.convert_time_zone(zone).dt.date())
-        if counts["unmatched_clicks"] and not counts["matched_clicks"]:
-            raise InputError(
-                f"{click_files[0].path}: no click has the auction_id and ad_id of a row in the "
-                "auction log. Check that the two logs cover the same days and spell their ids "
-                "alike."
-            )
-
-        source = Source(
-            read_at=datetime.now(UTC),
-            reading=reading_settings(settings),
-            logs=[_describe(file) for file in files],
-            clicks=[_describe(file) for file in click_files],
-            ignored_columns=list(dict.fromkeys(name for file in files for name in file.ignored)),
-            extras=list(settings.extra_columns()),
-            simulated=any(file.simulated for file in files),
-            counts=+counts,
-        )
-        wanted = sorted(by_day.pieces if days is None else days)
-        return [store.write_day(day, _pack(by_day.take(day), shard_rows), source) for day in wanted]
+            stored.append(store.write_day(day, ahead(shards), its_source, sorter.rejects.take(day)))
+        for day in set(days or ()) - sorter.tally.by_day.keys():
+            store.remove_day(day)
+        return stored
 
 
 def reading_settings(settings: Settings) -> dict[str, str]:
     """The settings that decide what is stored for a day."""
     given = settings.input
-    return {"repeated_bids": given.repeated_bids, "time_zone": given.time_zone, **settings.columns}
-
-
-def open_logs(
-    settings: Settings, kind: LogKind, output: Path | None
-) -> tuple[list[LogFile], list[LogFile]]:
-    """The auction log's files, and the click log's."""
-    if not settings.input.logs:
-        raise InputError(
-            'No log was given. Name one, or set logs = ["..."] under [input] in the config.'
-        )
-    clicks = find_files(settings.input.clicks or [], skip=output)
-    click_paths = {path.resolve() for path in clicks}
-    paths = find_files(settings.input.logs, skip=output)
-    paths = [path for path in paths if path.resolve() not in click_paths]
-    if not paths:
-        raise InputError(
-            f"{clicks[0]} is given as both the log and the click log. Leave out the clicks."
-        )
-    return (
-        [open_log(path, kind, settings.columns) for path in paths],
-        [open_log(path, CLICK_LOG, settings.columns) for path in clicks],
-    )
+    changed = given.model_dump(include=_READING, exclude_defaults=True)
+    units = {f"units.{name}": unit for name, unit in changed.pop("units", {}).items()}
+    return {
+        "repeated_bids": given.repeated_bids,
+        "time_zone": given.time_zone,
+        **{key: str(setting) for key, setting in changed.items()},
+        **units,
+        **settings.columns,
+    }
 
 
 def first_day(settings: Settings, output: Path | None) -> date | None:
     """The day of the log's earliest auction, or None if it has no timestamps."""
-    zone = settings.input.time_zone
-    times = LogKind(AUCTION_LOG.name, (), only("timestamp"))
-    files, _ = open_logs(settings, times, output)
-    if not files[0].columns:
+    times = LogKind(AUCTION_LOG.name, ("auction_id",), only("auction_id", "timestamp"))
+    reader = Reader(open_logs(settings, times, output)[0], times, settings.input)
+    if "timestamp" not in reader.columns:
         return None
-    batches = read_valid(files, times, zone)
-    earliest = (batch["timestamp"].dt.convert_time_zone(zone).dt.date().min() for batch in batches)
-    return min((day for day in earliest if isinstance(day, date)), default=None)
+    day = day_of(settings.input.time_zone).min()
+    earliest = (batch.select(day).item() for batch in reader.batches())
+    return min(filter(None, earliest), default=None)
 
 
-class _Spill:
-    """Rows on disk, in groups."""
-
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir()
-        self.folder = folder
-        self.pieces: dict[str, list[Path]] = {}
-
-    def add(self, rows: pl.DataFrame, group: pl.Expr) -> None:
-        grouped = rows.with_columns(group=group).partition_by(
-            "group", as_dict=True, include_key=False
+def _rows(log: Reader, clicks: Reader) -> Iterator[pl.DataFrame]:
+    """Both logs in one stream, so that a click lands in its auction's bucket."""
+    for batch in log.batches():
+        yield with_lots(with_all(batch, _ALWAYS)).with_columns(is_click=False)
+    if not log.rows:
+        raise InputError(
+            f"{log.files[0].name} is empty: it has a header but no rows. Export it again."
         )
-        for (key,), piece in grouped.items():
-            name = UNDATED if key is None else str(key)
-            paths = self.pieces.setdefault(name, [])
-            paths.append(self.folder / f"{name}.{len(paths)}.arrow")
-            piece.write_ipc(paths[-1], compression="lz4")
+    for batch in clicks.batches():
+        rows = with_all(click_log.only_clicks(batch), log.columns | _ALWAYS)
+        yield with_lots(rows).with_columns(is_click=True)
 
-    def add_by_auction(self, rows: pl.DataFrame, buckets: int) -> None:
-        if len(rows):
-            self.add(rows.with_columns(lots(rows["auction_id"])), pl.col("lot") % buckets)
 
-    def take(self, name: str) -> Iterator[pl.DataFrame]:
-        for path in self.pieces.get(name, []):
-            yield pl.read_ipc(path.read_bytes())
-            path.unlink()
+@dataclass
+class _Sorter:
+    """Sorts buckets of rows into each day's auctions, rejects and counts."""
+
+    log: Reader
+    clicks: Reader
+    days: Collection[str] | None
+    auctions: Spill
+    rejects: Rejects
+    tally: Tally = field(default_factory=Tally)
+    zeros: Counter[str] = field(default_factory=Counter)
+    elsewhere: Counter[str] = field(default_factory=Counter)
+    """What was read of the days that are not wanted."""
+
+    def add(self, bucket: pl.DataFrame) -> None:
+        given, tally = self.log.given, self.tally
+        rows = self.log.with_gaps_marked(bucket.filter(~pl.col("is_click")))
+        rows = in_order(rows.with_columns(pl.col("clicked").fill_null(False)), given.time_zone)
+        clicks = self.clicks.with_gaps_marked(bucket.filter("is_click"))
+        if len(clicks):
+            clicks = click_log.dated(clicks, rows.filter(FIRST_ROW), day_of(given.time_zone))
+
+        if self.days is not None:
+            rows, clicks = self._wanted(rows, clicks, DAY_NAME.is_in(list(self.days)))
+
+        rows, rejected = Assembly(self.log.files, given, tally).assemble(rows)
+        tally.count("rejected_rows", rejected)
+        tally.count("rejected_auctions", rejected.unique("auction"))
+        self.rejects.add("auctions", rejected, self.log.files)
+        if len(clicks):
+            bad = clicks.drop_nulls("reason")
+            tally.count("clicks_read", clicks)
+            tally.count("rejected_clicks", bad)
+            self.rejects.add("clicks", bad, self.clicks.files)
+            good = clicks.filter(pl.col("reason").is_null())
+            rows = click_log.with_clicks(rows, good, rejected, tally)
+        if given.first_position is None:
+            self.zeros.update(signs_of_zero(rows))
+        kept = rows.select(*(self.log.columns | _ALWAYS), "lot", "day")
+        self.auctions.add(kept.with_columns(timestamp=rows["start"]), DAY_NAME)
+
+    def _wanted(
+        self, rows: pl.DataFrame, clicks: pl.DataFrame, is_wanted: pl.Expr
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+        self.elsewhere["auctions_read"] += rows.select((FIRST_ROW & ~is_wanted).sum()).item()
+        if len(clicks):
+            others, clicks = clicks.filter(~is_wanted), clicks.filter(is_wanted)
+            self.elsewhere.update(
+                clicks_read=len(others), matched_clicks=others["is_known"].count()
+            )
+        return rows.filter(is_wanted), clicks
+
+    def require_sound(self) -> None:
+        total = self.tally.total
+        # Rows with no usable time are all bad, so their share is of all that was read.
+        basis = total + self.elsewhere if UNDATED in self.tally.by_day else total
+        self.rejects.require_few(basis, self.log.given.max_rejected_share)
+        require_counted_from_one(self.zeros, self.log.files[0].name)
+        has_auctions = total["auctions_read"] > total["rejected_auctions"]
+        matched = total["matched_clicks"] + self.elsewhere["matched_clicks"]
+        if has_auctions and total["unmatched_clicks"] and not matched:
+            raise InputError(
+                f"{self.clicks.files[0].name}: no click has the auction_id and ad_id of a row in "
+                "the auction log. Check that the two logs cover the same days and spell their ids "
+                "alike."
+            )
 
 
 def _pack(pieces: Iterable[pl.DataFrame], shard_rows: int) -> Iterator[pl.DataFrame]:
@@ -165,13 +189,50 @@ def _pack(pieces: Iterable[pl.DataFrame], shard_rows: int) -> Iterator[pl.DataFr
     for piece in pieces:
         pending = piece if pending is None else pl.concat([pending, piece])
         while len(pending) > shard_rows:
-            ids = pending["auction_id"]
-            cut = shard_rows + int((ids[shard_rows:] == ids[shard_rows - 1]).sum())
+            lots = pending["lot"]
+            cut = shard_rows + int((lots[shard_rows:] == lots[shard_rows - 1]).sum())
             yield pending[:cut]
             pending = pending[cut:]
     if pending is not None and len(pending):
         yield pending
 
 
+def _as_stored(rows: pl.DataFrame, kind: LogKind) -> pl.DataFrame:
+    """In one chunk, so that the same rows give the same bytes however they were read."""
+    columns = {**COLUMNS, **kind.columns}
+    rows = with_all(rows, columns).with_columns(
+        pl.col("keyword").fill_null(""),
+        pl.col("advertiser_id").fill_null(pl.col("ad_id")),
+        pl.col("position").fill_null(0).clip(0),
+    )
+    return rows.select(*columns, "lot").rechunk()
+
+
+def _source(settings: Settings, log: Reader, clicks: Reader) -> Source:
+    ignored = list(dict.fromkeys(name for file in log.files for name in file.ignored))
+    absent = log.kind.columns.keys() - log.columns.keys() - settings.columns.keys()
+    if clicks.files:
+        absent -= {"clicked"}
+    return Source(
+        read_at=datetime.now(UTC),
+        reading=reading_settings(settings),
+        logs=[_describe(file) for file in log.files],
+        clicks=[_describe(file) for file in clicks.files],
+        ignored_columns=ignored,
+        extras=list(settings.extra_columns()),
+        simulated=any(file.simulated for file in log.files),
+        counts={},
+        notes=[
+            f"The log has no {ours}, and its column {theirs!r} was not used. If they are the "
+            f'same, set {ours} = "{theirs}" under [columns]. If not, set {ours} = "".'
+            for ours in sorted(absent)
+            if (theirs := likeliest(ours, ignored))
+        ],
+    )
+
+
 def _describe(file: LogFile) -> InputFile:
-    return InputFile(path=str(file.path), bytes=file.path.stat().st_size)
+    place = file.table.place
+    return InputFile(
+        path=place.name, bytes=place.size, fingerprint=place.fingerprint, notes=sorted(file.notes)
+    )

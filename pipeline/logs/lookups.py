@@ -7,9 +7,12 @@ import polars as pl
 
 from pipeline.errors import InputError
 from pipeline.logs.files import open_log
-from pipeline.logs.schema import Column, LogKind
-from pipeline.logs.validate import read_valid
+from pipeline.logs.places import one_place
+from pipeline.logs.schema import Column, LogKind, with_all
+from pipeline.logs.validate import Reader
 from pipeline.report.tables import unguarded
+from pipeline.settings import Settings
+from pipeline.settings.input import Input
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,14 @@ _CREDIT = Column(
     "number", "the share paid", gaps=False, least=1e-9, most=1, rule="a share above 0, at most 1"
 )
 _EXPONENT = Column("number", "on quality", least=-10, most=10, rule="a number from -10 to 10")
-_AMOUNT = Column("number", "money")
+_AMOUNT = Column("number", "money", money=True)
 
 CREDITS = Lookup(
     LogKind(
         "table of credits",
         ("advertiser_id", "credit"),
         {"advertiser_id": _ADVERTISER, "credit": _CREDIT},
+        configured=False,
     ),
     ("advertiser_id",),
 )
@@ -38,6 +42,7 @@ BY_KEYWORD = Lookup(
         "table by keyword",
         ("keyword",),
         {"keyword": Column("text", "the market"), "reserve_price": _AMOUNT, "exponent": _EXPONENT},
+        configured=False,
     ),
     ("keyword",),
 )
@@ -50,6 +55,7 @@ BUDGETS = Lookup(
             "day": Column("time", "the day", rule="a date such as 2026-01-31"),
             "budget": _AMOUNT,
         },
+        configured=False,
     ),
     ("advertiser_id", "day"),
 )
@@ -57,17 +63,21 @@ BUDGETS = Lookup(
 
 def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[str]]:
     """The table, and a warning if its first column names things that are not among the `known`."""
-    path, first = Path(name), lookup.key[0]
-    file = open_log(path, lookup.kind, {})
+    first = lookup.key[0]
+    file = open_log(one_place(name), lookup.kind, Settings())
     if not file.columns.keys() - set(lookup.key):
         wanted = " or ".join(column for column in lookup.kind.columns if column not in lookup.key)
         raise InputError(f"{name}: the {lookup.kind.name} needs a column {wanted}.")
-    batches = list(read_valid([file], lookup.kind, "UTC"))
+    reader = Reader([file], lookup.kind, Input())
+    batches = list(reader.batches())
     if not sum(map(len, batches)):
         raise InputError(f"{name} is empty: it has a header but no rows.")
+    table = with_all(reader.with_gaps_marked(pl.concat(batches)), lookup.kind.columns)
+    if len(bad := table.drop_nulls("reason")):
+        raise InputError(f"{file.where(bad['row'][0])}: {bad['reason'][0]}")
     given = pl.col(first).fill_null("")
     in_log = given.is_in(known.unique().implode())
-    table = pl.concat(batches).with_columns(pl.when(in_log).then(given).otherwise(unguarded(given)))
+    table = table.with_columns(pl.when(in_log).then(given).otherwise(unguarded(given)))
     if len(twice := table.filter(~pl.struct(lookup.key).is_first_distinct())):
         raise InputError(
             f"{file.where(twice['row'][0])}: {first} {twice[first][0]!r} is there twice. "
@@ -79,5 +89,6 @@ def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFra
             f"{name}: no {first} is in the log, such as {strangers[0]!r}. Spell them as the "
             "log does."
         )
-    warning = f"{path.name} has {len(strangers):,} rows whose {first} is not in the log."
-    return table.select(*lookup.kind.columns), [warning] * bool(len(strangers))
+    warning = f"{Path(name).name} has {len(strangers):,} rows whose {first} is not in the log."
+    notes = [f"{Path(name).name}: {note}" for note in file.notes]
+    return table.select(*lookup.kind.columns), notes + [warning] * bool(len(strangers))

@@ -20,7 +20,15 @@ def lots(ids: pl.Series) -> pl.Series:
     text = ids.rechunk().to_arrow().cast(pa.large_string())
     _, offsets, data = text.buffers()
     bounds = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
-    return pl.Series("lot", _hash(bounds, np.frombuffer(data, np.uint8)))
+    return pl.Series("lot", _hash(bounds, np.frombuffer(data or b"", np.uint8)))
+
+
+def with_lots(rows: pl.DataFrame) -> pl.DataFrame:
+    """Rows with no auction_id go by their row number, so that they do not all share a bucket."""
+    ids = rows["auction_id"]
+    return rows.with_columns(
+        lots(ids.fill_null(rows["row"].cast(pl.String)) if ids.has_nulls() else ids)
+    )
 
 
 @kernel

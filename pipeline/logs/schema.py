@@ -16,6 +16,7 @@ class Column:
     least: float = 0.0
     most: float = 1e15
     rule: str | None = None
+    money: bool = False
 
     @property
     def allowed(self) -> str:
@@ -36,6 +37,11 @@ _DTYPES: dict[str, pl.DataType] = {
 }
 
 MAX_SLOTS = 1000
+MAX_CANDIDATES = 10_000
+MAX_AUCTION_ROWS = 100_000
+MAX_FIELD_CHARS = 10_000
+MAX_LINE_CHARS = 16_000_000
+MAX_DEPTH = 16
 _POSITIVE = "a number above 0 (from 1e-15 to 1e15)"
 
 COLUMNS = {
@@ -46,7 +52,7 @@ COLUMNS = {
     "keyword": Column("text", "the market"),
     "ad_id": Column("text", "the candidate ad", gaps=False),
     "advertiser_id": Column("text", "the ad's owner"),
-    "bid": Column("number", "the bid per click", gaps=False),
+    "bid": Column("number", "the bid per click", gaps=False, money=True),
     "quality": Column("number", "the ranking weight", gaps=False, least=1e-15, rule=_POSITIVE),
     "position": Column(
         "whole",
@@ -54,17 +60,18 @@ COLUMNS = {
         most=MAX_SLOTS,
         rule=f"a whole number from 1 (the top) to {MAX_SLOTS}, or 0 or empty if not shown",
     ),
-    "price": Column("number", "charged per click"),
-    "clicked": Column("flag", "whether it was clicked", rule="1, 0, true, false or empty"),
-    "reserve_price": Column("number", "the per-click floor that applied"),
+    "price": Column("number", "charged per click", money=True),
+    "clicked": Column("flag", "whether it was clicked", rule="1, 0, true, false, yes, no or empty"),
+    "reserve_price": Column("number", "the per-click floor that applied", money=True),
     "weight": Column(
         "number", "the auction's sampling weight", gaps=False, least=1e-15, rule=_POSITIVE
     ),
-    "value": Column("number", "a known value per click"),
+    "value": Column("number", "a known value per click", money=True),
     "continuation": Column(
         "number", "a known chance of reading on", gaps=False, most=1, rule="a chance from 0 to 1"
     ),
 }
+MONEY = [name for name, column in COLUMNS.items() if column.money]
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,10 @@ class LogKind:
     columns: Mapping[str, Column]
     shares_renames: bool = False
     """Whether `[columns]` describes another log, and applies to this one only where it fits."""
+    configured: bool = True
+    """Whether `[columns]` and `[input]` apply to it, and so are remedies to offer."""
+    incidental: tuple[str, ...] = ()
+    """Columns that change no result, so a cell that cannot be read counts as empty."""
 
     def plus(self, extras: Mapping[str, Column]) -> "LogKind":
         return replace(self, columns={**self.columns, **extras})
@@ -95,6 +106,12 @@ def only(*names: str) -> dict[str, Column]:
     return {name: COLUMNS[name] for name in names}
 
 
+def with_all(rows: pl.DataFrame, columns: Mapping[str, Column]) -> pl.DataFrame:
+    """The rows, with nulls for the columns that they lack."""
+    absent = (name for name in columns if name not in rows)
+    return rows.with_columns(pl.lit(None, columns[name].dtype).alias(name) for name in absent)
+
+
 _EXTRA = "extra:"
 AUCTION_LOG = LogKind("auction log", ("auction_id", "ad_id", "bid"), COLUMNS)
 PAGE_LOG = LogKind(
@@ -105,6 +122,7 @@ PAGE_LOG = LogKind(
 CLICK_LOG = LogKind(
     "click log",
     ("auction_id", "ad_id"),
-    only("auction_id", "ad_id", "clicked"),
+    only("auction_id", "ad_id", "clicked", "timestamp"),
     shares_renames=True,
+    incidental=("timestamp",),
 )

@@ -26,6 +26,7 @@ TABLES: dict[str, Callable[[Findings], pl.DataFrame]] = {
     "monte_carlo": attrgetter("monte_carlo.table"),
     "sne": attrgetter("values.by_market"),
     "distributions": attrgetter("distributions.table"),
+    "rejects": attrgetter("log.rejects"),
 }
 TABLE_FILES = [f"{name}.{suffix}" for name in TABLES for suffix in ("csv", "parquet")]
 

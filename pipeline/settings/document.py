@@ -5,12 +5,12 @@ import tomllib
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, Field, model_validator
 
 from pipeline.errors import InputError, suggest
 from pipeline.logs.schema import COLUMNS, Column, extra
+from pipeline.settings.input import Input
 from pipeline.settings.operation import Cluster, Nightly, Report
 from pipeline.settings.policies import BUILT_IN, Auction, PolicyGrid
 from pipeline.settings.section import Count, OneOrMore, Section, Share, Text, validate
@@ -25,23 +25,6 @@ def _known_column(name: str) -> str:
     if name not in COLUMNS:
         raise ValueError(f'unknown column. Entries read ours = "theirs". {suggest(name, COLUMNS)}')
     return name
-
-
-def _known_zone(name: str) -> str:
-    if name != "UTC" and name not in available_timezones():
-        raise ValueError(f"unknown time zone {name!r}. Use a name such as 'Europe/Paris'")
-    return name
-
-
-class Input(Section):
-    logs: OneOrMore[str] | None = None
-    clicks: OneOrMore[str] | None = None
-    repeated_bids: Literal["error", "highest", "last"] = "error"
-    time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
-    top_candidates: Count | None = None
-    keep: list[Text] = []
-    simulated: bool = False
-    truth: Text | None = None
 
 
 class Clicks(Section):

@@ -8,6 +8,7 @@ import polars as pl
 from estimators.shards import Shards
 from pipeline.errors import InputError
 from pipeline.logs.ingest import reading_settings
+from pipeline.logs.ledger import MAX_REJECTS, first_rejects, merged_source, notes
 from pipeline.logs.lots import LOTS
 from pipeline.logs.schema import COLUMNS, extra, their_name
 from pipeline.steps import ad_sums
@@ -23,13 +24,21 @@ _ALWAYS = ("lot", "position", "clicked")
 _IDS = ("auction_id", "timestamp", "advertiser_id", *AD)
 
 _COUNTS = {
+    "rejected_auctions": (
+        "Auctions left out because a row is bad or contradicts another: {:,}. The rejects table "
+        "says why."
+    ),
+    "split_auctions": "Auctions that run over midnight, and count on their first day: {:,}.",
     "duplicate_rows": "Rows dropped because they repeat another row exactly: {:,}.",
     "superseded_bids": "Rows dropped under repeated_bids: {:,}.",
     "long_auctions": (
         "Auctions whose rows are over an hour apart: {:,}. Check that auction ids are never reused."
     ),
     "repeated_clicks": "Repeat clicks on one impression, which count once: {:,}.",
+    "late_clicks": "Clicks that came on a later day, and count on their auction's: {:,}.",
     "unmatched_clicks": "Clicks left out because the auction log has no such auction and ad: {:,}.",
+    "rejected_clicks": "Bad rows left out of the click log: {:,}. The rejects table says why.",
+    "clicks_of_rejects": "Clicks left out with their rejected auctions: {:,}.",
 }
 
 
@@ -48,6 +57,8 @@ class Catalogue(Result):
     highest_quality: float
     mean_weight: float
     source: Source
+    rejects: Table
+    """The first of the rejected rows. The store has them all."""
     markets: Table
     """Each keyword's number of `auctions`."""
     sample_rows: Table
@@ -149,7 +160,7 @@ def catalogue(study: Study) -> Catalogue:
     total, most = by_shard.drop("day").sum().row(0, named=True), by_shard.max().row(0, named=True)
     columns = [name for name in COLUMNS if total[name]]
     _require_on_every_day(columns, by_day)
-    source = max((day.source for day in study.days), key=lambda source: source.read_at)
+    source = merged_source(study.store, study.days)
     sample = pl.concat(samples).sort("lot", maintain_order=True)
     return Catalogue(
         table=ads,
@@ -165,6 +176,7 @@ def catalogue(study: Study) -> Catalogue:
         # Rounded, as the click fit must start from the very same numbers in any row order.
         mean_weight=float(f"{total['auction_weight'] / auctions:.4g}"),
         source=source,
+        rejects=first_rejects(study.store, study.days),
         markets=markets[0].sort("keyword"),
         sample_rows=sample.join(ads.select(*AD, "ad", "advertiser"), on=AD, maintain_order="left"),
         warnings=_warnings(source, days, total),
@@ -184,6 +196,14 @@ def _warnings(source: Source, days: list[str], total: dict[str, int]) -> list[st
     warnings = [
         text.format(source.counts[key]) for key, text in _COUNTS.items() if key in source.counts
     ]
+    if (
+        source.counts.get("rejected_rows", 0) + source.counts.get("rejected_clicks", 0)
+        > MAX_REJECTS
+    ):
+        warnings.append(
+            f"The rejects table has the first {MAX_REJECTS:,} rows. The store has the rest."
+        )
+    warnings += notes(source)
     if days[0] == UNDATED:
         warnings.append(
             "The log has no timestamps, so it is treated as one period and not split by day."

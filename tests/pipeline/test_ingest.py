@@ -62,7 +62,7 @@ def test_a_single_precision_bid_keeps_its_decimal(tmp_path):
         (f"{HEADER}\n1,a,inf", "row 2: column 'bid' is 'inf'"),
         (f"{HEADER}\n1,a,1\n1,b,", "row 3: column 'bid' is empty"),
         (f"{HEADER}\n1,a,1\n1,b", "cannot be read"),
-        (f"{HEADER}\n1,a,1\n1,a,2", "row 2 and .*row 3.*repeated_bids"),
+        (f"{HEADER}\n1,a,1\n1,a,2", "row 3: here and in .*row 2.*repeated_bids"),
         (f"{HEADER},quality\n1,a,1,0", "above 0"),
         (f"{HEADER},position\n1,a,1,1\n1,b,1,1", "holds two ads"),
         (f"{HEADER},position\n1,a,1,1.5", "whole number"),

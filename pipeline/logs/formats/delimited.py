@@ -1,0 +1,150 @@
+"""CSV and TSV."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+import polars as pl
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from pipeline.errors import InputError
+from pipeline.logs.formats.table import (
+    HEADER_ROWS,
+    TOTAL,
+    Cells,
+    Hints,
+    Table,
+    Wanted,
+    damaged,
+    find_header,
+    likeness,
+)
+from pipeline.logs.formats.text import Text
+from pipeline.logs.schema import MAX_LINE_CHARS
+
+_SEPARATORS = ",;\t|\x01"
+_NO_DATA = re.compile(r"[\W_]*|\(\d+ rows?( affected)?\)")
+_MACHINE_WRITTEN = 100_000  # Bytes. People leave off the last line end, and programs seldom do.
+
+
+class Delimited(Table):
+    separator: str
+
+    def __init__(self, text: Text, hints: Hints) -> None:
+        super().__init__(text.place)
+        self.text, self.notes = text, text.notes
+        if "\0\0" in text.head[:1000]:
+            raise damaged(self.place, "it is not text")
+        lines = text.head.split("\n", HEADER_ROWS)[:HEADER_ROWS]
+        choices = []
+        for separator in _SEPARATORS:
+            rows = [_split(line, separator) for line in lines]
+            index = find_header(rows, hints)
+            choices.append((likeness(rows[index], hints), -index, separator, rows[index]))
+        _, index, self.separator, self.header = max(choices, key=lambda choice: choice[:2])
+        self.lines_above = 1 - index
+        self.is_spaced = f"{self.separator} " in lines[-index]
+
+    def batches(self, wanted: Wanted) -> Iterator[Cells]:
+        row = self.lines_above + 1
+        places = {name: str(self.header.index(name)) for name in wanted}
+        for block in self._records():
+            cells, odd = self._parse(block, list(dict.fromkeys(["0", *places.values()])))
+            rows = pl.int_range(row, row + len(cells) + len(odd), eager=True)
+            if odd:
+                self._require_no_data(odd, row)
+            yield Cells(
+                pl.DataFrame({name: cells[place] for name, place in places.items()}),
+                rows.filter(~rows.is_in([row + line.number - 1 for line in odd])),
+                cells["0"],
+            )
+            row += len(rows)
+
+    def _records(self) -> Iterator[str]:
+        """Blocks of whole rows, though a quoted cell may hold line breaks."""
+        mark = f"\\x{ord(self.separator):02x}"
+        bare = f'[^"{mark}\\n][^{mark}\\n]*'
+        cell = f'(?:"(?:[^"]|"")*" *|"(?:[^"\\n]|"")*"{bare}|{bare}|)'
+        whole_rows = f"\\A(?:{cell}(?:{mark}{cell})*\\n)*"
+        rest, above, line = "", self.lines_above, 1
+        for block in self.text.blocks():
+            if not block.endswith("\n"):
+                block += "\n"
+                if self.place.size > _MACHINE_WRITTEN:
+                    self.note("the last line has no line end. Check that it was not cut short.")
+            if above:
+                *titles, block = block.split("\n", above)
+                above, line = above - len(titles), line + len(titles)
+            if self.is_spaced:
+                block = block.replace(f'{self.separator} "', f'{self.separator}"')
+            block, rest = rest + block, ""
+            if '"' in block:
+                whole = pl.Series([block]).str.extract_all(whole_rows)[0][0]
+                block, rest = whole, block[len(whole) :]
+            if block:
+                yield block
+            line += block.count("\n")
+            if len(rest) > MAX_LINE_CHARS:
+                break
+        if rest:
+            raise InputError(
+                f"{self.place.name}, line {line} cannot be read: a quote opens a cell and does "
+                "not close it. If the file is not cut short, export it with its text quoted."
+            )
+
+    def _parse(
+        self, block: str, places: list[str]
+    ) -> tuple[pl.DataFrame, list[arrow_csv.InvalidRow]]:
+        """The rows that are as wide as the header, and the others. Polars would pad those."""
+        odd: list[arrow_csv.InvalidRow] = []
+
+        def set_aside(line: arrow_csv.InvalidRow) -> str:
+            odd.append(line)
+            return "skip"
+
+        data = block.encode()
+        table = arrow_csv.read_csv(
+            pa.py_buffer(data),
+            arrow_csv.ReadOptions(
+                column_names=list(map(str, range(len(self.header)))),
+                block_size=len(data) + 1,
+                use_threads=False,
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=self.separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(places, pa.string()),
+                include_columns=places,
+                check_utf8=False,
+            ),
+        )
+        if b"\0" * 64 in data:
+            raise damaged(self.place, "it has a run of zero bytes")
+        return pl.DataFrame(table), odd
+
+    def _require_no_data(self, odd: list[arrow_csv.InvalidRow], first_row: int) -> None:
+        """Any other row of the wrong width stops the run, as its auction cannot be known."""
+        for line in odd:
+            if re.match(TOTAL, line.text.split(self.separator)[0]):
+                self.note("rows of totals were passed over.")
+            elif not _NO_DATA.fullmatch(line.text.strip()):
+                raise InputError(
+                    f"{self.place.name}, row {first_row + line.number - 1} cannot be read: it has "
+                    f"{line.actual_columns} cells and the header has {line.expected_columns}: "
+                    f"{line.text[:80]!r}. If the file is not cut short, quote the cells that "
+                    f"hold {self.separator!r}, or remove the row."
+                )
+
+
+def _split(line: str, separator: str) -> list[str]:
+    reader = csv.reader(
+        io.StringIO(line[: csv.field_size_limit()]), delimiter=separator, skipinitialspace=True
+    )
+    return [cell.strip() for row in islice(reader, 1) for cell in row]

@@ -1,0 +1,52 @@
+"""Columns inside structs and lists, which are named by their path, as in `candidates.bid`."""
+
+from collections.abc import Iterable
+
+from pipeline.errors import InputError
+from pipeline.logs.formats.table import Table
+from pipeline.logs.names import plain
+from pipeline.logs.places import Place
+from pipeline.logs.schema import MAX_DEPTH
+
+NO_CANDIDATES = "auctions with an empty list of candidates were passed over."
+
+Steps = tuple[str | None, ...]
+"""The way to a cell: a name goes into a struct, and None into each item of a list."""
+
+
+class Nested(Table):
+    def __init__(self, place: Place, paths: Iterable[Steps]) -> None:
+        super().__init__(place)
+        named = [(".".join(filter(None, path)), path) for path in paths]
+        self.header, self.paths = [name for name, _ in named], dict(named)
+
+    def in_other_lists(self, expected: frozenset[str]) -> set[str]:
+        lists = {name: _list_of(path) for name, path in self.paths.items() if None in path}
+        known = [lists[name] for name in lists if plain(name.rpartition(".")[2]) in expected]
+        best = max(lists.values(), key=known.count, default=())
+        return {name for name, way in lists.items() if best[: len(way)] != way}
+
+    def locate(self, names: Iterable[str]) -> tuple[Steps, dict[str, Steps]]:
+        """The way to the list whose items are the rows, if any, and the way to each column."""
+        paths = {name: self.paths[name] for name in names}
+        lists = {name: _list_of(path) for name, path in paths.items()}
+        deepest = max(lists, key=lambda name: len(lists[name]), default="")
+        for name, way in lists.items():
+            if lists[deepest][: len(way)] != way:
+                raise InputError(
+                    f"{self.place.name}: {name!r} and {deepest!r} are in different lists. Keep "
+                    "the candidates in one list, or export a row for each."
+                )
+        return lists.get(deepest, ()), paths
+
+
+def _list_of(path: Steps) -> Steps:
+    return path[: len(path) - path[::-1].index(None)] if None in path else ()
+
+
+def require_shallow(place: Place, depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(
+            f"{place.name} is nested over {MAX_DEPTH} deep, which is the limit. Export only the "
+            "columns that the study needs."
+        )

@@ -1,0 +1,56 @@
+"""Catch a log that counts positions from 0 without saying so, as its top ads would be lost."""
+
+from collections import Counter
+
+import polars as pl
+
+from pipeline.errors import InputError
+
+_NEARLY_ALL = 0.95
+
+
+def signs_of_zero(rows: pl.DataFrame) -> Counter[str]:
+    """Counts that add up over buckets."""
+    position = pl.col("position")
+    if not (rows["position"] == 0).any():
+        return Counter(pages=int((rows["position"] == 1).sum()))
+    score = pl.lit(1.0)
+    for name in {"bid", "quality"} & {*rows.columns}:
+        score *= pl.col(name).fill_null(1.0)
+    priced = pl.col("price") > 0 if "price" in rows else pl.lit(False)
+    rows = rows.select("auction", "position", "clicked", score=score, priced=priced)
+    zeros, ones = rows.filter(position == 0), rows.filter(position == 1)
+    lone = zeros.filter(pl.col("auction").is_unique())
+    pairs = lone.join(ones, on="auction", suffix="_1")
+    return Counter(
+        pages=pl.concat([zeros["auction"], ones["auction"]]).n_unique(),
+        lone=len(lone),
+        pairs=len(pairs),
+        stronger=int((pairs["score"] > pairs["score_1"]).sum()),
+        clicked=int(lone["clicked"].sum()),
+        clicked_below=int(ones["clicked"].sum()),
+        priced=int(lone["priced"].sum()),
+        others_empty=len(rows.filter(position.fill_null(-1) < 0)),
+    )
+
+
+def sign_of_counting_from_zero(signs: Counter[str]) -> str | None:
+    """If nearly every page has just one ad at 0 and those look shown, what makes them."""
+    if not signs["lone"] or signs["lone"] < _NEARLY_ALL * signs["pages"]:
+        return None
+    evidence = {
+        "other ads have no position": signs["others_empty"] > 0,
+        "it tends to outscore the ad at 1": signs["stronger"] > signs["pairs"] / 2,
+        "it gets clicks": signs["clicked"] > signs["clicked_below"] / 2,
+        "it has a price": signs["priced"] > signs["lone"] / 2 and not signs["pairs"],
+    }
+    return next((sign for sign, holds in evidence.items() if holds), None)
+
+
+def require_counted_from_one(signs: Counter[str], file: str) -> None:
+    if sign := sign_of_counting_from_zero(signs):
+        raise InputError(
+            f"{file} seems to count positions from 0: its auctions have one ad at position 0, and "
+            f"{sign}. Under [input], set first_position = 0 if 0 is the top, or "
+            "first_position = 1 if 0 means not shown."
+        )

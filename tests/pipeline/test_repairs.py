@@ -1,0 +1,236 @@
+"""Logs as systems write them: what is mended, what is rejected, and that all of it is counted."""
+
+from datetime import timedelta
+
+import polars as pl
+import pytest
+
+from pipeline.errors import InputError
+from pipeline.logs.arrivals import days_of_files
+from pipeline.logs.ingest import ingest
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.study import Study
+from pipeline.storage import Store
+from tests.pipeline.logs import ingested, run_up_to, save, simulate, stored_rows
+
+AD = ["auction_id", "ad_id"]
+
+
+@pytest.fixture(scope="module")
+def log():
+    return simulate(auctions=600)[0].with_columns(weight=2.5)
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory, log):
+    return stored_rows(ingested(tmp_path_factory.mktemp("clean"), log))
+
+
+def clicks_of(log):
+    return log.filter("clicked").select(*AD, "timestamp")
+
+
+def warned(study, words, count):
+    return any(words in text and f": {count:,}." in text for text in study[CATALOGUE].warnings)
+
+
+def test_order_files_and_buckets_change_no_stored_byte(tmp_path, log):
+    shuffled = log.sample(fraction=1, shuffle=True, seed=1)
+    for number, part in enumerate(shuffled.iter_slices(len(log) // 3)):
+        save(part, tmp_path / "parts" / f"{number}.{'csv' if number % 2 else 'parquet'}")
+    one, split = (
+        ingested(tmp_path / name, given, shard_rows=300)
+        for name, given in {"one": log, "split": tmp_path / "parts"}.items()
+    )
+    assert [day.digest for day in one.days] == [day.digest for day in split.days]
+    assert stored_rows(split).equals(stored_rows(ingested(tmp_path / "unspilt", log)))
+
+
+def test_rows_delivered_twice_count_once(tmp_path, log, clean):
+    study = run_up_to(CATALOGUE, tmp_path, pl.concat([log, log[:100], log[:10]]))
+    assert stored_rows(study).equals(clean)
+    assert warned(study, "repeat another row", 110)
+
+
+def test_weights_are_kept(clean):
+    assert set(clean["weight"]) == {2.5}
+
+
+def test_an_auction_split_over_midnight_and_files_is_whole(tmp_path):
+    for name, row in {"a": "1,a,2,2026-01-01T23:59:59", "b": "1,b,1,2026-01-02T00:00:01"}.items():
+        save(f"auction_id,ad_id,bid,timestamp\n{row}\n", tmp_path / "logs" / f"{name}.csv")
+    study = run_up_to(CATALOGUE, tmp_path, tmp_path / "logs")
+    assert [(day.day, day.auctions, day.rows) for day in study.days] == [("2026-01-01", 1, 2)]
+    assert warned(study, "over midnight", 1)
+
+
+def test_late_repeated_and_stray_clicks(tmp_path, log, clean):
+    clicks = clicks_of(log)
+    late = clicks[:7].with_columns(pl.col("timestamp") + timedelta(1))
+    strays = [clicks[:2].with_columns(pl.col(name) + "?") for name in AD]
+    clicks = pl.concat([late, clicks[7:], clicks[10:15], *strays])
+    study = run_up_to(CATALOGUE, tmp_path, log.drop("clicked"), clicks=clicks)
+    assert stored_rows(study).equals(clean)
+    assert warned(study, "later day", 7)
+    assert warned(study, "Repeat clicks", 5)
+    assert warned(study, "no such auction", 4)
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"bid": -1.0}, "negative"),
+        ({"quality": None}, "'quality' is empty"),
+        ({"timestamp": None}, "'timestamp' is empty"),
+        ({"ad_id": None}, "'ad_id' is empty"),
+        ({"bid": 77.0}, "several different rows"),
+        ({"ad_id": "new"}, "holds two ads"),
+        ({"ad_id": "new", "position": 0, "keyword": "other"}, "more than one keyword"),
+        ({"ad_id": "new", "position": 0, "weight": 1.0}, "more than one weight"),
+    ],
+)
+def test_a_bad_row_goes_with_its_whole_auction(tmp_path, log, clean, change, reason):
+    bad = log.filter(position=1)[:1]
+    bad = bad.with_columns(
+        pl.lit(cell, log[name].dtype).alias(name) for name, cell in change.items()
+    )
+    its_auction = pl.col("auction_id") == bad["auction_id"][0]
+    study = run_up_to(CATALOGUE, tmp_path, pl.concat([log, bad]))
+    assert stored_rows(study).equals(clean.filter(~its_auction))
+    assert warned(study, "Auctions left out", 1)
+    rejects = study[CATALOGUE].rejects
+    assert len(rejects.filter(its_auction)) == len(rejects) == len(log.filter(its_auction)) + 1
+    assert reason in rejects.filter(row=len(log) + 1)["reason"].item()
+
+
+def test_past_the_set_share_the_run_stops(tmp_path, log):
+    def spoilt(count):
+        ids = log["auction_id"].unique(maintain_order=True)[:count]
+        return log.with_columns(bid=pl.when(~pl.col("auction_id").is_in(ids.implode())).then("bid"))
+
+    assert sum(day.auctions for day in ingested(tmp_path / "6", spoilt(6)).days) == 594
+    with pytest.raises(InputError, match=r"(?s)row 1: column 'bid'.*7 of 600.*max_rejected_share"):
+        ingested(tmp_path, spoilt(7))
+    allowed = ingested(tmp_path, spoilt(7), "[input]\nmax_rejected_share = 0.02")
+    assert sum(day.auctions for day in allowed.days) == 593
+
+
+def test_a_click_log_has_a_share_of_its_own(tmp_path, log):
+    clicks = pl.concat(
+        [clicks_of(log)[:20], clicks_of(log)[:1].with_columns(ad_id=None)], how="vertical_relaxed"
+    )
+    with pytest.raises(InputError, match=r"(?s)clicks.parquet, row 21.*1 of 21 rows"):
+        ingested(tmp_path, log.drop("clicked"), clicks=clicks)
+
+
+@pytest.mark.parametrize(
+    ("rows", "limit"), [(10_001, "10,000 candidates"), (100_001, "100,000 rows")]
+)
+def test_a_huge_auction_is_refused(tmp_path, rows, limit):
+    log = pl.DataFrame({"auction_id": 1, "ad_id": range(rows), "bid": 1.0})
+    with pytest.raises(InputError, match=limit):
+        ingested(tmp_path, log, shard_rows=20_000)
+
+
+def test_a_likely_column_is_pointed_out_and_not_used(tmp_path):
+    log = "auction_id,ad_id,bid,pctr\n1,a,1,0.1\n"
+    found = run_up_to(CATALOGUE, tmp_path, log)[CATALOGUE]
+    assert not found.has("quality")
+    assert any('quality = "pctr"' in warning for warning in found.warnings)
+
+
+@pytest.fixture
+def deliveries(tmp_path, log):
+    """A file a day of each log, with every kind of trouble, and a whole run over them."""
+    day = pl.col("timestamp").dt.date()
+    ids = log["auction_id"].unique(maintain_order=True)
+
+    def of(index):
+        return pl.col("auction_id") == ids[index]
+
+    tail = of(0) & (pl.col("position") == 2)
+    rows = log.with_columns(
+        timestamp=pl.when(tail)
+        .then(pl.col("timestamp") + timedelta(1))
+        .when(~of(-1))
+        .then("timestamp"),
+        bid=pl.when(~of(300)).then("bid"),
+        file=day + pl.when(tail).then(timedelta(1)).otherwise(timedelta(0)),
+    )
+    nameless = rows[-100].with_columns(auction_id=pl.lit(None, pl.String))
+    for (name,), part in pl.concat([rows, rows[50:60], nameless]).group_by("file"):
+        save(part.drop("file", "clicked"), tmp_path / "logs" / f"{name}.parquet")
+    clicks = clicks_of(log).with_columns(
+        pl.col("timestamp") + pl.duration(days=pl.int_range(pl.len()) % 2)
+    )
+    strays = clicks.gather_every(20).with_columns(pl.col("auction_id") + "?")
+    for (name,), part in pl.concat([clicks, clicks[:3], strays]).group_by(day):
+        save(part, tmp_path / "clicks" / f"{name}.csv")
+    config = "[input]\nmax_rejected_share = 0.02"
+    return run_up_to(
+        CATALOGUE, tmp_path / "whole", tmp_path / "logs", config, clicks=tmp_path / "clicks"
+    )
+
+
+def test_day_by_day_from_its_own_files_equals_one_run(tmp_path, deliveries):
+    whole, settings, store = deliveries, deliveries.settings, Store(tmp_path / "nightly" / "store")
+    files = days_of_files(settings, tmp_path / "nightly", {})
+    used = []
+    for day in sorted({day for file in files for day in file.days}):
+        logs, clicks = (
+            [file.name for file in files if day in file.days and file.is_clicks == is_clicks]
+            for is_clicks in (False, True)
+        )
+        given = settings.input.model_dump(exclude_none=True, exclude={"clicks"}) | {"logs": logs}
+        ingest(
+            settings.replaced(input=given).changed("input", clicks=clicks or None),
+            store,
+            days=[day],
+        )
+        used.append(len(logs))
+    assert min(used) < 3
+
+    def facts(store):
+        return [(day.day, day.digest, day.source.counts) for day in store.all_days()]
+
+    assert facts(store) == facts(whole.store)
+    assert facts(store)[-1][0] == "undated"
+    one, other = whole[CATALOGUE], Study(settings, store).run(CATALOGUE)
+    assert one.warnings == other.warnings
+    assert one.rejects.equals(other.rejects)
+    assert one.source.counts["rejected_auctions"] == 3
+    assert {
+        "late_clicks",
+        "unmatched_clicks",
+        "split_auctions",
+        "duplicate_rows",
+    } < one.source.counts.keys()
+
+
+def test_only_new_files_and_those_they_touch_are_reported(tmp_path):
+    header, out = "auction_id,ad_id,bid,timestamp\n", tmp_path / "out"
+    save(f"{header}1,a,1,2026-01-01T23:59\n", tmp_path / "logs/1.csv")
+    save("auction_id,ad_id,timestamp\n1,a,2026-01-02T08:00\n", tmp_path / "clicks/2.csv")
+    settings, known = ingested(tmp_path, tmp_path / "logs", clicks=tmp_path / "clicks").settings, {}
+
+    def news():
+        files = days_of_files(settings, out, known)
+        known.update({file.fingerprint: file.days for file in files})
+        return {file.name.removeprefix(f"{tmp_path}/"): file.error or file.days for file in files}
+
+    first, second, third = "2026-01-01", "2026-01-02", "2026-01-03"
+    assert news() == {"logs/1.csv": (first,), "clicks/2.csv": (first,)}
+    assert news() == {}
+    save(f"{header}3,a,1,2026-01-03T09:00\n", tmp_path / "logs/3.csv")
+    assert news() == {"logs/3.csv": (third,)}
+    save(f"{header}1,b,1,2026-01-02T00:00\n", tmp_path / "logs/2.csv")
+    assert news() == dict.fromkeys(["logs/1.csv", "logs/2.csv", "clicks/2.csv"], (first, second))
+    save(b"PAR1", tmp_path / "logs/4.parquet")
+    assert "4.parquet cannot be read" in news()["logs/4.parquet"]
+
+
+def test_a_day_with_nothing_in_it_is_not_stored(tmp_path):
+    study = ingested(tmp_path, "auction_id,ad_id,bid,timestamp\n1,a,1,2026-01-01")
+    save("auction_id,ad_id,bid,timestamp\n1,a,1,2026-01-03", tmp_path / "log.csv")
+    assert ingest(study.settings, study.store, days=["2026-01-01", "2026-01-02"]) == []
+    assert study.store.all_days() == []
