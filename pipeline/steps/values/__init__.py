@@ -8,6 +8,7 @@ import polars as pl
 from estimators.fidelity import price_tick
 from estimators.values import marginal
 from estimators.values.audit import audit_quality
+from estimators.values.likely import likely_values
 from estimators.values.pooling import pool_bounds, sum_bounds
 from estimators.values.sne import value_bounds
 from pipeline.steps.ad_sums import add_up
@@ -24,8 +25,8 @@ from replay.arrays import Floats
 __all__ = ["VALUE_BOUNDS", "Bound", "Values"]
 
 # Standard errors of the click model, by which the bounds are widened. In the lowest SNE the value
-# is at its upper bound, which therefore needs more room.
-_SNE_ERRORS, _MARGINAL_ERRORS = 2.6, 2.0
+# is at its upper bound, and one error in a position effect would put a whole slot's ads outside.
+_SNE_ERRORS, _MARGINAL_ERRORS = 3.0, 2.0
 _BOUNDS = ("value_low", "value_high", "value")
 
 
@@ -42,6 +43,7 @@ def values(study: Study) -> Values:
     if method == "marginal_cost":
         found, markups = marginal.pool_curves(_curves(study, log, rule, clicks), len(table))
         table = table.with_columns(found)
+        markups = _with_likely(markups, found.hstack(log.table.select("market", "bid")))
     elif method == "truthful":
         bid = pl.when(pl.lit(mean_bid) > 0).then(mean_bid)
         table = table.with_columns(
@@ -134,6 +136,14 @@ def _curves(study: Study, log: Catalogue, rule: LoggedRule, clicks: Clicks) -> p
     return add_up(log.batches(study).map(sums), lambda rows: rows.group_by("stint").sum())
 
 
+def _with_likely(markups: pl.DataFrame, ads: pl.DataFrame) -> pl.DataFrame:
+    """For the replay alone: the table of ads goes on showing only their bounds."""
+    markup = pl.lit(likely_values(ads)).fill_nan(None) / pl.col("bid")
+    by_ad = ads.select(pl.when(value_source="range").then(markup)).to_series()
+    likely = by_ad.gather(markups["stint"] // marginal.BANDS)
+    return markups.with_columns(pl.col("value").fill_null(likely))
+
+
 def _known(study: Study, log: Catalogue) -> Floats:
     """Each ad's mean of the values that the log gives."""
     ads = len(log.table)
@@ -164,7 +174,8 @@ def _warnings(log: Catalogue, table: pl.DataFrame, sne_share: float | None) -> l
     if unknown > 0.1:
         warnings.append(
             f"{unknown:.0%} of impressions are of ads whose value has only bounds, such as "
-            "ads that are always on top. Welfare and the long run use the lower bound."
+            "ads that are always on top. Welfare and the long run rest on a guess within those "
+            "bounds: see the sensitivity table."
         )
     return warnings
 

@@ -25,7 +25,7 @@ class Values(Result):
     reason: str
     mean_bid: Array
     markups: Table
-    """For `marginal_cost`, the same three over the bid, by `stint`."""
+    """For `marginal_cost`, the same three over the bid, by `stint`. A range has a likely value."""
     sne_share: float | None
     """Of the auctions with two or more shown ads."""
     mean_deviation: float | None
@@ -60,7 +60,7 @@ class Values(Result):
 
     @cached_property
     def _filled(self) -> dict[str, Floats]:
-        """A replay needs a number where the log gives only a bound.
+        """A replay needs a number where the log gives no value.
 
         It takes the lower bound. For the high case, it takes a markup that few other ads exceed.
         """
