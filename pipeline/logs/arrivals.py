@@ -24,10 +24,10 @@ from pipeline import publish
 from pipeline.errors import InputError
 from pipeline.logs.clicks import only_clicks
 from pipeline.logs.files import find_logs, is_bystander, open_log
-from pipeline.logs.ingest import reading_settings
 from pipeline.logs.lots import with_lots
 from pipeline.logs.places import Place
 from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, LogKind, only, with_all
+from pipeline.logs.source import reading_settings
 from pipeline.logs.spill import by_lot
 from pipeline.logs.tally import DAY_NAME, day_of
 from pipeline.logs.validate import Reader

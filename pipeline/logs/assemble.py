@@ -13,6 +13,7 @@ import polars as pl
 from pipeline.errors import InputError
 from pipeline.logs.files import LogFile
 from pipeline.logs.schema import COLUMNS, MAX_AUCTION_ROWS, MAX_CANDIDATES, MAX_SLOTS, their_name
+from pipeline.logs.strings import order_by
 from pipeline.logs.tally import Tally, day_of
 from pipeline.settings.input import Input
 
@@ -26,9 +27,8 @@ FIRST_ROW = pl.col("auction").ne_missing(pl.col("auction").shift())
 def in_order(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
     """Sorted, with a number for each `auction`, its `start` and its `day`."""
     # Ties go to the better logged position, then the smaller ad_id.
-    rows = rows[
-        rows.select(pl.arg_sort_by("lot", _RANK.fill_null(MAX_SLOTS + 1), "ad_id")).to_series()
-    ]
+    ranks = rows.select(_RANK.fill_null(MAX_SLOTS + 1)).to_series()
+    rows = rows[order_by(rows["lot"], ranks, rows["ad_id"])]
     new_lot, new_id = (pl.col(n).ne_missing(pl.col(n).shift()) for n in ("lot", "auction_id"))
     if rows.select((new_id & ~new_lot).any()).item():
         rows = rows.sort("lot", "auction_id", maintain_order=True)

@@ -10,6 +10,7 @@ from pipeline.logs.files import LogFile
 from pipeline.logs.numbers import MARKS, Numbers
 from pipeline.logs.schema import MAX_FIELD_CHARS, Column
 from pipeline.logs.spelling import AmbiguousError, Convention
+from pipeline.logs.strings import is_plain
 from pipeline.logs.times import ORDERS, Times
 from pipeline.settings.input import PER_WHOLE, Input
 
@@ -34,8 +35,11 @@ class Parser:
         reasons = pl.repeat(None, len(raw), dtype=pl.String, eager=True)
         columns, is_blank = [], pl.repeat(True, len(raw), eager=True)
         for name, column in self.columns.items():
-            cells = tidy(raw[name], column)
-            parsed = self.convert(name, cells, raw["row"])
+            cells = parsed = raw[name]
+            is_text = column.kind == "text" and cells.dtype == pl.String
+            if not (is_text and is_plain(cells, MAX_FIELD_CHARS)):
+                cells = tidy(cells, column)
+                parsed = self.convert(name, cells, raw["row"])
             if parsed.null_count() > cells.null_count() and name not in self.file.kind.incidental:
                 bad = (parsed.is_null() & cells.is_not_null()).arg_true()
                 why = reasons.clear(len(raw)).scatter(bad, self._why(name, cells.gather(bad)))
@@ -55,9 +59,8 @@ class Parser:
     def convert(self, name: str, cells: pl.Series, rows: pl.Series) -> pl.Series:
         """Typed values, with a null for each cell that is not allowed."""
         file, column = self.file, self.columns[name]
-        nothing = pl.repeat(None, len(cells), dtype=column.dtype, eager=True)
         if cells.null_count() == len(cells):
-            return nothing
+            return pl.Series(dtype=column.dtype).clear(len(cells))
         try:
             if cells.dtype == pl.String:
                 self._require_short(name, cells, rows)
@@ -68,7 +71,7 @@ class Parser:
             return self._in_range(name, self.numbers.read(cells, column))
         except (TypeError, AmbiguousError) as error:
             if name in file.kind.incidental:
-                return nothing
+                return pl.Series(dtype=column.dtype).clear(len(cells))
             if isinstance(error, TypeError):
                 raise InputError(
                     f"{file.name}: {file.label(name)} has type {cells.dtype}. Export it as "
@@ -101,12 +104,10 @@ class Parser:
         if name == "position":
             # 0 is kept for now, as the sign of a log that counts from 0 without saying so.
             shifted = number + (self.given.first_position == 0)
-            number = pl.when(number == -1).then(-1).otherwise(shifted)
+            number = pl.when(number < 0).then(number).otherwise(shifted)
         allowed = number.is_between(-1 if name == "position" else column.least, column.most)
         if column.kind != "number":
             allowed &= number == number.floor()
-        if column.kind == "flag":
-            allowed &= number >= 0
         return (
             numbers.to_frame().select(pl.when(allowed).then(number).cast(column.dtype)).to_series()
         )
@@ -153,7 +154,14 @@ def tidy(cells: pl.Series, column: Column) -> pl.Series:
 
 def _from_bytes(cells: pl.Series) -> pl.Series:
     """Text that a writer did not mark as such. Ids that are raw bytes are spelt in hex."""
-    return cells.cast(pl.String, strict=False).fill_null(cells.bin.encode("hex"))
+    spellings = cells.drop_nulls().unique()
+    texts = []
+    for spelling in spellings:
+        try:
+            texts.append(spelling.decode())
+        except UnicodeDecodeError:
+            texts.append(spelling.hex())
+    return cells.replace_strict(spellings, texts, default=None, return_dtype=pl.String)
 
 
 def _text(cells: pl.Series, *, is_id: bool) -> pl.Series:
@@ -169,7 +177,8 @@ def _text(cells: pl.Series, *, is_id: bool) -> pl.Series:
     if cells.dtype != pl.String:
         raise TypeError
     if cells.str.len_bytes().sum() != cells.str.len_chars().sum():
-        cells = cells.str.normalize("NFC")  # Or one keyword, saved on a Mac, would be two.
+        # Or one keyword, saved on a Mac or pasted from a page, would be two.
+        cells = cells.str.normalize("NFC").str.replace_all("\xa0", " ", literal=True)
     if is_id and cells.str.contains("+", literal=True).any():
         return cells.set(cells.str.contains(_ROUNDED_ID).fill_null(False), None)
     return cells

@@ -74,8 +74,9 @@ class LogFile:
         texts = [name for name in self.columns if self.kind.columns[name].kind == "text"]
         keys = [name for name in texts if name in self.kind.required]
         if (is_total := cells.labels.str.contains(TOTAL).fill_null(False)).any():
-            # A keyword may well be "total", but then its row has ids.
-            if first in (self.columns[name] for name in texts if name not in keys[:1]):
+            # A keyword or an advertiser may well be "Total", but then its row has ids.
+            ours = next((name for name in self.columns if self.columns[name] == first), None)
+            if ours != "auction_id" and (ours is None or ours in texts):
                 lacks = (pl.col(name).fill_null("").str.contains(r"^\W*$") for name in keys)
                 is_total &= batch.select(pl.any_horizontal(False, *lacks)).to_series()
             if is_total.any():
@@ -126,18 +127,15 @@ def open_logs(
 ) -> tuple[list[LogFile], list[LogFile]]:
     """The auction log's files, and the click log's."""
     places, clicks = find_logs(settings, output)
-    return _open_all(places, kind, settings), _open_all(clicks, CLICK_LOG, settings)
+    return open_all(places, kind, settings), open_all(clicks, CLICK_LOG, settings)
 
 
 def is_bystander(place: Place, kind: LogKind, settings: Settings) -> bool:
     """Whether it is a note or the like that lies in a log's folder, and names no auctions."""
     if not place.doubtful:
         return False
-    try:
-        with reading(place), unpacked(place) as stream:
-            start = stream.read(1 << 16)
-    except InputError:
-        return False
+    with reading(place), unpacked(place) as stream:
+        start = stream.read(1 << 16)
     if start.startswith((b"PAR1", b"ARROW1", b"\xff" * 4, b"PK")):
         return False
     text = plain(start.replace(b"\0", b"").decode(errors="ignore"))
@@ -146,6 +144,6 @@ def is_bystander(place: Place, kind: LogKind, settings: Settings) -> bool:
     return not any(plain(name) in text for name in names)
 
 
-def _open_all(places: Sequence[Place], kind: LogKind, settings: Settings) -> list[LogFile]:
+def open_all(places: Sequence[Place], kind: LogKind, settings: Settings) -> list[LogFile]:
     logs = [place for place in places if not is_bystander(place, kind, settings)]
     return [open_log(place, kind, settings) for place in logs or places]

@@ -7,7 +7,7 @@ into whole auctions and dealt out by day, and each day's pieces are then packed 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
+from datetime import date
 from functools import partial
 from pathlib import Path
 
@@ -17,23 +17,22 @@ from pipeline.errors import InputError
 from pipeline.logs import clicks as click_log
 from pipeline.logs.ahead import ahead
 from pipeline.logs.assemble import FIRST_ROW, Assembly, in_order, require_small_auctions
-from pipeline.logs.files import LogFile, open_logs
+from pipeline.logs.files import find_logs, open_all, open_logs
 from pipeline.logs.lots import with_lots
-from pipeline.logs.names import likeliest
 from pipeline.logs.positions import require_counted_from_one, signs_of_zero
 from pipeline.logs.rejects import Rejects
 from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind, only, with_all
+from pipeline.logs.source import reading_settings, source_of
 from pipeline.logs.spill import Spill, by_lot
-from pipeline.logs.tally import DAY_NAME, Tally, day_of
+from pipeline.logs.tally import DAY_NAME, Tally, day_name, day_of
 from pipeline.logs.validate import Reader
 from pipeline.settings import Settings
-from pipeline.storage import UNDATED, Day, InputFile, Source, Store
+from pipeline.storage import UNDATED, Day, Store
 
 __all__ = ["SHARD_ROWS", "first_day", "ingest", "open_logs", "reading_settings"]
 
 SHARD_ROWS = 250_000
 _SHARDS_PER_BUCKET = 4
-_READING = {"sheet", "encoding", "decimal_mark", "date_order", "units", "first_position"}
 _ALWAYS = only("timestamp", "position", "clicked")
 
 
@@ -52,20 +51,22 @@ def ingest(
     from `output`, the folder that results go to.
     """
     kind = kind.plus(settings.extra_columns())
-    files, click_files = open_logs(settings, kind, output)
+    places, click_places = find_logs(settings, output)
+    files = open_all(places, kind, settings)
+    click_files = open_all(click_places, CLICK_LOG, settings)
     log, clicks = (
         Reader(files, kind, settings.input),
         Reader(click_files, CLICK_LOG, settings.input),
     )
     with store.scratch() as scratch:
-        sorter = _Sorter(log, clicks, days, Spill(scratch), Rejects(scratch))
+        sorter = _Sorter(log, clicks, days, Spill(scratch, day_name), Rejects(scratch))
         check = partial(require_small_auctions, files=files)
         buckets = by_lot(ahead(_rows(log, clicks)), scratch, _SHARDS_PER_BUCKET * shard_rows, check)
         for bucket in ahead(buckets):
             sorter.add(bucket)
         sorter.require_sound()
 
-        source, stored = _source(settings, log, clicks), []
+        source, stored = source_of(settings, log, clicks, [*places, *click_places]), []
         for day, counts in sorted(sorter.tally.by_day.items()):
             its_source = source.model_copy(update={"counts": dict(sorted(counts.items()))})
             shards = map(
@@ -75,20 +76,6 @@ def ingest(
         for day in set(days or ()) - sorter.tally.by_day.keys():
             store.remove_day(day)
         return stored
-
-
-def reading_settings(settings: Settings) -> dict[str, str]:
-    """The settings that decide what is stored for a day."""
-    given = settings.input
-    changed = given.model_dump(include=_READING, exclude_defaults=True)
-    units = {f"units.{name}": unit for name, unit in changed.pop("units", {}).items()}
-    return {
-        "repeated_bids": given.repeated_bids,
-        "time_zone": given.time_zone,
-        **{key: str(setting) for key, setting in changed.items()},
-        **units,
-        **settings.columns,
-    }
 
 
 def first_day(settings: Settings, output: Path | None) -> date | None:
@@ -154,7 +141,7 @@ class _Sorter:
         if given.first_position is None:
             self.zeros.update(signs_of_zero(rows))
         kept = rows.select(*(self.log.columns | _ALWAYS), "lot", "day")
-        self.auctions.add(kept.with_columns(timestamp=rows["start"]), DAY_NAME)
+        self.auctions.add(kept.with_columns(timestamp=rows["start"]), pl.col("day"))
 
     def _wanted(
         self, rows: pl.DataFrame, clicks: pl.DataFrame, is_wanted: pl.Expr
@@ -206,33 +193,3 @@ def _as_stored(rows: pl.DataFrame, kind: LogKind) -> pl.DataFrame:
         pl.col("position").fill_null(0).clip(0),
     )
     return rows.select(*columns, "lot").rechunk()
-
-
-def _source(settings: Settings, log: Reader, clicks: Reader) -> Source:
-    ignored = list(dict.fromkeys(name for file in log.files for name in file.ignored))
-    absent = log.kind.columns.keys() - log.columns.keys() - settings.columns.keys()
-    if clicks.files:
-        absent -= {"clicked"}
-    return Source(
-        read_at=datetime.now(UTC),
-        reading=reading_settings(settings),
-        logs=[_describe(file) for file in log.files],
-        clicks=[_describe(file) for file in clicks.files],
-        ignored_columns=ignored,
-        extras=list(settings.extra_columns()),
-        simulated=any(file.simulated for file in log.files),
-        counts={},
-        notes=[
-            f"The log has no {ours}, and its column {theirs!r} was not used. If they are the "
-            f'same, set {ours} = "{theirs}" under [columns]. If not, set {ours} = "".'
-            for ours in sorted(absent)
-            if (theirs := likeliest(ours, ignored))
-        ],
-    )
-
-
-def _describe(file: LogFile) -> InputFile:
-    place = file.table.place
-    return InputFile(
-        path=place.name, bytes=place.size, fingerprint=place.fingerprint, notes=sorted(file.notes)
-    )

@@ -7,6 +7,7 @@ import polars as pl
 
 from pipeline.errors import InputError
 from pipeline.logs.files import open_log
+from pipeline.logs.formats.table import TOTAL
 from pipeline.logs.places import one_place
 from pipeline.logs.schema import Column, LogKind, with_all
 from pipeline.logs.validate import Reader
@@ -73,10 +74,11 @@ def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFra
     if not sum(map(len, batches)):
         raise InputError(f"{name} is empty: it has a header but no rows.")
     table = with_all(reader.with_gaps_marked(pl.concat(batches)), lookup.kind.columns)
-    if len(bad := table.drop_nulls("reason")):
-        raise InputError(f"{file.where(bad['row'][0])}: {bad['reason'][0]}")
     given = pl.col(first).fill_null("")
     in_log = given.is_in(known.unique().implode())
+    table = table.filter(in_log | ~given.str.contains(TOTAL))
+    if len(bad := table.drop_nulls("reason")):
+        raise InputError(f"{file.where(bad['row'][0])}: {bad['reason'][0]}")
     table = table.with_columns(pl.when(in_log).then(given).otherwise(unguarded(given)))
     if len(twice := table.filter(~pl.struct(lookup.key).is_first_distinct())):
         raise InputError(
@@ -86,7 +88,7 @@ def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFra
     strangers = table.filter(~in_log)[first]
     if len(strangers) == len(table):
         raise InputError(
-            f"{name}: no {first} is in the log, such as {strangers[0]!r}. Spell them as the "
+            f"{name}: no {first} is in the log, such as {strangers.first()!r}. Spell them as the "
             "log does."
         )
     warning = f"{Path(name).name} has {len(strangers):,} rows whose {first} is not in the log."

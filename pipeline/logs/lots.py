@@ -6,9 +6,8 @@ hash because polars' may change between versions, and results would change with 
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
-from numpy.typing import NDArray
 
+from pipeline.logs.strings import Bytes, as_bytes
 from replay._compile import kernel
 from replay.arrays import Ints
 
@@ -17,10 +16,7 @@ LOTS = 2**62
 
 
 def lots(ids: pl.Series) -> pl.Series:
-    text = ids.rechunk().to_arrow().cast(pa.large_string())
-    _, offsets, data = text.buffers()
-    bounds = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
-    return pl.Series("lot", _hash(bounds, np.frombuffer(data or b"", np.uint8)))
+    return pl.Series("lot", _hash(*as_bytes(ids)))
 
 
 def with_lots(rows: pl.DataFrame) -> pl.DataFrame:
@@ -32,7 +28,7 @@ def with_lots(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 @kernel
-def _hash(bounds: Ints, data: NDArray[np.uint8]) -> Ints:
+def _hash(bounds: Ints, data: Bytes) -> Ints:
     """FNV-1a, then SplitMix64's finaliser so that consecutive ids spread over all the bits."""
     hashes = np.empty(len(bounds) - 1, np.int64)
     for row in range(len(hashes)):

@@ -42,7 +42,7 @@ def plain(name: str) -> str:
 def resemblance(ours: str, theirs: str) -> int | None:
     """The place of their name among the usual names for our column. Ours is 0."""
     usual = [plain(name) for name in (ours, *_USUAL.get(ours, "").split())]
-    leaf = re.sub(r"\W", "", plain(theirs.rpartition(".")[2]))
+    leaf = re.sub(r"\W", "", _leaf(theirs))
     names = (re.sub(r"\W", "", plain(theirs)), leaf, _UNIT.sub("", leaf))
     return min((usual.index(name) for name in names if name in usual), default=None)
 
@@ -61,11 +61,19 @@ def match(
 ) -> dict[str, str]:
     """The file's name for each of our columns that it has."""
 
+    ids = {plain(renames.get(ours, ours)) for ours in kind.required}
+    homes = {_home(their) for their in header if ids & {plain(their), _leaf(their)}}
+
     def find(name: str, *, exactly: bool) -> str | None:
+        # `candidates.bid` is our bid, but `product.price` is not our price.
         found = [
             their
             for their in header
-            if name and plain(name) in (plain(their), plain(their.rpartition(".")[2]))
+            if name
+            and (
+                plain(name) == plain(their)
+                or (plain(name) == _leaf(their) and (exactly or _home(their) in homes))
+            )
         ]
         if name in found and (exactly or not any("." in their for their in found)):
             found = [their for their in found if their == name]
@@ -100,6 +108,14 @@ def match(
         elif ours in kind.required or (renames.get(ours) and not kind.shares_renames):
             raise _missing(file, header, kind, ours, renames.get(ours) or ours)
     return columns
+
+
+def _home(name: str) -> str:
+    return name.rpartition(".")[0]
+
+
+def _leaf(name: str) -> str:
+    return plain(name.rpartition(".")[2])
 
 
 def _missing(file: str, header: Sequence[str], kind: LogKind, ours: str, wanted: str) -> InputError:

@@ -40,10 +40,9 @@ class Numbers:
             if not (cells.dtype.is_numeric() or is_flag):
                 raise TypeError
             return cells.cast(pl.Float64)
-        if self.mark.choice == ".":
-            numbers = cells.cast(pl.Float64, strict=False)
-            if numbers.null_count() == cells.null_count():
-                return numbers
+        numbers = cells.cast(pl.Float64 if self.mark.choice == "." else pl.Int64, strict=False)
+        if numbers.null_count() == cells.null_count():
+            return numbers.cast(pl.Float64)
         spellings = cells.drop_nulls().unique(maintain_order=True)
         if column.kind == "flag":
             words = spellings.str.to_lowercase().replace_strict(_FLAGS, default=None)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from itertools import takewhile
 from pathlib import Path, PurePath
 from urllib.parse import unquote, urlsplit
 
@@ -19,7 +20,10 @@ _TABLES = (".parquet", ".pq", ".arrow", ".arrows", ".feather", ".ipc", ".csv", "
 UNREADABLE = (".avro", ".orc", ".xls", ".xlsb", ".ods", ".zip", ".xz", ".7z", ".tar", ".tgz")
 # To pass over a day in a format that we cannot read would silently shrink the log.
 _DATA = (*_TABLES, ".jsonl", ".ndjson", *_COMPRESSED, *UNREADABLE)
-_MAYBE_DATA = (".json", ".txt", ".tab", ".dat", ".log", "")
+_NOT_DATA = (
+    *(".toml", ".yaml", ".yml", ".md", ".html", ".pdf", ".png", ".svg", ".crc", ".lock"),
+    *(".py", ".ipynb", ".r", ".sh", ".sql"),
+)
 _SCHEMES = ("s3", "gs", "gcs", "abfs", "abfss", "hdfs", "file")
 _LOCAL = fs.LocalFileSystem()
 
@@ -110,11 +114,14 @@ def _local(pattern: str, skip: Path | None) -> Iterator[Place]:
     if (named := Path(pattern)).exists():
         yield from inside(list(named.iterdir())) if named.is_dir() else [file(named)]
         return
+    fixed = len(list(takewhile(lambda part: not glob.has_magic(part), named.parts)))
     for match in map(Path, glob.glob(pattern, recursive=True)):  # noqa: PTH207
-        if match.is_dir():
-            yield from inside([match])
-        elif not _is_hidden(match.name, str(match)):
-            yield file(match)
+        if skip and skip.resolve() in (
+            folder.resolve() for folder in match.parents[: len(match.parts) - fixed - 1]
+        ):
+            continue
+        if not any(_is_hidden(part, str(match)) for part in match.parts[fixed:]):
+            yield from inside([match]) if match.is_dir() else [file(match)]
 
 
 def _remote(url: str, s3_endpoint: str | None) -> Iterator[Place]:
@@ -186,8 +193,7 @@ def _is_hidden(name: str, where: str) -> bool:
 
 
 def _may_be_data(name: str) -> bool:
-    path = PurePath(name.lower())
-    return path.suffix in _MAYBE_DATA or any(suffix in _DATA for suffix in path.suffixes)
+    return not name.lower().endswith(_NOT_DATA)
 
 
 def _unnamed(place: Place) -> Place:

@@ -10,14 +10,14 @@ from pipeline.errors import InputError
 from pipeline.logs.files import LogFile
 from pipeline.logs.schema import COLUMNS, with_all
 from pipeline.logs.spill import Spill
-from pipeline.logs.tally import DAY_NAME
+from pipeline.logs.tally import day_name
 
 _INNOCENT = "Another row of its auction is bad."
 
 
 class Rejects:
     def __init__(self, scratch: Path) -> None:
-        self.spill = Spill(scratch)
+        self.spill = Spill(scratch, day_name)
         self.first: dict[str, tuple[str, int, str]] = {}
         """For each log, the file, row and reason of its earliest bad row."""
 
@@ -33,7 +33,7 @@ class Rejects:
         self.first[log] = min(first, self.first.get(log, first))
         rows = rows.sort("lot", "file", "row", "ad_id").with_columns(log=pl.lit(log))
         reason = pl.col("reason").fill_null(_INNOCENT)
-        self.spill.add(rows.select("day", "log", "file", "row", reason, *COLUMNS), DAY_NAME)
+        self.spill.add(rows.select("day", "log", "file", "row", reason, *COLUMNS), pl.col("day"))
 
     def take(self, day: str) -> Iterator[pl.DataFrame]:
         return self.spill.take(day)

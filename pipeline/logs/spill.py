@@ -22,15 +22,17 @@ _PLAIN = pl.CompatLevel.oldest()  # String views would drag their whole buffers 
 class Spill:
     """Rows on disk, in groups. Each group gives its pieces back in the order they came."""
 
-    def __init__(self, scratch: Path) -> None:
+    def __init__(self, scratch: Path, name: Callable[[Any], Hashable] = int) -> None:
+        self.name = name
         self.folder = Path(tempfile.mkdtemp(dir=scratch))
         self.rows: Counter[Any] = Counter()
         self._pieces: dict[Any, list[int]] = {}
         self._written = 0
 
     def add(self, rows: pl.DataFrame, group: pl.Expr) -> None:
+        rows = rows.rechunk()
         groups = rows.select(group.alias("key")).with_row_index().group_by("key").agg("index")
-        for key, index in zip(groups["key"], groups["index"], strict=True):
+        for key, index in zip(map(self.name, groups["key"]), groups["index"], strict=True):
             piece = (rows if len(index) == len(rows) else rows[index]).to_arrow(compat_level=_PLAIN)
             options = ipc.IpcWriteOptions(compression="lz4" if self._written > _ROOM else None)
             with pa.OSFile(str(self.folder / str(key)), "ab") as file:

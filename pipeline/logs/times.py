@@ -101,7 +101,7 @@ class Times:
         )
         is_ymd = year_first | (is_open & ~year_last & pl.lit(order == "ymd"))
         is_mdy = named_a.is_not_null() | (is_open & pl.lit(order == "mdy"))
-        year = pl.when(is_ymd).then(a).otherwise(c)
+        year = pl.when(is_ymd).then(a).when(~is_open | pl.lit(order != "ymd")).then(c)
         hour, half = pl.col("hour").cast(pl.Int32).fill_null(0), pl.col("half").str.to_lowercase()
         return parts.select(
             pl.format(

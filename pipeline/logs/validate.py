@@ -29,14 +29,19 @@ class Reader:
         """Typed rows, each with its `file` index, its `row`, and the `reason` if it is bad."""
         self._require_same_columns()
         for index, file in enumerate(self.files):
-            parser = Parser(file, self.given)
+            parser, last = Parser(file, self.given), pl.DataFrame()
             for raw in ahead(file.batches()):
                 batch = with_all(parser.parse(raw), self.columns)
                 self._require_one_currency(parser.numbers.currencies, file)
                 self.filled |= {n for n in self.columns if batch[n].null_count() < len(batch)}
                 self.rows += len(batch)
                 if len(batch):
-                    yield batch.select(*self.columns, "row", "reason", file=pl.lit(index, pl.Int32))
+                    last = batch.select(
+                        *self.columns, "row", "reason", file=pl.lit(index, pl.Int32)
+                    )
+                    yield last
+            if file.table.ends_mid_line and len(last):
+                self._require_whole(last.tail(1), file)
 
     def with_gaps_marked(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Give a reason to rows that lack what others have. For when every batch has been read."""
@@ -54,6 +59,13 @@ class Reader:
                 gap = pl.when(pl.col(name).is_null()).then(reason)
                 rows = rows.with_columns(pl.col("reason").fill_null(gap))
         return rows
+
+    def _require_whole(self, last: pl.DataFrame, file: LogFile) -> None:
+        if reason := self.with_gaps_marked(last)["reason"].item():
+            raise InputError(
+                f"{file.where(last['row'].item())}: {reason} The file ends there, with no line "
+                "end, so it may be cut short."
+            )
 
     def _require_same_columns(self) -> None:
         for name, column in self.columns.items():

@@ -131,6 +131,15 @@ def test_two_readings_are_refused_until_a_setting_decides(tmp_path, log, column,
         assert str(rows[column][0]).startswith(reading)
 
 
+def test_a_date_that_contradicts_the_setting_is_bad(tmp_path):
+    with pytest.raises(InputError, match=r"'01/02/2026'.*date_order"):
+        ingested(
+            tmp_path,
+            "auction_id,ad_id,bid,timestamp\n1,a,1,01/02/2026\n",
+            "[input]\ndate_order = 'ymd'",
+        )
+
+
 def test_a_cell_far_down_the_file_decides_for_those_above(tmp_path):
     rows = [f"{n};a;1.234;01/02/2026;{'x' * 900}\n" for n in range(10_000)]
     log = f"auction_id;ad_id;bid;timestamp;note\n{''.join(rows)}z;a;0,5;13/02/2026;\n"

@@ -1,5 +1,6 @@
 """Every format and layout gives what the clean file gives, and a damaged file is named."""
 
+import bz2
 import gzip
 import json
 
@@ -7,6 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from polars.testing import assert_frame_equal
+from pyarrow import parquet
 
 from pipeline.errors import InputError
 from pipeline.logs.ledger import merged_source, notes
@@ -55,6 +57,8 @@ FORMS = {
     "LOG.CSV.GZ": gzip.compress(CLEAN.encode()),
     "members.csv.gz": gzip.compress(TOP.encode()) + gzip.compress(BODY.encode()),
     "log.csv.zst": zstd(CLEAN.encode()),
+    "log.csv.bz2": bz2.compress(CLEAN.encode()),
+    "log.csv.lz4": pa.compress(CLEAN.encode(), "lz4", asbytes=True),
     "log.jsonl": json_lines(TYPED).replace('"18446744073709551617"', "18446744073709551617"),
     "log.json.gz": gzip.compress(json_lines(TYPED).encode()),
     "array.json": json.dumps(json.loads(TYPED.write_json()), indent=2),
@@ -75,6 +79,7 @@ FORMS = {
     "utf16be.csv": CLEAN.encode("utf-16-be"),
     "cp1252.csv": CLEAN.encode("cp1252"),
     "mac.csv": CLEAN.replace("\n", "\r").replace("é", "e\u0301"),
+    "pasted.csv": CLEAN.replace(" ", "\xa0", 1).replace("Acme", " Acme\0"),
     "windows.csv": CLEAN.replace("\n", "\r\n").rstrip(),
     "titles.csv": f'Auctions, all of them\n"Exported:",today\n\n{CLEAN}',
     "sep.csv": "sep=;\n" + respelt(";"),
@@ -109,6 +114,7 @@ def test_files_may_differ_in_format_order_and_types(tmp_path, clean, pattern):
         TYPED[3:].cast({"auction_id": pl.Int32, "position": pl.Float64}), tmp_path / "logs/part4.pq"
     )
     save(TOP, tmp_path / "logs/part5.csv")
+    save(CLEAN.replace("007", "8"), tmp_path / "logs/_temporary/part6.csv")
     for name in ("_SUCCESS", ".part1.crc", "README.txt", "facts.json"):
         save('{"not": "a log"}', tmp_path / "logs" / name)
     assert stored_rows(ingested(tmp_path, tmp_path / pattern)).equals(clean)
@@ -130,12 +136,40 @@ def test_a_nested_name_that_repeats_must_be_chosen(tmp_path, clean):
     )
 
 
+def test_a_name_in_some_other_struct_is_not_ours(tmp_path, clean):
+    log = NESTED.with_columns(product=pl.struct(weight=2.0, price=99.0))
+    assert stored_rows(ingested(tmp_path, log)).equals(clean)
+
+
+def test_an_advertiser_called_total_is_kept(tmp_path):
+    log = "brand,auction_id,ad_id,bid\nTotal,1,a,2\nTotal,,,2\n"
+    assert stored_rows(ingested(tmp_path, log))["bid"].to_list() == [2]
+
+
+@pytest.mark.parametrize(
+    ("ids", "text"),
+    [
+        (pa.array([2**64 - 1], pa.uint64()), str(2**64 - 1)),
+        (pa.array([10**30 + 1], pa.decimal128(38)), str(10**30 + 1)),
+        (pa.array([b"\xff" * 16], pa.binary(16)).cast(pa.uuid()), "f" * 32),
+        (pa.array(["007"]).dictionary_encode(), "007"),
+        (pa.array([7.0]), "7"),
+    ],
+)
+def test_ids_of_any_type_keep_every_digit(tmp_path, ids, text):
+    tags = pa.array([[("a", 1)]], pa.map_(pa.string(), pa.int8()))
+    log = pa.table({"auction_id": ids, "ad_id": ["a"], "bid": [1], "tags": tags})
+    parquet.write_table(log, tmp_path / "log.parquet")
+    assert stored_rows(ingested(tmp_path, tmp_path / "log.parquet"))["auction_id"][0] == text
+
+
 def test_what_is_assumed_or_passed_over_is_said(tmp_path):
     save(FORMS["totals.csv"].encode("cp1252"), tmp_path / "logs/a.csv")
     save(json_lines(NESTED) + '{"auction_id": "8", "candidates": []}\n', tmp_path / "logs/b.jsonl")
+    save(BODY, tmp_path / "logs/xab")
     study = ingested(tmp_path, tmp_path / "logs")
     said = " ".join(notes(merged_source(study.store, study.days)))
-    assert all(part in said for part in ("Windows-1252", "rows of totals", "empty list"))
+    assert all(part in said for part in ("Windows-1252", "rows of totals", "empty list", "xab"))
 
 
 def test_another_code_page_is_refused_until_it_is_named(tmp_path):
@@ -189,7 +223,7 @@ def test_what_first_shows_late_in_a_long_file_is_read(tmp_path):
 
 @pytest.fixture(scope="module")
 def whole_files():
-    log = simulate(auctions=300)[0]
+    log = simulate(auctions=300)[0].select(HEADER)
     naive = log.with_columns(pl.col("timestamp").dt.replace_time_zone(None))
     return {
         "log.parquet": written(log.write_parquet),
@@ -219,11 +253,8 @@ def zeroed(content):
 @pytest.mark.parametrize("spoil", [cut_in_a_row, zeroed, lambda content: content[:-3]])
 def test_a_damaged_file_exits_2_and_is_named(cli, tmp_path, whole_files, spoil):
     for name, content in whole_files.items():
-        # Zeros are valid numbers, and an uncompressed CSV has no end mark to miss.
-        if (name, spoil) in (("log.arrow", zeroed), ("log.arrows", zeroed)) or (
-            name == "log.csv" and spoil not in (cut_in_a_row, zeroed)
-        ):
-            continue
+        if spoil is zeroed and "arrow" in name:
+            continue  # Arrow has no checksum, and zeros are valid numbers.
         path = save(spoil(content), tmp_path / name)
         done = cli("run", path, "--out", tmp_path / "out")
         assert (name, done.status) == (name, 2)

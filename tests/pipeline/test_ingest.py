@@ -20,6 +20,15 @@ def test_shards_hold_whole_auctions_of_one_day(tmp_path):
     assert stored_rows(study).select(log.columns).equals(log.sort("auction_id", "ad_id"))
 
 
+def test_ties_go_to_the_better_position_then_the_smaller_id(tmp_path):
+    ads = [f"{letter}{number}" for letter in ("é", "a", "B", "") for number in range(150)]
+    log = pl.DataFrame({"ad_id": ads}).join(pl.DataFrame({"auction_id": ["1", "2"]}), how="cross")
+    position = pl.col("ad_id").replace_strict({"é7": 1, "3": 2}, default=0)
+    study = ingested(tmp_path, log.with_columns(bid=1, position=position))
+    [shard] = map(read_shard, study.store.shards(study.days[0]))
+    assert shard["ad_id"].to_list() == ["é7", "3", *sorted({*ads} - {"é7", "3"})] * 2
+
+
 def test_ids_stay_text(tmp_path):
     ids = ["007", "18446744073709551617", "1e3", "7", "NA", "null"]
     log = HEADER + "".join(f"\n1,{ad},1" for ad in ids)

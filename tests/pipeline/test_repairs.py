@@ -69,7 +69,7 @@ def test_late_repeated_and_stray_clicks(tmp_path, log, clean):
     late = clicks[:7].with_columns(pl.col("timestamp") + timedelta(1))
     strays = [clicks[:2].with_columns(pl.col(name) + "?") for name in AD]
     clicks = pl.concat([late, clicks[7:], clicks[10:15], *strays])
-    study = run_up_to(CATALOGUE, tmp_path, log.drop("clicked"), clicks=clicks)
+    study = run_up_to(CATALOGUE, tmp_path, log.drop("clicked"), clicks=clicks, shard_rows=500)
     assert stored_rows(study).equals(clean)
     assert warned(study, "later day", 7)
     assert warned(study, "Repeat clicks", 5)

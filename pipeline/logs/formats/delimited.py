@@ -72,7 +72,7 @@ class Delimited(Table):
         rest, above, line = "", self.lines_above, 1
         for block in self.text.blocks():
             if not block.endswith("\n"):
-                block += "\n"
+                block, self.ends_mid_line = block + "\n", True
                 if self.place.size > _MACHINE_WRITTEN:
                     self.note("the last line has no line end. Check that it was not cut short.")
             if above:

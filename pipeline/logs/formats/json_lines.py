@@ -32,7 +32,8 @@ class JsonLines(Nested):
 
     @staticmethod
     def holds(text: Text) -> bool:
-        return bool(re.match(r"\s*(\[\s*)?\{", text.head))
+        is_named = text.place.suffix in (".jsonl", ".ndjson")
+        return is_named or bool(re.match(r"\s*(\[\s*)?\{", text.head))
 
     def batches(self, wanted: Wanted) -> Iterator[Cells]:
         items, paths = self.locate(wanted)

@@ -40,6 +40,7 @@ class Table(ABC):
     header: list[str]
     separator: str | None = None
     metadata: Mapping[bytes, bytes] = {}
+    ends_mid_line = False
     omits_empty = False
     """Whether a column that is empty throughout may be missing from the header."""
 

@@ -1,0 +1,76 @@
+"""Kernels over the bytes of text columns, for the steps that every row of a log goes through."""
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from replay._compile import kernel
+from replay.arrays import Ints
+
+Bytes = NDArray[np.uint8]
+_SPACE, _PLUS, _TILDE = b" +~"
+
+
+def as_bytes(texts: pl.Series) -> tuple[Ints, Bytes]:
+    """Where each text starts and the last one ends, and the bytes. A null is empty."""
+    text = texts.rechunk().to_arrow(compat_level=pl.CompatLevel.oldest()).cast(pa.large_string())
+    _, offsets, data = text.buffers()
+    bounds = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
+    return bounds, np.frombuffer(data or b"", np.uint8)
+
+
+def is_plain(texts: pl.Series, longest: int) -> bool:
+    """Whether all are short, unpadded ASCII with no plus sign, and so can be kept as they are."""
+    bounds, data = as_bytes(texts)
+    return not texts.has_nulls() and bool(_is_plain(bounds, data, longest))
+
+
+def order_by(lots: pl.Series, ranks: pl.Series, texts: pl.Series) -> Ints:
+    """The order that sorts by all three, where few rows share a lot."""
+    numbers = lots.to_numpy()
+    order = np.argsort(numbers)
+    _sort_ties(order, numbers, ranks.to_numpy(), *as_bytes(texts))
+    return order
+
+
+@kernel
+def _is_plain(bounds: Ints, data: Bytes, longest: int) -> bool:
+    for row in range(len(bounds) - 1):
+        start, end = bounds[row], bounds[row + 1]
+        if not 0 < end - start <= longest or min(data[start], data[end - 1]) <= _SPACE:
+            return False
+    odd = False
+    for byte in data[bounds[0] : bounds[-1]]:
+        odd |= (byte > _TILDE) | (byte == _PLUS)
+    return not odd
+
+
+@kernel
+def _sort_ties(order: Ints, lots: Ints, ranks: Ints, bounds: Ints, data: Bytes) -> None:
+    """Shell's sort within each lot: insertion for a usual auction, and quick for a huge one."""
+
+    def precedes(one: int, other: int) -> bool:
+        if ranks[one] != ranks[other]:
+            return bool(ranks[one] < ranks[other])
+        a, b = bounds[one], bounds[other]
+        while a < bounds[one + 1] and b < bounds[other + 1]:
+            if data[a] != data[b]:
+                return bool(data[a] < data[b])
+            a, b = a + 1, b + 1
+        return bool(b < bounds[other + 1])
+
+    start = 0
+    while start < len(order):
+        end = start + 1
+        while end < len(order) and lots[order[end]] == lots[order[start]]:
+            end += 1
+        gap = end - start
+        while gap > 1:
+            gap = gap // 3 + 1
+            for place in range(start + gap, end):
+                row, hole = order[place], place
+                while hole - gap >= start and precedes(row, order[hole - gap]):
+                    order[hole], hole = order[hole - gap], hole - gap
+                order[hole] = row
+        start = end
