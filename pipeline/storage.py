@@ -14,9 +14,8 @@ import polars as pl
 from pydantic import BaseModel
 
 from pipeline import publish
-from pipeline.errors import InputError
+from pipeline.documents import FORMAT_VERSION, readable
 
-FORMAT_VERSION = 1
 STORE = "store"
 """The store's folder, inside an output folder."""
 UNDATED = "undated"
@@ -94,6 +93,9 @@ class Store:
             )
         return manifest
 
+    def has_day(self, day: str) -> bool:
+        return (self.folder / "days" / day / "manifest.json").exists()
+
     def remove_day(self, day: str) -> None:
         if (folder := self.folder / "days" / day).exists():
             with self.scratch() as scratch:
@@ -106,9 +108,7 @@ class Store:
     def all_days(self) -> list[Day]:
         """With those that have only rejects or stray clicks."""
         paths = sorted(self.folder.glob("days/[!.]*/manifest.json"))
-        return [
-            Day.model_validate(_readable(json.loads(path.read_bytes()), path)) for path in paths
-        ]
+        return [Day.model_validate(readable(json.loads(path.read_bytes()), path)) for path in paths]
 
     def rejects(self, day: Day) -> list[Path]:
         return [self.folder / "days" / day.day / name for name in day.rejects]
@@ -131,18 +131,9 @@ class Store:
         if not path.exists():
             return None
         with ZipFile(path) as archive:
-            facts = _readable(json.loads(archive.read(_FACTS)), path)
+            facts = readable(json.loads(archive.read(_FACTS)), path)
             return facts, {part: archive.read(part) for part in archive.namelist()}
 
 
 def read_shard(path: Path, columns: list[str] | None = None) -> pl.DataFrame:
     return pl.read_parquet(path, columns=columns, glob=False, hive_partitioning=False)
-
-
-def _readable(facts: dict[str, Any], path: Path) -> dict[str, Any]:
-    if facts["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {facts['format_version']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade auction-replay."
-        )
-    return facts

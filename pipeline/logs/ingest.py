@@ -7,7 +7,6 @@ into whole auctions and dealt out by day, and each day's pieces are then packed 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from datetime import date
 from functools import partial
 from pathlib import Path
 
@@ -29,7 +28,7 @@ from pipeline.logs.validate import Reader
 from pipeline.settings import Settings
 from pipeline.storage import UNDATED, Day, Store
 
-__all__ = ["SHARD_ROWS", "first_day", "ingest", "open_logs", "reading_settings"]
+__all__ = ["SHARD_ROWS", "ingest", "open_logs", "reading_settings"]
 
 SHARD_ROWS = 250_000
 _SHARDS_PER_BUCKET = 4
@@ -76,17 +75,6 @@ def ingest(
         for day in set(days or ()) - sorter.tally.by_day.keys():
             store.remove_day(day)
         return stored
-
-
-def first_day(settings: Settings, output: Path | None) -> date | None:
-    """The day of the log's earliest auction, or None if it has no timestamps."""
-    times = LogKind(AUCTION_LOG.name, ("auction_id",), only("auction_id", "timestamp"))
-    reader = Reader(open_logs(settings, times, output)[0], times, settings.input)
-    if "timestamp" not in reader.columns:
-        return None
-    day = day_of(settings.input.time_zone).min()
-    earliest = (batch.select(day).item() for batch in reader.batches())
-    return min(filter(None, earliest), default=None)
 
 
 def _rows(log: Reader, clicks: Reader) -> Iterator[pl.DataFrame]:

@@ -7,11 +7,11 @@ import polars as pl
 from pydantic_core import to_json
 
 from pipeline import publish
+from pipeline.documents import FORMAT_VERSION
 from pipeline.logs.files import SIMULATED
 from pipeline.market.bidders import with_standing_bids
 from pipeline.market.design import Market, draw_ads
 from pipeline.market.traffic import draw_traffic, run_auctions
-from pipeline.storage import FORMAT_VERSION
 
 _CONFIG = """\
 # A simulated market. truth/ holds what the study has to find out.

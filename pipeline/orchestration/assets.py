@@ -1,81 +1,78 @@
-"""An asset for the daily tables, one for each step, and one for the report."""
+"""An asset for each step of the study, and one for the report."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from inspect import getdoc
-from pathlib import Path
 from typing import Any
 
 import dagster as dg
 
-from pipeline import publish
-from pipeline.errors import InputError
-from pipeline.logs.ingest import ingest
+from pipeline.nightly.checks import CHECKS
+from pipeline.nightly.exports import INDEX
 from pipeline.orchestration import metadata
-from pipeline.orchestration.project import Project
-from pipeline.report.export import REPORT, TABLE_FILES, export
+from pipeline.orchestration.daily import AUCTIONS, CLICKS
+from pipeline.orchestration.project import Project, plain_failure
 from pipeline.report.findings import Findings
-from pipeline.steps.order import STEPS
+from pipeline.steps.frontier import FRONTIER
+from pipeline.steps.order import FITS, STEPS
 from pipeline.steps.study import Step
 
 
-def daily_auctions(days: dg.DailyPartitionsDefinition | None) -> dg.AssetsDefinition:
-    @dg.asset(
-        name="daily_auctions",
-        group_name="logs",
-        partitions_def=days,
-        # A backfill then reads the logs once, not once a day.
-        backfill_policy=dg.BackfillPolicy.single_run() if days else None,
-        metadata={"dagster/column_schema": metadata.LOG_SCHEMA},
-    )
-    def asset(context: dg.AssetExecutionContext, project: Project) -> None:
-        """The validated logs, as Parquet shards of whole auctions."""
-        with _plain_failure():
-            study, wanted = project.study(), context.partition_keys if days else None
-            stored = ingest(study.settings, study.store, days=wanted, output=Path(project.out))
-        for day in stored:
-            figures = {"auctions": day.auctions, "dagster/row_count": day.rows}
-            context.add_asset_metadata(figures, partition_key=day.day if days else None)
-
-    return asset
-
-
 def step_asset(step: Step[Any]) -> dg.AssetsDefinition:
+    checks = {check.judge.__name__: check for check in CHECKS if check.step is step}
+    implied = {earlier for need in step.needs for earlier in need.lineage()[:-1]}
+
     @dg.asset(
         name=step.name,
-        group_name="study",
+        group_name="fits"
+        if step in FITS
+        else "replays"
+        if STEPS.index(step) < STEPS.index(FRONTIER)
+        else "decision",
         description=getdoc(step.compute),
-        deps=[need.name for need in step.needs] or ["daily_auctions"],
+        deps=[need.name for need in step.needs if need not in implied] or [AUCTIONS, CLICKS],
+        check_specs=[
+            dg.AssetCheckSpec(
+                name, asset=step.name, description=getdoc(check.judge), blocking=check.can_block
+            )
+            for name, check in checks.items()
+        ],
     )
-    def asset(project: Project) -> dg.MaterializeResult[None]:
-        with _plain_failure():
-            return dg.MaterializeResult(metadata=metadata.of_result(project.study().run(step)))
+    def asset(project: Project) -> Iterator[Any]:
+        with plain_failure():
+            study = project.study()
+            result = step.compute(study)
+            verdicts = {
+                name: check.judge(result, study, project.exports) for name, check in checks.items()
+            }
+        results = [
+            metadata.check_result(name, verdict, step.name) for name, verdict in verdicts.items()
+        ]
+        # Judged before it is stored, or a later run could read what failed.
+        if blocks := [verdict.text for verdict in verdicts.values() if verdict.outcome == "block"]:
+            yield from results
+            raise dg.Failure(" ".join(blocks), allow_retries=False)
+        study.keep(step, result)
+        yield dg.MaterializeResult(metadata=metadata.of_step(study, step), check_results=results)
 
     return asset
 
 
-@dg.asset(group_name="study", deps=["monte_carlo", "sensitivity", "impact", "keyword_settings"])
+@dg.asset(
+    group_name="decision",
+    kinds={"html"},
+    deps=[step.name for step in STEPS if not any(step in other.needs for other in STEPS)],
+)
 def report(project: Project) -> dg.MaterializeResult[None]:
-    """The report, with the frontier, the ads and the summary."""
-    with _plain_failure(), publish.staged(project.reports / "latest", TABLE_FILES) as staging:
-        found = Findings.of(project.study())
-        charts = export(found, staging)
-    shown: dict[str, Any] = {"result": found.recommendation.text}
-    if project.reports_url:
-        shown["report"] = dg.MetadataValue.url(f"{project.reports_url}/latest/{REPORT}")
-    shown["path"] = dg.MetadataValue.path(project.reports / "latest" / REPORT)
-    if chart := charts.get("revenue_clicks"):
-        shown["frontier"] = metadata.picture(chart)
+    """The report and its tables, in a folder for the window's last day."""
+    with plain_failure():
+        study = project.study()
+        found = Findings.of(study)
+        night, charts = project.exports.publish(found)
+        study.finish(STEPS)
+        project.days().drop_old()
+    shown = metadata.of_report(project, night.date, found, charts) | metadata.link(
+        project, "history", INDEX
+    )
+    if night.moved_from:
+        shown["moved"] = f"The recommendation has moved. It was {night.moved_from}."
     return dg.MaterializeResult(metadata=shown)
-
-
-def all_assets(days: dg.DailyPartitionsDefinition | None) -> list[dg.AssetsDefinition]:
-    return [daily_auctions(days), *map(step_asset, STEPS), report]
-
-
-@contextmanager
-def _plain_failure() -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise dg.Failure(str(error), allow_retries=False) from None

@@ -1,42 +1,32 @@
 """The code location that `workspace.yaml` and `auction-replay ui` load."""
 
 import os
-from datetime import timedelta
 from pathlib import Path
 
 import dagster as dg
 
-from pipeline.logs.ingest import first_day
-from pipeline.orchestration.assets import all_assets
+from pipeline.orchestration.assets import report, step_asset
+from pipeline.orchestration.daily import daily_tables
+from pipeline.orchestration.jobs import study_job, what_if_job
 from pipeline.orchestration.project import Project, demo_config
+from pipeline.orchestration.triggers import files_sensor, nightly_schedule
+from pipeline.steps.order import STEPS
+from pipeline.storage import UNDATED
 
 
 def build_definitions(config: Path, out: Path, reports_url: str | None = None) -> dg.Definitions:
     project = Project(config=str(config.resolve()), out=str(out.resolve()), reports_url=reports_url)
-    settings = project.settings()
-    start, zone = first_day(settings, out), settings.input.time_zone
-    days = (
-        dg.DailyPartitionsDefinition(start_date=str(start), timezone=zone, end_offset=1)
-        if start
-        else None
-    )
-    study = dg.define_asset_job("study", description="Read a day's logs, refit, replay and report.")
-
-    @dg.schedule(
-        job=study,
-        cron_schedule="0 4 * * *",
-        execution_timezone=zone,
-        default_status=dg.DefaultScheduleStatus.RUNNING,
-    )
-    def nightly(context: dg.ScheduleEvaluationContext) -> dg.RunRequest:
-        """Add yesterday to the study."""
-        yesterday = context.scheduled_execution_time.date() - timedelta(1)
-        return dg.RunRequest(partition_key=str(yesterday) if days else None)
-
+    settings, start = project.settings(), project.days().first()
+    partitions = None
+    if start != UNDATED:
+        partitions = dg.DailyPartitionsDefinition(
+            start_date=start, timezone=settings.input.time_zone, end_offset=1
+        )
     return dg.Definitions(
-        assets=all_assets(days),
-        jobs=[study],
-        schedules=[nightly],
+        assets=[daily_tables(partitions), *map(step_asset, STEPS), report],
+        jobs=[study_job, what_if_job],
+        schedules=[nightly_schedule(settings, partitions)],
+        sensors=[files_sensor(project, partitions)],
         resources={"project": project},
         # A process for each step would spend longer on imports than on work.
         executor=dg.in_process_executor,

@@ -2,24 +2,77 @@
 
 import base64
 import re
+from collections.abc import Mapping
 from typing import Any
+from urllib.parse import quote
 
 import dagster as dg
 
-from pipeline.logs.schema import COLUMNS
+from pipeline.logs.schema import Column
+from pipeline.nightly.checks import Verdict
+from pipeline.orchestration.project import Project
+from pipeline.report.charts.gallery import step_chart
 from pipeline.report.charts.style import Spec, to_png
-from pipeline.steps.results import Result
+from pipeline.report.export import REPORT
+from pipeline.report.findings import Findings
+from pipeline.steps.study import Step, Study
 
-LOG_SCHEMA = dg.TableSchema(
-    [dg.TableColumn(name, column.kind, column.meaning) for name, column in COLUMNS.items()]
-)
+Shown = dict[str, Any]
 
 
-def of_result(result: Result) -> dict[str, Any]:
-    shown: dict[str, Any] = {name: x for name, x in result.figures().items() if x is not None}
+def log_schema(columns: Mapping[str, Column]) -> dg.TableSchema:
+    return dg.TableSchema(
+        [dg.TableColumn(name, column.kind, column.meaning) for name, column in columns.items()]
+    )
+
+
+def of_step(study: Study, step: Step[Any]) -> Shown:
+    result = study[step]
+    shown: Shown = {name: figure for name, figure in result.figures().items() if figure is not None}
+    shown["days_used"] = ", ".join(day.day for day in study.days)
     if result.warnings:
         shown["warnings"] = bullets(result.warnings)
+    if columns := [dg.TableColumn(name, str(dtype)) for name, dtype in result.table.schema.items()]:
+        shown |= {
+            "dagster/column_schema": dg.TableSchema(columns),
+            "dagster/row_count": len(result.table),
+        }
+    if study.settings.report.pictures and (chart := step_chart(study, step)):
+        shown["plot"] = picture(chart)
     return shown
+
+
+def of_report(project: Project, folder: str, found: Findings, charts: dict[str, Spec]) -> Shown:
+    shown: Shown = {
+        "result": found.recommendation.text,
+        **link(project, "report", f"{folder}/{REPORT}"),
+    }
+    shown["path"] = dg.MetadataValue.path(project.exports.folder / folder / REPORT)
+    if found.settings.report.pictures and (chart := charts.get("revenue_clicks")):
+        shown["frontier"] = picture(chart)
+    return shown
+
+
+def link(project: Project, name: str, page: str) -> Shown:
+    return (
+        {name: dg.MetadataValue.url(f"{project.reports_url}/{quote(page)}")}
+        if project.reports_url
+        else {}
+    )
+
+
+def check_result(name: str, verdict: Verdict, asset: str) -> dg.AssetCheckResult:
+    severity = (
+        dg.AssetCheckSeverity.ERROR if verdict.outcome == "block" else dg.AssetCheckSeverity.WARN
+    )
+    # As metadata it is plain text, where a description would be read as Markdown.
+    return dg.AssetCheckResult(
+        asset_key=asset,
+        check_name=name,
+        passed=verdict.outcome == "pass",
+        severity=severity,
+        metadata={"finding": verdict.text},
+    )
 
 
 def bullets(lines: list[str]) -> dg.MetadataValue[str]:

@@ -1,37 +1,90 @@
-"""The one resource: where the config is, and where results go."""
+"""The one resource: where the config is, where results go, and the study of one run."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Self
 
 import dagster as dg
+from filelock import FileLock
+from pydantic import PrivateAttr
 
-from pipeline.market.design import Market
-from pipeline.market.files import write_market
+from estimators.shards import Mapper
+from pipeline.cluster import mapper_for
+from pipeline.errors import InputError
+from pipeline.nightly.days import Days
+from pipeline.nightly.exports import Exports
+from pipeline.nightly.window import current_window
 from pipeline.settings import Settings, load_settings
 from pipeline.steps.study import Study
-from pipeline.storage import Store
+from pipeline.storage import STORE, Store
 
 
 class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
     config: str
     out: str
     reports_url: str | None = None
+    _open: ExitStack = PrivateAttr(default_factory=ExitStack)
+    _study: Study | None = PrivateAttr(default=None)
+
+    @contextmanager
+    def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[Self]:
+        """Runs on one folder take turns. The system frees the lock of a run that is killed."""
+        Path(self.out).mkdir(parents=True, exist_ok=True)
+        with FileLock(Path(self.out) / ".run.lock"), ExitStack() as self._open:
+            self._study = None
+            yield self
 
     def settings(self) -> Settings:
         """Read afresh, so that an edit to the config needs no restart."""
         return load_settings(Path(self.config))
 
-    def study(self) -> Study:
-        return Study(self.settings(), Store(Path(self.out) / "store"))
+    @property
+    def store(self) -> Store:
+        return Store(Path(self.out) / STORE)
 
     @property
-    def reports(self) -> Path:
-        return Path(self.out) / "reports"
+    def exports(self) -> Exports:
+        return Exports(Path(self.out) / "reports")
+
+    def days(self) -> Days:
+        return Days(self.settings(), self.store, Path(self.out))
+
+    def mapper(self) -> Mapper:
+        return self._open.enter_context(
+            mapper_for(self.settings().cluster.scheduler, Path(self.out))
+        )
+
+    def study(self) -> Study:
+        """Of the current window, shared by the steps of one run."""
+        if self._study is None:
+            settings = self.settings()
+            window = current_window(self.store, settings.nightly.window_days)
+            self._study = self._open.enter_context(
+                Study(settings, self.store, self.mapper(), window).caching()
+            )
+        return self._study
+
+
+@contextmanager
+def plain_failure() -> Iterator[None]:
+    """Show a mistake in the input as a message, with no traceback to dig through."""
+    try:
+        yield
+    except InputError as error:
+        raise dg.Failure(str(error), allow_retries=False) from None
 
 
 def demo_config(out: Path) -> Path:
     """The config of a simulated week that ended yesterday, made on first use."""
+    from pipeline.market.design import DEMO_AUCTIONS, Market
+    from pipeline.market.files import write_market
+
     config = out / "market" / "config.toml"
     if config.exists():
         return config
-    return write_market(Market(last_day=datetime.now(UTC).date() - timedelta(1)), config.parent)
+    return write_market(
+        Market(auctions=DEMO_AUCTIONS, last_day=datetime.now(UTC).date() - timedelta(1)),
+        config.parent,
+    )

@@ -14,15 +14,15 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import dagster as dg
+from filelock import FileLock, Timeout
 
 from pipeline import publish
 from pipeline.errors import InputError
-from pipeline.logs.ingest import first_day
-from pipeline.orchestration.project import demo_config
-from pipeline.settings import load_settings
+from pipeline.orchestration.project import Project, demo_config
 
 HOST = "127.0.0.1"
 _GRACE_SECONDS = 20
+_RUNNING = [dg.DagsterRunStatus[name] for name in ("STARTING", "STARTED", "CANCELING")]
 _INSTANCE = """\
 telemetry:
   enabled: false
@@ -46,7 +46,15 @@ def serve(config: Path | None, out: Path, port: int) -> int:
         raise InputError(f"Port {port} is in use. Choose another with --port.")
     out = out.resolve()
     config = (config or demo_config(out)).resolve()
-    first_day(load_settings(config), out)  # A mistake shows better here than in Dagster's logs.
+    # A mistake shows better here than in Dagster's logs, and indexing the files may take a while.
+    Project(config=str(config), out=str(out)).days().first()
+    only_one = FileLock(out / ".ui.lock", timeout=0)
+    try:
+        only_one.acquire()
+    except Timeout as error:
+        raise InputError(
+            f"A UI is already serving {out}. Stop it, or choose another --out."
+        ) from error
     home = _dagster_home(out / "dagster")
 
     stop = threading.Event()
@@ -57,6 +65,7 @@ def serve(config: Path | None, out: Path, port: int) -> int:
     with ExitStack() as running:
         environment = os.environ | {
             "DAGSTER_HOME": str(home),
+            "DAGSTER_SENSOR_GRPC_TIMEOUT_SECONDS": "3600",  # The sensor reads new files' ids.
             "AUCTION_REPLAY_CONFIG": str(config),
             "AUCTION_REPLAY_OUT": str(out),
             "AUCTION_REPLAY_REPORTS_URL": running.enter_context(
@@ -89,7 +98,10 @@ def _dagster_home(home: Path) -> Path:
             if not (home / name).exists():
                 (staging / name).write_text(text, "utf-8")
     # Two processes that both create Dagster's database collide, so it is made here.
-    dg.DagsterInstance.from_config(str(home)).dispose()
+    with dg.DagsterInstance.from_config(str(home)) as instance:
+        # A run that died with the machine would hold the queue's one place for ever.
+        for run in instance.get_runs(dg.RunsFilter(statuses=_RUNNING)):
+            instance.report_run_failed(run, "It was still running when the server stopped.")
     return home
 
 

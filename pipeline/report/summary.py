@@ -6,13 +6,14 @@ from typing import Any
 
 from pydantic_core import to_json
 
+from pipeline.documents import FORMAT_VERSION
 from pipeline.report.findings import Findings
 from pipeline.settings import Settings
 from pipeline.settings.policies import BASELINE
 from pipeline.steps.catalogue import Catalogue
 from pipeline.steps.clicks import Clicks
 from pipeline.steps.recommendation.result import Quote
-from pipeline.storage import FORMAT_VERSION, UNDATED
+from pipeline.storage import UNDATED
 
 SUMMARY = "summary.json"
 

@@ -1,6 +1,7 @@
 """What the log holds: its ads, which columns it fills, and a sample of its auctions."""
 
 from collections.abc import Collection, Iterator, Sequence
+from datetime import date, timedelta
 from pathlib import Path
 
 import polars as pl
@@ -179,7 +180,7 @@ def catalogue(study: Study) -> Catalogue:
         rejects=first_rejects(study.store, study.days),
         markets=markets[0].sort("keyword"),
         sample_rows=sample.join(ads.select(*AD, "ad", "advertiser"), on=AD, maintain_order="left"),
-        warnings=_warnings(source, days, total),
+        warnings=_warnings(source, days, total) + _missing_days(days, study.window),
     )
 
 
@@ -190,6 +191,15 @@ def _require_on_every_day(columns: list[str], by_day: pl.DataFrame) -> None:
             raise InputError(
                 f"{gaps[0]} has no {name}, but other stored days have. Materialise every day again."
             )
+
+
+def _missing_days(days: list[str], window: list[str] | None) -> list[str]:
+    if days[0] == UNDATED:
+        return []
+    first, last = map(date.fromisoformat, (min(window or days), days[-1]))
+    missing = sorted({str(first + timedelta(n)) for n in range((last - first).days)} - set(days))
+    more = f" and {len(missing) - 5:,} more days" if len(missing) > 5 else ""
+    return [f"The log has no auctions on {', '.join(missing[:5])}{more}."] if missing else []
 
 
 def _warnings(source: Source, days: list[str], total: dict[str, int]) -> list[str]:

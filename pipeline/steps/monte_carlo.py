@@ -20,7 +20,7 @@ from pipeline.steps.study import Step, Study
 from pipeline.words import rounded
 from replay import Auctions, Policy, Users, allocation
 
-_ROWS = 100_000
+_ROWS = (20_000, 100_000)  # As many as the log has, within these. More would outdo the fits.
 _CORRELATIONS = (-1.0, -0.5, 0.0, 0.5, 1.0)
 _EXPONENTS = [step / 10 for step in range(-10, 21)]
 _EXCLUDED = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
@@ -45,7 +45,9 @@ def monte_carlo(study: Study) -> MonteCarlo:
         return MonteCarlo()
     seed, logged_sizes = study.settings.study.seed, np.diff(study[CATALOGUE].sample.offsets)
     rng = np.random.default_rng([seed, 1])
-    sizes = rng.choice(logged_sizes, max(500, int(_ROWS / logged_sizes.mean())))
+    sizes = rng.choice(
+        logged_sizes, max(500, int(np.clip(study[CATALOGUE].rows, *_ROWS) / logged_sizes.mean()))
+    )
     sample = study[CATALOGUE].sample
     like = clicks.users(sample, logged.slots)
     # Cascade users leave a drawn ad without a click as often as they do some ad of the log.

@@ -3,13 +3,14 @@ import signal
 import socket
 import subprocess
 import sys
-from datetime import date, timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from playwright.sync_api import expect
 
 from pipeline.market.design import Market
 from pipeline.market.files import write_market
+from tests.pipeline.logs import NO_PICTURES
 
 MINUTES = 60_000
 
@@ -23,8 +24,11 @@ def free_port():
 @pytest.fixture
 def ui(tmp_path):
 
-    market = Market(auctions=2000, keywords=4, days=2, last_day=date.today() - timedelta(1))
+    market = Market(
+        auctions=2000, keywords=4, days=2, last_day=datetime.now(UTC).date() - timedelta(1)
+    )
     config, port = write_market(market, tmp_path / "market"), free_port()
+    config.write_text(f"{config.read_text()}{NO_PICTURES}[[policies]]\nexponent = 0.5\n")
     command = ["ui", "--config", config, "--port", str(port), "--out", tmp_path / "ui"]
     with subprocess.Popen(
         [sys.executable, "-m", "pipeline.cli", *command], stdout=subprocess.PIPE, text=True
@@ -42,21 +46,50 @@ def ui(tmp_path):
         assert probe.connect_ex(("127.0.0.1", port)) != 0
 
 
-def test_materialise_from_the_ui_and_open_the_report(browser, ui):
+def wait_for_successes(page, ui, count):
+    page.goto(f"{ui}/runs")
+    for _ in range(60):
+        page.wait_for_timeout(3000)
+        expect(page.get_by_text("Failure", exact=True)).to_have_count(0)
+        if page.get_by_text("Success", exact=True).count() >= count:
+            return
+        page.reload()
+    pytest.fail(f"fewer than {count} runs succeeded")
+
+
+def open_report(page, ui, asset):
+    page.goto(f"{ui}/assets/{asset}")
+    page.goto(
+        page.get_by_role("link", name=re.compile(r"report\.html$")).first.get_attribute("href")
+    )
+    page.wait_for_selector("body.drawn")
+
+
+def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(browser, ui):
     page = browser.new_page(viewport={"width": 1500, "height": 1000})
     page.set_default_timeout(MINUTES)
     # The UI would otherwise fetch news and fonts from the internet.
     page.route(lambda url: not url.startswith("http://127.0.0.1"), lambda route: route.abort())
+    wait_for_successes(page, ui, 1)
+    expect(page.get_by_text("new_or_late_files").first).to_be_visible()
+
     page.goto(f"{ui}/locations/auction-replay/jobs/study")
     page.get_by_role("button", name="Materialize all").click()
     page.get_by_role("button", name="All", exact=True).click()
     page.get_by_role("button", name="Launch backfill").click()
     page.get_by_text("Launched backfill").or_(page.get_by_text("Created backfill")).first.wait_for()
-    page.goto(f"{ui}/runs")
-    expect(page.get_by_text("Success", exact=True).first).to_be_visible(timeout=3 * MINUTES)
-    page.goto(f"{ui}/assets/report")
-    link = page.get_by_role("link", name=re.compile(r"report\.html$")).first
-    link.wait_for()
-    page.goto(link.get_attribute("href"))
-    page.wait_for_selector("body.drawn")
+    page.goto(f"{ui}/locations/auction-replay/jobs/what_if/playground")
+    page.get_by_text("exponent").first.wait_for()
+    page.evaluate("""() => {
+        const editor = document.querySelector(".CodeMirror").CodeMirror;
+        editor.setValue(editor.getValue().replace("0.25", "0.123"));
+    }""")
+    page.wait_for_timeout(2000)
+    page.get_by_role("button", name="Launch Run").click()
+    page.wait_for_url("**/runs/*")
+    wait_for_successes(page, ui, 3)
+
+    open_report(page, ui, "report")
     assert "2,000 auctions" in page.inner_text("header")
+    open_report(page, ui, "what_if_report")
+    assert "exponent 0.123" in page.inner_text("main")

@@ -6,6 +6,7 @@ async function draw() {
   const waiting = Object.entries(charts)
     .map(([name, spec]) => [document.getElementById(name), spec])
     .filter(([box]) => !box.closest("[hidden]"));
+  for (const [box, spec] of waiting) spec.config.legend.columns = box.clientWidth < 450 ? 2 : 4;
   await Promise.all(
     waiting.map(([box, spec]) => vegaEmbed(box, spec, { actions: false, renderer: "svg" })),
   );

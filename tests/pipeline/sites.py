@@ -1,0 +1,77 @@
+"""A marketplace whose files arrive day by day."""
+
+import shutil
+from datetime import UTC, datetime
+
+import dagster as dg
+import polars as pl
+
+from pipeline.orchestration.definitions import build_definitions
+from pipeline.storage import Store
+from tests.pipeline.logs import NO_PICTURES, save
+
+CONFIG = f"""
+[input]
+logs = "auctions"
+clicks = "clicks"
+time_zone = "UTC"
+[study]
+bidders = "fixed"
+[nightly]
+window_days = 3
+keep_reports = 2
+[[policies]]
+reserve_price = 0.3
+{NO_PICTURES}"""
+DAYS = [f"2026-01-{day:02}" for day in range(7, 12)]
+
+
+class Site:
+    """Folders into which a day's files arrive, and Dagster watching them."""
+
+    def __init__(self, market, folder):
+        self.market, self.folder, self.out = market, folder, folder / "out"
+        self.reports, self.store = self.out / "reports", Store(self.out / "store")
+        self.config = save(CONFIG, folder / "config.toml")
+        self.instance = dg.DagsterInstance.ephemeral()
+
+    def deliver(self, *days, kinds=("auctions", "clicks")):
+        for kind in kinds:
+            (self.folder / kind).mkdir(exist_ok=True)
+            for day in days:
+                shutil.copy(next(self.market.glob(f"{kind}/{day}*")), self.folder / kind)
+
+    def file(self, day, kind="auctions"):
+        return next(self.folder.glob(f"{kind}/{day}*"))
+
+    @property
+    def definitions(self):
+        return build_definitions(self.config, self.out)
+
+    def run(self, request):
+        job = self.definitions.resolve_job_def("study")
+        keys = {"partition_key": request.partition_key, "tags": request.tags}
+        return job.execute_in_process(**keys, instance=self.instance, raise_on_error=False)
+
+    def night_after(self, day):
+        definitions = self.definitions
+        when = datetime.fromisoformat(day).replace(day=int(day[-2:]) + 1, hour=4, tzinfo=UTC)
+        context = dg.build_schedule_context(
+            scheduled_execution_time=when, repository_def=definitions.get_repository_def()
+        )
+        [request] = definitions.resolve_schedule_def("nightly").evaluate_tick(context).run_requests
+        assert request.partition_key == day
+        return self.run(request)
+
+    def sensed(self):
+        definitions = self.definitions
+        context = dg.build_sensor_context(instance=self.instance, definitions=definitions)
+        return (
+            definitions.resolve_sensor_def("new_or_late_files").evaluate_tick(context).run_requests
+        )
+
+    def read_times(self):
+        return {day.day: day.source.read_at for day in self.store.days()}
+
+    def latest(self, name="frontier"):
+        return pl.read_parquet(self.reports / "latest" / f"{name}.parquet")
