@@ -8,7 +8,7 @@ demo: .venv/.product
 	@$(BIN)/auction-replay demo
 
 test: .venv/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 bench: .venv/.dev
 	$(BIN)/python -m tests.benchmarks.speed
@@ -25,6 +25,7 @@ $(BIN)/python:
 .venv/.product: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, which takes a minute or two."
 	@$(PIP) -e .
+	@$(BIN)/python -m compileall -q estimators pipeline replay
 	@touch $@
 
 .venv/.dev: .venv/.product

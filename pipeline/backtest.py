@@ -12,6 +12,7 @@ from pipeline import publish
 from pipeline.cluster import mapper_for
 from pipeline.errors import InputError
 from pipeline.logs.ingest import ingest
+from pipeline.logs.ledger import first_rejects
 from pipeline.logs.schema import COLUMNS, extra
 from pipeline.progress import Progress
 from pipeline.report.tables import write_table
@@ -111,6 +112,8 @@ def backtest(
                 warnings += control.run(step).warnings
         table = _side_by_side(observed, control[FRONTIER].table.filter(number=1))
         write_table(table, staging, NAME)
+        if len(rejects := first_rejects(whole.store, whole.days)):
+            write_table(rejects, staging, f"{NAME}_rejects")
     return Backtest(control[LOGGED_RULE].rule, control[POLICIES].rules[1], table, warnings)
 
 

@@ -25,6 +25,7 @@ from pipeline.steps.study import Study
 from pipeline.storage import STORE, Store
 
 _MARK = ".publishing"
+_REJECTS = ("rejects.csv", "rejects.parquet")
 
 
 def run_study(settings: Settings, out: Path, progress: Progress | None = None) -> Findings:
@@ -75,6 +76,8 @@ def run_click_fit(
             study.mapper = progress.watching(mapper)
             clicks = fit_clicks(study, log, test=test)
         write_table(ad_table(log, clicks), staging, "ads")
+        if len(log.rejects):
+            write_table(log.rejects, staging, "rejects")
         write_summary(click_summary(settings, log, clicks), staging)
     return clicks
 
@@ -100,11 +103,11 @@ def _output(out: Path, *, replaces_study: bool) -> Iterator[Path]:
         raise InputError(
             f"{out} holds a whole study, which this would spoil. Choose another --out."
         )
-    with publish.staged(out, TABLE_FILES if is_study else ()) as staging:
+    with publish.staged(out, TABLE_FILES if is_study else _REJECTS if earlier else ()) as staging:
         yield staging
         # The mark comes first, so that a run that is killed among the renames can be run again.
         if not (is_study or (out / _MARK).exists()):
-            ours = (SUMMARY, "ads.csv", "ads.parquet") if earlier else ()
+            ours = (SUMMARY, "ads.csv", "ads.parquet", *_REJECTS) if earlier else ()
             publish.refuse_to_replace(
                 out, (e.name for e in staging.iterdir() if e.name not in ours)
             )

@@ -1,6 +1,7 @@
 """Find the files that paths, folders, globs and object-store URLs name."""
 
 import glob
+import hashlib
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -45,7 +46,9 @@ class Place:
     @property
     def fingerprint(self) -> str:
         """Changes when the file is moved or written."""
-        return f"{self.path}|{self.size}|{self.modified}"
+        return hashlib.sha256(
+            f"{self.path}|{self.size}|{self.modified}".encode(errors="replace")
+        ).hexdigest()[:24]
 
     @property
     def suffix(self) -> str:

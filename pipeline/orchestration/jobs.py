@@ -11,8 +11,13 @@ from pipeline.nightly.what_if import what_if
 from pipeline.orchestration import metadata
 from pipeline.orchestration.project import Project, plain_failure
 
+# The UI has every event. The terminal needs only trouble.
+_QUIET = {"loggers": {"console": {"config": {"log_level": "WARNING"}}}}
+
 study_job = dg.define_asset_job(
-    "study", description="Read the days that have changed, refit on the window, replay and report."
+    "study",
+    config=_QUIET,
+    description="Read the days that have changed, refit on the window, replay and report.",
 )
 
 _EXAMPLE = {
@@ -51,7 +56,7 @@ def try_policies(context: dg.OpExecutionContext, project: Project) -> None:
     context.log_event(dg.AssetMaterialization("what_if_report", metadata=shown))
 
 
-@dg.job(name="what_if", config={"ops": {"try_policies": {"config": _EXAMPLE}}})
+@dg.job(name="what_if", config={"ops": {"try_policies": {"config": _EXAMPLE}}, **_QUIET})
 def what_if_job() -> None:
     """Change the policies in the Launchpad, and get a report without refitting."""
     try_policies()
