@@ -17,7 +17,7 @@ from pipeline.storage import UNDATED
 LATEST, WHAT_IF, INDEX = "latest", "what-if", "index.html"
 _HISTORY = "history.json"
 _DATES = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]"
-_KEEP = "keep the current rule"
+_KEEP = "to keep the current rule"
 
 
 class Night(BaseModel):

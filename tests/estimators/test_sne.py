@@ -1,10 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
 
+from estimators.values.pooling import pool_bounds, sum_bounds
 from estimators.values.repair import repair
 from estimators.values.sne import value_bounds
-from replay import Auctions, Policy, Users
+from replay import Auctions, Policy, Users, allocate, equilibrium_bids
+from tests.replay.markets import KINDS, market, with_bid
 
 
 def incremental_costs(attention, to_beat):
@@ -74,3 +78,68 @@ def test_in_the_lowest_equilibrium_the_upper_bound_is_the_value(seed, reserve):
 def test_equal_position_effects_give_finite_lower_bounds():
     bounds = bounds_of([4, 3, 2, 1], [1] * 4, [1, 1, 0.5])
     assert bounds.low.tolist() == [3, 3, 1, 1]
+
+
+RULES = [
+    {},
+    {"exponent": 0.5},
+    {"reserve_score": 0.05},
+    {"ranker": "anchored", "reserve_price": 0.15},
+]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("keys", RULES, ids=str)
+def test_every_lowest_equilibrium_is_recognised_and_gives_its_values(kind, keys):
+    truthful, users = market(np.random.default_rng(0), kind, 300)
+    policy = Policy(slots=4, **keys)
+    auctions = replace(truthful, bid=equilibrium_bids(truthful, policy, users))
+    bounds, top = value_bounds(auctions, users, policy), allocate(auctions, policy).position == 1
+    assert bounds.high[~top] == pytest.approx(auctions.value[~top], rel=1e-9)
+    assert np.isinf(bounds.high[top]).all()
+    assert (bounds.low <= auctions.value * (1 + 1e-9)).all()
+    assert np.nanmax(bounds.deviation) == 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("keys", [*RULES, {"reserve_price": 0.15}], ids=str)
+def test_at_its_lower_bound_an_ad_would_as_soon_really_drop_a_slot(kind, keys):
+    rng, policy, checked = np.random.default_rng(1), Policy(slots=4, **keys), 0
+    for _ in range(60):
+        auction, users = market(rng, kind, 1)
+        bounds, page = value_bounds(auction, users, policy), allocate(auction, policy)
+        if bounds.deviation[0] > 0:
+            continue
+        for row in np.flatnonzero(page.position):
+            lower = with_bid(auction, row, page.price[row] * (1 - 1e-9))
+            dropped = allocate(lower, policy)
+            clicks, fewer = page.clicks(auction, users)[row], dropped.clicks(lower, users)[row]
+            saved = clicks * page.price[row] - fewer * dropped.price[row]
+            indifferent = saved / (clicks - fewer)
+            assert bounds.low[row] <= indifferent * (1 + 1e-9)
+            # Under this rule alone, the last slot's reserve in score depends on who is in it.
+            if keys != {"reserve_price": 0.15} or page.position[row] != page.position.max() - 1:
+                assert bounds.low[row] == pytest.approx(indifferent)
+            checked += 1
+    assert checked > 20
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_after_the_repair_no_interval_is_empty(kind):
+    auctions, users = market(np.random.default_rng(2), kind, 500)
+    bounds = value_bounds(auctions, users, Policy(slots=4), np.full(3000, 1.05), tick=0.01)
+    assert (bounds.deviation > 0).mean() > 0.3
+    assert (bounds.low <= bounds.high * (1 + 1e-9)).all()
+    assert (bounds.wide_low <= bounds.low).all()
+    assert (bounds.wide_high >= bounds.high).all()
+
+
+def test_pooling_takes_weighted_means_and_flags_the_ad_that_is_always_on_top():
+    auctions = Auctions.of([9, 3, 2, 9, 4, 2], sizes=[3, 3])
+    bounds = value_bounds(auctions, Users.position(np.ones(6), [1, 0.5]), Policy(slots=2))
+    sums = sum_bounds(np.tile(np.arange(3), 2), bounds, np.repeat([3.0, 1.0], 3), 3)
+    assert pool_bounds(sums, np.array([9, 3.25, 2]), 0.0).rows() == [
+        (9, None, None, "always_top", 4.5),
+        (3.25, 4.5, 4.5, "upper_bound", 2),
+        (2, 2, 2, "bid", 2),
+    ]

@@ -58,7 +58,7 @@ def wait_for_successes(page, ui, count):
 
 
 def open_report(page, ui, asset):
-    page.goto(f"{ui}/assets/{asset}")
+    page.goto(f"{ui}/assets/{asset}?view=events")
     page.goto(
         page.get_by_role("link", name=re.compile(r"report\.html$")).first.get_attribute("href")
     )

@@ -1,0 +1,110 @@
+"""Response curves against really replaying one ad at another bid."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from estimators.distributions import Beta, Lognormal
+from replay import Auctions, Policy, Ranker, Users, allocate, click_efficiency, virtual_value
+from replay.rankers.base import Scoring
+from replay.response import Responses
+from tests.replay.markets import KINDS, awkward_market, market
+
+LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0])
+WITH_BONUS = Ranker("bonus", lambda a, users, e: Scoring(a.quality, a.column("bonus")))
+SETTINGS = {
+    "plain": {},
+    "by bid": {"exponent": 0.0, "reserve_price": 0.0},
+    "one slot": {"slots": 1},
+    "anchored": {"ranker": "anchored", "reserve_price": 0.2},
+    "reserve score": {"reserve_score": 0.12},
+    "anchored score": {"ranker": "anchored", "reserve_score": 0.06},
+    "credits": {"credits": "credit"},
+    "by row": {"reserve_prices": "reserve", "exponents": "exponent"},
+    "one each": {"one_per_advertiser": True},
+    "bonus": {"ranker": WITH_BONUS},
+    "bid ignored": {"ranker": click_efficiency("relevance", "equal_stopping")},
+    "virtual value": {"ranker": virtual_value(Lognormal(-1, 0.6), Beta(2, 6), 0.4)},
+}
+
+
+def numbered(auctions):
+    """An ad is a place in its auctions' rows."""
+    return np.arange(len(auctions.bid)) - auctions.spread(auctions.offsets[:-1])
+
+
+def replayed(auctions, users, policy, bid):
+    """Each row's clicks, and its cost after credits."""
+    auctions = replace(auctions, bid=bid)
+    page = allocate(auctions, policy, users)
+    clicks = page.clicks(auctions, users) * auctions.spread(auctions.weight)
+    return clicks, clicks * page.price
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("coarse", [False, True], ids=["smooth", "ties"])
+@pytest.mark.parametrize("pricing", ["gsp", "vcg", "first_price"])
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_curves_equal_replays_of_one_ad(kind, coarse, pricing, setting):
+    rng = np.random.default_rng([len(kind), len(pricing), len(setting)])
+    auctions, users = awkward_market(rng, kind, 60, coarse=coarse)
+    policy = Policy(**{"slots": 3, "pricing": pricing, **SETTINGS[setting]})
+    ad, base, credit = numbered(auctions), auctions.value, policy.terms(auctions).credit
+    base = np.where(auctions.bid > 0, base, 0.0)
+    found = Responses(auctions, users, policy, ad, base, LEVELS, ads=8).curves(auctions.bid)
+
+    for one in range(8):
+        own = ad == one
+        for place, level in enumerate(LEVELS):
+            bid = np.where(own, level * base, auctions.bid)
+            clicks, cost = replayed(auctions, users, policy, bid)
+            expected = (clicks * base)[own].sum(), (cost / credit)[own].sum()
+            curves = found.worth[one, place], found.cost[one, place]
+            assert curves == pytest.approx(expected, rel=1e-8, abs=1e-9)
+
+    clicks, cost = replayed(auctions, users, policy, auctions.bid)
+    assert clicks.sum() > 0
+    assert found.totals == pytest.approx([cost.sum(), clicks.sum(), clicks @ auctions.value])
+    assert found.profit == pytest.approx(np.bincount(ad, clicks * base - cost / credit), abs=1e-8)
+
+
+@pytest.mark.parametrize("keys", [{"increment": 0.002}, {"rounding": "up", "tick": 0.004}])
+def test_increments_and_rounding_are_charged_on_average(keys):
+    auctions, users = market(np.random.default_rng(0), "position", 5000)
+    revenues = []
+    for policy in (Policy(slots=3), Policy(slots=3, **keys)):
+        responses = Responses(
+            auctions, users, policy, numbered(auctions), auctions.bid, LEVELS, ads=6
+        )
+        really = replayed(auctions, users, policy, auctions.bid)[1].sum()
+        revenues.append([responses.curves(auctions.bid).totals[0], really])
+    added, really_added = np.diff(revenues, axis=0)[0]
+    assert added == pytest.approx(really_added, rel=0.03)
+
+
+def test_staying_eligible_is_only_for_ads_that_meet_the_reserve():
+    auctions, users = Auctions.of([1.1, 0.9]), Users.position([1, 1], [1, 0.5])
+    found = Responses(
+        auctions,
+        users,
+        Policy(slots=2, reserve_price=1),
+        np.arange(2),
+        auctions.bid,
+        np.array([0.5, 1, 1.2]),
+        ads=2,
+        stay_eligible=True,
+    ).curves(auctions.bid)
+    assert found.steps.tolist() == [[1, 1, 1], [0, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("ad", "levels", "message"),
+    [([0, 2], [1], "needs an ad"), ([0], [1], "needs an ad"), ([0, 1], [1, 0.5], "rising")],
+)
+def test_what_the_kernel_cannot_check_is_refused(ad, levels, message):
+    auctions, users = Auctions.of([2, 1]), Users.position([1, 1], [1])
+    with pytest.raises(ValueError, match=message):
+        Responses(
+            auctions, users, Policy(slots=1), np.array(ad), auctions.bid, np.array(levels), ads=2
+        )
