@@ -7,6 +7,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
+import polars as pl
+import polars.selectors as cs
+
 Shard = TypeVar("Shard")
 Result = TypeVar("Result")
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
@@ -31,6 +34,18 @@ def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Itera
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+
+
+def sum_by(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:
+    """Each group's sums, and the least of its texts, with the very same digits every time.
+
+    polars' own grouped sum adds floats in whatever order its threads come to them.
+    """
+    floats, texts, whole = (
+        kind - cs.by_name(keys) for kind in (cs.float(), cs.string(), cs.integer())
+    )
+    groups = rows.group_by(keys, maintain_order=True).agg(floats, texts.min(), whole.sum())
+    return groups.with_columns(cs.list().list.sum()).select(rows.columns)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
+from estimators.shards import sum_by
 from replay import Auctions, Policy, Users
 from replay.arrays import Floats, Ints
 from replay.response import Responses
@@ -83,16 +84,10 @@ def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFram
     alone = (near >= _ENOUGH_ALONE) & own["value"].is_not_null() & pooled["value"].is_not_null()
     markups = pl.DataFrame([own[name].zip_with(alone, pooled[name]) for name in own.columns])
 
-    def mean(name: str) -> pl.Expr:
-        return pl.when(pl.col(name).is_not_null().all()).then(
-            (pl.col(name) * pl.col("bid")).sum() / pl.col("weight").sum()
-        )
-
-    by_ad = (
-        markups.hstack(sums.select("ad", "bid", "weight"))
-        .group_by("ad")
-        .agg(*(mean(name).alias(name) for name in _WINDOWS), pl.col("value_source").first())
-    )
+    bid = sums["bid"] / sums.select(pl.col("weight").sum().over("ad")).to_series()
+    # One stint that has no figure leaves its ad without, which NaN carries through the sum.
+    terms = markups.select((pl.col(*_WINDOWS) * bid).fill_null(np.nan), "value_source", sums["ad"])
+    by_ad = sum_by(terms, "ad").fill_nan(None)
     table = pl.DataFrame({"ad": np.arange(ads)}).join(
         by_ad, on="ad", how="left", maintain_order="left"
     )

@@ -1,9 +1,10 @@
 """The table of a log's ads, from sums that add across shards."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
+from estimators.shards import sum_by
 from pipeline.steps.batch import AD
 
 _UNIT = 2.0**-24  # What the click fit reads is summed in integers, so no row order can change it.
@@ -32,28 +33,17 @@ def sum_by_ad(rows: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
             f"numbers {name}": number.is_not_null().cast(pl.Int64),
             f"text {name}": pl.when(number.is_null()).then(text),
         }
-    return _merge(rows.select(*AD, "advertiser_id", **terms))
+    return sum_by(rows.select(*AD, "advertiser_id", **terms), *AD)
 
 
-def add_up(
-    parts: Iterable[pl.DataFrame], merge: Callable[[pl.DataFrame], pl.DataFrame]
-) -> pl.DataFrame:
+def add_up(parts: Iterable[pl.DataFrame], *keys: str) -> pl.DataFrame:
     """Add up shards' sums, in memory that depends only on the number of keys."""
     held: list[pl.DataFrame] = []
     for part in parts:
         held.append(part)
         if sum(map(len, held)) > 2 * len(held[0]) + 500_000:
-            held = [merge(pl.concat(held))]
-    return merge(pl.concat(held))
-
-
-def merged(parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
-    return add_up(parts, _merge)
-
-
-def _merge(sums: pl.DataFrame) -> pl.DataFrame:
-    labels = [name for name, dtype in sums.schema.items() if dtype == pl.String and name not in AD]
-    return sums.group_by(AD).agg(pl.col(labels).min(), pl.selectors.numeric().sum())
+            held = [sum_by(pl.concat(held), *keys)]
+    return sum_by(pl.concat(held), *keys)
 
 
 def ad_table(sums: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:

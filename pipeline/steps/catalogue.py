@@ -154,7 +154,7 @@ def catalogue(study: Study) -> Catalogue:
             markets[:] = [pl.concat([*markets, by_keyword]).group_by("keyword").sum()]
             yield by_ad
 
-    ads = ad_sums.ad_table(ad_sums.merged(sums()), features)
+    ads = ad_sums.ad_table(ad_sums.add_up(sums(), *AD), features)
     days = [day.day for day in study.days for _ in day.shards]
     by_shard = pl.concat(profiles).with_columns(day=pl.Series(days))
     by_day = by_shard.group_by("day", maintain_order=True).sum()

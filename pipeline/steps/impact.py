@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from estimators.shards import sum_by
 from pipeline.logs.schema import COLUMNS, extra
 from pipeline.settings.document import Bidders
 from pipeline.steps.ad_sums import add_up
@@ -68,7 +69,7 @@ def impact(study: Study) -> Impact:
         by_ad = (
             sums.filter(slice="")
             .with_columns(ad=pl.col("value").cast(pl.Int64))
-            .join(bench.log.table.select("ad", *_OF_ADS), on="ad")
+            .join(bench.log.table.select("ad", *_OF_ADS), on="ad", maintain_order="left")
         )
         pages = sums.filter(slice="position", value="1")
         label = pl.lit(bidders).alias("bidders")
@@ -126,9 +127,9 @@ def _sums(bench: Bench, arms: Sequence[Scenario], names: Sequence[str]) -> pl.Da
         }
         keys |= {name: scene.batch.rows[column].gather(shown) for name, column in stored.items()}
         parts = [
-            totals.group_by(key.alias("value"))
-            .sum()
-            .with_columns(pl.col("value").cast(pl.String).fill_null(""), slice=pl.lit(name))
+            sum_by(totals.with_columns(value=key), "value").with_columns(
+                pl.col("value").cast(pl.String).fill_null(""), slice=pl.lit(name)
+            )
             for name, key in keys.items()
         ]
         held = pl.DataFrame(
@@ -140,22 +141,24 @@ def _sums(bench: Bench, arms: Sequence[Scenario], names: Sequence[str]) -> pl.Da
     parts = (
         part.with_columns(after=bool(arm)) for piece in pieces for arm, part in enumerate(piece)
     )
-    return add_up(parts, lambda rows: rows.group_by("slice", "value", "after").sum())
+    return add_up(parts, "slice", "value", "after")
 
 
 def _compared(rows: pl.DataFrame) -> pl.DataFrame:
     """For each `value`: totals under the logged rule and the policy, and the lifts."""
-    columns: dict[str, pl.Expr] = {}
+    arms = {
+        f"{name}{suffix}": pl.when(after=arm).then(name).otherwise(0.0)
+        for name in _TOTALS
+        for suffix, arm in (("_logged", False), ("", True))
+    }
+    columns = [pl.col("value")]
     for name in _TOTALS:
-        before, after = (pl.col(name).filter(after=arm).sum() for arm in (False, True))
-        columns |= {
-            f"{name}_logged": before,
-            name: after,
-            f"{name}_lift": pl.when(before > 0).then(after / before - 1),
-        }
+        before, after = pl.col(f"{name}_logged"), pl.col(name)
+        lift = pl.when(before > 0).then(after / before - 1)
+        columns += [before, after, lift.alias(f"{name}_lift")]
     return (
-        rows.group_by("value")
-        .agg(**columns)
+        sum_by(rows.select("value", **arms), "value")
+        .select(columns)
         .sort(pl.col("value").cast(pl.Float64, strict=False), "value")
     )
 

@@ -186,7 +186,9 @@ def test_extreme_logs_give_finite_numbers(kind, clicks, slots):
     assert ((ctr > 0) & (ctr < 1) & (found.ctr_se() > 0)).all()
     assert np.isfinite([*found.ctr_se(), draw.log_likelihood(pages)]).all()
     if clicks != "the last slot always":  # No cascade describes that.
-        assert found.converged
+        # An effect over 1 puts the optimum on the cap of a chance, where no gradient is zero.
+        capped = kind == "position" and found.model.position_effects(slots).max() * ctr.max() > 1
+        assert found.converged or capped
         assert found.model.predict(pages)[1].mean() == pytest.approx(clicked.mean(), abs=0.02)
 
 

@@ -132,10 +132,15 @@ def test_a_page_that_stands_for_many_is_one_page_of_evidence(tmp_path):
 
 def test_weights_undo_the_sampling_of_pages_with_no_click(tmp_path):
     log, has_click = market()[0], pl.col("clicked").any().over("auction_id")
-    kept = log.filter(has_click | pl.col("auction_id").str.contains("[05]$"))
-    kept = kept.with_columns(weight=pl.when(has_click).then(1.0).otherwise(5.0))
-    whole, sampled = (model_of(tmp_path / n, x, POSITION) for n, x in [("a", log), ("b", kept)])
-    assert sampled.table["ctr"].mean() == pytest.approx(whole.table["ctr"].mean(), rel=0.05)
+    log = log.with_columns(fifth=pl.col("auction_id").str.tail(1).cast(int) % 5)
+    weight = pl.when(has_click).then(1.0).otherwise(5.0)
+    # Every page is in one of the five samples, so their luck cancels and only a bias would be left.
+    samples = (log.filter(has_click | (pl.col("fifth") == n)) for n in range(5))
+    whole, *sampled = (
+        model_of(tmp_path / str(n), rows, POSITION).table["ctr"].mean()
+        for n, rows in enumerate([log, *(rows.with_columns(weight=weight) for rows in samples)])
+    )
+    assert np.mean(sampled) == pytest.approx(whole, rel=0.05)
 
 
 @pytest.mark.parametrize("colours", [("red", "grey"), (9.0, 0.0)])

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from estimators.fidelity import price_tick
+from estimators.shards import sum_by
 from estimators.values import marginal
 from estimators.values.audit import audit_quality
 from estimators.values.likely import likely_values
@@ -102,10 +103,9 @@ def _sne(
             }
         )
         tests = tests.filter(pl.col("deviation").is_not_nan(), policy.pricing == "gsp")
-        return sum_bounds(batch.ad, bounds, batch.floats("weight", 1.0), ads), merge(tests)
-
-    def merge(tests: pl.DataFrame) -> pl.DataFrame:
-        return tests.group_by("market", "day").sum()
+        return sum_bounds(batch.ad, bounds, batch.floats("weight", 1.0), ads), sum_by(
+            tests, "market", "day"
+        )
 
     def each_shards_tests() -> Iterator[pl.DataFrame]:
         nonlocal sums
@@ -113,7 +113,7 @@ def _sne(
             sums = sums + more
             yield tests
 
-    tests = add_up(each_shards_tests(), merge).sort("market", "day")
+    tests = add_up(each_shards_tests(), "market", "day").sort("market", "day")
     named = tests.with_columns(
         log.markets["keyword"].gather(tests["market"]), day=pl.Series(log.days).gather(tests["day"])
     )
@@ -133,7 +133,7 @@ def _curves(study: Study, log: Catalogue, rule: LoggedRule, clicks: Clicks) -> p
         stint = marginal.stints(batch.ad, auctions.bid, mean_bid)
         return marginal.sum_curves(auctions, users, policy, stint, doubted if doubt else None)
 
-    return add_up(log.batches(study).map(sums), lambda rows: rows.group_by("stint").sum())
+    return add_up(log.batches(study).map(sums), "stint")
 
 
 def _with_likely(markups: pl.DataFrame, ads: pl.DataFrame) -> pl.DataFrame:
