@@ -1,5 +1,6 @@
 """The command line. Heavy libraries are imported inside the commands, so that help is instant."""
 
+import gc
 import sys
 from datetime import datetime
 from pathlib import Path
@@ -231,6 +232,8 @@ def ui(
 
 
 def main() -> None:
+    # Imports make millions of lasting objects, which the collector would search again and again.
+    gc.set_threshold(100_000)
     try:
         app()
     except InputError as error:

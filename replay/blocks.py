@@ -157,19 +157,22 @@ def plan(policies: Sequence[Policy], bidders: Bidders) -> list[Block]:
 
 
 def _sweeps(family: Numbered, bidders: Bidders) -> Iterator[Block]:
-    """Runs that have the very same reserves share a sweep."""
-    alike: dict[Hashable, list[Numbered]] = defaultdict(list)
+    """A run joins the sweep of a longer one that has all its reserves, if it uses most of them."""
+    runs = []
     for whole in _runs(
         [member for member in family if _can_sweep(member[1], bidders)], for_sweep=True
     ):
         whole.sort(key=lambda member: member[1].reserve_price or 0.0)
-        for start in range(0, len(whole), _MOST_RESERVES):
-            run = whole[start : start + _MOST_RESERVES]
-            alike[run[0][1].anchored, *(policy.reserve_price for _, policy in run)].append(run)
+        runs += [whole[at : at + _MOST_RESERVES] for at in range(0, len(whole), _MOST_RESERVES)]
+    alike: dict[frozenset[Hashable], list[Numbered]] = defaultdict(list)
+    for members in sorted(runs, key=len, reverse=True):
+        own: frozenset[Hashable] = frozenset((p.anchored, p.reserve_price) for _, p in members)
+        if len(own) >= _FEWEST_RESERVES:
+            wider = (other for other in alike if own <= other and 2 * len(own) > len(other))
+            alike[next(wider, own)].append(members)
     for runs in alike.values():
         for start in range(0, len(runs), sweep.LANES):
-            some = runs[start : start + sweep.LANES]
-            if len(some[0]) >= _FEWEST_RESERVES and sum(map(len, some)) >= _FEWEST_SWEPT:
+            if sum(map(len, some := runs[start : start + sweep.LANES])) >= _FEWEST_SWEPT:
                 yield _block(Sweep, some, bidders)
 
 

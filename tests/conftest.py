@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -7,6 +8,8 @@ from pathlib import Path
 import pytest
 
 from pipeline.cli import main
+
+gc.set_threshold(100_000)  # As the command line does.
 
 
 @dataclass

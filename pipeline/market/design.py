@@ -11,7 +11,7 @@ from estimators.distributions import Beta, Copula, Lognormal, sample
 from replay import Policy, Users
 from replay.arrays import Floats
 
-DEMO_AUCTIONS = 100_000
+DEMO_AUCTIONS = 60_000
 
 _THINGS = ("flights hotels laptops shoes insurance sofas bikes cameras phones tents").split()  # noqa: SIM905
 _KINDS = "cheap best used luxury family local small new red green".split()  # noqa: SIM905

@@ -17,8 +17,9 @@ RARELY_SHOWN = 30
 """Impressions under which an ad's click chance is mostly its prior."""
 
 _DRAWS = 64
-_WORK = 40_000_000  # Auctions × policies, over all the passes.
+_WORK = 20_000_000  # Auctions × policies, over all the passes.
 _ALONE = 12  # How many policies of a block cost as much as one that is replayed alone.
+_LEAST_COST = 150
 _FEWEST_AUCTIONS = 1000
 
 
@@ -60,4 +61,4 @@ def rare_click_share(
 def _affordable(scenarios: Sequence[Scenario], passes: int) -> int:
     """How many auctions can be replayed so many times."""
     cost = sum(_ALONE if s.bids or not s.rule.is_plain else 1 for s in scenarios)
-    return max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, 25 * _ALONE)))
+    return max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, _LEAST_COST)))

@@ -10,7 +10,7 @@ from pipeline.words import rounded
 from replay import Auctions, Policy, allocate
 from replay.arrays import Floats
 
-_EXPONENTS = [0.0, 0.25, 0.5, 0.625, 0.75, 0.875, 1.0, 1.125, 1.25, 1.5]
+_EXPONENTS = [0.0, 0.25, 0.5, 0.75, 0.875, 1.0, 1.25, 1.5]  # Eight fill one vector of a sweep.
 _QUANTILES = [0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7]
 
 Named = tuple[str, Rule]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
+from pyarrow import ipc
 
 from pipeline.steps.batch import AD, Batch
 from pipeline.storage import read_shard
@@ -23,7 +25,7 @@ class Numbering:
             return Batch(self._read(path))
         cached = self.cache / f"{path.parent.name}-{path.stem}.arrow"
         if cached.exists():
-            return Batch(pl.read_ipc(cached.read_bytes()))
+            return Batch(pl.DataFrame(ipc.open_file(pa.memory_map(str(cached))).read_all()))
         rows, unfinished = self._read(path), self.cache / uuid.uuid4().hex
         rows.write_ipc(unfinished, record_batch_size=len(rows))
         unfinished.replace(cached)

@@ -1,48 +1,60 @@
 """Kills, a full disk and two runs at once, in real processes."""
 
 import json
+import multiprocessing
+import os
+import resource
 import shutil
 import signal
-import subprocess
 import sys
 from zipfile import ZipFile
 
 import polars as pl
 import pytest
 
+from pipeline.orchestration.definitions import build_definitions
 from tests.pipeline.sites import DAYS
 
-# Runs one night. Before each change that a reader could see, it copies the output folder: what
-# the copy holds is exactly what a kill at that moment would leave.
-NIGHT = """
-import os, resource, shutil, signal, sys
-from pathlib import Path
-from pipeline.orchestration.definitions import build_definitions
-
-config, out, day, fault = Path(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:]
-job, copies = build_definitions(config, out).resolve_job_def("study"), []
-
-def watch(event, arguments):
-    swap = event == "ctypes.dlsym" and arguments[1] == "renameat2"
-    target = str(arguments[1]) if event == "os.rename" else ""
-    if swap or (str(out) in target and ".scratch" not in target):
-        if fault == "copy":
-            copies.append(out.with_name(f"killed-{len(copies):02}"))
-            shutil.copytree(out, copies[-1], symlinks=True)
-        elif fault in target:
-            os.kill(os.getpid(), signal.SIGKILL)
-
-if fault.isdigit():
-    resource.setrlimit(resource.RLIMIT_FSIZE, (int(fault),) * 2)
-elif fault != "none":
-    sys.addaudithook(watch)
-sys.exit(not job.execute_in_process(partition_key=day, raise_on_error=False).success)
-"""
+# Processes start from one that has done the imports and nothing else, which saves most of the time.
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload([__name__])
 
 
-def night(site, day, fault):
-    arguments = map(str, [site.config, site.out, day, fault])
-    return subprocess.Popen([sys.executable, "-c", NIGHT, *arguments], stderr=subprocess.DEVNULL)
+def run_night(config, out, day, fault):
+    """A number is the size that no file may pass, and a name is the rename to be killed at.
+
+    "copy" copies the output folder before each change that a reader could see: what the copy holds
+    is exactly what a kill at that moment would leave.
+    """
+    job, copies = build_definitions(config, out).resolve_job_def("study"), []
+
+    def watch(event, arguments):
+        swap = event == "ctypes.dlsym" and arguments[1] == "renameat2"
+        target = str(arguments[1]) if event == "os.rename" else ""
+        if swap or (str(out) in target and ".scratch" not in target):
+            if fault == "copy":
+                copies.append(out.with_name(f"killed-{len(copies):02}"))
+                shutil.copytree(out, copies[-1], symlinks=True)
+            elif fault in target:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # The limit would hold for a captured log too.
+    if isinstance(fault, int):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (fault, fault))
+    elif fault:
+        sys.addaudithook(watch)
+    sys.exit(0 if job.execute_in_process(partition_key=day, raise_on_error=False).success else 3)
+
+
+def night(site, fault=None):
+    process = PROCESSES.Process(target=run_night, args=(site.config, site.out, DAYS[1], fault))
+    process.start()
+    return process
+
+
+def status(process):
+    process.join(300)
+    return process.exitcode
 
 
 def assert_whole(out):
@@ -90,7 +102,7 @@ def assert_recovers(site):
 
 def test_a_kill_before_any_write_leaves_everything_whole(second_night):
     site = second_night
-    assert night(site, DAYS[1], "copy").wait() == 0
+    assert status(night(site, "copy")) == 0
     killed = sorted(site.folder.glob("killed-*"))
     assert len(killed) > 20
     for out in killed:
@@ -104,16 +116,16 @@ def test_a_kill_before_any_write_leaves_everything_whole(second_night):
 def test_a_real_kill_and_a_full_disk(second_night):
     site = second_night
     # No file may grow past this: first too little for a day, and then for the report.
-    for fault, status in ((5000, 1), (600_000, 1), ("latest", -signal.SIGKILL)):
-        assert night(site, DAYS[1], fault).wait() == status
+    for fault, expected in ((5000, 3), (600_000, 3), ("latest", -signal.SIGKILL)):
+        assert status(night(site, fault)) == expected
         assert_whole(site.out)
         assert (site.reports / "latest").readlink().name == DAYS[0]
     assert_recovers(site)
 
 
 def test_two_runs_on_one_day_at_once(second_night):
-    runs = [night(second_night, DAYS[1], "none") for _ in range(2)]
-    assert [run.wait() for run in runs] == [0, 0]
+    runs = [night(second_night) for _ in range(2)]
+    assert list(map(status, runs)) == [0, 0]
     assert_whole(second_night.out)
     assert [
         n["date"] for n in json.loads((second_night.reports / "history.json").read_text())["nights"]

@@ -6,7 +6,6 @@ import sys
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from playwright.sync_api import expect
 
 from pipeline.market.design import Market
 from pipeline.market.files import write_market
@@ -23,12 +22,11 @@ def free_port():
 
 @pytest.fixture
 def ui(tmp_path):
-
-    market = Market(
-        auctions=2000, keywords=4, days=2, last_day=datetime.now(UTC).date() - timedelta(1)
-    )
+    yesterday = datetime.now(UTC).date() - timedelta(1)
+    market = Market(auctions=2000, keywords=4, days=2, last_day=yesterday, bidders="shaded")
     config, port = write_market(market, tmp_path / "market"), free_port()
-    config.write_text(f"{config.read_text()}{NO_PICTURES}[[policies]]\nexponent = 0.5\n")
+    study = '[study]\nbidders = "fixed"\n[[policies]]\nexponent = 0.5\n'
+    config.write_text(config.read_text() + NO_PICTURES + study)
     command = ["ui", "--config", config, "--port", str(port), "--out", tmp_path / "ui"]
     with subprocess.Popen(
         [sys.executable, "-m", "pipeline.cli", *command], stdout=subprocess.PIPE, text=True
@@ -47,13 +45,16 @@ def ui(tmp_path):
 
 
 def wait_for_successes(page, ui, count):
-    page.goto(f"{ui}/runs")
-    for _ in range(60):
-        page.wait_for_timeout(3000)
-        expect(page.get_by_text("Failure", exact=True)).to_have_count(0)
-        if page.get_by_text("Success", exact=True).count() >= count:
+    """An open page would take a core from the runs, so it is closed until they are done."""
+    page.goto("about:blank")
+    query = {"query": "{ runsOrError { ... on Runs { results { status } } } }"}
+    for _ in range(300):
+        runs = page.request.post(f"{ui}/graphql", data=query).json()["data"]["runsOrError"]
+        states = [run["status"] for run in runs["results"]]
+        assert "FAILURE" not in states
+        if states.count("SUCCESS") >= count:
             return
-        page.reload()
+        page.wait_for_timeout(1000)
     pytest.fail(f"fewer than {count} runs succeeded")
 
 
@@ -71,7 +72,8 @@ def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(browser, ui):
     # The UI would otherwise fetch news and fonts from the internet.
     page.route(lambda url: not url.startswith("http://127.0.0.1"), lambda route: route.abort())
     wait_for_successes(page, ui, 1)
-    expect(page.get_by_text("new_or_late_files").first).to_be_visible()
+    page.goto(f"{ui}/runs")
+    page.get_by_text("new_or_late_files").first.wait_for()
 
     page.goto(f"{ui}/locations/auction-replay/jobs/study")
     page.get_by_role("button", name="Materialize all").click()
@@ -93,3 +95,4 @@ def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(browser, ui):
     assert "2,000 auctions" in page.inner_text("header")
     open_report(page, ui, "what_if_report")
     assert "exponent 0.123" in page.inner_text("main")
+    page.close()

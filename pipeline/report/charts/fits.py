@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from estimators.clicks.scoring import Bin
-from pipeline.report.charts.style import BLUE, GREY, INK, ORANGE, SKY, Chart, data, layered
+from pipeline.report.charts.style import BLUE, GREY, INK, ORANGE, SKY, Chart, data, layered, tips
 from replay.arrays import Floats
 
 _MOST_POINTS = 600
@@ -31,13 +31,13 @@ def position_effects(effects: list[float], errors: list[float] | None) -> Chart:
     title = "Clicks, relative to the top"
     bars = base.mark_bar(color=SKY).encode(
         alt.Y("effect:Q", title=title),
-        tooltip=["position:O", alt.Tooltip("effect:Q", format=".3f")],
+        tooltip=tips("position:O", alt.Tooltip("effect:Q", format=".3f")),
     )
     return layered(
         [
             bars,
             base.mark_rule(color=INK, strokeWidth=2).encode(
-                alt.Y("low:Q", title=title), y2="high:Q"
+                alt.Y("low:Q", title=title), y2=alt.Y2("high:Q")
             ),
         ],
         _HEIGHT,
@@ -58,9 +58,9 @@ def calibration(bins: list[Bin], title: str) -> Chart:
     return layered(
         [
             alt.Chart(data(pl.DataFrame({"off": [0.0]}))).mark_rule(color=GREY).encode(off),
-            base.mark_rule(color=BLUE).encode(low, y2="high:Q"),
+            base.mark_rule(color=BLUE).encode(low, y2=alt.Y2("high:Q")),
             base.mark_circle(color=BLUE, opacity=1, size=50).encode(
-                off, tooltip=["observed:Q", "predicted:Q"]
+                off, tooltip=tips("observed:Q", "predicted:Q")
             ),
         ],
         _HEIGHT,
@@ -73,7 +73,11 @@ def histogram(amounts: Floats, title: str, cdf: Callable[[Floats], Floats] | Non
     table = pl.DataFrame({"from": edges[:-1], "to": edges[1:], "ads": counts})
     x, y = alt.X("from:Q", title=title), alt.Y("ads:Q", title="Ads")
     bars = alt.Chart(data(table)).mark_rect(color=SKY, stroke="white")
-    layers = [bars.encode(x, y, x2="to:Q", y2=alt.datum(0), tooltip=["from:Q", "to:Q", "ads:Q"])]
+    layers = [
+        bars.encode(
+            x, y, x2=alt.X2("to:Q"), y2=alt.Y2Datum(0), tooltip=tips("from:Q", "to:Q", "ads:Q")
+        )
+    ]
     if cdf:
         expected = {"from": (edges[:-1] + edges[1:]) / 2, "ads": np.diff(cdf(edges)) * len(amounts)}
         line = alt.Chart(data(pl.DataFrame(expected))).mark_line(color=INK, interpolate="monotone")
@@ -95,7 +99,7 @@ def scatter(
         alt.Y(f"{y[0]}:Q", title=y[1], scale=_LOG, axis=alt.Axis(format="~g")),
     )
     points = alt.Chart(data(ads)).mark_circle(color=BLUE, opacity=0.5, size=22)
-    layers = [points.encode(*axes, tooltip=["keyword:N", "ad_id:N", f"{x[0]}:Q", f"{y[0]}:Q"])]
+    layers = [points.encode(*axes, tooltip=tips("keyword:N", "ad_id:N", f"{x[0]}:Q", f"{y[0]}:Q"))]
     if diagonal:
         ends = [ads[x[0]].min(), ads[x[0]].max()]
         layers.append(
@@ -121,7 +125,7 @@ def value_bounds(ads: pl.DataFrame) -> Chart | None:
     def plot(part: pl.DataFrame) -> alt.Chart:
         return alt.Chart(data(part)).encode(
             x,
-            tooltip=[
+            tooltip=tips(
                 "keyword:N",
                 "ad_id:N",
                 "bid:Q",
@@ -129,12 +133,14 @@ def value_bounds(ads: pl.DataFrame) -> Chart | None:
                 "value:Q",
                 "value_high:Q",
                 "value_source:N",
-            ],
+            ),
         )
 
     return layered(
         [
-            plot(ads.drop_nulls("value_high")).mark_rule(color=SKY).encode(low, y2="value_high:Q"),
+            plot(ads.drop_nulls("value_high"))
+            .mark_rule(color=SKY)
+            .encode(low, y2=alt.Y2("value_high:Q")),
             plot(ads.drop_nulls("value")).mark_circle(color=BLUE, size=14, opacity=1).encode(value),
             plot(ads.filter(pl.col("value_high").is_null()))
             .mark_point(shape="triangle-up", color=ORANGE, filled=True)

@@ -4,7 +4,7 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from pipeline.report.charts.style import BLUE, COLOURS, GREY, INK, LIFT, Chart, data, layered
+from pipeline.report.charts.style import BLUE, COLOURS, GREY, INK, LIFT, Chart, data, layered, tips
 from pipeline.rules import Rule
 from pipeline.steps.bench import METRICS
 from pipeline.words import interval
@@ -68,7 +68,7 @@ def tradeoff(
         [
             limit_line.mark_rule(color=GREY, strokeDash=[4, 4]),
             limit_line.mark_text(text="limit", color=GREY, align="right", dx=-4).encode(
-                y=alt.value(6)
+                y=alt.YValue(6)
             ),
             plot(behind.filter("supported"))
             .mark_point(filled=True, size=22, opacity=0.25)
@@ -117,12 +117,12 @@ def sweep(table: pl.DataFrame, setting: str, bids: Floats | None = None) -> Char
             x,
             alt.Y(f"{height}:Q", title="Change from the logged rule", axis=alt.Axis(format=LIFT)),
             alt.Color("metric:N", scale=alt.Scale(domain=list(METRICS))),
-            tooltip=[f"{setting}:Q", "metric:N", alt.Tooltip("lift:Q", format="+.1%")],
+            tooltip=tips(f"{setting}:Q", "metric:N", alt.Tooltip("lift:Q", format="+.1%")),
         )
 
     lines = layered(
         [
-            plot(long.drop_nulls("low"), "low").mark_area(opacity=0.2).encode(y2="high:Q"),
+            plot(long.drop_nulls("low"), "low").mark_area(opacity=0.2).encode(y2=alt.Y2("high:Q")),
             plot(long).mark_line(strokeWidth=2),
             plot(long.filter("supported")).mark_point(filled=True, opacity=1),
             plot(long.filter(~pl.col("supported"))).mark_point(fill="white", opacity=1),
@@ -140,7 +140,9 @@ def sweep(table: pl.DataFrame, setting: str, bids: Floats | None = None) -> Char
         title="Share of bids (grey)",
         axis=alt.Axis(format="~%", orient="right", grid=False),
     )
-    histogram = bars.mark_rect(color="#e1e5eb").encode(x, share, x2="to:Q", y2=alt.datum(0))
+    histogram = bars.mark_rect(color="#e1e5eb").encode(
+        x, share, x2=alt.X2("to:Q"), y2=alt.Y2Datum(0)
+    )
     return alt.LayerChart(layer=[histogram, lines], height=260).resolve_scale(y="independent")
 
 
@@ -156,12 +158,10 @@ def paths(rounds: pl.DataFrame, table: pl.DataFrame, ringed: int | None) -> Char
         return alt.Chart(data(part.select("round", "revenue_lift", "rule"))).encode(
             alt.X("round:Q", title="Rounds of responses since launch"),
             alt.Y("revenue_lift:Q", title="Change in revenue", axis=alt.Axis(format=LIFT)),
-            detail="rule:N",
-            tooltip=[
-                "rule:N",
-                "round:Q",
-                alt.Tooltip("revenue_lift:Q", title="revenue", format="+.1%"),
-            ],
+            detail=alt.Detail("rule:N"),
+            tooltip=tips(
+                "rule:N", "round:Q", alt.Tooltip("revenue_lift:Q", title="revenue", format="+.1%")
+            ),
         )
 
     chosen = pl.col("number").eq_missing(ringed)
@@ -202,13 +202,13 @@ def like_markets(table: pl.DataFrame) -> Chart | None:
                 sort=None,
                 scale=alt.Scale(domain=rows["correlation"].unique(maintain_order=True).to_list()),
             ),
-            tooltip=["correlation:N", "exponent:Q", alt.Tooltip("lift:Q", format="+.1%")],
+            tooltip=tips("correlation:N", "exponent:Q", alt.Tooltip("lift:Q", format="+.1%")),
         )
 
     return (
         layered(
             [
-                plot("low").mark_area(opacity=0.2).encode(y2="high:Q"),
+                plot("low").mark_area(opacity=0.2).encode(y2=alt.Y2("high:Q")),
                 plot("lift").mark_line(strokeWidth=2),
             ],
             260,

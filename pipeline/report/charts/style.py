@@ -1,11 +1,14 @@
 """One look for all charts, and the ways of drawing them."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import altair as alt
 import polars as pl
 import vl_convert
+
+from estimators.shards import on_threads
 
 Chart = Any  # Altair's builders are untyped.
 Spec = dict[str, Any]
@@ -52,18 +55,28 @@ _CONFIG = {
 
 
 def data(table: pl.DataFrame) -> alt.InlineData:
-    """Rows for a chart, with no more digits than a reader could use."""
-    return alt.InlineData(table.with_columns(pl.col(pl.Float64).round_sig_figs(5)).to_dicts())
+    """Rows for a chart, with no more digits than a reader could use.
+
+    They stay text until `specify`, as Altair would copy and inspect each row many times over.
+    """
+    return alt.InlineData(table.with_columns(pl.col(pl.Float64).round_sig_figs(5)).write_json())
+
+
+def tips(*fields: str | alt.Tooltip) -> list[alt.Tooltip]:
+    """Given a bare name for any channel, Altair would search its whole schema."""
+    return [alt.Tooltip(field) if isinstance(field, str) else field for field in fields]
 
 
 def layered(layers: list[Chart], height: int = 300) -> Chart:
     """Layers with no rows are left out, as Vega warns of them."""
-    return alt.LayerChart(layer=[layer for layer in layers if layer.data.values], height=height)
+    filled = [layer for layer in layers if layer.data.values != "[]"]
+    return alt.LayerChart(layer=filled, height=height)
 
 
 def specify(chart: Chart) -> Spec:
     """The chart as JSON, as wide as whatever holds it."""
     spec = chart.to_dict(validate=False)
+    spec["datasets"] = {name: json.loads(rows) for name, rows in spec["datasets"].items()}
     size = {
         "width": "container",
         "height": 300,
@@ -87,7 +100,10 @@ def to_png(spec: Spec, scale: float = 2) -> bytes:
 def save_pictures(charts: dict[str, Spec], folder: Path) -> None:
     """Each chart as SVG and as PNG."""
     folder.mkdir()
-    for name, spec in charts.items():
-        drawing = to_svg(spec)
+
+    def save(name: str) -> None:
+        drawing = to_svg(charts[name])
         (folder / f"{name}.svg").write_text(drawing, "utf-8")
         (folder / f"{name}.png").write_bytes(vl_convert.svg_to_png(drawing, 2))
+
+    list(on_threads(save, charts))
