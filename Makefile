@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
+# Unlike pip, this uses every core and passes over the libraries' own tests.
+COMPILE := $(BIN)/python -m compileall -qq -j0 -x '/tests/' .venv/lib estimators pipeline replay || true
 
 .PHONY: demo test lint bench
 
@@ -25,9 +27,10 @@ $(BIN)/python:
 .venv/.product: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, which takes a minute or two."
 	@$(PIP) -e .
-	@$(BIN)/python -m compileall -q estimators pipeline replay
+	@$(COMPILE)
 	@touch $@
 
 .venv/.dev: .venv/.product
 	@$(PIP) -e '.[dev]'
+	@$(COMPILE)
 	@touch $@

@@ -115,7 +115,7 @@ class Measured(Progress):
         process, done, sizes = psutil.Process(), threading.Event(), []
 
         def watch():
-            while not done.wait(0.02):
+            while not done.wait(0.1):
                 sizes.append(process.memory_info().rss)
 
         threading.Thread(target=watch, daemon=True).start()
@@ -136,7 +136,7 @@ def study(count, keywords):
     for auctions, size, output in ((20_000, 40, subprocess.DEVNULL), (count, keywords, None)):
         with tempfile.TemporaryDirectory() as folder:
             design = Market(
-                auctions=auctions, keywords=size, ads_per_keyword=(10, 29), bidders="shaded"
+                auctions=auctions, keywords=size, ads_per_keyword=(9, 27), bidders="shaded"
             )
             config = write_market(design, Path(folder))
             config.write_text(config.read_text().replace("truth =", "# truth =") + STUDY)

@@ -5,6 +5,7 @@ fitted to that half, and the other half, with its own, says what the choice gain
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 import polars as pl
 
@@ -67,28 +68,26 @@ def _candidate(study: Study) -> Candidate | None:
     horizons: list[Bidders] = ["fixed", long_run] if long_run else ["fixed"]
     quoting = bench.half("quoting")
     finalists = _finalists(study, bench, horizons)
-    # The quoting half may veto a policy for its losses. It has no say on revenue.
-    for bidders in horizons:
-        if finalists:
-            kept = (
-                quoting.lifts(scenarios(study, bidders, finalists))
-                .select(within_limits(settings))
-                .to_series()
-            )
-            finalists = [
-                number for number, keeps in zip(finalists, kept[1:], strict=True) if keeps
-            ][:4]
     if not finalists:
         return None
 
-    number, quotes = finalists[0], []
-    for bidders in horizons:
-        quotes.append(
-            Quote(
-                bidders=bidders,
-                **quoting.measure(scenarios(study, bidders, [number])).row(1, named=True),
-            )
-        )
+    def measured(number: int) -> pl.DataFrame:
+        rows = (quoting.measure(scenarios(study, bidders, [number]))[1] for bidders in horizons)
+        return pl.concat(rows).with_columns(bidders=pl.Series(horizons))
+
+    def keeps(lifts: pl.DataFrame) -> pl.Series:
+        return lifts.select(within_limits(settings)).to_series()
+
+    # The quoting half may veto a policy for its losses. It has no say on revenue.
+    number, *others = finalists
+    if not keeps(found := measured(number)).all(ignore_nulls=False):
+        for bidders in horizons:
+            kept = keeps(quoting.lifts(scenarios(study, bidders, others)))[1:]
+            if not (others := list(compress(others, kept))):
+                return None
+        found = measured(number := others[0])
+
+    quotes = [Quote(**row) for row in found.iter_rows(named=True)]
     control, treatment = scenarios(study, "fixed", [number])
     return Candidate(
         number=number,
