@@ -68,7 +68,7 @@ def tradeoff(
         [
             limit_line.mark_rule(color=GREY, strokeDash=[4, 4]),
             limit_line.mark_text(text="limit", color=GREY, align="right", dx=-4).encode(
-                y=alt.YValue(6)
+                y=alt.value(6)
             ),
             plot(behind.filter("supported"))
             .mark_point(filled=True, size=22, opacity=0.25)
