@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
-# Unlike pip, this uses every core and passes over the libraries' own tests.
-COMPILE := $(BIN)/python -m compileall -qq -j0 -x '/tests/' .venv/lib estimators pipeline replay || true
+
+# Without bytecode, imports take several times as long.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench
 
@@ -10,7 +11,7 @@ demo: .venv/.product
 	@$(BIN)/auction-replay demo
 
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 bench: .venv/.dev
 	$(BIN)/python -m tests.benchmarks.speed
@@ -27,10 +28,10 @@ $(BIN)/python:
 .venv/.product: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, which takes a minute or two."
 	@$(PIP) -e .
-	@$(COMPILE)
+	@$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib estimators pipeline replay || true
 	@touch $@
 
-.venv/.dev: .venv/.product
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing the tools for development into .venv."
 	@$(PIP) -e '.[dev]'
-	@$(COMPILE)
 	@touch $@

@@ -8,13 +8,15 @@ _HALF_TRUST_CLICKS = 100
 _PENALTIES = np.append(0, np.geomspace(0.01, 100, 41))
 
 
-def choose_settings(totals: Floats, grid: Floats, floors: Floats) -> tuple[int, Ints]:
+def choose_settings(
+    totals: Floats, grid: Floats, floors: Floats, weight: Floats
+) -> tuple[int, Ints]:
     """The best single setting, and one for each keyword but the last, which stands for all others.
 
     `totals` is revenue, clicks and welfare by keyword and setting, with the logged setting first.
     `grid` has each setting's coordinates. Clicks and welfare must add up to their `floors`. A
     keyword moves from the single setting towards its own best by a share that grows with its
-    clicks.
+    clicks. Those are counted without its mean sampling `weight`, which is no evidence.
     """
     overall = totals.sum(1)
     single = int(
@@ -22,7 +24,7 @@ def choose_settings(totals: Floats, grid: Floats, floors: Floats) -> tuple[int, 
             (overall[1:] >= floors[:, None] * (1 - 1e-9)).all(0), _rounded(overall[0]), -np.inf
         ).argmax()
     )
-    trust = totals[1, :, 0] / (totals[1, :, 0] + _HALF_TRUST_CLICKS)
+    trust = totals[1, :, 0] / (totals[1, :, 0] + _HALF_TRUST_CLICKS * weight)
     trust[-1] = 0.0
     relative = totals / np.maximum(overall[:, :1, None], 1e-300)
     best, most, keywords = np.full(len(trust), single), overall[0, single], np.arange(len(trust))

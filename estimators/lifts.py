@@ -24,7 +24,7 @@ def traffic_variance(by_group: Floats) -> Floats:
     Every policy meets the same auctions, so only the part of a group that its baseline does not
     explain counts.
     """
-    totals, groups = by_group.sum(1), int(by_group.any((0, 2)).sum())
+    totals, groups = by_group.sum(1), int((by_group > 0).any((0, 2)).sum())
     if groups < _FEWEST_GROUPS:
         return np.full(totals.shape, np.nan)
     residuals = by_group - (1 + lift(totals))[:, None] * by_group[..., :1]

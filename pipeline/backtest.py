@@ -29,6 +29,7 @@ from replay.arrays import Floats
 
 NAME = "backtest"
 _METRICS = ("revenue", "clicks")
+_STRAY_SHARE = 0.01
 _BY_DATE = (
     "The two rules ran on different days, so the observed lift includes whatever else changed."
 )
@@ -77,6 +78,11 @@ def backtest(
             "For a backtest the config may name only one policy, the treatment. With none, "
             "it is inferred."
         )
+    if split.column and settings.study.budgets:
+        raise InputError(
+            "The arms of an experiment spend the same budgets, so the control alone cannot say "
+            "when they ran out. Remove study.budgets, or backtest a change of date."
+        )
     if split.column:
         settings = settings.changed("input", keep=[*settings.input.keep, split.column])
     with (
@@ -89,6 +95,9 @@ def backtest(
             ingest(settings, whole.store, output=out)
             control, treatment = _arms(whole, split, scratch)
         warnings = [_BY_DATE] if split.change else []
+        # Both arms have the notes on the reading of the files, which are given once.
+        own = [w for w in treatment[CATALOGUE].warnings if w not in control[CATALOGUE].warnings]
+        warnings += [f"In the treatment: {warning}" for warning in own]
         with progress.stage("Observing both rules"):
             observed = _observed(control, treatment)
             if not settings.policies:
@@ -162,28 +171,38 @@ def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
 
 def _observed(control: Study, treatment: Study) -> tuple[Floats, Floats]:
     """The lift in each metric per auction, and its margin. The arms are independent."""
-    (before, spread_before), (after, spread_after) = map(_per_auction, (control, treatment))
+    before, spread_before = _per_auction(control, "control")
+    after, spread_after = _per_auction(treatment, "treatment")
     before = np.where(before > 0, before, np.nan)
     return after / before - 1, lifts.Z * np.hypot(
         spread_after, spread_before * after / before
     ) / before
 
 
-def _per_auction(study: Study) -> tuple[Floats, Floats]:
+def _per_auction(study: Study, arm: str) -> tuple[Floats, Floats]:
+    """A stray click with no price is taken to cost what the others do on average."""
+    log = study[CATALOGUE]
+    has_position = log.has("position")
+
     def sums(batch: Batch) -> Floats:
-        weight, firsts = batch.floats("weight", 1.0), batch.offsets[:-1]
-        clicks = weight * batch.rows["clicked"].to_numpy()
-        by_auction = [
-            weight[firsts],
-            *(
-                np.add.reduceat(rows, firsts)
-                for rows in (clicks * batch.floats("price", 0.0), clicks)
-            ),
-        ]
+        weight, price, firsts = (
+            batch.floats("weight", 1.0),
+            batch.floats("price"),
+            batch.offsets[:-1],
+        )
+        clicks = weight * batch.clicked(has_position)
+        by_row = clicks * np.nan_to_num(price), clicks, clicks * np.isnan(price)
+        by_auction = [weight[firsts], *(np.add.reduceat(rows, firsts) for rows in by_row)]
         return np.array([np.bincount(batch.group, amounts, GROUPS) for amounts in by_auction])
 
+    auctions, revenue, clicks, unpriced = np.sum(list(log.batches(study).map(sums)), axis=0)
+    if (missing := unpriced.sum() / max(clicks.sum(), 1e-300)) > _STRAY_SHARE:
+        raise InputError(
+            f"In the {arm}, {missing:.0%} of clicks have no price, so its revenue cannot be "
+            "observed. Fill them in, or leave out those days."
+        )
     # Auctions take the place of the baseline, so that a lift is a mean less 1.
-    by_group = np.sum(list(study[CATALOGUE].batches(study).map(sums)), axis=0).T[None]
+    by_group = np.array([auctions, revenue / (1 - missing), clicks]).T[None]
     return lifts.lift(by_group.sum(1))[0, 1:] + 1, np.sqrt(lifts.traffic_variance(by_group))[0, 1:]
 
 

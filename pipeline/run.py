@@ -31,6 +31,12 @@ _REJECTS = ("rejects.csv", "rejects.parquet")
 def run_study(settings: Settings, out: Path, progress: Progress | None = None) -> Findings:
     """Run every step, and replace the output in `out` only once all have succeeded."""
     progress = progress or Progress()
+    for table in (name for grid in settings.policies for name in grid.by_keyword or ()):
+        if Path(table).name in TABLE_FILES and Path(table).resolve().parent == out.resolve():
+            raise InputError(
+                f"A policy reads {table}, which this run would replace. Copy it out of {out}, and "
+                "name the copy."
+            )
     with _output(out, replaces_study=True) as staging:
         found = run_steps(settings, staging / STORE, progress, out)
         with progress.stage("Writing the report"):

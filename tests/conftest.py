@@ -12,6 +12,17 @@ from pipeline.cli import main
 gc.set_threshold(100_000)  # As the command line does.
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share fixtures or compiled kernels go to one worker, and the quickest go last."""
+    for item in items:
+        folder = item.path.parent.name
+        group = folder if folder in ("papers", "replay") else f"{folder}-{item.path.stem}"
+        item.add_marker(pytest.mark.xdist_group(group))
+    order = ["replay", "papers", "pipeline"]
+    items.sort(key=lambda item: [*order, item.path.parent.name].index(item.path.parent.name))
+
+
 @dataclass
 class Exit:
     status: int

@@ -14,9 +14,11 @@ from pipeline.steps.results import Array, Figures, Result, Table
 from pipeline.steps.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, Markets
 from pipeline.steps.study import Step, Study
 from pipeline.steps.world import Scenario
+from pipeline.words import percent
 from replay.response import StandingBids
 
 _THIN = 0.25
+_DRIFT = 0.05
 _TURN = 0.02  # Of lift: what each further place costs a family on the shortlist.
 
 
@@ -29,6 +31,12 @@ class Adaptive(Result):
     bids: dict[int, Array] = {}
     """By the policy's number, what each ad keeps of its logged bid and bids of its value."""
     auctions_per_keyword: int | None = None
+    drift: float = 0.0
+    """How far revenue moves under the logged rule itself: little, if the model suits the log."""
+
+    @property
+    def drifts(self) -> bool:
+        return abs(self.drift) > _DRIFT
 
     def scenario(self, number: int, rule: Rule) -> Scenario:
         return Scenario(rule, "adaptive", StandingBids(*self.bids[number]))
@@ -72,26 +80,35 @@ def adaptive(study: Study) -> Adaptive:
         for number, found in zip(numbers, settled, strict=True)
         if found.path is not None
     ]
+    as_logged = study[REPLAYS].table["revenue"][0]
+    drift = table["revenue"][0] / as_logged - 1 if as_logged else 0.0
     return Adaptive(
         table=table,
+        drift=drift,
         choosing=bench.half("choosing").lifts(scenarios).with_columns(**keys),
-        paths=pl.concat(paths).fill_nan(None),
+        # The rounds know no budgets, so their lifts would not be those of the frontier.
+        paths=pl.concat(paths).fill_nan(None).filter(bench.budgets is None),
         bids={
             n: np.array([s.bids.keep, s.bids.share])
             for n, s in zip(numbers, scenarios, strict=True)
             if s.bids
         },
         auctions_per_keyword=markets.most_auctions,
-        warnings=_warnings(table, len(rules), markets, bench.log),
+        warnings=_warnings(table, len(rules), markets, bench.log, drift),
     )
 
 
 def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings) -> list[int]:
-    """The families take turns, so that a poor forecast of one does not shut it out."""
+    """The families take turns, so that a poor forecast of one does not shut it out.
+
+    Pricings are ranked apart, as fixed bids flatter first prices and wrong VCG.
+    """
     if len(policies) - 1 <= settings.adaptive_policies:
         return policies["number"].to_list()
     singly = policies.filter("named_singly")["number"]
-    allowed = policies.filter(recommendable(), ~pl.col("named_singly")).select("number", "policy")
+    allowed = policies.filter(recommendable(), ~pl.col("named_singly")).select(
+        "number", "policy", "pricing"
+    )
     at_launch = pl.concat([replays.choosing, replays.table], how="diagonal").filter(bidders="fixed")
     beyond = at_launch.filter(~within_limits(settings))["number"]
     allowed = allowed.with_columns(beyond=pl.col("number").is_in(beyond.implode()))
@@ -100,8 +117,8 @@ def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings
         replays.choosing.join(allowed, on="number")
         .sort(lift, "number", "bidders", descending=[True, False, False], nulls_last=True)
         .with_columns(
-            turn=pl.int_range(pl.len()).over("beyond", "policy", "bidders"),
-            shortfall=lift.max().over("beyond", "bidders") - lift,
+            turn=pl.int_range(pl.len()).over("beyond", "policy", "bidders", "pricing"),
+            shortfall=lift.max().over("beyond", "bidders", "pricing") - lift,
         )
         .sort(
             "beyond",
@@ -115,8 +132,16 @@ def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings
     )
 
 
-def _warnings(table: pl.DataFrame, policies: int, markets: Markets, log: Catalogue) -> list[str]:
+def _warnings(
+    table: pl.DataFrame, policies: int, markets: Markets, log: Catalogue, drift: float
+) -> list[str]:
     warnings = []
+    if abs(drift) > _DRIFT:
+        warnings.append(
+            f"Adaptive bidders move revenue by {percent(drift)} under the logged rule itself, so "
+            "the logged bids are not settled in their way. Adaptive lifts are measured from there, "
+            "and may be off by as much."
+        )
     if len(table) < policies:
         warnings.append(
             f"Adaptive bidders were run for {len(table) - 1:,} of the {policies - 1:,} "

@@ -36,6 +36,11 @@ class Batch:
     def ints(self, name: str) -> Ints:
         return self.rows[name].cast(pl.Int64).to_numpy(writable=True)
 
+    def clicked(self, has_position: bool) -> Bools:
+        """A click on an ad that the log does not show is no click."""
+        shown = self.ints("position") > 0 if has_position else True
+        return np.asarray(self.rows["clicked"].to_numpy() & shown)
+
     @cached_property
     def ad(self) -> Ints:
         return self.ints("ad")

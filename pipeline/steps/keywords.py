@@ -64,19 +64,25 @@ def keyword_settings(study: Study) -> KeywordSettings:
     place, groups = places[log.table["market"].to_numpy()], len(busiest) + 1
     scenarios = [Scenario(rule) for rule in (logged, *rules)]
 
-    def by_keyword(scene: Scene) -> Floats:
-        return scene.totals(scenarios, place[scene.batch.ad[scene.auctions.offsets[:-1]]], groups)[
-            [0, 1, 3]
-        ]
+    def by_keyword(scene: Scene) -> tuple[Floats, Floats]:
+        group = place[scene.batch.ad[scene.auctions.offsets[:-1]]]
+        sizes = [np.bincount(group, weight, groups) for weight in (scene.auctions.weight, None)]
+        return scene.totals(scenarios, group, groups)[[0, 1, 3]], np.array(sizes)
 
-    totals = sum(bench.half("choosing").scenes().map(by_keyword), np.zeros(()))
+    totals, sizes = np.zeros(()), np.zeros(())
+    for more_totals, more_sizes in bench.half("choosing").scenes().map(by_keyword):
+        totals, sizes = totals + more_totals, sizes + more_sizes
+    weight = np.divide(*sizes, out=np.ones(groups), where=sizes[0] > 0)
     floors = totals[1:, :, 0].sum(1) * [1 - settings.max_clicks_loss, 1 - settings.max_welfare_loss]
     grid = pl.DataFrame(
         {key: [getattr(rule, key) for rule in rules] for key in _KEYS},
         dict.fromkeys(_KEYS, pl.Float64),
     )
     single, chosen = choose_settings(
-        totals[..., 1:], grid.select(pl.all().rank("dense")).to_numpy().astype(float), floors
+        totals[..., 1:],
+        grid.select(pl.all().rank("dense")).to_numpy().astype(float),
+        floors,
+        weight,
     )
 
     picked = grid[np.append(chosen, single)]

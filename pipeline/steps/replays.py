@@ -60,9 +60,7 @@ def _observed(bench: Bench) -> tuple[float | None, float | None]:
     has_position = bench.log.has("position")
 
     def sums(batch: Batch) -> Floats:
-        clicked = batch.rows["clicked"].to_numpy() & (
-            (batch.ints("position") > 0) | (not has_position)
-        )
+        clicked = batch.clicked(has_position)
         weight = batch.floats("weight", 1.0)[clicked]
         return np.array([weight.sum(), weight @ batch.floats("price")[clicked]])
 

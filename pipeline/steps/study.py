@@ -103,8 +103,9 @@ class Study:
         if step.name not in self._results:
             if (stored := self._shelf.read_result(self._name(step))) is None:
                 raise InputError(
-                    f"{step.name} has not been made from these days and settings. "
-                    "Materialise it, and the assets after it."
+                    f"{step.name} has not been made from these days and settings, or a file that "
+                    "they name has changed. Run the study again, or materialise it and the assets "
+                    "after it."
                 )
             self._results[step.name] = step.result.model_validate(stored[0], context=stored[1])
         result: R = self._results[step.name]

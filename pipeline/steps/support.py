@@ -18,9 +18,7 @@ def unsupported_reason(rule: Rule, scene: Scene) -> str | None:
         return None
     if not coverage.losers:
         return "The log holds no losing candidates, who set prices and would fill emptied slots."
-    if rule.slots > max(
-        logged.slots, 0 if world.clicks.fitted else len(world.clicks.position_effects)
-    ):
+    if rule.slots > max(logged.slots, world.clicks.given_slots):
         return "It has more slots than the log, so their clicks are extrapolated."
 
     before, after = (world.policy(r).reserves(scene.auctions) for r in (logged, rule))
@@ -38,6 +36,7 @@ def unsupported_reason(rule: Rule, scene: Scene) -> str | None:
     if cap := coverage.top_candidates:
         same_order = (
             same_weights
+            and rule.slots <= logged.slots
             and np.array_equal(before, after)
             and all(
                 getattr(rule, key) == getattr(logged, key)

@@ -15,7 +15,9 @@ def test_traffic_variance_is_that_of_the_lift_over_repeated_logs():
 
 
 def test_too_few_auctions_give_no_variance():
-    assert np.isnan(lifts.traffic_variance(np.ones((1, 5, 2)))).all()
+    by_group = np.zeros((2, 64, 2))
+    by_group[0, :5], by_group[1] = 1, np.nan  # A metric that is unknown fills no group.
+    assert np.isnan(lifts.traffic_variance(by_group)).all()
 
 
 def test_model_variance_leaves_out_the_noise_of_the_samples():
@@ -29,15 +31,16 @@ def test_keywords_move_towards_their_own_best_as_far_as_their_clicks_allow():
     peaks, clicks = np.array([5, 10, 10, 10, 10]), np.array([1e7, 1e5, 100, 1, 1e5])
     revenue = clicks[:, None] * (200 - (grid - peaks[:, None]) ** 2)
     flat = np.tile(clicks[:, None], len(grid))
-    single, chosen = choose_settings(np.array([revenue, flat, flat]), grid[:, None], np.zeros(2))
-    assert single == 5
-    assert chosen.tolist() == [5, 10, 7, 5]
+    for weight in (1.0, 100.0):
+        totals = np.array([revenue, flat, flat]) * weight
+        single, chosen = choose_settings(totals, grid[:, None], np.zeros(2), np.full(5, weight))
+        assert (single, chosen.tolist()) == (5, [5, 10, 7, 5])
 
 
 def test_keyword_settings_spend_the_limit_where_it_earns_most():
     clicks = np.array([[1000.0, 900], [1000, 900], [0, 0]]) * 100
     revenue = np.array([[1000.0, 1100], [1000, 1400], [0, 0]])
     single, chosen = choose_settings(
-        np.array([revenue, clicks, clicks]), np.array([[0.0], [1]]), np.full(2, 190_000)
+        np.array([revenue, clicks, clicks]), np.array([[0.0], [1]]), np.full(2, 190_000), np.ones(3)
     )
     assert (single, chosen.tolist()) == (0, [0, 1])

@@ -193,3 +193,23 @@ def test_row_order_and_shard_size_change_no_number(tmp_path):
     for step, name in [(ADAPTIVE, "table"), (ADAPTIVE, "paths"), (SENSITIVITY, "table")]:
         tables = (getattr(study[step], name) for study in (one, other))
         assert_frame_equal(*tables, rel_tol=1e-9, abs_tol=1e-9)
+
+
+def test_first_prices_do_not_crowd_the_others_off_the_shortlist(tmp_path, log):
+    config = """
+        [study]
+        bidders = ["fixed", "adaptive"]
+        adaptive_policies = 2
+        [[policies]]
+        pricing = ["gsp", "first_price"]
+        reserve_price = [0.12, 0.14, 0.16]
+    """
+    table = study_to(FRONTIER, tmp_path, log, EFFECTS + config)[FRONTIER].table
+    assert sorted(table.filter(bidders="adaptive")["pricing"][1:]) == ["first_price", "gsp"]
+
+
+def test_bids_that_are_not_settled_under_the_logged_rule_are_reported(tmp_path, log):
+    rich = log.with_columns(value=3 * pl.col("bid"))
+    found = study_to(ADAPTIVE, tmp_path, rich, EFFECTS + config_of(FIRST_PRICE))[ADAPTIVE]
+    assert found.drift > 0.5
+    assert "under the logged rule itself" in found.warnings[0]

@@ -73,3 +73,30 @@ def test_a_bad_split_is_refused(cli, tmp_path, log, split, message):
     )
     assert done.status == 2
     assert message in done.err
+
+
+def backtested(cli, folder, log, config=CONFIG):
+    path, config = save(log, folder / "log.parquet"), save(config, folder / "config.toml")
+    split = "--experiment", "arm", "--treatment", "B"
+    return cli("backtest", path, *split, "--config", config, "--out", folder / "out")
+
+
+def test_clicks_on_ads_that_were_not_shown_are_not_observed(cli, tmp_path, log):
+    log = log.filter(pl.col("auction_id").str.contains("0b?$"))
+    stray = (pl.col("arm") == "B") & (pl.col("position").fill_null(0) == 0)
+    stray &= pl.int_range(pl.len()) % 30 == 0
+    done = backtested(cli, tmp_path, log.with_columns(pl.col("clicked") | stray))
+    assert "In the treatment: " in done.out + done.err
+    rate = log.group_by("arm").agg(pl.col("clicked").sum() / pl.col("auction_id").n_unique())
+    before, after = rate.sort("arm")["clicked"]
+    table = pl.read_csv(tmp_path / "out" / "backtest.csv").filter(metric="clicks")
+    assert table["lift"][0] == pytest.approx(after / before - 1)
+
+
+def test_what_would_give_a_wrong_lift_is_refused(cli, tmp_path, log):
+    log = log.filter(pl.col("auction_id").str.contains("0b?$"))
+    priced = (pl.col("arm") == "A") | (pl.col("position") > 1)
+    done = backtested(cli, tmp_path, log.with_columns(pl.when(priced).then("price")))
+    assert (done.status, "of clicks have no price" in done.err) == (2, True)
+    done = backtested(cli, tmp_path, log, CONFIG + "budgets = 'budgets.csv'")
+    assert (done.status, "Remove study.budgets" in done.err) == (2, True)

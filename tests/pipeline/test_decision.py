@@ -77,6 +77,27 @@ def test_the_experiment_is_as_large_as_the_textbook_says(tmp_path):
     assert answer.candidate.experiment.auctions_per_arm == pytest.approx(expected, rel=0.04)
 
 
+def test_no_experiment_is_sized_where_quality_is_no_chance(tmp_path):
+    log = duels(np.ones(2000), 0.5).with_columns(quality=10.0)
+    answer = recommended(tmp_path, log, FIXED + "[[policies]]\nreserve_price = 0.55")
+    assert answer.change
+    assert answer.candidate.experiment is None
+
+
+def test_a_stand_in_for_an_equilibrium_is_named(tmp_path):
+    log = duels(np.ones(2000)).with_columns(quality=0.1 + pl.col("ad_id") / 10)
+    config = "[study]\nbidders = 'equilibrium'\n[[policies]]\nreserve_price = 0.8"
+    assert "an upper bound on revenue" in recommended(tmp_path, log, config).warnings[0]
+
+
+def test_a_table_that_the_run_would_replace_is_refused(cli, tmp_path):
+    table = save("keyword,exponent\n,1\n", tmp_path / "out" / "keywords.csv")
+    config = save(f"[[policies]]\nby_keyword = '{table}'", tmp_path / "config.toml")
+    log = save(duels(np.ones(5)), tmp_path / "log.csv")
+    done = cli("run", log, "--config", config, "--out", table.parent)
+    assert (done.status, "which this run would replace" in done.err) == (2, True)
+
+
 def test_settings_by_keyword_beat_one_setting_and_can_be_replayed(tmp_path):
     scale = np.tile([1, 10], 4000)
     log = duels(scale * np.random.default_rng(0).uniform(1, 2, 8000), 0.1).with_columns(

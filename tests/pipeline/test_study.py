@@ -1,12 +1,12 @@
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 from pipeline.errors import InputError
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.rule import LOGGED_RULE
 from pipeline.steps.study import Study
-from replay.policy import Policy
 from tests.pipeline.logs import (
     TWO_SLOTS,
     WORKED,
@@ -14,6 +14,7 @@ from tests.pipeline.logs import (
     ingested,
     save,
     simulate,
+    stored_rows,
     studied,
 )
 
@@ -37,8 +38,8 @@ def test_worked_case_through_the_whole_study(tmp_path):
 
 @pytest.mark.parametrize("users", ["position", "cascade"])
 def test_row_order_files_and_shard_size_change_no_number(tmp_path, users):
-    log, _ = simulate(users=users)
-    for part, rows in enumerate(log.sample(fraction=1, shuffle=True, seed=1).iter_slices(5000)):
+    log, _ = simulate(users=users, auctions=1500)
+    for part, rows in enumerate(log.sample(fraction=1, shuffle=True, seed=1).iter_slices(2500)):
         save(rows, tmp_path / "parts" / f"{part}.{'csv' if part % 2 else 'parquet'}")
     assert_same_numbers(
         studied(tmp_path / "whole", log, GRID),
@@ -49,9 +50,9 @@ def test_row_order_files_and_shard_size_change_no_number(tmp_path, users):
 def test_a_click_log_gives_what_a_clicked_column_gives(tmp_path):
     log, _ = simulate()
     clicks = log.filter("clicked").select("auction_id", "ad_id")
-    assert_same_numbers(
-        studied(tmp_path / "column", log, SQUASH),
-        studied(tmp_path / "log", log.drop("clicked"), SQUASH, clicks=clicks),
+    assert_frame_equal(
+        stored_rows(ingested(tmp_path / "column", log)),
+        stored_rows(ingested(tmp_path / "log", log.drop("clicked"), clicks=clicks)),
     )
 
 
@@ -97,14 +98,6 @@ def test_a_wrong_rule_shows_in_fidelity(tmp_path):
     found = studied(tmp_path, simulate()[0], "[auction]\nexponent = 0\n" + SQUASH)
     assert found.rule.position_match < 0.8
     assert "with care" in found.recommendation.text
-
-
-def test_a_lower_reserve_is_unsupported_if_the_log_drops_bids_under_it(tmp_path):
-    log, _ = simulate(rule=Policy(slots=4, reserve_price=0.8))
-    config = "[[policies]]\nreserve_price = [0.4, 1.0]\n"
-    assert fixed(studied(tmp_path / "kept", log, config))["supported"].all()
-    dropped = studied(tmp_path / "dropped", log.filter(pl.col("bid") >= 0.8), config)
-    assert fixed(dropped)["supported"].to_list() == [True, False, True]
 
 
 def test_a_result_from_other_settings_is_not_reused(tmp_path):

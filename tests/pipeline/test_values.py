@@ -190,3 +190,13 @@ def test_row_order_and_shard_size_change_no_number(tmp_path, bidders):
         tables = (getattr(study[step], name) for study in (one, other))
         assert_frame_equal(*tables, rel_tol=1e-9, abs_tol=1e-9)
     assert one[DISTRIBUTIONS].figures() == pytest.approx(other[DISTRIBUTIONS].figures(), rel=1e-9)
+
+
+def test_a_value_logged_on_some_of_an_ads_rows_holds_for_the_others(tmp_path):
+    log = simulate()[0]
+    study = valued(tmp_path, log.with_columns(value=pl.when(position=1).then(5 * pl.col("bid"))))
+    rows = study[CATALOGUE].sample
+    known = rows.rows.select(pl.col("value").max().over("ad")).to_series().to_numpy()
+    has = ~np.isnan(known)
+    assert has.sum() > rows.rows["value"].count()
+    assert study[VALUE_BOUNDS].of_rows(rows)[has] == pytest.approx(known[has])

@@ -111,6 +111,19 @@ class Clicks(Result):
         return self.users(batch, 1, self.fits["cascade"].model) if "cascade" in self.fits else None
 
     @property
+    def given_slots(self) -> int:
+        """How many position effects are given, and not fitted."""
+        if not self.fitted:
+            return len(self.position_effects)
+        known = self.fits["all"].known
+        return 0 if known is None else len(known)
+
+    @property
+    def are_chances(self) -> bool:
+        """Otherwise clicks are only in proportion to the real ones."""
+        return not self.table["ctr"].has_nulls()
+
+    @property
     def has_continuation(self) -> bool:
         return self.name == "cascade" or self.known_continuation or "cascade" in self.fits
 

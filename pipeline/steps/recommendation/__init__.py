@@ -42,7 +42,17 @@ def recommend(study: Study) -> Recommendation:
         text = _verdict(candidate, change, logged.rule, settings)
     if logged.poor_fidelity():
         text += " Treat this with care: the logged rule reproduces the log poorly."
-    return Recommendation(change=change, text=text, candidate=candidate)
+    elif candidate and candidate.decisive.bidders == "adaptive" and study[ADAPTIVE].drifts:
+        text += " Treat this with care: the logged bids are far from settled."
+    caveats = _caveats(candidate, policies) if candidate else []
+    return Recommendation(change=change, text=text, candidate=candidate, warnings=caveats)
+
+
+def _caveats(candidate: Candidate, policies: pl.DataFrame) -> list[str]:
+    substitute = policies["substitute"][candidate.number]
+    if substitute and candidate.decisive.bidders == "equilibrium":
+        return [f"Of the best candidate's settled figures: {substitute}"]
+    return []
 
 
 def scenarios(study: Study, bidders: Bidders, numbers: Sequence[int]) -> list[Scenario]:
@@ -155,6 +165,8 @@ def _verdict(
             f"changes revenue by {decisive.revenue} on auctions that had no part in choosing it."
         )
     gain = f"{candidate.launch.revenue} on launch day"
+    if candidate.rule.pricing == "first_price" != logged.pricing:
+        gain += ", before bids fall,"
     if candidate.long_run:
         # No interval, as one would leave out the larger doubt, which is about values.
         gain += f" and about {percent(decisive.revenue_lift, 0)} once bids settle"

@@ -15,7 +15,7 @@ def size_experiment(
     bench: Bench, control: Scenario, treatment: Scenario, lift: float | None
 ) -> Experiment | None:
     """Advertisers do not adapt to a slice of traffic, so a test sees the lift of launch day."""
-    if lift is None or lift < 1e-4:
+    if lift is None or lift < 1e-4 or not bench.world.clicks.are_chances:
         return None
     log = bench.log
     scene = bench.world.scene(log.sample)

@@ -1,5 +1,6 @@
 """The rule that produced the log, and how much of the log it reproduces."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pipeline.settings.policies import Auction
 from pipeline.steps.batch import Batch
 from pipeline.steps.catalogue import CATALOGUE, Catalogue
 from pipeline.steps.rule import causes
-from pipeline.steps.rule.coverage import top_candidates
+from pipeline.steps.rule.coverage import has_losers, top_candidates
 from pipeline.steps.rule.result import GOOD_FIDELITY, Coverage, LoggedRule, as_rule, is_poor
 from pipeline.steps.rule.witness import Witness
 from pipeline.steps.study import Step, Study
@@ -45,23 +46,29 @@ def logged_rule(study: Study) -> LoggedRule:
     free = [key for key, source in sources.items() if source == "inferred"]
     blank, blank_sources = _first_guess(log, {"slots": guess.slots}, effects)
     all_free = [key for key, source in blank_sources.items() if source == "inferred"]
-    policy, doubts = witness.infer(sample, guess, free), []
+    policy, doubts, its_own = witness.infer(sample, guess, free), [], None
     if other := causes.other_rule(witness, sample, policy, blank, all_free):
         current, doubt = causes.change_of_rule(witness, sample, policy, other)
         doubts.append(doubt)
-        if all(getattr(current, key) == setting for key, setting in given.items()):
-            policy = current
+        if current is other and all(getattr(other, key) == given[key] for key in given):
+            policy, other = other, policy
+        # What the other rule's auctions keep says nothing of what this one's do.
+        its_own = sample.where(witness.fails(sample, other) & ~witness.fails(sample, policy))
 
     def check(batch: Batch) -> tuple[Fidelity, list[int]]:
         auctions, page = batch.auctions(witness.default_floor), witness.page(batch, policy)
+        score = page.score
+        if policy.one_per_advertiser:
+            score = witness.page(batch, replace(policy, one_per_advertiser=False)).score
         under_price = (auctions.bid > 0) & (auctions.bid < policy.reserves(auctions) * (1 - NOISE))
-        under_score = (auctions.bid > 0) & np.isnan(page.score) & ~under_price
-        return fidelity(page, witness.outcomes(batch)), [
-            int(under_price.sum()),
-            int(under_score.sum()),
-        ]
+        under_score = (auctions.bid > 0) & np.isnan(score) & ~under_price
+        counts = [len(score), int(under_price.sum()), int(under_score.sum())]
+        return fidelity(page, witness.outcomes(batch)), counts
 
     matches, counts = zip(*log.batches(study).map(check), strict=True)
+    rows, *under = (
+        check(its_own)[1] if its_own and len(its_own.rows) else np.sum(counts, 0).tolist()
+    )
     match, examples = sum(matches, Fidelity()), pl.DataFrame()
     if is_poor(match.position_match, match.price_match):
         examples = witness.examples(
@@ -77,12 +84,9 @@ def logged_rule(study: Study) -> LoggedRule:
                 )
             )
         doubts = [_poor_fidelity(match, doubts[0], examples)]
-    under_price, under_score = (
-        sum(count) > _STRAY_SHARE * log.rows for count in zip(*counts, strict=True)
-    )
-    losers = sum(log.shown_by_day) < log.rows and log.rows > log.auctions
+    under_price, under_score = (count > _STRAY_SHARE * rows for count in under)
     coverage = Coverage(
-        losers,
+        has_losers(log, policy),
         under_price,
         under_score,
         settings.input.top_candidates or top_candidates(log, policy),
@@ -181,9 +185,9 @@ def _gaps(
         (
             not coverage.losers,
             (
-                "The log holds only shown ads. That is enough for the click model and for rough "
-                "values. It cannot say who would set the last price or fill an emptied slot, so "
-                "it supports no other policy. Log the losing candidates too."
+                "The log holds only shown ads, or nearly. That is enough for the click model and "
+                "for rough values. It cannot say who would set the last price or fill an emptied "
+                "slot, so it supports no other policy. Log the losing candidates too."
             ),
         ),
         (

@@ -1,4 +1,4 @@
-"""Whether the log keeps only the top candidates of each auction."""
+"""Whether the log keeps the losers of each auction, and how many of them."""
 
 import numpy as np
 import polars as pl
@@ -8,6 +8,21 @@ from replay import Policy
 
 _CAPPED_SHARE = 0.2
 _FAVOURED = 0.5
+_FEWEST_FULL_PAGES = 30
+_STRAY_LOSERS = 0.05
+
+
+def has_losers(log: Catalogue, policy: Policy) -> bool:
+    """Where nearly every full page has no candidate to spare, the rest were not logged."""
+    if sum(log.shown_by_day) == log.rows or log.rows == log.auctions:
+        return False
+    sizes = np.diff(log.sample.offsets)
+    full = sizes[sizes >= policy.slots]
+    if len(full) < _FEWEST_FULL_PAGES:
+        return True
+    unshown = np.add.reduceat(log.sample.ints("position") == 0, log.sample.offsets[:-1])
+    spare = unshown[sizes >= policy.slots] if log.has("position") else full - policy.slots
+    return bool(np.mean(spare > 0) > _STRAY_LOSERS)
 
 
 def top_candidates(log: Catalogue, policy: Policy) -> int | None:

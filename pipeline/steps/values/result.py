@@ -41,8 +41,17 @@ class Values(Result):
             inferred = np.fmax(self._filled[bound][batch.ad], bid)
         elif self.method == "marginal_cost" and len(self.markups):
             inferred = bid * self._filled[bound][self._stint_rows(batch.ad, bid)]
+        if "value" not in batch.rows:
+            return inferred
         known = batch.floats("value")
+        known = np.where(np.isnan(known), self._logged[batch.ad], known)
         return np.where(np.isnan(known), inferred, known)
+
+    @cached_property
+    def _logged(self) -> Floats:
+        """Each ad's mean of the values that the log gives, for its rows that have none."""
+        logged = self.table.select(pl.when(value_source="logged").then("value"))
+        return logged.to_series().to_numpy()
 
     def _stint_rows(self, ad: Ints, bid: Floats) -> Ints:
         """Most ads keep to one band of bids, and need no search."""
