@@ -82,7 +82,7 @@ class Store:
                 shard.write_parquet(path, compression_level=1)
                 digest.update(path.read_bytes())
                 manifest.shards.append(path.name)
-                manifest.auctions += shard["auction_id"].n_unique()
+                manifest.auctions += len(shard["auction_id"].rle())
                 manifest.rows += len(shard)
             for index, part in enumerate(rejects):
                 manifest.rejects.append(f"rejects-{index:05}.parquet")

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
-import polars as pl
+Piece = TypeVar("Piece")
 
 
-def ahead(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """The same frames, each made on another thread while the one before it is in use."""
-    source = iter(frames)
+def ahead(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """The same pieces, each made on another thread while the one before it is in use."""
+    source = iter(pieces)
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, source, None)
-        while (frame := coming.result()) is not None:
+        while (piece := coming.result()) is not None:
             coming = pool.submit(next, source, None)
-            yield frame
+            yield piece

@@ -61,8 +61,8 @@ def ingest(
         sorter = _Sorter(log, clicks, days, Spill(scratch, day_name), Rejects(scratch))
         check = partial(require_small_auctions, files=files)
         buckets = by_lot(ahead(_rows(log, clicks)), scratch, _SHARDS_PER_BUCKET * shard_rows, check)
-        for bucket in ahead(buckets):
-            sorter.add(bucket)
+        for rows, its_clicks in ahead(map(sorter.in_order, buckets)):
+            sorter.add(rows, its_clicks)
         sorter.require_sound()
 
         source, stored = source_of(settings, log, clicks, [*places, *click_places]), []
@@ -104,14 +104,18 @@ class _Sorter:
     elsewhere: Counter[str] = field(default_factory=Counter)
     """What was read of the days that are not wanted."""
 
-    def add(self, bucket: pl.DataFrame) -> None:
-        given, tally = self.log.given, self.tally
+    def in_order(self, bucket: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Its auctions' rows and its clicks. This keeps no state, and so can run ahead."""
+        given = self.log.given
         rows = self.log.with_gaps_marked(bucket.filter(~pl.col("is_click")))
         rows = in_order(rows.with_columns(pl.col("clicked").fill_null(False)), given.time_zone)
         clicks = self.clicks.with_gaps_marked(bucket.filter("is_click"))
         if len(clicks):
             clicks = click_log.dated(clicks, rows.filter(FIRST_ROW), day_of(given.time_zone))
+        return rows, clicks
 
+    def add(self, rows: pl.DataFrame, clicks: pl.DataFrame) -> None:
+        given, tally = self.log.given, self.tally
         if self.days is not None:
             rows, clicks = self._wanted(rows, clicks, DAY_NAME.is_in(list(self.days)))
 

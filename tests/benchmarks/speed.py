@@ -4,8 +4,8 @@ python -m tests.benchmarks.speed [--auctions N] [--keywords N] [--only kernels|s
 """
 
 import argparse
+import gc
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -145,10 +145,7 @@ def study(count, keywords):
                 [sys.executable, "-m", __spec__.name, "--config", config], check=True, stdout=output
             )
     seconds = time.perf_counter() - start
-    print(
-        f"  {'The whole study':<30}{seconds:7.1f} "
-        f"s{resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:6.2f} GB"
-    )
+    print(f"  {'The whole study':<30}{seconds:7.1f} s")
     if count <= 1_000_000:
         auctions, users = market(count)
         theirs, _ = rate(baselines.with_duckdb(auctions, users), grid("score")[17::34], auctions, 1)
@@ -163,6 +160,7 @@ if __name__ == "__main__":
     parser.add_argument("--config", type=Path, help=argparse.SUPPRESS)
     asked = parser.parse_args()
     if asked.config:
+        gc.set_threshold(100_000)  # As the command line does.
         log = run_study(load_settings(asked.config), asked.config.parent / "out", Measured()).log
         print(
             f"  {log.auctions:,} auctions, {log.rows:,} rows, {len(log.table):,} ads, 256 policies"

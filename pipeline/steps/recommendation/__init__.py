@@ -26,7 +26,7 @@ from pipeline.words import percent
 
 __all__ = ["RECOMMENDATION", "Candidate", "Recommendation", "scenarios"]
 
-_FINALISTS = 24
+_FINALISTS, _TRIED = 23, 7  # With the logged rule, these fill whole vectors.
 _NUDGE = 1.05  # A reserve that would lose revenue if it were this much higher sits on a spike.
 
 
@@ -74,30 +74,23 @@ def _long_run(study: Study) -> Bidders | None:
 
 
 def _candidate(study: Study) -> Candidate | None:
-    bench, long_run, settings = Bench.of(study), _long_run(study), study.settings.study
+    bench, long_run = Bench.of(study), _long_run(study)
     horizons: list[Bidders] = ["fixed", long_run] if long_run else ["fixed"]
     quoting = bench.half("quoting")
     finalists = _finalists(study, bench, horizons)
-    if not finalists:
+    # A few at a time, as one of the first nearly always passes.
+    groups = (finalists[first : first + _TRIED] for first in range(0, len(finalists), _TRIED))
+    passing = (number for some in groups for number in _unvetoed(quoting, some, horizons))
+    if (number := next(passing, None)) is None:
         return None
 
-    def measured(number: int) -> pl.DataFrame:
-        rows = (quoting.measure(scenarios(study, bidders, [number]))[1] for bidders in horizons)
-        return pl.concat(rows).with_columns(bidders=pl.Series(horizons))
-
-    def keeps(lifts: pl.DataFrame) -> pl.Series:
-        return lifts.select(within_limits(settings)).to_series()
-
-    # The quoting half may veto a policy for its losses. It has no say on revenue.
-    number, *others = finalists
-    if not keeps(found := measured(number)).all(ignore_nulls=False):
-        for bidders in horizons:
-            kept = keeps(quoting.lifts(scenarios(study, bidders, others)))[1:]
-            if not (others := list(compress(others, kept))):
-                return None
-        found = measured(number := others[0])
-
-    quotes = [Quote(**row) for row in found.iter_rows(named=True)]
+    quotes = [
+        Quote(
+            bidders=bidders,
+            **quoting.measure(scenarios(study, bidders, [number])).row(1, named=True),
+        )
+        for bidders in horizons
+    ]
     control, treatment = scenarios(study, "fixed", [number])
     return Candidate(
         number=number,
@@ -107,6 +100,16 @@ def _candidate(study: Study) -> Candidate | None:
         long_run=quotes[1] if long_run else None,
         experiment=size_experiment(bench, control, treatment, quotes[0].revenue_lift),
     )
+
+
+def _unvetoed(quoting: Bench, numbers: list[int], horizons: Sequence[Bidders]) -> list[int]:
+    """The quoting half may veto a policy for its losses. It has no say on revenue."""
+    for bidders in horizons:
+        if numbers:
+            lifts = quoting.lifts(scenarios(quoting.study, bidders, numbers))[1:]
+            keeps = lifts.select(within_limits(quoting.study.settings.study)).to_series()
+            numbers = list(compress(numbers, keeps))
+    return numbers
 
 
 def _finalists(study: Study, bench: Bench, horizons: Sequence[Bidders]) -> list[int]:
