@@ -12,6 +12,7 @@ import tempfile
 import threading
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -108,7 +109,7 @@ def kernels(count):
 
 
 class Measured(Progress):
-    """Prints each stage's time, and the most memory that the process held during it."""
+    """Prints each stage's times, and the most memory that the process held during it."""
 
     @contextmanager
     def stage(self, doing):
@@ -119,16 +120,12 @@ class Measured(Progress):
                 sizes.append(process.memory_info().rss)
 
         threading.Thread(target=watch, daemon=True).start()
-        start = time.perf_counter()
+        wall, cpu = time.perf_counter(), time.process_time()
         yield
         done.set()
-        print(
-            (
-                f"  {doing:<30}{time.perf_counter() - start:7.1f} "
-                f"s{max([*sizes, process.memory_info().rss]) / 1e9:6.2f} GB"
-            ),
-            flush=True,
-        )
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        peak = max([*sizes, process.memory_info().rss]) / 1e9
+        print(f"  {doing:<30}{wall:7.1f} s{cpu:8.1f} CPU s{peak:6.2f} GB", flush=True)
 
 
 def study(count, keywords):
@@ -138,6 +135,8 @@ def study(count, keywords):
             design = Market(
                 auctions=auctions, keywords=size, ads_per_keyword=(9, 27), bidders="shaded"
             )
+            if size > 10_000:  # With uneven traffic, many would have no auction.
+                design = replace(design, traffic_skew=0)
             config = write_market(design, Path(folder))
             config.write_text(config.read_text().replace("truth =", "# truth =") + STUDY)
             start = time.perf_counter()
@@ -146,7 +145,7 @@ def study(count, keywords):
             )
     seconds = time.perf_counter() - start
     print(f"  {'The whole study':<30}{seconds:7.1f} s")
-    if count <= 1_000_000:
+    if count <= 1_000_000 and keywords <= 10_000:
         auctions, users = market(count)
         theirs, _ = rate(baselines.with_duckdb(auctions, users), grid("score")[17::34], auctions, 1)
         print(f"  DuckDB would replay {seconds * theirs * 1e6 / count:.0f} policies in that time.")
@@ -163,7 +162,8 @@ if __name__ == "__main__":
         gc.set_threshold(100_000)  # As the command line does.
         log = run_study(load_settings(asked.config), asked.config.parent / "out", Measured()).log
         print(
-            f"  {log.auctions:,} auctions, {log.rows:,} rows, {len(log.table):,} ads, 256 policies"
+            f"  {log.auctions:,} auctions, {log.rows:,} rows, {len(log.table):,} ads and 256 "
+            f"policies, in {time.process_time():.0f} CPU s"
         )
         sys.exit()
     if asked.only != "study":

@@ -77,7 +77,7 @@ def test_auto_picks_the_true_model_and_recovers_it(tmp_path, users):
 @pytest.mark.parametrize("users", ["position", "cascade"])
 def test_row_order_and_shard_size_change_nothing(tmp_path, monkeypatch, users):
     log = small(users).with_columns(
-        weight=0.3 + pl.col("auction_id").hash() % 7, size=(pl.col("quality") * 3).cast(pl.String)
+        weight=0.3 + pl.col("auction_id").hash() % 7, size=pl.col("quality") * 3
     )
     config = '[clicks]\nfeatures = ["size"]\n'
     one = model_of(tmp_path / "one", log, config)
