@@ -81,16 +81,22 @@ def _best(found: Findings, rows: pl.DataFrame) -> Rows:
 
 
 def _value_range(found: Findings) -> tuple[float, float] | None:
-    """The least and most that the candidate's long-run revenue lift is, over the value bounds."""
+    """The least and most that the candidate's long-run revenue lift is, over the value bounds.
+
+    The table is of the whole log, so it is shifted to the headline, which is of the held-out half.
+    """
     candidate, table = found.recommendation.candidate, found.sensitivity.table
     if not (candidate and candidate.long_run and len(table)):
         return None
-    lifts = (
-        table.filter(number=candidate.number, bidders=candidate.long_run.bidders)["revenue_lift"]
-        .drop_nulls()
-        .to_list()
-    )
-    return (min(lifts), max(lifts)) if lifts else None
+    quoted = candidate.long_run.revenue_lift
+    lifts = table.filter(number=candidate.number, bidders=candidate.long_run.bidders)[
+        "revenue_lift"
+    ]
+    if quoted is None or lifts.count() < 3:
+        return None
+    low, estimate, high = lifts
+    shifts = low - estimate, 0, high - estimate
+    return quoted + min(shifts), quoted + max(shifts)
 
 
 def _extremes(rows: pl.DataFrame, change: pl.Expr, count: int) -> Rows:

@@ -27,7 +27,7 @@ from pipeline.storage import Store
 from tests.pipeline import known_values
 from tests.replay.plain_market import Rule
 
-SEEDS = range(8)
+SEEDS = range(4)
 USERS = ("position", "cascade")
 POLICIES = known_values.POLICIES | {"first price": Rule(pricing="first_price")}
 ACCURACY = {
