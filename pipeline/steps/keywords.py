@@ -72,7 +72,8 @@ def keyword_settings(study: Study) -> KeywordSettings:
     totals, sizes = np.zeros(()), np.zeros(())
     for more_totals, more_sizes in bench.half("choosing").scenes().map(by_keyword):
         totals, sizes = totals + more_totals, sizes + more_sizes
-    weight = np.divide(*sizes, out=np.ones(groups), where=sizes[0] > 0)
+    weighted, counted = sizes[0], sizes[1]
+    weight = np.divide(weighted, counted, out=np.ones(groups), where=weighted > 0)
     floors = totals[1:, :, 0].sum(1) * [1 - settings.max_clicks_loss, 1 - settings.max_welfare_loss]
     grid = pl.DataFrame(
         {key: [getattr(rule, key) for rule in rules] for key in _KEYS},
