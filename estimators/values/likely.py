@@ -1,4 +1,4 @@
-"""A value to replay an ad at, where its bids give only a range.
+"""A value to replay an ad at, where its bids give only a range, or only a lower bound.
 
 Any bid in a wide range earns such an ad the same, so its bid says little. At the lower bound it
 would leave at any reserve over its bid, which understates what reserves bring in.

@@ -27,12 +27,12 @@ from pipeline.storage import Store
 from tests.pipeline import known_values
 from tests.replay.plain_market import Rule
 
-SEEDS = range(4)
+SEEDS = range(8)
 USERS = ("position", "cascade")
 POLICIES = known_values.POLICIES | {"first price": Rule(pricing="first_price")}
 ACCURACY = {
     "sne": partial(known_values.sne_errors, keywords=56),
-    "standing": partial(known_values.standing_errors, policies=POLICIES, keywords=12),
+    "standing": partial(known_values.standing_errors, policies=POLICIES, explain=True, keywords=12),
     "shaded": partial(known_values.shaded_errors, keywords=12),
 }
 
@@ -51,6 +51,10 @@ def accuracy(part: str) -> None:
         columns = (table.filter(users=users)[name] for users in USERS)
         cells = (f"{c.mean():.3f} ({c.min():.3f} to {c.max():.3f})" for c in columns)
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+    if errors := [name for name in table.columns if name.endswith(" adaptive")]:
+        sizes = abs(table.select(errors).to_numpy())
+        print(f"\n{(sizes <= 0.05).sum()} of {sizes.size} adaptive lifts are within 5 points.")
+        print(f"Their mean error, without sign, is {100 * sizes.mean():.1f} points.")
 
 
 def value_step(settings: Settings, store: Path) -> str:

@@ -12,6 +12,7 @@ from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.distributions import DISTRIBUTIONS
 from pipeline.steps.order import STEPS
 from pipeline.steps.replays import REPLAYS
+from pipeline.steps.sensitivity import SENSITIVITY
 from pipeline.steps.values import VALUE_BOUNDS
 from tests.pipeline.logs import ingested
 from tests.replay.plain_market import Keyword, Rule
@@ -136,10 +137,19 @@ def sne_errors(folder, **keys):
     }
 
 
-def standing_errors(folder, policies=POLICIES, **keys):
-    """For a log of standing bids that are best responses."""
+def standing_errors(folder, policies=POLICIES, explain=False, **keys):
+    """For a log of standing bids that are best responses.
+
+    To `explain` the errors, it adds those with the true values given, and how far the truth is
+    outside the lifts at the low, estimated and high values.
+    """
     truth = PlainMarket(**keys)
-    study = study_to(ADAPTIVE, folder, truth.log(), config_of(policies))
+    log, config = truth.log(), config_of(policies)
+    study = study_to(SENSITIVITY if explain else ADAPTIVE, folder, log, config)
+    if explain:
+        (folder / "told").mkdir()
+        valued = log.join(truth.ads.select("ad_id", "value"), on="ad_id")
+        told = study_to(ADAPTIVE, folder / "told", valued, config)[ADAPTIVE].table
     found = against_truth(study, truth.ads)
     errors = {"method": study[VALUE_BOUNDS].method, "all within": found["within"].mean()}
     for number, (name, rule) in enumerate(policies.items(), 1):
@@ -147,6 +157,12 @@ def standing_errors(folder, policies=POLICIES, **keys):
         for bidders, step in (("fixed", REPLAYS), ("adaptive", ADAPTIVE)):
             row = study[step].table.filter(number=number, bidders=bidders)
             errors[f"{name} {bidders}"] = row["revenue_lift"].item() - lift
+        if explain:
+            errors[f"{name} true values"] = told.filter(number=number)["revenue_lift"].item() - lift
+            ends = study[SENSITIVITY].table.filter(number=number, bidders="adaptive")[
+                "revenue_lift"
+            ]
+            errors[f"{name} outside"] = max(ends.min() - lift, lift - ends.max(), 0.0)
     return errors | _value_errors(found)
 
 

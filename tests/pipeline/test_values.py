@@ -123,7 +123,7 @@ def test_a_rows_value_follows_the_bid_of_its_day(tmp_path):
     assert both["value"].to_numpy() == pytest.approx(both["value_right"].to_numpy(), rel=0.1)
 
 
-def test_an_ad_that_is_always_on_top_is_flagged_and_replayed_at_its_bound(tmp_path):
+def test_an_ad_that_is_always_on_top_is_flagged_and_replayed_over_its_bound(tmp_path):
     market = Market(bidders="shaded", auctions=2000, keywords=1, ads_per_keyword=(6, 6), days=1)
     ads = draw_ads(market).with_columns(bid=pl.Series([500.0, 1, 1, 1, 1, 1.0]))
     study = valued(tmp_path, log_of(market, ads))
@@ -135,8 +135,8 @@ def test_an_ad_that_is_always_on_top_is_flagged_and_replayed_at_its_bound(tmp_pa
     )
     assert (rows.floats("bid") <= low).all()
     assert ((low <= value) & (value <= high)).all()
-    assert (value[rows.ad == 0] == 500).all()
-    assert (high[rows.ad == 0] > 500).all()
+    assert (low[rows.ad == 0] == 500).all()
+    assert (value[rows.ad == 0] > 500).all()
 
 
 def test_an_ad_with_only_a_range_is_replayed_inside_it_and_shown_without_a_value(tmp_path):
@@ -151,6 +151,27 @@ def test_an_ad_with_only_a_range_is_replayed_inside_it_and_shown_without_a_value
     assert (found["value"], found["value_source"]) == (None, "range")
     replayed = study[VALUE_BOUNDS].of_rows(rows)[rows.ad == found["ad"]]
     assert found["value_low"] < replayed.min() <= replayed.max() < found["value_high"]
+
+
+def test_an_ad_on_top_by_its_quality_is_replayed_over_its_low_bid(tmp_path):
+    market = Market(bidders="shaded", auctions=3000, keywords=3, ads_per_keyword=(5, 5), days=1)
+    ads = draw_ads(market)
+    log = log_of(market, ads.with_columns(bid=ads["bid"].scatter(0, 0.2)))
+    its = pl.col("ad_id") == ads["ad_id"][0]
+    log = log.with_columns(quality=pl.col("quality") / pl.when(its).then(1).otherwise(1000))
+    study = valued(
+        tmp_path, log.drop("position", "price"), "[auction]\nslots = 4\nreserve_price = 0.1"
+    )
+    found = against_truth(study, ads).row(by_predicate=its, named=True)
+    assert (found["value"], found["value_source"]) == (None, "always_top")
+    rows = study[CATALOGUE].sample
+    low, value, high = (
+        study[VALUE_BOUNDS].of_rows(rows, bound)[rows.ad == found["ad"]]
+        for bound in ("value_low", "value", "value_high")
+    )
+    assert low == pytest.approx(0.2)
+    assert ((value > ads["value"].quantile(0.1)) & (value < ads["value"].quantile(0.9))).all()
+    assert (value <= high).all()
 
 
 @pytest.mark.parametrize("follows", ["click rate", "inverse of value"])

@@ -139,7 +139,8 @@ def _curves(study: Study, log: Catalogue, rule: LoggedRule, clicks: Clicks) -> p
 def _with_likely(markups: pl.DataFrame, ads: pl.DataFrame) -> pl.DataFrame:
     """For the replay alone: the table of ads goes on showing only their bounds."""
     markup = pl.lit(likely_values(ads)).fill_nan(None) / pl.col("bid")
-    by_ad = ads.select(pl.when(value_source="range").then(markup)).to_series()
+    bounded = pl.col("value_source").is_in(["range", "always_top"])
+    by_ad = ads.select(pl.when(bounded).then(markup)).to_series()
     likely = by_ad.gather(markups["stint"] // marginal.BANDS)
     return markups.with_columns(pl.col("value").fill_null(likely))
 

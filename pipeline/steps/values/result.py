@@ -25,7 +25,7 @@ class Values(Result):
     reason: str
     mean_bid: Array
     markups: Table
-    """For `marginal_cost`, the same three over the bid, by `stint`. A range has a likely value."""
+    """For `marginal_cost`, the same three over the bid, by `stint`, with likely values added."""
     sne_share: float | None
     """Of the auctions with two or more shown ads."""
     mean_deviation: float | None
