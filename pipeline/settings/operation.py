@@ -20,6 +20,7 @@ class Nightly(Section):
     window_days: Count = 28
     min_coverage: Share = 0.5
     min_fidelity: Share = 0.8
+    min_volume: Share = 0.1
     keep_reports: Count = 90
     keep_days: Count | None = None
     poll_seconds: Count = 60
