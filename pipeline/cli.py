@@ -265,6 +265,7 @@ def _study(settings: "Settings", out: Path, progress: "Progress") -> None:
     found = run_study(settings, out, progress)
     _warn(found.warnings)
     print(f"\n{'Simulated data. ' if found.simulated else ''}{found.recommendation.text}")
+    print(found.age.line)
     print(f"Report: {(out / REPORT).resolve()}")
 
 

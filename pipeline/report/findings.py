@@ -7,6 +7,7 @@ from typing import Self
 import polars as pl
 
 from pipeline.market.truth import Truth
+from pipeline.report.age import Age
 from pipeline.settings import Settings
 from pipeline.steps.adaptive import Adaptive
 from pipeline.steps.batch import AD
@@ -29,9 +30,10 @@ from pipeline.steps.values import Values
 
 @dataclass(frozen=True)
 class Findings:
-    """After the settings, the results are in the order of `STEPS`."""
+    """After the settings and the days, the results are in the order of `STEPS`."""
 
     settings: Settings
+    day_digests: dict[str, str]
     log: Catalogue
     rule: LoggedRule
     clicks: Clicks
@@ -49,7 +51,8 @@ class Findings:
 
     @classmethod
     def of(cls, study: Study) -> Self:
-        return cls(study.settings, *(study[step] for step in STEPS))
+        digests = {day.day: day.digest for day in study.days}
+        return cls(study.settings, digests, *(study[step] for step in STEPS))
 
     @property
     def warnings(self) -> list[str]:
@@ -57,6 +60,10 @@ class Findings:
         found = [warning for result in results for warning in result.warnings]
         gravest = self.rule.warnings[:1] if self.rule.poor_fidelity() else []
         return list(dict.fromkeys(gravest + found))
+
+    @property
+    def age(self) -> Age:
+        return Age.of(self.log.days, self.settings)
 
     @property
     def truth(self) -> Truth | None:

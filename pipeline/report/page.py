@@ -37,6 +37,7 @@ def render_page(found: Findings, charts: dict[str, Spec]) -> str:
         .get_template("report.html")
         .render(
             vars(found),
+            age=found.age,
             simulated=found.simulated,
             truth=found.truth,
             warnings=found.warnings,

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic_core import to_json
 
 from pipeline.documents import FORMAT_VERSION
+from pipeline.report.age import Age
 from pipeline.report.findings import Findings
 from pipeline.settings import Settings
 from pipeline.settings.policies import BASELINE
@@ -60,6 +61,7 @@ def click_summary(settings: Settings, log: Catalogue, clicks: Clicks) -> dict[st
         "auctions": log.auctions,
         "rows": log.rows,
         "days": [day for day in log.days if day != UNDATED],
+        "age": Age.of(log.days, settings).summary(),
         "click_model": clicks.model_dump(
             include={
                 "name",

@@ -24,3 +24,4 @@ class Nightly(Section):
     keep_reports: Count = 90
     keep_days: Count | None = None
     poll_seconds: Count = 60
+    stale_after_days: Count = 2
