@@ -1,5 +1,8 @@
 """A folder of reports: one for each date, `latest`, what-ifs, and an index of them all."""
 
+import hashlib
+import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -8,11 +11,18 @@ from pydantic import BaseModel
 
 from pipeline import publish
 from pipeline.documents import read_document, write_document
+from pipeline.nightly.config_keys import changed_keys, config_digests
+from pipeline.nightly.window import current_window
+from pipeline.report.age import Age, today
 from pipeline.report.charts.style import Spec
 from pipeline.report.export import export
 from pipeline.report.findings import Findings
 from pipeline.report.html import templates
-from pipeline.storage import UNDATED
+from pipeline.report.summary import SUMMARY
+from pipeline.settings import Settings
+from pipeline.steps.order import STEPS
+from pipeline.steps.study import Study
+from pipeline.storage import UNDATED, Store
 
 LATEST, WHAT_IF, INDEX = "latest", "what-if", "index.html"
 _HISTORY = "history.json"
@@ -30,7 +40,21 @@ class Night(BaseModel):
     fidelity: float | None
     simulated: bool
     moved_from: str | None = None
-    """The advice of the night before, if that was different."""
+    """The advice of the report before, if that was different."""
+    config_changed: list[str] = []
+    """The keys that differ from those of the report before."""
+    config: dict[str, str] | None = None
+    days_digest: str | None = None
+    """With `config`, what the report was made from. A history may have nights without them."""
+    time_zone: str = "UTC"
+    stale_after_days: int = Settings().nightly.stale_after_days
+
+    def age(self, settings: Settings | None = None, now: datetime | None = None) -> Age:
+        """By these settings, or else by those that the report was made with."""
+        newest = None if self.first_day == UNDATED else self.date
+        if settings:
+            return Age.of([newest or UNDATED], settings, now)
+        return Age(newest, today(self.time_zone, now), self.time_zone, self.stale_after_days)
 
 
 @dataclass(frozen=True)
@@ -42,14 +66,43 @@ class Exports:
         stored = read_document(self.folder / _HISTORY)
         return [Night.model_validate(night) for night in stored["nights"]] if stored else []
 
+    def latest(self) -> Night | None:
+        """The night that `latest` leads to."""
+        return self._latest_of(self.history())
+
+    def is_current(self, settings: Settings, store: Store) -> bool:
+        """Whether `latest` was made from this config and the stored window. It reads no log."""
+        night = self.latest()
+        if night is None or self._config_of(night) != config_digests(settings):
+            return False
+        if not (window := current_window(store, settings.nightly.window_days)):
+            return False
+        study = Study(settings, store, window=window)
+        days = {day.day: day.digest for day in study.days}
+        if night.days_digest is None:
+            auctions = sum(day.auctions for day in study.days)
+            if (night.first_day, night.auctions) != (min(days), auctions):
+                return False
+        elif night.days_digest != _digest(days):
+            return False
+        # Results are filed under their days and files. That covers a night with no digests, and a
+        # file that was edited while the run was under way.
+        return all(map(study.has, STEPS))
+
     def publish(self, found: Findings) -> tuple[Night, dict[str, Spec]]:
         """Write the report of the window's last day, and make it the latest."""
-        night = _night(found)
-        nights = sorted(
-            [*(n for n in self.history() if n.date != night.date), night], key=lambda n: n.date
-        )
-        for before, after in zip([None, *nights], nights, strict=False):
-            after.moved_from = before.advice if before and before.advice != after.advice else None
+        night, history = _night(found), self.history()
+        # The comparison is with what readers last saw, which may be a report of the same date.
+        before = self._latest_of(history) or (history[-1] if history else None)
+        if before:
+            night.moved_from = before.advice if before.advice != night.advice else None
+            if (config := self._config_of(before)) is not None:
+                night.config_changed = changed_keys(config, night.config or {})
+        if replaced := next((n for n in history if n.date == night.date), None):
+            if replaced.advice == night.advice:
+                night.moved_from = night.moved_from or replaced.moved_from
+            night.config_changed = sorted({*night.config_changed, *replaced.config_changed})
+        nights = sorted([*(n for n in history if n is not replaced), night], key=lambda n: n.date)
         charts = self._write(found, self.folder / night.date)
         with publish.staged(self.folder) as staging:
             (staging / LATEST).symlink_to(night.date, target_is_directory=True)
@@ -66,17 +119,31 @@ class Exports:
         self._write_index()
         return charts
 
+    def _latest_of(self, history: list[Night]) -> Night | None:
+        link = self.folder / LATEST
+        date = link.resolve().name if link.exists() else None
+        return next((night for night in history if night.date == date), None)
+
+    def _config_of(self, night: Night) -> dict[str, str] | None:
+        """A night that recorded no digests still has its config in its report's summary."""
+        if night.config is not None:
+            return night.config
+        summary = read_document(self.folder / night.date / SUMMARY)
+        return summary and config_digests(Settings.model_validate(summary["provenance"]["config"]))
+
     def _write(self, found: Findings, folder: Path) -> dict[str, Spec]:
         with publish.staged(folder.parent) as staging:
             (staging / folder.name).mkdir()
             return export(found, staging / folder.name)
 
     def _write_index(self) -> None:
+        history = self.history()
         page = (
             templates("pipeline.nightly")
             .get_template(INDEX)
             .render(
-                nights=self.history()[::-1],
+                nights=history[::-1],
+                last=self._latest_of(history) or (history[-1] if history else None),
                 kept={path.name for path in self.folder.glob(_DATES)},
                 what_ifs=sorted(path.name for path in self.folder.glob(f"{WHAT_IF}/[!.]*")),
             )
@@ -99,4 +166,12 @@ def _night(found: Findings) -> Night:
         settled_lift=best.long_run.revenue_lift if best and best.long_run else None,
         fidelity=found.rule.fidelity,
         simulated=found.simulated,
+        config=config_digests(found.settings),
+        days_digest=_digest(found.day_digests),
+        time_zone=found.settings.input.time_zone,
+        stale_after_days=found.settings.nightly.stale_after_days,
     )
+
+
+def _digest(days: Mapping[str, str]) -> str:
+    return hashlib.sha256(json.dumps(days, sort_keys=True).encode()).hexdigest()[:20]

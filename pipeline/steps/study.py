@@ -111,6 +111,10 @@ class Study:
         result: R = self._results[step.name]
         return result
 
+    def has(self, step: Step[R]) -> bool:
+        """Whether the store holds the step's result for these days and settings."""
+        return (self._shelf.folder / f"{self._name(step)}.zip").exists()
+
     def finish(self, steps: Iterable[Step[Any]]) -> None:
         """Mark this as the study to go back to, and drop the results of all others."""
         facts = {
