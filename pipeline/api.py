@@ -2,11 +2,11 @@
 
 import json
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 from pydantic_core import to_json
@@ -16,7 +16,12 @@ from pipeline.report.summary import study_summary
 from pipeline.run import run_steps, run_study
 from pipeline.settings.document import load_settings, settings_from
 
-__all__ = ["InputError", "Results", "study"]
+if TYPE_CHECKING:
+    import dagster as dg
+
+    from pipeline.orchestration.daily import Upstream
+
+__all__ = ["InputError", "Results", "definitions", "study"]
 
 Place = str | PathLike[str]
 Log = pl.DataFrame | Place | Sequence[Place]
@@ -61,6 +66,25 @@ def study(
         found.ads(),
         json.loads(to_json(study_summary(found), inf_nan_mode="null")),
     )
+
+
+def definitions(
+    config: Place,
+    out: Place,
+    *,
+    name: str | None = None,
+    upstream: "Iterable[Upstream]" = (),
+    reports_url: str | None = None,
+) -> "dg.Definitions":
+    """The nightly study, to merge into a Dagster code location or to be one.
+
+    With `name="us"`, asset keys are `["us", ...]`, and every other name starts with `us_`.
+    `upstream` are the keys of the assets that write the logs. `reports_url` is where a web server
+    publishes `out/reports`, for the UI's links. Each study needs an `out` of its own.
+    """
+    from pipeline.orchestration.definitions import build_definitions
+
+    return build_definitions(Path(config), Path(out), reports_url, name=name, upstream=upstream)
 
 
 def _paths(log: Log | None, spare: Path) -> list[str] | None:

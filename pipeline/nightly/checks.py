@@ -1,7 +1,7 @@
 """What must hold of a step's result before a night's report may rest on it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pipeline.nightly.exports import Exports
@@ -20,6 +20,8 @@ _MOST_DEVIATION = 0.05
 class Verdict:
     outcome: Literal["pass", "warn", "block"]
     text: str
+    figures: Mapping[str, float | None] = field(default_factory=dict)
+    """What was measured, to be plotted over time."""
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,13 @@ def window_coverage(log: Catalogue, study: Study, exports: Exports) -> Verdict:
     window, least = study.window or log.days, study.settings.nightly.min_coverage
     missing = [day for day in window if day not in log.days]
     text = f"{len(log.days)} of {len(window)} days have auctions."
+    figures = {"coverage": len(log.days) / len(window)}
     if not missing:
-        return Verdict("pass", text)
+        return Verdict("pass", text, figures)
     text += f" Missing: {', '.join(missing)}."
     if len(log.days) < least * len(window):
-        return Verdict("block", f"{text} Supply them, or lower nightly.min_coverage.")
-    return Verdict("warn", text)
+        return Verdict("block", f"{text} Supply them, or lower nightly.min_coverage.", figures)
+    return Verdict("warn", text, figures)
 
 
 def fidelity(rule: LoggedRule, study: Study, exports: Exports) -> Verdict:
@@ -51,6 +54,11 @@ def fidelity(rule: LoggedRule, study: Study, exports: Exports) -> Verdict:
         f"The rule reproduces {share(rule.position_match)} of positions and "
         f"{share(rule.price_match)} of prices."
     )
+    figures = {
+        "fidelity": rule.fidelity,
+        "position_match": rule.position_match,
+        "price_match": rule.price_match,
+    }
     # With no good report to protect, a poor one is still the best way to see what is wrong.
     if history and rule.fidelity < least <= (history[-1].fidelity or 0):
         return Verdict(
@@ -59,8 +67,9 @@ def fidelity(rule: LoggedRule, study: Study, exports: Exports) -> Verdict:
                 f"{rule.warnings[0] if rule.warnings else text} To go on regardless, lower "
                 "nightly.min_fidelity."
             ),
+            figures,
         )
-    return Verdict("pass" if rule.fidelity >= GOOD_FIDELITY else "warn", text)
+    return Verdict("pass" if rule.fidelity >= GOOD_FIDELITY else "warn", text, figures)
 
 
 def calibration(clicks: Clicks, study: Study, exports: Exports) -> Verdict:
@@ -73,15 +82,16 @@ def calibration(clicks: Clicks, study: Study, exports: Exports) -> Verdict:
     return Verdict(
         "pass" if error <= GOOD_CALIBRATION else "warn",
         f"{share(error)} of held-out clicks are misplaced, beyond chance.",
+        {"calibration_error": error},
     )
 
 
 def convergence(clicks: Clicks, study: Study, exports: Exports) -> Verdict:
     """The click fit reached its optimum."""
     return (
-        Verdict("pass", "Converged.")
+        Verdict("pass", "Converged.", {"converged": 1})
         if clicks.converged
-        else Verdict("warn", "The fit did not converge.")
+        else Verdict("warn", "The fit did not converge.", {"converged": 0})
     )
 
 
@@ -93,7 +103,11 @@ def sne_deviation(values: Values, study: Study, exports: Exports) -> Verdict:
         f"Making every auction an equilibrium moves scores by {share(values.mean_deviation)} on "
         "average."
     )
-    return Verdict("pass" if values.mean_deviation <= _MOST_DEVIATION else "warn", text)
+    return Verdict(
+        "pass" if values.mean_deviation <= _MOST_DEVIATION else "warn",
+        text,
+        {"mean_deviation": values.mean_deviation},
+    )
 
 
 CHECKS = (

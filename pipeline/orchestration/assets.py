@@ -10,43 +10,42 @@ from pipeline.nightly.checks import CHECKS
 from pipeline.nightly.exports import INDEX
 from pipeline.orchestration import metadata
 from pipeline.orchestration.daily import AUCTIONS, CLICKS
-from pipeline.orchestration.project import Project, plain_failure
+from pipeline.orchestration.names import Names
+from pipeline.orchestration.project import plain_failure, project_of
 from pipeline.report.findings import Findings
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.order import FITS, STEPS
 from pipeline.steps.study import Step
 
 
-def step_asset(step: Step[Any]) -> dg.AssetsDefinition:
+def step_asset(names: Names, step: Step[Any]) -> dg.AssetsDefinition:
+    key = names.key(step.name)
     checks = {check.judge.__name__: check for check in CHECKS if check.step is step}
     implied = {earlier for need in step.needs for earlier in need.lineage()[:-1]}
+    needs = [need.name for need in step.needs if need not in implied] or [AUCTIONS, CLICKS]
 
     @dg.asset(
-        name=step.name,
-        group_name="fits"
-        if step in FITS
-        else "replays"
-        if STEPS.index(step) < STEPS.index(FRONTIER)
-        else "decision",
+        key=key,
+        group_name=names.of(_group(step)),
         description=getdoc(step.compute),
-        deps=[need.name for need in step.needs if need not in implied] or [AUCTIONS, CLICKS],
+        deps=list(map(names.key, needs)),
+        required_resource_keys={names.resource},
         check_specs=[
             dg.AssetCheckSpec(
-                name, asset=step.name, description=getdoc(check.judge), blocking=check.can_block
+                name, asset=key, description=getdoc(check.judge), blocking=check.can_block
             )
             for name, check in checks.items()
         ],
     )
-    def asset(project: Project) -> Iterator[Any]:
+    def asset(context: dg.AssetExecutionContext) -> Iterator[Any]:
+        project = project_of(context, names)
         with plain_failure():
             study = project.study()
             result = step.compute(study)
             verdicts = {
                 name: check.judge(result, study, project.exports) for name, check in checks.items()
             }
-        results = [
-            metadata.check_result(name, verdict, step.name) for name, verdict in verdicts.items()
-        ]
+        results = [metadata.check_result(name, verdict, key) for name, verdict in verdicts.items()]
         # Judged before it is stored, or a later run could read what failed.
         if blocks := [verdict.text for verdict in verdicts.values() if verdict.outcome == "block"]:
             yield from results
@@ -57,22 +56,35 @@ def step_asset(step: Step[Any]) -> dg.AssetsDefinition:
     return asset
 
 
-@dg.asset(
-    group_name="decision",
-    kinds={"html"},
-    deps=[step.name for step in STEPS if not any(step in other.needs for other in STEPS)],
-)
-def report(project: Project) -> dg.MaterializeResult[None]:
-    """The report and its tables, in a folder for the window's last day."""
-    with plain_failure():
-        study = project.study()
-        found = Findings.of(study)
-        night, charts = project.exports.publish(found)
-        study.finish(STEPS)
-        project.days().drop_old()
-    shown = metadata.of_report(project, night.date, found, charts) | metadata.link(
-        project, "history", INDEX
+def report_asset(names: Names) -> dg.AssetsDefinition:
+    last_steps = [step for step in STEPS if not any(step in other.needs for other in STEPS)]
+
+    @dg.asset(
+        key=names.key("report"),
+        group_name=names.of("decision"),
+        kinds={"html"},
+        deps=[names.key(step.name) for step in last_steps],
+        required_resource_keys={names.resource},
     )
-    if night.moved_from:
-        shown["moved"] = f"The recommendation has moved. It was {night.moved_from}."
-    return dg.MaterializeResult(metadata=shown)
+    def report(context: dg.AssetExecutionContext) -> Iterator[Any]:
+        """The report and its tables, in a folder for the window's last day."""
+        project = project_of(context, names)
+        with plain_failure():
+            study = project.study()
+            found = Findings.of(study)
+            night, charts = project.exports.publish(found)
+            study.finish(STEPS)
+            project.days().drop_old()
+        shown = metadata.of_report(project, night.date, found, charts)
+        shown |= metadata.link(project, "history", INDEX)
+        if night.moved_from:
+            shown["moved"] = f"The recommendation has moved. It was {night.moved_from}."
+        yield dg.MaterializeResult(metadata=shown)
+
+    return report
+
+
+def _group(step: Step[Any]) -> str:
+    if step in FITS:
+        return "fits"
+    return "replays" if STEPS.index(step) < STEPS.index(FRONTIER) else "decision"

@@ -1,90 +1,194 @@
 """The daily tables of auctions and clicks, and their checks."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import dagster as dg
 
 from pipeline.logs.schema import CLICK_LOG, COLUMNS
-from pipeline.orchestration import metadata
-from pipeline.orchestration.project import Project, plain_failure
-from pipeline.storage import UNDATED
+from pipeline.nightly.days import Days
+from pipeline.orchestration import metadata, retries
+from pipeline.orchestration.names import Names
+from pipeline.orchestration.partitions import record_first_day
+from pipeline.orchestration.project import plain_failure, project_of
+from pipeline.storage import UNDATED, Day
 
 AUCTIONS, CLICKS = "daily_auctions", "daily_clicks"
 
+Upstream = str | Sequence[str] | dg.AssetKey | dg.AssetSpec | dg.AssetsDefinition
 
-def daily_tables(partitions: dg.DailyPartitionsDefinition | None) -> dg.AssetsDefinition:
-    tables = {
-        AUCTIONS: ("The validated auction log, as Parquet shards of whole auctions.", COLUMNS),
-        CLICKS: (
-            (
-                "Clicks matched to their impressions, and kept in the auctions' shards under "
-                "the auction's day."
-            ),
-            CLICK_LOG.columns,
+_TABLES = {
+    AUCTIONS: ("The validated auction log, as Parquet shards of whole auctions.", COLUMNS),
+    CLICKS: (
+        (
+            "Clicks matched to their impressions, and kept in the auctions' shards under the "
+            "auction's day."
         ),
-    }
+        CLICK_LOG.columns,
+    ),
+}
+
+
+def daily_tables(
+    names: Names, partitions: dg.DailyPartitionsDefinition | None, upstream: Iterable[Upstream]
+) -> dg.AssetsDefinition:
+    auctions = names.key(AUCTIONS)
+    # Any file may hold rows of any day. This mapping also loads beside every kind of partition.
+    deps = [dg.AssetDep(key, partition_mapping=dg.AllPartitionMapping()) for key in _keys(upstream)]
     specs = [
         dg.AssetSpec(
-            name,
+            names.key(name),
+            deps=deps,
             description=description,
-            group_name="logs",
+            group_name=names.of("logs"),
             kinds={"parquet"},
             partitions_def=partitions,
             metadata={"dagster/column_schema": metadata.log_schema(columns)},
         )
-        for name, (description, columns) in tables.items()
+        for name, (description, columns) in _TABLES.items()
     ]
     checks = [
         dg.AssetCheckSpec(
             "schema_and_rejects",
-            asset=AUCTIONS,
+            asset=auctions,
             blocking=True,
             description=(
-                "The files can be read, and few auctions are rejected. A day that fails is not "
-                "stored."
+                "The day's files have come and can be read, and few auctions are rejected. A day "
+                "that fails is not materialized."
             ),
         ),
         dg.AssetCheckSpec(
             "volume",
-            asset=AUCTIONS,
+            asset=auctions,
             description=(
                 "Auctions and clicks are within half to twice the median of the week before."
             ),
         ),
     ]
 
-    def ingest_days(context: dg.AssetExecutionContext, project: Project) -> Iterator[Any]:
-        wanted = list(context.partition_keys) if partitions else [UNDATED]
+    def ingest_days(context: dg.AssetExecutionContext) -> Iterator[Any]:
+        project, instance = project_of(context, names), context.instance
+        is_chosen = partitions and (context.has_partition_key or context.has_partition_key_range)
         with plain_failure():
             days = project.days()
+            run_id = context.run.run_id
+            instance.add_run_tags(run_id, {retries.CONFIG: retries.config_digest(days.settings)})
+            wanted = list(context.partition_keys) if is_chosen else _unless_chosen(days)
             refreshed = days.refresh(wanted)
-        schema = metadata.check_result("schema_and_rejects", refreshed.verdict, AUCTIONS)
-        if refreshed.verdict.outcome == "block":
-            yield schema
-            raise dg.Failure(refreshed.verdict.text, allow_retries=False)
+            record_first_day(project.store)
+            window, stored = project.window(), project.store.days()
         context.log.info(f"Days read: {', '.join(refreshed.read) or 'none, as none has changed'}.")
-        stored = {day.day: day for day in project.store.days()}
-        for name in wanted:
-            day, key = stored.get(name), name if partitions else None
-            figures = {"auctions": day.auctions if day else 0, "read_again": name in refreshed.read}
-            context.add_asset_metadata(
-                figures | {"dagster/row_count": day.rows if day else 0}, AUCTIONS, key
-            )
-            context.add_asset_metadata(
-                {"dagster/row_count": days.clicks(day) if day else 0}, CLICKS, key
-            )
-        yield dg.MaterializeResult(
-            asset_key=AUCTIONS,
-            check_results=[schema, metadata.check_result("volume", days.volume(wanted), AUCTIONS)],
+        is_blocked = refreshed.verdict.outcome == "block"
+
+        # A run that was killed may have stored days that it never showed.
+        unshown = {*window} - instance.get_materialized_partitions(auctions) - {UNDATED}
+        if is_blocked:
+            due = {*refreshed.read, *(unshown - {*wanted})} - {
+                day.day for day in stored if not window or day.day > window[-1]
+            }
+        else:
+            due = {*refreshed.read, *unshown, *wanted, *({UNDATED} & {*window})}
+        shown = [day for day in stored if day.day in due]
+        clicks = {day.day: days.clicks(day) for day in shown}
+        for day in shown:
+            yield from _materializations(names, day, clicks[day.day], day.day in refreshed.read)
+
+        # A backfill may start long before the log does, and those days are not missing.
+        dated = [day for day in wanted if stored and day >= stored[0].day and window != [UNDATED]]
+        checked = sorted({*clicks, *([] if is_blocked else dated)}) or window[-1:]
+        yield metadata.check_result(
+            "schema_and_rejects",
+            replace(refreshed.verdict, figures=_rejects(days, {*wanted, *checked})),
+            auctions,
         )
-        yield dg.MaterializeResult(asset_key=CLICKS)
+        if shown or (checked and not is_blocked):
+            newest = shown[-1] if shown else stored[-1]
+            figures = {"auctions": newest.auctions, "clicks": days.clicks(newest)}
+            yield metadata.check_result(
+                "volume", replace(days.volume(checked), figures=figures), auctions
+            )
+        if is_blocked:
+            instance.add_run_tags(run_id, {retries.BLOCKED: "true"})
+            raise dg.Failure(refreshed.verdict.text, allow_retries=False)
+        with _without_asset_events(context):
+            for spec in specs:
+                yield dg.MaterializeResult(asset_key=spec.key)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dg.BetaWarning)
         # A backfill then reads the logs once, and refits once.
         policy = dg.BackfillPolicy.single_run() if partitions else None
         return dg.multi_asset(
-            name="daily_tables", specs=specs, check_specs=checks, backfill_policy=policy
+            name=names.of("daily_tables"),
+            specs=specs,
+            check_specs=checks,
+            backfill_policy=policy,
+            required_resource_keys={names.resource},
         )(ingest_days)
+
+
+def _keys(upstream: Iterable[Upstream]) -> list[dg.AssetKey]:
+    keys: list[dg.AssetKey] = []
+    is_one = isinstance(upstream, str | dg.AssetKey | dg.AssetSpec | dg.AssetsDefinition)
+    given: Iterable[Any] = [upstream] if is_one else upstream
+    for asset in given:
+        if isinstance(asset, dg.AssetsDefinition):
+            keys += sorted(asset.keys)
+        elif isinstance(asset, str):
+            keys.append(dg.AssetKey.from_user_string(asset))
+        else:
+            keys.append(dg.AssetDep(asset).asset_key)
+    return list(dict.fromkeys(keys))
+
+
+def _unless_chosen(days: Days) -> list[str]:
+    """The days of a run that has no partition."""
+    return days.outdated()[0] or [day.day for day in days.store.days()[:1] if day.day == UNDATED]
+
+
+def _materializations(
+    names: Names, day: Day, clicks: int, was_read: bool
+) -> Iterator[dg.AssetMaterialization]:
+    figures: dict[str, metadata.Shown] = {
+        AUCTIONS: {
+            "auctions": day.auctions,
+            "rejected_auctions": day.source.counts.get("rejected_auctions", 0),
+            "read_again": was_read,
+            "dagster/row_count": day.rows,
+        },
+        CLICKS: {"dagster/row_count": clicks},
+    }
+    for table, shown in figures.items():
+        yield dg.AssetMaterialization(
+            names.key(table),
+            partition=None if day.day == UNDATED else day.day,
+            metadata=shown,
+            tags={"dagster/data_version": day.digest[:20]},
+        )
+
+
+def _rejects(days: Days, checked: Collection[str]) -> dict[str, float]:
+    stored = [day for day in days.store.all_days() if day.day in checked]
+    rejected = sum(day.source.counts.get("rejected_auctions", 0) for day in stored)
+    read = rejected + sum(day.auctions for day in stored)
+    return {"rejected_auctions": rejected, "rejected_share": rejected / read} if read else {}
+
+
+@contextmanager
+def _without_asset_events(context: dg.AssetExecutionContext) -> Iterator[None]:
+    """Later steps need the outputs, but Dagster would mark every day of the range for each.
+
+    The tag stops that. It is set on this process's copy of the run only, so that later steps,
+    in this process or another, record their assets as usual.
+    """
+    tags: Any = context.run.tags
+    before = dict(tags)
+    tags["dagster/defer_asset_events"] = "true"
+    try:
+        yield
+    finally:
+        tags.clear()
+        tags.update(before)

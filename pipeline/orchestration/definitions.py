@@ -1,35 +1,64 @@
-"""The code location that `workspace.yaml` and `auction-replay ui` load."""
+"""A study's definitions, and the location that `workspace.yaml` and `auction-replay ui` load."""
 
 import os
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 
-from pipeline.orchestration.assets import report, step_asset
-from pipeline.orchestration.daily import daily_tables
+from pipeline.orchestration.alerts import alerts_sensor
+from pipeline.orchestration.assets import report_asset, step_asset
+from pipeline.orchestration.daily import Upstream, daily_tables
 from pipeline.orchestration.jobs import study_job, what_if_job
+from pipeline.orchestration.names import Names
+from pipeline.orchestration.partitions import daily_partitions
 from pipeline.orchestration.project import Project, demo_config
 from pipeline.orchestration.triggers import files_sensor, nightly_schedule
 from pipeline.steps.order import STEPS
-from pipeline.storage import UNDATED
+
+# The UI has every event. The terminal needs only trouble.
+_QUIET = {"loggers": {"console": {"config": {"log_level": "WARNING"}}}}
 
 
-def build_definitions(config: Path, out: Path, reports_url: str | None = None) -> dg.Definitions:
-    project = Project(config=str(config.resolve()), out=str(out.resolve()), reports_url=reports_url)
-    settings, start = project.settings(), project.days().first()
-    partitions = None
-    if start != UNDATED:
-        partitions = dg.DailyPartitionsDefinition(
-            start_date=start, timezone=settings.input.time_zone, end_offset=1
-        )
+def build_definitions(
+    config: Path,
+    out: Path,
+    reports_url: str | None = None,
+    *,
+    name: str | None = None,
+    upstream: Iterable[Upstream] = (),
+    run_config: Mapping[str, Any] | None = None,
+) -> dg.Definitions:
+    """They set nothing for the whole location, read no log and write nothing.
+
+    `run_config` is added to the defaults of both jobs.
+    """
+    names = Names(name)
+    project = Project(
+        config=str(config.resolve()),
+        out=str(out.resolve()),
+        reports_url=reports_url and reports_url.rstrip("/"),
+    )
+    settings = project.settings()
+    partitions = daily_partitions(settings, project.store)
+    assets = [
+        daily_tables(names, partitions, upstream),
+        *(step_asset(names, step) for step in STEPS),
+        report_asset(names),
+    ]
     return dg.Definitions(
-        assets=[daily_tables(partitions), *map(step_asset, STEPS), report],
-        jobs=[study_job, what_if_job],
-        schedules=[nightly_schedule(settings, partitions)],
-        sensors=[files_sensor(project, partitions)],
-        resources={"project": project},
-        # A process for each step would spend longer on imports than on work.
-        executor=dg.in_process_executor,
+        assets=assets,
+        jobs=[
+            study_job(names, assets, project.tags, run_config or {}),
+            what_if_job(names, project.tags, run_config or {}),
+        ],
+        schedules=[nightly_schedule(names, settings, partitions)],
+        sensors=[
+            files_sensor(names, project, partitions),
+            alerts_sensor(project, name=names.of("alerts"), job_name=names.of("study"), study=name),
+        ],
+        resources={names.resource: project},
     )
 
 
@@ -37,8 +66,11 @@ def build_definitions(config: Path, out: Path, reports_url: str | None = None) -
 def defs() -> dg.Definitions:
     out = Path(os.environ.get("AUCTION_REPLAY_OUT", "out/ui"))
     config = os.environ.get("AUCTION_REPLAY_CONFIG")
-    return build_definitions(
+    study = build_definitions(
         Path(config) if config else demo_config(out),
         out,
         os.environ.get("AUCTION_REPLAY_REPORTS_URL"),
+        run_config=_QUIET,
     )
+    # This location is all ours, so assets that are launched outside the jobs run in process too.
+    return dg.Definitions.merge(study, dg.Definitions(executor=dg.in_process_executor))

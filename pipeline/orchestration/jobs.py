@@ -1,7 +1,12 @@
-"""The study, and the what-if."""
+"""The study, and the what-if.
+
+Both run in process, as a process for each step would spend longer on imports than on work.
+"""
 
 import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 
@@ -9,16 +14,8 @@ from pipeline.errors import InputError
 from pipeline.nightly.exports import WHAT_IF
 from pipeline.nightly.what_if import what_if
 from pipeline.orchestration import metadata
-from pipeline.orchestration.project import Project, plain_failure
-
-# The UI has every event. The terminal needs only trouble.
-_QUIET = {"loggers": {"console": {"config": {"log_level": "WARNING"}}}}
-
-study_job = dg.define_asset_job(
-    "study",
-    config=_QUIET,
-    description="Read the days that have changed, refit on the window, replay and report.",
-)
+from pipeline.orchestration.names import Names
+from pipeline.orchestration.project import plain_failure, project_of
 
 _EXAMPLE = {
     "name": "squash",
@@ -27,36 +24,70 @@ _EXAMPLE = {
 }
 
 
-@dg.op(
-    config_schema={
-        "name": dg.Field(
-            str, description="Of the report's folder. An earlier one of this name is replaced."
-        ),
-        "policies": dg.Field([dict], description="As [[policies]] in the config."),
-        "study": dg.Field(dict, default_value={}, description="Keys of [study] to change."),
-    },
-)
-def try_policies(context: dg.OpExecutionContext, project: Project) -> None:
-    """Replay other policies with the stored fits, and write a report of its own."""
-    asked = context.op_config
-    with plain_failure():
-        if not re.fullmatch(r"\w[\w .-]{0,79}", name := asked["name"]):
-            raise InputError(
-                f"The name {name!r} cannot be a folder's. Use letters, digits, spaces and dashes."
+def study_job(
+    names: Names,
+    assets: Sequence[dg.AssetsDefinition],
+    tags: Mapping[str, str],
+    run_config: Mapping[str, Any],
+) -> Any:
+    """Dagster exports no name for the type of an asset job."""
+    # A selection of assets would also take in checks that others have put on them.
+    selection = dg.AssetSelection.assets(*assets).without_checks() | dg.AssetSelection.checks(
+        *(key for asset in assets for key in asset.check_keys)
+    )
+    return dg.define_asset_job(
+        names.of("study"),
+        selection=selection,
+        config=run_config or None,
+        tags=tags,
+        executor_def=dg.in_process_executor,
+        description="Read the days that have changed, refit on the window, replay and report.",
+    )
+
+
+def what_if_job(
+    names: Names, tags: Mapping[str, str], run_config: Mapping[str, Any]
+) -> dg.JobDefinition:
+    @dg.op(
+        name=names.of("try_policies"),
+        required_resource_keys={names.resource},
+        out=dg.Out(dg.Nothing),
+        config_schema={
+            "name": dg.Field(
+                str, description="Of the report's folder. An earlier one of this name is replaced."
+            ),
+            "policies": dg.Field([dict], description="As [[policies]] in the config."),
+            "study": dg.Field(dict, default_value={}, description="Keys of [study] to change."),
+        },
+    )
+    def try_policies(context: dg.OpExecutionContext) -> None:
+        """Replay other policies with the stored fits, and write a report of its own."""
+        asked, project = context.op_config, project_of(context, names)
+        with plain_failure():
+            if not re.fullmatch(r"\w[\w .-]{0,79}", name := asked["name"]):
+                raise InputError(
+                    f"The name {name!r} cannot be a folder's. Use letters, digits, spaces and "
+                    "dashes."
+                )
+            found = what_if(
+                project.store,
+                project.mapper(),
+                asked["policies"],
+                asked["study"],
+                Path(project.config).parent,
             )
-        found = what_if(
-            project.store,
-            project.mapper(),
-            asked["policies"],
-            asked["study"],
-            Path(project.config).parent,
-        )
-        charts = project.exports.publish_what_if(found, name)
-    shown = metadata.of_report(project, f"{WHAT_IF}/{name}", found, charts)
-    context.log_event(dg.AssetMaterialization("what_if_report", metadata=shown))
+            charts = project.exports.publish_what_if(found, name)
+        shown = metadata.of_report(project, f"{WHAT_IF}/{name}", found, charts)
+        context.log_event(dg.AssetMaterialization(names.key("what_if_report"), metadata=shown))
 
+    @dg.job(
+        name=names.of("what_if"),
+        config={"ops": {try_policies.name: {"config": _EXAMPLE}}, **run_config},
+        tags=tags,
+        executor_def=dg.in_process_executor,
+    )
+    def job() -> None:
+        """Change the policies in the Launchpad, and get a report without refitting."""
+        try_policies()
 
-@dg.job(name="what_if", config={"ops": {"try_policies": {"config": _EXAMPLE}}, **_QUIET})
-def what_if_job() -> None:
-    """Change the policies in the Launchpad, and get a report without refitting."""
-    try_policies()
+    return job

@@ -1,6 +1,7 @@
 """What a materialisation shows in the UI."""
 
 import base64
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -47,6 +48,11 @@ def of_report(project: Project, folder: str, found: Findings, charts: dict[str, 
         "result": found.recommendation.text,
         **link(project, "report", f"{folder}/{REPORT}"),
     }
+    if best := found.recommendation.candidate:
+        # The best candidate's, even if it is not advised, so that the plots have no gaps.
+        lifts = {"launch_lift": best.launch, "settled_lift": best.long_run}
+        shown |= _numbers({name: lift.revenue_lift for name, lift in lifts.items() if lift})
+    shown["change_advised"] = int(found.recommendation.change)
     shown["path"] = dg.MetadataValue.path(project.exports.folder / folder / REPORT)
     if found.settings.report.pictures and (chart := charts.get("revenue_clicks")):
         shown["frontier"] = picture(chart)
@@ -61,7 +67,7 @@ def link(project: Project, name: str, page: str) -> Shown:
     )
 
 
-def check_result(name: str, verdict: Verdict, asset: str) -> dg.AssetCheckResult:
+def check_result(name: str, verdict: Verdict, asset: dg.AssetKey) -> dg.AssetCheckResult:
     severity = (
         dg.AssetCheckSeverity.ERROR if verdict.outcome == "block" else dg.AssetCheckSeverity.WARN
     )
@@ -71,8 +77,17 @@ def check_result(name: str, verdict: Verdict, asset: str) -> dg.AssetCheckResult
         check_name=name,
         passed=verdict.outcome == "pass",
         severity=severity,
-        metadata={"finding": verdict.text},
+        metadata={"finding": verdict.text, **_numbers(verdict.figures)},
     )
+
+
+def _numbers(figures: Mapping[str, float | None]) -> Shown:
+    """Those that Dagster can plot. It takes Python's own numbers, and not all of NumPy's."""
+    return {
+        name: figure if isinstance(figure, int) else float(figure)
+        for name, figure in figures.items()
+        if figure is not None and math.isfinite(figure)
+    }
 
 
 def bullets(lines: list[str]) -> dg.MetadataValue[str]:

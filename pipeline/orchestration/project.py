@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Self
 
 import dagster as dg
-from filelock import FileLock
 from pydantic import PrivateAttr
 
 from estimators.shards import Mapper
@@ -16,6 +15,8 @@ from pipeline.errors import InputError
 from pipeline.nightly.days import Days
 from pipeline.nightly.exports import Exports
 from pipeline.nightly.window import current_window
+from pipeline.orchestration import retries, workers
+from pipeline.orchestration.names import Names
 from pipeline.settings import Settings, load_settings
 from pipeline.steps.study import Study
 from pipeline.storage import STORE, Store
@@ -30,9 +31,8 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
 
     @contextmanager
     def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[Self]:
-        """Runs on one folder take turns. The system frees the lock of a run that is killed."""
-        Path(self.out).mkdir(parents=True, exist_ok=True)
-        with FileLock(Path(self.out) / ".run.lock"), ExitStack() as self._open:
+        run_id = context.run.run_id if context.run else "no-run"
+        with workers.working(Path(self.out), run_id), ExitStack() as self._open:
             self._study = None
             yield self
 
@@ -48,6 +48,15 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
     def exports(self) -> Exports:
         return Exports(Path(self.out) / "reports")
 
+    @property
+    def tags(self) -> dict[str, str]:
+        """Of the runs of this study's jobs, and of no others."""
+        return {retries.FOLDER: retries.digest(self.out)}
+
+    def window(self) -> list[str]:
+        settings = self.settings()
+        return current_window(self.store, settings.nightly.window_days)
+
     def days(self) -> Days:
         return Days(self.settings(), self.store, Path(self.out))
 
@@ -59,12 +68,15 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
     def study(self) -> Study:
         """Of the current window, shared by the steps of one run."""
         if self._study is None:
-            settings = self.settings()
-            window = current_window(self.store, settings.nightly.window_days)
             self._study = self._open.enter_context(
-                Study(settings, self.store, self.mapper(), window).caching()
+                Study(self.settings(), self.store, self.mapper(), self.window()).caching()
             )
         return self._study
+
+
+def project_of(context: dg.AssetExecutionContext | dg.OpExecutionContext, names: Names) -> Project:
+    project: Project = getattr(context.resources, names.resource)
+    return project
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import sysconfig
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -18,11 +19,14 @@ from filelock import FileLock, Timeout
 
 from pipeline import publish
 from pipeline.errors import InputError
+from pipeline.orchestration import workers
+from pipeline.orchestration.partitions import record_first_day
 from pipeline.orchestration.project import Project, demo_config
 
 HOST = "127.0.0.1"
 _GRACE_SECONDS = 20
-_RUNNING = [dg.DagsterRunStatus[name] for name in ("STARTING", "STARTED", "CANCELING")]
+_WATCH_SECONDS = 5
+_LOCATION = "auction-replay"
 _INSTANCE = """\
 telemetry:
   enabled: false
@@ -32,11 +36,11 @@ concurrency:
   runs:
     max_concurrent_runs: 1  # Each run uses every core.
 """
-_WORKSPACE = """\
+_WORKSPACE = f"""\
 load_from:
   - python_module:
       module_name: pipeline.orchestration.definitions
-      location_name: auction-replay
+      location_name: {_LOCATION}
 """
 
 
@@ -46,8 +50,8 @@ def serve(config: Path | None, out: Path, port: int) -> int:
         raise InputError(f"Port {port} is in use. Choose another with --port.")
     out = out.resolve()
     config = (config or demo_config(out)).resolve()
-    # A mistake shows better here than in Dagster's logs, and indexing the files may take a while.
-    Project(config=str(config), out=str(out)).days().first()
+    project = Project(config=str(config), out=str(out))
+    first_day = _first_day(project)
     only_one = FileLock(out / ".ui.lock", timeout=0)
     try:
         only_one.acquire()
@@ -55,6 +59,8 @@ def serve(config: Path | None, out: Path, port: int) -> int:
         raise InputError(
             f"A UI is already serving {out}. Stop it, or choose another --out."
         ) from error
+    if first_day:
+        record_first_day(project.store, first_day)
     home = _dagster_home(out / "dagster")
 
     stop = threading.Event()
@@ -63,14 +69,17 @@ def serve(config: Path | None, out: Path, port: int) -> int:
             signal.signal(getattr(signal, name), lambda *_: stop.set())
 
     with ExitStack() as running:
+        # Two processes that both create Dagster's database collide, so it is opened here first.
+        instance = running.enter_context(dg.DagsterInstance.from_config(str(home)))
+        # No worker is on its way yet, so a run that holds no lock died with the last server.
+        _end_dead_runs(instance, out, start_seconds=0)
+        reports = running.enter_context(_reports(out / "reports", port + 1))
         environment = os.environ | {
             "DAGSTER_HOME": str(home),
             "DAGSTER_SENSOR_GRPC_TIMEOUT_SECONDS": "3600",  # The sensor reads new files' ids.
             "AUCTION_REPLAY_CONFIG": str(config),
             "AUCTION_REPLAY_OUT": str(out),
-            "AUCTION_REPLAY_REPORTS_URL": running.enter_context(
-                _reports(out / "reports", port + 1)
-            ),
+            "AUCTION_REPLAY_REPORTS_URL": reports,
         }
         start = partial(_process, environment=environment, home=home)
         daemon = running.enter_context(start("dagster-daemon", "run"))
@@ -78,12 +87,48 @@ def serve(config: Path | None, out: Path, port: int) -> int:
         while _is_free(port) and server.poll() is None and not stop.wait(0.2):
             pass
         if server.poll() is None:
-            print(f"The Dagster UI is at http://{HOST}:{port}. Ctrl-C stops it.", flush=True)
+            print(f"The Dagster UI is at http://{HOST}:{port}. Ctrl-C stops it.")
+            print(f"The reports are at {reports}/, once the first run has finished.", flush=True)
+        watched = time.monotonic()
         while not stop.wait(0.2):
             if server.poll() is not None or daemon.poll() is not None:
                 print("Error: Dagster stopped. Its messages are above.", file=sys.stderr)
                 return 1
+            if time.monotonic() - watched > _WATCH_SECONDS:
+                _end_dead_runs(instance, out)
+                watched = time.monotonic()
     return 0
+
+
+def _first_day(project: Project) -> str | None:
+    """A mistake shows better here than in Dagster's logs, and indexing files may take a while."""
+    days = project.days()
+    try:
+        return days.first()
+    except InputError as error:
+        if not project.store.days():
+            raise
+        # The stored days and their reports are still worth serving.
+        print(f"Note: {error}", file=sys.stderr)
+        return None
+
+
+def _end_dead_runs(
+    instance: dg.DagsterInstance, out: Path, start_seconds: float | None = None
+) -> None:
+    """A dead run would hold the queue's one place, even with the sensor switched off."""
+    try:
+        runs = instance.get_run_records(dg.RunsFilter(statuses=workers.IN_PROGRESS))
+        # The user may have added locations to the workspace, whose runs hold no lock of ours.
+        ours = [
+            record
+            for record in runs
+            if (origin := record.dagster_run.remote_job_origin) is None
+            or origin.location_name == _LOCATION
+        ]
+        workers.end_dead_runs(instance, out, ours, start_seconds)
+    except Exception as error:  # A full disk or a busy database must not stop the server.
+        print(f"Note: cannot look for dead runs: {error}", file=sys.stderr)
 
 
 def _is_free(port: int) -> bool:
@@ -97,11 +142,6 @@ def _dagster_home(home: Path) -> Path:
         for name, text in {"dagster.yaml": _INSTANCE, "workspace.yaml": _WORKSPACE}.items():
             if not (home / name).exists():
                 (staging / name).write_text(text, "utf-8")
-    # Two processes that both create Dagster's database collide, so it is made here.
-    with dg.DagsterInstance.from_config(str(home)) as instance:
-        # A run that died with the machine would hold the queue's one place for ever.
-        for run in instance.get_runs(dg.RunsFilter(statuses=_RUNNING)):
-            instance.report_run_failed(run, "It was still running when the server stopped.")
     return home
 
 

@@ -1,28 +1,29 @@
-"""What starts a run: the clock, and files that are new or late."""
+"""What starts a run: the clock, files that are new or late, and a report that has fallen behind."""
 
 from datetime import timedelta
+from pathlib import Path
 
 import dagster as dg
 
 from pipeline.errors import InputError
-from pipeline.orchestration.jobs import study_job
+from pipeline.orchestration import retries, workers
+from pipeline.orchestration.names import Names
 from pipeline.orchestration.project import Project
 from pipeline.settings import Settings
+from pipeline.storage import UNDATED
 
-_UNFINISHED = [
-    dg.DagsterRunStatus.QUEUED,
-    dg.DagsterRunStatus.STARTING,
-    dg.DagsterRunStatus.STARTED,
-]
+_PARTITION = "dagster/partition"
+_RANGE = ("dagster/asset_partition_range_start", "dagster/asset_partition_range_end")
 
 
 def nightly_schedule(
-    settings: Settings, partitions: dg.DailyPartitionsDefinition | None
+    names: Names, settings: Settings, partitions: dg.DailyPartitionsDefinition | None
 ) -> dg.ScheduleDefinition:
     hour, minute = map(int, settings.nightly.at.split(":"))
 
     @dg.schedule(
-        job=study_job,
+        name=names.of("nightly"),
+        job_name=names.of("study"),
         cron_schedule=f"{minute} {hour} * * *",
         execution_timezone=settings.input.time_zone,
         default_status=dg.DefaultScheduleStatus.RUNNING,
@@ -40,37 +41,61 @@ def nightly_schedule(
 
 
 def files_sensor(
-    project: Project, partitions: dg.DailyPartitionsDefinition | None
+    names: Names, project: Project, partitions: dg.DailyPartitionsDefinition | None
 ) -> dg.SensorDefinition:
+    job, out = names.of("study"), Path(project.out)
+
     @dg.sensor(
-        job=study_job,
+        name=names.of("new_or_late_files"),
+        job_name=job,
         minimum_interval_seconds=project.settings().nightly.poll_seconds,
         default_status=dg.DefaultSensorStatus.RUNNING,
     )
     def new_or_late_files(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.SkipReason:
-        """Redo the finished days whose files have changed."""
-        if context.instance.get_runs(
-            dg.RunsFilter(job_name=study_job.name, statuses=_UNFINISHED), limit=1
+        """Redo the finished days whose files have changed, a stale report, or a failed run."""
+        # Job names are unique only within a location, so the tag says which runs are this study's.
+        instance, ours = context.instance, project.tags
+        running = dg.RunsFilter(tags=ours, statuses=workers.IN_PROGRESS)
+        workers.end_dead_runs(instance, out, instance.get_run_records(running))
+        unfinished = [dg.DagsterRunStatus.QUEUED, *workers.IN_PROGRESS]
+        if workers.is_busy(out) or instance.get_runs(
+            dg.RunsFilter(job_name=job, tags=ours, statuses=unfinished), limit=1
         ):
             return dg.SkipReason("A study is under way.")
+        latest = instance.get_run_records(dg.RunsFilter(job_name=job, tags=ours), limit=1)
         try:
-            days, signature = project.days().outdated()
+            return _request(project, partitions, latest[0] if latest else None)
         except InputError as error:
             return dg.SkipReason(str(error))
-        if not days:
-            return dg.SkipReason("No finished day has a new or changed file.")
-        if partitions is None:
-            return dg.RunRequest(run_key=signature)
-        # One run takes the whole stretch, and passes over the days in it that have not changed.
-        first, last = (max(day, str(partitions.start.date())) for day in (days[0], days[-1]))
-        if first == last:
-            return dg.RunRequest(run_key=signature, partition_key=last)
-        return dg.RunRequest(
-            run_key=signature,
-            tags={
-                "dagster/asset_partition_range_start": first,
-                "dagster/asset_partition_range_end": last,
-            },
-        )
 
     return new_or_late_files
+
+
+def _request(
+    project: Project, partitions: dg.DailyPartitionsDefinition | None, last: dg.RunRecord | None
+) -> dg.RunRequest | dg.SkipReason:
+    settings, store = project.settings(), project.store
+    days, files = project.days().outdated()
+    failed = last.dagster_run if last and retries.is_worth_repeating(last.dagster_run) else None
+    is_stale = bool(project.window()) and not project.exports.is_current(settings, store)
+    if not (days or failed or is_stale):
+        return dg.SkipReason("No finished day has a new or changed file.")
+    tags = retries.next_attempt(last, settings, files if days else None)
+    if isinstance(tags, dg.SkipReason):
+        return tags
+    # Dagster drops a request whose key it has seen, so the key changes with every run.
+    key = retries.digest([tags, last and last.dagster_run.run_id])
+    if failed and not days:
+        days = [failed.tags[tag] for tag in (_PARTITION, *_RANGE) if tag in failed.tags]
+    # A run with no partition reads whatever is outdated, even from before the first partition.
+    if (
+        not days
+        or partitions is None
+        or UNDATED in days
+        or min(days) < str(partitions.start.date())
+    ):
+        return dg.RunRequest(run_key=key, tags=tags)
+    if min(days) == max(days):
+        return dg.RunRequest(run_key=key, tags=tags, partition_key=days[0])
+    # One run takes the whole stretch, and passes over the days in it that have not changed.
+    return dg.RunRequest(run_key=key, tags=tags | {_RANGE[0]: min(days), _RANGE[1]: max(days)})
