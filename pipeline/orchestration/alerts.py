@@ -38,7 +38,7 @@ def alerts_sensor(
             if is_new
             else Alerts.model_validate_json(context.cursor or "")
         )
-        for run in _new_failures(context, job_name, state, url):
+        for run in _new_failures(context.instance, job_name, project.tags, state, url):
             state.note_failure(run)
         # A broken config or history is when an alert is most needed.
         try:
@@ -73,26 +73,21 @@ def _last_failure(instance: dg.DagsterInstance) -> int:
 
 
 def _new_failures(
-    context: dg.SensorEvaluationContext, job_name: str, state: Alerts, url: str
+    instance: dg.DagsterInstance, job_name: str, tags: dict[str, str], state: Alerts, url: str
 ) -> Iterator[FailedRun]:
     """The job's failures since `state.last_event`, which moves past them."""
-    instance = context.instance
     later = dg.RunStatusChangeRecordsFilter(_FAILURE, after_storage_id=state.last_event)
+    succeeded = dg.RunsFilter(job_name=job_name, tags=tags, statuses=[dg.DagsterRunStatus.SUCCESS])
     for record in instance.fetch_run_status_changes(later, _MOST_EVENTS, ascending=True).records:
         state.last_event = record.storage_id
         run = instance.get_run_by_id(record.run_id)
-        if run is None or run.job_name != job_name or not _is_from_here(run, context):
+        # Another code location may have a job of the same name, but not with these tags.
+        if run is None or run.job_name != job_name or not tags.items() <= run.tags.items():
             continue
-        successes = instance.get_run_records(
-            dg.RunsFilter(job_name=job_name, statuses=[dg.DagsterRunStatus.SUCCESS]),
-            limit=_RECENT_SUCCESSES,
-        )
         ends = [
             success.end_time
-            for success in successes
-            if success.end_time
-            and success.end_time < record.timestamp
-            and _is_from_here(success.dagster_run, context)
+            for success in instance.get_run_records(succeeded, limit=_RECENT_SUCCESSES)
+            if success.end_time and success.end_time < record.timestamp
         ]
         yield FailedRun(
             run.run_id,
@@ -101,12 +96,6 @@ def _new_failures(
             _reason(instance, record.event_log_entry).replace(url, URL_VARIABLE),
             datetime.fromtimestamp(max(ends), UTC) if ends else None,
         )
-
-
-def _is_from_here(run: dg.DagsterRun, context: dg.SensorEvaluationContext) -> bool:
-    """Another code location on the same instance may have a job of the same name."""
-    theirs, ours = run.remote_job_origin, context.code_location_origin
-    return theirs is None or ours is None or theirs.location_name == ours.location_name
 
 
 def _days(run: dg.DagsterRun) -> str | None:
