@@ -220,6 +220,26 @@ def papers(out: Out = Path("out/papers")) -> None:
 
 
 @app.command()
+def archived(
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The nightly study's config.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Its output folder.")] = Path("out/ui"),
+    accept: Annotated[
+        bool, typer.Option("--accept", help="Keep their rows as read, under the new settings.")
+    ] = False,
+    forget: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Leave out this file's rows. A glob; may be repeated."),
+    ] = None,
+) -> None:
+    """List the log files that have gone, whose rows the nightly store still counts."""
+    from pipeline.nightly.archived import review_archived
+    from pipeline.settings import load_settings
+
+    for line in review_archived(load_settings(config), out, accept=accept, forget=forget or []):
+        print(line)
+
+
+@app.command()
 def ui(
     config: Config = None,
     port: Annotated[int, typer.Option(min=1, max=65535, metavar="N")] = 3000,

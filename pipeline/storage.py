@@ -56,6 +56,9 @@ class Day(BaseModel):
     rejects: list[str] = []
     digest: str
     source: Source
+    copies: list[str] = []
+    """The keys of the copies of files that it was made from, if a nightly run made it."""
+    last_auction: datetime | None = None
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,12 @@ class Store:
         shards: Iterable[pl.DataFrame],
         source: Source,
         rejects: Iterable[pl.DataFrame] = (),
+        copies: Iterable[str] = (),
     ) -> Day:
         """Replace a day with these shards, each of whole auctions, and its rejected rows."""
-        manifest = Day(day=day, auctions=0, rows=0, shards=[], digest="", source=source)
+        manifest = Day(
+            day=day, auctions=0, rows=0, shards=[], digest="", source=source, copies=list(copies)
+        )
         digest = hashlib.sha256(json.dumps(source.counts, sort_keys=True).encode())
         with publish.staged(self.folder / "days") as staging:
             (staging / day).mkdir()
@@ -84,6 +90,8 @@ class Store:
                 manifest.shards.append(path.name)
                 manifest.auctions += len(shard["auction_id"].rle())
                 manifest.rows += len(shard)
+                if isinstance(last := shard["timestamp"].max(), datetime):
+                    manifest.last_auction = max(last, manifest.last_auction or last)
             for index, part in enumerate(rejects):
                 manifest.rejects.append(f"rejects-{index:05}.parquet")
                 part.write_parquet(staging / day / manifest.rejects[-1], compression_level=1)

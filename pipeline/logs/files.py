@@ -1,7 +1,8 @@
 """Open log files, and read them in batches under our column names."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -105,17 +106,23 @@ def open_log(place: Place, kind: LogKind, settings: Settings) -> LogFile:
     return LogFile(table, kind, match(place.name, header_of(table), kind, renames))
 
 
-def find_logs(settings: Settings, output: Path | None) -> tuple[list[Place], list[Place]]:
-    """The auction log's files, and the click log's. Folders are searched apart from `output`."""
+def find_logs(
+    settings: Settings, output: Path | None, may_be_empty: Collection[str] = ()
+) -> tuple[list[Place], list[Place]]:
+    """The auction log's files, and the click log's. Folders are searched apart from `output`.
+
+    `may_be_empty` names the keys, of "logs" and "clicks", whose paths need not have any file.
+    """
     given = settings.input
     if not given.logs:
         raise InputError(
             'No log was given. Name one, or set logs = ["..."] under [input] in the config.'
         )
-    clicks = find_places(given.clicks or [], skip=output, s3_endpoint=given.s3_endpoint)
-    places = find_places(given.logs, skip=output, s3_endpoint=given.s3_endpoint)
+    find = partial(find_places, skip=output, s3_endpoint=given.s3_endpoint)
+    clicks = find(given.clicks or [], may_be_empty="clicks" in may_be_empty)
+    places = find(given.logs, may_be_empty="logs" in may_be_empty)
     click_paths = {place.path for place in clicks}
-    if not (places := [place for place in places if place.path not in click_paths]):
+    if places and not (places := [place for place in places if place.path not in click_paths]):
         raise InputError(
             f"{clicks[0].name} is given as both the log and the click log. Leave out the clicks."
         )

@@ -5,7 +5,7 @@ into whole auctions and dealt out by day, and each day's pieces are then packed 
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -26,9 +26,9 @@ from pipeline.logs.spill import Spill, by_lot
 from pipeline.logs.tally import DAY_NAME, Tally, day_name, day_of
 from pipeline.logs.validate import Reader
 from pipeline.settings import Settings
-from pipeline.storage import UNDATED, Day, Store
+from pipeline.storage import UNDATED, Day, Source, Store
 
-__all__ = ["SHARD_ROWS", "ingest", "open_logs", "reading_settings"]
+__all__ = ["SHARD_ROWS", "ingest", "open_logs", "reading_settings", "store_days"]
 
 SHARD_ROWS = 250_000
 _SHARDS_PER_BUCKET = 4
@@ -40,40 +40,49 @@ def ingest(
     store: Store,
     *,
     kind: LogKind = AUCTION_LOG,
-    days: Collection[str] | None = None,
     output: Path | None = None,
     shard_rows: int = SHARD_ROWS,
 ) -> list[Day]:
-    """Store the given `days` of the logs, or all, and return those that have anything in them.
+    """Store the days of the logs, and return those that have anything in them.
 
     Nothing is stored if too many of their auctions are bad. Folders of logs are searched apart
     from `output`, the folder that results go to.
     """
     kind = kind.plus(settings.extra_columns())
     places, click_places = find_logs(settings, output)
-    files = open_all(places, kind, settings)
-    click_files = open_all(click_places, CLICK_LOG, settings)
-    log, clicks = (
-        Reader(files, kind, settings.input),
-        Reader(click_files, CLICK_LOG, settings.input),
-    )
+    log = Reader(open_all(places, kind, settings), kind, settings.input)
+    clicks = Reader(open_all(click_places, CLICK_LOG, settings), CLICK_LOG, settings.input)
+    describe = partial(source_of, settings, log, clicks, [*places, *click_places])
+    return store_days(store, log, clicks, describe, shard_rows=shard_rows)
+
+
+def store_days(
+    store: Store,
+    log: Reader,
+    clicks: Reader,
+    describe: Callable[[], Source],
+    *,
+    days: Collection[str] | None = None,
+    copies: Sequence[str] = (),
+    shard_rows: int = SHARD_ROWS,
+) -> list[Day]:
+    """Store the given `days`, or all. `describe` is called once the files have been read."""
     with store.scratch() as scratch:
         sorter = _Sorter(log, clicks, days, Spill(scratch, day_name), Rejects(scratch))
-        check = partial(require_small_auctions, files=files)
+        check = partial(require_small_auctions, files=log.files)
         buckets = by_lot(ahead(_rows(log, clicks)), scratch, _SHARDS_PER_BUCKET * shard_rows, check)
         for rows, its_clicks in ahead(map(sorter.in_order, buckets)):
             sorter.add(rows, its_clicks)
         sorter.require_sound()
 
-        source, stored = source_of(settings, log, clicks, [*places, *click_places]), []
+        source, stored = describe(), []
         for day, counts in sorted(sorter.tally.by_day.items()):
             its_source = source.model_copy(update={"counts": dict(sorted(counts.items()))})
             shards = map(
-                partial(_as_stored, kind=kind), _pack(sorter.auctions.take(day), shard_rows)
+                partial(_as_stored, kind=log.kind), _pack(sorter.auctions.take(day), shard_rows)
             )
-            stored.append(store.write_day(day, ahead(shards), its_source, sorter.rejects.take(day)))
-        for day in set(days or ()) - sorter.tally.by_day.keys():
-            store.remove_day(day)
+            rejects = sorter.rejects.take(day)
+            stored.append(store.write_day(day, ahead(shards), its_source, rejects, copies))
         return stored
 
 
@@ -105,11 +114,14 @@ class _Sorter:
     """What was read of the days that are not wanted."""
 
     def in_order(self, bucket: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Its auctions' rows and its clicks. This keeps no state, and so can run ahead."""
+        """Its auctions' rows and its clicks. This counts nothing, and so can run ahead."""
         given = self.log.given
-        rows = self.log.with_gaps_marked(bucket.filter(~pl.col("is_click")))
+        rows = self.log.without_replaced(bucket.filter(~pl.col("is_click")))
+        rows = self.log.with_gaps_marked(rows)
         rows = in_order(rows.with_columns(pl.col("clicked").fill_null(False)), given.time_zone)
-        clicks = self.clicks.with_gaps_marked(bucket.filter("is_click"))
+        clicks = self.clicks.with_gaps_marked(
+            self.clicks.without_replaced(bucket.filter("is_click"))
+        )
         if len(clicks):
             clicks = click_log.dated(clicks, rows.filter(FIRST_ROW), day_of(given.time_zone))
         return rows, clicks

@@ -71,7 +71,11 @@ class Place:
 
 
 def find_places(
-    patterns: Sequence[str], *, skip: Path | None = None, s3_endpoint: str | None = None
+    patterns: Sequence[str],
+    *,
+    skip: Path | None = None,
+    s3_endpoint: str | None = None,
+    may_be_empty: bool = False,
 ) -> list[Place]:
     """Each file once, in order of name. Folders are searched apart from `skip`."""
     found: dict[str, Place] = {}
@@ -84,7 +88,7 @@ def find_places(
             raise InputError(
                 f"{pattern} cannot be listed: {error}. Check the path, and your right to read it."
             ) from error
-        if not places:
+        if not places and not may_be_empty:
             cause = "holds no log file" if Path(pattern).is_dir() else "matches no log file"
             raise InputError(f"{pattern} {cause}. Check the path.")
         for place in places:

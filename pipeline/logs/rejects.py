@@ -12,7 +12,7 @@ from pipeline.logs.schema import COLUMNS, with_all
 from pipeline.logs.spill import Spill
 from pipeline.logs.tally import day_name
 
-_INNOCENT = "Another row of its auction is bad."
+INNOCENT = "Another row of its auction is bad."
 
 
 class Rejects:
@@ -32,7 +32,7 @@ class Rejects:
         first = rows.drop_nulls("reason").select("file", "row", "reason").sort(pl.all()).row(0)
         self.first[log] = min(first, self.first.get(log, first))
         rows = rows.sort("lot", "file", "row", "ad_id").with_columns(log=pl.lit(log))
-        reason = pl.col("reason").fill_null(_INNOCENT)
+        reason = pl.col("reason").fill_null(INNOCENT)
         self.spill.add(rows.select("day", "log", "file", "row", reason, *COLUMNS), pl.col("day"))
 
     def take(self, day: str) -> Iterator[pl.DataFrame]:

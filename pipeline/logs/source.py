@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
-from pipeline.logs.files import LogFile
 from pipeline.logs.names import likeliest
 from pipeline.logs.places import Place
+from pipeline.logs.schema import their_name
 from pipeline.logs.validate import Reader
 from pipeline.settings import Settings
-from pipeline.storage import InputFile, Source
+from pipeline.storage import Source
 
 _READING = {"sheet", "encoding", "decimal_mark", "date_order", "units", "first_position"}
 
@@ -32,10 +32,10 @@ def source_of(settings: Settings, log: Reader, clicks: Reader, found: Sequence[P
     return Source(
         read_at=datetime.now(UTC),
         reading=reading_settings(settings),
-        logs=[_describe(file) for file in log.files],
-        clicks=[_describe(file) for file in clicks.files],
+        logs=log.inputs(),
+        clicks=clicks.inputs(),
         ignored_columns=ignored,
-        extras=list(settings.extra_columns()),
+        extras=[name for name in log.kind.columns if their_name(name)],
         simulated=any(file.simulated for file in log.files),
         counts={},
         notes=[
@@ -66,10 +66,3 @@ def _unused_files(log: Reader, clicks: Reader, found: Sequence[Place]) -> Iterat
         )
     if clicks.files and not clicks.rows:
         yield f"The click log has no rows: {clicks.files[0].name}."
-
-
-def _describe(file: LogFile) -> InputFile:
-    place = file.table.place
-    return InputFile(
-        path=place.name, bytes=place.size, fingerprint=place.fingerprint, notes=sorted(file.notes)
-    )

@@ -27,6 +27,8 @@ class Times:
 
     def __init__(self, order: Convention, zone: str) -> None:
         self.order, self.zone = order, zone
+        self.used_zone = False
+        """Whether any time named no zone of its own."""
 
     def read(self, cells: pl.Series) -> pl.Series:
         """Times in UTC, with a null for each cell that is not one."""
@@ -45,6 +47,7 @@ class Times:
         return times if plausible.all() else times.set(~plausible.fill_null(False), None)
 
     def _local(self, clock: pl.Series) -> pl.Series:
+        self.used_zone |= clock.null_count() < len(clock)
         zoned = clock.dt.replace_time_zone(self.zone, ambiguous="earliest", non_existent="null")
         return zoned.dt.convert_time_zone("UTC")
 

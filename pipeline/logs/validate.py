@@ -10,6 +10,7 @@ from pipeline.logs.cells import Parser
 from pipeline.logs.files import LogFile
 from pipeline.logs.schema import LogKind, with_all
 from pipeline.settings.input import Input
+from pipeline.storage import InputFile
 
 
 class Reader:
@@ -23,16 +24,17 @@ class Reader:
         self.filled = set(kind.required)
         """An optional column that is empty throughout counts as absent."""
         self.rows = 0
-        self._currencies: dict[str, str] = {}
+        self.currencies: dict[str, str] = {}
+        """For each currency sign, the first file that has it."""
+        self.used_zone = False
 
     def batches(self) -> Iterator[pl.DataFrame]:
         """Typed rows, each with its `file` index, its `row`, and the `reason` if it is bad."""
         self._require_same_columns()
         for index, file in enumerate(self.files):
-            parser, last = Parser(file, self.given), pl.DataFrame()
-            for raw in ahead(file.batches()):
-                batch = with_all(parser.parse(raw), self.columns)
-                self._require_one_currency(parser.numbers.currencies, file)
+            last = pl.DataFrame()
+            for typed in self._typed(index):
+                batch = with_all(typed, self.columns)
                 self.filled |= {n for n in self.columns if batch[n].null_count() < len(batch)}
                 self.rows += len(batch)
                 if len(batch):
@@ -42,6 +44,21 @@ class Reader:
                     yield last
             if file.table.ends_mid_line and len(last):
                 self._require_whole(last.tail(1), file)
+
+    def inputs(self) -> list[InputFile]:
+        return [
+            InputFile(
+                path=file.name,
+                bytes=file.table.place.size,
+                fingerprint=file.table.place.fingerprint,
+                notes=sorted(file.notes),
+            )
+            for file in self.files
+        ]
+
+    def without_replaced(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Of files that are all present, none takes the place of another's rows."""
+        return rows
 
     def with_gaps_marked(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Give a reason to rows that lack what others have. For when every batch has been read."""
@@ -59,6 +76,15 @@ class Reader:
                 gap = pl.when(pl.col(name).is_null()).then(reason)
                 rows = rows.with_columns(pl.col("reason").fill_null(gap))
         return rows
+
+    def _typed(self, index: int) -> Iterator[pl.DataFrame]:
+        file = self.files[index]
+        parser = Parser(file, self.given)
+        for raw in ahead(file.batches()):
+            batch = parser.parse(raw)
+            self._require_one_currency(parser.numbers.currencies, file)
+            self.used_zone |= parser.times.used_zone
+            yield batch
 
     def _require_whole(self, last: pl.DataFrame, file: LogFile) -> None:
         if reason := self.with_gaps_marked(last)["reason"].item():
@@ -81,9 +107,9 @@ class Reader:
                     )
 
     def _require_one_currency(self, signs: set[str], file: LogFile) -> None:
-        self._currencies = dict.fromkeys(sorted(signs), file.name) | self._currencies
-        if len(self._currencies) > 1:
-            (one, here), (other, there), *_ = self._currencies.items()
+        self.currencies = dict.fromkeys(sorted(signs), file.name) | self.currencies
+        if len(self.currencies) > 1:
+            (one, here), (other, there), *_ = self.currencies.items()
             raise InputError(
                 f"{here} has amounts in {one}, and {there} in {other}. Convert them to one "
                 "currency."

@@ -75,7 +75,7 @@ class Exports:
         night = self.latest()
         if night is None or self._config_of(night) != config_digests(settings):
             return False
-        if not (window := current_window(store, settings.nightly.window_days)):
+        if not (window := current_window(store, settings)):
             return False
         study = Study(settings, store, window=window)
         days = {day.day: day.digest for day in study.days}

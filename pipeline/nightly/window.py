@@ -1,8 +1,17 @@
-"""The rolling window of days that the fits use."""
+"""The rolling window of days that the fits use. It ends on the last day that is finished."""
 
-from datetime import date, timedelta
+from collections.abc import Mapping
+from datetime import date, datetime, timedelta
+from statistics import median
+from zoneinfo import ZoneInfo
 
-from pipeline.storage import UNDATED, Store
+from pipeline.settings import Settings
+from pipeline.storage import UNDATED, Day, Store
+
+RECENT_DAYS = 7
+_EARLY = timedelta(hours=3)
+_ENOUGH_TO_TELL = 100
+"""With fewer auctions in a day, three hours without one may be chance."""
 
 
 def days_up_to(last: str, count: int) -> list[str]:
@@ -11,7 +20,52 @@ def days_up_to(last: str, count: int) -> list[str]:
     return [str(date.fromisoformat(last) - timedelta(back)) for back in reversed(range(count))]
 
 
-def current_window(store: Store, count: int) -> list[str]:
-    """It ends on the last stored day, and starts no earlier than the first."""
-    stored = [day.day for day in store.days()]
-    return [day for day in days_up_to(stored[-1], count) if day >= stored[0]] if stored else []
+def today(settings: Settings) -> str:
+    return str(datetime.now(ZoneInfo(settings.input.time_zone)).date())
+
+
+def usual_auctions(auctions: Mapping[str, int], day: str) -> float:
+    """The median of the last week's worth of days before it. Zero if there is none."""
+    before = sorted(other for other in auctions if other < day)[-RECENT_DAYS:]
+    return median(auctions[other] for other in before) if before else 0
+
+
+def last_full_day(auctions: Mapping[str, int], settings: Settings) -> str | None:
+    """The last day that is over, and that has more than a few stray auctions."""
+    if {*auctions} == {UNDATED}:
+        return UNDATED
+    now = today(settings)
+    for day in sorted((day for day in auctions if day < now), reverse=True):
+        if auctions[day] >= settings.nightly.min_volume * usual_auctions(auctions, day):
+            return day
+    return None
+
+
+def current_window(store: Store, settings: Settings) -> list[str]:
+    """It starts no earlier than the log does."""
+    stored = {day.day: day for day in store.days()}
+    last = last_full_day({name: day.auctions for name, day in stored.items()}, settings)
+    if last is None:
+        return []
+    before = stored.get(days_up_to(last, 2)[0])
+    if before and last == max(stored) and _stops_early(stored[last], before):
+        last = before.day
+    first = first_day([*stored], last)
+    return [day for day in days_up_to(last, settings.nightly.window_days) if day >= first]
+
+
+def first_day(days: list[str], last: str) -> str:
+    """Going back from `last`, a day that is over a year before the next is a stray timestamp."""
+    first = last
+    for day in sorted((day for day in days if day < last != UNDATED), reverse=True):
+        if date.fromisoformat(first) - date.fromisoformat(day) > timedelta(366):
+            break
+        first = day
+    return first
+
+
+def _stops_early(day: Day, before: Day) -> bool:
+    """As it does while its evening is in a file that is still to come."""
+    if day.auctions < _ENOUGH_TO_TELL or not (day.last_auction and before.last_auction):
+        return False
+    return day.day > before.day and day.last_auction < before.last_auction + timedelta(1) - _EARLY

@@ -55,7 +55,7 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
 
     def window(self) -> list[str]:
         settings = self.settings()
-        return current_window(self.store, settings.nightly.window_days)
+        return current_window(self.store, settings)
 
     def days(self) -> Days:
         return Days(self.settings(), self.store, Path(self.out))

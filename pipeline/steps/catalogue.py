@@ -91,7 +91,8 @@ class Catalogue(Result):
         if missing := [name for name in columns if name not in self.extras]:
             raise InputError(
                 f"The column {their_name(missing[0])!r} was not kept when the logs were "
-                "read. List it under keep in [input], and read every day again."
+                "read. List it under keep in [input], put back any archived files, and read every "
+                "day again."
             )
 
     def batches(
@@ -126,7 +127,8 @@ def catalogue(study: Study) -> Catalogue:
     features = [name if name in COLUMNS else extra(name) for name in study.settings.clicks.features]
     if missing := set(features) - {*extras, *COLUMNS}:
         raise InputError(
-            f"Some days were read without {their_name(min(missing))!r}. Materialise them again."
+            f"Some days were read without {their_name(min(missing))!r}. Materialise them again, "
+            "having put back any of their files that were archived."
         )
     auctions, rows = (
         sum(getattr(day, size) for day in study.days) for size in ("auctions", "rows")

@@ -7,7 +7,7 @@ import pytest
 from moto.server import ThreadedMotoServer
 
 from pipeline.errors import InputError
-from pipeline.logs.arrivals import fingerprints
+from pipeline.logs.files import find_logs
 from tests.pipeline.forms import CLEAN, TEXT, TYPED, written
 from tests.pipeline.logs import ingested, stored_rows
 
@@ -66,10 +66,15 @@ def test_a_rewritten_object_has_a_new_fingerprint(tmp_path, bucket):
     objects, config = bucket
     objects.put_object(Key="grows.csv", Body=CLEAN.encode())
     settings = ingested(tmp_path, Url("s3://ads/grows.csv"), config).settings
-    before = fingerprints(settings, None)
-    assert fingerprints(settings, None) == before
+
+    def fingerprint():
+        [place], _ = find_logs(settings, None)
+        return place.fingerprint
+
+    before = fingerprint()
+    assert fingerprint() == before
     objects.put_object(Key="grows.csv", Body=f"{CLEAN}\n".encode())
-    assert fingerprints(settings, None)["s3://ads/grows.csv"] != before["s3://ads/grows.csv"]
+    assert fingerprint() != before
 
 
 def test_a_password_in_a_url_is_refused_and_not_repeated(tmp_path, bucket):

@@ -6,11 +6,11 @@ import polars as pl
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.logs.arrivals import days_of_files
-from pipeline.logs.ingest import ingest
+from pipeline.nightly.days import Days
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.study import Study
 from pipeline.storage import Store
+from tests.pipeline.feeds import Feed
 from tests.pipeline.logs import ingested, run_up_to, save, simulate, stored_rows
 
 AD = ["auction_id", "ad_id"]
@@ -173,22 +173,11 @@ def deliveries(tmp_path, log):
 
 
 def test_day_by_day_from_its_own_files_equals_one_run(tmp_path, deliveries):
-    whole, settings, store = deliveries, deliveries.settings, Store(tmp_path / "nightly" / "store")
-    files = days_of_files(settings, tmp_path / "nightly", {})
-    used = []
-    for day in sorted({day for file in files for day in file.days}):
-        logs, clicks = (
-            [file.name for file in files if day in file.days and file.is_clicks == is_clicks]
-            for is_clicks in (False, True)
-        )
-        given = settings.input.model_dump(exclude_none=True, exclude={"clicks"}) | {"logs": logs}
-        ingest(
-            settings.replaced(input=given).changed("input", clicks=clicks or None),
-            store,
-            days=[day],
-        )
-        used.append(len(logs))
-    assert min(used) < 3
+    whole, out = deliveries, tmp_path / "nightly"
+    settings, store = whole.settings.changed("nightly", window_days=1, min_volume=0), Store(out)
+    for day in reversed(whole.store.all_days()):
+        Days(settings, store, out).refresh([day.day])
+    assert min(len(day.source.logs) for day in store.days()) < 3
 
     def facts(store):
         return [(day.day, day.digest, day.source.counts) for day in store.all_days()]
@@ -207,30 +196,15 @@ def test_day_by_day_from_its_own_files_equals_one_run(tmp_path, deliveries):
     } < one.source.counts.keys()
 
 
-def test_only_new_files_and_those_they_touch_are_reported(tmp_path):
-    header, out = "auction_id,ad_id,bid,timestamp\n", tmp_path / "out"
-    save(f"{header}1,a,1,2026-01-01T23:59\n", tmp_path / "logs/1.csv")
-    save("auction_id,ad_id,timestamp\n1,a,2026-01-02T08:00\n", tmp_path / "clicks/2.csv")
-    settings, known = ingested(tmp_path, tmp_path / "logs", clicks=tmp_path / "clicks").settings, {}
-
-    def news():
-        files = days_of_files(settings, out, known)
-        known.update({file.fingerprint: file.days for file in files})
-        return {file.name.removeprefix(f"{tmp_path}/"): file.error or file.days for file in files}
-
+def test_only_the_days_that_a_new_file_touches_are_read(tmp_path):
+    header, feed = "auction_id,ad_id,bid,timestamp\n", Feed(tmp_path)
     first, second, third = "2026-01-01", "2026-01-02", "2026-01-03"
-    assert news() == {"logs/1.csv": (first,), "clicks/2.csv": (first,)}
-    assert news() == {}
-    save(f"{header}3,a,1,2026-01-03T09:00\n", tmp_path / "logs/3.csv")
-    assert news() == {"logs/3.csv": (third,)}
-    save(f"{header}1,b,1,2026-01-02T00:00\n", tmp_path / "logs/2.csv")
-    assert news() == dict.fromkeys(["logs/1.csv", "logs/2.csv", "clicks/2.csv"], (first, second))
-    save(b"PAR1", tmp_path / "logs/4.parquet")
-    assert "4.parquet cannot be read" in news()["logs/4.parquet"]
-
-
-def test_a_day_with_nothing_in_it_is_not_stored(tmp_path):
-    study = ingested(tmp_path, "auction_id,ad_id,bid,timestamp\n1,a,1,2026-01-01")
-    save("auction_id,ad_id,bid,timestamp\n1,a,1,2026-01-03", tmp_path / "log.csv")
-    assert ingest(study.settings, study.store, days=["2026-01-01", "2026-01-02"]) == []
-    assert study.store.all_days() == []
+    feed.put("logs/1.csv", f"{header}1,a,1,{first}T23:59\n")
+    feed.put("clicks/2.csv", f"auction_id,ad_id,timestamp\n1,a,{second}T08:00\n")
+    assert (feed.days.refresh([]).read, feed.days.refresh([]).read) == ([first], [])
+    feed.put("logs/3.csv", f"{header}3,a,1,{third}T09:00\n")
+    assert feed.days.refresh([]).read == [third]
+    feed.put("logs/2.csv", f"{header}1,b,1,{second}T00:00\n")
+    assert (feed.days.refresh([]).read, feed.sizes()) == ([first], {first: (1, 1), third: (1, 0)})
+    feed.put("logs/4.parquet", b"PAR1")
+    assert "4.parquet cannot be read" in feed.refresh().text

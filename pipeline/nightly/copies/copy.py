@@ -1,0 +1,189 @@
+"""One version of one log file, kept as typed rows."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from uuid import uuid4
+
+import polars as pl
+from pyarrow import parquet
+from pydantic import BaseModel, Field
+
+from pipeline import publish
+from pipeline.logs.clicks import only_clicks
+from pipeline.logs.files import is_bystander, open_log
+from pipeline.logs.formats import reading
+from pipeline.logs.lots import with_lots
+from pipeline.logs.places import Place
+from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, only, with_all
+from pipeline.logs.source import reading_settings
+from pipeline.logs.validate import Reader
+from pipeline.settings import Settings
+from pipeline.storage import InputFile
+
+_BATCH_ROWS = 500_000
+_CLICK_READING = {"encoding", "date_order", "time_zone", *CLICK_LOG.columns}
+
+
+class Copy(BaseModel):
+    key: str = Field(default_factory=lambda: uuid4().hex)
+    files: list[InputFile]
+    """One, unless it was recovered from a stored day whose files cannot be told apart."""
+    is_clicks: bool
+    content: str = ""
+    """A digest of the file's bytes, by which it is known under another name."""
+    recovered_day: str | None = None
+    """The stored day that its rows were taken from, if they were not read from a file."""
+
+    reading: dict[str, str]
+    extras: dict[str, str] = {}
+    """The kind of each extra column."""
+    columns: dict[str, str] = {}
+    ignored_columns: list[str] = []
+    currencies: list[str] = []
+    omits_empty: bool = False
+    used_zone: bool = True
+    simulated: bool = False
+    rows: int = 0
+    bad_rows: int = 0
+
+    days: list[str] = []
+    """The days that cannot be made without it."""
+    own_days: list[str] = []
+    """The days of its own timestamps."""
+    auctions: dict[str, int] = {}
+    """How many of its auctions start on each day."""
+
+    arrival: int = 0
+    """Copies are numbered as they come, from 1. A recovered one has 0."""
+    listing: int = 0
+    """The same for all that came together, and higher for those that came later."""
+    is_archived: bool = False
+    """Whether its file is no longer listed, for whatever reason."""
+    replaces: list[str] = []
+    """The keys of its earlier versions."""
+    replaced_days: list[str] = []
+    """Their days, which it changes even if it has no rows on them."""
+    is_accepted: bool = False
+    """Whether the user has said that its recovered rows stand beside a corrected file."""
+    is_forgotten: bool = False
+    is_dropped: bool = False
+    """Whether `keep_days` has removed its rows."""
+
+    @property
+    def name(self) -> str:
+        return " or ".join(file.path for file in self.files)
+
+    def changed_keys(self, settings: Settings) -> list[str]:
+        """The settings under which its file would now give other rows."""
+        now = reading_settings(settings)
+        return sorted(
+            key
+            for key in {*now, *self.reading}
+            if now.get(key) != self.reading.get(key) and self._depends_on(key)
+        )
+
+    def is_misread(self, settings: Settings) -> bool:
+        """Whether its rows rest on other settings, and its file is not there to be read again."""
+        has_rows = self.rows and not self.is_dropped
+        return bool(self.is_archived and has_rows and self.changed_keys(settings))
+
+    def has_extras(self, settings: Settings) -> bool:
+        wanted = {(name, column.kind) for name, column in settings.extra_columns().items()}
+        return self.is_clicks or wanted <= self.extras.items()
+
+    def _depends_on(self, key: str) -> bool:
+        if key == "repeated_bids" or (key == "time_zone" and not self.used_zone):
+            return False
+        if self.is_clicks:
+            return key in _CLICK_READING
+        if key.startswith("units."):
+            return key.removeprefix("units.") in self.columns
+        return key != "first_position" or "position" in self.columns
+
+
+@dataclass(frozen=True)
+class CopyFolder:
+    """Each copy has a Parquet file of its rows, and an index of its auctions' lots and times."""
+
+    path: Path
+
+    def copy_file(self, place: Place, settings: Settings, *, is_clicks: bool) -> Copy:
+        extras = {} if is_clicks else settings.extra_columns()
+        kind = CLICK_LOG if is_clicks else AUCTION_LOG.plus(extras)
+        copy = Copy(
+            files=[InputFile(path=place.name, bytes=place.size, fingerprint=place.fingerprint)],
+            is_clicks=is_clicks,
+            reading=reading_settings(settings),
+            extras={name: column.kind for name, column in extras.items()},
+        )
+        if is_bystander(place, kind, settings):
+            return copy
+        file = open_log(place, kind, settings)
+        reader = Reader([file], kind, settings.input)
+        self.write(copy, (batch.drop("file") for batch in reader.batches()))
+        copy.files, copy.content = reader.inputs(), _digest(place)
+        copy.columns, copy.ignored_columns = file.columns, file.ignored
+        copy.currencies, copy.used_zone = sorted(reader.currencies), reader.used_zone
+        copy.omits_empty, copy.simulated = file.table.omits_empty, file.simulated
+        return copy
+
+    def write(self, copy: Copy, batches: Iterable[pl.DataFrame]) -> None:
+        """Store its rows, each with its `row` and `reason`, and count them."""
+        writers: dict[str, parquet.ParquetWriter] = {}
+        with publish.staged(self.path) as staging, ExitStack() as stack:
+            for batch in filter(len, batches):
+                rows = batch.cast({"row": pl.Int64})
+                copy.rows += len(rows)
+                copy.bad_rows += rows["reason"].count()
+                for part, frame in (("rows", rows), ("index", _index(copy, rows))):
+                    table = frame.to_arrow()
+                    if part not in writers:
+                        path = staging / self._path(copy, part).name
+                        writer = parquet.ParquetWriter(path, table.schema, compression="zstd")
+                        writers[part] = stack.enter_context(writer)
+                    writers[part].write_table(table)
+
+    def rows(self, copy: Copy) -> Iterator[pl.DataFrame]:
+        return self._batches(copy, "rows")
+
+    def index(self, copy: Copy) -> Iterator[pl.DataFrame]:
+        return self._batches(copy, "index")
+
+    def lots(self, copy: Copy) -> pl.Series:
+        none = pl.Series("lot", [], pl.Int64)
+        return pl.concat([none, *(batch["lot"] for batch in self.index(copy))]).unique()
+
+    def keep_only(self, copies: Iterable[Copy]) -> None:
+        keys = {copy.key for copy in copies}
+        for path in self.path.glob("*.parquet"):
+            if path.name.partition("-")[0] not in keys:
+                path.unlink()
+
+    def _path(self, copy: Copy, part: str) -> Path:
+        return self.path / f"{copy.key}-{part}.parquet"
+
+    def _batches(self, copy: Copy, part: str) -> Iterator[pl.DataFrame]:
+        if copy.rows and not copy.is_dropped:
+            with parquet.ParquetFile(self._path(copy, part)) as file:
+                yield from map(pl.DataFrame, file.iter_batches(_BATCH_ROWS))
+
+
+def _index(copy: Copy, rows: pl.DataFrame) -> pl.DataFrame:
+    rows = with_all(only_clicks(rows) if copy.is_clicks else rows, only("timestamp"))
+    if rows["auction_id"].has_nulls():  # Such a row is in no auction, and has a lot of its own.
+        alone = pl.format("\0{}\0{}", pl.lit(copy.key), "row")
+        rows = rows.with_columns(pl.col("auction_id").fill_null(alone))
+    index = with_lots(rows).select("lot", "timestamp")
+    return index if copy.is_clicks else index.group_by("lot").min()
+
+
+def _digest(place: Place) -> str:
+    digest = hashlib.sha256(json.dumps(place.partitions, sort_keys=True).encode())
+    with reading(place), place.open() as stream:
+        while block := stream.read(1 << 22):
+            digest.update(block)
+    return digest.hexdigest()[:32]

@@ -1,0 +1,108 @@
+"""Make days from copies, as `ingest` makes them from files."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+import polars as pl
+from pyarrow import fs
+
+from pipeline.logs.files import SIMULATED, LogFile
+from pipeline.logs.formats.table import Cells, Table, Wanted
+from pipeline.logs.ingest import store_days
+from pipeline.logs.places import Place
+from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, LogKind
+from pipeline.logs.source import source_of
+from pipeline.logs.validate import Reader
+from pipeline.nightly.copies.copy import Copy, CopyFolder
+from pipeline.settings import Settings
+from pipeline.storage import Day, InputFile, Source, Store
+
+_AD = ["lot", "auction_id", "ad_id"]
+
+
+def make_days(
+    settings: Settings,
+    store: Store,
+    folder: CopyFolder,
+    copies: Sequence[Copy],
+    days: Collection[str],
+    notes: Sequence[str] = (),
+) -> list[Day]:
+    """Store those of the `days` that have anything in them."""
+    copies = sorted(copies, key=lambda copy: (copy.name, copy.arrival))
+    logs = [copy for copy in copies if not copy.is_clicks and copy.rows]
+    if not logs:  # Clicks that come before their auctions wait for them.
+        return []
+    # A column that the config asks for only after a file was archived cannot be had for its days.
+    extras = {
+        name: column
+        for name, column in settings.extra_columns().items()
+        if all(copy.extras.get(name) == column.kind for copy in logs)
+    }
+    log = _CopyReader(logs, folder, AUCTION_LOG.plus(extras), settings)
+    clicks = _CopyReader([copy for copy in copies if copy.is_clicks], folder, CLICK_LOG, settings)
+
+    def describe() -> Source:
+        source = source_of(settings, log, clicks, [])
+        source.notes += [*notes, *sorted(log.notes | clicks.notes)]
+        return source
+
+    return store_days(store, log, clicks, describe, days=days, copies=[c.key for c in copies])
+
+
+class _Header(Table):
+    """What messages and checks need to know of a file that may be gone."""
+
+    def __init__(self, copy: Copy) -> None:
+        super().__init__(Place(copy.name, "", 0, 0, fs.LocalFileSystem()))
+        self.header = [*copy.columns.values(), *copy.ignored_columns]
+        self.omits_empty = copy.omits_empty
+        self.metadata = {SIMULATED.encode(): b""} if copy.simulated else {}
+
+    def batches(self, wanted: Wanted) -> Iterator[Cells]:
+        raise TypeError("A copy has typed rows, and no cells.")
+
+
+class _CopyReader(Reader):
+    def __init__(
+        self, copies: Sequence[Copy], folder: CopyFolder, kind: LogKind, settings: Settings
+    ) -> None:
+        read = [name for name in kind.columns if settings.columns.get(name) != ""]
+        files = [
+            LogFile(_Header(copy), kind, {n: copy.columns[n] for n in read if n in copy.columns})
+            for copy in copies
+        ]
+        super().__init__(files, kind, settings.input)
+        self.copies, self.folder = copies, folder
+        self.notes: set[str] = set()
+
+    def inputs(self) -> list[InputFile]:
+        return [file for copy in self.copies for file in copy.files]
+
+    def without_replaced(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """An archived file's row gives way to the same ad's in a file that came later.
+
+        That is how a job overwrites a partition. Where bids may be revised, both rows count.
+        """
+        listings = [copy.listing for copy in self.copies]
+        oldest = min((copy.listing for copy in self.copies if copy.is_archived), default=None)
+        may_revise = self.kind is not CLICK_LOG and self.given.repeated_bids != "error"
+        if may_revise or oldest is None or oldest == max(listings) or not len(rows):
+            return rows
+        keys = rows.select(*_AD, listing=pl.Series(listings).gather(rows["file"]))
+        later = keys.filter(pl.col("listing") > oldest).group_by(_AD).agg(last=pl.max("listing"))
+        keys = keys.join(later, on=_AD, how="left", maintain_order="left")
+        is_archived = pl.Series([copy.is_archived for copy in self.copies]).gather(rows["file"])
+        is_replaced = is_archived & (keys["last"] > keys["listing"]).fill_null(False)
+        self.notes.update(
+            f"{self.files[index].name} has gone, and some of its rows gave way to those of a later "
+            "file. Its other rows still count. If none should, run `auction-replay archived "
+            "--forget` on it."
+            for index in rows["file"].filter(is_replaced).unique()
+        )
+        return rows.filter(~is_replaced)
+
+    def _typed(self, index: int) -> Iterator[pl.DataFrame]:
+        copy, file = self.copies[index], self.files[index]
+        self._require_one_currency(set(copy.currencies), file)
+        for batch in self.folder.rows(copy):
+            yield batch.select(*file.columns, "row", "reason")

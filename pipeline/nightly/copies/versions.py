@@ -1,0 +1,90 @@
+"""Which copies count: a corrected or moved file takes the place of its earlier version."""
+
+from collections.abc import Collection, Iterable, Sequence
+
+import polars as pl
+
+from pipeline.nightly.copies.copy import Copy, CopyFolder
+from pipeline.settings import Settings
+from pipeline.storage import UNDATED, InputFile
+
+_STRANGER = (
+    "it took the place of an earlier file of that name, though most of its auctions are others. "
+    "Give each delivery of a day its own name if it is meant to add to the day."
+)
+
+
+def replaced_by(new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> list[str]:
+    """The keys of the copies that it is a later version of. Their days must have been set."""
+    earlier = [old for old in earlier if old.is_clicks == new.is_clicks]
+    # The recovered rows of one file are in a copy for each day, and are judged together.
+    parts = [old for old in earlier if not old.arrival and any(is_named(f, new) for f in old.files)]
+    keys = []
+    for old in earlier:
+        version = [old] if old.arrival else parts
+        is_moved = old.is_archived and old.content and old.content == new.content
+        if is_moved or (_names_all(old, new, earlier) and _corrects(new, version, folder)):
+            # An emptied file may be filled with the next day's rows, and the earlier ones stay.
+            keys += [old.key, *(old.replaces if old.rows else [])]
+    return sorted(set(keys))
+
+
+def current(
+    copies: Sequence[Copy], settings: Settings, without: Collection[str] = ()
+) -> list[Copy]:
+    """Those that no other replaces, if the copies in `without` had never come."""
+    usable = [copy for copy in copies if copy.key not in without]
+    # A file that was read under a mistaken setting, and then archived, still has its first copy.
+    fitting = {copy.content for copy in usable if copy.content and not copy.changed_keys(settings)}
+    counted, replaced = [], set[str]()
+    for copy in sorted(usable, key=lambda copy: -copy.arrival):
+        is_misread = copy.content in fitting and copy.is_misread(settings)
+        if copy.key not in replaced and not is_misread:
+            replaced.update(copy.replaces)
+            if not copy.is_forgotten:
+                counted.append(copy)
+    return counted[::-1]
+
+
+def unclear_corrections(copies: Sequence[Copy]) -> Iterable[tuple[Copy, Copy]]:
+    """Recovered rows of several files, each with a new version of one of those files."""
+    for old in copies:
+        if len(old.files) > 1 and old.rows and not old.is_accepted:
+            for new in copies:
+                is_other = any(
+                    is_named(file, new) and file.bytes != new.files[0].bytes for file in old.files
+                )
+                if new.arrival and is_other and old.recovered_day in new.days:
+                    yield old, new
+
+
+def is_named(file: InputFile, copy: Copy) -> bool:
+    """A file may have been stored under a path that was relative."""
+    return copy.name == file.path or copy.name.endswith(f"/{file.path}")
+
+
+def _names_all(old: Copy, new: Copy, others: Sequence[Copy]) -> bool:
+    """Whether `new` has the name of one of its files, and any others of them have come back."""
+    back = [file for file in old.files if not is_named(file, new)]
+    return len(back) < len(old.files) and all(
+        any(is_named(file, c) and c.arrival and old.recovered_day in c.days for c in others)
+        for file in back
+    )
+
+
+def _corrects(new: Copy, version: Sequence[Copy], folder: CopyFolder) -> bool:
+    """Or else it is a name that is used again for other days, as `today.csv` would be."""
+    had_rows = any(old.rows for old in version)
+    if not (new.rows and had_rows):
+        return new.is_clicks or not had_rows
+    days = sorted({day for old in version for day in old.days})
+    if all(old.is_dropped for old in version):
+        return {*days} <= {*new.days}
+    ours, theirs = folder.lots(new), pl.concat(map(folder.lots, version)).unique()
+    if 2 * int(ours.is_in(theirs.implode()).sum()) >= min(len(ours), len(theirs)):
+        return True
+    own_days = sorted({day for old in version for day in old.own_days})
+    has_same_days = new.own_days == own_days != [UNDATED] or new.days == days
+    if has_same_days and not new.is_clicks and _STRANGER not in new.files[0].notes:
+        new.files[0].notes.append(_STRANGER)
+    return has_same_days

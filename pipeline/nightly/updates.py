@@ -1,0 +1,199 @@
+"""Bring stored days into line with the copies of their files, and never lose one in doing so."""
+
+import hashlib
+import json
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
+
+from pydantic import BaseModel
+
+from pipeline.documents import read_document, write_document
+from pipeline.errors import InputError
+from pipeline.logs.source import reading_settings
+from pipeline.nightly.copies.copy import Copy
+from pipeline.nightly.copies.reader import make_days
+from pipeline.nightly.copies.register import Register
+from pipeline.nightly.copies.versions import unclear_corrections
+
+_COMMAND = "auction-replay archived"
+
+
+class Attempt(BaseModel):
+    """The last making of a day."""
+
+    inputs: list[str]
+    """The fingerprints of its files and of the settings."""
+    is_stored: bool
+    error: str | None = None
+    digest: str | None = None
+    """Of the day as it then was, which a run that was killed may since have replaced."""
+    archived: list[str] = []
+    """The files that had gone. If it failed, it may succeed once another has."""
+
+
+class Updates:
+    def __init__(self, register: Register) -> None:
+        self.register, self.settings, self.store = register, register.settings, register.store
+        self.stored = {day.day: day for day in self.store.all_days()}
+        self.current = register.current()
+        self.by_day = self._by_day(self.current)
+        self.unreadable = {day: file.error for file in register.unreadable for day in file.days}
+        self._left_out: dict[str, str] = {}
+        self._path = self.store.folder / "attempts.json"
+        attempts = (read_document(self._path) or {"days": {}})["days"]
+        self.attempts = {day: Attempt.model_validate(facts) for day, facts in attempts.items()}
+
+    def known(self) -> set[str]:
+        return {*self.by_day, *self.unreadable, *self.stored}
+
+    def auctions(self) -> Counter[str]:
+        """About how many each day would have."""
+        return sum((Counter(copy.auctions) for copy in self.current), Counter[str]())
+
+    def is_new(self, day: str) -> bool:
+        """Whether anything that it is made from has changed since it was last tried."""
+        if (attempt := self.attempts.get(day)) is None:
+            return True
+        now = self._attempt(day)
+        return (
+            (attempt.inputs, attempt.is_stored) != (now.inputs, now.is_stored)
+            or attempt.digest not in (None, now.digest)
+            or (attempt.error is not None and attempt.archived != now.archived)
+        )
+
+    def error(self, day: str) -> str | None:
+        return self.attempts[day].error if day in self.attempts else None
+
+    def signature(self, days: Sequence[str]) -> str:
+        return _digest([[self._attempt(day).model_dump() for day in days], self.obstacle(days)])
+
+    def obstacle(self, days: Collection[str]) -> str | None:
+        """Why none of the days may be touched, with what to do about it."""
+        needed = [copy for copy in self.current if any(day in days for day in copy.days)]
+        if misread := [copy for copy in needed if copy.is_misread(self.settings)]:
+            first, more = misread[0], len({copy.name for copy in misread}) - 1
+            was = ", ".join(
+                f"{key} was {first.reading[key]!r}" if key in first.reading else f"{key} was unset"
+                for key in first.changed_keys(self.settings)
+            )
+            return (
+                f"{first.name}{f' and {more:,} more' * bool(more)} cannot be read under the new "
+                f"settings, having been archived ({was}). Every stored day is kept as it was. "
+                "Set the config back, or put the files back. If the logs themselves have changed, "
+                f"and the archived files were read rightly, run `{_COMMAND} --accept`."
+            )
+        for old, new in unclear_corrections(needed):
+            return (
+                f"{new.name} has changed, but {old.recovered_day} was stored with no record of "
+                "which rows came from which file. The day is kept as it was. Put back all of its "
+                f"files ({', '.join(file.path for file in old.files)}). Or run `{_COMMAND} "
+                "--accept`, and the stored rows that the new file lacks will stay."
+            )
+        return None
+
+    def make(self, days: Iterable[str]) -> list[str]:
+        """Return those that were stored afresh. One that cannot be made keeps what it had."""
+        days, settled = set(days), self.register.in_stored_days()
+        # A correction must prove sound on its busiest day before any other loses rows to it.
+        proving = {
+            copy.key: max(copy.auctions, key=copy.auctions.__getitem__)
+            for day in days
+            for copy in self.by_day.get(day, [])
+            if copy.replaces and copy.auctions and copy.key not in settled
+        }
+        first, together = {*proving.values()}, defaultdict(list)
+        for day in sorted(days | first):
+            keys = tuple(copy.key for copy in self.by_day.get(day, []))
+            together[keys, self.unreadable.get(day)].append(day)
+        unsound, made = dict[str, str](), []
+        for (keys, unreadable), its_days in sorted(
+            together.items(), key=lambda group: first.isdisjoint(group[1])
+        ):
+            inherited = next((unsound[key] for key in keys if key in unsound), None)
+            error = unreadable or inherited or self._make(its_days)
+            if error:
+                unsound |= {key: error for key, day in proving.items() if day in its_days}
+            self.stored = {day.day: day for day in self.store.all_days()}
+            made += [day for day in its_days if not error and day in self.stored]
+            for day in its_days:
+                self.attempts[day] = self._attempt(day, error)
+            attempts = {day: attempt.model_dump() for day, attempt in sorted(self.attempts.items())}
+            write_document(self._path, {"days": attempts})
+        return sorted(made)
+
+    def _make(self, days: Sequence[str]) -> str | None:
+        """Return the error, if there is one."""
+        copies = self.by_day.get(days[0], [])
+        if dropped := [copy for copy in copies if copy.is_dropped]:
+            return (
+                f"{days[0]} was dropped under keep_days, and {dropped[0].name} has gone. Put it "
+                "back to read the day again."
+            )
+        if (error := self.obstacle(days)) or (error := self._try(days, self._left_out)) is None:
+            return error
+        # A file that blocked its day and was then removed must not block it for ever.
+        settled = self.register.in_stored_days()
+        gone = [copy for copy in copies if copy.is_archived and copy.key not in settled]
+        for suspects in filter(None, ([copy for copy in gone if copy.bad_rows], gone)):
+            left_out = self._left_out | {
+                copy.key: f"{copy.name} was left out, as it blocked a day and was removed. {error}"
+                for copy in suspects
+            }
+            if self._try(days, left_out) is None:
+                self._left_out = left_out
+                return None
+        if any(copy.is_archived for copy in copies):
+            error += (
+                " Some of the day's files are archived. To correct one, put it back under its "
+                f"name. To leave it out, run `{_COMMAND} --forget` on it."
+            )
+        return error
+
+    def _try(self, days: Sequence[str], left_out: dict[str, str]) -> str | None:
+        """`left_out` has a note for the key of each copy to do without."""
+        notes = [left_out[c.key] for c in self.by_day.get(days[0], []) if c.key in left_out]
+        by_day = self._by_day(self.register.current(left_out)) if notes else self.by_day
+        copies = [*{copy.key: copy for day in days for copy in by_day.get(day, [])}.values()]
+        if any(copy.is_dropped or copy.is_misread(self.settings) for copy in copies):
+            return f"The earlier version of a file of {days[0]} can no longer be used."
+        try:
+            made = make_days(self.settings, self.store, self.register.folder, copies, days, notes)
+        except InputError as error:
+            return str(error)
+        for day in {*days} - {day.day for day in made}:
+            self.store.remove_day(day)
+        return None
+
+    def _by_day(self, counted: Sequence[Copy]) -> dict[str, list[Copy]]:
+        """A correction counts on the days that it takes rows from, too."""
+        by_day = defaultdict(list)
+        for copy in counted:
+            for day in {*copy.days, *copy.replaced_days}:
+                by_day[day].append(copy)
+        return dict(by_day)
+
+    def _attempt(self, day: str, error: str | None = None) -> Attempt:
+        settings, copies = self.settings, self.by_day.get(day, [])
+        reading = [
+            reading_settings(settings),
+            sorted(settings.extra_columns()),
+            settings.input.max_rejected_share,
+        ]
+        inputs = {_digest(reading)}
+        if day in self.unreadable:
+            inputs.add(_digest(self.unreadable[day]))
+        for copy in copies:
+            # The very same file, once put back, has more to give than such a copy.
+            mark = "?" * (copy.is_dropped or not copy.has_extras(settings))
+            inputs.update(file.fingerprint + mark for file in copy.files)
+        return Attempt(
+            inputs=sorted(inputs),
+            is_stored=day in self.stored,
+            error=error,
+            digest=self.stored[day].digest if day in self.stored else None,
+            archived=sorted(copy.key for copy in copies if copy.is_archived),
+        )
+
+
+def _digest(facts: object) -> str:
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:20]
