@@ -167,9 +167,9 @@ def test_the_store_holds_the_last_version_of_every_file_ever_delivered(tmp_path,
     history.go_on(22)
 
 
-@pytest.mark.parametrize("seed", [*range(3), 11])
+@pytest.mark.parametrize("seed", [*range(3), 11, 27])
 def test_so_does_one_that_was_first_written_without_copies(tmp_path, seed):
-    """With seed 11, a correction drops all that its file had of one day."""
+    """Seed 11 drops all that a file had of one day, and 27 corrects two files of other days."""
     history = History(tmp_path, seed)
     for step in (history.arrive, history.click) * 3:
         step()

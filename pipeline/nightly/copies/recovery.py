@@ -92,6 +92,7 @@ def _from_shards(
             columns={name: day.source.reading.get(name) or name for name in columns},
             ignored_columns=day.source.ignored_columns,
             omits_empty=True,
+            used_zone=kind is AUCTION_LOG,
             simulated=day.source.simulated,
             is_archived=True,
         )

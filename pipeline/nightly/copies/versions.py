@@ -17,13 +17,10 @@ _STRANGER = (
 def replaced_by(new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> list[str]:
     """The keys of the copies that it is a later version of. Their days must have been set."""
     earlier = [old for old in earlier if old.is_clicks == new.is_clicks]
-    # The recovered rows of one file are in a copy for each day, and are judged together.
-    parts = [old for old in earlier if not old.arrival and any(is_named(f, new) for f in old.files)]
     keys = []
     for old in earlier:
-        version = [old] if old.arrival else parts
         is_moved = old.is_archived and old.content and old.content == new.content
-        if is_moved or (_names_all(old, new, earlier) and _corrects(new, version, folder)):
+        if is_moved or _is_corrected(old, new, earlier, folder):
             # An emptied file may be filled with the next day's rows, and the earlier ones stay.
             keys += [old.key, *(old.replaces if old.rows else [])]
     return sorted(set(keys))
@@ -63,13 +60,20 @@ def is_named(file: InputFile, copy: Copy) -> bool:
     return copy.name == file.path or copy.name.endswith(f"/{file.path}")
 
 
-def _names_all(old: Copy, new: Copy, others: Sequence[Copy]) -> bool:
-    """Whether `new` has the name of one of its files, and any others of them have come back."""
-    back = [file for file in old.files if not is_named(file, new)]
-    return len(back) < len(old.files) and all(
-        any(is_named(file, c) and c.arrival and old.recovered_day in c.days for c in others)
-        for file in back
-    )
+def _is_corrected(old: Copy, new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> bool:
+    """Whether `new` corrects one of its files, and any others of them have come back too."""
+    if not any(is_named(file, new) for file in old.files):
+        return False
+    if old.arrival:
+        return _corrects(new, [old], folder)
+
+    def is_back(file: InputFile) -> bool:
+        # The recovered rows of one file are in a copy for each day, and are judged together.
+        parts = [copy for copy in earlier if not copy.arrival and file in copy.files]
+        named = [new] if is_named(file, new) else [c for c in earlier if c.arrival]
+        return any(is_named(file, copy) and _corrects(copy, parts, folder) for copy in named)
+
+    return all(map(is_back, old.files))
 
 
 def _corrects(new: Copy, version: Sequence[Copy], folder: CopyFolder) -> bool:
@@ -80,6 +84,9 @@ def _corrects(new: Copy, version: Sequence[Copy], folder: CopyFolder) -> bool:
     days = sorted({day for old in version for day in old.days})
     if all(old.is_dropped for old in version):
         return {*days} <= {*new.days}
+    # Rows that were recovered jointly may all be another file's, so only the days can tell.
+    if any(len(old.files) > 1 for old in version) and {*new.days} <= {*days}:
+        return True
     ours, theirs = folder.lots(new), pl.concat(map(folder.lots, version)).unique()
     if 2 * int(ours.is_in(theirs.implode()).sum()) >= min(len(ours), len(theirs)):
         return True
