@@ -57,7 +57,9 @@ class History:
     def write(self, name, rows):
         is_log = name.startswith("logs")
         (self.model.logs if is_log else self.model.clicks)[name] = rows
-        self.feed.put(name, pl.DataFrame(rows, COLUMNS if is_log else COLUMNS[:2], orient="row"))
+        table = pl.DataFrame(rows, COLUMNS if is_log else COLUMNS[:2], orient="row")
+        # A file with the very bytes of an archived one would be that file, moved.
+        self.feed.put(name, table.with_columns(delivery=pl.lit(name)))
         self.present.add(name)
 
     def arrive(self):
