@@ -149,10 +149,10 @@ class Days:
         ]
         if missing := [day for day in wanted if day not in stored and day not in errors]:
             (blocks if max(wanted) in missing else problems).append(self._absence(updates, missing))
-        if blocks or (not stored and (errors or problems)):
-            return Verdict(
-                "block", " ".join(dict.fromkeys([*(blocks or errors.values()), *problems]))
-            )
+        if not (stored or blocks):
+            blocks = [*errors.values(), *problems] or ["The logs hold no finished day's auctions."]
+        if blocks:
+            return Verdict("block", " ".join(dict.fromkeys([*blocks, *problems])))
         window = current_window(self.store, self.settings)
         problems += [
             f"{day} is not finished, so no report rests on it yet."

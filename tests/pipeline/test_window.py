@@ -95,3 +95,9 @@ def test_an_undated_log_is_read_whichever_day_is_asked_for(tmp_path):
     feed.put("logs/1.csv", auctions(range(9), ONE).drop("timestamp"))
     assert (feed.days.first(), feed.days.outdated()[0]) == ("undated", ["undated"])
     assert (feed.refresh(ONE).outcome, window(feed)) == ("pass", ["undated"])
+
+
+def test_a_log_that_is_only_a_header_blocks(tmp_path):
+    feed = Feed(tmp_path)
+    feed.put("logs/1.csv", auctions([1], ONE).clear())
+    assert (feed.refresh().outcome, feed.refresh(ONE).outcome) == ("block", "block")
