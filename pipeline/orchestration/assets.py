@@ -10,6 +10,7 @@ from pipeline.nightly.checks import CHECKS
 from pipeline.nightly.exports import INDEX
 from pipeline.orchestration import metadata
 from pipeline.orchestration.daily import AUCTIONS, CLICKS
+from pipeline.orchestration.jobs import WHAT_IF_REPORT
 from pipeline.orchestration.names import Names
 from pipeline.orchestration.project import plain_failure, project_of
 from pipeline.report.findings import Findings
@@ -82,6 +83,17 @@ def report_asset(names: Names) -> dg.AssetsDefinition:
         yield dg.MaterializeResult(metadata=shown)
 
     return report
+
+
+def what_if_report(names: Names) -> dg.AssetSpec:
+    """Without a definition, the UI shows no link or figure on the asset's page."""
+    return dg.AssetSpec(
+        names.key(WHAT_IF_REPORT),
+        description=f"The last what-if, made in the Launchpad of the job {names.of('what_if')}.",
+        group_name=names.of("decision"),
+        kinds={"html"},
+        deps=[names.key(FITS[-1].name)],
+    )
 
 
 def _group(step: Step[Any]) -> str:

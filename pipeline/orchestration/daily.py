@@ -10,6 +10,7 @@ import dagster as dg
 
 from pipeline.logs.schema import CLICK_LOG, COLUMNS
 from pipeline.nightly.days import Days
+from pipeline.nightly.window import today
 from pipeline.orchestration import metadata, retries
 from pipeline.orchestration.names import Names
 from pipeline.orchestration.partitions import record_first_day
@@ -76,7 +77,7 @@ def daily_tables(
             days = project.days()
             run_id = context.run.run_id
             instance.add_run_tags(run_id, {retries.CONFIG: retries.config_digest(days.settings)})
-            wanted = list(context.partition_keys) if is_chosen else _unless_chosen(days)
+            wanted = _chosen(context, days) if is_chosen else _unless_chosen(days)
             refreshed = days.refresh(wanted)
             record_first_day(project.store)
             window, stored = project.window(), project.store.days()
@@ -85,12 +86,9 @@ def daily_tables(
 
         # A run that was killed may have stored days that it never showed.
         unshown = {*window} - instance.get_materialized_partitions(auctions) - {UNDATED}
-        if is_blocked:
-            due = {*refreshed.read, *(unshown - {*wanted})} - {
-                day.day for day in stored if not window or day.day > window[-1]
-            }
-        else:
-            due = {*refreshed.read, *unshown, *wanted, *({UNDATED} & {*window})}
+        due = {*refreshed.read} | (
+            unshown - {*wanted} if is_blocked else {*unshown, *wanted, UNDATED}
+        )
         shown = [day for day in stored if day.day in due]
         clicks = {day.day: days.clicks(day) for day in shown}
         for day in shown:
@@ -142,6 +140,13 @@ def _keys(upstream: Iterable[Upstream]) -> list[dg.AssetKey]:
         else:
             keys.append(dg.AssetDep(asset).asset_key)
     return list(dict.fromkeys(keys))
+
+
+def _chosen(context: dg.AssetExecutionContext, days: Days) -> list[str]:
+    """A backfill of all partitions ends today, whose log is not yet due."""
+    chosen = list(context.partition_keys)
+    now = today(days.settings)
+    return [day for day in chosen if day < now] or chosen
 
 
 def _unless_chosen(days: Days) -> list[str]:

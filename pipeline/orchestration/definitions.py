@@ -8,7 +8,7 @@ from typing import Any
 import dagster as dg
 
 from pipeline.orchestration.alerts import alerts_sensor
-from pipeline.orchestration.assets import report_asset, step_asset
+from pipeline.orchestration.assets import report_asset, step_asset, what_if_report
 from pipeline.orchestration.daily import Upstream, daily_tables
 from pipeline.orchestration.jobs import study_job, what_if_job
 from pipeline.orchestration.names import Names
@@ -48,7 +48,7 @@ def build_definitions(
         report_asset(names),
     ]
     return dg.Definitions(
-        assets=assets,
+        assets=[*assets, what_if_report(names)],
         jobs=[
             study_job(names, assets, project.tags, run_config or {}),
             what_if_job(names, project.tags, run_config or {}),

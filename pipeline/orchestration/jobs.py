@@ -17,6 +17,7 @@ from pipeline.orchestration import metadata
 from pipeline.orchestration.names import Names
 from pipeline.orchestration.project import plain_failure, project_of
 
+WHAT_IF_REPORT = "what_if_report"
 _EXAMPLE = {
     "name": "squash",
     "policies": [{"name": "squash", "exponent": [0.25, 0.5, 0.75]}],
@@ -78,7 +79,7 @@ def what_if_job(
             )
             charts = project.exports.publish_what_if(found, name)
         shown = metadata.of_report(project, f"{WHAT_IF}/{name}", found, charts)
-        context.log_event(dg.AssetMaterialization(names.key("what_if_report"), metadata=shown))
+        context.log_event(dg.AssetMaterialization(names.key(WHAT_IF_REPORT), metadata=shown))
 
     @dg.job(
         name=names.of("what_if"),

@@ -1,20 +1,17 @@
 """Where the daily partitions start. It is found without reading a log."""
 
-from collections.abc import Sequence
-from datetime import date, datetime
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import dagster as dg
 
 from pipeline.documents import read_document, write_document
 from pipeline.errors import InputError
+from pipeline.nightly.window import first_day, today
 from pipeline.settings import Settings
-from pipeline.storage import UNDATED, Day, Store
+from pipeline.storage import UNDATED, Store
 
 # A date, and not a number of days back, so that no partition drops out as time passes.
 DEFAULT_FIRST_DAY = "2026-01-01"
-_LONGEST_GAP_DAYS = 366
 _EARLIEST_REAL_DAY = "2000-01-01"
 
 
@@ -27,10 +24,9 @@ def daily_partitions(settings: Settings, store: Store) -> dg.DailyPartitionsDefi
         first = DEFAULT_FIRST_DAY
     if first == UNDATED:
         return None
-    zone = settings.input.time_zone
     return dg.DailyPartitionsDefinition(
-        start_date=min(str(first), str(datetime.now(ZoneInfo(zone)).date())),
-        timezone=zone,
+        start_date=min(first, today(settings)),
+        timezone=settings.input.time_zone,
         end_offset=1,
     )
 
@@ -48,23 +44,14 @@ def record_first_day(store: Store, first_of_logs: str | None = None) -> None:
 
 
 def _first_day(store: Store, default: str) -> str:
-    stored, recorded = store.days(), _recorded(store)
-    dated = [day for day in stored if day.day != UNDATED]
-    if stored and not dated:
+    auctions = {day.day: day.auctions for day in store.days()}
+    if {*auctions} == {UNDATED}:
         return UNDATED
-    # `UNDATED` sorts after every date.
-    return min([recorded or default, *_without_strays(dated)])
-
-
-def _without_strays(days: Sequence[Day]) -> list[str]:
-    """The busiest day, and those that lead up to it with no long gap."""
-    real = [day for day in days if day.day >= _EARLIEST_REAL_DAY]
-    kept = [max(real[::-1], key=lambda day: day.auctions).day] if real else []
-    for day in reversed(real):
-        gap = date.fromisoformat(kept[-1]) - date.fromisoformat(day.day)
-        if 0 < gap.days <= _LONGEST_GAP_DAYS:
-            kept.append(day.day)
-    return kept
+    first = _recorded(store) or default
+    if real := [day for day in auctions if _EARLIEST_REAL_DAY <= day != UNDATED]:
+        # `UNDATED` sorts after every date.
+        return min(first, first_day(real, max(reversed(real), key=auctions.__getitem__)))
+    return first
 
 
 def _record(store: Store) -> Path:

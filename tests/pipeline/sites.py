@@ -1,6 +1,7 @@
 """A marketplace whose files arrive day by day."""
 
 import shutil
+import socket
 from datetime import UTC, datetime
 
 import dagster as dg
@@ -24,6 +25,12 @@ keep_reports = 2
 reserve_price = 0.3
 {NO_PICTURES}"""
 DAYS = [f"2026-01-{day:02}" for day in range(7, 12)]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 class Site:
@@ -63,12 +70,30 @@ class Site:
         assert request.partition_key == day
         return self.run(request)
 
-    def sensed(self):
+    def backfill(self, first, last):
+        ends = {"start": first, "end": last}
+        tags = {f"dagster/asset_partition_range_{end}": day for end, day in ends.items()}
+        return self.run(dg.RunRequest(tags=tags))
+
+    def tick(self):
         definitions = self.definitions
         context = dg.build_sensor_context(instance=self.instance, definitions=definitions)
-        return (
-            definitions.resolve_sensor_def("new_or_late_files").evaluate_tick(context).run_requests
-        )
+        return definitions.resolve_sensor_def("new_or_late_files").evaluate_tick(context)
+
+    def sensed(self):
+        return self.tick().run_requests
+
+    def materialized(self, table="daily_auctions"):
+        return sorted(self.instance.get_materialized_partitions(dg.AssetKey(table)))
+
+    def partitions(self):
+        partitions = self.definitions.resolve_job_def("study").partitions_def
+        return partitions and partitions.get_partition_keys()
+
+    def edit(self, old, new):
+        text = self.config.read_text()
+        assert old in text
+        save(text.replace(old, new), self.config)
 
     def read_times(self):
         return {day.day: day.source.read_at for day in self.store.days()}

@@ -9,15 +9,33 @@ import pytest
 
 from pipeline.market.design import Market
 from pipeline.market.files import write_market
-from tests.pipeline.logs import NO_PICTURES
+from tests.pipeline.logs import NO_PICTURES, save
+from tests.pipeline.sites import free_port
 
 MINUTES = 60_000
 
+# The file that an earlier `ui` left, which says nothing of dead runs.
+INSTANCE = """
+telemetry: {enabled: false}
+nux: {enabled: false}
+concurrency: {runs: {max_concurrent_runs: 1}}
+"""
+# No code server watches this run, as when it is killed together with its own.
+KILLED_RUN = """
+import os, signal, sys
+import dagster as dg
+from pipeline.orchestration.project import Project
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+@dg.op
+def die(project: Project):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+@dg.job(resource_defs={"project": Project(config="", out=sys.argv[1])})
+def killed():
+    die()
+
+killed.execute_in_process(instance=dg.DagsterInstance.from_config(f"{sys.argv[1]}/dagster"))
+"""
 
 
 @pytest.fixture
@@ -27,16 +45,19 @@ def ui(tmp_path):
     config, port = write_market(market, tmp_path / "market"), free_port()
     study = '[study]\nbidders = "fixed"\n[[policies]]\nexponent = 0.5\n'
     config.write_text(config.read_text() + NO_PICTURES + study)
+    (tmp_path / "ui/dagster").mkdir(parents=True)
+    save(INSTANCE, tmp_path / "ui/dagster/dagster.yaml")
     command = ["ui", "--config", config, "--port", str(port), "--out", tmp_path / "ui"]
     with subprocess.Popen(
         [sys.executable, "-m", "pipeline.cli", *command], stdout=subprocess.PIPE, text=True
     ) as server:
         try:
-            yield next(
-                found[0]
+            addresses = (
+                found[1]
                 for line in server.stdout
-                if (found := re.search(r"http://[\d.]+:\d+", line))
+                if (found := re.search(r"^The .* at (http://[\d.]+:\d+)", line))
             )
+            yield next(addresses), next(addresses)
         finally:
             server.send_signal(signal.SIGINT)
             assert server.wait(60) == 0
@@ -47,10 +68,10 @@ def ui(tmp_path):
 def wait_for_successes(page, ui, count):
     """An open page would take a core from the runs, so it is closed until they are done."""
     page.goto("about:blank")
-    query = {"query": "{ runsOrError { ... on Runs { results { status } } } }"}
+    query = {"query": "{ runsOrError { ... on Runs { results { jobName status } } } }"}
     for _ in range(300):
         runs = page.request.post(f"{ui}/graphql", data=query).json()["data"]["runsOrError"]
-        states = [run["status"] for run in runs["results"]]
+        states = [run["status"] for run in runs["results"] if run["jobName"] != "killed"]
         assert "FAILURE" not in states
         if states.count("SUCCESS") >= count:
             return
@@ -59,14 +80,15 @@ def wait_for_successes(page, ui, count):
 
 
 def open_report(page, ui, asset):
-    page.goto(f"{ui}/assets/{asset}?view=events")
+    page.goto(f"{ui}/assets/{asset}")
     page.goto(
         page.get_by_role("link", name=re.compile(r"report\.html$")).first.get_attribute("href")
     )
     page.wait_for_selector("body.drawn")
 
 
-def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(browser, ui):
+def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(browser, ui, tmp_path):
+    ui, reports = ui
     page = browser.new_page(viewport={"width": 1500, "height": 1000})
     page.set_default_timeout(MINUTES)
     # The UI would otherwise fetch news and fonts from the internet.
@@ -74,6 +96,11 @@ def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(browser, ui):
     wait_for_successes(page, ui, 1)
     page.goto(f"{ui}/runs")
     page.get_by_text("new_or_late_files").first.wait_for()
+    assert "/report.html" in page.request.get(reports).text()
+
+    # The backfill and the what-if get the queue's one place only if this run gives it up.
+    killed = subprocess.run([sys.executable, "-c", KILLED_RUN, tmp_path / "ui"], check=False)
+    assert killed.returncode == -signal.SIGKILL
 
     page.goto(f"{ui}/locations/auction-replay/jobs/study")
     page.get_by_role("button", name="Materialize all").click()
