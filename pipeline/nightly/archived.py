@@ -38,7 +38,7 @@ def review_archived(
             if copy.is_forgotten:
                 state = ". Forgotten"
             elif copy.is_dropped:
-                state = ". Dropped under keep_days"
+                state = ". Its rows are no longer kept"
             elif accept and (changed or copy.key in unclear):
                 copy.reading, state = reading_settings(settings), ". Accepted"
                 copy.is_accepted |= copy.key in unclear

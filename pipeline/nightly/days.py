@@ -159,7 +159,7 @@ class Days:
             for day in wanted
             if day in stored and (not window or day > window[-1])
         ]
-        if problems := [*errors.values(), *problems]:
+        if problems := [*errors.values(), *problems, *updates.left_out([*wanted, *window])]:
             return Verdict("warn", " ".join(dict.fromkeys(problems)))
         rejected = sum(
             day.source.counts.get("rejected_auctions", 0)

@@ -25,10 +25,12 @@ class Attempt(BaseModel):
     """The fingerprints of its files and of the settings."""
     is_stored: bool
     error: str | None = None
+    left_out: str | None = None
+    """Which files it was made without, and why."""
     digest: str | None = None
     """Of the day as it then was, which a run that was killed may since have replaced."""
     archived: list[str] = []
-    """The files that had gone. If it failed, it may succeed once another has."""
+    """The files that had gone. What failed or was left out may go otherwise once that changes."""
 
 
 class Updates:
@@ -58,11 +60,15 @@ class Updates:
         return (
             (attempt.inputs, attempt.is_stored) != (now.inputs, now.is_stored)
             or attempt.digest not in (None, now.digest)
-            or (attempt.error is not None and attempt.archived != now.archived)
+            or (bool(attempt.error or attempt.left_out) and attempt.archived != now.archived)
         )
 
     def error(self, day: str) -> str | None:
         return self.attempts[day].error if day in self.attempts else None
+
+    def left_out(self, days: Iterable[str]) -> list[str]:
+        attempts = (self.attempts[day] for day in days if day in self.attempts)
+        return [attempt.left_out for attempt in attempts if attempt.left_out]
 
     def signature(self, days: Sequence[str]) -> str:
         return _digest([[self._attempt(day).model_dump() for day in days], self.obstacle(days)])
@@ -105,18 +111,21 @@ class Updates:
         for day in sorted(days | first):
             keys = tuple(copy.key for copy in self.by_day.get(day, []))
             together[keys, self.unreadable.get(day)].append(day)
-        unsound, made = dict[str, str](), []
+        unsound, refused, made = dict[str, str](), dict[str, str](), []
         for (keys, unreadable), its_days in sorted(
             together.items(), key=lambda group: first.isdisjoint(group[1])
         ):
             inherited = next((unsound[key] for key in keys if key in unsound), None)
+            self._left_out = dict(refused)
             error = unreadable or inherited or self._make(its_days)
+            refused |= {key: n for key, n in self._left_out.items() if proving.get(key) in its_days}
+            notes = [] if error else [self._left_out[key] for key in keys if key in self._left_out]
             if error:
                 unsound |= {key: error for key, day in proving.items() if day in its_days}
             self.stored = {day.day: day for day in self.store.all_days()}
             made += [day for day in its_days if not error and day in self.stored]
             for day in its_days:
-                self.attempts[day] = self._attempt(day, error)
+                self.attempts[day] = self._attempt(day, error, " ".join(notes) or None)
             attempts = {day: attempt.model_dump() for day, attempt in sorted(self.attempts.items())}
             write_document(self._path, {"days": attempts})
         return sorted(made)
@@ -126,22 +135,28 @@ class Updates:
         copies = self.by_day.get(days[0], [])
         if dropped := [copy for copy in copies if copy.is_dropped]:
             return (
-                f"{days[0]} was dropped under keep_days, and {dropped[0].name} has gone. Put it "
-                "back to read the day again."
+                f"{days[0]} needs {dropped[0].name}, which has gone, and whose copy was lost or "
+                "dropped under keep_days. Put it back to read the day again, or run "
+                f"`{_COMMAND} --forget` on it to do without."
             )
         if (error := self.obstacle(days)) or (error := self._try(days, self._left_out)) is None:
             return error
         # A file that blocked its day and was then removed must not block it for ever.
-        settled = self.register.in_stored_days()
-        gone = [copy for copy in copies if copy.is_archived and copy.key not in settled]
-        for suspects in filter(None, ([copy for copy in gone if copy.bad_rows], gone)):
-            left_out = self._left_out | {
-                copy.key: f"{copy.name} was left out, as it blocked a day and was removed. {error}"
-                for copy in suspects
-            }
-            if self._try(days, left_out) is None:
-                self._left_out = left_out
-                return None
+        held = {
+            key
+            for day in days
+            if day in self.stored
+            for key in self.register.keys_of(self.stored[day]) or ()
+        }
+        gone = [copy for copy in copies if copy.is_archived and copy.key not in held]
+        note = "{} was left out, as it could not be used and has been removed. {}"
+        left_out = self._left_out | {copy.key: note.format(copy.name, error) for copy in gone}
+        if gone and self._try(days, left_out) is None:
+            for copy in sorted(gone, key=lambda copy: copy.bad_rows) if len(gone) > 1 else ():
+                others = {key: text for key, text in left_out.items() if key != copy.key}
+                left_out = left_out if self._try(days, others) else others
+            self._left_out = left_out
+            return None
         if any(copy.is_archived for copy in copies):
             error += (
                 " Some of the day's files are archived. To correct one, put it back under its "
@@ -172,7 +187,7 @@ class Updates:
                 by_day[day].append(copy)
         return dict(by_day)
 
-    def _attempt(self, day: str, error: str | None = None) -> Attempt:
+    def _attempt(self, day: str, error: str | None = None, left_out: str | None = None) -> Attempt:
         settings, copies = self.settings, self.by_day.get(day, [])
         reading = [
             reading_settings(settings),
@@ -190,6 +205,7 @@ class Updates:
             inputs=sorted(inputs),
             is_stored=day in self.stored,
             error=error,
+            left_out=left_out,
             digest=self.stored[day].digest if day in self.stored else None,
             archived=sorted(copy.key for copy in copies if copy.is_archived),
         )

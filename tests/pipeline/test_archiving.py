@@ -96,17 +96,116 @@ def test_a_bad_correction_costs_nothing_even_once_it_is_removed(feed, spoilt):
     assert (feed.refresh(ONE, TWO).outcome, feed.rows()) == ("block", before)
     (feed.folder / "logs/1.csv").unlink()
     feed.put("logs/late.csv", auctions([200], ONE))
-    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (101, 30)})
+    assert (feed.refresh(ONE).outcome != "block", feed.sizes()) == (True, {ONE: (101, 30)})
 
 
-def test_a_file_that_blocked_and_was_removed_is_named_and_the_good_ones_stay(feed):
-    feed.put("logs/bad.csv", auctions(range(300, 320), ONE, bid=-1.0))
-    feed.put("logs/good.csv", auctions(range(200, 210), ONE))
+@pytest.mark.parametrize("fault", ["bids", "column"])
+def test_a_file_that_blocked_and_was_removed_is_named_and_the_good_ones_stay(feed, fault):
+    late = auctions(range(300, 320), ONE)
+    feed.put(
+        "logs/bad.csv", late.with_columns(bid=-1) if fault == "bids" else late.drop("position")
+    )
+    one_bad = [auctions(range(400, 600), ONE), auctions([600], ONE, bid=-1.0)]
+    feed.put("logs/good.csv", pl.concat(one_bad))
     assert (feed.refresh(ONE).outcome, feed.days.outdated()[0]) == ("block", [])
     feed.archive("logs/bad.csv", "logs/good.csv")
     assert feed.days.outdated()[0] == [ONE]
-    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (110, 30)})
-    assert "bad.csv" in feed.notes(ONE)
+    verdict = feed.refresh(ONE)
+    assert (verdict.outcome, feed.sizes()) == ("warn", {ONE: (300, 30)})
+    assert "bad.csv was left out" in verdict.text
+    assert "bad.csv was left out" in feed.notes(ONE)
+    feed.put_back("logs/bad.csv")
+    assert (feed.days.outdated()[0], feed.refresh(ONE).outcome) == ([ONE], "block")
+
+
+def test_a_correction_that_is_bad_on_one_of_its_days_leaves_that_day_its_earlier_rows(tmp_path):
+    feed = Feed(tmp_path)
+    feed.put("logs/1.csv", pl.concat([auctions(range(60), ONE), auctions(range(60, 99), TWO)]))
+    feed.put("clicks/1.csv", clicks([1]))
+    feed.refresh()
+    spoilt = [auctions(range(60), ONE, bid=2.0), auctions(range(60, 99), TWO, bid=-1.0)]
+    feed.put("logs/1.csv", pl.concat(spoilt))
+    assert feed.refresh(ONE, TWO).outcome == "block"
+    feed.archive("logs/1.csv")
+    feed.refresh()
+    feed.put("clicks/late.csv", clicks([2, 70]))
+    assert (feed.refresh(TWO).outcome, feed.sizes()) == ("warn", {ONE: (60, 2), TWO: (39, 1)})
+
+
+@pytest.mark.parametrize("config", ["", 'repeated_bids = "highest"'])
+def test_an_export_of_the_last_few_days_keeps_those_that_roll_out_of_it(tmp_path, config):
+    feed, days = Feed(tmp_path, config), [f"2026-03-0{n}" for n in range(1, 6)]
+    for last in range(2, 5):
+        shown = range(last - 2, last + 1)
+        rows = (auctions(range(10 * n, 10 * n + 10), days[n], bid=9.0 - last) for n in shown)
+        feed.put("logs/last3.csv", pl.concat(rows))
+        feed.put("clicks/last3.csv", clicks([10 * n for n in shown]))
+        assert feed.refresh().outcome == "pass"
+    assert feed.sizes() == dict.fromkeys(days, (10, 1))
+    assert [feed.rows()[f"q{10 * n}", "a"][1] for n in range(5)] == [7, 6, 5, 5, 5]
+
+
+def test_an_emptied_click_file_keeps_its_clicks_and_warns(feed):
+    feed.put("clicks/1.csv", clicks([]))
+    verdict = feed.refresh(ONE)
+    assert (verdict.outcome, feed.sizes()) == ("warn", {ONE: (100, 30)})
+    assert "is now empty" in verdict.text
+
+
+@pytest.mark.parametrize("name", ["logs/1.csv", "logs/2.csv"])
+def test_ids_that_start_again_each_day_block_and_take_nothing_from_the_day_before(feed, name):
+    before = feed.rows()
+    feed.put(name, auctions(range(100), TWO, bid=2.0))
+    assert (feed.refresh(TWO).outcome, feed.rows()) == ("block", before)
+
+
+@pytest.mark.parametrize("has_copies", [True, False])
+def test_corrections_still_replace_their_files_after_the_project_is_moved(tmp_path, has_copies):
+    feed = first_day(tmp_path / "before")
+    feed.refresh() if has_copies else ingest(feed.days.settings, feed.store)
+    feed.archive("logs/1.csv")
+    feed = Feed(feed.folder.rename(tmp_path / "after"))
+    feed.put("logs/1.csv", auctions(range(90), ONE, bid=2.0))
+    feed.put("clicks/1.csv", clicks(range(25)))
+    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (90, 25)})
+
+
+def test_a_namesake_in_another_folder_is_another_file(feed):
+    feed.put("logs/eu/1.csv", auctions(range(100, 150), ONE))
+    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (150, 30)})
+
+
+@pytest.mark.parametrize("spoil", [Path.unlink, lambda path: path.write_bytes(b"PAR1")])
+def test_a_lost_copy_is_made_again_from_the_stored_day(feed, spoil):
+    feed.days.outdated()
+    for path in feed.store.folder.glob("copies/*-rows.parquet"):
+        spoil(path)
+    feed.put("logs/late.csv", auctions([200], ONE))
+    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (101, 30)})
+
+
+def test_a_lost_copy_that_was_never_stored_blocks_its_day(feed):
+    feed.days.outdated()
+    before = {*feed.store.folder.glob("copies/*")}
+    feed.put("logs/late.csv", auctions([200], ONE))
+    feed.days.outdated()
+    feed.archive("logs/late.csv")
+    for path in {*feed.store.folder.glob("copies/*")} - before:
+        path.unlink()
+    assert "needs" in feed.refresh(ONE).text
+    feed.put_back("logs/late.csv")
+    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (101, 30)})
+
+
+def test_clicks_that_were_stored_with_the_auction_logs_own_are_kept_with_a_note(tmp_path):
+    feed = first_day(tmp_path)
+    rows = auctions(range(100), ONE)
+    feed.put("logs/1.csv", rows.with_columns(clicked=pl.col("auction_id") == "q99"))
+    ingest(feed.days.settings, feed.store)
+    feed.archive("logs/1.csv")
+    feed.put("clicks/1.csv", clicks(range(25)))
+    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (100, 32)})
+    assert "cannot withdraw" in feed.notes(ONE)
 
 
 def test_an_overwritten_partition_is_not_counted_twice_and_can_be_forgotten(feed, cli):

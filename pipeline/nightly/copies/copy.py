@@ -9,10 +9,12 @@ from pathlib import Path
 from uuid import uuid4
 
 import polars as pl
+import pyarrow as pa
 from pyarrow import parquet
 from pydantic import BaseModel, Field
 
 from pipeline import publish
+from pipeline.errors import InputError
 from pipeline.logs.clicks import only_clicks
 from pipeline.logs.files import is_bystander, open_log
 from pipeline.logs.formats import reading
@@ -49,6 +51,7 @@ class Copy(BaseModel):
     simulated: bool = False
     rows: int = 0
     bad_rows: int = 0
+    stored_bytes: int = 0
 
     days: list[str] = []
     """The days that cannot be made without it."""
@@ -71,7 +74,7 @@ class Copy(BaseModel):
     """Whether the user has said that its recovered rows stand beside a corrected file."""
     is_forgotten: bool = False
     is_dropped: bool = False
-    """Whether `keep_days` has removed its rows."""
+    """Whether its rows are gone, under `keep_days` or by accident."""
 
     @property
     def name(self) -> str:
@@ -146,6 +149,7 @@ class CopyFolder:
                         writer = parquet.ParquetWriter(path, table.schema, compression="zstd")
                         writers[part] = stack.enter_context(writer)
                     writers[part].write_table(table)
+        copy.stored_bytes = self._size(copy)
 
     def rows(self, copy: Copy) -> Iterator[pl.DataFrame]:
         return self._batches(copy, "rows")
@@ -157,19 +161,39 @@ class CopyFolder:
         none = pl.Series("lot", [], pl.Int64)
         return pl.concat([none, *(batch["lot"] for batch in self.index(copy))]).unique()
 
+    def bids(self, copy: Copy) -> pl.Series:
+        """A hash of each auction, ad and bid."""
+        none = pl.Series(dtype=pl.UInt64)
+        keys = (rows.select("auction_id", "ad_id", "bid").hash_rows() for rows in self.rows(copy))
+        return pl.concat([none, *keys]).unique()
+
+    def is_whole(self, copy: Copy) -> bool:
+        return copy.is_dropped or self._size(copy) == copy.stored_bytes
+
     def keep_only(self, copies: Iterable[Copy]) -> None:
         keys = {copy.key for copy in copies}
         for path in self.path.glob("*.parquet"):
             if path.name.partition("-")[0] not in keys:
                 path.unlink()
 
+    def _size(self, copy: Copy) -> int:
+        paths = (self._path(copy, part) for part in ("rows", "index"))
+        return sum(path.stat().st_size for path in paths if path.exists())
+
     def _path(self, copy: Copy, part: str) -> Path:
         return self.path / f"{copy.key}-{part}.parquet"
 
     def _batches(self, copy: Copy, part: str) -> Iterator[pl.DataFrame]:
         if copy.rows and not copy.is_dropped:
-            with parquet.ParquetFile(self._path(copy, part)) as file:
-                yield from map(pl.DataFrame, file.iter_batches(_BATCH_ROWS))
+            path = self._path(copy, part)
+            try:
+                with parquet.ParquetFile(path) as file:
+                    yield from map(pl.DataFrame, file.iter_batches(_BATCH_ROWS))
+            except (OSError, pa.ArrowException) as error:
+                raise InputError(
+                    f"{path}, the store's copy of {copy.name}, is damaged. Remove it, and it is "
+                    "made again from that file or from the stored days."
+                ) from error
 
 
 def _index(copy: Copy, rows: pl.DataFrame) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """Make days from copies, as `ingest` makes them from files."""
 
 from collections.abc import Collection, Iterator, Sequence
+from itertools import compress
 
 import polars as pl
 from pyarrow import fs
@@ -83,21 +84,34 @@ class _CopyReader(Reader):
 
         That is how a job overwrites a partition. Where bids may be revised, both rows count.
         """
-        listings = [copy.listing for copy in self.copies]
-        oldest = min((copy.listing for copy in self.copies if copy.is_archived), default=None)
+        copies, names = self.copies, [copy.name for copy in self.copies]
         may_revise = self.kind is not CLICK_LOG and self.given.repeated_bids != "error"
-        if may_revise or oldest is None or oldest == max(listings) or not len(rows):
+        # An export of the last few days has many of the same rows each night, under one name.
+        is_rolling = [names.count(name) > 1 for name in names]
+        yields = [
+            copy.is_archived and (rolls or not may_revise)
+            for copy, rolls in zip(copies, is_rolling, strict=True)
+        ]
+        listings = [copy.listing for copy in copies]
+        oldest = min(compress(listings, yields), default=None)
+        if oldest is None or oldest == max(listings) or not len(rows):
             return rows
-        keys = rows.select(*_AD, listing=pl.Series(listings).gather(rows["file"]))
-        later = keys.filter(pl.col("listing") > oldest).group_by(_AD).agg(last=pl.max("listing"))
-        keys = keys.join(later, on=_AD, how="left", maintain_order="left")
-        is_archived = pl.Series([copy.is_archived for copy in self.copies]).gather(rows["file"])
-        is_replaced = is_archived & (keys["last"] > keys["listing"]).fill_null(False)
+        # An id that comes again on another day is another auction's.
+        date = pl.lit(0) if self.kind is CLICK_LOG else pl.col("timestamp").dt.epoch("d")
+        keys = rows.select(
+            *_AD, date=date.fill_null(0), listing=pl.Series(listings).gather(rows["file"])
+        )
+        key = [*_AD, "date"]
+        later = keys.filter(pl.col("listing") > oldest).group_by(key).agg(last=pl.max("listing"))
+        keys = keys.join(later, on=key, how="left", maintain_order="left")
+        is_later = (keys["last"] > keys["listing"]).fill_null(False)
+        is_replaced = pl.Series(yields).gather(rows["file"]) & is_later
         self.notes.update(
             f"{self.files[index].name} has gone, and some of its rows gave way to those of a later "
             "file. Its other rows still count. If none should, run `auction-replay archived "
             "--forget` on it."
             for index in rows["file"].filter(is_replaced).unique()
+            if not is_rolling[index]
         )
         return rows.filter(~is_replaced)
 

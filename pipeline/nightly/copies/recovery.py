@@ -18,6 +18,10 @@ from pipeline.nightly.copies.copy import Copy, CopyFolder
 from pipeline.storage import Day, InputFile, Store, read_shard
 
 _AD = ["auction_id", "ad_id"]
+_MIXED_CLICKS = (
+    "its own clicks were stored together with the click log's, so a corrected click file cannot "
+    "withdraw any until this file is put back."
+)
 _SAYS_SOMETHING = {
     "keyword": pl.col("keyword") != "",
     "advertiser_id": pl.col("advertiser_id") != pl.col("ad_id"),
@@ -62,6 +66,8 @@ def _from_shards(
     # Of several bids by one ad, the stored one may be from the lost file.
     revised = kind is AUCTION_LOG and day.source.reading["repeated_bids"] != "error"
     key = [*_AD, "bid"] if revised else _AD
+    if "clicked" in columns and day.source.clicks:
+        lost = [file.model_copy(update={"notes": [*file.notes, _MIXED_CLICKS]}) for file in lost]
     unindexed = [file for file in lost if indexes[file.path] is None]
 
     def owned(files: Sequence[InputFile]) -> Iterator[pl.DataFrame]:

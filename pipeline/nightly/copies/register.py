@@ -32,7 +32,7 @@ class _Document(BaseModel):
     time_zone: str | None = None
     """That of the copies' days, or None if they must be worked out again."""
     recovered: dict[str, list[str]] = {}
-    """The keys of the copies of each day that was stored without any, by its name and digest."""
+    """The keys of the copies of each day that was stored without any, by its `_stamp`."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Register:
         return versions.current(self.copies, self.settings, without)
 
     def in_stored_days(self) -> set[str]:
-        return {key for day in self.store.all_days() for key in self._keys_of(day) or ()}
+        return {key for day in self.store.all_days() for key in self.keys_of(day) or ()}
 
     def scan(self, out: Path, needed: Collection[str] = ()) -> None:
         """Copy the files that are new or changed, and dropped ones that the `needed` days lack."""
@@ -73,6 +73,7 @@ class Register:
         }
         for copy in self.copies:
             copy.is_archived = not copy.arrival or _version(copy) not in listed
+        self._discard_damaged()
         held = {_version(copy) for copy in self.current() if self._will_do(copy, needed)}
         listing, saved = self.document.arrivals + 1, time.monotonic()
         # A file that could not be read is tried each time, as the fault may have been passing.
@@ -82,7 +83,7 @@ class Register:
             if time.monotonic() - saved > _SAVE_SECONDS:  # A sensor's tick may be cut off.
                 self.save()
                 saved = time.monotonic()
-        self._recover([day for day in stored if self._keys_of(day) is None])
+        self._recover([day for day in stored if self.keys_of(day) is None])
         self._place()
         self.unreadable = self._unreadable(errors)
 
@@ -98,7 +99,6 @@ class Register:
         stored, counted = self.in_stored_days(), self.current()
         # Until a new version has been stored, the earlier one is what there is to go back to.
         spare = {key for copy in counted if copy.key not in stored for key in copy.replaces}
-        spare |= {key for copy in counted if not copy.rows for key in copy.replaces}
         keep = stored | spare | {copy.key for copy in counted}
         # A forgotten copy goes last, or the versions that it replaced would count again.
         kept = [
@@ -110,6 +110,16 @@ class Register:
 
     def save(self) -> None:
         write_document(_path(self.store), self.document.model_dump(exclude_defaults=True))
+
+    def _discard_damaged(self) -> None:
+        """Such a copy is made again, from its file or from the days that were made from it."""
+        if damaged := [copy for copy in self.copies if not self.folder.is_whole(copy)]:
+            stored = self.in_stored_days()
+            for copy in damaged:
+                if copy.is_archived and copy.key not in stored:
+                    copy.is_dropped = True  # Its days must not be made without it.
+                else:
+                    self.copies.remove(copy)
 
     def _free_space(self) -> None:
         self.save()
@@ -144,10 +154,17 @@ class Register:
             for copy in counted
             if not (copy.rows or copy.is_clicks or copy.is_archived) and last_days(copy.name)
         }
+        # A day may well have no clicks yet, so that only warns.
+        quiet = [
+            f"{copy.name} had clicks, and is now empty. They still count. If they should not, run "
+            "`auction-replay archived --forget` on it."
+            for copy in counted
+            if copy.is_clicks and not (copy.rows or copy.is_archived) and last_days(copy.name)
+        ]
         return [
             Unreadable(last_days(name) or _named_day(name), error)
             for name, error in (errors | emptied).items()
-        ]
+        ] + [Unreadable([], warning) for warning in quiet]
 
     def _recover(self, days: Sequence[Day]) -> None:
         read = [copy for copy in self.copies if copy.arrival and not copy.is_dropped]
@@ -169,11 +186,10 @@ class Register:
                 copy.replaced_days = sorted({day for old in earlier for day in old.days})
         document.placed, document.time_zone = document.arrivals, zone
 
-    def _keys_of(self, day: Day) -> list[str] | None:
-        """None if the register does not hold the day's rows."""
-        if day.copies and {*day.copies} <= {copy.key for copy in self.copies}:
-            return day.copies
-        return self.document.recovered.get(_stamp(day))
+    def keys_of(self, day: Day) -> list[str] | None:
+        """Those of the copies that hold the day's rows, or None if any is lacking."""
+        keys = self.document.recovered.get(_stamp(day), day.copies)
+        return keys if keys and {*keys} <= {copy.key for copy in self.copies} else None
 
 
 @contextmanager
@@ -204,7 +220,7 @@ def _version(copy: Copy) -> tuple[str, bool]:
 
 
 def _stamp(day: Day) -> str:
-    return f"{day.day} {day.digest[:20]}"
+    return f"{day.day} {day.digest[:20]} {day.source.read_at.isoformat()}"
 
 
 def _named_day(name: str) -> list[str]:

@@ -21,8 +21,7 @@ def replaced_by(new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> list[
     for old in earlier:
         is_moved = old.is_archived and old.content and old.content == new.content
         if is_moved or _is_corrected(old, new, earlier, folder):
-            # An emptied file may be filled with the next day's rows, and the earlier ones stay.
-            keys += [old.key, *(old.replaces if old.rows else [])]
+            keys += [old.key, *old.replaces]
     return sorted(set(keys))
 
 
@@ -51,7 +50,7 @@ def unclear_corrections(copies: Sequence[Copy]) -> Iterable[tuple[Copy, Copy]]:
                 is_other = any(
                     is_named(file, new) and file.bytes != new.files[0].bytes for file in old.files
                 )
-                if new.arrival and is_other and old.recovered_day in new.days:
+                if new.arrival and new.rows and is_other and old.recovered_day in new.days:
                     yield old, new
 
 
@@ -62,36 +61,57 @@ def is_named(file: InputFile, copy: Copy) -> bool:
 
 def _is_corrected(old: Copy, new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> bool:
     """Whether `new` corrects one of its files, and any others of them have come back too."""
-    if not any(is_named(file, new) for file in old.files):
+    if not any(_may_be(file, old, new) for file in old.files):
         return False
     if old.arrival:
-        return _corrects(new, [old], folder)
+        return _corrects(new, old.files[0], [old], folder)
 
     def is_back(file: InputFile) -> bool:
         # The recovered rows of one file are in a copy for each day, and are judged together.
         parts = [copy for copy in earlier if not copy.arrival and file in copy.files]
-        named = [new] if is_named(file, new) else [c for c in earlier if c.arrival]
-        return any(is_named(file, copy) and _corrects(copy, parts, folder) for copy in named)
+        later = [new, *(copy for copy in earlier if copy.arrival)]
+        return any(_may_be(file, old, c) and _corrects(c, file, parts, folder) for c in later)
 
     return all(map(is_back, old.files))
 
 
-def _corrects(new: Copy, version: Sequence[Copy], folder: CopyFolder) -> bool:
+def _may_be(file: InputFile, old: Copy, new: Copy) -> bool:
+    """Whether `new` has the file's name, perhaps in a folder that has been moved."""
+    if is_named(file, new):
+        return True
+    has_same_end = file.path.rpartition("/")[2] == new.name.rpartition("/")[2]
+    is_alike = file.bytes == new.files[0].bytes or not {*old.days}.isdisjoint(new.days)
+    return has_same_end and old.is_archived and is_alike
+
+
+def _corrects(new: Copy, file: InputFile, version: Sequence[Copy], folder: CopyFolder) -> bool:
     """Or else it is a name that is used again for other days, as `today.csv` would be."""
-    had_rows = any(old.rows for old in version)
-    if not (new.rows and had_rows):
-        return new.is_clicks or not had_rows
-    days = sorted({day for old in version for day in old.days})
+    has_name, has_size = is_named(file, new), file.bytes == new.files[0].bytes
+    had_rows, days = any(old.rows for old in version), sorted({d for c in version for d in c.days})
+    if not (new.rows and had_rows):  # An emptied file may be about to hold the next day.
+        return has_size or (has_name and not had_rows)
     if all(old.is_dropped for old in version):
-        return {*days} <= {*new.days}
+        return has_name and {*days} <= {*new.days}
     # Rows that were recovered jointly may all be another file's, so only the days can tell.
     if any(len(old.files) > 1 for old in version) and {*new.days} <= {*days}:
-        return True
-    ours, theirs = folder.lots(new), pl.concat(map(folder.lots, version)).unique()
-    if 2 * int(ours.is_in(theirs.implode()).sum()) >= min(len(ours), len(theirs)):
-        return True
+        return has_name or has_size
     own_days = sorted({day for old in version for day in old.own_days})
-    has_same_days = new.own_days == own_days != [UNDATED] or new.days == days
+    was, now = (days, new.days) if new.is_clicks else (own_days, new.own_days)
+    # On other days the same ids may be other auctions, unless their ads and bids are the same too.
+    keys = folder.bids if not new.is_clicks and {*was}.isdisjoint(now) else folder.lots
+    ours, theirs = keys(new), pl.concat(map(keys, version)).unique()
+    shared = int(ours.is_in(theirs.implode()).sum())
+    if shared < len(theirs) and _has_rolled(was, now):
+        return False
+    if 2 * shared >= min(len(ours), len(theirs)):
+        return True
+    has_same_days = has_name and (new.own_days == own_days != [UNDATED] or was == now)
     if has_same_days and not new.is_clicks and _STRANGER not in new.files[0].notes:
         new.files[0].notes.append(_STRANGER)
     return has_same_days
+
+
+def _has_rolled(was: Sequence[str], now: Sequence[str]) -> bool:
+    """As an export of the last few days does each night."""
+    was, now = ([day for day in days if day != UNDATED] for days in (was, now))
+    return bool(was and now) and was[0] < now[0] <= was[-1] < now[-1]
