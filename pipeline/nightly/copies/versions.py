@@ -93,8 +93,9 @@ def _corrects(new: Copy, file: InputFile, version: Sequence[Copy], folder: CopyF
     if all(old.is_dropped for old in version):
         return has_name and {*days} <= {*new.days}
     # Rows that were recovered jointly may all be another file's, so only the days can tell.
-    if any(len(old.files) > 1 for old in version) and {*new.days} <= {*days}:
-        return has_name or has_size
+    is_joint = any(len(old.files) > 1 for old in version)
+    if is_joint and (has_name or has_size) and {*new.days} <= {*days}:
+        return True
     own_days = sorted({day for old in version for day in old.own_days})
     was, now = (days, new.days) if new.is_clicks else (own_days, new.own_days)
     # On other days the same ids may be other auctions, unless their ads and bids are the same too.
