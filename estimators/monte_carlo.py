@@ -20,7 +20,7 @@ _MOST_SCORE = 7.0  # Further out, a normal's share rounds to 0 or 1.
 
 
 @dataclass(frozen=True)
-class Outcomes:
+class EquilibriumOutcomes:
     """Arrays of (metric × policy), with the metrics of `Totals`."""
 
     mean: Floats
@@ -59,7 +59,9 @@ def draw_markets(
         )
 
 
-def equilibrium_outcomes(auctions: Auctions, users: Users, policies: Sequence[Policy]) -> Outcomes:
+def equilibrium_outcomes(
+    auctions: Auctions, users: Users, policies: Sequence[Policy]
+) -> EquilibriumOutcomes:
     """Every policy meets the same bidders, so that lifts are far more precise than means."""
     batch = np.arange(len(auctions)) * _BATCHES // len(auctions)
     means = replay_groups(auctions, users, policies, batch, _BATCHES, "equilibrium")
@@ -68,6 +70,6 @@ def equilibrium_outcomes(auctions: Auctions, users: Users, policies: Sequence[Po
     base = np.where(mean[:, :1] > 0, mean[:, :1], np.nan)
     residuals = (means - (mean / base)[:, None] * means[..., :1]) / base[:, None]
     root = np.sqrt(_BATCHES)
-    return Outcomes(
+    return EquilibriumOutcomes(
         mean, means.std(1, ddof=1) / root, mean / base - 1, residuals.std(1, ddof=1) / root
     )

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 from pydantic_core import to_json
 
+from pipeline.commands.run import run_steps, run_study
+from pipeline.config.document import load_settings, settings_from
 from pipeline.errors import InputError
 from pipeline.report.summary import study_summary
-from pipeline.run import run_steps, run_study
-from pipeline.settings.document import load_settings, settings_from
 
 if TYPE_CHECKING:
     import dagster as dg
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 __all__ = ["InputError", "Results", "definitions", "study"]
 
-Place = str | PathLike[str]
-Log = pl.DataFrame | Place | Sequence[Place]
+SourceFile = str | PathLike[str]
+Log = pl.DataFrame | SourceFile | Sequence[SourceFile]
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ def study(
     logs: Log | None = None,
     *,
     clicks: Log | None = None,
-    config: Place | Mapping[str, Any] | None = None,
-    out: Place | None = None,
+    config: SourceFile | Mapping[str, Any] | None = None,
+    out: SourceFile | None = None,
 ) -> Results:
     """What `auction-replay run` does. Files are written only if `out` is given.
 
@@ -58,19 +58,19 @@ def study(
             logs=_paths(logs, folder / "log.parquet"),
             clicks=_paths(clicks, folder / "clicks.parquet"),
         )
-        found = (
+        results = (
             run_steps(settings, folder / "store") if out is None else run_study(settings, Path(out))
         )
     return Results(
-        found.frontier.table,
-        found.ads(),
-        json.loads(to_json(study_summary(found), inf_nan_mode="null")),
+        results.frontier.table,
+        results.ads(),
+        json.loads(to_json(study_summary(results), inf_nan_mode="null")),
     )
 
 
 def definitions(
-    config: Place,
-    out: Place,
+    config: SourceFile,
+    out: SourceFile,
     *,
     name: str | None = None,
     upstream: "Iterable[Upstream]" = (),

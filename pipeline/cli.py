@@ -11,8 +11,8 @@ import typer
 from pipeline.errors import InputError
 
 if TYPE_CHECKING:
-    from pipeline.progress import Progress
-    from pipeline.settings import Settings
+    from pipeline.config import Settings
+    from pipeline.study.progress import Progress
 
 app = typer.Typer(
     help="Replay sponsored-search auction logs under other ranking rules and reserves.",
@@ -45,11 +45,11 @@ def demo(out: Out = Path("out/demo")) -> None:
     """Simulate a market, and run the whole study on its logs."""
     progress = _progress()
     with progress.stage("Simulating a market"):
-        from pipeline.market.design import DEMO_AUCTIONS, Market
-        from pipeline.market.files import write_market
-        from pipeline.settings import load_settings
+        from pipeline.config import load_settings
+        from pipeline.simulation.design import DEMO_AUCTIONS, MarketDesign
+        from pipeline.simulation.files import write_market
 
-        config = write_market(Market(auctions=DEMO_AUCTIONS), out / "market")
+        config = write_market(MarketDesign(auctions=DEMO_AUCTIONS), out / "market")
     _study(load_settings(config), out, progress)
 
 
@@ -64,7 +64,7 @@ def init(
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
 ) -> None:
     """Guess a log's columns from a sample, and write a commented config."""
-    from pipeline.starter import write_starter
+    from pipeline.commands.init.write import write_starter
 
     print(write_starter(logs, clicks or (), out, encoding, sheet), end="")
     print(
@@ -104,7 +104,7 @@ def fit_clicks(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit the click model alone. It needs no bids."""
-    from pipeline.run import run_click_fit
+    from pipeline.commands.run import run_click_fit
 
     settings = (
         _settings(config, logs, clicks)
@@ -133,10 +133,10 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
     """Write the logs of a simulated market, with its truth beside them."""
-    from pipeline.market.design import Market
-    from pipeline.market.files import write_market
+    from pipeline.simulation.design import MarketDesign
+    from pipeline.simulation.files import write_market
 
-    market = Market(
+    market = MarketDesign(
         auctions=auctions, keywords=keywords, days=days, users=users, bidders=bidders, seed=seed
     )
     with _progress().stage("Simulating a market"):
@@ -167,8 +167,8 @@ def explain(
     bidders: Literal["fixed", "equilibrium", "adaptive"] = "fixed",
 ) -> None:
     """Show one auction under the logged rule and another policy."""
-    from pipeline.explain import explain
-    from pipeline.terminal import show_explanation
+    from pipeline.commands.explain import explain
+    from pipeline.commands.terminal import show_explanation
 
     show_explanation(explain(out, auction_id, policy, changes or (), bidders))
 
@@ -197,17 +197,17 @@ def backtest(
     config: Config = None,
 ) -> None:
     """Predict a past experiment from its control, and compare with what happened."""
-    from pipeline.backtest import Split, backtest
-    from pipeline.terminal import show_backtest
+    from pipeline.commands.backtest import Split, backtest
+    from pipeline.commands.terminal import show_backtest
 
     if (experiment is None) == (change is None):
         raise InputError(
             "Say which auctions had the new rule, with either --experiment or --change."
         )
     split = Split(experiment, treatment, control, change.date() if change else None)
-    found = backtest(_settings(config, logs, clicks), split, out, _progress())
-    _warn(found.warnings)
-    show_backtest(found)
+    results = backtest(_settings(config, logs, clicks), split, out, _progress())
+    _warn(results.warnings)
+    show_backtest(results)
     print(f"Table: {(out / 'backtest.csv').resolve()}")
 
 
@@ -232,8 +232,8 @@ def archived(
     ] = None,
 ) -> None:
     """List the log files that have gone, whose rows the nightly store still counts."""
+    from pipeline.config import load_settings
     from pipeline.nightly.archived import review_archived
-    from pipeline.settings import load_settings
 
     for line in review_archived(load_settings(config), out, accept=accept, forget=forget or []):
         print(line)
@@ -265,7 +265,7 @@ def main() -> None:
 
 
 def _settings(config: Path | None, logs: list[str] | None, clicks: list[str] | None) -> "Settings":
-    from pipeline.settings import load_settings
+    from pipeline.config import load_settings
 
     return load_settings(config).changed("input", logs=logs or None, clicks=clicks or None)
 
@@ -273,19 +273,19 @@ def _settings(config: Path | None, logs: list[str] | None, clicks: list[str] | N
 def _progress() -> "Progress":
     from rich.console import Console
 
-    from pipeline.progress import Progress
+    from pipeline.study.progress import Progress
 
     return Progress(Console(stderr=True))
 
 
 def _study(settings: "Settings", out: Path, progress: "Progress") -> None:
+    from pipeline.commands.run import run_study
     from pipeline.report.export import REPORT
-    from pipeline.run import run_study
 
-    found = run_study(settings, out, progress)
-    _warn(found.warnings)
-    print(f"\n{'Simulated data. ' if found.simulated else ''}{found.recommendation.text}")
-    print(found.age.line)
+    results = run_study(settings, out, progress)
+    _warn(results.warnings)
+    print(f"\n{'Simulated data. ' if results.simulated else ''}{results.recommendation.text}")
+    print(results.age.line)
     print(f"Report: {(out / REPORT).resolve()}")
 
 

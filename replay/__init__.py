@@ -3,10 +3,10 @@
 The names here are the public API; docs/python.md shows them in use.
 """
 
-from replay.allocation import Allocation, Totals
 from replay.auctions import Auctions
 from replay.engine import allocate, replay
 from replay.equilibrium import equilibrium_bids, is_equilibrium
+from replay.outcomes import Allocation, Totals
 from replay.policy import Policy
 from replay.rankers.base import Ranker, Scoring
 from replay.rankers.click_efficiency import click_efficiency

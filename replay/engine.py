@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from replay.allocation import METRICS, Allocation, Totals
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions
-from replay.blocks import plan
+from replay.kernels.dispatch import plan
+from replay.outcomes import METRICS, Allocation, Totals
 from replay.policy import Policy
 from replay.single import Bidders, charge_for, run
 from replay.users import Users

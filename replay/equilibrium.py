@@ -13,11 +13,11 @@ import numpy as np
 from replay.arrays import Bools, Floats
 from replay.auctions import Auctions
 from replay.engine import allocate
-from replay.ladder import rank
+from replay.kernels.general import rank
 from replay.policy import Policy
-from replay.rankers.base import Assigner
+from replay.rankers.base import PageMechanism
 from replay.rankers.registry import RANKERS
-from replay.terms import Terms
+from replay.scoring import Terms
 from replay.users import Users
 
 _MARGIN = 1e-9
@@ -75,15 +75,15 @@ def is_equilibrium(
     ranked = rank(replace(terms, slots=policy.slots + 1), scoring).order
     effects = users.effects(min(policy.slots, auctions.sizes.max(initial=0)))
 
-    def content(row: int, ahead: list[int]) -> bool:
-        place = ahead.index(row) if row in ahead else len(ahead)
-        rivals = [other for other in ahead if other != row]
+    def content(row: int, prefetch: list[int]) -> bool:
+        place = prefetch.index(row) if row in prefetch else len(prefetch)
+        rivals = [other for other in prefetch if other != row]
         scores = np.append(page.score[rivals], [0.0, 0.0])
         best, reach = 0.0, 1.0
         for slot in range(min(len(effects), len(rivals) + 1)):
             to_beat = scores[slot]
             if kind == "sne" and slot < place and users.position_effects is not None:
-                to_beat = page.score[ahead[slot + 1]] if slot + 1 < len(ahead) else 0.0
+                to_beat = page.score[prefetch[slot + 1]] if slot + 1 < len(prefetch) else 0.0
             price = _price(
                 terms, row, (max(to_beat, terms.reserve_score) - bonus[row]) / scoring.weight[row]
             )
@@ -95,8 +95,8 @@ def is_equilibrium(
     for auction, (first, end) in enumerate(
         zip(auctions.offsets, auctions.offsets[1:], strict=False)
     ):
-        ahead = [row for row in ranked[first:end].tolist() if row >= 0]
-        stable[auction] = all(content(row, ahead) for row in range(first, end))
+        prefetch = [row for row in ranked[first:end].tolist() if row >= 0]
+        stable[auction] = all(content(row, prefetch) for row in range(first, end))
     return stable
 
 
@@ -105,10 +105,10 @@ def _price(terms: Terms, row: int, excess: float) -> float:
     return float(terms.credit[row] * max(reserve, excess + terms.anchored * reserve))
 
 
-def substitute(policy: Policy, auctions: Auctions) -> str | None:
+def equilibrium_caveat(policy: Policy, auctions: Auctions) -> str | None:
     """What `bidders="equilibrium"` computes, where the theory gives the policy no lowest SNE."""
     rule = policy.rule
-    if isinstance(rule, Assigner) or policy.pricing == "vcg":
+    if isinstance(rule, PageMechanism) or policy.pricing == "vcg":
         return None
     if policy.pricing == "first_price":
         return (
@@ -138,3 +138,7 @@ def substitute(policy: Policy, auctions: Auctions) -> str | None:
     if policy.one_per_advertiser:
         return "This is the lowest SNE among each advertiser's best ad by value."
     return None
+
+
+substitute = equilibrium_caveat
+"""Its earlier name, which programs may still use."""

@@ -9,9 +9,9 @@ import numpy as np
 
 from replay.arrays import Floats
 from replay.auctions import Auctions
-from replay.rankers.base import Assigner, Ranker, Scoring
+from replay.rankers.base import PageMechanism, Ranker, Scoring
 from replay.rankers.registry import RANKERS
-from replay.terms import Billing, Rounding, Terms
+from replay.scoring import Billing, Rounding, Terms
 from replay.users import Users
 
 Pricing = Literal["gsp", "vcg", "first_price"]
@@ -58,7 +58,7 @@ class Policy:
         amounts = (self.reserve_price or 0.0, self.reserve_score, self.increment)
         if not (all(0 <= amount < math.inf for amount in amounts) and 0 < self.tick < math.inf):
             raise ValueError("reserves, increment and tick must be finite and not negative")
-        if isinstance(self.rule, Assigner):
+        if isinstance(self.rule, PageMechanism):
             if self.pricing != self.rule.pricing:
                 raise ValueError(f"{self.rule.name} needs pricing {self.rule.pricing!r}")
             if self.reserve_score or self.one_per_advertiser:
@@ -68,7 +68,7 @@ class Policy:
                 )
 
     @cached_property
-    def rule(self) -> Ranker | Assigner:
+    def rule(self) -> Ranker | PageMechanism:
         return RANKERS[self.ranker] if isinstance(self.ranker, str) else self.ranker
 
     @property

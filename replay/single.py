@@ -5,11 +5,11 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from replay.allocation import Allocation
 from replay.auctions import Auctions
-from replay.ladder import Charge, climb
+from replay.kernels.general import Charge, rank_and_price
+from replay.outcomes import Allocation
 from replay.policy import Policy
-from replay.rankers.base import Assigner, Ranker, Scoring
+from replay.rankers.base import PageMechanism, Ranker, Scoring
 from replay.users import Users
 
 Bidders = Literal["fixed", "equilibrium"]
@@ -34,10 +34,10 @@ def run(
     scoring: Scoring | None = None,
 ) -> Allocation:
     terms = policy.terms(auctions, at_values=bidders == "equilibrium")
-    if isinstance(policy.rule, Assigner):
+    if isinstance(policy.rule, PageMechanism):
         page = policy.rule.assign(terms, auctions.forecast or users)
     else:
-        page = climb(terms, scoring or policy.scoring(auctions, users), users, charge)
+        page = rank_and_price(terms, scoring or policy.scoring(auctions, users), users, charge)
     price = page.price if charge == "first_price" else terms.billing.rounded(page.price)
     # Adding 0 turns the −0 of rounding up into 0.
     return replace(page, price=np.minimum(price, terms.bid) * terms.credit + 0.0)

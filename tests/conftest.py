@@ -15,12 +15,16 @@ gc.set_threshold(100_000)  # As the command line does.
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share fixtures or compiled kernels go to one worker, and the quickest go last."""
+
+    def package(item):
+        return item.path.relative_to(Path(__file__).parent).parts[0]
+
     for item in items:
-        folder = item.path.parent.name
-        group = folder if folder in ("papers", "replay") else f"{folder}-{item.path.stem}"
+        is_shared = package(item) in ("papers", "replay")
+        group = package(item) if is_shared else f"{item.path.parent.name}-{item.path.stem}"
         item.add_marker(pytest.mark.xdist_group(group))
     order = ["replay", "papers", "pipeline"]
-    items.sort(key=lambda item: [*order, item.path.parent.name].index(item.path.parent.name))
+    items.sort(key=lambda item: [*order, package(item)].index(package(item)))
 
 
 @dataclass

@@ -21,8 +21,8 @@ from estimators.clicks.model import (
     Information,
     Pages,
 )
-from replay._compile import kernel
 from replay.arrays import Bools, Floats, Ints
+from replay.jit import kernel
 from replay.users import Users
 
 _CLICK, _AFTER_SKIP, _AFTER_CLICK = range(3)
@@ -77,8 +77,8 @@ class CascadeModel(ClickModel):
         )
 
     def sample(self, pages: Pages, rng: np.random.Generator) -> Pages:
-        luck = rng.random((2, len(pages.ad)))
-        return pages._replace(clicked=_sample(pages, self._ctr(pages), self._chances, luck))
+        null_error = rng.random((2, len(pages.ad)))
+        return pages._replace(clicked=_sample(pages, self._ctr(pages), self._chances, null_error))
 
     def predict(self, pages: Pages) -> tuple[Floats, Floats]:
         return _predict(pages, self._ctr(pages), self._chances)
@@ -199,13 +199,13 @@ def _information(
 
 
 @kernel
-def _sample(pages: Pages, ctr: Floats, chances: Floats, luck: Floats) -> Bools:
+def _sample(pages: Pages, ctr: Floats, chances: Floats, null_error: Floats) -> Bools:
     clicked = np.zeros(len(ctr), np.bool_)
     for page in range(len(pages.weight)):
         for row in range(pages.offsets[page], pages.offsets[page + 1]):
-            clicked[row] = luck[0, row] < ctr[row]
+            clicked[row] = null_error[0, row] < ctr[row]
             if (
-                luck[1, row]
+                null_error[1, row]
                 >= chances[pages.ad[row], _AFTER_CLICK if clicked[row] else _AFTER_SKIP]
             ):
                 break

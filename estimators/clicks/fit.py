@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from threadpoolctl import threadpool_limits
 
-from estimators.clicks.descent import descend
+from estimators.clicks.lbfgs import lbfgs
 from estimators.clicks.model import UNIT, ClickModel, Pages
 from estimators.clicks.posterior import Posterior, lay_out
 from estimators.clicks.prior import Ads, Evidence, Prior
@@ -36,7 +36,7 @@ class Fit(Generic[Model]):
         """Models that the log leaves plausible."""
         model = self.model
         for _ in range(count):
-            error = self.posterior.spread_out(rng.standard_normal(self.posterior.size))
+            error = self.posterior.transform(rng.standard_normal(self.posterior.size))
             ads, shared, _ = np.split(error, [model.ads.size, model.ads.size + len(model.shared)])
             yield replace(
                 model, ads=model.ads + ads.reshape(model.ads.shape), shared=model.shared + shared
@@ -124,26 +124,28 @@ class _Problem(Generic[Model]):
         information = precision - prior.spread**-2.0
         off_mean = model.ads - prior.mean(self.ads)
         # With each page's sign tossed, the gradient keeps its noise and loses its signal.
-        tossed = _summed(self.pages.then(Pages.tossed), model.gradient)[1].ravel() * UNIT
-        luck = (root @ (root.T @ tossed)).reshape(model.ads.shape)
+        sign_flipped = (
+            _summed(self.pages.then(Pages.sign_flipped), model.gradient)[1].ravel() * UNIT
+        )
+        null_error = (root @ (root.T @ sign_flipped)).reshape(model.ads.shape)
         # The fit has taken up some of each page's noise, and the more so the fewer an ad's pages.
-        luck /= 1 - information / precision / np.maximum(self.views, 1)[:, None]
+        null_error /= 1 - information / precision / np.maximum(self.views, 1)[:, None]
         for logit in range(len(prior.spread)):
             ad = np.flatnonzero(information[:, logit] > 1e-6)
             unshrunk = precision[ad, logit] / information[ad, logit]
             estimate = unshrunk * off_mean[ad, logit] + (logit == 0) * prior.offset[ad]
-            yield Evidence(ad, estimate, information[ad, logit], unshrunk * luck[ad, logit])
+            yield Evidence(ad, estimate, information[ad, logit], unshrunk * null_error[ad, logit])
 
     def _descend(self, tolerance: float) -> float:
         """Steps are taken in the posterior's normals, where the problem is nearly round."""
         start = np.concatenate([self.model.ads.ravel(), self.model.shared, self.prior.line.ravel()])
 
         def loss(step: Floats) -> tuple[float, Floats]:
-            value, gradient = self._loss(*self._at(start + self.posterior.spread_out(step)))
+            value, gradient = self._loss(*self._at(start + self.posterior.transform(step)))
             return value, self.posterior.gather(gradient)
 
-        step, remaining = descend(loss, len(start), tolerance, _STEPS)
-        self.model, self.prior = self._at(start + self.posterior.spread_out(step))
+        step, remaining = lbfgs(loss, len(start), tolerance, _STEPS)
+        self.model, self.prior = self._at(start + self.posterior.transform(step))
         return remaining
 
     def _at(self, point: Floats) -> tuple[Model, Prior]:

@@ -6,8 +6,8 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from replay._compile import kernel
 from replay.arrays import Bools, Floats, Ints
+from replay.jit import kernel
 from replay.users import Users
 
 UNIT = 2.0**-30
@@ -34,7 +34,7 @@ class Pages(NamedTuple):
     clicked: Bools
     weight: Floats
     """How many pages of evidence each counts as: 1, unless the log is a weighted sample."""
-    coin: Bools
+    random_sign: Bools
     """A fair toss for each page, which must not depend on the order of the log."""
 
     def take(self, chosen: Ints) -> "Pages":
@@ -49,12 +49,12 @@ class Pages(NamedTuple):
             self.variation[rows],
             self.clicked[rows],
             self.weight[chosen],
-            self.coin[chosen],
+            self.random_sign[chosen],
         )
 
-    def tossed(self) -> "Pages":
+    def sign_flipped(self) -> "Pages":
         """The same pages, each counting for or against by its coin."""
-        return self._replace(weight=np.where(self.coin, self.weight, -self.weight))
+        return self._replace(weight=np.where(self.random_sign, self.weight, -self.weight))
 
 
 class Blocks(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from estimators.clicks.model import UNIT, Blocks, ClickModel, Gradient, Information, Pages
-from replay._compile import kernel
 from replay.arrays import Floats, Ints
+from replay.jit import kernel
 from replay.users import Users
 
 _MOST = 1 - 1e-9  # A position effect may exceed 1, so the product needs a cap.

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from estimators.clicks.model import Blocks
-from replay._compile import kernel
 from replay.arrays import Floats, Ints
+from replay.jit import kernel
 
 _MOST_ENTRIES = 4_000_000
 _LARGEST_BLOCK = 128
@@ -74,7 +74,7 @@ class Posterior:
     def size(self) -> int:
         return len(self.loading) + len(self.border)
 
-    def spread_out(self, normals: Floats) -> Floats:
+    def transform(self, normals: Floats) -> Floats:
         """Errors in all parameters, the ads' first, from independent standard normals."""
         own, common = np.split(normals, [len(self.loading)])
         return np.append(self.root @ own + self.loading @ common, self.border @ common)

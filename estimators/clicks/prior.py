@@ -86,7 +86,7 @@ class Evidence:
     estimate: Floats
     """How far the logit is from what has been explained so far."""
     information: Floats
-    luck: Floats
+    null_error: Floats
     """An error that `estimate` could as well have had. Ads that share pages share their luck."""
 
     def less(self, offset: Floats) -> Self:
@@ -99,8 +99,8 @@ class Evidence:
         only the model's errors to it. They are left out by their views, which no click affects.
         """
         shown = views[self.ad]
-        telling = shown * self.information.sum() >= _TELLING * shown.sum()
-        noise, squares = 1 / self.information[telling], self.estimate[telling] ** 2
+        informative = shown * self.information.sum() >= _TELLING * shown.sum()
+        noise, squares = 1 / self.information[informative], self.estimate[informative] ** 2
 
         def loss(log_spread: float) -> float:
             variance = noise + np.exp(2 * log_spread)
@@ -121,7 +121,9 @@ class Evidence:
 
         total, count = of_others(self.estimate), of_others(np.ones(len(own)))
         # A group's ads would agree through shared luck alone, and that much is taken off the gain.
-        agreement = total[self.ad] * self.estimate - of_others(self.luck)[self.ad] * self.luck
+        agreement = (
+            total[self.ad] * self.estimate - of_others(self.null_error)[self.ad] * self.null_error
+        )
         squares, others = total[self.ad] ** 2, count[self.ad]
 
         def gains(penalty: float) -> Floats:

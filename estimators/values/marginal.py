@@ -14,7 +14,7 @@ import polars as pl
 from estimators.shards import sum_by
 from replay import Auctions, Policy, Users
 from replay.arrays import Floats, Ints
-from replay.response import Responses
+from replay.kernels.landscape import BidLandscape
 
 BANDS = 64
 """An ad's bids fall into bands 10% wide, each with its own markup where it has the data."""
@@ -30,7 +30,7 @@ _ENOUGH = 5  # Slots gained or lost, on each side of the bid.
 _ENOUGH_ALONE = 50
 
 
-def stints(ad: Ints, bid: Floats, mean_bid: Floats) -> Ints:
+def bid_bands(ad: Ints, bid: Floats, mean_bid: Floats) -> Ints:
     """A number for each row's ad and band of bid."""
     ratio = np.maximum(bid, 1e-150) / np.maximum(mean_bid[ad], 1e-150)
     band = np.clip(np.rint(np.log(ratio) / 0.1), 1 - BANDS // 2, BANDS // 2 - 1)
@@ -41,17 +41,17 @@ def sum_curves(
     auctions: Auctions,
     users: Users,
     rule: Policy,
-    stint: Ints,
+    bid_band: Ints,
     doubted: Mapping[str, Users] | None = None,
 ) -> pl.DataFrame:
     """One shard's sums, by stint: what other bids would change in clicks, cost and slots.
 
     `doubted` has the users that `value_low` and `value_high` are to assume instead.
     """
-    numbers, index = np.unique(stint, return_inverse=True)
+    numbers, index = np.unique(bid_band, return_inverse=True)
     bid, levels = auctions.bid, np.array(_LEVELS)
     curves = {
-        figure: Responses(
+        figure: BidLandscape(
             auctions, its_users, rule, index, bid, levels, ads=len(numbers), stay_eligible=True
         ).curves(bid)
         for figure, its_users in {"value": users, **(doubted or {})}.items()
@@ -62,7 +62,7 @@ def sum_curves(
 
     weight, steps = auctions.spread(auctions.weight) * (bid > 0), curves["value"].steps
     sums = {
-        "stint": numbers,
+        "bid_band": numbers,
         "weight": np.bincount(index, weight),
         "bid": np.bincount(index, weight * bid),
         "slots": steps[:, _LEVELS.index(1.0)],
@@ -78,7 +78,11 @@ def sum_curves(
 
 def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The table of ads' values, and each stint's markups."""
-    sums = sums.filter(pl.col("weight") > 0).sort("stint").with_columns(ad=pl.col("stint") // BANDS)
+    sums = (
+        sums.filter(pl.col("weight") > 0)
+        .sort("bid_band")
+        .with_columns(ad=pl.col("bid_band") // BANDS)
+    )
     own, pooled = _markups(sums), _markups(sums.select(pl.all().sum().over("ad")))
     near = sums["steps 0.9"] + sums["steps 1.1"]
     alone = (near >= _ENOUGH_ALONE) & own["value"].is_not_null() & pooled["value"].is_not_null()
@@ -91,7 +95,7 @@ def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFram
     table = pl.DataFrame({"ad": np.arange(ads)}).join(
         by_ad, on="ad", how="left", maintain_order="left"
     )
-    return table.drop("ad"), markups.drop("value_source").with_columns(sums["stint"])
+    return table.drop("ad"), markups.drop("value_source").with_columns(sums["bid_band"])
 
 
 def _markups(sums: pl.DataFrame) -> pl.DataFrame:

@@ -5,8 +5,8 @@ This is the quadratic programme of Varian, "Position Auctions", solved exactly t
 
 import numpy as np
 
-from replay._compile import kernel
 from replay.arrays import Bools, Floats
+from replay.jit import kernel
 
 
 @kernel

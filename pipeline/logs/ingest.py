@@ -12,23 +12,21 @@ from pathlib import Path
 
 import polars as pl
 
+from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.logs import clicks as click_log
-from pipeline.logs.ahead import ahead
-from pipeline.logs.assemble import FIRST_ROW, Assembly, in_order, require_small_auctions
-from pipeline.logs.files import find_logs, open_all, open_logs
-from pipeline.logs.lots import with_lots
-from pipeline.logs.positions import require_counted_from_one, signs_of_zero
-from pipeline.logs.rejects import Rejects
-from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind, only, with_all
-from pipeline.logs.source import reading_settings, source_of
-from pipeline.logs.spill import Spill, by_lot
-from pipeline.logs.tally import DAY_NAME, Tally, day_name, day_of
-from pipeline.logs.validate import Reader
-from pipeline.settings import Settings
-from pipeline.storage import UNDATED, Day, Source, Store
-
-__all__ = ["SHARD_ROWS", "ingest", "open_logs", "reading_settings", "store_days"]
+from pipeline.logs.assembly import clicks as click_log
+from pipeline.logs.assembly.auctions import FIRST_ROW, Assembly, in_order, require_small_auctions
+from pipeline.logs.assembly.hashing import with_hashes
+from pipeline.logs.assembly.positions import require_counted_from_one, signs_of_zero
+from pipeline.logs.assembly.rejects import Rejects
+from pipeline.logs.assembly.spill import Spill, by_hash
+from pipeline.logs.assembly.tally import DAY_NAME, Tally, day_name, day_of
+from pipeline.logs.parsing.columns import find_logs, open_all
+from pipeline.logs.parsing.reader import Reader
+from pipeline.logs.prefetch import prefetch
+from pipeline.logs.provenance.reading import provenance_of
+from pipeline.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind, only, with_all
+from pipeline.store.store import UNDATED, Day, Provenance, Store
 
 SHARD_ROWS = 250_000
 _SHARDS_PER_BUCKET = 4
@@ -49,10 +47,10 @@ def ingest(
     from `output`, the folder that results go to.
     """
     kind = kind.plus(settings.extra_columns())
-    places, click_places = find_logs(settings, output)
-    log = Reader(open_all(places, kind, settings), kind, settings.input)
-    clicks = Reader(open_all(click_places, CLICK_LOG, settings), CLICK_LOG, settings.input)
-    describe = partial(source_of, settings, log, clicks, [*places, *click_places])
+    source_files, click_source_files = find_logs(settings, output)
+    log = Reader(open_all(source_files, kind, settings), kind, settings.input)
+    clicks = Reader(open_all(click_source_files, CLICK_LOG, settings), CLICK_LOG, settings.input)
+    describe = partial(provenance_of, settings, log, clicks, [*source_files, *click_source_files])
     return store_days(store, log, clicks, describe, shard_rows=shard_rows)
 
 
@@ -60,7 +58,7 @@ def store_days(
     store: Store,
     log: Reader,
     clicks: Reader,
-    describe: Callable[[], Source],
+    describe: Callable[[], Provenance],
     *,
     days: Collection[str] | None = None,
     copies: Sequence[str] = (),
@@ -70,8 +68,10 @@ def store_days(
     with store.scratch() as scratch:
         sorter = _Sorter(log, clicks, days, Spill(scratch, day_name), Rejects(scratch))
         check = partial(require_small_auctions, files=log.files)
-        buckets = by_lot(ahead(_rows(log, clicks)), scratch, _SHARDS_PER_BUCKET * shard_rows, check)
-        for rows, its_clicks in ahead(map(sorter.in_order, buckets)):
+        buckets = by_hash(
+            prefetch(_rows(log, clicks)), scratch, _SHARDS_PER_BUCKET * shard_rows, check
+        )
+        for rows, its_clicks in prefetch(map(sorter.in_order, buckets)):
             sorter.add(rows, its_clicks)
         sorter.require_sound()
 
@@ -82,21 +82,21 @@ def store_days(
                 partial(_as_stored, kind=log.kind), _pack(sorter.auctions.take(day), shard_rows)
             )
             rejects = sorter.rejects.take(day)
-            stored.append(store.write_day(day, ahead(shards), its_source, rejects, copies))
+            stored.append(store.write_day(day, prefetch(shards), its_source, rejects, copies))
         return stored
 
 
 def _rows(log: Reader, clicks: Reader) -> Iterator[pl.DataFrame]:
     """Both logs in one stream, so that a click lands in its auction's bucket."""
     for batch in log.batches():
-        yield with_lots(with_all(batch, _ALWAYS)).with_columns(is_click=False)
+        yield with_hashes(with_all(batch, _ALWAYS)).with_columns(is_click=False)
     if not log.rows:
         raise InputError(
             f"{log.files[0].name} is empty: it has a header but no rows. Export it again."
         )
     for batch in clicks.batches():
         rows = with_all(click_log.only_clicks(batch), log.columns | _ALWAYS)
-        yield with_lots(rows).with_columns(is_click=True)
+        yield with_hashes(rows).with_columns(is_click=True)
 
 
 @dataclass
@@ -144,7 +144,7 @@ class _Sorter:
             rows = click_log.with_clicks(rows, good, rejected, tally)
         if given.first_position is None:
             self.zeros.update(signs_of_zero(rows))
-        kept = rows.select(*(self.log.columns | _ALWAYS), "lot", "day")
+        kept = rows.select(*(self.log.columns | _ALWAYS), "auction_hash", "day")
         self.auctions.add(kept.with_columns(timestamp=rows["start"]), pl.col("day"))
 
     def _wanted(
@@ -180,8 +180,8 @@ def _pack(pieces: Iterable[pl.DataFrame], shard_rows: int) -> Iterator[pl.DataFr
     for piece in pieces:
         pending = piece if pending is None else pl.concat([pending, piece])
         while len(pending) > shard_rows:
-            lots = pending["lot"]
-            cut = shard_rows + int((lots[shard_rows:] == lots[shard_rows - 1]).sum())
+            hashes = pending["auction_hash"]
+            cut = shard_rows + int((hashes[shard_rows:] == hashes[shard_rows - 1]).sum())
             yield pending[:cut]
             pending = pending[cut:]
     if pending is not None and len(pending):
@@ -196,4 +196,4 @@ def _as_stored(rows: pl.DataFrame, kind: LogKind) -> pl.DataFrame:
         pl.col("advertiser_id").fill_null(pl.col("ad_id")),
         pl.col("position").fill_null(0).clip(0),
     )
-    return rows.select(*columns, "lot").rechunk()
+    return rows.select(*columns, "auction_hash").rechunk()

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import polars as pl
 
+from pipeline.config import Settings
+from pipeline.config.input import Input
 from pipeline.errors import InputError
-from pipeline.logs.files import open_log
 from pipeline.logs.formats.table import TOTAL
-from pipeline.logs.places import one_place
-from pipeline.logs.schema import Column, LogKind, with_all
-from pipeline.logs.validate import Reader
-from pipeline.report.tables import unguarded
-from pipeline.settings import Settings
-from pipeline.settings.input import Input
+from pipeline.logs.parsing.columns import open_log
+from pipeline.logs.parsing.reader import Reader
+from pipeline.logs.sources.files import one_file
+from pipeline.schema import Column, LogKind, with_all
+from pipeline.store.tables import unguarded
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ BUDGETS = Lookup(
 def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[str]]:
     """The table, and a warning if its first column names things that are not among the `known`."""
     first = lookup.key[0]
-    file = open_log(one_place(name), lookup.kind, Settings())
+    file = open_log(one_file(name), lookup.kind, Settings())
     if not file.columns.keys() - set(lookup.key):
         wanted = " or ".join(column for column in lookup.kind.columns if column not in lookup.key)
         raise InputError(f"{name}: the {lookup.kind.name} needs a column {wanted}.")

@@ -5,8 +5,8 @@ import polars as pl
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from replay._compile import kernel
 from replay.arrays import Ints
+from replay.jit import kernel
 
 Bytes = NDArray[np.uint8]
 _SPACE, _PLUS, _TILDE = b" +~"
@@ -26,9 +26,9 @@ def is_plain(texts: pl.Series, longest: int) -> bool:
     return not texts.has_nulls() and bool(_is_plain(bounds, data, longest))
 
 
-def order_by(lots: pl.Series, ranks: pl.Series, texts: pl.Series) -> Ints:
+def order_by(hashes: pl.Series, ranks: pl.Series, texts: pl.Series) -> Ints:
     """The order that sorts by all three, where few rows share a lot."""
-    numbers = lots.to_numpy()
+    numbers = hashes.to_numpy()
     order = np.argsort(numbers)
     _sort_ties(order, numbers, ranks.to_numpy(), *as_bytes(texts))
     return order
@@ -47,7 +47,7 @@ def _is_plain(bounds: Ints, data: Bytes, longest: int) -> bool:
 
 
 @kernel
-def _sort_ties(order: Ints, lots: Ints, ranks: Ints, bounds: Ints, data: Bytes) -> None:
+def _sort_ties(order: Ints, hashes: Ints, ranks: Ints, bounds: Ints, data: Bytes) -> None:
     """Shell's sort within each lot: insertion for a usual auction, and quick for a huge one."""
 
     def precedes(one: int, other: int) -> bool:
@@ -63,7 +63,7 @@ def _sort_ties(order: Ints, lots: Ints, ranks: Ints, bounds: Ints, data: Bytes) 
     start = 0
     while start < len(order):
         end = start + 1
-        while end < len(order) and lots[order[end]] == lots[order[start]]:
+        while end < len(order) and hashes[order[end]] == hashes[order[start]]:
             end += 1
         gap = end - start
         while gap > 1:

@@ -7,9 +7,9 @@ from datetime import datetime, timedelta
 
 from pydantic import BaseModel
 
+from pipeline.config import Settings
 from pipeline.nightly.exports import Night
 from pipeline.nightly.webhook import post
-from pipeline.settings import Settings
 
 # Under a day, so that a failure which lasts is reported again each night.
 _QUIET_PERIOD = timedelta(hours=20)

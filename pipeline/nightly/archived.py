@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.logs.source import reading_settings
+from pipeline.logs.provenance.reading import reading_settings
 from pipeline.nightly.copies.copy import Copy
 from pipeline.nightly.copies.register import open_register
 from pipeline.nightly.copies.versions import unclear_corrections
-from pipeline.settings import Settings
-from pipeline.storage import STORE, Store
+from pipeline.store.store import STORE, Store
 
 
 def review_archived(

@@ -4,14 +4,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from pipeline.fitted.clicks import ClickFit
+from pipeline.fitted.log import LogSummary
+from pipeline.fitted.rule import GOOD_FIDELITY, LoggedRule
+from pipeline.fitted.values import ValueFit
+from pipeline.formatting import share
 from pipeline.nightly.exports import Exports
-from pipeline.steps.catalogue import CATALOGUE, Catalogue
-from pipeline.steps.clicks import CLICK_MODEL, Clicks
-from pipeline.steps.clicks.diagnosis import GOOD_CALIBRATION
-from pipeline.steps.rule import GOOD_FIDELITY, LOGGED_RULE, LoggedRule
-from pipeline.steps.study import Step, Study
-from pipeline.steps.values import VALUE_BOUNDS, Values
-from pipeline.words import share
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.click_model.diagnosis import GOOD_CALIBRATION
+from pipeline.steps.click_model.step import CLICK_MODEL
+from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.study.step import Step, Study
 
 _MOST_DEVIATION = 0.05
 
@@ -31,7 +35,7 @@ class Check:
     can_block: bool = False
 
 
-def window_coverage(log: Catalogue, study: Study, exports: Exports) -> Verdict:
+def window_coverage(log: LogSummary, study: Study, exports: Exports) -> Verdict:
     """Every day of the window has auctions. Too few stop the run."""
     window, least = study.window or log.days, study.settings.nightly.min_coverage
     missing = [day for day in window if day not in log.days]
@@ -72,7 +76,7 @@ def fidelity(rule: LoggedRule, study: Study, exports: Exports) -> Verdict:
     return Verdict("pass" if rule.fidelity >= GOOD_FIDELITY else "warn", text, figures)
 
 
-def calibration(clicks: Clicks, study: Study, exports: Exports) -> Verdict:
+def calibration(clicks: ClickFit, study: Study, exports: Exports) -> Verdict:
     """On held-out pages, clicks fall where the model says."""
     if clicks.calibration is None:
         return Verdict(
@@ -86,7 +90,7 @@ def calibration(clicks: Clicks, study: Study, exports: Exports) -> Verdict:
     )
 
 
-def convergence(clicks: Clicks, study: Study, exports: Exports) -> Verdict:
+def convergence(clicks: ClickFit, study: Study, exports: Exports) -> Verdict:
     """The click fit reached its optimum."""
     return (
         Verdict("pass", "Converged.", {"converged": 1})
@@ -95,7 +99,7 @@ def convergence(clicks: Clicks, study: Study, exports: Exports) -> Verdict:
     )
 
 
-def sne_deviation(values: Values, study: Study, exports: Exports) -> Verdict:
+def sne_deviation(values: ValueFit, study: Study, exports: Exports) -> Verdict:
     """Bids are within 5% of a symmetric Nash equilibrium, on average."""
     if values.mean_deviation is None:
         return Verdict("pass", "No auction has two second prices to compare.")

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 
-from pipeline.settings import Settings
+from pipeline.config import Settings
 
 _OPERATIONAL = {"nightly", "cluster"}
 _SHOWN_IN_REPORTS = {"window_days", "stale_after_days"}

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.nightly.checks import Verdict
 from pipeline.nightly.copies.register import Register, open_register
@@ -17,8 +18,7 @@ from pipeline.nightly.window import (
     today,
     usual_auctions,
 )
-from pipeline.settings import Settings
-from pipeline.storage import UNDATED, Day, Store
+from pipeline.store.store import UNDATED, Day, Store
 
 
 @dataclass(frozen=True)

@@ -9,20 +9,20 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from pipeline import publish
-from pipeline.documents import read_document, write_document
+from pipeline.config import Settings
 from pipeline.nightly.config_keys import changed_keys, config_digests
 from pipeline.nightly.window import current_window
 from pipeline.report.age import Age, today
 from pipeline.report.charts.style import Spec
 from pipeline.report.export import export
-from pipeline.report.findings import Findings
 from pipeline.report.html import templates
+from pipeline.report.results import StudyResults
 from pipeline.report.summary import SUMMARY
-from pipeline.settings import Settings
 from pipeline.steps.order import STEPS
-from pipeline.steps.study import Study
-from pipeline.storage import UNDATED, Store
+from pipeline.store import atomic
+from pipeline.store.documents import read_document, write_document
+from pipeline.store.store import UNDATED, Store
+from pipeline.study.step import Study
 
 LATEST, WHAT_IF, INDEX = "latest", "what-if", "index.html"
 _HISTORY = "history.json"
@@ -89,9 +89,9 @@ class Exports:
         # file that was edited while the run was under way.
         return all(map(study.has, STEPS))
 
-    def publish(self, found: Findings) -> tuple[Night, dict[str, Spec]]:
+    def publish(self, results: StudyResults) -> tuple[Night, dict[str, Spec]]:
         """Write the report of the window's last day, and make it the latest."""
-        night, history = _night(found), self.history()
+        night, history = _night(results), self.history()
         # The comparison is with what readers last saw, which may be a report of the same date.
         before = self._latest_of(history) or (history[-1] if history else None)
         if before:
@@ -103,19 +103,19 @@ class Exports:
                 night.moved_from = night.moved_from or replaced.moved_from
             night.config_changed = sorted({*night.config_changed, *replaced.config_changed})
         nights = sorted([*(n for n in history if n is not replaced), night], key=lambda n: n.date)
-        charts = self._write(found, self.folder / night.date)
-        with publish.staged(self.folder) as staging:
+        charts = self._write(results, self.folder / night.date)
+        with atomic.staged(self.folder) as staging:
             (staging / LATEST).symlink_to(night.date, target_is_directory=True)
         write_document(self.folder / _HISTORY, {"nights": [n.model_dump() for n in nights]})
-        keep = found.settings.nightly.keep_reports
+        keep = results.settings.nightly.keep_reports
         for old in sorted(self.folder.glob(_DATES))[:-keep]:
             if old.name != night.date:
-                publish.remove(old)
+                atomic.remove(old)
         self._write_index()
         return night, charts
 
-    def publish_what_if(self, found: Findings, name: str) -> dict[str, Spec]:
-        charts = self._write(found, self.folder / WHAT_IF / name)
+    def publish_what_if(self, results: StudyResults, name: str) -> dict[str, Spec]:
+        charts = self._write(results, self.folder / WHAT_IF / name)
         self._write_index()
         return charts
 
@@ -131,10 +131,10 @@ class Exports:
         summary = read_document(self.folder / night.date / SUMMARY)
         return summary and config_digests(Settings.model_validate(summary["provenance"]["config"]))
 
-    def _write(self, found: Findings, folder: Path) -> dict[str, Spec]:
-        with publish.staged(folder.parent) as staging:
+    def _write(self, results: StudyResults, folder: Path) -> dict[str, Spec]:
+        with atomic.staged(folder.parent) as staging:
             (staging / folder.name).mkdir()
-            return export(found, staging / folder.name)
+            return export(results, staging / folder.name)
 
     def _write_index(self) -> None:
         history = self.history()
@@ -148,28 +148,28 @@ class Exports:
                 what_ifs=sorted(path.name for path in self.folder.glob(f"{WHAT_IF}/[!.]*")),
             )
         )
-        with publish.staged(self.folder) as staging:
+        with atomic.staged(self.folder) as staging:
             (staging / INDEX).write_text(page, "utf-8")
 
 
-def _night(found: Findings) -> Night:
+def _night(results: StudyResults) -> Night:
     days, best = (
-        found.log.days,
-        found.recommendation.candidate if found.recommendation.change else None,
+        results.log.days,
+        results.recommendation.candidate if results.recommendation.change else None,
     )
     return Night(
         date=str(datetime.now(UTC).date()) if days[-1] == UNDATED else days[-1],
         first_day=days[0],
-        auctions=found.log.auctions,
-        advice=best.rule.describe(found.rule.rule) if best else _KEEP,
+        auctions=results.log.auctions,
+        advice=best.rule.describe(results.rule.rule) if best else _KEEP,
         launch_lift=best.launch.revenue_lift if best else None,
         settled_lift=best.long_run.revenue_lift if best and best.long_run else None,
-        fidelity=found.rule.fidelity,
-        simulated=found.simulated,
-        config=config_digests(found.settings),
-        days_digest=_digest(found.day_digests),
-        time_zone=found.settings.input.time_zone,
-        stale_after_days=found.settings.nightly.stale_after_days,
+        fidelity=results.rule.fidelity,
+        simulated=results.simulated,
+        config=config_digests(results.settings),
+        days_digest=_digest(results.day_digests),
+        time_zone=results.settings.input.time_zone,
+        stale_after_days=results.settings.nightly.stale_after_days,
     )
 
 

@@ -7,13 +7,13 @@ from collections.abc import Collection, Iterable, Sequence
 
 from pydantic import BaseModel
 
-from pipeline.documents import read_document, write_document
 from pipeline.errors import InputError
-from pipeline.logs.source import reading_settings
+from pipeline.logs.provenance.reading import reading_settings
 from pipeline.nightly.copies.copy import Copy
 from pipeline.nightly.copies.reader import make_days
 from pipeline.nightly.copies.register import Register
 from pipeline.nightly.copies.versions import unclear_corrections
+from pipeline.store.documents import read_document, write_document
 
 _COMMAND = "auction-replay archived"
 

@@ -5,7 +5,7 @@ from statistics import median
 
 from pipeline.nightly.checks import Verdict
 from pipeline.nightly.window import RECENT_DAYS, days_up_to
-from pipeline.storage import Day, Store, read_shard
+from pipeline.store.store import Day, Store, read_shard
 
 _SWING = 2
 

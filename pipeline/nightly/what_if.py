@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from estimators.shards import Mapper
+from pipeline.config.document import settings_from
 from pipeline.errors import InputError
-from pipeline.report.findings import Findings
-from pipeline.settings.document import settings_from
+from pipeline.report.results import StudyResults
 from pipeline.steps.order import FITS, STEPS
-from pipeline.steps.study import Study
-from pipeline.storage import Store
+from pipeline.store.store import Store
+from pipeline.study.step import Study
 
 
 def what_if(
@@ -18,7 +18,7 @@ def what_if(
     policies: list[dict[str, Any]],
     study: dict[str, Any],
     folder: Path,
-) -> Findings:
+) -> StudyResults:
     """`study` changes keys of that section. Paths are relative to `folder`. Nothing is stored."""
     last = Study.finished(store)
     document = last.settings.model_dump(exclude_none=True)
@@ -34,4 +34,4 @@ def what_if(
     with trial.caching():
         for step in STEPS[len(FITS) :]:
             trial.keep(step, step.compute(trial), store=False)
-    return Findings.of(trial)
+    return StudyResults.of(trial)

@@ -5,8 +5,8 @@ from datetime import date, datetime, timedelta
 from statistics import median
 from zoneinfo import ZoneInfo
 
-from pipeline.settings import Settings
-from pipeline.storage import UNDATED, Day, Store
+from pipeline.config import Settings
+from pipeline.store.store import UNDATED, Day, Store
 
 RECENT_DAYS = 7
 _EARLY = timedelta(hours=3)

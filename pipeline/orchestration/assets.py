@@ -13,10 +13,10 @@ from pipeline.orchestration.daily import AUCTIONS, CLICKS
 from pipeline.orchestration.jobs import WHAT_IF_REPORT
 from pipeline.orchestration.names import Names
 from pipeline.orchestration.project import plain_failure, project_of
-from pipeline.report.findings import Findings
+from pipeline.report.results import StudyResults
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.order import FITS, STEPS
-from pipeline.steps.study import Step
+from pipeline.study.step import Step
 
 
 def step_asset(names: Names, step: Step[Any]) -> dg.AssetsDefinition:
@@ -72,11 +72,11 @@ def report_asset(names: Names) -> dg.AssetsDefinition:
         project = project_of(context, names)
         with plain_failure():
             study = project.study()
-            found = Findings.of(study)
-            night, charts = project.exports.publish(found)
+            results = StudyResults.of(study)
+            night, charts = project.exports.publish(results)
             study.finish(STEPS)
             project.days().drop_old()
-        shown = metadata.of_report(project, night.date, found, charts)
+        shown = metadata.of_report(project, night.date, results, charts)
         shown |= metadata.link(project, "history", INDEX)
         if night.moved_from:
             shown["moved"] = f"The recommendation has moved. It was {night.moved_from}."

@@ -8,14 +8,14 @@ from typing import Any
 
 import dagster as dg
 
-from pipeline.logs.schema import CLICK_LOG, COLUMNS
 from pipeline.nightly.days import Days
 from pipeline.nightly.window import today
 from pipeline.orchestration import metadata, retries
 from pipeline.orchestration.names import Names
 from pipeline.orchestration.partitions import record_first_day
 from pipeline.orchestration.project import plain_failure, project_of
-from pipeline.storage import UNDATED, Day
+from pipeline.schema import CLICK_LOG, COLUMNS
+from pipeline.store.store import UNDATED, Day
 
 AUCTIONS, CLICKS = "daily_auctions", "daily_clicks"
 

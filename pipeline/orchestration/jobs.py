@@ -70,15 +70,15 @@ def what_if_job(
                     f"The name {name!r} cannot be a folder's. Use letters, digits, spaces and "
                     "dashes."
                 )
-            found = what_if(
+            results = what_if(
                 project.store,
                 project.mapper(),
                 asked["policies"],
                 asked["study"],
                 Path(project.config).parent,
             )
-            charts = project.exports.publish_what_if(found, name)
-        shown = metadata.of_report(project, f"{WHAT_IF}/{name}", found, charts)
+            charts = project.exports.publish_what_if(results, name)
+        shown = metadata.of_report(project, f"{WHAT_IF}/{name}", results, charts)
         context.log_event(dg.AssetMaterialization(names.key(WHAT_IF_REPORT), metadata=shown))
 
     @dg.job(

@@ -9,14 +9,14 @@ from urllib.parse import quote
 
 import dagster as dg
 
-from pipeline.logs.schema import Column
 from pipeline.nightly.checks import Verdict
 from pipeline.orchestration.project import Project
 from pipeline.report.charts.gallery import step_chart
 from pipeline.report.charts.style import Spec, to_png
 from pipeline.report.export import REPORT
-from pipeline.report.findings import Findings
-from pipeline.steps.study import Step, Study
+from pipeline.report.results import StudyResults
+from pipeline.schema import Column
+from pipeline.study.step import Step, Study
 
 Shown = dict[str, Any]
 
@@ -43,18 +43,20 @@ def of_step(study: Study, step: Step[Any]) -> Shown:
     return shown
 
 
-def of_report(project: Project, folder: str, found: Findings, charts: dict[str, Spec]) -> Shown:
+def of_report(
+    project: Project, folder: str, results: StudyResults, charts: dict[str, Spec]
+) -> Shown:
     shown: Shown = {
-        "result": found.recommendation.text,
+        "result": results.recommendation.text,
         **link(project, "report", f"{folder}/{REPORT}"),
     }
-    if best := found.recommendation.candidate:
+    if best := results.recommendation.candidate:
         # The best candidate's, even if it is not advised, so that the plots have no gaps.
         lifts = {"launch_lift": best.launch, "settled_lift": best.long_run}
         shown |= _numbers({name: lift.revenue_lift for name, lift in lifts.items() if lift})
-    shown["change_advised"] = int(found.recommendation.change)
+    shown["change_advised"] = int(results.recommendation.change)
     shown["path"] = dg.MetadataValue.path(project.exports.folder / folder / REPORT)
-    if found.settings.report.pictures and (chart := charts.get("revenue_clicks")):
+    if results.settings.report.pictures and (chart := charts.get("revenue_clicks")):
         shown["frontier"] = picture(chart)
     return shown
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import dagster as dg
 
-from pipeline.documents import read_document, write_document
+from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.nightly.window import first_day, today
-from pipeline.settings import Settings
-from pipeline.storage import UNDATED, Store
+from pipeline.store.documents import read_document, write_document
+from pipeline.store.store import UNDATED, Store
 
 # A date, and not a number of days back, so that no partition drops out as time passes.
 DEFAULT_FIRST_DAY = "2026-01-01"

@@ -10,16 +10,16 @@ import dagster as dg
 from pydantic import PrivateAttr
 
 from estimators.shards import Mapper
-from pipeline.cluster import mapper_for
+from pipeline.config import Settings, load_settings
 from pipeline.errors import InputError
 from pipeline.nightly.days import Days
 from pipeline.nightly.exports import Exports
 from pipeline.nightly.window import current_window
 from pipeline.orchestration import retries, workers
 from pipeline.orchestration.names import Names
-from pipeline.settings import Settings, load_settings
-from pipeline.steps.study import Study
-from pipeline.storage import STORE, Store
+from pipeline.store.store import STORE, Store
+from pipeline.study.cluster import mapper_for
+from pipeline.study.step import Study
 
 
 class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
@@ -90,13 +90,13 @@ def plain_failure() -> Iterator[None]:
 
 def demo_config(out: Path) -> Path:
     """The config of a simulated week that ended yesterday, made on first use."""
-    from pipeline.market.design import DEMO_AUCTIONS, Market
-    from pipeline.market.files import write_market
+    from pipeline.simulation.design import DEMO_AUCTIONS, MarketDesign
+    from pipeline.simulation.files import write_market
 
     config = out / "market" / "config.toml"
     if config.exists():
         return config
     return write_market(
-        Market(auctions=DEMO_AUCTIONS, last_day=datetime.now(UTC).date() - timedelta(1)),
+        MarketDesign(auctions=DEMO_AUCTIONS, last_day=datetime.now(UTC).date() - timedelta(1)),
         config.parent,
     )

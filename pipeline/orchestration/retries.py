@@ -9,8 +9,8 @@ import time
 
 import dagster as dg
 
+from pipeline.config import Settings
 from pipeline.nightly.config_keys import config_digests
-from pipeline.settings import Settings
 
 FOLDER, CONFIG, FILES, ATTEMPT, BLOCKED = (
     f"auction-replay/{name}" for name in ("folder", "config", "files", "attempt", "blocked")

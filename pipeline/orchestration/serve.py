@@ -17,11 +17,11 @@ from pathlib import Path
 import dagster as dg
 from filelock import FileLock, Timeout
 
-from pipeline import publish
 from pipeline.errors import InputError
 from pipeline.orchestration import workers
 from pipeline.orchestration.partitions import record_first_day
 from pipeline.orchestration.project import Project, demo_config
+from pipeline.store import atomic
 
 HOST = "127.0.0.1"
 _GRACE_SECONDS = 20
@@ -138,7 +138,7 @@ def _is_free(port: int) -> bool:
 
 def _dagster_home(home: Path) -> Path:
     """Files that are there already stay, as the user may have edited them."""
-    with publish.staged(home) as staging:
+    with atomic.staged(home) as staging:
         for name, text in {"dagster.yaml": _INSTANCE, "workspace.yaml": _WORKSPACE}.items():
             if not (home / name).exists():
                 (staging / name).write_text(text, "utf-8")

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import dagster as dg
 
+from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.orchestration import retries, workers
 from pipeline.orchestration.names import Names
 from pipeline.orchestration.project import Project
-from pipeline.settings import Settings
-from pipeline.storage import UNDATED
+from pipeline.store.store import UNDATED
 
 _PARTITION = "dagster/partition"
 _RANGE = ("dagster/asset_partition_range_start", "dagster/asset_partition_range_end")

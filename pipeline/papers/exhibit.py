@@ -7,7 +7,7 @@ from pipeline.report.charts.style import Spec
 
 
 @dataclass(frozen=True)
-class Table:
+class Comparison:
     """The first column names the row, and the others hold figures."""
 
     head: Sequence[str]
@@ -23,7 +23,7 @@ class Exhibit:
     ours: str
     difference: str = ""
     charts: Sequence[Spec] = ()
-    table: Table | None = None
+    table: Comparison | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from estimators.monte_carlo import Outcomes, draw_bidders, equilibrium_outcomes
+from estimators.monte_carlo import EquilibriumOutcomes, draw_bidders, equilibrium_outcomes
+from pipeline.formatting import number, percent
 from pipeline.papers.charts import Axis, lines
-from pipeline.papers.exhibit import Exhibit, Paper, Table
+from pipeline.papers.exhibit import Comparison, Exhibit, Paper
 from pipeline.report.charts.style import LIFT, Spec
-from pipeline.words import number, percent
 from replay import Auctions, Policy, Users
-from replay.allocation import METRICS
 from replay.arrays import Floats
+from replay.outcomes import METRICS
 
 VALUE, RELEVANCE = stats.lognorm(0.71, scale=np.exp(0.35)), stats.beta(2.71, 25.43)
 BIDDERS, SLOTS, SPEARMAN = 13, 12, 0.4
@@ -26,7 +26,7 @@ _MOST_LOSS = 0.05
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Series:
     """Arrays of (revenue, welfare, clicks) × setting. Lifts are over exponent 1 with no reserve."""
 
     settings: Floats
@@ -36,7 +36,7 @@ class Sweep:
     lift_se: Floats
 
     @classmethod
-    def of(cls, settings: Floats, found: Outcomes) -> "Sweep":
+    def of(cls, settings: Floats, found: EquilibriumOutcomes) -> "Series":
         rows = [METRICS.index(name) for name in _SHOWN]
         parts = (found.mean, found.mean_se, found.lift, found.lift_se)
         return cls(settings, *(part[rows, 1:] for part in parts))
@@ -58,16 +58,16 @@ def position_users(auctions: Auctions, slots: int = SLOTS) -> Users:
     return Users.position(auctions.quality, DECAY ** np.arange(slots))
 
 
-def by_exponent(auctions: Auctions) -> Sweep:
+def by_exponent(auctions: Auctions) -> Series:
     return _sweep(auctions, EXPONENTS, [Policy(slots=SLOTS, exponent=e) for e in EXPONENTS])
 
 
-def by_reserve_score(auctions: Auctions) -> Sweep:
+def by_reserve_score(auctions: Auctions) -> Series:
     policies = [Policy(slots=SLOTS, reserve_score=score) for score in RESERVE_SCORES]
     return _sweep(auctions, RESERVE_SCORES, policies)
 
 
-def by_correlation() -> dict[float, Sweep]:
+def by_correlation() -> dict[float, Series]:
     return {s: by_exponent(bidders(s, _AUCTIONS_PER_CORRELATION)) for s in (-1, -0.5, 0, 0.5, 1)}
 
 
@@ -89,14 +89,14 @@ def reproduce() -> Paper:
     )
 
 
-def _sweep(auctions: Auctions, settings: Floats, policies: list[Policy]) -> Sweep:
+def _sweep(auctions: Auctions, settings: Floats, policies: list[Policy]) -> Series:
     users = position_users(auctions)
-    return Sweep.of(
+    return Series.of(
         settings, equilibrium_outcomes(auctions, users, [Policy(slots=SLOTS), *policies])
     )
 
 
-def _figure_2(sweeps: dict[float, Sweep]) -> Exhibit:
+def _figure_2(sweeps: dict[float, Series]) -> Exhibit:
     error = max((sweep.mean_se / sweep.mean).max() for sweep in sweeps.values())
     return Exhibit(
         title="Figure 2: the exponent, at five Spearman correlations of value and relevance",
@@ -123,7 +123,7 @@ def _figure_2(sweeps: dict[float, Sweep]) -> Exhibit:
     )
 
 
-def _figure_3(sweep: Sweep) -> Exhibit:
+def _figure_3(sweep: Series) -> Exhibit:
     best, careful = sweep.best(), sweep.best(_MOST_LOSS)
     return Exhibit(
         title=f"Figure 3: the exponent, at correlation {SPEARMAN}",
@@ -142,7 +142,7 @@ def _figure_3(sweep: Sweep) -> Exhibit:
     )
 
 
-def _figure_4(sweep: Sweep) -> Exhibit:
+def _figure_4(sweep: Series) -> Exhibit:
     best = sweep.best()
     revenue, welfare, clicks = map(percent, sweep.lift[:, sweep.index(best)])
     return Exhibit(
@@ -158,17 +158,17 @@ def _figure_4(sweep: Sweep) -> Exhibit:
     )
 
 
-def _lifts(sweep: Sweep, x: str, y: str) -> Spec:
+def _lifts(sweep: Series, x: str, y: str) -> Spec:
     curves = {name.title(): (sweep.settings, sweep.lift[row]) for row, name in enumerate(_SHOWN)}
     return lines(curves, Axis(x), Axis(y, LIFT))
 
 
-def _with_error(sweep: Sweep, row: int, index: int) -> str:
+def _with_error(sweep: Series, row: int, index: int) -> str:
     error = np.ceil(1e4 * sweep.lift_se[row, index]) / 100  # Rounded up, so never shown as 0.
     return f"{percent(sweep.lift[row, index])} ± {error:.2f}"
 
 
-def _compared(sweep: Sweep, name: str, printed: dict[float, list[str]]) -> Table:
+def _compared(sweep: Series, name: str, printed: dict[float, list[str]]) -> Comparison:
     rows = [
         [
             f"{name} {setting:g}: {metric}",
@@ -178,4 +178,4 @@ def _compared(sweep: Sweep, name: str, printed: dict[float, list[str]]) -> Table
         for setting, theirs in printed.items()
         for row, metric in enumerate(_SHOWN)
     ]
-    return Table(["Change", "Paper", "Ours"], rows)
+    return Comparison(["Change", "Paper", "Ours"], rows)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from pipeline.formatting import number
 from pipeline.papers.charts import Axis, lines
-from pipeline.papers.exhibit import Exhibit, Paper, Table, listed
-from pipeline.words import number
+from pipeline.papers.exhibit import Comparison, Exhibit, Paper, listed
 from replay import Auctions, Policy, allocate
 from replay.arrays import Floats
 from replay.score_search import Competitors, Market, ScoreSearch, search_scores, track_scores
@@ -27,7 +27,7 @@ _DRINKS = ("Coke", "Pepsi", "Dr. Pepper", "Drink X")
 _CLICKS_BY_PAGE = {(0, 1, 2): [70, 30, 20], (1, 0, 2): [50, 50, 20]}  # From Table 1, by slot.
 
 
-class Scenario(NamedTuple):
+class Example(NamedTuple):
     scores: list[float]
     bids: list[float]
     printed_prices: str
@@ -35,15 +35,13 @@ class Scenario(NamedTuple):
 
 
 SCENARIOS = {
-    "Table 2": Scenario([70, 30, 20, 20], [0.05, 0.07, 0.1, 0.07], "(0.03, 0.067, 0.07)", "5.5"),
-    "Table 3": Scenario([50, 50, 20, 20], [0.05, 0.07, 0.1, 0.07], "(0.05, 0.04, 0.07)", "5.9"),
-    "Table 4": Scenario(
-        [50, 40, 20, 20], [0.05, 0.08, 0.1, 0.07], "(0.06125, 0.04, 0.07)", "6.525"
-    ),
+    "Table 2": Example([70, 30, 20, 20], [0.05, 0.07, 0.1, 0.07], "(0.03, 0.067, 0.07)", "5.5"),
+    "Table 3": Example([50, 50, 20, 20], [0.05, 0.07, 0.1, 0.07], "(0.05, 0.04, 0.07)", "5.9"),
+    "Table 4": Example([50, 40, 20, 20], [0.05, 0.08, 0.1, 0.07], "(0.06125, 0.04, 0.07)", "6.525"),
 }
 
 
-def soda(scenario: Scenario) -> tuple[tuple[int, ...], Floats, float]:
+def soda(scenario: Example) -> tuple[tuple[int, ...], Floats, float]:
     """The page, its prices from the top, and the revenue."""
     page = allocate(Auctions.of(scenario.bids, scenario.scores), Policy(slots=3))
     ads = tuple(page.order[:3].tolist())
@@ -108,7 +106,7 @@ def _tables() -> Exhibit:
         ours=f"Revenues are {', '.join(revenues)}.",
         difference="Table 4's top price is a misprint: its own revenue of 3.125 from 50 clicks "
         "means 0.0625.",
-        table=Table(
+        table=Comparison(
             ["Page", "Prices, paper", "Prices, ours", "Revenue, paper", "Revenue, ours"], rows
         ),
     )
@@ -146,7 +144,7 @@ def _static() -> Exhibit:
                 Axis("Share of the greatest surplus", ".0%"),
             ),
         ],
-        table=Table(
+        table=Comparison(
             ["Ad", *map(str, range(1, len(by_ad) + 1))],
             [
                 ["Value", *(f"{value:g}" for value in MARKET.value)],

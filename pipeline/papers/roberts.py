@@ -6,14 +6,14 @@ import numpy as np
 from scipy import stats
 
 from estimators.monte_carlo import draw_bidders, equilibrium_outcomes
+from pipeline.formatting import percent
 from pipeline.papers import lahaie
 from pipeline.papers.charts import Axis, bars, lines
-from pipeline.papers.exhibit import Exhibit, Paper, Table
+from pipeline.papers.exhibit import Comparison, Exhibit, Paper
 from pipeline.report.charts.style import LIFT, Spec
-from pipeline.words import percent
 from replay import Auctions, Policy, Ranker, replay, virtual_value
-from replay.allocation import METRICS
 from replay.arrays import Floats
+from replay.outcomes import METRICS
 
 ANCHORED, PRICE, SCORE = "Anchored reserve", "Reserve price", "Reserve score"
 SQUASHING, BOTH = "Squashing", "Squashing + score"
@@ -240,7 +240,7 @@ def _peak(found: Tradeoffs, family: str) -> str:
 
 def _by_reserve(title: str, theirs: str, found: Tradeoffs, optimum: float) -> Exhibit:
     peak = int(found.families[ANCHORED][_REVENUE].argmax())
-    ahead = found.advantage[1 : peak + 1] > 0
+    prefetch = found.advantage[1 : peak + 1] > 0
     rows = [
         [f"{found.reserves[at]:g}"]
         + [percent(found.families[name][_REVENUE, at]) for name in (ANCHORED, PRICE)]
@@ -251,9 +251,9 @@ def _by_reserve(title: str, theirs: str, found: Tradeoffs, optimum: float) -> Ex
         theirs=theirs,
         ours=f"Anchoring peaks with {_peak(found, ANCHORED)}, and the plain reserve with "
         f"{_peak(found, PRICE)}. Myerson's auction gives {percent(optimum)}. Anchoring is ahead at "
-        f"{ahead.sum()} of the {len(ahead)} reserves up to its peak.",
+        f"{prefetch.sum()} of the {len(prefetch)} reserves up to its peak.",
         charts=[_revenue_chart(found, optimum)],
-        table=Table(["Our revenue at r", ANCHORED, PRICE], rows),
+        table=Comparison(["Our revenue at r", ANCHORED, PRICE], rows),
     )
 
 
@@ -284,7 +284,7 @@ def _frontier(
         charts=[
             lines(points, Axis(f"Change in {metric}", LIFT), Axis("Change in revenue", LIFT), cloud)
         ],
-        table=Table(
+        table=Comparison(
             [f"Our revenue, by loss of {metric}", *(f"≤ {loss:.0%}" for loss in LOSSES)],
             [
                 [name, *(percent(lift) if np.isfinite(lift) else "none" for lift in lifts)]

@@ -6,8 +6,8 @@ from datetime import UTC, date, datetime
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
-from pipeline.settings import Settings
-from pipeline.storage import UNDATED
+from pipeline.config import Settings
+from pipeline.store.store import UNDATED
 
 
 @dataclass(frozen=True)

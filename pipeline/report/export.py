@@ -8,16 +8,16 @@ import polars as pl
 
 from pipeline.report.charts.gallery import gallery
 from pipeline.report.charts.style import Spec, save_pictures
-from pipeline.report.findings import Findings
 from pipeline.report.page import render_page
+from pipeline.report.results import StudyResults
 from pipeline.report.summary import study_summary, write_summary
-from pipeline.report.tables import write_table
+from pipeline.store.tables import write_table
 
 REPORT = "report.html"
 CHARTS = "charts"
-TABLES: dict[str, Callable[[Findings], pl.DataFrame]] = {
+TABLES: dict[str, Callable[[StudyResults], pl.DataFrame]] = {
     "frontier": attrgetter("frontier.table"),
-    "ads": Findings.ads,
+    "ads": StudyResults.ads,
     "advertisers": attrgetter("impact.advertisers"),
     "slices": attrgetter("impact.table"),
     "keywords": attrgetter("keywords.table"),
@@ -31,13 +31,13 @@ TABLES: dict[str, Callable[[Findings], pl.DataFrame]] = {
 TABLE_FILES = [f"{name}.{suffix}" for name in TABLES for suffix in ("csv", "parquet")]
 
 
-def export(found: Findings, folder: Path) -> dict[str, Spec]:
+def export(results: StudyResults, folder: Path) -> dict[str, Spec]:
     """Write the files, and return the charts. A table with no rows is left out."""
     for name, table_of in TABLES.items():
-        if len(table := table_of(found)):
+        if len(table := table_of(results)):
             write_table(table, folder, name)
-    write_summary(study_summary(found), folder)
-    charts = gallery(found)
-    (folder / REPORT).write_text(render_page(found, charts), "utf-8")
-    save_pictures(charts if found.settings.report.pictures else {}, folder / CHARTS)
+    write_summary(study_summary(results), folder)
+    charts = gallery(results)
+    (folder / REPORT).write_text(render_page(results, charts), "utf-8")
+    save_pictures(charts if results.settings.report.pictures else {}, folder / CHARTS)
     return charts

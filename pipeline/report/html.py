@@ -8,9 +8,9 @@ import vl_convert
 from platformdirs import user_cache_path
 
 from pipeline.errors import InputError
-from pipeline.publish import staged
+from pipeline.formatting import duration, number, percent, share
 from pipeline.report.charts.style import VEGA_LITE
-from pipeline.words import duration, number, percent, share
+from pipeline.store.atomic import staged
 
 
 @cache

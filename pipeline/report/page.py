@@ -5,14 +5,14 @@ from typing import Any
 
 import polars as pl
 
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.limits import recommendable, within_limits
+from pipeline.fitted.rule import GOOD_FIDELITY
 from pipeline.report.charts.style import Spec
-from pipeline.report.findings import Findings
 from pipeline.report.html import templates, vega
-from pipeline.rules import Rule
-from pipeline.steps.batch import AD
-from pipeline.steps.clicks.diagnosis import GOOD_CALIBRATION
-from pipeline.steps.limits import recommendable, within_limits
-from pipeline.steps.rule import GOOD_FIDELITY
+from pipeline.report.results import StudyResults
+from pipeline.steps.click_model.diagnosis import GOOD_CALIBRATION
+from pipeline.study.batch import AD
 
 _TOP_POLICIES = 6
 _EXTREMES = 5
@@ -27,8 +27,8 @@ _RESPONSES = {
 Rows = list[dict[str, Any]]
 
 
-def render_page(found: Findings, charts: dict[str, Spec]) -> str:
-    table, logged = found.frontier.table, found.rule.rule
+def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
+    table, logged = results.frontier.table, results.rule.rule
     by_bidders = {
         bidders: rows for (bidders,), rows in table.group_by("bidders", maintain_order=True)
     }
@@ -36,28 +36,28 @@ def render_page(found: Findings, charts: dict[str, Spec]) -> str:
         templates()
         .get_template("report.html")
         .render(
-            vars(found),
-            age=found.age,
-            simulated=found.simulated,
-            truth=found.truth,
-            warnings=found.warnings,
-            candidate=found.recommendation.candidate,
-            describe=lambda row: Rule.of(row).describe(logged),
-            named=lambda number: Rule.of(found.policies.table.row(number, named=True)).describe(
-                logged
-            ),
+            vars(results),
+            age=results.age,
+            simulated=results.simulated,
+            truth=results.truth,
+            warnings=results.warnings,
+            candidate=results.recommendation.candidate,
+            describe=lambda row: PolicySpec.of(row).describe(logged),
+            named=lambda number: PolicySpec.of(
+                results.policies.table.row(number, named=True)
+            ).describe(logged),
             responses=_RESPONSES,
-            top={bidders: _best(found, rows) for bidders, rows in by_bidders.items()},
+            top={bidders: _best(results, rows) for bidders, rows in by_bidders.items()},
             ceilings={
                 bidders: rows.filter(ranker="equalizing")["revenue_lift"].max()
                 for bidders, rows in by_bidders.items()
             },
-            value_range=_value_range(found),
-            movers=_movers(found),
-            slices=_slices(found),
-            against_truth=_against_truth(found),
+            value_range=_value_range(results),
+            movers=_movers(results),
+            slices=_slices(results),
+            against_truth=_against_truth(results),
             charts=charts,
-            config=found.settings.model_dump_json(indent=2, exclude_defaults=True),
+            config=results.settings.model_dump_json(indent=2, exclude_defaults=True),
             vega=vega(),
             version=version("auction-replay"),
             good_fidelity=GOOD_FIDELITY,
@@ -66,13 +66,13 @@ def render_page(found: Findings, charts: dict[str, Spec]) -> str:
     )
 
 
-def _best(found: Findings, rows: pl.DataFrame) -> Rows:
+def _best(results: StudyResults, rows: pl.DataFrame) -> Rows:
     """The best of each family within the limits, and every policy of a short list."""
     ranked = rows.filter(pl.col("number") > 0).sort("revenue", descending=True, maintain_order=True)
     if len(ranked) <= 2 * _TOP_POLICIES:
         return ranked.to_dicts()
     allowed = ranked.filter(
-        recommendable(), within_limits(found.settings.study), pl.col("revenue_lift") > 5e-4
+        recommendable(), within_limits(results.settings.study), pl.col("revenue_lift") > 5e-4
     )
     return (
         allowed.filter((pl.int_range(pl.len()) < 3) | pl.col("policy").is_first_distinct())
@@ -81,12 +81,12 @@ def _best(found: Findings, rows: pl.DataFrame) -> Rows:
     )
 
 
-def _value_range(found: Findings) -> tuple[float, float] | None:
+def _value_range(results: StudyResults) -> tuple[float, float] | None:
     """The least and most that the candidate's long-run revenue lift is, over the value bounds.
 
     The table is of the whole log, so it is shifted to the headline, which is of the held-out half.
     """
-    candidate, table = found.recommendation.candidate, found.sensitivity.table
+    candidate, table = results.recommendation.candidate, results.sensitivity.table
     if not (candidate and candidate.long_run and len(table)):
         return None
     quoted = candidate.long_run.revenue_lift
@@ -107,11 +107,11 @@ def _extremes(rows: pl.DataFrame, change: pl.Expr, count: int) -> Rows:
     ).to_dicts()
 
 
-def _movers(found: Findings) -> dict[str, Rows]:
+def _movers(results: StudyResults) -> dict[str, Rows]:
     """The advertisers whose spend, clicks and price move most, once bids have settled if that is
     known.
     """
-    table = found.impact.advertisers
+    table = results.impact.advertisers
     if table.is_empty():
         return {}
     rows = table.filter(pl.col("bidders") == pl.col("bidders").last())
@@ -124,8 +124,8 @@ def _movers(found: Findings) -> dict[str, Rows]:
     return movers | {"price": _extremes(busy, pl.col("price_lift"), _EXTREMES)}
 
 
-def _slices(found: Findings) -> dict[str, tuple[Rows, int]]:
-    table = found.impact.table
+def _slices(results: StudyResults) -> dict[str, tuple[Rows, int]]:
+    table = results.impact.table
     if table.is_empty():
         return {}
     parts = table.filter(pl.col("bidders") == pl.col("bidders").last()).group_by(
@@ -142,10 +142,10 @@ def _slices(found: Findings) -> dict[str, tuple[Rows, int]]:
     }
 
 
-def _against_truth(found: Findings) -> dict[str, float | None]:
-    if not found.truth:
+def _against_truth(results: StudyResults) -> dict[str, float | None]:
+    if not results.truth:
         return {}
-    ads = found.ads().join(found.truth.ads, on=AD).filter(pl.col("impressions") >= _WELL_SHOWN)
+    ads = results.ads().join(results.truth.ads, on=AD).filter(pl.col("impressions") >= _WELL_SHOWN)
     errors = {
         name: (pl.col(name) / pl.col(f"true_{name}") - 1).abs().median()
         for name in ("value", "ctr")

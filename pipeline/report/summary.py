@@ -6,55 +6,55 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from pipeline.documents import FORMAT_VERSION
+from pipeline.config import Settings
+from pipeline.config.policies import BASELINE
+from pipeline.evaluation.recommendation import HeldOutLift
+from pipeline.fitted.clicks import ClickFit
+from pipeline.fitted.log import LogSummary
 from pipeline.report.age import Age
-from pipeline.report.findings import Findings
-from pipeline.settings import Settings
-from pipeline.settings.policies import BASELINE
-from pipeline.steps.catalogue import Catalogue
-from pipeline.steps.clicks import Clicks
-from pipeline.steps.recommendation.result import Quote
-from pipeline.storage import UNDATED
+from pipeline.report.results import StudyResults
+from pipeline.store.documents import FORMAT_VERSION
+from pipeline.store.store import UNDATED
 
 SUMMARY = "summary.json"
 
 
-def study_summary(found: Findings) -> dict[str, Any]:
-    rule, logged = found.rule, found.replays.table.row(0, named=True)
+def study_summary(results: StudyResults) -> dict[str, Any]:
+    rule, logged = results.rule, results.replays.table.row(0, named=True)
     return {
-        **click_summary(found.settings, found.log, found.clicks),
+        **click_summary(results.settings, results.log, results.clicks),
         "logged_rule": rule.keys(),
         "logged_rule_sources": rule.sources,
         "fidelity": {"position_match": rule.position_match, "price_match": rule.price_match},
         "observed": {
-            "revenue": found.replays.observed_revenue,
-            "clicks": found.replays.observed_clicks,
+            "revenue": results.replays.observed_revenue,
+            "clicks": results.replays.observed_clicks,
         },
         "replayed": {"revenue": logged["revenue"], "clicks": logged["clicks"]},
-        "values": found.values.model_dump(
+        "values": results.values.model_dump(
             include={"method", "reason", "sne_share", "mean_deviation", "audit"}
         ),
-        "distributions": found.distributions.model_dump(exclude={"table", "warnings"}),
-        "recommendation": _recommendation(found),
-        "casualties": found.impact.casualties,
-        "keyword_settings": found.keywords.model_dump(include={"single", "gains"}),
-        "warnings": found.warnings,
+        "distributions": results.distributions.model_dump(exclude={"table", "warnings"}),
+        "recommendation": _recommendation(results),
+        "casualties": results.impact.casualties,
+        "keyword_settings": results.keywords.model_dump(include={"single", "gains"}),
+        "warnings": results.warnings,
     }
 
 
-def _recommendation(found: Findings) -> dict[str, Any]:
+def _recommendation(results: StudyResults) -> dict[str, Any]:
     """What to run, which may be the logged rule, with its lifts on the horizon that decided."""
-    answer = found.recommendation
+    answer = results.recommendation
     if answer.candidate and answer.change:
         best = answer.candidate
         keys = {"policy": best.policy, **best.rule.model_dump(), **best.decisive.model_dump()}
     else:
-        nothing = {**dict.fromkeys(Quote.model_fields, 0.0), "bidders": "fixed"}
-        keys = {"policy": BASELINE, **found.rule.rule.model_dump(), **nothing}
+        nothing = {**dict.fromkeys(HeldOutLift.model_fields, 0.0), "bidders": "fixed"}
+        keys = {"policy": BASELINE, **results.rule.rule.model_dump(), **nothing}
     return {**answer.model_dump(include={"change", "text"}), **keys, "candidate": answer.candidate}
 
 
-def click_summary(settings: Settings, log: Catalogue, clicks: Clicks) -> dict[str, Any]:
+def click_summary(settings: Settings, log: LogSummary, clicks: ClickFit) -> dict[str, Any]:
     source = log.source
     return {
         "format_version": FORMAT_VERSION,

@@ -1,28 +1,24 @@
-"""What the log holds: its ads, which columns it fills, and a sample of its auctions."""
+"""The step that lists the log's ads and samples its auctions."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from datetime import date, timedelta
-from pathlib import Path
 
 import polars as pl
 
 from estimators.shards import Shards
 from pipeline.errors import InputError
-from pipeline.logs.ingest import reading_settings
-from pipeline.logs.ledger import MAX_REJECTS, first_rejects, merged_source, notes
-from pipeline.logs.lots import LOTS
-from pipeline.logs.schema import COLUMNS, extra, their_name
-from pipeline.steps import ad_sums
-from pipeline.steps.batch import AD, Batch
-from pipeline.steps.numbering import Numbering
-from pipeline.steps.results import Figures, Result, Table
-from pipeline.steps.study import Step, Study
-from pipeline.storage import UNDATED, Source, read_shard
+from pipeline.fitted.log import LogSummary, shard_paths
+from pipeline.logs.assembly.hashing import HASH_RANGE
+from pipeline.logs.provenance.merging import MAX_REJECTS, first_rejects, merged_provenance, notes
+from pipeline.logs.provenance.reading import reading_settings
+from pipeline.schema import COLUMNS, extra, their_name
+from pipeline.store.store import UNDATED, Provenance, read_shard
+from pipeline.study import ad_sums
+from pipeline.study.batch import AD
+from pipeline.study.step import Step, Study
 
 _SAMPLE_AUCTIONS = 20_000
 _SAMPLE_ROWS = 400_000
-_ALWAYS = ("lot", "position", "clicked")
-_IDS = ("auction_id", "timestamp", "advertiser_id", *AD)
 
 _COUNTS = {
     "rejected_auctions": (
@@ -43,79 +39,7 @@ _COUNTS = {
 }
 
 
-class Catalogue(Result):
-    """The table has a row for each ad, numbered in the order of keyword and id."""
-
-    auctions: int
-    rows: int
-    days: list[str]
-    clicks_by_day: list[int]
-    shown_by_day: list[int]
-    columns: list[str]
-    """The optional columns that say something."""
-    extras: list[str]
-    deepest_position: int
-    highest_quality: float
-    mean_weight: float
-    source: Source
-    rejects: Table
-    """The first of the rejected rows. The store has them all."""
-    markets: Table
-    """Each keyword's number of `auctions`."""
-    sample_rows: Table
-
-    def has(self, column: str) -> bool:
-        return column in self.columns
-
-    def figures(self) -> Figures:
-        return {
-            "auctions": self.auctions,
-            "rows": self.rows,
-            "ads": len(self.table),
-            "days": len(self.days),
-        }
-
-    @property
-    def sample(self) -> Batch:
-        """Up to 20,000 auctions in random order, the same ones however the log is stored."""
-        return Batch(self.sample_rows)
-
-    @property
-    def moving_share(self) -> float:
-        """The share of impressions that are of ads that change position."""
-        shown = self.table["impressions"]
-        return float(shown.filter(self.table["moves"]).sum()) / max(float(shown.sum()), 1)
-
-    def require(self, columns: Collection[str]) -> None:
-        """Raise unless the stored days have these extra columns."""
-        if missing := [name for name in columns if name not in self.extras]:
-            raise InputError(
-                f"The column {their_name(missing[0])!r} was not kept when the logs were "
-                "read. List it under keep in [input], put back any archived files, and read every "
-                "day again."
-            )
-
-    def batches(
-        self, study: Study, days: Collection[str] | None = None, also: Sequence[str] = ()
-    ) -> Shards[Batch]:
-        """Every shard with its numbers, and with the ids and times that are named in `also`."""
-        numbers = [name for name in self.columns if name not in _IDS]
-        columns = list(dict.fromkeys([*_ALWAYS, *numbers, *self.extras, *also]))
-        load = Numbering(
-            self.table.select(*AD, "ad", "advertiser"),
-            self.days,
-            columns,
-            None if also else study.cache,
-        )
-        return Shards(_paths(study, days), load, study.mapper)
-
-
-def _paths(study: Study, days: Collection[str] | None = None) -> list[Path]:
-    chosen = (day for day in study.days if days is None or day.day in days)
-    return [path for day in chosen for path in study.store.shards(day)]
-
-
-def catalogue(study: Study) -> Catalogue:
+def catalogue(study: Study) -> LogSummary:
     """The log's ads with their counts, and which of the optional columns it fills."""
     for day in study.days:
         if day.source.reading != reading_settings(study.settings):
@@ -133,14 +57,14 @@ def catalogue(study: Study) -> Catalogue:
     auctions, rows = (
         sum(getattr(day, size) for day in study.days) for size in ("auctions", "rows")
     )
-    limit = int(LOTS * min(1, _SAMPLE_AUCTIONS / auctions, _SAMPLE_ROWS / rows))
+    limit = int(HASH_RANGE * min(1, _SAMPLE_AUCTIONS / auctions, _SAMPLE_ROWS / rows))
 
     def survey(shard: pl.DataFrame) -> tuple[pl.DataFrame, ...]:
-        firsts = shard.filter(pl.col("lot").ne_missing(pl.col("lot").shift()))
+        firsts = shard.filter(pl.col("auction_hash").ne_missing(pl.col("auction_hash").shift()))
         return (
             ad_sums.sum_by_ad(shard, features),
             _profile(shard, firsts),
-            shard.filter(pl.col("lot") < limit).select(*COLUMNS, *extras, "lot"),
+            shard.filter(pl.col("auction_hash") < limit).select(*COLUMNS, *extras, "auction_hash"),
             firsts.group_by("keyword").agg(auctions=pl.len().cast(pl.Int64)),
         )
 
@@ -149,7 +73,7 @@ def catalogue(study: Study) -> Catalogue:
 
     def sums() -> Iterator[pl.DataFrame]:
         for by_ad, profile, sample, by_keyword in Shards(
-            _paths(study), read_shard, study.mapper
+            shard_paths(study), read_shard, study.mapper
         ).map(survey):
             profiles.append(profile)
             samples.append(sample)
@@ -163,9 +87,9 @@ def catalogue(study: Study) -> Catalogue:
     total, most = by_shard.drop("day").sum().row(0, named=True), by_shard.max().row(0, named=True)
     columns = [name for name in COLUMNS if total[name]]
     _require_on_every_day(columns, by_day)
-    source = merged_source(study.store, study.days)
-    sample = pl.concat(samples).sort("lot", maintain_order=True)
-    return Catalogue(
+    source = merged_provenance(study.store, study.days)
+    sample = pl.concat(samples).sort("auction_hash", maintain_order=True)
+    return LogSummary(
         table=ads,
         auctions=auctions,
         rows=rows,
@@ -204,7 +128,7 @@ def _missing_days(days: list[str], window: list[str] | None) -> list[str]:
     return [f"The log has no auctions on {', '.join(missing[:5])}{more}."] if missing else []
 
 
-def _warnings(source: Source, days: list[str], total: dict[str, int]) -> list[str]:
+def _warnings(source: Provenance, days: list[str], total: dict[str, int]) -> list[str]:
     warnings = [
         text.format(source.counts[key]) for key, text in _COUNTS.items() if key in source.counts
     ]
@@ -241,4 +165,4 @@ def _profile(rows: pl.DataFrame, firsts: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-CATALOGUE = Step("catalogue", "Listing the ads", catalogue, Catalogue, reads=("columns", "clicks"))
+CATALOGUE = Step("catalogue", "Listing the ads", catalogue, LogSummary, reads=("columns", "clicks"))

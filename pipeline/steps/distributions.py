@@ -9,10 +9,10 @@ from estimators import distributions as fits
 from estimators.distributions import BetaFit, CopulaFit, LognormalFit, Mixture
 from pipeline.errors import InputError
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.clicks import CLICK_MODEL
-from pipeline.steps.results import Figures, Result
-from pipeline.steps.study import Step, Study
-from pipeline.steps.values import VALUE_BOUNDS
+from pipeline.steps.click_model.step import CLICK_MODEL
+from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.study.result import Figures, Result
+from pipeline.study.step import Step, Study
 from replay import Ranker, virtual_value
 
 _KEYWORD_ADS = 10

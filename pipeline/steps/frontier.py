@@ -3,14 +3,14 @@
 import numpy as np
 import polars as pl
 
-from pipeline.rules import Rule
-from pipeline.steps.adaptive import ADAPTIVE
-from pipeline.steps.bench import METRICS
+from estimators.decision.pareto import pareto
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.evaluator import METRICS
+from pipeline.steps.adaptive_bids import ADAPTIVE
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.replays import REPLAYS
-from pipeline.steps.results import Figures, Result
-from pipeline.steps.study import Step, Study
-from replay.frontier import pareto
+from pipeline.study.result import Figures, Result
+from pipeline.study.step import Step, Study
 
 _FIRST = ["policy", "ranker", "pricing", "exponent", "reserve_price", "reserve_score", "bidders"]
 _CEILING = "A ceiling on revenue: it needs every advertiser's true value."
@@ -75,7 +75,7 @@ def frontier(study: Study) -> Frontier:
         "revenue_highest_sne",
         "regret",
         "cycling_keywords",
-        *(key for key in Rule.model_fields if key not in _FIRST),
+        *(key for key in PolicySpec.model_fields if key not in _FIRST),
         "number",
     )
     warnings = []

@@ -6,22 +6,22 @@ import numpy as np
 import polars as pl
 
 from estimators.shards import sum_by
-from pipeline.logs.schema import COLUMNS, extra
-from pipeline.settings.document import Bidders
-from pipeline.steps.ad_sums import add_up
-from pipeline.steps.bench import METRICS, Bench
-from pipeline.steps.policies import POLICIES
+from pipeline.config.document import Bidders
+from pipeline.evaluation.evaluator import METRICS, Evaluator
+from pipeline.evaluation.market import ReplayBatch, Scenario
+from pipeline.schema import COLUMNS, extra
+from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.recommendation import RECOMMENDATION, scenarios
-from pipeline.steps.results import Facts, Figures, Result, Table
-from pipeline.steps.study import Step, Study
-from pipeline.steps.world import Scenario, Scene
+from pipeline.study.ad_sums import add_up
+from pipeline.study.result import Figures, Record, Result, Table
+from pipeline.study.step import Step, Study
 from replay import Allocation
 
 _TOTALS = (*METRICS, "impressions")
 _OF_ADS = ("keyword", "advertiser_id", "ad_id")
 
 
-class Casualties(Facts):
+class CoverageLoss(Record):
     priced_out: int
     """Advertisers that the logged rule shows, and the policy never does."""
     empty_before: float
@@ -34,7 +34,7 @@ class Impact(Result):
 
     number: int | None = None
     advertisers: Table = pl.DataFrame()
-    casualties: dict[Bidders, Casualties] = {}
+    casualties: dict[Bidders, CoverageLoss] = {}
 
     def figures(self) -> Figures:
         return self.casualties["fixed"].model_dump() if self.casualties else {}
@@ -53,23 +53,23 @@ def impact(study: Study) -> Impact:
         "fixed",
         *([candidate.long_run.bidders] if candidate and candidate.long_run else []),
     ]
-    bench, names = (
-        Bench.of(study),
+    evaluator, names = (
+        evaluator_of(study),
         list(dict.fromkeys(["keyword", "day", "position", *study.settings.study.slices])),
     )
-    if not bench.log.has("timestamp"):
+    if not evaluator.log.has("timestamp"):
         names.remove("day")
     slices, advertisers, casualties = [], [], {}
     for bidders in horizons:
         sums = _sums(
-            bench,
+            evaluator,
             scenarios(study, bidders, [number]),
             [name for name in names if name not in _OF_ADS],
         )
         by_ad = (
             sums.filter(slice="")
             .with_columns(ad=pl.col("value").cast(pl.Int64))
-            .join(bench.log.table.select("ad", *_OF_ADS), on="ad", maintain_order="left")
+            .join(evaluator.log.table.select("ad", *_OF_ADS), on="ad", maintain_order="left")
         )
         pages = sums.filter(slice="position", value="1")
         label = pl.lit(bidders).alias("bidders")
@@ -86,7 +86,7 @@ def impact(study: Study) -> Impact:
             max(1 - pages.filter(after=arm)["impressions"].to_numpy().sum() / held, 0)
             for arm in (False, True)
         )
-        casualties[bidders] = Casualties(
+        casualties[bidders] = CoverageLoss(
             priced_out=int(advertisers[-1]["priced_out"].sum()),
             empty_before=before,
             empty_after=after,
@@ -99,19 +99,19 @@ def impact(study: Study) -> Impact:
     )
 
 
-def _sums(bench: Bench, arms: Sequence[Scenario], names: Sequence[str]) -> pl.DataFrame:
+def _sums(evaluator: Evaluator, arms: Sequence[Scenario], names: Sequence[str]) -> pl.DataFrame:
     """Totals by `slice` and `value`, for the logged rule and `after`. The slice "" is by ad."""
-    days = pl.Series(bench.log.days)
+    days = pl.Series(evaluator.log.days)
     stored = {
         name: name if name in COLUMNS else extra(name)
         for name in names
         if name not in ("day", "position")
     }
 
-    def summarise(scene: Scene, page: Allocation) -> pl.DataFrame:
-        auctions, shown = scene.auctions, np.flatnonzero(page.position)
+    def summarise(replay_batch: ReplayBatch, page: Allocation) -> pl.DataFrame:
+        auctions, shown = replay_batch.auctions, np.flatnonzero(page.position)
         count = auctions.spread(auctions.weight)[shown]
-        clicks = page.clicks(auctions, scene.users)[shown] * count
+        clicks = page.clicks(auctions, replay_batch.users)[shown] * count
         totals = pl.DataFrame(
             {
                 "revenue": clicks * page.price[shown],
@@ -121,11 +121,13 @@ def _sums(bench: Bench, arms: Sequence[Scenario], names: Sequence[str]) -> pl.Da
             }
         )
         keys = {
-            "": pl.Series(scene.batch.ad[shown]),
+            "": pl.Series(replay_batch.batch.ad[shown]),
             "position": pl.Series(page.position[shown]),
-            "day": days.gather(scene.batch.ints("day")[shown]),
+            "day": days.gather(replay_batch.batch.ints("day")[shown]),
         }
-        keys |= {name: scene.batch.rows[column].gather(shown) for name, column in stored.items()}
+        keys |= {
+            name: replay_batch.batch.rows[column].gather(shown) for name, column in stored.items()
+        }
         parts = [
             sum_by(totals.with_columns(value=key), "value").with_columns(
                 pl.col("value").cast(pl.String).fill_null(""), slice=pl.lit(name)
@@ -137,7 +139,7 @@ def _sums(bench: Bench, arms: Sequence[Scenario], names: Sequence[str]) -> pl.Da
         )
         return pl.concat([*parts, held], how="diagonal")
 
-    pieces = bench.pages(arms, summarise, list(stored.values()))
+    pieces = evaluator.pages(arms, summarise, list(stored.values()))
     parts = (
         part.with_columns(after=bool(arm)) for piece in pieces for arm, part in enumerate(piece)
     )

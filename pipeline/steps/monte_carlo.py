@@ -10,15 +10,15 @@ import numpy as np
 import polars as pl
 
 from estimators.monte_carlo import draw_markets, equilibrium_outcomes
-from pipeline.steps.bench import METRICS
+from pipeline.evaluation.evaluator import METRICS
+from pipeline.formatting import rounded
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.clicks import CLICK_MODEL
+from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
-from pipeline.steps.results import Figures, Result
-from pipeline.steps.rule import LOGGED_RULE
-from pipeline.steps.study import Step, Study
-from pipeline.words import rounded
-from replay import Auctions, Policy, Users, allocation
+from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.study.result import Figures, Result
+from pipeline.study.step import Step, Study
+from replay import Auctions, Policy, Users, outcomes
 
 _ROWS = (20_000, 100_000)  # As many as the log has, within these. More would outdo the fits.
 _CORRELATIONS = (-1.0, -0.5, 0.0, 0.5, 1.0)
@@ -64,7 +64,7 @@ def monte_carlo(study: Study) -> MonteCarlo:
         named = named or _policies(auctions, logged.slots)
         found = equilibrium_outcomes(auctions, users, [policy for _, policy in named])
         columns = {
-            f"{metric}{suffix}": numbers[allocation.METRICS.index(metric)]
+            f"{metric}{suffix}": numbers[outcomes.METRICS.index(metric)]
             for metric in METRICS
             for suffix, numbers in (
                 ("", found.mean),

@@ -2,21 +2,21 @@
 
 from typing import Any
 
-from pipeline.steps.adaptive import ADAPTIVE
+from pipeline.steps.adaptive_bids import ADAPTIVE
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.clicks import CLICK_MODEL
+from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.impact import IMPACT
-from pipeline.steps.keywords import KEYWORD_SETTINGS
+from pipeline.steps.keyword_settings import KEYWORD_SETTINGS
+from pipeline.steps.logged_rule import LOGGED_RULE
 from pipeline.steps.monte_carlo import MONTE_CARLO
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.recommendation import RECOMMENDATION
 from pipeline.steps.replays import REPLAYS
-from pipeline.steps.rule import LOGGED_RULE
 from pipeline.steps.sensitivity import SENSITIVITY
-from pipeline.steps.study import Step
-from pipeline.steps.values import VALUE_BOUNDS
+from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.study.step import Step
 
 FITS: tuple[Step[Any], ...] = (CATALOGUE, LOGGED_RULE, CLICK_MODEL, VALUE_BOUNDS, DISTRIBUTIONS)
 """Those that do not depend on the policies."""

@@ -5,23 +5,25 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
+from pipeline.config.plugins import load_rankers
+from pipeline.config.policies import BASELINE, PolicyGrid
+from pipeline.config.policy_spec import POLICY_SCHEMA, PolicySpec
 from pipeline.errors import InputError
+from pipeline.evaluation.budgets import Budgets
+from pipeline.evaluation.evaluator import Evaluator
+from pipeline.evaluation.grid import Named, default_grid
+from pipeline.evaluation.market import FittedMarket, ReplayBatch, Scenario
+from pipeline.evaluation.support import unsupported_reason
 from pipeline.logs.lookups import BY_KEYWORD, CREDITS, read_lookup
-from pipeline.plugins import load_rankers
-from pipeline.rules import RULE_SCHEMA, Rule
-from pipeline.settings.policies import BASELINE, PolicyGrid
-from pipeline.steps.batch import Batch
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.clicks import CLICK_MODEL
+from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
-from pipeline.steps.grid import Named, default_grid
-from pipeline.steps.results import Figures, Result, Table
-from pipeline.steps.rule import LOGGED_RULE
-from pipeline.steps.study import Step, Study
-from pipeline.steps.support import unsupported_reason
-from pipeline.steps.values import VALUE_BOUNDS
-from pipeline.steps.world import Scenario, Scene, World
-from replay.equilibrium import substitute
+from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.study.batch import Batch
+from pipeline.study.result import Figures, Result, Table
+from pipeline.study.step import Step, Study
+from replay.equilibrium import equilibrium_caveat
 
 
 class Policies(Result):
@@ -30,8 +32,8 @@ class Policies(Result):
     by_ad: Table
 
     @property
-    def rules(self) -> list[Rule]:
-        return [Rule.of(row) for row in self.table.iter_rows(named=True)]
+    def rules(self) -> list[PolicySpec]:
+        return [PolicySpec.of(row) for row in self.table.iter_rows(named=True)]
 
     def figures(self) -> Figures:
         return {"policies": len(self.table), "supported": int(self.table["supported"].sum())}
@@ -54,21 +56,24 @@ def policies(study: Study) -> Policies:
     named = [(BASELINE, logged.rule), *others]
     rules = [rule for _, rule in named]
     by_ad, warnings = _lookups(rules, log.table)
-    scene = _world(study, rules, by_ad).scene(log.sample.head(2000))
-    _try_each_kind(named, scene)
+    replay_batch = _market(study, rules, by_ad).replay_batch(log.sample.head(2000))
+    _try_each_kind(named, replay_batch)
 
-    reasons = [unsupported_reason(rule, scene) for rule in rules]
+    reasons = [unsupported_reason(rule, replay_batch) for rule in rules]
     # Reserves by row or by keyword may be missing from a small sample.
     varied = log.has("reserve_price") or any(rule.by_keyword for rule in rules)
-    seen = scene.world.scene(log.sample).auctions if varied else scene.auctions
-    table = pl.from_dicts([rule.model_dump() for rule in rules], RULE_SCHEMA).select(
+    seen = (
+        replay_batch.market.replay_batch(log.sample).auctions if varied else replay_batch.auctions
+    )
+    table = pl.from_dicts([rule.model_dump() for rule in rules], POLICY_SCHEMA).select(
         pl.int_range(pl.len()).alias("number"),
         pl.Series("policy", [name for name, _ in named]),
         pl.all(),
         supported=pl.Series([reason is None for reason in reasons]),
         unsupported_reason=pl.Series(reasons, dtype=pl.String),
         substitute=pl.Series(
-            [substitute(scene.world.policy(r), seen) for r in rules], dtype=pl.String
+            [equilibrium_caveat(replay_batch.market.policy(r), seen) for r in rules],
+            dtype=pl.String,
         ),
         named_singly=pl.Series(
             [True, *(len(grid) == 1 for grid in grids for _ in range(len(grid)))]
@@ -83,33 +88,40 @@ def policies(study: Study) -> Policies:
     return Policies(table=table, by_ad=by_ad, warnings=warnings)
 
 
-def world_of(study: Study) -> World:
-    return _world(study, study[POLICIES].rules, study[POLICIES].by_ad)
+def evaluator_of(study: Study) -> Evaluator:
+    log, budgets = study[CATALOGUE], study.settings.study.budgets
+    return Evaluator(study, log, market_of(study), Budgets.read(budgets, log) if budgets else None)
 
 
-def world_for(study: Study, named: Sequence[Named], trial: Batch) -> World:
+def market_of(study: Study) -> FittedMarket:
+    return _market(study, study[POLICIES].rules, study[POLICIES].by_ad)
+
+
+def market_for(study: Study, named: Sequence[Named], trial: Batch) -> FittedMarket:
     """For rules that need not be among the study's policies."""
     rules = [rule for _, rule in named]
-    world = _world(study, rules, _lookups(rules, study[CATALOGUE].table)[0])
-    _try_each_kind(named, world.scene(trial))
-    return world
+    market = _market(study, rules, _lookups(rules, study[CATALOGUE].table)[0])
+    _try_each_kind(named, market.replay_batch(trial))
+    return market
 
 
-def _world(study: Study, rules: Sequence[Rule], by_ad: pl.DataFrame) -> World:
+def _market(study: Study, rules: Sequence[PolicySpec], by_ad: pl.DataFrame) -> FittedMarket:
     rankers = load_rankers(study.settings.rankers)
     if any(rule.ranker == "virtual_value" for rule in rules):
         rankers["virtual_value"] = study[DISTRIBUTIONS].virtual_value()
     slots = max(rule.slots for rule in rules)
-    return World(study[LOGGED_RULE], study[CLICK_MODEL], study[VALUE_BOUNDS], by_ad, rankers, slots)
+    return FittedMarket(
+        study[LOGGED_RULE], study[CLICK_MODEL], study[VALUE_BOUNDS], by_ad, rankers, slots
+    )
 
 
-def _configured(grids: Sequence[PolicyGrid], logged: Rule) -> Iterator[Named]:
+def _configured(grids: Sequence[PolicyGrid], logged: PolicySpec) -> Iterator[Named]:
     for number, grid in enumerate(grids, 1):
         for keys in grid.combinations():
             yield grid.name or f"policy {number}", logged.changed(**keys)
 
 
-def _lookups(rules: Sequence[Rule], ads: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+def _lookups(rules: Sequence[PolicySpec], ads: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     """The tables that rules name, as columns with a row for each ad."""
     columns, warnings = {}, []
     for lookup, paths in (
@@ -117,7 +129,7 @@ def _lookups(rules: Sequence[Rule], ads: pl.DataFrame) -> tuple[pl.DataFrame, li
         (BY_KEYWORD, {r.by_keyword for r in rules}),
     ):
         for path in sorted(filter(None, paths)):
-            table, doubts = read_lookup(path, lookup, ads[lookup.key[0]])
+            table, more_warnings = read_lookup(path, lookup, ads[lookup.key[0]])
             found = ads.select(lookup.key).join(
                 table, on=lookup.key, how="left", maintain_order="left"
             )
@@ -125,24 +137,24 @@ def _lookups(rules: Sequence[Rule], ads: pl.DataFrame) -> tuple[pl.DataFrame, li
                 columns[path] = found["credit"].fill_null(1.0)
             else:
                 columns |= {f"{path}:{key}": found[key] for key in ("reserve_price", "exponent")}
-            warnings += doubts
+            warnings += more_warnings
     return pl.DataFrame(columns), warnings
 
 
-def _try_each_kind(named: Sequence[Named], scene: Scene) -> None:
+def _try_each_kind(named: Sequence[Named], replay_batch: ReplayBatch) -> None:
     """Fail now, with the policy's name, rather than halfway through the replay."""
     kinds = {(r.ranker, r.quality, r.assume, r.exponent): (name, r) for name, r in named}
     for name, rule in kinds.values():
-        if rule.needs_continuation and not scene.world.clicks.has_continuation:
+        if rule.needs_continuation and not replay_batch.market.clicks.has_continuation:
             raise InputError(
                 f"{name}: {rule.ranker} ranks by the chance that users read on past each ad, "
                 "and this log gives none. It needs clicks on pages of several ads, or a "
                 "continuation column."
             )
         try:
-            scene.page(Scenario(rule))
+            replay_batch.page(Scenario(rule))
         except Exception as error:
-            if rule.ranker not in scene.world.rankers and not isinstance(error, ValueError):
+            if rule.ranker not in replay_batch.market.rankers and not isinstance(error, ValueError):
                 raise
             raise InputError(
                 f"{name}: the ranker {rule.ranker} failed on this log: {error!r}."

@@ -3,20 +3,20 @@
 import numpy as np
 import polars as pl
 
-from pipeline.settings.document import Bidders
-from pipeline.steps.batch import Batch
-from pipeline.steps.bench import Bench
-from pipeline.steps.policies import POLICIES
-from pipeline.steps.results import Figures, Result, Table
-from pipeline.steps.study import Step, Study
-from pipeline.steps.world import Scenario
+from pipeline.config.document import Bidders
+from pipeline.evaluation.evaluator import Evaluator
+from pipeline.evaluation.market import Scenario
+from pipeline.steps.policies import POLICIES, evaluator_of
+from pipeline.study.batch import Batch
+from pipeline.study.result import Figures, Result, Table
+from pipeline.study.step import Step, Study
 from replay.arrays import Floats
 
 
 class Replays(Result):
     """The table has totals and lifts for each policy's `number` and each kind of `bidders`."""
 
-    choosing: Table
+    selection: Table
     """The same lifts, on the half of the log that chooses a policy."""
     observed_clicks: float | None
     observed_revenue: float | None
@@ -33,8 +33,8 @@ class Replays(Result):
 
 def replays(study: Study) -> Replays:
     """Expected revenue, clicks, impressions and welfare of each policy, with 95% intervals."""
-    bench, rules = Bench.of(study), study[POLICIES].rules
-    tables, choosing = [], []
+    evaluator, rules = evaluator_of(study), study[POLICIES].rules
+    tables, selection = [], []
     # Launch day is always replayed, as no policy is recommended without it.
     responses: list[Bidders] = ["fixed"]
     if "equilibrium" in study.settings.study.bidders:
@@ -42,29 +42,31 @@ def replays(study: Study) -> Replays:
     for bidders in responses:
         scenarios = [Scenario(rule, bidders) for rule in rules]
         keys = {"number": pl.int_range(pl.len()), "bidders": pl.lit(bidders)}
-        tables.append(bench.measure(scenarios).with_columns(**keys))
-        choosing.append(bench.half("choosing").lifts(scenarios).with_columns(**keys))
-    clicks, revenue = _observed(bench)
+        tables.append(evaluator.measure(scenarios).with_columns(**keys))
+        selection.append(evaluator.half("selection").lifts(scenarios).with_columns(**keys))
+    clicks, revenue = _observed(evaluator)
     return Replays(
         table=pl.concat(tables),
-        choosing=pl.concat(choosing),
+        selection=pl.concat(selection),
         observed_clicks=clicks,
         observed_revenue=revenue,
-        warnings=bench.budgets.warnings if bench.budgets else [],
+        warnings=evaluator.budgets.warnings if evaluator.budgets else [],
     )
 
 
-def _observed(bench: Bench) -> tuple[float | None, float | None]:
-    if not bench.log.has("clicked"):
+def _observed(evaluator: Evaluator) -> tuple[float | None, float | None]:
+    if not evaluator.log.has("clicked"):
         return None, None
-    has_position = bench.log.has("position")
+    has_position = evaluator.log.has("position")
 
     def sums(batch: Batch) -> Floats:
         clicked = batch.clicked(has_position)
         weight = batch.floats("weight", 1.0)[clicked]
         return np.array([weight.sum(), weight @ batch.floats("price")[clicked]])
 
-    clicks, revenue = np.sum(list(bench.log.batches(bench.study).map(sums)), axis=0).tolist()
+    clicks, revenue = np.sum(
+        list(evaluator.log.batches(evaluator.study).map(sums)), axis=0
+    ).tolist()
     return clicks, None if np.isnan(revenue) else revenue
 
 

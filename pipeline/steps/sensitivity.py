@@ -2,17 +2,17 @@
 
 import polars as pl
 
-from estimators.lifts import lift
-from pipeline.rules import Rule
-from pipeline.steps.bench import METRICS, Bench
+from estimators.decision.lifts import lift
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.evaluator import METRICS, Evaluator
+from pipeline.evaluation.market import Scenario
+from pipeline.evaluation.settling import SettlingSample
 from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.policies import POLICIES
+from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.recommendation import RECOMMENDATION
-from pipeline.steps.results import Result
-from pipeline.steps.settling import Markets
-from pipeline.steps.study import Step, Study
-from pipeline.steps.world import Scenario
-from replay import allocation
+from pipeline.study.result import Result
+from pipeline.study.step import Step, Study
+from replay import outcomes
 
 _MOST_POLICIES = 6
 _LIFTS = [f"{metric}_lift" for metric in METRICS]
@@ -31,12 +31,12 @@ def sensitivity(study: Study) -> Result:
     if rows.is_empty():
         return Result()
 
-    bench = Bench.of(study)
-    markets = Markets.of(bench) if "adaptive" in rows["bidders"] else None
+    evaluator = evaluator_of(study)
+    sample = SettlingSample.of(evaluator) if "adaptive" in rows["bidders"] else None
     found = {
-        "low": _lifts(bench.with_world(bound="value_low"), markets, rows),
+        "low": _lifts(evaluator.with_market(bound="value_low"), sample, rows),
         "estimate": rows.select(_LIFTS),
-        "high": _lifts(bench.with_world(bound="value_high"), markets, rows),
+        "high": _lifts(evaluator.with_market(bound="value_high"), sample, rows),
     }
     table = pl.concat(
         rows.select("number", "policy", "bidders", values=pl.lit(name))
@@ -49,18 +49,18 @@ def sensitivity(study: Study) -> Result:
     )
 
 
-def _lifts(bench: Bench, markets: Markets | None, rows: pl.DataFrame) -> pl.DataFrame:
+def _lifts(evaluator: Evaluator, sample: SettlingSample | None, rows: pl.DataFrame) -> pl.DataFrame:
     """From one pass over the log. Each kind of bidder has a run of rows, the logged rule first."""
     scenarios: list[Scenario] = []
     runs = []
     for (bidders,), run in rows.group_by("bidders", maintain_order=True):
-        rules = [Rule.of(row) for row in run.iter_rows(named=True)]
+        rules = [PolicySpec.of(row) for row in run.iter_rows(named=True)]
         runs.append(slice(len(scenarios), len(scenarios) + len(rules)))
-        if markets and bidders == "adaptive":
-            scenarios += [settled.scenario for settled in markets.settle(bench, rules)]
+        if sample and bidders == "adaptive":
+            scenarios += [settled.scenario for settled in sample.settle(evaluator, rules)]
         else:
             scenarios += [Scenario(rule, bidders) for rule in rules]
-    totals = bench.by_group(scenarios).sum(1)[list(map(allocation.METRICS.index, METRICS))]
+    totals = evaluator.by_group(scenarios).sum(1)[list(map(outcomes.METRICS.index, METRICS))]
     by_run = (pl.DataFrame(lift(totals[:, run]), _LIFTS, orient="col") for run in runs)
     return pl.concat(by_run).fill_nan(None)
 

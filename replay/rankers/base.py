@@ -9,8 +9,8 @@ from replay.auctions import Auctions
 from replay.users import Users
 
 if TYPE_CHECKING:
-    from replay.allocation import Allocation
-    from replay.terms import Terms
+    from replay.outcomes import Allocation
+    from replay.scoring import Terms
 
 
 class Curves(NamedTuple):
@@ -50,7 +50,7 @@ class Ranker:
 
 
 @dataclass(frozen=True)
-class Assigner:
+class PageMechanism:
     """A rule that chooses the page as a whole, and sets its own prices."""
 
     name: str

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from replay.allocation import Allocation
-from replay.ladder import climb
-from replay.markov.auction import markov_auction
-from replay.rankers.base import Assigner, Scoring
-from replay.terms import Terms
+from replay.kernels.general import rank_and_price
+from replay.outcomes import Allocation
+from replay.rankers.base import PageMechanism, Scoring
+from replay.rankers.markov.auction import markov_auction
+from replay.scoring import Terms
 from replay.users import Users
 
 
@@ -24,8 +24,8 @@ def _assign(terms: Terms, users: Users) -> Allocation:
     if users.position_effects is None:
         page = markov_auction(paying, users, priced=False)
     else:
-        page = climb(paying, Scoring(users.ctr), users, "first_price")
+        page = rank_and_price(paying, Scoring(users.ctr), users, "first_price")
     return replace(page, price=np.where(page.position > 0, most, 0.0))
 
 
-EQUALIZING = Assigner("equalizing", _assign, "gsp")
+EQUALIZING = PageMechanism("equalizing", _assign, "gsp")

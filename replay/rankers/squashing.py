@@ -8,7 +8,7 @@ import numpy as np
 
 from replay.arrays import Floats
 from replay.auctions import Auctions
-from replay.powers import powers
+from replay.kernels.powers import powers
 from replay.rankers.base import Ranker
 from replay.users import Users
 

@@ -12,21 +12,24 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import polars as pl
 
+from pipeline.config import Settings
 from pipeline.logs.ingest import ingest
-from pipeline.logs.schema import AUCTION_LOG, PAGE_LOG
-from pipeline.market.design import Market, draw_ads
-from pipeline.market.traffic import draw_traffic, run_auctions
-from pipeline.settings import Settings
-from pipeline.steps.batch import AD
+from pipeline.schema import AUCTION_LOG, PAGE_LOG
+from pipeline.simulation.design import MarketDesign, draw_ads
+from pipeline.simulation.traffic import draw_traffic, run_auctions
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.clicks import CLICK_MODEL, fit_clicks
-from pipeline.steps.rule import LOGGED_RULE
-from pipeline.steps.study import Study
-from pipeline.storage import Store
+from pipeline.steps.click_model.fitting import fit_clicks
+from pipeline.steps.click_model.step import CLICK_MODEL
+from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.store.store import Store
+from pipeline.study.batch import AD
+from pipeline.study.step import Study
 from replay import replay
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
-MARKET = Market(auctions=400_000, keywords=20, ads_per_keyword=(9, 9), traffic_skew=0, turnover=0)
+MARKET = MarketDesign(
+    auctions=400_000, keywords=20, ads_per_keyword=(9, 9), traffic_skew=0, turnover=0
+)
 CHANGES = {
     "rank by bid": {"exponent": 0.0},
     "exponent 0.5": {"exponent": 0.5},
@@ -140,7 +143,7 @@ def coverage(seeds=40):
     for users in ("position", "cascade"):
         chosen, misses = [], {}
         for seed in range(seeds):
-            market = Market(users=users, seed=seed, auctions=100_000)
+            market = MarketDesign(users=users, seed=seed, auctions=100_000)
             clicks, ads = fitted(market)
             chosen.append(clicks.name == users)
             seldom = ads["impressions"].to_numpy() < 100

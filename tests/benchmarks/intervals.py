@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from pipeline.market.design import Market, draw_ads
-from pipeline.market.traffic import draw_traffic, run_auctions
+from pipeline.simulation.design import MarketDesign, draw_ads
+from pipeline.simulation.traffic import draw_traffic, run_auctions
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.recommendation import RECOMMENDATION
 from replay import replay
-from tests.pipeline.logs import run_up_to
+from tests.pipeline.studies import run_up_to
 
 FIXED = (
     '[auction]\nreserve_price = 0.1\nexponent = 1\nrounding = "up"\n[study]\nbidders = "fixed"\n'
@@ -46,7 +46,7 @@ def true_lifts(market, ads, policies, auctions):
 def intervals(seed, folder, auctions=40_000):
     """For each policy and metric of one market, whether its interval covers, and its width."""
     users = ("position", "cascade")[seed % 2]
-    market = Market(
+    market = MarketDesign(
         seed=seed, auctions=auctions, keywords=20, days=2, users=users, bidders="shaded"
     )
     log, ads = logged(market)
@@ -78,7 +78,7 @@ def changes_for_nothing(seed, folder, auctions=20_000):
 
     Each is the same score with noise of its own, so none is better than the logged one.
     """
-    market = Market(
+    market = MarketDesign(
         seed=seed,
         auctions=auctions,
         keywords=20,

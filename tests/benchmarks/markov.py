@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from replay.markov.auction import choose_by_programme
-from replay.markov.hulls import choose_by_hulls
+from replay.rankers.markov.auction import choose_by_programme
+from replay.rankers.markov.hulls import choose_by_hulls
 
 ADS = (100, 1_000, 5_000, 20_000, 100_000)
 SLOTS = (8, 32, 64, 128, 512)

@@ -19,11 +19,11 @@ import numpy as np
 import psutil
 from numpy.testing import assert_allclose
 
-from pipeline.market.design import Market
-from pipeline.market.files import write_market
-from pipeline.progress import Progress
-from pipeline.run import run_study
-from pipeline.settings import load_settings
+from pipeline.commands.run import run_study
+from pipeline.config import load_settings
+from pipeline.simulation.design import MarketDesign
+from pipeline.simulation.files import write_market
+from pipeline.study.progress import Progress
 from replay import Auctions, Policy, Users, replay
 from tests.benchmarks import baselines
 from tests.benchmarks.baselines import EFFECTS, SLOTS
@@ -132,7 +132,7 @@ def study(count, keywords):
     """In a process of its own, after a small study has filled the cache of compiled kernels."""
     for auctions, size, output in ((20_000, 40, subprocess.DEVNULL), (count, keywords, None)):
         with tempfile.TemporaryDirectory() as folder:
-            design = Market(
+            design = MarketDesign(
                 auctions=auctions, keywords=size, ads_per_keyword=(9, 27), bidders="shaded"
             )
             if size > 10_000:  # With uneven traffic, many would have no auction.

@@ -14,16 +14,16 @@ from tempfile import TemporaryDirectory
 
 import polars as pl
 
+from pipeline.config import Settings
 from pipeline.logs.ingest import ingest
-from pipeline.market.design import Market
-from pipeline.market.files import write_market
-from pipeline.settings import Settings
+from pipeline.simulation.design import MarketDesign
+from pipeline.simulation.files import write_market
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.clicks import CLICK_MODEL
-from pipeline.steps.rule import LOGGED_RULE
-from pipeline.steps.study import Study
-from pipeline.steps.values import VALUE_BOUNDS
-from pipeline.storage import Store
+from pipeline.steps.click_model.step import CLICK_MODEL
+from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.store.store import Store
+from pipeline.study.step import Study
 from tests.pipeline import known_values
 from tests.replay.plain_market import Rule
 
@@ -74,7 +74,7 @@ def value_step(settings: Settings, store: Path) -> str:
 def scale() -> None:
     print("\n| Ads | Auctions | Rows | Seconds | CPU seconds | Peak GiB |\n" + "|---" * 6 + "|")
     for auctions in (1_000_000, 2_000_000):
-        market = Market(bidders="shaded", keywords=112_000, traffic_skew=0, auctions=auctions)
+        market = MarketDesign(bidders="shaded", keywords=112_000, traffic_skew=0, auctions=auctions)
         with TemporaryDirectory() as name:
             logs, store = Path(name, "market"), Path(name, "store")
             write_market(market, logs)

@@ -36,7 +36,7 @@ def pages_of(ad, rng, variation=0.4):
         variation=rng.normal(0, variation, ad.size),
         clicked=np.zeros(ad.size, bool),
         weight=np.ones(count),
-        coin=rng.random(count) < 0.5,
+        random_sign=rng.random(count) < 0.5,
     )
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 from estimators.clicks.cascade import CascadeModel
-from estimators.clicks.descent import descend
+from estimators.clicks.lbfgs import lbfgs
 from estimators.clicks.model import UNIT, Pages
 from estimators.clicks.position import PositionModel
 from estimators.clicks.posterior import Posterior, lay_out
@@ -35,7 +35,7 @@ def ragged_pages(count, rng):
         variation=rng.normal(0, 0.4, sizes.sum()),
         clicked=rng.random(sizes.sum()) < 0.3,
         weight=rng.uniform(0.5, 2, count),
-        coin=rng.random(count) < 0.5,
+        random_sign=rng.random(count) < 0.5,
     )
 
 
@@ -200,7 +200,7 @@ def test_the_posterior_inverts_its_precision():
     covariance = np.linalg.inv(np.block([[own, cross], [cross.T, 9 * np.eye(2)]]))
 
     posterior = Posterior.of(blocks, within, diagonal, cross, 9 * np.eye(2))
-    root = np.column_stack([posterior.spread_out(normal) for normal in np.eye(23)])
+    root = np.column_stack([posterior.transform(normal) for normal in np.eye(23)])
     assert root @ root.T == pytest.approx(covariance, abs=1e-12)
     gradient = rng.normal(size=23)
     assert posterior.gather(gradient) == pytest.approx(root.T @ gradient)
@@ -220,6 +220,6 @@ def test_descent_finds_the_bottom_of_a_valley():
     def loss(point):
         return curvature @ (point - bottom) ** 2 / 2, curvature * (point - bottom)
 
-    point, remaining = descend(loss, 8, tolerance=1e-4, steps=200)
+    point, remaining = lbfgs(loss, 8, tolerance=1e-4, steps=200)
     assert remaining <= 1e-4
     assert point == pytest.approx(bottom, abs=2e-3)

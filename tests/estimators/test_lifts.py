@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from estimators import lifts
-from estimators.keyword_settings import choose_settings
+from estimators.decision import lifts
+from estimators.decision.by_keyword import choose_settings
 
 
 def test_traffic_variance_is_that_of_the_lift_over_repeated_logs():

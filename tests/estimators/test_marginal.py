@@ -6,7 +6,7 @@ import pytest
 
 from estimators.values.audit import audit_quality
 from estimators.values.likely import likely_values
-from estimators.values.marginal import BANDS, pool_curves, stints, sum_curves
+from estimators.values.marginal import BANDS, bid_bands, pool_curves, sum_curves
 from replay import Auctions, Policy, Users
 from tests.replay.markets import KINDS
 from tests.replay.plain_market import Rule
@@ -15,7 +15,7 @@ from tests.replay.test_adaptive import VALUES, as_rows, keyword
 
 def sums_of(auctions, users, policy, ad, doubted=None):
     mean_bid = np.bincount(ad, auctions.bid) / np.bincount(ad)
-    return sum_curves(auctions, users, policy, stints(ad, auctions.bid, mean_bid), doubted)
+    return sum_curves(auctions, users, policy, bid_bands(ad, auctions.bid, mean_bid), doubted)
 
 
 def values_of(bids, effects, doubted=None, **keys):
@@ -92,7 +92,7 @@ def test_doubt_about_users_widens_the_bounds_and_leaves_the_value():
 def test_each_bid_that_an_ad_has_held_gets_its_own_value():
     """With a reserve of 0.5, passing a rival who bids b costs b − 0.25 for half a click."""
     table, markups = values_of(against_uniform([1.0, 3.0]), [1, 0.5], reserve_price=0.5)
-    assert markups.filter(pl.col("stint") < BANDS)["value"].to_list() == pytest.approx(
+    assert markups.filter(pl.col("bid_band") < BANDS)["value"].to_list() == pytest.approx(
         [1.5, 5.5 / 3]
     )
     assert table["value"][0] == pytest.approx((1.5 + 5.5) / 2)
@@ -100,7 +100,7 @@ def test_each_bid_that_an_ad_has_held_gets_its_own_value():
 
 def test_a_bid_held_only_briefly_takes_the_ads_usual_markup():
     _, markups = values_of([*against_uniform([1.0]), [2.0, 0.1]], [1, 0.5])
-    assert markups.filter(pl.col("stint") < BANDS)["value"].to_list() == pytest.approx([2, 2])
+    assert markups.filter(pl.col("bid_band") < BANDS)["value"].to_list() == pytest.approx([2, 2])
 
 
 def test_ads_that_never_change_slot_get_bounds_and_a_flag():
@@ -130,13 +130,13 @@ def test_slots_with_equal_attention_give_no_value():
 
 @pytest.mark.parametrize("spread", [0.0, 2.0], ids=["alike keywords", "unlike keywords"])
 def test_likely_values_are_as_often_over_the_truth_as_under_it(spread):
-    rng, market = np.random.default_rng(0), np.arange(4000) // 8
-    true = np.exp(rng.normal(0, spread, 500)[market] + rng.normal(0, 0.7, 4000))
+    rng, keyword_index = np.random.default_rng(0), np.arange(4000) // 8
+    true = np.exp(rng.normal(0, spread, 500)[keyword_index] + rng.normal(0, 0.7, 4000))
     low = true / 8 ** rng.random(4000)
     ranged = np.arange(4000) % 8 == 0
     ads = pl.DataFrame(
         {
-            "market": market,
+            "keyword_index": keyword_index,
             "bid": np.where(ranged, low, true / 1.4),
             "value_low": np.where(ranged, low, true),
             "value_high": np.where(ranged, 8 * low, true),

@@ -1,13 +1,15 @@
 import pytest
 
-from pipeline.market.design import Market
-from pipeline.market.files import write_market
+from pipeline.simulation.design import MarketDesign
+from pipeline.simulation.files import write_market
 from tests.pipeline.sites import Site
 
 
 @pytest.fixture(scope="session")
 def five_days(tmp_path_factory):
-    design = Market(auctions=2500, keywords=1, ads_per_keyword=(8, 8), days=5, bidders="shaded")
+    design = MarketDesign(
+        auctions=2500, keywords=1, ads_per_keyword=(8, 8), days=5, bidders="shaded"
+    )
     return write_market(design, tmp_path_factory.mktemp("market")).parent
 
 

@@ -5,10 +5,10 @@ from itertools import count
 
 import polars as pl
 
+from pipeline.config import load_settings
 from pipeline.nightly.days import Days
-from pipeline.settings import load_settings
-from pipeline.storage import Store, read_shard
-from tests.pipeline.logs import save
+from pipeline.store.store import Store, read_shard
+from tests.pipeline.studies import save
 
 _TICKS = count(1_800_000_000)
 

@@ -5,16 +5,16 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
-from pipeline.market.design import Market, draw_ads
-from pipeline.market.traffic import draw_traffic, run_auctions
-from pipeline.steps.adaptive import ADAPTIVE
+from pipeline.simulation.design import MarketDesign, draw_ads
+from pipeline.simulation.traffic import draw_traffic, run_auctions
+from pipeline.steps.adaptive_bids import ADAPTIVE
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.distributions import DISTRIBUTIONS
 from pipeline.steps.order import STEPS
 from pipeline.steps.replays import REPLAYS
 from pipeline.steps.sensitivity import SENSITIVITY
-from pipeline.steps.values import VALUE_BOUNDS
-from tests.pipeline.logs import ingested
+from pipeline.steps.value_bounds import VALUE_BOUNDS
+from tests.pipeline.studies import ingested
 from tests.replay.plain_market import Keyword, Rule
 
 POLICIES = {
@@ -53,7 +53,7 @@ class PlainMarket:
     """A simulated market whose bids are settled by `tests.replay.plain_market`."""
 
     def __init__(self, **keys):
-        self.market = market = Market(bidders="shaded", **keys)
+        self.market = market = MarketDesign(bidders="shaded", **keys)
         ads = draw_ads(market)
         self.keywords = _keywords(market, ads)
         self.bids = [its["bid"].to_numpy() for its in ads.partition_by("keyword")]
@@ -119,7 +119,7 @@ def against_truth(study, ads):
 
 def sne_errors(folder, **keys):
     """For a log in which every auction is in its lowest SNE."""
-    market = Market(bidders="sne", **keys)
+    market = MarketDesign(bidders="sne", **keys)
     ads = draw_ads(market)
     config = config_of({"squashing": POLICIES["squashing"]}, 'bidders = ["equilibrium"]')
     study = study_to(REPLAYS, folder, log_of(market, ads), config)
@@ -168,7 +168,7 @@ def standing_errors(folder, policies=POLICIES, explain=False, **keys):
 
 def shaded_errors(folder, **keys):
     """For a log in which each ad bids a fixed, random share of its value."""
-    market = Market(bidders="shaded", **keys)
+    market = MarketDesign(bidders="shaded", **keys)
     ads = draw_ads(market)
     study = study_to(VALUE_BOUNDS, folder, log_of(market, ads))
     return {"method": study[VALUE_BOUNDS].method, **_value_errors(against_truth(study, ads))}

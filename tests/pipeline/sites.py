@@ -8,8 +8,8 @@ import dagster as dg
 import polars as pl
 
 from pipeline.orchestration.definitions import build_definitions
-from pipeline.storage import Store
-from tests.pipeline.logs import NO_PICTURES, save
+from pipeline.store.store import Store
+from tests.pipeline.studies import NO_PICTURES, save
 
 CONFIG = f"""
 [input]

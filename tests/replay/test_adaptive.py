@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from replay import Auctions, Policy, Users, replay
-from replay.adaptive import ROUNDS, settle
+from replay.bidding.dynamics import ROUNDS, settle
 from tests.replay.markets import KINDS
 from tests.replay.plain_market import Keyword, Rule
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from replay import Auctions, Policy, Users, allocate
-from replay.budgets import within_budgets
+from replay.bidding.budgets import within_budgets
 
 
 def one_by_one(auctions, users, policy, account, left):

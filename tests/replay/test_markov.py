@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from replay import Auctions, Policy, Users, allocate
-from replay.markov.auction import HULLS_FROM_ADS, HULLS_FROM_SLOTS, choose_by_programme
-from replay.markov.hulls import choose_by_hulls
+from replay.rankers.markov.auction import HULLS_FROM_ADS, HULLS_FROM_SLOTS, choose_by_programme
+from replay.rankers.markov.hulls import choose_by_hulls
 from tests.replay import reference
 from tests.replay.markets import awkward_market
 

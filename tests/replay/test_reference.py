@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from replay import Auctions, Policy, Ranker, Scoring, Users, allocate, lanes, replay
-from replay.blocks import Sweep, plan
+from replay import Auctions, Policy, Ranker, Scoring, Users, allocate, replay
 from replay.engine import replay_groups
+from replay.kernels import policy_batch
+from replay.kernels.dispatch import Sweep, plan
 from tests.replay import reference
 from tests.replay.markets import KINDS, awkward_market, market
 
@@ -147,7 +148,9 @@ def test_a_price_of_zero_is_not_rounded_up(copies, pricing):
 def test_more_policies_than_one_block_holds(coarse):
     rng = np.random.default_rng(0)
     auctions, users = awkward_market(rng, "cascade", 6, coarse=coarse)
-    policies = [random_policy(rng, coarse=coarse, slots=4) for _ in range(2 * lanes.LANES + 19)]
+    policies = [
+        random_policy(rng, coarse=coarse, slots=4) for _ in range(2 * policy_batch.LANES + 19)
+    ]
     assert_totals(replay(auctions, users, policies).array(), auctions, users, policies)
 
 
@@ -157,7 +160,7 @@ def test_unlike_policies_keep_their_places(bidders):
     auctions, users = awkward_market(rng, "cascade", 8, coarse=True)
     policies = [
         random_policy(rng, coarse=True, slots=slots, pricing=pricing, **keys)
-        for slots in (2, lanes.MOST_SLOTS + 1)
+        for slots in (2, policy_batch.MOST_SLOTS + 1)
         for pricing in ("gsp", "vcg", "first_price")
         for keys in ({}, {"credits": "credit"}, {"reserve_prices": "reserve"})
         for _ in range(4)

@@ -7,8 +7,8 @@ import pytest
 
 from estimators.distributions import Beta, Lognormal
 from replay import Auctions, Policy, Ranker, Users, allocate, click_efficiency, virtual_value
+from replay.kernels.landscape import BidLandscape
 from replay.rankers.base import Scoring
-from replay.response import Responses
 from tests.replay.markets import KINDS, awkward_market, market
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0])
@@ -52,7 +52,7 @@ def test_curves_equal_replays_of_one_ad(kind, coarse, pricing, setting):
     policy = Policy(**{"slots": 3, "pricing": pricing, **SETTINGS[setting]})
     ad, base, credit = numbered(auctions), auctions.value, policy.terms(auctions).credit
     base = np.where(auctions.bid > 0, base, 0.0)
-    found = Responses(auctions, users, policy, ad, base, LEVELS, ads=8).curves(auctions.bid)
+    found = BidLandscape(auctions, users, policy, ad, base, LEVELS, ads=8).curves(auctions.bid)
 
     for one in range(8):
         own = ad == one
@@ -74,7 +74,7 @@ def test_increments_and_rounding_are_charged_on_average(keys):
     auctions, users = market(np.random.default_rng(0), "position", 5000)
     revenues = []
     for policy in (Policy(slots=3), Policy(slots=3, **keys)):
-        responses = Responses(
+        responses = BidLandscape(
             auctions, users, policy, numbered(auctions), auctions.bid, LEVELS, ads=6
         )
         really = replayed(auctions, users, policy, auctions.bid)[1].sum()
@@ -85,7 +85,7 @@ def test_increments_and_rounding_are_charged_on_average(keys):
 
 def test_staying_eligible_is_only_for_ads_that_meet_the_reserve():
     auctions, users = Auctions.of([1.1, 0.9]), Users.position([1, 1], [1, 0.5])
-    found = Responses(
+    found = BidLandscape(
         auctions,
         users,
         Policy(slots=2, reserve_price=1),
@@ -105,6 +105,6 @@ def test_staying_eligible_is_only_for_ads_that_meet_the_reserve():
 def test_what_the_kernel_cannot_check_is_refused(ad, levels, message):
     auctions, users = Auctions.of([2, 1]), Users.position([1, 1], [1])
     with pytest.raises(ValueError, match=message):
-        Responses(
+        BidLandscape(
             auctions, users, Policy(slots=1), np.array(ad), auctions.bid, np.array(levels), ads=2
         )

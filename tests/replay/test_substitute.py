@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from replay import Policy, allocate, equilibrium_bids, is_equilibrium, replay, virtual_value
-from replay.equilibrium import substitute
+from replay.equilibrium import equilibrium_caveat
 from tests.replay.markets import KINDS, market
 
 MYERSON = virtual_value(stats.uniform())
@@ -42,7 +42,7 @@ def settles(auctions, policy, users):
 )
 def test_nothing_is_substituted_where_there_is_an_sne(keys, kind):
     (auctions, users), policy = setting(kind), Policy(slots=3, **keys)
-    assert substitute(policy, auctions) is None
+    assert equilibrium_caveat(policy, auctions) is None
     assert settles(auctions, policy, users)
 
 
@@ -57,25 +57,27 @@ def test_nothing_is_substituted_where_there_is_an_sne(keys, kind):
 )
 def test_a_plain_reserve_that_breaks_the_sne_is_marked(kind, keys):
     (auctions, users), policy = setting(kind), Policy(slots=3, **keys)
-    assert UPPER_BOUND in substitute(policy, auctions)
+    assert UPPER_BOUND in equilibrium_caveat(policy, auctions)
     assert not settles(auctions, policy, users)
 
 
 def test_logged_floors_count_as_a_reserve():
     auctions, _ = setting()
     floored = replace(auctions, floor=np.full(len(auctions.bid), 0.3))
-    assert UPPER_BOUND in substitute(Policy(slots=3), floored)
-    assert substitute(Policy(slots=3, reserve_price=0), floored) is None
-    assert UPPER_BOUND in substitute(Policy(slots=3, reserve_price=0, keep_floors=True), floored)
+    assert UPPER_BOUND in equilibrium_caveat(Policy(slots=3), floored)
+    assert equilibrium_caveat(Policy(slots=3, reserve_price=0), floored) is None
+    assert UPPER_BOUND in equilibrium_caveat(
+        Policy(slots=3, reserve_price=0, keep_floors=True), floored
+    )
 
 
 def test_equal_qualities_make_a_plain_reserve_harmless_only_if_they_rank():
     auctions, users = setting()
     alike = replace(auctions, quality=np.ones(len(auctions.bid)))
     policy = Policy(slots=3, reserve_price=0.3)
-    assert substitute(policy, alike) is None
+    assert equilibrium_caveat(policy, alike) is None
     assert settles(alike, policy, users)
-    assert UPPER_BOUND in substitute(replace(policy, quality="fitted"), alike)
+    assert UPPER_BOUND in equilibrium_caveat(replace(policy, quality="fitted"), alike)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,7 @@ def test_equal_qualities_make_a_plain_reserve_harmless_only_if_they_rank():
 def test_rules_under_which_ads_bid_their_values_need_no_substitute(keys):
     auctions, users = setting("cascade")
     policy = Policy(slots=3, reserve_price=0.3, **keys)
-    assert substitute(policy, auctions) is None
+    assert equilibrium_caveat(policy, auctions) is None
     settled = replay(auctions, users, [policy], bidders="equilibrium")
     assert_allclose(settled.array(), replay(auctions, users, [policy]).array(), rtol=1e-9)
 
@@ -105,7 +107,7 @@ def test_rules_under_which_ads_bid_their_values_need_no_substitute(keys):
 )
 def test_the_substitute_is_the_truthful_payments(keys, words):
     (auctions, users), policy = setting(), Policy(slots=3, **keys)
-    assert words in substitute(policy, auctions)
+    assert words in equilibrium_caveat(policy, auctions)
     found = allocate(auctions, policy, users, bidders="equilibrium")
     truthful = allocate(auctions, replace(policy, pricing="vcg"), users)
     assert_array_equal(found.position, truthful.position)
@@ -115,7 +117,7 @@ def test_the_substitute_is_the_truthful_payments(keys, words):
 
 def test_one_per_advertiser_is_the_sne_among_each_advertisers_best_ad():
     (auctions, users), policy = setting(), Policy(slots=3, one_per_advertiser=True)
-    assert "each advertiser's best ad" in substitute(policy, auctions)
+    assert "each advertiser's best ad" in equilibrium_caveat(policy, auctions)
     owner = auctions.spread(np.arange(len(auctions))) * 4 + auctions.advertiser
     score, best = auctions.value * auctions.quality, np.zeros(owner.max() + 1)
     np.maximum.at(best, owner, score)

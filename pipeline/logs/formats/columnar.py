@@ -12,16 +12,16 @@ from pyarrow import ipc, parquet
 from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps, require_shallow
 from pipeline.logs.formats.table import Cells, Wanted, damaged
 from pipeline.logs.formats.text import unpacked
-from pipeline.logs.places import Place
+from pipeline.logs.sources.files import SourceFile
 
 _BATCH_ROWS = 250_000
 _END_OF_STREAM = b"\xff" * 4 + b"\0" * 4
 
 
 class _Columnar(Nested):
-    def __init__(self, place: Place, schema: pa.Schema) -> None:
-        self.place = place
-        super().__init__(place, self._paths(pa.struct(schema), ()))
+    def __init__(self, file: SourceFile, schema: pa.Schema) -> None:
+        self.file = file
+        super().__init__(file, self._paths(pa.struct(schema), ()))
 
     @abstractmethod
     def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]: ...
@@ -41,7 +41,7 @@ class _Columnar(Nested):
             yield Cells(pl.DataFrame(pa.table(cells)), pl.Series(rows))
 
     def _paths(self, kind: pa.DataType, path: Steps) -> Iterator[Steps]:
-        require_shallow(self.place, len(path))
+        require_shallow(self.file, len(path))
         if pa.types.is_struct(kind):
             for field in kind:
                 yield from self._paths(field.type, (*path, field.name))
@@ -54,38 +54,38 @@ class _Columnar(Nested):
 
 
 class Parquet(_Columnar):
-    def __init__(self, place: Place) -> None:
-        with _seekable(place) as source:
-            file = parquet.ParquetFile(source)
-            super().__init__(place, file.schema_arrow)
-            self.metadata = file.metadata.metadata or {}
+    def __init__(self, file: SourceFile) -> None:
+        with _seekable(file) as source:
+            table = parquet.ParquetFile(source)
+            super().__init__(file, table.schema_arrow)
+            self.metadata = table.metadata.metadata or {}
 
     def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        with _seekable(self.place) as source:
-            file = parquet.ParquetFile(
+        with _seekable(self.file) as source:
+            table = parquet.ParquetFile(
                 source, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
             )
-            missing = file.metadata.num_rows
-            for batch in file.iter_batches(rows, columns=columns):
+            missing = table.metadata.num_rows
+            for batch in table.iter_batches(rows, columns=columns):
                 missing -= len(batch)
                 yield batch
             if missing:
-                raise damaged(self.place, f"{missing:,} of its rows are missing")
+                raise damaged(self.file, f"{missing:,} of its rows are missing")
 
 
 class Arrow(_Columnar):
-    def __init__(self, place: Place) -> None:
-        with _seekable(place) as source:
+    def __init__(self, file: SourceFile) -> None:
+        with _seekable(file) as source:
             self.is_stream = source.read_at(6, 0) != b"ARROW1"
             # A stream that is cut between two batches would otherwise read as whole.
             if self.is_stream and source.read_at(8, max(source.size() - 8, 0)) != _END_OF_STREAM:
-                raise damaged(place, "it lacks the end of an Arrow stream")
+                raise damaged(file, "it lacks the end of an Arrow stream")
             source.seek(0)
             reader = (ipc.open_stream if self.is_stream else ipc.open_file)(source)
-            super().__init__(place, reader.schema)
+            super().__init__(file, reader.schema)
 
     def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        with _seekable(self.place) as source:
+        with _seekable(self.file) as source:
             if self.is_stream:
                 batches = ipc.open_stream(source)
             else:
@@ -97,9 +97,9 @@ class Arrow(_Columnar):
                     yield batch.select(columns).slice(start, rows)
 
 
-def _seekable(place: Place) -> pa.NativeFile:
-    with unpacked(place) as stream:
-        return place.open() if stream.seekable() else pa.BufferReader(stream.read())
+def _seekable(file: SourceFile) -> pa.NativeFile:
+    with unpacked(file) as stream:
+        return file.open() if stream.seekable() else pa.BufferReader(stream.read())
 
 
 def _cells(outer: pa.Array, path: Steps, items: Steps) -> pa.Array:

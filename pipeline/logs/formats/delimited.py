@@ -16,28 +16,28 @@ from pipeline.logs.formats.table import (
     TOTAL,
     Cells,
     Hints,
-    Table,
+    RawTable,
     Wanted,
     damaged,
     find_header,
     likeness,
 )
 from pipeline.logs.formats.text import Text
-from pipeline.logs.schema import MAX_LINE_CHARS
+from pipeline.schema import MAX_LINE_CHARS
 
 _SEPARATORS = ",;\t|\x01"
 _NO_DATA = re.compile(r"[\W_]*|\(\d+ rows?( affected)?\)")
 _MACHINE_WRITTEN = 100_000  # Bytes. People leave off the last line end, and programs seldom do.
 
 
-class Delimited(Table):
+class Delimited(RawTable):
     separator: str
 
     def __init__(self, text: Text, hints: Hints) -> None:
-        super().__init__(text.place)
+        super().__init__(text.file)
         self.text, self.notes = text, text.notes
         if "\0\0" in text.head[:1000]:
-            raise damaged(self.place, "it is not text")
+            raise damaged(self.file, "it is not text")
         lines = text.head.split("\n", HEADER_ROWS)[:HEADER_ROWS]
         choices = []
         for separator in _SEPARATORS:
@@ -50,14 +50,14 @@ class Delimited(Table):
 
     def batches(self, wanted: Wanted) -> Iterator[Cells]:
         row = self.lines_above + 1
-        places = {name: str(self.header.index(name)) for name in wanted}
+        positions = {name: str(self.header.index(name)) for name in wanted}
         for block in self._records():
-            cells, odd = self._parse(block, list(dict.fromkeys(["0", *places.values()])))
+            cells, odd = self._parse(block, list(dict.fromkeys(["0", *positions.values()])))
             rows = pl.int_range(row, row + len(cells) + len(odd), eager=True)
             if odd:
                 self._require_no_data(odd, row)
             yield Cells(
-                pl.DataFrame({name: cells[place] for name, place in places.items()}),
+                pl.DataFrame({name: cells[index] for name, index in positions.items()}),
                 rows.filter(~rows.is_in([row + line.number - 1 for line in odd])),
                 cells["0"],
             )
@@ -73,7 +73,7 @@ class Delimited(Table):
         for block in self.text.blocks():
             if not block.endswith("\n"):
                 block, self.ends_mid_line = block + "\n", True
-                if self.place.size > _MACHINE_WRITTEN:
+                if self.file.size > _MACHINE_WRITTEN:
                     self.note("the last line has no line end. Check that it was not cut short.")
             if above:
                 *titles, block = block.split("\n", above)
@@ -91,12 +91,12 @@ class Delimited(Table):
                 break
         if rest:
             raise InputError(
-                f"{self.place.name}, line {line} cannot be read: a quote opens a cell and does "
+                f"{self.file.name}, line {line} cannot be read: a quote opens a cell and does "
                 "not close it. If the file is not cut short, export it with its text quoted."
             )
 
     def _parse(
-        self, block: str, places: list[str]
+        self, block: str, positions: list[str]
     ) -> tuple[pl.DataFrame, list[arrow_csv.InvalidRow]]:
         """The rows that are as wide as the header, and the others. Polars would pad those."""
         odd: list[arrow_csv.InvalidRow] = []
@@ -120,13 +120,13 @@ class Delimited(Table):
                 invalid_row_handler=set_aside,
             ),
             arrow_csv.ConvertOptions(
-                column_types=dict.fromkeys(places, pa.string()),
-                include_columns=places,
+                column_types=dict.fromkeys(positions, pa.string()),
+                include_columns=positions,
                 check_utf8=False,
             ),
         )
         if b"\0" * 64 in data:
-            raise damaged(self.place, "it has a run of zero bytes")
+            raise damaged(self.file, "it has a run of zero bytes")
         return pl.DataFrame(table), odd
 
     def _require_no_data(self, odd: list[arrow_csv.InvalidRow], first_row: int) -> None:
@@ -136,7 +136,7 @@ class Delimited(Table):
                 self.note("rows of totals were passed over.")
             elif not _NO_DATA.fullmatch(line.text.strip()):
                 raise InputError(
-                    f"{self.place.name}, row {first_row + line.number - 1} cannot be read: it has "
+                    f"{self.file.name}, row {first_row + line.number - 1} cannot be read: it has "
                     f"{line.actual_columns} cells and the header has {line.expected_columns}: "
                     f"{line.text[:80]!r}. If the file is not cut short, quote the cells that "
                     f"hold {self.separator!r}, or remove the row."

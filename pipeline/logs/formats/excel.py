@@ -18,22 +18,22 @@ from pipeline.logs.formats.table import (
     HEADER_ROWS,
     Cells,
     Hints,
-    Table,
+    RawTable,
     Wanted,
     damaged,
     find_header,
     likeness,
 )
 from pipeline.logs.formats.text import unpacked
-from pipeline.logs.places import Place
+from pipeline.logs.sources.files import SourceFile
 
 _BATCH_ROWS = 50_000
 _FULL_SHEET = 1_048_576
 
 
-class Workbook(Table):
-    def __init__(self, place: Place, hints: Hints) -> None:
-        super().__init__(place)
+class Workbook(RawTable):
+    def __init__(self, file: SourceFile, hints: Hints) -> None:
+        super().__init__(file)
         headers: dict[str, tuple[int, list[str]]] = {}
         with self._open() as book:
             for sheet in book.worksheets:
@@ -49,7 +49,7 @@ class Workbook(Table):
         self.rows_above, self.header = headers[self.sheet]
 
     def _choose(self, fits: dict[str, int], hints: Hints) -> str:
-        name = self.place.name
+        name = self.file.name
         if not fits:
             raise InputError(f"{name} is empty. Export it again, or leave it out.")
         if hints.sheet:
@@ -87,7 +87,7 @@ class Workbook(Table):
     def _open(self) -> Iterator[Any]:
         from openpyxl import load_workbook
 
-        with unpacked(self.place) as stream:
+        with unpacked(self.file) as stream:
             content = io.BytesIO(stream.read())
         try:
             with warnings.catch_warnings(action="ignore"):  # They are about styles.
@@ -95,7 +95,7 @@ class Workbook(Table):
             with closing(book):
                 yield book
         except Exception as error:  # Damage shows as any of zipfile's, zlib's or XML's errors.
-            raise damaged(self.place, error) from error
+            raise damaged(self.file, error) from error
 
 
 def _rows(sheet: Any) -> Iterator[tuple[object, ...]]:

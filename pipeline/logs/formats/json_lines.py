@@ -13,7 +13,7 @@ from pipeline.logs.formats.loose import as_column
 from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps, require_shallow
 from pipeline.logs.formats.table import Cells, Wanted
 from pipeline.logs.formats.text import Text
-from pipeline.logs.schema import MAX_DEPTH, MAX_LINE_CHARS
+from pipeline.schema import MAX_DEPTH, MAX_LINE_CHARS
 
 _BLOCK_BYTES = 2 << 20
 _KEY = r'"(?:[^"\\\n]|\\.)*"\s*:'
@@ -25,14 +25,14 @@ class JsonLines(Nested):
     omits_empty = True
 
     def __init__(self, text: Text) -> None:
-        self.place, self.text = text.place, text
+        self.file, self.text = text.file, text
         self.is_array = text.head.lstrip().startswith("[")
-        super().__init__(text.place, self._all_paths())
+        super().__init__(text.file, self._all_paths())
         self.notes = text.notes
 
     @staticmethod
     def holds(text: Text) -> bool:
-        is_named = text.place.suffix in (".jsonl", ".ndjson")
+        is_named = text.file.suffix in (".jsonl", ".ndjson")
         return is_named or bool(re.match(r"\s*(\[\s*)?\{", text.head))
 
     def batches(self, wanted: Wanted) -> Iterator[Cells]:
@@ -58,7 +58,7 @@ class JsonLines(Nested):
         return [path for path in paths if path not in outer]
 
     def _paths(self, cells: list[Any], path: Steps) -> Iterator[Steps]:
-        require_shallow(self.place, len(path))
+        require_shallow(self.file, len(path))
         structs = [cell for cell in cells if type(cell) is dict]
         items = [item for cell in cells if type(cell) is list for item in cell]
         for key in dict.fromkeys(key for struct in structs for key in struct):
@@ -94,7 +94,7 @@ class JsonLines(Nested):
         except ValueError as error:
             cause = getattr(error, "msg", str(error))
         raise InputError(
-            f"{self.place.name}, line {line} cannot be read: {cause}. Each line must be a whole "
+            f"{self.file.name}, line {line} cannot be read: {cause}. Each line must be a whole "
             "JSON object. If the file is cut short, export it again."
         )
 
@@ -112,7 +112,7 @@ class JsonLines(Nested):
                 break
         if rest.strip() != "]":
             raise InputError(
-                f"{self.place.name}, row {row} cannot be read: it is not valid JSON, or the "
+                f"{self.file.name}, row {row} cannot be read: it is not valid JSON, or the "
                 "array is cut short. Export it again."
             )
 

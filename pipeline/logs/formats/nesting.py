@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 
 from pipeline.errors import InputError
-from pipeline.logs.formats.table import Table
-from pipeline.logs.names import plain
-from pipeline.logs.places import Place
-from pipeline.logs.schema import MAX_DEPTH
+from pipeline.logs.formats.table import RawTable
+from pipeline.logs.parsing.names import plain
+from pipeline.logs.sources.files import SourceFile
+from pipeline.schema import MAX_DEPTH
 
 NO_CANDIDATES = "auctions with an empty list of candidates were passed over."
 
@@ -14,9 +14,9 @@ Steps = tuple[str | None, ...]
 """The way to a cell: a name goes into a struct, and None into each item of a list."""
 
 
-class Nested(Table):
-    def __init__(self, place: Place, paths: Iterable[Steps]) -> None:
-        super().__init__(place)
+class Nested(RawTable):
+    def __init__(self, file: SourceFile, paths: Iterable[Steps]) -> None:
+        super().__init__(file)
         named = [(".".join(filter(None, path)), path) for path in paths]
         self.header, self.paths = [name for name, _ in named], dict(named)
 
@@ -34,7 +34,7 @@ class Nested(Table):
         for name, way in lists.items():
             if lists[deepest][: len(way)] != way:
                 raise InputError(
-                    f"{self.place.name}: {name!r} and {deepest!r} are in different lists. Keep "
+                    f"{self.file.name}: {name!r} and {deepest!r} are in different lists. Keep "
                     "the candidates in one list, or export a row for each."
                 )
         return lists.get(deepest, ()), paths
@@ -44,9 +44,9 @@ def _list_of(path: Steps) -> Steps:
     return path[: len(path) - path[::-1].index(None)] if None in path else ()
 
 
-def require_shallow(place: Place, depth: int) -> None:
+def require_shallow(file: SourceFile, depth: int) -> None:
     if depth > MAX_DEPTH:
         raise InputError(
-            f"{place.name} is nested over {MAX_DEPTH} deep, which is the limit. Export only the "
+            f"{file.name} is nested over {MAX_DEPTH} deep, which is the limit. Export only the "
             "columns that the study needs."
         )

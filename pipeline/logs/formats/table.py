@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from pipeline.errors import InputError
-from pipeline.logs.names import plain
-from pipeline.logs.places import Place
+from pipeline.logs.parsing.names import plain
+from pipeline.logs.sources.files import SourceFile
 
 HEADER_ROWS = 100
 """How far down a sheet the header may be."""
@@ -36,7 +36,7 @@ class Cells:
     """The first column of a sheet, where a row of totals says so."""
 
 
-class Table(ABC):
+class RawTable(ABC):
     header: list[str]
     separator: str | None = None
     metadata: Mapping[bytes, bytes] = {}
@@ -44,8 +44,8 @@ class Table(ABC):
     omits_empty = False
     """Whether a column that is empty throughout may be missing from the header."""
 
-    def __init__(self, place: Place) -> None:
-        self.place = place
+    def __init__(self, file: SourceFile) -> None:
+        self.file = file
         self.notes: list[str] = []
 
     @abstractmethod
@@ -73,8 +73,8 @@ def find_header(rows: Sequence[Sequence[str]], hints: Hints) -> int:
     return next(index for index, count in enumerate(words) if count >= 0.75 * max(words))
 
 
-def damaged(place: Place, cause: object) -> InputError:
+def damaged(file: SourceFile, cause: object) -> InputError:
     return InputError(
-        f"{place.name} cannot be read: {ascii(str(cause)[:300])[1:-1].rstrip('.')}. It may be cut "
+        f"{file.name} cannot be read: {ascii(str(cause)[:300])[1:-1].rstrip('.')}. It may be cut "
         "short or corrupt. Export it again."
     )

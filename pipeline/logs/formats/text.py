@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from pipeline.errors import InputError
 from pipeline.logs.formats.table import Hints
-from pipeline.logs.places import Place
-from pipeline.logs.schema import MAX_LINE_CHARS
+from pipeline.logs.sources.files import SourceFile
+from pipeline.schema import MAX_LINE_CHARS
 
 _BLOCK_BYTES = 8 << 20
 _HEAD_BYTES = 1 << 18
@@ -35,17 +35,17 @@ _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 
 
 @contextmanager
-def unpacked(place: Place) -> Iterator[pa.NativeFile]:
-    with place.open() as file:
-        start = file.read(4)
-        file.seek(0)
+def unpacked(file: SourceFile) -> Iterator[pa.NativeFile]:
+    with file.open() as stream:
+        start = stream.read(4)
+        stream.seek(0)
         codec = next((name for mark, name in _COMPRESSIONS.items() if start.startswith(mark)), None)
-        yield pa.CompressedInputStream(file, codec) if codec else file
+        yield pa.CompressedInputStream(stream, codec) if codec else stream
 
 
 class Text:
-    def __init__(self, place: Place, hints: Hints) -> None:
-        self.place, self.hints = place, hints
+    def __init__(self, file: SourceFile, hints: Hints) -> None:
+        self.file, self.hints = file, hints
         self.notes: list[str] = []
         with closing(self.blocks(_HEAD_BYTES)) as blocks:
             self.head = "".join(islice(blocks, 2))
@@ -59,7 +59,7 @@ class Text:
             rest = text[cut:]
             if max(len(rest), text.find("\n")) > MAX_LINE_CHARS:
                 raise InputError(
-                    f"{self.place.name} has a line of over {MAX_LINE_CHARS:,} characters, which "
+                    f"{self.file.name} has a line of over {MAX_LINE_CHARS:,} characters, which "
                     "is the limit. Export it with a line for each row."
                 )
             if cut:
@@ -68,7 +68,7 @@ class Text:
             yield rest
 
     def _decoded(self, size: int) -> Iterator[str]:
-        with unpacked(self.place) as stream:
+        with unpacked(self.file) as stream:
             block, line = stream.read(size), 1
             encoding = _marked(block) or self.hints.encoding
             decoder = None
@@ -104,7 +104,7 @@ class Text:
 
     def _unreadable(self, line: int, encoding: str) -> InputError:
         return InputError(
-            f"{self.place.name}, line {line} cannot be read as {encoding.upper()}. If the file "
+            f"{self.file.name}, line {line} cannot be read as {encoding.upper()}. If the file "
             f"has another encoding, {self._remedy}. If not, it is damaged: export it again."
         )
 

@@ -13,18 +13,19 @@ import pyarrow as pa
 from pyarrow import parquet
 from pydantic import BaseModel, Field
 
-from pipeline import publish
+from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.logs.clicks import only_clicks
-from pipeline.logs.files import is_bystander, open_log
-from pipeline.logs.formats import reading
-from pipeline.logs.lots import with_lots
-from pipeline.logs.places import Place
-from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, only, with_all
-from pipeline.logs.source import reading_settings
-from pipeline.logs.validate import Reader
-from pipeline.settings import Settings
-from pipeline.storage import InputFile
+from pipeline.logs.assembly.clicks import only_clicks
+from pipeline.logs.assembly.hashing import with_hashes
+from pipeline.logs.formats.detect import reading
+from pipeline.logs.parsing.columns import is_non_log_file, open_log
+from pipeline.logs.parsing.reader import Reader
+from pipeline.logs.provenance.reading import reading_settings
+from pipeline.logs.sources.files import SourceFile
+from pipeline.schema import AUCTION_LOG, CLICK_LOG, only, with_all
+from pipeline.store import atomic
+from pipeline.store.store import InputFile
+from pipeline.store.stored_names import table_from_store, table_to_store
 
 _BATCH_ROWS = 500_000
 _CLICK_READING = {"encoding", "date_order", "time_zone", *CLICK_LOG.columns}
@@ -114,21 +115,27 @@ class CopyFolder:
 
     path: Path
 
-    def copy_file(self, place: Place, settings: Settings, *, is_clicks: bool) -> Copy:
+    def copy_file(self, source_file: SourceFile, settings: Settings, *, is_clicks: bool) -> Copy:
         extras = {} if is_clicks else settings.extra_columns()
         kind = CLICK_LOG if is_clicks else AUCTION_LOG.plus(extras)
         copy = Copy(
-            files=[InputFile(path=place.name, bytes=place.size, fingerprint=place.fingerprint)],
+            files=[
+                InputFile(
+                    path=source_file.name,
+                    bytes=source_file.size,
+                    fingerprint=source_file.fingerprint,
+                )
+            ],
             is_clicks=is_clicks,
             reading=reading_settings(settings),
             extras={name: column.kind for name, column in extras.items()},
         )
-        if is_bystander(place, kind, settings):
+        if is_non_log_file(source_file, kind, settings):
             return copy
-        file = open_log(place, kind, settings)
+        file = open_log(source_file, kind, settings)
         reader = Reader([file], kind, settings.input)
         self.write(copy, (batch.drop("file") for batch in reader.batches()))
-        copy.files, copy.content = reader.inputs(), _digest(place)
+        copy.files, copy.content = reader.inputs(), _digest(source_file)
         copy.columns, copy.ignored_columns = file.columns, file.ignored
         copy.currencies, copy.used_zone = sorted(reader.currencies), reader.used_zone
         copy.omits_empty, copy.simulated = file.table.omits_empty, file.simulated
@@ -137,13 +144,13 @@ class CopyFolder:
     def write(self, copy: Copy, batches: Iterable[pl.DataFrame]) -> None:
         """Store its rows, each with its `row` and `reason`, and count them."""
         writers: dict[str, parquet.ParquetWriter] = {}
-        with publish.staged(self.path) as staging, ExitStack() as stack:
+        with atomic.staged(self.path) as staging, ExitStack() as stack:
             for batch in filter(len, batches):
                 rows = batch.cast({"row": pl.Int64})
                 copy.rows += len(rows)
                 copy.bad_rows += rows["reason"].count()
                 for part, frame in (("rows", rows), ("index", _index(copy, rows))):
-                    table = frame.to_arrow()
+                    table = table_to_store(frame).to_arrow()
                     if part not in writers:
                         path = staging / self._path(copy, part).name
                         writer = parquet.ParquetWriter(path, table.schema, compression="zstd")
@@ -157,9 +164,9 @@ class CopyFolder:
     def index(self, copy: Copy) -> Iterator[pl.DataFrame]:
         return self._batches(copy, "index")
 
-    def lots(self, copy: Copy) -> pl.Series:
-        none = pl.Series("lot", [], pl.Int64)
-        return pl.concat([none, *(batch["lot"] for batch in self.index(copy))]).unique()
+    def hashes(self, copy: Copy) -> pl.Series:
+        none = pl.Series("auction_hash", [], pl.Int64)
+        return pl.concat([none, *(batch["auction_hash"] for batch in self.index(copy))]).unique()
 
     def bids(self, copy: Copy) -> pl.Series:
         """A hash of each auction, ad and bid."""
@@ -188,7 +195,8 @@ class CopyFolder:
             path = self._path(copy, part)
             try:
                 with parquet.ParquetFile(path) as file:
-                    yield from map(pl.DataFrame, file.iter_batches(_BATCH_ROWS))
+                    for batch in file.iter_batches(_BATCH_ROWS):
+                        yield table_from_store(pl.DataFrame(batch))
             except (OSError, pa.ArrowException) as error:
                 raise InputError(
                     f"{path}, the store's copy of {copy.name}, is damaged. Remove it, and it is "
@@ -201,13 +209,13 @@ def _index(copy: Copy, rows: pl.DataFrame) -> pl.DataFrame:
     if rows["auction_id"].has_nulls():  # Such a row is in no auction, and has a lot of its own.
         alone = pl.format("\0{}\0{}", pl.lit(copy.key), "row")
         rows = rows.with_columns(pl.col("auction_id").fill_null(alone))
-    index = with_lots(rows).select("lot", "timestamp")
-    return index if copy.is_clicks else index.group_by("lot").min()
+    index = with_hashes(rows).select("auction_hash", "timestamp")
+    return index if copy.is_clicks else index.group_by("auction_hash").min()
 
 
-def _digest(place: Place) -> str:
-    digest = hashlib.sha256(json.dumps(place.partitions, sort_keys=True).encode())
-    with reading(place), place.open() as stream:
+def _digest(source_file: SourceFile) -> str:
+    digest = hashlib.sha256(json.dumps(source_file.partitions, sort_keys=True).encode())
+    with reading(source_file), source_file.open() as stream:
         while block := stream.read(1 << 22):
             digest.update(block)
     return digest.hexdigest()[:32]

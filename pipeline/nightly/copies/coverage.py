@@ -15,10 +15,10 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from pipeline import publish
-from pipeline.logs.spill import by_lot
-from pipeline.logs.tally import DAY_NAME, day_of
+from pipeline.logs.assembly.spill import by_hash
+from pipeline.logs.assembly.tally import DAY_NAME, day_of
 from pipeline.nightly.copies.copy import Copy, CopyFolder
+from pipeline.store import atomic
 
 _BUCKET_ROWS = 4_000_000
 
@@ -30,24 +30,28 @@ def set_days(copies: Sequence[Copy], folder: CopyFolder, zone: str) -> None:
         for number, copy in enumerate(copies):
             for batch in folder.index(copy):
                 file = pl.lit(number, pl.Int32)
-                yield batch.select("lot", day=day_of(zone), file=file, is_click=copy.is_clicks)
+                yield batch.select(
+                    "auction_hash", day=day_of(zone), file=file, is_click=copy.is_clicks
+                )
 
     days: dict[int, set[str]] = defaultdict(set)
     own: dict[int, Counter[str]] = defaultdict(Counter)
     late: set[tuple[int, int, str]] = set()
-    with publish.scratch(folder.path) as scratch:
-        for bucket in by_lot(filter(len, entries()), scratch, _BUCKET_ROWS):
+    with atomic.scratch(folder.path) as scratch:
+        for bucket in by_hash(filter(len, entries()), scratch, _BUCKET_ROWS):
             clicks = bucket.filter("is_click")
-            starts = bucket.filter(~pl.col("is_click")).group_by("lot", "file").min()
-            shared = bucket.select("lot", "file").join(starts.select("lot", "day"), on="lot")
-            strays = clicks.join(starts, on="lot", how="anti")
+            starts = bucket.filter(~pl.col("is_click")).group_by("auction_hash", "file").min()
+            shared = bucket.select("auction_hash", "file").join(
+                starts.select("auction_hash", "day"), on="auction_hash"
+            )
+            strays = clicks.join(starts, on="auction_hash", how="anti")
             for rows in (shared, strays):
                 for file, day, _ in _sizes(rows):
                     days[file].add(day)
             for rows in (starts, clicks):
                 for file, day, size in _sizes(rows):
                     own[file][day] += size
-            matched = clicks.join(starts.select("lot", log="file"), on="lot")
+            matched = clicks.join(starts.select("auction_hash", log="file"), on="auction_hash")
             late.update(matched.select("log", "file", "day").unique().with_columns(DAY_NAME).rows())
     for log, click_file, day in late:
         if day in days[click_file]:

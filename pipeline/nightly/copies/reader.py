@@ -6,18 +6,18 @@ from itertools import compress
 import polars as pl
 from pyarrow import fs
 
-from pipeline.logs.files import SIMULATED, LogFile
-from pipeline.logs.formats.table import Cells, Table, Wanted
+from pipeline.config import Settings
+from pipeline.logs.formats.table import Cells, RawTable, Wanted
 from pipeline.logs.ingest import store_days
-from pipeline.logs.places import Place
-from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, LogKind
-from pipeline.logs.source import source_of
-from pipeline.logs.validate import Reader
+from pipeline.logs.parsing.columns import SIMULATED, LogFile
+from pipeline.logs.parsing.reader import Reader
+from pipeline.logs.provenance.reading import provenance_of
+from pipeline.logs.sources.files import SourceFile
 from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.settings import Settings
-from pipeline.storage import Day, InputFile, Source, Store
+from pipeline.schema import AUCTION_LOG, CLICK_LOG, LogKind
+from pipeline.store.store import Day, InputFile, Provenance, Store
 
-_AD = ["lot", "auction_id", "ad_id"]
+_AD = ["auction_hash", "auction_id", "ad_id"]
 
 
 def make_days(
@@ -42,19 +42,19 @@ def make_days(
     log = _CopyReader(logs, folder, AUCTION_LOG.plus(extras), settings)
     clicks = _CopyReader([copy for copy in copies if copy.is_clicks], folder, CLICK_LOG, settings)
 
-    def describe() -> Source:
-        source = source_of(settings, log, clicks, [])
+    def describe() -> Provenance:
+        source = provenance_of(settings, log, clicks, [])
         source.notes += [*notes, *sorted(log.notes | clicks.notes)]
         return source
 
     return store_days(store, log, clicks, describe, days=days, copies=[c.key for c in copies])
 
 
-class _Header(Table):
+class _Header(RawTable):
     """What messages and checks need to know of a file that may be gone."""
 
     def __init__(self, copy: Copy) -> None:
-        super().__init__(Place(copy.name, "", 0, 0, fs.LocalFileSystem()))
+        super().__init__(SourceFile(copy.name, "", 0, 0, fs.LocalFileSystem()))
         self.header = [*copy.columns.values(), *copy.ignored_columns]
         self.omits_empty = copy.omits_empty
         self.metadata = {SIMULATED.encode(): b""} if copy.simulated else {}

@@ -11,11 +11,11 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from pipeline.logs.lots import with_lots
-from pipeline.logs.rejects import INNOCENT
-from pipeline.logs.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind
+from pipeline.logs.assembly.hashing import with_hashes
+from pipeline.logs.assembly.rejects import INNOCENT
 from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.storage import Day, InputFile, Store, read_shard
+from pipeline.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind
+from pipeline.store.store import Day, InputFile, Store, read_shard
 
 _AD = ["auction_id", "ad_id"]
 _MIXED_CLICKS = (
@@ -61,7 +61,7 @@ def _from_shards(
     kept: Sequence[Copy],
     folder: CopyFolder,
 ) -> Iterator[Copy]:
-    indexes = {file.path: _old_lots(store, day, kind, file) for file in lost}
+    indexes = {file.path: _old_hashes(store, day, kind, file) for file in lost}
     columns = _columns(store, day, kind)
     # Of several bids by one ad, the stored one may be from the lost file.
     revised = kind is AUCTION_LOG and day.source.reading["repeated_bids"] != "error"
@@ -77,12 +77,14 @@ def _from_shards(
                     batch = batch.filter("clicked")
                 rows = rows.join(batch.select(key), on=key, how="anti", maintain_order="left")
             listed = (
-                pl.when(pl.col("lot").is_in(lots.implode())).then(pl.lit(path))
-                for path, lots in indexes.items()
-                if lots is not None
+                pl.when(pl.col("auction_hash").is_in(hashes.implode())).then(pl.lit(path))
+                for path, hashes in indexes.items()
+                if hashes is not None
             )
             owner = pl.coalesce("file", *listed, pl.lit((unindexed or lost)[0].path))
-            yield rows.filter(owner.is_in([file.path for file in files])).drop("file", "lot")
+            yield rows.filter(owner.is_in([file.path for file in files])).drop(
+                "file", "auction_hash"
+            )
 
     for files in filter(None, [*([file] for file in lost if file not in unindexed), unindexed]):
         copy = Copy(
@@ -106,10 +108,10 @@ def _from_shards(
         yield copy
 
 
-def _old_lots(store: Store, day: Day, kind: LogKind, file: InputFile) -> pl.Series | None:
+def _old_hashes(store: Store, day: Day, kind: LogKind, file: InputFile) -> pl.Series | None:
     key = json.dumps([file.fingerprint, kind.name, day.source.reading], sort_keys=True)
     path = store.folder / "index" / f"{hashlib.sha256(key.encode()).hexdigest()}.parquet"
-    return read_shard(path, ["lot"])["lot"] if path.exists() else None
+    return read_shard(path, ["auction_hash"])["auction_hash"] if path.exists() else None
 
 
 def _columns(store: Store, day: Day, kind: LogKind) -> dict[str, pl.DataType]:
@@ -133,12 +135,12 @@ def _columns(store: Store, day: Day, kind: LogKind) -> dict[str, pl.DataType]:
 def _rows(
     store: Store, day: Day, kind: LogKind, columns: dict[str, pl.DataType]
 ) -> Iterator[pl.DataFrame]:
-    """With the `lot` of each, and its `file` if that is known."""
+    """With the `auction_hash` of each, and its `file` if that is known."""
     empty = pl.Schema(columns | {"row": pl.Int64(), "reason": pl.String(), "file": pl.String()})
 
     def shaped(rows: pl.DataFrame) -> pl.DataFrame:
         rows = pl.concat([empty.to_frame(), rows], how="diagonal_relaxed")
-        return with_lots(rows.select(empty.names()))
+        return with_hashes(rows.select(empty.names()))
 
     count = 0
     for path in store.shards(day):

@@ -10,15 +10,15 @@ from pathlib import Path
 from filelock import FileLock
 from pydantic import BaseModel
 
-from pipeline.documents import read_document, write_document
+from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.logs.files import find_logs
-from pipeline.logs.places import Place
+from pipeline.logs.parsing.columns import find_logs
+from pipeline.logs.sources.files import SourceFile
 from pipeline.nightly.copies import recovery, versions
 from pipeline.nightly.copies.copy import Copy, CopyFolder
 from pipeline.nightly.copies.coverage import set_days
-from pipeline.settings import Settings
-from pipeline.storage import UNDATED, Day, Store
+from pipeline.store.documents import read_document, write_document
+from pipeline.store.store import UNDATED, Day, Store
 
 _DATE = re.compile(r"(?<!\d)(20\d\d)[-_/]?(0[1-9]|1[0-2])[-_/]?([0-2]\d|3[01])(?!\d)")
 _SAVE_SECONDS = 10
@@ -77,9 +77,9 @@ class Register:
         held = {_version(copy) for copy in self.current() if self._will_do(copy, needed)}
         listing, saved = self.document.arrivals + 1, time.monotonic()
         # A file that could not be read is tried each time, as the fault may have been passing.
-        for (fingerprint, is_clicks), place in listed.items():
+        for (fingerprint, is_clicks), source_file in listed.items():
             if (fingerprint, is_clicks) not in held:
-                self._add(place, is_clicks, listing, errors)
+                self._add(source_file, is_clicks, listing, errors)
             if time.monotonic() - saved > _SAVE_SECONDS:  # A sensor's tick may be cut off.
                 self.save()
                 saved = time.monotonic()
@@ -130,11 +130,13 @@ class Register:
             return not any(day in needed for day in copy.days)
         return not copy.changed_keys(self.settings) and copy.has_extras(self.settings)
 
-    def _add(self, place: Place, is_clicks: bool, listing: int, errors: dict[str, str]) -> None:
+    def _add(
+        self, source_file: SourceFile, is_clicks: bool, listing: int, errors: dict[str, str]
+    ) -> None:
         try:
-            copy = self.folder.copy_file(place, self.settings, is_clicks=is_clicks)
+            copy = self.folder.copy_file(source_file, self.settings, is_clicks=is_clicks)
         except InputError as error:
-            errors[place.name] = str(error)
+            errors[source_file.name] = str(error)
             return
         copy.arrival = self.document.arrivals = self.document.arrivals + 1
         copy.listing = listing

@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterable, Sequence
 
 import polars as pl
 
+from pipeline.config import Settings
 from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.settings import Settings
-from pipeline.storage import UNDATED, InputFile
+from pipeline.store.store import UNDATED, InputFile
 
 _STRANGER = (
     "it took the place of an earlier file of that name, though most of its auctions are others. "
@@ -99,7 +99,7 @@ def _corrects(new: Copy, file: InputFile, version: Sequence[Copy], folder: CopyF
     own_days = sorted({day for old in version for day in old.own_days})
     was, now = (days, new.days) if new.is_clicks else (own_days, new.own_days)
     # On other days the same ids may be other auctions, unless their ads and bids are the same too.
-    keys = folder.bids if not new.is_clicks and {*was}.isdisjoint(now) else folder.lots
+    keys = folder.bids if not new.is_clicks and {*was}.isdisjoint(now) else folder.hashes
     ours, theirs = keys(new), pl.concat(map(keys, version)).unique()
     shared = int(ours.is_in(theirs.implode()).sum())
     if shared < len(theirs) and _has_rolled(was, now):

@@ -4,12 +4,12 @@ import altair as alt
 import numpy as np
 import polars as pl
 
+from estimators.decision.pareto import pareto
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.evaluator import METRICS
+from pipeline.formatting import interval
 from pipeline.report.charts.style import BLUE, COLOURS, GREY, INK, LIFT, Chart, data, layered, tips
-from pipeline.rules import Rule
-from pipeline.steps.bench import METRICS
-from pipeline.words import interval
 from replay.arrays import Floats
-from replay.frontier import pareto
 
 _MOST_POINTS = 1000
 _FEW_POINTS = 20
@@ -92,7 +92,7 @@ def sweep(table: pl.DataFrame, setting: str, bids: Floats | None = None) -> Char
     logged = table.row(0, named=True)
     same = [
         pl.col(key).eq_missing(logged[key])
-        for key in Rule.model_fields
+        for key in PolicySpec.model_fields
         if key not in (setting, "keep_floors")
     ]
     rows = table.filter(*same).drop_nulls(setting).unique(setting, keep="first").sort(setting)
@@ -221,7 +221,7 @@ def like_markets(table: pl.DataFrame) -> Chart | None:
 def _labelled(rows: pl.DataFrame) -> pl.DataFrame:
     """With the rule and each lift in words, for hovering."""
     records = rows.to_dicts()
-    logged = Rule.of(records[0])
+    logged = PolicySpec.of(records[0])
     lifts = {
         metric: pl.Series(
             [
@@ -232,5 +232,5 @@ def _labelled(rows: pl.DataFrame) -> pl.DataFrame:
         for metric in METRICS
     }
     return rows.with_columns(
-        rule=pl.Series([Rule.of(row).describe(logged) for row in records]), **lifts
+        rule=pl.Series([PolicySpec.of(row).describe(logged) for row in records]), **lifts
     )

@@ -6,28 +6,29 @@ from typing import Any
 import polars as pl
 from altair.utils.schemapi import debug_mode
 
+from pipeline.fitted.clicks import ClickFit
 from pipeline.report.charts import fits, frontier
 from pipeline.report.charts.style import Chart, Spec, specify
-from pipeline.report.findings import Findings, ad_table
-from pipeline.steps.batch import AD
+from pipeline.report.results import StudyResults, ad_table
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.clicks import CLICK_MODEL, Clicks
+from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS, Distributions
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.monte_carlo import MONTE_CARLO
-from pipeline.steps.study import Step, Study
-from pipeline.steps.values import VALUE_BOUNDS
+from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.study.batch import AD
+from pipeline.study.step import Step, Study
 
 Charts = Iterator[tuple[str, Chart | None]]
 
 _CTR, _VALUE = "Chance of a click once seen", "Value per click"
 
 
-def gallery(found: Findings) -> dict[str, Spec]:
+def gallery(results: StudyResults) -> dict[str, Spec]:
     """A chart that depends on how bidders respond has the response in its name, unless `fixed`."""
     # Altair would check every part against its schema, which takes seconds. The tests do that.
     with debug_mode(False):
-        charts = (*_policies(found), *_clicks(found.clicks), *_values(found))
+        charts = (*_policies(results), *_clicks(results.clicks), *_values(results))
         return {name: specify(chart) for name, chart in charts if chart is not None}
 
 
@@ -63,13 +64,13 @@ def _value_histogram(ads: pl.DataFrame, fitted: Distributions) -> Chart | None:
     return fits.histogram(amounts.to_numpy(), _VALUE, (fitted.mixture or fitted.value).cdf)
 
 
-def _policies(found: Findings) -> Charts:
+def _policies(results: StudyResults) -> Charts:
     table, limits, candidate = (
-        found.frontier.table,
-        found.settings.study,
-        found.recommendation.candidate,
+        results.frontier.table,
+        results.settings.study,
+        results.recommendation.candidate,
     )
-    ringed = candidate.number if candidate and found.recommendation.change else None
+    ringed = candidate.number if candidate and results.recommendation.change else None
     families = _families(table)
     for (bidders,), rows in table.group_by("bidders", maintain_order=True):
         suffix = "" if bidders == "fixed" else f"_{bidders}"
@@ -84,14 +85,14 @@ def _policies(found: Findings) -> Charts:
         yield f"exponent{suffix}", frontier.sweep(rows, "exponent")
         yield (
             f"reserve_price{suffix}",
-            frontier.sweep(rows, "reserve_price", found.log.sample.floats("bid")),
+            frontier.sweep(rows, "reserve_price", results.log.sample.floats("bid")),
         )
         if bidders == "adaptive":
-            yield "paths", frontier.paths(found.adaptive.paths, rows, ringed)
-    yield "like_markets", frontier.like_markets(found.monte_carlo.table)
+            yield "paths", frontier.paths(results.adaptive.paths, rows, ringed)
+    yield "like_markets", frontier.like_markets(results.monte_carlo.table)
 
 
-def _clicks(clicks: Clicks) -> Charts:
+def _clicks(clicks: ClickFit) -> Charts:
     if clicks.name == "position" and len(clicks.position_effects) > 1:
         yield (
             "position_effects",
@@ -113,9 +114,9 @@ def _clicks(clicks: Clicks) -> Charts:
         )
 
 
-def _values(found: Findings) -> Charts:
-    ads, fitted = found.ads(), found.distributions
-    if found.values.method != "truthful":
+def _values(results: StudyResults) -> Charts:
+    ads, fitted = results.ads(), results.distributions
+    if results.values.method != "truthful":
         yield "value_bounds", fits.value_bounds(ads)
     yield (
         "values",
@@ -128,8 +129,8 @@ def _values(found: Findings) -> Charts:
         )
     if fitted.copula:
         yield "copula", fits.scatter(ads, ("ctr", _CTR), ("value", _VALUE))
-    if found.truth:
-        ads = ads.join(found.truth.ads, on=AD, maintain_order="left")
+    if results.truth:
+        ads = ads.join(results.truth.ads, on=AD, maintain_order="left")
         yield (
             "true_values",
             fits.scatter(

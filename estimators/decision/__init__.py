@@ -1,0 +1,1 @@
+"""From replayed totals to a choice: lifts, their intervals, and the frontier."""

@@ -1,0 +1,72 @@
+"""How much of a log a rule reproduces."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from replay import Allocation
+from replay.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class LoggedOutcomes:
+    """What the log says happened to each candidate."""
+
+    position: Ints | None
+    """None if the log has no positions."""
+    price: Floats
+    """NaN where the log has no price."""
+    tick: float
+    """The step that prices were rounded to, or 0."""
+
+
+@dataclass(frozen=True)
+class Fidelity:
+    """Counts over shown ads, which add across shards."""
+
+    shown: int = 0
+    same_position: int = 0
+    priced: int = 0
+    same_price: int = 0
+
+    def __add__(self, other: "Fidelity") -> "Fidelity":
+        return Fidelity(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def position_match(self) -> float | None:
+        return self.same_position / self.shown if self.shown else None
+
+    @property
+    def price_match(self) -> float | None:
+        return self.same_price / self.priced if self.priced else None
+
+
+def fidelity(page: Allocation, logged: LoggedOutcomes) -> Fidelity:
+    """Compare a replay with the log. A price matches if it is less than one tick from the log's."""
+    return Fidelity(*(int(rows.sum()) for rows in _compared(page, logged)))
+
+
+def mismatches(page: Allocation, logged: LoggedOutcomes) -> Bools:
+    """The rows whose logged position or price the replay does not give."""
+    shown, same_position, priced, same_price = _compared(page, logged)
+    return (shown & ~same_position) | (priced & ~same_price)
+
+
+def _compared(page: Allocation, logged: LoggedOutcomes) -> tuple[Bools, Bools, Bools, Bools]:
+    shown = (page.position if logged.position is None else logged.position) > 0
+    priced = shown & ~np.isnan(logged.price)
+    tolerance = np.maximum(logged.tick * (1 - 1e-6), 1e-6 * page.price)
+    same_price = priced & (page.position > 0) & (np.abs(page.price - logged.price) <= tolerance)
+    checked = shown & (logged.position is not None)
+    return checked, checked & (page.position == logged.position), priced, same_price
+
+
+def price_tick(prices: Floats) -> float:
+    """The coarsest power of ten that all prices are multiples of, or 0 if they are not rounded."""
+    prices = prices[prices > 0]
+    # A few whole prices such as 2 and 3 are more likely chance than rounding to whole units.
+    coarsest = 0 if len(prices) and np.median(prices) >= 20 else 2
+    for decimals in range(coarsest, 7):
+        if np.allclose(prices, prices.round(decimals), rtol=1e-12, atol=0):
+            return 10.0**-decimals
+    return 0.0

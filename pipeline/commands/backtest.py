@@ -1,0 +1,233 @@
+"""Predict an experiment that has already run, from its control alone."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from estimators.decision import lifts
+from pipeline.config import Settings
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.errors import InputError
+from pipeline.logs.ingest import ingest
+from pipeline.logs.provenance.merging import first_rejects
+from pipeline.schema import COLUMNS, extra
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.frontier import FRONTIER
+from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.policies import POLICIES
+from pipeline.store import atomic
+from pipeline.store.store import Store, read_shard
+from pipeline.store.tables import write_table
+from pipeline.study.batch import GROUPS, Batch
+from pipeline.study.cluster import mapper_for
+from pipeline.study.progress import Progress
+from pipeline.study.step import Study
+from replay.arrays import Floats
+
+NAME = "backtest"
+_METRICS = ("revenue", "clicks")
+_STRAY_SHARE = 0.01
+_BY_DATE = (
+    "The two rules ran on different days, so the observed lift includes whatever else changed."
+)
+
+
+@dataclass(frozen=True)
+class Split:
+    """The treatment is either a value of a `column`, or everything from a `change` day on."""
+
+    column: str | None = None
+    treatment: str | None = None
+    control: str | None = None
+    """By default, every other value."""
+    change: date | None = None
+
+    def arms(self, zone: str) -> tuple[pl.Expr, pl.Expr]:
+        if self.change:
+            treated = pl.col("timestamp").dt.convert_time_zone(zone).dt.date() >= self.change
+            return ~treated, treated
+        arm = pl.col(self.stored).cast(pl.String).fill_null("")
+        return (arm != self.treatment) if self.control is None else (
+            arm == self.control
+        ), arm == self.treatment
+
+    @property
+    def stored(self) -> str:
+        return self.column if self.column in COLUMNS else extra(self.column or "")
+
+
+@dataclass(frozen=True)
+class Backtest:
+    control: PolicySpec
+    treatment: PolicySpec
+    table: pl.DataFrame
+    """A row for each metric, observed and then predicted under each kind of bidder."""
+    warnings: list[str]
+
+
+def backtest(
+    settings: Settings, split: Split, out: Path, progress: Progress | None = None
+) -> Backtest:
+    """The treatment's rule is the config's one policy, or else is inferred from its prices."""
+    progress = progress or Progress()
+    if sum(map(len, settings.policies)) > 1:
+        raise InputError(
+            "For a backtest the config may name only one policy, the treatment. With none, "
+            "it is inferred."
+        )
+    if split.column and settings.study.budgets:
+        raise InputError(
+            "The arms of an experiment spend the same budgets, so the control alone cannot say "
+            "when they ran out. Remove study.budgets, or backtest a change of date."
+        )
+    if split.column:
+        settings = settings.changed("input", keep=[*settings.input.keep, split.column])
+    with (
+        atomic.staged(out) as staging,
+        atomic.scratch(out.resolve()) as scratch,
+        mapper_for(settings.cluster.scheduler, scratch) as mapper,
+    ):
+        with progress.stage("Reading the logs"):
+            whole = Study(settings, Store(scratch / "whole"))
+            ingest(settings, whole.store, output=out)
+            control, treatment = _arms(whole, split, scratch)
+        warnings = [_BY_DATE] if split.change else []
+        # Both arms have the notes on the reading of the files, which are given once.
+        own = [w for w in treatment[CATALOGUE].warnings if w not in control[CATALOGUE].warnings]
+        warnings += [f"In the treatment: {warning}" for warning in own]
+        with progress.stage("Observing both rules"):
+            observed = _observed(control, treatment)
+            if not settings.policies:
+                found = treatment.run(LOGGED_RULE)
+                warnings += [f"In the treatment: {warning}" for warning in found.warnings]
+                keys = {
+                    key: setting for key, setting in found.keys().items() if setting is not None
+                }
+                control = Study(
+                    settings.replaced(policies=[{"name": "treatment", **keys}]), control.store
+                )
+                if found.rule.reserve_price is None:
+                    warnings.append(
+                        "The log has a reserve on each row, and the prediction keeps the "
+                        "control's. If the treatment changed it, name the treatment under "
+                        "[[policies]]."
+                    )
+        control.mapper = progress.watching(mapper)
+        for step in FRONTIER.lineage():
+            with progress.stage(step.doing):
+                warnings += control.run(step).warnings
+        table = _side_by_side(observed, control[FRONTIER].table.filter(number=1))
+        write_table(table, staging, NAME)
+        if len(rejects := first_rejects(whole.store, whole.days)):
+            write_table(rejects, staging, f"{NAME}_rejects")
+    return Backtest(control[LOGGED_RULE].rule, control[POLICIES].rules[1], table, warnings)
+
+
+def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
+    settings, studies = whole.settings, []
+    arms = dict(zip(("control", "treatment"), split.arms(settings.input.time_zone), strict=True))
+
+    def part(path: Path, within: pl.Expr) -> pl.DataFrame:
+        rows = read_shard(path)
+        if len(mixed := rows.filter(within.n_unique().over("auction_id") > 1)):
+            raise InputError(
+                f"Auction {mixed['auction_id'][0]!r} has several values of {split.column!r}. "
+                "A backtest needs each auction to be in one arm."
+            )
+        return rows.filter(within)
+
+    for name, within in arms.items():
+        # [auction] describes the control. The treatment's rule is inferred afresh.
+        study = Study(
+            settings if name == "control" else settings.replaced(auction={}), Store(folder / name)
+        )
+        for day in whole.days:
+            parts = (part(path, within) for path in whole.store.shards(day))
+            study.store.write_day(day.day, filter(len, parts), day.source)
+        if not study.store.days():
+            seen = f"Its days run from {whole.days[0].day} to {whole.days[-1].day}."
+            if split.column:
+                some = (
+                    read_shard(whole.store.shards(whole.days[0])[0], [split.stored])
+                    .to_series()
+                    .unique()
+                    .sort()
+                    .head(8)
+                )
+                seen = f"{split.column!r} has values such as {', '.join(map(repr, some))}."
+            raise InputError(f"The log has no auction in the {name}. {seen}")
+        log = study.run(CATALOGUE)
+        if not (log.has("price") and log.has("clicked")):
+            raise InputError(
+                f"The {name} has no prices or no clicks, so its revenue cannot be observed. "
+                "Add both."
+            )
+        studies.append(study)
+    return studies[0], studies[1]
+
+
+def _observed(control: Study, treatment: Study) -> tuple[Floats, Floats]:
+    """The lift in each metric per auction, and its margin. The arms are independent."""
+    before, spread_before = _per_auction(control, "control")
+    after, spread_after = _per_auction(treatment, "treatment")
+    before = np.where(before > 0, before, np.nan)
+    return after / before - 1, lifts.Z * np.hypot(
+        spread_after, spread_before * after / before
+    ) / before
+
+
+def _per_auction(study: Study, arm: str) -> tuple[Floats, Floats]:
+    """A stray click with no price is taken to cost what the others do on average."""
+    log = study[CATALOGUE]
+    has_position = log.has("position")
+
+    def sums(batch: Batch) -> Floats:
+        weight, price, firsts = (
+            batch.floats("weight", 1.0),
+            batch.floats("price"),
+            batch.offsets[:-1],
+        )
+        clicks = weight * batch.clicked(has_position)
+        by_row = clicks * np.nan_to_num(price), clicks, clicks * np.isnan(price)
+        by_auction = [weight[firsts], *(np.add.reduceat(rows, firsts) for rows in by_row)]
+        return np.array([np.bincount(batch.group, amounts, GROUPS) for amounts in by_auction])
+
+    auctions, revenue, clicks, unpriced = np.sum(list(log.batches(study).map(sums)), axis=0)
+    if (missing := unpriced.sum() / max(clicks.sum(), 1e-300)) > _STRAY_SHARE:
+        raise InputError(
+            f"In the {arm}, {missing:.0%} of clicks have no price, so its revenue cannot be "
+            "observed. Fill them in, or leave out those days."
+        )
+    # Auctions take the place of the baseline, so that a lift is a mean less 1.
+    by_group = np.array([auctions, revenue / (1 - missing), clicks]).T[None]
+    return lifts.lift(by_group.sum(1))[0, 1:] + 1, np.sqrt(lifts.traffic_variance(by_group))[0, 1:]
+
+
+def _side_by_side(observed: tuple[Floats, Floats], predicted: pl.DataFrame) -> pl.DataFrame:
+    parts = []
+    for metric, seen, margin in zip(_METRICS, *observed, strict=True):
+        lift, low, high = (pl.col(f"{metric}_lift{end}") for end in ("", "_low", "_high"))
+        agrees = (lift - seen).abs() <= ((high - lift) ** 2 + margin**2).sqrt()
+        parts += [
+            pl.DataFrame(
+                {
+                    "metric": metric,
+                    "source": "observed",
+                    "lift": seen,
+                    "lift_low": seen - margin,
+                    "lift_high": seen + margin,
+                }
+            ),
+            predicted.select(
+                metric=pl.lit(metric),
+                source="bidders",
+                lift=lift,
+                lift_low=low,
+                lift_high=high,
+                agrees=pl.when(not np.isnan(margin)).then(agrees),
+            ),
+        ]
+    return pl.concat(parts, how="diagonal").fill_nan(None)

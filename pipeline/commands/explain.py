@@ -1,0 +1,138 @@
+"""One auction under the logged rule and another, side by side."""
+
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from pipeline.config.document import Bidders
+from pipeline.config.policies import BUILT_IN, PolicyGrid
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.section import validate
+from pipeline.errors import InputError, suggest
+from pipeline.evaluation.market import ReplayBatch, Scenario
+from pipeline.steps.adaptive_bids import ADAPTIVE
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.policies import POLICIES, market_for
+from pipeline.steps.recommendation import RECOMMENDATION, scenarios
+from pipeline.store.store import STORE, Store, read_shard
+from pipeline.study.batch import Batch
+from pipeline.study.step import Study
+
+
+@dataclass(frozen=True)
+class Explanation:
+    keyword: str
+    rules: tuple[str, str]
+    candidates: pl.DataFrame
+    """`ad_id`, `quality`, `value`, and the `position` and `price` that the log has."""
+    pages: tuple[pl.DataFrame, pl.DataFrame]
+    """`bid`, `score`, `slot`, `price` and expected `clicks` under each rule."""
+
+
+def explain(
+    out: Path,
+    auction_id: str,
+    policy: str | None = None,
+    changes: Sequence[str] = (),
+    bidders: Bidders = "fixed",
+) -> Explanation:
+    """`policy` is a name or number in frontier.csv, and `changes` are `key=value` on top of it."""
+    study = Study.finished(Store(out / STORE))
+    number = _number(study, policy, has_changes=bool(changes))
+    if bidders == "adaptive" and (
+        changes or number not in study[ADAPTIVE].table.get_column("number", default=pl.Series())
+    ):
+        raise InputError(
+            "Adaptive bidders were not run for that policy. Name it singly under "
+            "[[policies]], and run again."
+        )
+    pair = scenarios(study, bidders, [number])
+    before, after = pair[0], pair[-1]
+    if changes:
+        after = Scenario(_changed(study, after.rule, changes), bidders)
+    batch = _find(study, auction_id)
+    replay_batch = market_for(
+        study, [("logged", before.rule), ("the policy", after.rule)], batch
+    ).replay_batch(batch)
+    ads = study[CATALOGUE].table[batch.ad]
+    candidates = ads.select(
+        "ad_id",
+        quality=replay_batch.auctions.quality,
+        value=replay_batch.auctions.value,
+        position=batch.rows["position"],
+        price=batch.floats("price"),
+    )
+    return Explanation(
+        ads["keyword"][0],
+        (before.rule.describe(), after.rule.describe(before.rule)),
+        candidates.fill_nan(None),
+        (_page(replay_batch, before), _page(replay_batch, after)),
+    )
+
+
+def _number(study: Study, policy: str | None, *, has_changes: bool) -> int:
+    table, candidate = study[POLICIES].table, study[RECOMMENDATION].candidate
+    if policy is None:
+        return 0 if has_changes else candidate.number if candidate else min(1, len(table) - 1)
+    numbers = table.filter(policy=policy)["number"]
+    if len(numbers) > 1:
+        raise InputError(
+            f"{len(numbers):,} policies are named {policy!r}. Give one's number from "
+            f"frontier.csv, such as {numbers[0]}."
+        )
+    if len(numbers):
+        return int(numbers[0])
+    if policy.isdecimal() and int(policy) < len(table):
+        return int(policy)
+    raise InputError(
+        f"The study has no policy {policy!r}. "
+        f"{suggest(policy, table['policy'].unique(maintain_order=True))}"
+    )
+
+
+def _changed(study: Study, rule: PolicySpec, changes: Sequence[str]) -> PolicySpec:
+    keys = {}
+    for key, _, text in (change.partition("=") for change in changes):
+        try:
+            keys[key.strip()] = tomllib.loads(f"it = {text}")["it"]
+        except tomllib.TOMLDecodeError:
+            keys[key.strip()] = text.strip()
+    grid = validate(PolicyGrid, keys, "--set")
+    known = [*BUILT_IN, *study.settings.rankers]
+    if len(grid) > 1 or (grid.ranker and grid.ranker[0] not in known):
+        raise InputError(
+            f"--set takes one value for each key, and a ranker from {', '.join(known)}."
+        )
+    return rule.changed(**next(grid.combinations()))
+
+
+def _find(study: Study, auction_id: str) -> Batch:
+    for day in study.days:
+        batches = study[CATALOGUE].batches(study, [day.day], ["auction_id"])
+        for path, source in zip(study.store.shards(day), batches.sources, strict=True):
+            if auction_id in read_shard(path, ["auction_id"])["auction_id"]:
+                return Batch(batches.load(source).rows.filter(auction_id=auction_id))
+    example = study[CATALOGUE].sample.rows["auction_id"][0]
+    raise InputError(f"The study has no auction {auction_id!r}. Its ids look like {example!r}.")
+
+
+def _page(replay_batch: ReplayBatch, scenario: Scenario) -> pl.DataFrame:
+    page, auctions = replay_batch.page(scenario), replay_batch.auctions_for(scenario)
+    terms = replay_batch.market.policy(scenario.rule).terms(
+        auctions, at_values=scenario.bidders == "equilibrium"
+    )
+    table = pl.DataFrame(
+        {
+            "bid": terms.bid,
+            "score": page.score,
+            "slot": page.position,
+            "price": page.price,
+            "clicks": page.clicks(auctions, replay_batch.users),
+        }
+    )
+    return table.fill_nan(None).with_columns(
+        pl.when(pl.col("slot") > 0).then(pl.col("slot", "price", "clicks"))
+    )

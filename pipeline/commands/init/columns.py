@@ -1,0 +1,113 @@
+"""Guess which of a log's columns is which: by name, and failing that by what it holds."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from pipeline.commands.init.sample import Sample
+from pipeline.logs.parsing.names import resemblance
+from pipeline.schema import COLUMNS
+
+_CELL, _AUCTION = pl.col("cell"), "auction_id"
+_SHOWN = pl.col("position").fill_null(0) > 0
+_FULL = _CELL.is_not_null().mean() > 0.99
+_VARIES = (_CELL.n_unique().over(_AUCTION) > 1).mean() > 0.5
+_CONSTANT = (_CELL.n_unique().over(_AUCTION) == 1).mean() > 0.99
+_DISTINCT = pl.struct(_AUCTION, "cell").is_unique()
+_FRACTIONAL = _CELL.cast(pl.String).str.contains(r"^\d*[.,]\d+$").any()
+_IN_RUNS = (_CELL.shift() == _CELL).mean()
+
+# For each column: those it is judged against, what must hold, and how to choose among several.
+_BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
+    "timestamp": (
+        (),
+        _FULL & (_CELL.max() - _CELL.min() < pl.duration(days=400)),
+        _CELL.n_unique(),
+    ),
+    "auction_id": ((), _FULL & ~_FRACTIONAL & (_IN_RUNS > 0.3), _CELL.n_unique()),
+    "position": (
+        (_AUCTION,),
+        (_DISTINCT.filter(_CELL > 0).mean() > 0.99)
+        & (_CELL.filter(_CELL > 0).min() == 1)
+        & (_CELL.max() > 1)
+        & ((_CELL == 1).any().over(_AUCTION).mean() > 0.8),
+        (_CELL.fill_null(0) < 1).sum(),
+    ),
+    "ad_id": (
+        (_AUCTION,),
+        _FULL & ~_FRACTIONAL & (_DISTINCT.mean() > 0.9) & (_CELL.n_unique() < pl.len()),
+        _CELL.n_unique() + pl.len() * _CELL.str.contains(r"\D").all(),
+    ),
+    "bid": (
+        (_AUCTION,),
+        _FULL & _VARIES & (_CELL.n_unique() > 2),
+        (_CELL > 0).mean() + (_CELL.max() > 1),
+    ),
+    "quality": ((_AUCTION,), _FULL & _VARIES & (_CELL.max() < 1), _CELL.n_unique()),
+    "price": (
+        ("bid", "position"),
+        (((_CELL.fill_null(0) > 0) == _SHOWN).mean() > 0.9)
+        & ((pl.col("bid") >= _CELL).mean() > 0.99)
+        & (_CELL.n_unique() > 3),
+        _CELL.n_unique(),
+    ),
+    "clicked": (
+        (_AUCTION, "position"),
+        _CELL.any()
+        & ~(_CELL & ~_SHOWN).any()
+        & (_CELL.filter(_SHOWN).mean() < 0.5)
+        & ~_SHOWN.all(),
+        _CELL.sum(),
+    ),
+    "keyword": (
+        (_AUCTION,),
+        _CONSTANT
+        & (_CELL.n_unique() > 3)
+        & (_CELL.n_unique() < pl.col(_AUCTION).n_unique() / 2)
+        & _CELL.str.contains(r"\pL").all(),
+        _CELL.n_unique(),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Guess:
+    theirs: str
+    basis: str
+    cells: pl.Series
+
+
+def guess_columns(sample: Sample) -> dict[str, Guess]:
+    guesses: dict[str, Guess] = {}
+
+    def unused() -> list[str]:
+        taken = {guess.theirs for guess in guesses.values()}
+        return [name for name in sample.cells.columns if name not in taken]
+
+    named = [
+        (rank, ours, theirs)
+        for ours in COLUMNS
+        for theirs in sample.cells.columns
+        if (rank := resemblance(ours, theirs)) is not None
+    ]
+    for _, ours, theirs in sorted(named):
+        if ours not in guesses and theirs in unused():
+            cells = sample.read(theirs, ours)
+            if cells is not None:
+                guesses[ours] = Guess(theirs, "by its name", cells)
+
+    for ours, (needs, holds, merit) in _BY_VALUES.items():
+        if ours in guesses or not guesses.keys() >= {*needs}:
+            continue
+        known, fits = {name: guesses[name].cells for name in needs}, []
+        for theirs in unused():
+            cells = sample.read(theirs, ours)
+            if cells is not None:
+                does_fit, score = (
+                    pl.DataFrame({**known, "cell": cells}).select(holds=holds, merit=merit).row(0)
+                )
+                if does_fit:
+                    fits.append((score, Guess(theirs, "by its values alone, so CHECK", cells)))
+        if fits:
+            guesses[ours] = max(fits, key=lambda fit: fit[0])[1]
+    return guesses

@@ -1,0 +1,153 @@
+"""Write guesses as a commented config."""
+
+import json
+import os
+import re
+import textwrap
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import polars as pl
+
+from pipeline.commands.init.columns import Guess
+from pipeline.commands.init.sample import Sample
+from pipeline.config import Settings
+from pipeline.errors import InputError
+from pipeline.logs.assembly.positions import sign_of_counting_from_zero, signs_of_zero
+from pipeline.logs.parsing.cells import Parser
+from pipeline.logs.parsing.columns import LogFile
+from pipeline.logs.parsing.names import plain
+from pipeline.schema import AUCTION_LOG, COLUMNS, MONEY
+
+_MICROS = 10_000  # A typical bid of this many whole units is likelier to be in millionths.
+_CLOSING = """
+[auction]
+# The rule that produced the log. What is left out is inferred and reported.
+# slots = 4
+# exponent = 1.0
+# reserve_price = 0.05
+
+[clicks]
+# Needed only if the log has several slots and no clicks.
+# position_effects = [1.0, 0.6, 0.4, 0.3]
+"""
+
+
+def draft(sample: Sample, guesses: Mapping[str, Guess], settings: Settings, folder: Path) -> str:
+    lines = [
+        *_comment(
+            f"Guessed from the first {len(sample.cells):,} rows of {sample.file.name}. Check "
+            "each line before you rely on a result."
+        ),
+        "",
+        '[columns]  # ours = "theirs"',
+        *_columns(sample, guesses),
+        "",
+        "[input]",
+        *_sources(settings, folder),
+        *_units(guesses),
+        *_positions(guesses),
+        *_doubts(sample, guesses, settings),
+        '# time_zone = "Europe/Paris"  # Of times with no offset, and of days. Default: UTC.',
+    ]
+    return "\n".join(lines) + "\n" + _CLOSING
+
+
+def _columns(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:
+    unused = [n for n in sample.cells.columns if n not in (g.theirs for g in guesses.values())]
+    for ours, column in COLUMNS.items():
+        if guess := guesses.get(ours):
+            examples = _printable(", ".join(sample.examples(guess.theirs)))
+            yield f"{ours} = {_quoted(guess.theirs)}  # {guess.basis}: {examples}"
+        elif ours in AUCTION_LOG.required:
+            yield f'# {ours} = "..."  # NEEDED, and not found: {column.meaning}'
+        elif any(plain(name) == plain(ours) and sample.examples(name) for name in unused):
+            yield f'{ours} = ""  # CHECK: ignored, as its cells are not {column.allowed}'
+        else:
+            yield f'# {ours} = "..."  # not found: {column.meaning}'
+    if unused:
+        yield from _comment(f"Not used: {', '.join(unused[:100])}.")
+
+
+def _sources(settings: Settings, folder: Path) -> Iterator[str]:
+    def from_config(name: str) -> str:
+        if "://" in name or Path(name).is_absolute():
+            return name
+        return os.path.relpath(Path(name).resolve(), folder.resolve())
+
+    given = settings.input
+    for key, names in {"logs": given.logs, "clicks": given.clicks}.items():
+        if names:
+            yield f"{key} = [{', '.join(_quoted(from_config(name)) for name in names)}]"
+    for key, setting in {"encoding": given.encoding, "sheet": given.sheet}.items():
+        if setting:
+            yield f"{key} = {_quoted(setting)}"
+
+
+def _units(guesses: Mapping[str, Guess]) -> Iterator[str]:
+    units = {}
+    for name in (name for name in MONEY if name in guesses):
+        amounts = guesses[name].cells.filter(guesses[name].cells > 0)
+        is_large = (amounts >= _MICROS).sum() > len(amounts) / 2
+        if named := re.search(r"micro|(?<!per)(?<!re)cent", guesses[name].theirs.lower()):
+            units[name] = f"{named[0]}s"
+        elif is_large and (amounts == amounts.floor()).all():
+            units[name] = "micros"
+    if units:
+        pairs = ", ".join(f'{name} = "{unit}"' for name, unit in units.items())
+        yield f"units = {{ {pairs} }}  # CHECK: by their names or sizes"
+    else:
+        yield '# units = "cents"  # Or "micros". Default: amounts are taken as they are.'
+
+
+def _positions(guesses: Mapping[str, Guess]) -> Iterator[str]:
+    if not guesses.keys() >= {"auction_id", "position"}:
+        return
+    rows = pl.DataFrame({name: guess.cells for name, guess in guesses.items()})
+    rows = rows.with_columns(
+        auction="auction_id",
+        clicked=pl.col("clicked").fill_null(False) if "clicked" in rows else False,
+    )
+    if sign := sign_of_counting_from_zero(signs_of_zero(rows)):
+        yield f"first_position = 0  # CHECK: auctions have one ad at position 0, and {sign}"
+    elif (rows["position"].fill_null(0) > 0).all():
+        yield from _comment(
+            "CHECK: every row has a position, so every ad counts as shown. If losers are ranked "
+            "too, export their position as empty."
+        )
+
+
+def _doubts(sample: Sample, guesses: Mapping[str, Guess], settings: Settings) -> Iterator[str]:
+    """What a run would stop at."""
+    file = LogFile(sample.file.table, AUCTION_LOG, {n: g.theirs for n, g in guesses.items()})
+    try:
+        rows = Parser(file, settings.input).parse(next(filter(len, file.batches())))
+    except InputError as error:
+        yield from _comment(f"NEEDED: {error}")
+        return
+    if len(bad := rows.drop_nulls("reason")):
+        yield from _comment(
+            f"CHECK: {len(bad):,} of {len(rows):,} rows are bad, such as row {bad['row'][0]}: "
+            f"{bad['reason'][0]}"
+        )
+    if guesses.keys() >= {"auction_id", "ad_id"}:
+        distinct = rows.drop("row").unique()
+        if repeats := len(distinct) - distinct.n_unique(["auction_id", "ad_id"]):
+            yield (
+                f'# repeated_bids = "highest"  # Or "last". CHECK: {repeats:,} rows give an ad '
+                "that their auction already has"
+            )
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _printable(text: str) -> str:
+    """A line break in a cell would end the comment, and start a setting."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _comment(text: str) -> list[str]:
+    lines = textwrap.wrap(_printable(text), 98, break_long_words=False, break_on_hyphens=False)
+    return [f"# {line}" for line in lines]

@@ -1,0 +1,29 @@
+"""`auction-replay init`: a first config for a log, with guesses for its owner to check."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pipeline.commands.init.columns import guess_columns
+from pipeline.commands.init.config import draft
+from pipeline.commands.init.sample import Sample
+from pipeline.config import Settings
+from pipeline.errors import InputError
+
+
+def write_starter(
+    logs: Sequence[str], clicks: Sequence[str], path: Path, encoding: str | None, sheet: str | None
+) -> str:
+    """Write the config, and return its text."""
+    if path.is_dir() or (path.exists() and path.stat().st_size):
+        raise InputError(f"{path} is already there. Move it, or choose another --out.")
+    settings = Settings().changed(
+        "input", logs=list(logs), clicks=list(clicks) or None, encoding=encoding, sheet=sheet
+    )
+    sample = Sample.of(settings)
+    text = draft(sample, guess_columns(sample), settings, path.parent)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, "utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from error
+    return text

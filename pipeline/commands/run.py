@@ -1,0 +1,130 @@
+"""The study from files to finished output, in one process."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pipeline.config import Settings
+from pipeline.errors import InputError
+from pipeline.fitted.clicks import ClickFit
+from pipeline.fitted.log import LogSummary
+from pipeline.logs.ingest import ingest
+from pipeline.report.export import TABLE_FILES, export
+from pipeline.report.results import StudyResults, ad_table
+from pipeline.report.summary import SUMMARY, click_summary, write_summary
+from pipeline.schema import PAGE_LOG
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.click_model.fitting import fit_clicks
+from pipeline.steps.order import STEPS
+from pipeline.store import atomic
+from pipeline.store.documents import readable
+from pipeline.store.store import STORE, Store
+from pipeline.store.tables import write_table
+from pipeline.study.cluster import mapper_for
+from pipeline.study.progress import Progress
+from pipeline.study.step import Study
+
+_MARK = ".publishing"
+_REJECTS = ("rejects.csv", "rejects.parquet")
+
+
+def run_study(settings: Settings, out: Path, progress: Progress | None = None) -> StudyResults:
+    """Run every step, and replace the output in `out` only once all have succeeded."""
+    progress = progress or Progress()
+    for table in (name for grid in settings.policies for name in grid.by_keyword or ()):
+        if Path(table).name in TABLE_FILES and Path(table).resolve().parent == out.resolve():
+            raise InputError(
+                f"A policy reads {table}, which this run would replace. Copy it out of {out}, and "
+                "name the copy."
+            )
+    with _output(out, replaces_study=True) as staging:
+        results = run_steps(settings, staging / STORE, progress, out)
+        with progress.stage("Writing the report"):
+            export(results, staging)
+    return results
+
+
+def run_steps(
+    settings: Settings, store: Path, progress: Progress | None = None, out: Path | None = None
+) -> StudyResults:
+    """Folders of logs are searched apart from `out`."""
+    progress, store = progress or Progress(), store.resolve()
+    with mapper_for(settings.cluster.scheduler, store.parent) as mapper:
+        study = Study(settings, Store(store), progress.watching(mapper))
+        with progress.stage("Reading the logs"):
+            ingest(settings, study.store, output=out)
+        with study.caching():
+            for step in STEPS:
+                with progress.stage(step.doing):
+                    study.run(step)
+    study.finish(STEPS)
+    return StudyResults.of(study)
+
+
+def run_click_fit(
+    settings: Settings, out: Path, test_logs: Sequence[str] = (), progress: Progress | None = None
+) -> ClickFit:
+    """Fit the click model alone, and score it on `test_logs` or else on held-out pages."""
+    progress = progress or Progress()
+    with (
+        _output(out, replaces_study=False) as staging,
+        atomic.scratch(staging.resolve().parent) as scratch,
+        mapper_for(settings.cluster.scheduler, scratch) as mapper,
+    ):
+        with progress.stage("Reading the logs"):
+            study, log = _pages(settings, scratch / "train", out)
+            test = None
+            if test_logs:
+                test, _ = _pages(
+                    settings.changed("input", logs=list(test_logs)), scratch / "test", out
+                )
+        with progress.stage("Fitting the click model"):
+            study.mapper = progress.watching(mapper)
+            clicks = fit_clicks(study, log, test=test)
+        write_table(ad_table(log, clicks), staging, "ads")
+        if len(log.rejects):
+            write_table(log.rejects, staging, "rejects")
+        write_summary(click_summary(settings, log, clicks), staging)
+    return clicks
+
+
+def _pages(settings: Settings, folder: Path, out: Path) -> tuple[Study, LogSummary]:
+    study = Study(settings, Store(folder))
+    ingest(settings, study.store, kind=PAGE_LOG, output=out)
+    log = study.run(CATALOGUE)
+    name = log.source.logs[0].path
+    if not log.has("position"):
+        raise InputError(f"{name} shows no ad: every position is empty or 0. 1 is the top.")
+    if not log.has("clicked"):
+        raise InputError(f"{name} has no click to fit. Add a clicked column, or give --clicks.")
+    return study, log
+
+
+@contextmanager
+def _output(out: Path, *, replaces_study: bool) -> Iterator[Path]:
+    """Stage output for `out`, which may hold our own earlier files but must lose no others."""
+    earlier = _earlier_summary(out)
+    is_study = "logged_rule" in earlier
+    if is_study and not replaces_study:
+        raise InputError(
+            f"{out} holds a whole study, which this would spoil. Choose another --out."
+        )
+    with atomic.staged(out, TABLE_FILES if is_study else _REJECTS if earlier else ()) as staging:
+        yield staging
+        # The mark comes first, so that a run that is killed among the renames can be run again.
+        if not (is_study or (out / _MARK).exists()):
+            ours = (SUMMARY, "ads.csv", "ads.parquet", *_REJECTS) if earlier else ()
+            atomic.refuse_to_replace(out, (e.name for e in staging.iterdir() if e.name not in ours))
+        (out / _MARK).touch()
+    (out / _MARK).unlink(missing_ok=True)
+
+
+def _earlier_summary(out: Path) -> dict[str, Any]:
+    try:
+        summary = json.loads((out / SUMMARY).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    is_ours = isinstance(summary, dict) and {"format_version", "click_model"} <= summary.keys()
+    return readable(summary, out / SUMMARY) if is_ours else {}

@@ -1,0 +1,71 @@
+"""Results as they are shown in a terminal. Users' text is never read as markup."""
+
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+
+from pipeline.commands.backtest import Backtest
+from pipeline.commands.explain import Explanation
+from pipeline.formatting import interval
+
+_PAGE = ("bid", "score", "slot", "price", "clicks")
+
+
+def show_explanation(found: Explanation) -> None:
+    console, (before, after) = _console(), found.pages
+    if found.keyword:
+        console.print(f"Keyword: {_plain(found.keyword)}")
+    console.print(f"A: {found.rules[0]} (the logged rule)\nB: {_plain(found.rules[1])}")
+    heads = [
+        "quality",
+        "value",
+        "logged\nslot",
+        "logged\nprice",
+        *(f"{arm}\n{name}" for arm in "AB" for name in _PAGE),
+    ]
+    table = Table(
+        "ad",
+        *(Column(head, justify="right") for head in heads),
+        box=box.SIMPLE_HEAD,
+        padding=(0, 0, 0, 1),
+    )
+    for (ad, quality, value, position, price), *pages in zip(
+        found.candidates.rows(), before.rows(), after.rows(), strict=True
+    ):
+        cells = (quality, value, position or None, price, *pages[0], *pages[1])
+        table.add_row(_plain(ad), *("" if cell is None else f"{cell:.4g}" for cell in cells))
+    console.print(table)
+    for arm, page in zip("AB", found.pages, strict=True):
+        console.print(
+            f"{arm}: expected revenue {(page['price'] * page['clicks']).sum():.4g} from "
+            f"{page['clicks'].sum():.4g} clicks"
+        )
+    console.print("An ad with no score is not eligible.")
+
+
+def show_backtest(found: Backtest) -> None:
+    console = _console()
+    console.print(
+        f"\nControl:   {found.control.describe()}\nTreatment: "
+        f"{_plain(found.treatment.describe(found.control))}"
+    )
+    table = Table("", "", "Lift, with its 95% interval", "", box=box.SIMPLE_HEAD)
+    verdicts = {True: "agrees", False: "differs", None: ""}
+    for metric, source, lift, low, high, agrees in found.table.rows():
+        is_observed = source == "observed"
+        table.add_row(
+            metric * is_observed,
+            source if is_observed else f"predicted, {source}",
+            interval(lift, low, high),
+            verdicts[agrees],
+        )
+    console.print(table)
+
+
+def _console() -> Console:
+    # Wide enough for any table, as a cut number would mislead.
+    return Console(markup=False, highlight=False, emoji=False, width=240)
+
+
+def _plain(text: str) -> str:
+    return text if text.isprintable() else ascii(text)

@@ -1,0 +1,168 @@
+"""The config as a whole: its sections, and how it is read."""
+
+import hashlib
+import tomllib
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from pipeline.config.input import Input
+from pipeline.config.operation import Cluster, Nightly, Report
+from pipeline.config.policies import BUILT_IN, Auction, PolicyGrid
+from pipeline.config.section import Count, OneOrMore, Section, Share, Text, validate
+from pipeline.errors import InputError, suggest
+from pipeline.schema import COLUMNS, Column, extra
+
+MAX_POLICIES = 20_000
+
+Bidders = Literal["fixed", "equilibrium", "adaptive"]
+
+
+def _known_column(name: str) -> str:
+    if name not in COLUMNS:
+        raise ValueError(f'unknown column. Entries read ours = "theirs". {suggest(name, COLUMNS)}')
+    return name
+
+
+class ClickSettings(Section):
+    model: Literal["auto", "position", "cascade"] = "auto"
+    position_effects: OneOrMore[Annotated[float, Field(gt=0)]] | None = None
+    features: list[Text] = []
+
+    @model_validator(mode="after")
+    def _effects_fit_the_model(self) -> Self:
+        if self.model == "cascade" and self.position_effects:
+            raise ValueError("the cascade has no position_effects. Remove one of the two")
+        return self
+
+
+class ValueSettings(Section):
+    method: Literal["auto", "sne", "marginal_cost"] = "auto"
+    fit: Literal["bounds", "lower_bounds"] = "bounds"
+
+
+class StudySettings(Section):
+    bidders: OneOrMore[Bidders] = ["fixed", "equilibrium", "adaptive"]
+    max_clicks_loss: Share = 0.05
+    max_welfare_loss: Share = 0.05
+    min_revenue_gain: Share = 0.005
+    never_react: Share = 0.0
+    adaptive_policies: Count = 12
+    adaptive_auctions: Count = 2000
+    budgets: Text | None = None
+    slices: list[Text] = []
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+class Settings(Section):
+    columns: dict[Annotated[str, AfterValidator(_known_column)], str] = {}
+    input: Input = Input()
+    auction: Auction = Auction()
+    clicks: ClickSettings = ClickSettings()
+    values: ValueSettings = ValueSettings()
+    study: StudySettings = StudySettings()
+    report: Report = Report()
+    nightly: Nightly = Nightly()
+    cluster: Cluster = Cluster()
+    rankers: dict[Text, Annotated[str, Field(pattern=r"^.+:\w+$")]] = {}
+    policies: list[PolicyGrid] = []
+
+    @model_validator(mode="after")
+    def _policies_make_sense(self) -> Self:
+        if (count := sum(map(len, self.policies))) > MAX_POLICIES:
+            raise ValueError(f"the grids make {count:,} policies. Cut them to {MAX_POLICIES:,}")
+        if taken := self.rankers.keys() & BUILT_IN:
+            raise ValueError(f"rankers: {min(taken)!r} is built in. Choose another name")
+        known = [*BUILT_IN, *self.rankers]
+        for number, grid in enumerate(self.policies, 1):
+            for name in grid.ranker or []:
+                if name not in known:
+                    raise ValueError(
+                        f"policies[{number}]: unknown ranker {name!r}. {suggest(name, known)}"
+                    )
+            if grid.needs_continuation and (
+                self.clicks.model == "position" or self.clicks.position_effects
+            ):
+                raise ValueError(
+                    f"policies[{number}] ranks by the chance that users read on past each "
+                    "ad, and the position model under [clicks] has none. Use the cascade, "
+                    "or another ranker"
+                )
+        return self
+
+    def extra_columns(self) -> dict[str, Column]:
+        """The log's further columns that the config names, as they are stored."""
+        as_text = [*self.input.keep, *self.clicks.features, *self.study.slices]
+        qualities = {name for grid in self.policies for name in grid.quality or []}
+        qualities -= {"logged", "fitted"}
+        return {
+            **{
+                extra(name): Column("text", name)
+                for name in as_text
+                if name not in (*COLUMNS, "day")
+            },
+            **{extra(name): COLUMNS["quality"] for name in sorted(qualities)},
+        }
+
+    def fingerprint(self, sections: Collection[str]) -> list[Any]:
+        """All that a result made under these sections depends on, the files that they name too."""
+        # Defaults are left out, so that a release with a new key does not outdate stored results.
+        document = self.model_dump(include=set(sections), exclude_defaults=True)
+
+        def digest(name: str) -> str:
+            path = Path(name)
+            return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else name
+
+        return [
+            _with_paths(document, digest),
+            self.input.top_candidates if "auction" in sections else None,
+        ]
+
+    def changed(self, section: str, **keys: object) -> Self:
+        """A copy with some keys of one section replaced. A key given as None stays as it was."""
+        given = {key: value for key, value in keys.items() if value is not None}
+        return self.replaced(**{section: self.model_dump(exclude_none=True)[section] | given})
+
+    def replaced(self, **sections: object) -> Self:
+        """A copy with whole sections replaced."""
+        return validate(type(self), self.model_dump(exclude_none=True) | sections, "the options")
+
+
+def load_settings(path: Path | None) -> Settings:
+    """Read a config. The files that it names are relative to its own folder."""
+    if path is None:
+        return Settings()
+    try:
+        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the config: {error.strerror}.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not TOML in UTF-8: {error}.") from error
+    return settings_from(document, path.resolve().parent, str(path))
+
+
+def settings_from(document: dict[str, Any], folder: Path, origin: str) -> Settings:
+    def absolute(name: str) -> str:
+        return name if "://" in name else str(folder / Path(name).expanduser())
+
+    tidy = validate(Settings, document, origin).model_dump(exclude_none=True)
+    return validate(Settings, _with_paths(tidy, absolute), origin)
+
+
+def _with_paths(document: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
+    """Change, in place, every path in a dumped config."""
+    places = [(document.get("input", {}), key) for key in ("logs", "clicks", "truth")]
+    places.append((document.get("study", {}), "budgets"))
+    places += [
+        (grid, key) for grid in document.get("policies", []) for key in ("credits", "by_keyword")
+    ]
+    for section, key in places:
+        if given := section.get(key):
+            section[key] = change(given) if isinstance(given, str) else list(map(change, given))
+    for name, target in document.get("rankers", {}).items():
+        source, _, function = target.rpartition(":")
+        if source.endswith(".py"):
+            document["rankers"][name] = f"{change(source)}:{function}"
+    return document

@@ -1,0 +1,1 @@
+"""Replay policies on the fitted market, and measure their lifts."""

@@ -1,0 +1,23 @@
+"""Which policies may be recommended."""
+
+import polars as pl
+
+from pipeline.config.document import StudySettings
+
+_NOISE = 1e-9
+
+
+def recommendable() -> pl.Expr:
+    """Over a table of policies.
+
+    Equalizing scores need the true values, so they are only a ceiling.
+    """
+    return pl.col("supported") & (pl.col("ranker") != "equalizing") & (pl.col("number") > 0)
+
+
+def within_limits(settings: StudySettings) -> pl.Expr:
+    """Over a table of lifts."""
+    clicks, welfare = (
+        pl.col(f"{metric}_lift").fill_null(0.0) + _NOISE for metric in ("clicks", "welfare")
+    )
+    return (clicks >= -settings.max_clicks_loss) & (welfare >= -settings.max_welfare_loss)

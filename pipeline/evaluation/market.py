@@ -1,0 +1,129 @@
+"""All that was learned from the log, put together so that a batch can be replayed."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from estimators.clicks.model import ClickModel
+from pipeline.config.document import Bidders
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.fitted.clicks import ClickFit, Part
+from pipeline.fitted.rule import LoggedRule
+from pipeline.fitted.values import Bound, ValueFit
+from pipeline.schema import their_name
+from pipeline.study.batch import Batch
+from replay import Allocation, Auctions, Policy, Ranker, Users, allocate, engine, single
+from replay.arrays import Floats, Ints
+from replay.kernels.landscape import BidMultipliers
+from replay.outcomes import METRICS
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A rule, and how bidders answer it."""
+
+    rule: PolicySpec
+    bidders: Bidders = "fixed"
+    bids: BidMultipliers | None = None
+    """For `adaptive`, the bids that the market settles at."""
+
+    @property
+    def engine_bidders(self) -> single.Bidders:
+        return "equilibrium" if self.bidders == "equilibrium" else "fixed"
+
+
+@dataclass(frozen=True)
+class FittedMarket:
+    """Small enough to send to every worker of a cluster."""
+
+    logged: LoggedRule
+    clicks: ClickFit
+    values: ValueFit
+    by_ad: pl.DataFrame
+    """Credits and keyword settings, as the columns that policies name."""
+    rankers: dict[str, Ranker]
+    slots: int
+    """The most that any policy has."""
+    part: Part = "all"
+    """Which of the click fits is used."""
+    bound: Bound = "value"
+
+    def replay_batch(self, batch: Batch) -> "ReplayBatch":
+        fit = self.clicks.fits.get(self.part)
+        users = self.clicks.users(batch, self.slots, fit.model if fit else None)
+        columns = {column.name: column.to_numpy()[batch.ad] for column in self.by_ad}
+        for name, dtype in batch.rows.schema.items():
+            if (theirs := their_name(name)) and dtype.is_float():
+                columns[theirs] = batch.floats(name)
+        value = self.values.of_rows(batch, self.bound)
+        auctions = replace(
+            self.logged.auctions(batch), value=value, columns=columns, forecast=users
+        )
+        return ReplayBatch(self, batch, auctions, users)
+
+    def run(self, scenario: Scenario, auctions: Auctions, users: Users) -> Allocation:
+        return allocate(
+            auctions, self.policy(scenario.rule), users, bidders=scenario.engine_bidders
+        )
+
+    def policy(self, rule: PolicySpec) -> Policy:
+        if rule not in self._policies:
+            self._policies[rule] = rule.policy(self.rankers)
+        return self._policies[rule]
+
+    @cached_property
+    def _policies(self) -> dict[PolicySpec, Policy]:
+        return {}
+
+
+@dataclass(frozen=True)
+class ReplayBatch:
+    """A batch, ready to replay."""
+
+    market: FittedMarket
+    batch: Batch
+    auctions: Auctions
+    users: Users
+
+    def under(self, model: ClickModel) -> Self:
+        """As if users followed `model`. The platform goes on ranking by its own forecast."""
+        return replace(self, users=self.market.clicks.users(self.batch, self.market.slots, model))
+
+    def auctions_for(self, scenario: Scenario) -> Auctions:
+        auctions = self.auctions
+        if scenario.rule.needs_continuation:
+            assert auctions.forecast is not None
+            auctions = replace(
+                auctions, forecast=self.market.clicks.cascade_users(self.batch, auctions.forecast)
+            )
+        if scenario.bids:
+            policy = self.market.policy(scenario.rule)
+            auctions = scenario.bids.placed(auctions, policy, self.batch.ad)
+        return auctions
+
+    def page(self, scenario: Scenario) -> Allocation:
+        return self.market.run(scenario, self.auctions_for(scenario), self.users)
+
+    def totals(self, scenarios: Sequence[Scenario], group: Ints, groups: int) -> Floats:
+        """(metric × group × scenario)."""
+        alike = defaultdict(list)
+        for index, scenario in enumerate(scenarios):
+            own_bids = index if scenario.bids else None
+            alike[scenario.engine_bidders, scenario.rule.needs_continuation, own_bids].append(index)
+        sums = np.empty((len(METRICS), groups, len(scenarios)))
+        for (bidders, *_), indices in alike.items():
+            sums[..., indices] = engine.replay_groups(
+                self.auctions_for(scenarios[indices[0]]),
+                self.users,
+                [self.market.policy(scenarios[index].rule) for index in indices],
+                group,
+                groups,
+                bidders,
+                threads=1,
+            )
+        return sums

@@ -1,0 +1,62 @@
+"""The answer, in figures and in words."""
+
+from pipeline.config.document import Bidders
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.formatting import interval
+from pipeline.study.result import Figures, Record, Result
+
+
+class HeldOutLift(Record):
+    """Lifts on the half of the log that had no part in the choice."""
+
+    bidders: Bidders
+    revenue_lift: float | None = None
+    revenue_lift_low: float | None = None
+    revenue_lift_high: float | None = None
+    clicks_lift: float | None = None
+    clicks_lift_low: float | None = None
+    clicks_lift_high: float | None = None
+    welfare_lift: float | None = None
+    welfare_lift_low: float | None = None
+    welfare_lift_high: float | None = None
+
+    @property
+    def revenue(self) -> str:
+        return interval(self.revenue_lift, self.revenue_lift_low, self.revenue_lift_high)
+
+
+class Experiment(Record):
+    """An even split of traffic that finds the launch-day revenue lift 4 times in 5, at the 5%
+    level.
+    """
+
+    auctions_per_arm: int
+    days: float | None
+
+
+class Candidate(Record):
+    """The policy that did best on the half of the log that chooses."""
+
+    number: int
+    policy: str
+    rule: PolicySpec
+    launch: HeldOutLift
+    long_run: HeldOutLift | None
+    experiment: Experiment | None
+
+    @property
+    def decisive(self) -> HeldOutLift:
+        return self.long_run or self.launch
+
+
+class Recommendation(Result):
+    change: bool
+    """False means keep the current rule."""
+    text: str
+    candidate: Candidate | None
+
+    def figures(self) -> Figures:
+        return {
+            "result": self.text,
+            **(self.candidate.decisive.model_dump() if self.candidate and self.change else {}),
+        }

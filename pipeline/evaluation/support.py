@@ -1,0 +1,67 @@
+"""Whether the log can speak for a policy."""
+
+import numpy as np
+
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.market import ReplayBatch, Scenario
+from replay.arrays import NOISE
+
+_NEGLIGIBLE = 0.01
+_OFTEN = 0.1
+
+
+def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | None:
+    """Why the rule may need candidates that the log has dropped, or clicks that it never saw."""
+    market = replay_batch.market
+    logged, coverage = market.logged.rule, market.logged.coverage
+    if rule == logged:
+        return None
+    if not coverage.losers:
+        return "The log holds no losing candidates, who set prices and would fill emptied slots."
+    if rule.slots > max(logged.slots, market.clicks.given_slots):
+        return "It has more slots than the log, so their clicks are extrapolated."
+
+    before, after = (market.policy(r).reserves(replay_batch.auctions) for r in (logged, rule))
+    if not coverage.under_reserve_price and np.mean(after < before * (1 - NOISE)) > _NEGLIGIBLE:
+        return "It lowers a per-click reserve, and the log holds no bids under that reserve."
+    same_weights = (
+        rule.is_plain
+        and not rule.by_keyword
+        and (rule.quality, rule.exponent) == (logged.quality, logged.exponent)
+    )
+    if logged.reserve_score and not coverage.under_reserve_score:
+        anchors = after * (rule.ranker == "anchored") >= before * (logged.ranker == "anchored")
+        if not (same_weights and anchors.all() and rule.reserve_score >= logged.reserve_score):
+            return "It may admit ads under the logged reserve score, and the log holds none."
+    if cap := coverage.top_candidates:
+        same_order = (
+            same_weights
+            and rule.slots <= logged.slots
+            and np.array_equal(before, after)
+            and all(
+                getattr(rule, key) == getattr(logged, key)
+                for key in ("ranker", "one_per_advertiser")
+            )
+        )
+        if not same_order and _reach(rule, replay_batch, cap) > _OFTEN:
+            return (
+                "It often reaches the last candidate that the log keeps, so dropped ones would "
+                "matter."
+            )
+    return None
+
+
+def _reach(rule: PolicySpec, replay_batch: ReplayBatch, cap: int) -> float:
+    """The share of auctions, cut short in the log, whose weakest kept ad is shown or sets a price.
+
+    An auction that the rule leaves with too few eligible ads counts as well.
+    """
+    auctions, firsts = replay_batch.auctions, replay_batch.auctions.offsets[:-1]
+    logged, score = (
+        np.nan_to_num(replay_batch.page(Scenario(r)).score, nan=-np.inf)
+        for r in (replay_batch.market.logged.rule, rule)
+    )
+    weakest = logged == auctions.spread(np.minimum.reduceat(logged, firsts))
+    bar = np.maximum.reduceat(np.where(weakest, score, -np.inf), firsts)
+    prefetch = np.add.reduceat((score > auctions.spread(bar)).astype(np.int64), firsts)
+    return float(np.mean((auctions.sizes >= cap) & (prefetch <= rule.slots)))

@@ -1,0 +1,72 @@
+"""How much a scenario's result rests on what the click model does not know."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.clicks.model import ClickModel
+from estimators.decision import lifts
+from estimators.shards import on_threads
+from pipeline.evaluation.market import FittedMarket, ReplayBatch, Scenario
+from pipeline.fitted.log import LogSummary
+from pipeline.study.batch import Batch
+from replay.arrays import Floats
+
+RARELY_SHOWN = 30
+"""Impressions under which an ad's click chance is mostly its prior."""
+
+_DRAWS = 64
+_WORK = 20_000_000  # Auctions × policies, over all the passes.
+_ALONE = 12  # How many policies of a block cost as much as one that is replayed alone.
+_LEAST_COST = 150
+_FEWEST_AUCTIONS = 1000
+
+
+def model_variance(
+    market: FittedMarket, sample: Batch, scenarios: Sequence[Scenario], seed: int
+) -> Floats:
+    """Of each (metric × scenario) lift, over draws of the click model from its posterior."""
+    fit = market.clicks.fits.get(market.part)
+    if fit is None:
+        return np.zeros(())
+    replay_batches = [
+        market.replay_batch(piece) for piece in sample.pieces(_affordable(scenarios, _DRAWS))
+    ]
+
+    def by_half(replay_batch: ReplayBatch) -> Floats:
+        half = np.arange(len(replay_batch.auctions)) * 2 // len(replay_batch.auctions)
+        return lifts.lift(replay_batch.totals(scenarios, half, 2))
+
+    usual = list(on_threads(by_half, replay_batches))
+
+    def shift(numbered: tuple[int, ClickModel]) -> Floats:
+        piece = numbered[0] % len(replay_batches)
+        return by_half(replay_batches[piece].under(numbered[1])) - usual[piece]
+
+    draws = fit.fit().draws(_DRAWS, np.random.default_rng(seed))
+    return lifts.model_variance(np.array(list(on_threads(shift, enumerate(draws)))))
+
+
+def rare_click_share(
+    market: FittedMarket, log: LogSummary, sample: Batch, scenarios: Sequence[Scenario]
+) -> Floats:
+    """Of each scenario's clicks in the sample, the share on ads that the log hardly ever shows."""
+    if not (market.clicks.fitted and log.has("position")):
+        return np.full(len(scenarios), np.nan)
+    replay_batch = market.replay_batch(sample.head(_affordable(scenarios, 8)))
+    is_rare = log.table["impressions"].to_numpy()[replay_batch.batch.ad] < RARELY_SHOWN
+    on_rare = replace(
+        replay_batch, users=replace(replay_batch.users, ctr=replay_batch.users.ctr * is_rare)
+    )
+    together = np.zeros(len(replay_batch.auctions), np.int64)
+    rare, every = on_threads(
+        lambda s: s.totals(scenarios, together, 1)[1, 0], [on_rare, replay_batch]
+    )
+    return np.asarray(rare / np.where(every > 0, every, np.nan))
+
+
+def _affordable(scenarios: Sequence[Scenario], passes: int) -> int:
+    """How many auctions can be replayed so many times."""
+    cost = sum(_ALONE if s.bids or not s.rule.is_plain else 1 for s in scenarios)
+    return max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, _LEAST_COST)))

@@ -1,0 +1,1 @@
+"""Group typed rows into whole auctions, with their clicks and rejects."""

@@ -1,0 +1,202 @@
+"""Make whole auctions out of typed rows: one row for each ad, in tie order.
+
+Rows are sorted once, after which most faults show between neighbours. The costly searches run
+only where that finds one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+import polars as pl
+
+from pipeline.config.input import Input
+from pipeline.errors import InputError
+from pipeline.logs.assembly.tally import Tally, day_of
+from pipeline.logs.parsing.columns import LogFile
+from pipeline.logs.strings import order_by
+from pipeline.schema import COLUMNS, MAX_AUCTION_ROWS, MAX_CANDIDATES, MAX_SLOTS, their_name
+
+_CANDIDATE = ["auction", "ad_id"]
+_LONG = timedelta(hours=1)
+_RANK = pl.when(pl.col("position") > 0).then("position")
+_FOLLOWS = pl.col("auction") == pl.col("auction").shift()
+FIRST_ROW = pl.col("auction").ne_missing(pl.col("auction").shift())
+
+
+def in_order(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
+    """Sorted, with a number for each `auction`, its `start` and its `day`."""
+    # Ties go to the better logged position, then the smaller ad_id.
+    ranks = rows.select(_RANK.fill_null(MAX_SLOTS + 1)).to_series()
+    rows = rows[order_by(rows["auction_hash"], ranks, rows["ad_id"])]
+    new_hash, new_id = (
+        pl.col(n).ne_missing(pl.col(n).shift()) for n in ("auction_hash", "auction_id")
+    )
+    if rows.select((new_id & ~new_hash).any()).item():
+        rows = rows.sort("auction_hash", "auction_id", maintain_order=True)
+    rows = rows.with_columns(auction=(new_hash | new_id | pl.col("auction_id").is_null()).cum_sum())
+    start = pl.col("timestamp")
+    if _varies(rows, "timestamp"):
+        start = start.min().over("auction")
+    return rows.with_columns(start=start).with_columns(day=day_of(zone, "start"))
+
+
+@dataclass(frozen=True)
+class Assembly:
+    files: Sequence[LogFile]
+    given: Input
+    tally: Tally
+
+    def assemble(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The good auctions and the rejected rows, from what `in_order` gives."""
+
+        def without_bad(rows: pl.DataFrame, marked: pl.DataFrame) -> pl.DataFrame:
+            if not len(marked := marked.drop_nulls("reason")):
+                return rows
+            is_bad = pl.col("auction").is_in(marked["auction"].implode())
+            reasons = marked.select("place", "reason").unique("place", keep="first")
+            rejects.append(
+                everything.filter(is_bad).drop("reason").join(reasons, on="place", how="left")
+            )
+            return rows.filter(~is_bad)
+
+        everything = rows = rows.with_row_index("place")
+        rejects = [rows.clear()]
+        rows = without_bad(rows, rows)
+        for name in ("keyword", "weight"):
+            rows = without_bad(rows, self._mixed(rows, name))
+        if self.given.repeated_bids == "error":
+            rows, repeats = self._without_copies(rows)
+            rows = without_bad(rows, self._revised(repeats))
+        else:
+            rows = self._one_row_per_ad(*self._without_copies(rows))
+        rows = without_bad(rows, self._shared_positions(rows))
+        self._require_few_candidates(rows)
+        self._count(everything, rows)
+        return rows.drop("place"), pl.concat(rejects, how="diagonal").drop("place")
+
+    def _mixed(self, rows: pl.DataFrame, name: str) -> pl.DataFrame:
+        if not _varies(rows, name):
+            return rows.clear()
+        kinds = rows.sort("file", "row").unique(["auction", name], keep="first")
+        return self._clashes(
+            kinds,
+            ["auction"],
+            f"has more than one {name}. Give each auction its own auction_id, and one {name}.",
+        )
+
+    def _without_copies(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The rows less exact copies, and those among them that still share an ad."""
+        keys = rows["ad_id"].hash() ^ rows["auction_hash"].cast(pl.UInt64)
+        if keys.n_unique() == len(rows):
+            return rows, rows.clear()
+        repeats = rows.filter(keys.is_duplicated())
+        extras = [name for name in rows.columns if their_name(name)]
+        distinct = repeats.sort(*extras, "file", "row").unique(
+            [name for name in COLUMNS if name in rows], keep="last"
+        )
+        copies = repeats.join(distinct, on="place", how="anti")
+        self.tally.count("duplicate_rows", copies)
+        return _less(rows, copies), distinct.filter(pl.len().over(_CANDIDATE) > 1)
+
+    def _revised(self, repeats: pl.DataFrame) -> pl.DataFrame:
+        return self._clashes(
+            repeats,
+            _CANDIDATE,
+            "has several different rows. If bids are revised within an auction, set "
+            'repeated_bids = "highest" or "last" under [input].',
+        )
+
+    def _one_row_per_ad(self, rows: pl.DataFrame, repeats: pl.DataFrame) -> pl.DataFrame:
+        if not len(repeats):
+            return rows
+        if self.given.repeated_bids == "highest":
+            # Every column takes part, so that among equal bids the choice does not rest on order.
+            names = [name for name in COLUMNS if name in rows]
+            repeats = repeats.sort(
+                *(["bid"] if "bid" in rows else []),
+                (-_RANK).alias("rank"),
+                "clicked",
+                *(name for name in names if name not in ("bid", "clicked")),
+            )
+        else:
+            repeats = repeats.sort("timestamp", "file", "row")
+        superseded = repeats.filter(~pl.struct(_CANDIDATE).is_last_distinct())
+        self.tally.count("superseded_bids", superseded)
+        clicked = repeats.filter(pl.col("clicked").any().over(_CANDIDATE))["place"]
+        return _less(rows, superseded).with_columns(
+            pl.col("clicked") | pl.col("place").is_in(clicked.implode())
+        )
+
+    def _shared_positions(self, rows: pl.DataFrame) -> pl.DataFrame:
+        if not rows.select((_FOLLOWS & _RANK.eq(_RANK.shift())).any()).item():
+            return rows.clear()
+        return self._clashes(
+            rows.filter(pl.col("position") > 0),
+            ["auction", "position"],
+            "holds two ads. Give each page its own auction_id, and each shown ad its own position.",
+        )
+
+    def _clashes(self, rows: pl.DataFrame, key: list[str], fault: str) -> pl.DataFrame:
+        """Each row that shares its key with an earlier one, with a reason that names that one."""
+        if not len(rows):
+            return rows
+        rows = rows.filter(pl.len().over(key) > 1).sort("file", "row")
+        names = [file.name for file in self.files]
+        first = pl.format(
+            "{}, row {}",
+            pl.col("file")
+            .first()
+            .over(key)
+            .replace_strict(range(len(names)), names, return_dtype=pl.String),
+            pl.col("row").first().over(key),
+        )
+        named = (pl.format(f"{name} '{{}}'", name) for name in ("auction_id", *key[1:]))
+        reason = pl.format(
+            "here and in {}, {} {}", first, pl.concat_str(named, separator=", "), pl.lit(fault)
+        )
+        return rows.with_columns(reason=reason).filter(~pl.struct(key).is_first_distinct())
+
+    def _require_few_candidates(self, rows: pl.DataFrame) -> None:
+        crowded = rows.filter(pl.col("auction") == pl.col("auction").shift(MAX_CANDIDATES))
+        if len(crowded):
+            raise _too_large(crowded, self.files, f"{MAX_CANDIDATES:,} candidates")
+
+    def _count(self, read: pl.DataFrame, kept: pl.DataFrame) -> None:
+        self.tally.count("auctions_read", read.filter(FIRST_ROW).select("day"))
+        later = read.filter(pl.col("timestamp") > pl.col("start"))
+        later = (
+            later.join(kept.select("auction"), on="auction", how="semi") if len(later) else later
+        )
+        for what, holds in {
+            "long_auctions": pl.col("timestamp") - pl.col("start") > _LONG,
+            "split_auctions": day_of(self.given.time_zone) != pl.col("day"),
+        }.items():
+            self.tally.count(what, later.filter(holds).unique("auction"))
+
+
+def require_small_auctions(rows: pl.DataFrame, files: Sequence[LogFile]) -> None:
+    """For rows in any order, so that a column that is not the auction's id is soon refused."""
+    auction_hash, count = rows["auction_hash"].value_counts(sort=True).row(0)
+    if count > MAX_AUCTION_ROWS and len(
+        crowd := rows.filter(auction_hash=auction_hash, is_click=False)
+    ):
+        raise _too_large(crowd, files, f"{MAX_AUCTION_ROWS:,} rows")
+
+
+def _too_large(rows: pl.DataFrame, files: Sequence[LogFile], limit: str) -> InputError:
+    return InputError(
+        f"{files[rows['file'][0]].where(rows['row'][0])}: auction {rows['auction_id'][0]!r} has "
+        f"over {limit}, which is the limit. Check that auction_id names one auction, or keep only "
+        "the top candidates."
+    )
+
+
+def _varies(rows: pl.DataFrame, name: str) -> bool:
+    """Whether a column differs within any auction."""
+    differs = pl.col(name).ne_missing(pl.col(name).shift())
+    return name in rows and bool(rows.select((_FOLLOWS & differs).any()).item())
+
+
+def _less(rows: pl.DataFrame, dropped: pl.DataFrame) -> pl.DataFrame:
+    return rows.filter(~pl.col("place").is_in(dropped["place"].implode()))

@@ -1,0 +1,55 @@
+"""Keep rejected rows with their reasons, and stop when they are too many."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import polars as pl
+
+from pipeline.errors import InputError
+from pipeline.logs.assembly.spill import Spill
+from pipeline.logs.assembly.tally import day_name
+from pipeline.logs.parsing.columns import LogFile
+from pipeline.schema import COLUMNS, with_all
+
+INNOCENT = "Another row of its auction is bad."
+
+
+class Rejects:
+    def __init__(self, scratch: Path) -> None:
+        self.spill = Spill(scratch, day_name)
+        self.first: dict[str, tuple[str, int, str]] = {}
+        """For each log, the file, row and reason of its earliest bad row."""
+
+    def add(self, log: str, rows: pl.DataFrame, files: Sequence[LogFile]) -> None:
+        if not len(rows):
+            return
+        names = [file.name for file in files]
+        rows = with_all(rows, COLUMNS).with_columns(
+            pl.col("file").replace_strict(range(len(names)), names),
+            position=pl.when(pl.col("position") > 0).then("position"),
+        )
+        first = rows.drop_nulls("reason").select("file", "row", "reason").sort(pl.all()).row(0)
+        self.first[log] = min(first, self.first.get(log, first))
+        rows = rows.sort("auction_hash", "file", "row", "ad_id").with_columns(log=pl.lit(log))
+        reason = pl.col("reason").fill_null(INNOCENT)
+        self.spill.add(rows.select("day", "log", "file", "row", reason, *COLUMNS), pl.col("day"))
+
+    def take(self, day: str) -> Iterator[pl.DataFrame]:
+        return self.spill.take(day)
+
+    def require_few(self, counts: Counter[str], share: float) -> None:
+        for log, things in (("auctions", "auctions"), ("clicks", "rows of the click log")):
+            bad, read = counts[f"rejected_{log}"], counts[f"{log}_read"]
+            if bad and (bad > share * read or (bad == read and log == "auctions")):
+                file, row, reason = self.first[log]
+                raise InputError(
+                    f"{file}, row {row}: {reason}\n{bad:,} of {read:,} {things} "
+                    f"({bad / read:.1%}) would be rejected. Correct them"
+                    + (
+                        f", or raise max_rejected_share under [input] from {share:g} to leave "
+                        "them out."
+                        if bad < read
+                        else "."
+                    )
+                )

@@ -1,0 +1,104 @@
+"""Group more rows than fit in memory."""
+
+import math
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+from pyarrow import ipc
+
+from pipeline.logs.assembly.hashing import HASH_RANGE
+
+_FIRST_PARTS = 32
+_ROOM = 2 << 30  # Bytes. Compressing is slow, so it starts only once a spill is this large.
+_PLAIN = pl.CompatLevel.oldest()  # String views would drag their whole buffers to disk.
+
+
+class Spill:
+    """Rows on disk, in groups. Each group gives its pieces back in the order they came."""
+
+    def __init__(self, scratch: Path, name: Callable[[Any], Hashable] = int) -> None:
+        self.name = name
+        self.folder = Path(tempfile.mkdtemp(dir=scratch))
+        self.rows: Counter[Any] = Counter()
+        self._pieces: dict[Any, list[int]] = {}
+        self._written = 0
+
+    def add(self, rows: pl.DataFrame, group: pl.Expr) -> None:
+        rows = rows.rechunk()
+        groups = rows.select(group.alias("key")).with_row_index().group_by("key").agg("index")
+        for key, index in zip(map(self.name, groups["key"]), groups["index"], strict=True):
+            piece = (rows if len(index) == len(rows) else rows[index]).to_arrow(compat_level=_PLAIN)
+            options = ipc.IpcWriteOptions(compression="lz4" if self._written > _ROOM else None)
+            with pa.OSFile(str(self.folder / str(key)), "ab") as file:
+                start = file.tell()
+                with ipc.new_stream(file, piece.schema, options=options) as stream:
+                    stream.write_table(piece)
+                self._pieces.setdefault(key, []).append(file.tell() - start)
+            self._written += self._pieces[key][-1]
+            self.rows[key] += len(index)
+
+    def take(self, key: Hashable) -> Iterator[pl.DataFrame]:
+        if key in self._pieces:
+            with pa.OSFile(str(path := self.folder / str(key))) as file:
+                for size in self._pieces[key]:
+                    yield pl.DataFrame(ipc.open_stream(file.read_buffer(size)).read_all())
+            path.unlink()
+
+
+def by_hash(
+    batches: Iterable[pl.DataFrame],
+    scratch: Path,
+    limit: int,
+    check: Callable[[pl.DataFrame], None] = lambda rows: None,
+    hashes: range = range(HASH_RANGE),
+    parts: int = _FIRST_PARTS,
+) -> Iterator[pl.DataFrame]:
+    """Buckets of up to `limit` rows, each with every row of a range of lots, lowest first.
+
+    A compressed file does not say how many rows it has, so a bucket that turns out too large is
+    split again. `check` sees each such bucket, and can refuse one that no split would shrink.
+    """
+    batches, held, size = iter(batches), [], 0
+    for batch in batches:
+        held.append(batch)
+        if (size := size + len(batch)) > limit and len(hashes) > 1:
+            break
+    else:
+        if held:
+            yield _joined(held)
+        return
+    check(_joined(held))
+    spill, width = Spill(scratch), -(-len(hashes) // parts)
+    for rows in _gathered(chain(_drained(held), batches), limit // 4):
+        spill.add(rows, (pl.col("auction_hash") - hashes.start) // width)
+    for key, size in sorted(spill.rows.items()):
+        narrower = hashes[key * width : (key + 1) * width]
+        split = max(2, math.ceil(1.5 * size / limit))
+        yield from by_hash(spill.take(key), scratch, limit, check, narrower, split)
+
+
+def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    return pl.concat(frames, how="diagonal").rechunk()
+
+
+def _drained(frames: list[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    while frames:
+        yield frames.pop(0)
+
+
+def _gathered(batches: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+    """Many small files would otherwise make a great many tiny pieces."""
+    held, size = [], 0
+    for batch in batches:
+        held.append(batch)
+        if (size := size + len(batch)) >= rows:
+            yield _joined(held)
+            held, size = [], 0
+    if held:
+        yield _joined(held)

@@ -1,0 +1,31 @@
+"""Counts of repairs, kept by day so that they do not depend on which days are read together."""
+
+from collections import Counter, defaultdict
+
+import polars as pl
+
+from pipeline.store.store import UNDATED
+
+DAY_NAME = pl.col("day").cast(pl.String).fill_null(UNDATED)
+
+
+def day_of(zone: str, time: str = "timestamp") -> pl.Expr:
+    return pl.col(time).dt.convert_time_zone(zone).dt.date()
+
+
+def day_name(day: object) -> str:
+    return UNDATED if day is None else str(day)
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.by_day: defaultdict[str, Counter[str]] = defaultdict(Counter)
+
+    def count(self, what: str, rows: pl.DataFrame) -> None:
+        """One for each row, on its `day`."""
+        for day, count in rows.group_by("day").len().iter_rows() if len(rows) else ():
+            self.by_day[day_name(day)][what] += count
+
+    @property
+    def total(self) -> Counter[str]:
+        return sum(self.by_day.values(), Counter())

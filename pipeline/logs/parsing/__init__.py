@@ -1,0 +1,1 @@
+"""Turn a file's cells into typed rows under our column names."""

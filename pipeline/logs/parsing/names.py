@@ -1,0 +1,135 @@
+"""Match a file's header to our columns."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
+from difflib import get_close_matches
+
+from pipeline.errors import InputError, suggest
+from pipeline.schema import LogKind, their_name
+
+# What marketplaces call each column, likeliest first. These are only ever suggested.
+_USUAL = {
+    "auction_id": "auction request_id req_id search_id query_id page_id page_view_id serp_id "
+    "ad_request_id request impression_id opportunity_id session_id",
+    "timestamp": "ts event_time event_ts event_timestamp request_time auction_time time datetime "
+    "created_at logged_at date event_date day dt",
+    "keyword": "query search_query search_term query_text term kw keyword_id keyword_text phrase "
+    "market category",
+    "ad_id": "ad creative_id listing_id item_id product_id sku offer_id candidate_id creative "
+    "listing asin bidder bidder_id",
+    "advertiser_id": "advertiser account_id seller_id merchant_id vendor_id seller merchant "
+    "account brand_id campaign_id",
+    "bid": "max_cpc cpc_bid bid_amount max_bid bid_price bid_value bid_cpc offer",
+    "quality": "pctr p_ctr predicted_ctr pred_ctr ectr expected_ctr quality_score qs p_click "
+    "click_prob click_probability relevance relevance_score ctr",
+    "position": "pos slot ad_position slot_position ad_slot slot_index rank",
+    "price": "cpc actual_cpc charged_cpc price_paid paid clearing_price click_price charged cost",
+    "clicked": "click is_click is_clicked was_clicked has_click clicks",
+    "reserve_price": "reserve floor floor_price bid_floor min_bid min_cpc open_bid",
+    "weight": "sample_weight sampling_weight",
+    "value": "value_per_click true_value",
+    "continuation": "continuation_probability",
+}
+_UNIT = re.compile(r"(in)?(micros?|cents?|usd|eur|gbp|ms|us|utc|millis)$")
+
+
+def plain(name: str) -> str:
+    """`Auction ID`, `auctionId` and `auction_id` are one name, as are `bid` and `Bid ($)`."""
+    return re.sub(r"[\s_\-\ufeff]|\([$€£¥₹]\)", "", unicodedata.normalize("NFKC", name).lower())
+
+
+def resemblance(ours: str, theirs: str) -> int | None:
+    """The place of their name among the usual names for our column. Ours is 0."""
+    usual = [plain(name) for name in (ours, *_USUAL.get(ours, "").split())]
+    leaf = re.sub(r"\W", "", _leaf(theirs))
+    names = (re.sub(r"\W", "", plain(theirs)), leaf, _UNIT.sub("", leaf))
+    return min((usual.index(name) for name in names if name in usual), default=None)
+
+
+def likeliest(ours: str, header: Collection[str]) -> str | None:
+    ranks = {name: rank for name in header if (rank := resemblance(ours, name)) is not None}
+    return min(ranks, key=ranks.__getitem__, default=None)
+
+
+def usual_names() -> frozenset[str]:
+    return frozenset(plain(name) for ours in _USUAL for name in (ours, *_USUAL[ours].split()))
+
+
+def match(
+    file: str, header: Sequence[str], kind: LogKind, renames: Mapping[str, str]
+) -> dict[str, str]:
+    """The file's name for each of our columns that it has."""
+
+    ids = {plain(renames.get(ours, ours)) for ours in kind.required}
+    homes = {_home(their) for their in header if ids & {plain(their), _leaf(their)}}
+
+    def find(name: str, *, exactly: bool) -> str | None:
+        # `candidates.bid` is our bid, but `product.price` is not our price.
+        found = [
+            their
+            for their in header
+            if name
+            and (
+                plain(name) == plain(their)
+                or (plain(name) == _leaf(their) and (exactly or _home(their) in homes))
+            )
+        ]
+        if name in found and (exactly or not any("." in their for their in found)):
+            found = [their for their in found if their == name]
+        if len(found) > 1:
+            is_choice = kind.configured and len(set(found)) > 1
+            raise InputError(
+                f"{file} has {len(found)} columns named {name!r}: {', '.join(map(repr, found))}. "
+                + ("Name the right one under [columns]." if is_choice else "Rename all but one.")
+            )
+        return found[0] if found else None
+
+    renamed = {ours: find(renames[ours], exactly=True) for ours in kind.columns if ours in renames}
+    taken = {plain(their) for their in renames.values()}
+    columns = {}
+    for ours in kind.columns:
+        if named := their_name(ours):
+            if (their := find(named, exactly=True)) is None:
+                raise InputError(
+                    f"{file} has no column {named!r}, which the config names. "
+                    f"{suggest(named, header[:50])}"
+                )
+            columns[ours] = their
+            continue
+        their = renamed.get(ours)
+        # A renamed column keeps our name in the click log, if that is how the file has it.
+        may_keep_name = ours not in renames or (kind.shares_renames and renames[ours])
+        if their is None and may_keep_name and plain(ours) not in taken:
+            their = find(ours, exactly=False)
+            their = None if their in renamed.values() else their
+        if their is not None:
+            columns[ours] = their
+        elif ours in kind.required or (renames.get(ours) and not kind.shares_renames):
+            raise _missing(file, header, kind, ours, renames.get(ours) or ours)
+    return columns
+
+
+def _home(name: str) -> str:
+    return name.rpartition(".")[0]
+
+
+def _leaf(name: str) -> str:
+    return plain(name.rpartition(".")[2])
+
+
+def _missing(file: str, header: Sequence[str], kind: LogKind, ours: str, wanted: str) -> InputError:
+    nearest = likeliest(ours, header) or next(iter(get_close_matches(wanted, header, n=1)), "...")
+    if not kind.configured:
+        remedy = "Rename the right one."
+    elif kind.shares_renames:
+        remedy = "Give it the name that it has in the auction log."
+    else:
+        remedy = (
+            f'Name the right one under [columns] in the config: {ours} = "{nearest}". '
+            "`auction-replay init` drafts a config."
+        )
+    listed = ", ".join(repr(name[:60]) for name in header[:30])
+    return InputError(
+        f"{file}: the {kind.name} has no column {wanted!r}. Its columns are {listed}. {remedy}"
+    )

@@ -1,0 +1,92 @@
+"""Numbers and flags as people write them."""
+
+import polars as pl
+
+from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
+from pipeline.schema import Column
+
+_FLAGS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai"), 1.0),
+    **dict.fromkeys(("false", "f", "no", "n", "falsch", "faux"), 0.0),
+}
+_CODES = "USD|EUR|GBP|JPY|CNY|INR|AUD|CAD|CHF|BRL|MXN|SEK|NOK|DKK|PLN|CZK|KRW|SGD|NZD|ZAR|TRY"
+_CURRENCY = rf"(?:[A-Z]{{0,2}}[\p{{Sc}}--¢]|{_CODES}|kr\.?|zł|Kč)"
+_SAME_CURRENCY = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "INR": "₹"}
+_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_SCIENTIFIC = r"^[+-]?\d+(\.\d*)?[eE][+-]?\d+$"
+
+
+def _signs_of(mark: str, other: str) -> str:
+    decimals = rf"\d*[{mark}](\d\d?|\d{{4,}})|(0|\d{{4,}})?[{mark}]\d{{3}}"
+    grouped = rf"\d{{1,3}}([{other}\s']\d{{3}})+[{mark}]\d+|\d{{1,3}}([{other}]\d{{3}}){{2,}}"
+    return rf"^[^\d.,]*({decimals}|{grouped})[^\d.,]*$"
+
+
+MARKS = {".": _signs_of(".", ","), ",": _signs_of(",", ".")}
+
+
+class Numbers:
+    """Reads the numbers of one file."""
+
+    def __init__(self, mark: FormatGuess, separator: str | None) -> None:
+        self.mark = mark
+        self.suggests_point = separator in (None, ",")
+        self.currencies: set[str] = set()
+
+    def read(self, cells: pl.Series, column: Column) -> pl.Series:
+        """Floats, with a null for each cell that is not a number."""
+        if cells.dtype != pl.String:
+            is_flag = cells.dtype == pl.Boolean and column.kind == "flag"
+            if not (cells.dtype.is_numeric() or is_flag):
+                raise TypeError
+            return cells.cast(pl.Float64)
+        numbers = cells.cast(pl.Float64 if self.mark.choice == "." else pl.Int64, strict=False)
+        if numbers.null_count() == cells.null_count():
+            return numbers.cast(pl.Float64)
+        spellings = cells.drop_nulls().unique(maintain_order=True)
+        if column.kind == "flag":
+            words = spellings.str.to_lowercase().replace_strict(_FLAGS, default=None)
+            numbers = words.fill_null(spellings.replace("1,0", "1").cast(pl.Float64, strict=False))
+        else:
+            numbers = self._spelt_out(spellings, cells, column)
+        return cells.replace_strict(spellings, numbers, default=None, return_dtype=pl.Float64)
+
+    def _spelt_out(self, spellings: pl.Series, cells: pl.Series, column: Column) -> pl.Series:
+        text = spellings.str.normalize("NFKC").str.replace("−", "-", literal=True)
+        if column.money:
+            signs = text.str.extract(rf"^-?({_CURRENCY})\s*[\d.,-]").fill_null(
+                text.str.extract(rf"\d\s*({_CURRENCY})$")
+            )
+            self.currencies.update(signs.drop_nulls().unique().replace(_SAME_CURRENCY))
+            text = text.str.replace(rf"^(-?){_CURRENCY}\s*|\s*{_CURRENCY}$", "${1}")
+        is_percent = text.str.ends_with("%") & (column.kind == "number" and not column.money)
+        text = text.zip_with(~is_percent, text.str.strip_chars_end("% "))
+
+        mark, cell = self._mark(text, spellings, cells), pl.first()
+        group = "[,' \u2019]" if mark == "." else "[.' \u2019]"
+        whole = rf"\d*|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
+        digits = (
+            pl.when(cell.str.contains(_SCIENTIFIC))
+            .then(cell)
+            .when(cell.str.contains(rf"^[+-]?({whole})([{mark}]\d*)?([eE][+-]?\d+)?$"))
+            .then(cell.str.replace_all(group, "").str.replace(",", "."))
+        )
+        # Moving the point in the text is exact, where dividing by 100 is not.
+        scaled = pl.when(is_percent).then(digits + "e-2").otherwise(digits)
+        return text.to_frame().select(scaled.cast(pl.Float64, strict=False)).to_series()
+
+    def _mark(self, text: pl.Series, spellings: pl.Series, cells: pl.Series) -> str:
+        has_unknown_suffix = text.str.contains(_EITHER)
+        if self.mark.choice or not has_unknown_suffix.any() or self.mark.settle():
+            return self.mark.choice or ("," if text.str.contains(MARKS[","]).any() else ".")
+        if self.suggests_point:
+            has_unknown_suffix &= text.str.contains(",")
+        if not has_unknown_suffix.any():
+            return "."
+        digits = text.filter(has_unknown_suffix)[0].replace(",", ".")
+        raise AmbiguousError(
+            cells.index_of(spellings.filter(has_unknown_suffix)[0]) or 0,
+            f"{digits} or {digits.replace('.', '')}",
+            'decimal_mark = "." or ","',
+            "with no thousands separator, and not with exactly three decimals",
+        )

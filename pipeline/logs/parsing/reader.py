@@ -1,0 +1,118 @@
+"""Read several files as one log, and mark its bad rows."""
+
+from collections.abc import Iterator, Sequence
+
+import polars as pl
+
+from pipeline.config.input import Input
+from pipeline.errors import InputError
+from pipeline.logs.parsing.cells import Parser
+from pipeline.logs.parsing.columns import LogFile
+from pipeline.logs.prefetch import prefetch
+from pipeline.schema import LogKind, with_all
+from pipeline.store.store import InputFile
+
+
+class Reader:
+    def __init__(self, files: Sequence[LogFile], kind: LogKind, given: Input) -> None:
+        self.files, self.kind, self.given = files, kind, given
+        self.columns = {
+            name: column
+            for name, column in kind.columns.items()
+            if any(name in file.columns for file in files)
+        }
+        self.filled = set(kind.required)
+        """An optional column that is empty throughout counts as absent."""
+        self.rows = 0
+        self.currencies: dict[str, str] = {}
+        """For each currency sign, the first file that has it."""
+        self.used_zone = False
+
+    def batches(self) -> Iterator[pl.DataFrame]:
+        """Typed rows, each with its `file` index, its `row`, and the `reason` if it is bad."""
+        self._require_same_columns()
+        for index, file in enumerate(self.files):
+            last = pl.DataFrame()
+            for typed in self._typed(index):
+                batch = with_all(typed, self.columns)
+                self.filled |= {n for n in self.columns if batch[n].null_count() < len(batch)}
+                self.rows += len(batch)
+                if len(batch):
+                    last = batch.select(
+                        *self.columns, "row", "reason", file=pl.lit(index, pl.Int32)
+                    )
+                    yield last
+            if file.table.ends_mid_line and len(last):
+                self._require_whole(last.tail(1), file)
+
+    def inputs(self) -> list[InputFile]:
+        return [
+            InputFile(
+                path=file.name,
+                bytes=file.table.file.size,
+                fingerprint=file.table.file.fingerprint,
+                notes=sorted(file.notes),
+            )
+            for file in self.files
+        ]
+
+    def without_replaced(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Of files that are all present, none takes the place of another's rows."""
+        return rows
+
+    def with_gaps_marked(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Give a reason to rows that lack what others have. For when every batch has been read."""
+        for name, column in self.columns.items():
+            if column.gaps or name not in self.filled or name in self.kind.incidental:
+                continue
+            if rows[name].has_nulls():
+                may_ignore = self.kind.configured and name not in self.kind.required
+                other = f', or ignore it with {name} = "" under [columns]' * may_ignore
+                reasons = [
+                    f"{file.label(name)} is empty. Fill it on every row{other}."
+                    for file in self.files
+                ]
+                reason = pl.col("file").replace_strict(range(len(reasons)), reasons)
+                gap = pl.when(pl.col(name).is_null()).then(reason)
+                rows = rows.with_columns(pl.col("reason").fill_null(gap))
+        return rows
+
+    def _typed(self, index: int) -> Iterator[pl.DataFrame]:
+        file = self.files[index]
+        parser = Parser(file, self.given)
+        for raw in prefetch(file.batches()):
+            batch = parser.parse(raw)
+            self._require_one_currency(parser.numbers.currencies, file)
+            self.used_zone |= parser.times.used_zone
+            yield batch
+
+    def _require_whole(self, last: pl.DataFrame, file: LogFile) -> None:
+        if reason := self.with_gaps_marked(last)["reason"].item():
+            raise InputError(
+                f"{file.where(last['row'].item())}: {reason} The file ends there, with no line "
+                "end, so it may be cut short."
+            )
+
+    def _require_same_columns(self) -> None:
+        for name, column in self.columns.items():
+            has = next(file for file in self.files if name in file.columns)
+            for file in self.files:
+                is_excused = name in self.kind.incidental or (
+                    column.gaps and file.table.omits_empty
+                )
+                if name not in file.columns and not is_excused:
+                    raise InputError(
+                        f"{file.name} has no column {has.columns[name]!r}, but {has.name} has. "
+                        f'Add it, or ignore it everywhere with {name} = "" under [columns].'
+                    )
+
+    def _require_one_currency(self, signs: set[str], file: LogFile) -> None:
+        self.currencies = dict.fromkeys(sorted(signs), file.name) | self.currencies
+        if len(self.currencies) > 1:
+            (one, here), (other, there), *_ = self.currencies.items()
+            raise InputError(
+                f"{here} has amounts in {one}, and {there} in {other}. Convert them to one "
+                "currency."
+            )
+        if signs and {*self.given.units.values()} == {"cents"}:
+            file.table.note("amounts have a currency sign, yet were read as cents. Check units.")

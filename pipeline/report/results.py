@@ -1,0 +1,92 @@
+"""The results of all the steps, gathered once."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import polars as pl
+
+from pipeline.config import Settings
+from pipeline.evaluation.recommendation import Recommendation
+from pipeline.fitted.clicks import ClickFit
+from pipeline.fitted.log import LogSummary
+from pipeline.fitted.rule import LoggedRule
+from pipeline.fitted.values import ValueFit
+from pipeline.report.age import Age
+from pipeline.simulation.truth import Truth
+from pipeline.steps.adaptive_bids import Adaptive
+from pipeline.steps.distributions import Distributions
+from pipeline.steps.frontier import Frontier
+from pipeline.steps.impact import Impact
+from pipeline.steps.keyword_settings import KeywordSettings
+from pipeline.steps.monte_carlo import MonteCarlo
+from pipeline.steps.order import STEPS
+from pipeline.steps.policies import Policies
+from pipeline.steps.replays import Replays
+from pipeline.study.batch import AD
+from pipeline.study.result import Result
+from pipeline.study.step import Study
+
+
+@dataclass(frozen=True)
+class StudyResults:
+    """After the settings and the days, the results are in the order of `STEPS`."""
+
+    settings: Settings
+    day_digests: dict[str, str]
+    log: LogSummary
+    rule: LoggedRule
+    clicks: ClickFit
+    values: ValueFit
+    distributions: Distributions
+    policies: Policies
+    replays: Replays
+    adaptive: Adaptive
+    monte_carlo: MonteCarlo
+    frontier: Frontier
+    recommendation: Recommendation
+    sensitivity: Result
+    impact: Impact
+    keywords: KeywordSettings
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        digests = {day.day: day.digest for day in study.days}
+        return cls(study.settings, digests, *(study[step] for step in STEPS))
+
+    @property
+    def warnings(self) -> list[str]:
+        results = (result for result in vars(self).values() if isinstance(result, Result))
+        warnings = [warning for result in results for warning in result.warnings]
+        gravest = self.rule.warnings[:1] if self.rule.poor_fidelity() else []
+        return list(dict.fromkeys(gravest + warnings))
+
+    @property
+    def age(self) -> Age:
+        return Age.of(self.log.days, self.settings)
+
+    @property
+    def truth(self) -> Truth | None:
+        return Truth.read(Path(self.settings.input.truth)) if self.settings.input.truth else None
+
+    @property
+    def simulated(self) -> bool:
+        return self.settings.input.simulated or self.log.source.simulated
+
+    def ads(self) -> pl.DataFrame:
+        return ad_table(self.log, self.clicks, self.values)
+
+
+def ad_table(log: LogSummary, clicks: ClickFit, values: ValueFit | None = None) -> pl.DataFrame:
+    """`ads.csv`. What the log cannot tell is empty, never 0."""
+    unknown = pl.lit(None, pl.Float64)
+    ads = log.table.with_columns(clicks.table).select(
+        *AD,
+        impressions=pl.when(log.has("position")).then("impressions"),
+        clicks=pl.when(log.has("clicked")).then("clicks"),
+        bid=pl.when(log.has("bid")).then("bid"),
+        **{name: name for name in ("ctr", "ctr_se", "abandonment", "abandonment_se")},
+    )
+    if values:
+        return ads.hstack(values.table.drop("sne_low"))
+    return ads.with_columns(value_low=unknown, value_high=unknown, value=unknown)

@@ -1,0 +1,50 @@
+"""Write a simulated market as a marketplace would log it, with the truth beside the logs."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import polars as pl
+from pydantic_core import to_json
+
+from pipeline.logs.parsing.columns import SIMULATED
+from pipeline.simulation.bidders import with_standing_bids
+from pipeline.simulation.design import MarketDesign, draw_ads
+from pipeline.simulation.traffic import draw_traffic, run_auctions
+from pipeline.store import atomic
+from pipeline.store.documents import FORMAT_VERSION
+
+_CONFIG = """\
+# A simulated market. truth/ holds what the study has to find out.
+[input]
+logs = ["auctions"]
+clicks = ["clicks"]
+simulated = true
+truth = "truth"  # Only the report reads it, to set the estimates beside it.
+"""
+
+
+def write_market(market: MarketDesign, folder: Path) -> Path:
+    """Write `auctions/`, `clicks/`, `truth/` and `config.toml`, and return the config's path."""
+    if not (folder / "truth" / "market.json").exists():
+        atomic.refuse_to_replace(folder, ["auctions", "clicks", "truth", "config.toml"])
+    ads = with_standing_bids(market, draw_ads(market))
+    with atomic.staged(folder) as staging:
+        for name in ("auctions", "clicks", "truth"):
+            (staging / name).mkdir()
+        for traffic in draw_traffic(market, ads):
+            rows = run_auctions(market, ads, traffic)
+            name = f"{traffic.day}-{traffic.first_auction:09}"
+            rows.drop("clicked").write_parquet(
+                staging / "auctions" / f"{name}.parquet", metadata={SIMULATED: "true"}
+            )
+            delay = pl.duration(seconds=3 * pl.col("position"))
+            clicks = rows.filter("clicked").select(
+                "auction_id", "ad_id", pl.col("timestamp") + delay
+            )
+            clicks.write_csv(staging / "clicks" / f"{name}.csv")
+        # Not .parquet or .csv, so that a run on the whole folder does not take it for a log.
+        ads.drop("keyword_number").write_json(staging / "truth" / "ads.json")
+        truth = {"format_version": FORMAT_VERSION, **asdict(market)}
+        (staging / "truth" / "market.json").write_bytes(to_json(truth, indent=2))
+        (staging / "config.toml").write_text(_CONFIG, "utf-8")
+    return folder / "config.toml"

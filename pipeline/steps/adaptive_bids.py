@@ -1,0 +1,170 @@
+"""The market after advertisers have adjusted their standing bids."""
+
+import numpy as np
+import polars as pl
+
+from pipeline.config.document import StudySettings
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.evaluator import METRICS
+from pipeline.evaluation.limits import recommendable, within_limits
+from pipeline.evaluation.market import Scenario
+from pipeline.evaluation.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, SettlingSample
+from pipeline.fitted.log import LogSummary
+from pipeline.formatting import percent
+from pipeline.steps.policies import POLICIES, evaluator_of
+from pipeline.steps.replays import REPLAYS, Replays
+from pipeline.study.result import Array, Figures, Result, Table
+from pipeline.study.step import Step, Study
+from replay.kernels.landscape import BidMultipliers
+
+_THIN = 0.25
+_DRIFT = 0.05
+_TURN = 0.02  # Of lift: what each further place costs a family on the shortlist.
+
+
+class Adaptive(Result):
+    """The tables are as for the replays. They are empty unless the config asks for `adaptive`."""
+
+    selection: Table = pl.DataFrame()
+    paths: Table = pl.DataFrame()
+    """Each policy's lifts after each `round` of responses, from the day of launch."""
+    bids: dict[int, Array] = {}
+    """By the policy's number, what each ad keeps of its logged bid and bids of its value."""
+    auctions_per_keyword: int | None = None
+    drift: float = 0.0
+    """How far revenue moves under the logged rule itself: little, if the model suits the log."""
+
+    @property
+    def drifts(self) -> bool:
+        return abs(self.drift) > _DRIFT
+
+    def scenario(self, number: int, rule: PolicySpec) -> Scenario:
+        return Scenario(rule, "adaptive", BidMultipliers(*self.bids[number]))
+
+    def figures(self) -> Figures:
+        if self.table.is_empty():
+            return {}
+        return {
+            "policies": len(self.table),
+            "largest_regret": self.table.select(pl.col("regret").max()).item(),
+        }
+
+
+def adaptive(study: Study) -> Adaptive:
+    """Damped best responses of standing bids, for policies named singly and the most promising."""
+    settings, policies = study.settings.study, study[POLICIES]
+    if "adaptive" not in settings.bidders:
+        return Adaptive()
+    evaluator, numbers = evaluator_of(study), _shortlist(policies.table, study[REPLAYS], settings)
+    sample, rules = SettlingSample.of(evaluator), policies.rules
+    settled = sample.settle(evaluator, [rules[number] for number in numbers])
+    scenarios = [found.scenario for found in settled]
+    keys: dict[str, pl.Series | pl.Expr] = {
+        "number": pl.Series(numbers),
+        "bidders": pl.lit("adaptive"),
+    }
+    table = evaluator.measure(scenarios).with_columns(
+        **keys,
+        regret=pl.Series([found.regret for found in settled], dtype=pl.Float64),
+        cycling_keywords=pl.Series([found.cycling_keywords for found in settled], dtype=pl.Int64),
+    )
+
+    start = settled[0].path
+    assert start is not None
+    paths = [
+        pl.DataFrame(
+            found.path / np.where(start > 0, start, np.nan) - 1,
+            [f"{metric}_lift" for metric in METRICS],
+            orient="row",
+        ).with_columns(number=pl.lit(number, pl.Int64), round=pl.int_range(pl.len()))
+        for number, found in zip(numbers, settled, strict=True)
+        if found.path is not None
+    ]
+    as_logged = study[REPLAYS].table["revenue"][0]
+    drift = table["revenue"][0] / as_logged - 1 if as_logged else 0.0
+    return Adaptive(
+        table=table,
+        drift=drift,
+        selection=evaluator.half("selection").lifts(scenarios).with_columns(**keys),
+        # The rounds know no budgets, so their lifts would not be those of the frontier.
+        paths=pl.concat(paths).fill_nan(None).filter(evaluator.budgets is None),
+        bids={
+            n: np.array([s.bids.keep, s.bids.share])
+            for n, s in zip(numbers, scenarios, strict=True)
+            if s.bids
+        },
+        auctions_per_keyword=sample.most_auctions,
+        warnings=_warnings(table, len(rules), sample, evaluator.log, drift),
+    )
+
+
+def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings) -> list[int]:
+    """The families take turns, so that a poor forecast of one does not shut it out.
+
+    Pricings are ranked apart, as fixed bids flatter first prices and wrong VCG.
+    """
+    if len(policies) - 1 <= settings.adaptive_policies:
+        return policies["number"].to_list()
+    singly = policies.filter("named_singly")["number"]
+    allowed = policies.filter(recommendable(), ~pl.col("named_singly")).select(
+        "number", "policy", "pricing"
+    )
+    at_launch = pl.concat([replays.selection, replays.table], how="diagonal").filter(
+        bidders="fixed"
+    )
+    beyond = at_launch.filter(~within_limits(settings))["number"]
+    allowed = allowed.with_columns(beyond=pl.col("number").is_in(beyond.implode()))
+    lift = pl.col("revenue_lift").round(9)
+    ranked = (
+        replays.selection.join(allowed, on="number")
+        .sort(lift, "number", "bidders", descending=[True, False, False], nulls_last=True)
+        .with_columns(
+            turn=pl.int_range(pl.len()).over("beyond", "policy", "bidders", "pricing"),
+            shortfall=lift.max().over("beyond", "bidders", "pricing") - lift,
+        )
+        .sort(
+            "beyond",
+            (pl.col("shortfall") + _TURN * pl.col("turn")).round(9),
+            nulls_last=True,
+            maintain_order=True,
+        )
+    )
+    return sorted(
+        {*singly, *ranked["number"].unique(maintain_order=True).head(settings.adaptive_policies)}
+    )
+
+
+def _warnings(
+    table: pl.DataFrame, policies: int, sample: SettlingSample, log: LogSummary, drift: float
+) -> list[str]:
+    warnings = []
+    if abs(drift) > _DRIFT:
+        warnings.append(
+            f"Adaptive bidders move revenue by {percent(drift)} under the logged rule itself, so "
+            "the logged bids are not settled in their way. Adaptive lifts are measured from there, "
+            "and may be off by as much."
+        )
+    if len(table) < policies:
+        warnings.append(
+            f"Adaptive bidders were run for {len(table) - 1:,} of the {policies - 1:,} "
+            "policies: any named singly, and the most promising, first among those that keep "
+            "within the limits on launch day. They are the adaptive rows of frontier.csv."
+        )
+    if unsettled := len(table.filter(pl.col("regret") > SETTLED_REGRET)):
+        warnings.append(
+            f"Policies under which bids do not settle: {unsettled:,}. Advertisers could "
+            f"still gain over {SETTLED_REGRET:.0%} of their profit, so those figures are for "
+            "one point of a cycle. See regret in frontier.csv."
+        )
+    shown = log.table["impressions" if log.has("position") else "auctions"]
+    thin = float(shown.filter(sample.seen < ENOUGH_AUCTIONS).sum()) / max(float(shown.sum()), 1)
+    if thin > _THIN:
+        warnings.append(
+            f"{thin:.0%} of the traffic goes to ads that adapt to fewer than {ENOUGH_AUCTIONS} "
+            "auctions. Their bids follow the noise in those, and adaptive lifts may be off by "
+            "several points. A longer log helps, and so may a higher study.adaptive_auctions."
+        )
+    return warnings
+
+
+ADAPTIVE = Step("adaptive_bids", "Letting bidders adapt", adaptive, Adaptive, (REPLAYS,))

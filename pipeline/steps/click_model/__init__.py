@@ -1,0 +1,1 @@
+"""The step that chooses and fits the click model."""

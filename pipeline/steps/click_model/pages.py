@@ -1,0 +1,97 @@
+"""The shown ads of a log, in the random parts that a click fit needs."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+import polars as pl
+
+from estimators.clicks.model import Pages
+from estimators.clicks.prior import Ads
+from estimators.shards import Mapper, Shards
+from pipeline.fitted.log import LogSummary
+from pipeline.steps.click_model import spill
+from pipeline.study.batch import Batch
+from replay.arrays import Floats
+
+_HELD_OUT = 0.2
+_TRIAL_PAGES = 300_000  # Enough to choose a model by; more would only cost time.
+
+Sample = Literal["all", "selection", "holdout", "train", "held out"]
+_SLICES: dict[Sample, tuple[int, ...]] = {
+    "all": (0, 1, 2, 3, 4),
+    "selection": (0, 1),
+    "holdout": (2, 3, 4),
+    "train": (0, 2),
+    "held out": (4,),
+}
+
+
+@dataclass(frozen=True)
+class SplitPages:
+    """Pages on disk, in five slices by each auction's lot."""
+
+    files: list[tuple[int, Path]]
+    mapper: Mapper
+
+    @classmethod
+    def write(cls, batches: Shards[Batch], log: LogSummary, ads: Ads, folder: Path) -> Self:
+        used = min(1, _TRIAL_PAGES / log.auctions)
+        edges = [0.5 * used, 0.5, 0.5 + (0.5 - _HELD_OUT) * used, 1 - _HELD_OUT * used]
+        shown = batches.then(lambda batch: Batch(batch.rows.filter(pl.col("position") > 0)))
+        log_quality = ads.log_quality
+        scale = _weight_scales(shown, ads) if log.has("weight") else np.ones(len(log_quality))
+
+        def write(batch: Batch) -> list[tuple[int, Path]]:
+            pages = _pages(batch, log_quality, scale)
+            # In the order of their ads, a pass over many ads stays in the processor's cache.
+            order = np.argsort(pages.ad[pages.offsets[:-1]])
+            slices = np.searchsorted(edges, batch.draw[order], "right")
+            return [
+                (number, spill.save(pages.take(order[slices == number]), folder))
+                for number in np.unique(slices).tolist()
+            ]
+
+        return cls([file for files in shown.map(write) for file in files], batches.mapper)
+
+    def __contains__(self, sample: Sample) -> bool:
+        return bool(self._paths(sample))
+
+    def __getitem__(self, sample: Sample) -> Shards[Pages]:
+        """In a log too small to have this sample, all the pages."""
+        return spill.open_saved(self._paths(sample) or self._paths("all"), self.mapper)
+
+    def _paths(self, sample: Sample) -> list[Path]:
+        return [path for number, path in self.files if number in _SLICES[sample]]
+
+
+def _pages(shown: Batch, log_quality: Floats, weight_scale: Floats) -> Pages:
+    tops = shown.offsets[:-1]
+    return Pages(
+        offsets=shown.offsets,
+        ad=shown.ad,
+        slot=shown.ints("position") - 1,
+        variation=np.log(shown.floats("quality", 1.0)) - log_quality[shown.ad],
+        clicked=shown.rows["clicked"].to_numpy(writable=True),
+        weight=shown.floats("weight", 1.0)[tops] * weight_scale[shown.ad[tops]],
+        random_sign=shown.ints("auction_hash")[tops] % 2 == 1,
+    )
+
+
+def _weight_scales(shown: Shards[Batch], ads: Ads) -> Floats:
+    """For each ad, what makes its keyword's weights add up to Kish's effective sample size.
+
+    A page that stands for a hundred is still one page of evidence.
+    """
+    keyword, keywords = ads.keyword, ads.keyword.max() + 1
+
+    def sums(batch: Batch) -> Floats:
+        tops = batch.offsets[:-1]
+        weight, keyword_index = batch.floats("weight", 1.0)[tops], keyword[batch.ad[tops]]
+        return np.array([np.bincount(keyword_index, weight**power, keywords) for power in (1, 2)])
+
+    total, squares = sum(shown.map(sums), np.zeros((2, keywords)))
+    scale = np.divide(total, squares, np.ones(keywords), where=squares > 0)
+    # Rounded, as the fit must start from the very same numbers in any row order.
+    return np.asarray(np.exp(np.log(scale).round(4))[keyword])

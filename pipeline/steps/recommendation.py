@@ -1,0 +1,188 @@
+"""Which policy to test, if any.
+
+The best of hundreds of policies flatters itself. So one half of the log chooses, with a click model
+fitted to that half, and the other half, with its own, says what the choice gains.
+"""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import polars as pl
+
+from pipeline.config.document import Bidders, StudySettings
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.evaluator import Evaluator
+from pipeline.evaluation.experiment import size_experiment
+from pipeline.evaluation.limits import recommendable, within_limits
+from pipeline.evaluation.market import Scenario
+from pipeline.evaluation.recommendation import Candidate, HeldOutLift, Recommendation
+from pipeline.formatting import percent
+from pipeline.steps.adaptive_bids import ADAPTIVE
+from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.policies import POLICIES, evaluator_of
+from pipeline.steps.replays import REPLAYS
+from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.study.step import Step, Study
+
+_FINALISTS, _TRIED = 23, 7  # With the logged rule, these fill whole vectors.
+_NUDGE = 1.05  # A reserve that would lose revenue if it were this much higher sits on a spike.
+
+
+def recommend(study: Study) -> Recommendation:
+    """The most revenue within the limits, chosen on half of the log and quoted from the other."""
+    settings, policies, logged = study.settings.study, study[POLICIES].table, study[LOGGED_RULE]
+    candidate = _candidate(study)
+    low = candidate.decisive.revenue_lift_low if candidate else None
+    change = low is not None and low > settings.min_revenue_gain
+    if policies.filter(recommendable()).is_empty():
+        text = "Keep the current rule: the log supports no other policy that could be launched."
+    else:
+        text = _verdict(candidate, change, logged.rule, settings)
+    if logged.poor_fidelity():
+        text += " Treat this with care: the logged rule reproduces the log poorly."
+    elif candidate and candidate.decisive.bidders == "adaptive" and study[ADAPTIVE].drifts:
+        text += " Treat this with care: the logged bids are far from settled."
+    caveats = _caveats(candidate, policies) if candidate else []
+    return Recommendation(change=change, text=text, candidate=candidate, warnings=caveats)
+
+
+def _caveats(candidate: Candidate, policies: pl.DataFrame) -> list[str]:
+    substitute = policies["substitute"][candidate.number]
+    if substitute and candidate.decisive.bidders == "equilibrium":
+        return [f"Of the best candidate's settled figures: {substitute}"]
+    return []
+
+
+def scenarios(study: Study, bidders: Bidders, numbers: Sequence[int]) -> list[Scenario]:
+    """The logged rule and then these policies, under one kind of bidder."""
+    table = study[POLICIES].table
+    rules = {number: PolicySpec.of(table.row(number, named=True)) for number in (0, *numbers)}
+    if bidders == "adaptive":
+        return [study[ADAPTIVE].scenario(number, rule) for number, rule in rules.items()]
+    return [Scenario(rule, bidders) for rule in rules.values()]
+
+
+def _long_run(study: Study) -> Bidders | None:
+    """Of the responses that were asked for, the one most like the logged bidders."""
+    standing = study[VALUE_BOUNDS].method == "marginal_cost" or study.settings.study.never_react
+    order: tuple[Bidders, ...] = (
+        ("adaptive", "equilibrium") if standing else ("equilibrium", "adaptive")
+    )
+    return next((bidders for bidders in order if bidders in study.settings.study.bidders), None)
+
+
+def _candidate(study: Study) -> Candidate | None:
+    evaluator, long_run = evaluator_of(study), _long_run(study)
+    horizons: list[Bidders] = ["fixed", long_run] if long_run else ["fixed"]
+    holdout = evaluator.half("holdout")
+    finalists = _finalists(study, evaluator, horizons)
+    # A few at a time, as one of the first nearly always passes.
+    groups = (finalists[first : first + _TRIED] for first in range(0, len(finalists), _TRIED))
+    passing = (number for some in groups for number in _unvetoed(holdout, some, horizons))
+    if (number := next(passing, None)) is None:
+        return None
+
+    quotes = [
+        HeldOutLift(
+            bidders=bidders,
+            **holdout.measure(scenarios(study, bidders, [number])).row(1, named=True),
+        )
+        for bidders in horizons
+    ]
+    control, treatment = scenarios(study, "fixed", [number])
+    return Candidate(
+        number=number,
+        policy=study[POLICIES].table["policy"][number],
+        rule=treatment.rule,
+        launch=quotes[0],
+        long_run=quotes[1] if long_run else None,
+        experiment=size_experiment(evaluator, control, treatment, quotes[0].revenue_lift),
+    )
+
+
+def _unvetoed(holdout: Evaluator, numbers: list[int], horizons: Sequence[Bidders]) -> list[int]:
+    """The quoting half may veto a policy for its losses. It has no say on revenue."""
+    for bidders in horizons:
+        if numbers:
+            lifts = holdout.lifts(scenarios(holdout.study, bidders, numbers))[1:]
+            keeps = lifts.select(within_limits(holdout.study.settings.study)).to_series()
+            numbers = list(compress(numbers, keeps))
+    return numbers
+
+
+def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Bidders]) -> list[int]:
+    """The policies that keep within the limits and gain most on the choosing half, best first."""
+    policies, results = study[POLICIES].table, (study[REPLAYS], study[ADAPTIVE])
+    selection = pl.concat([result.selection for result in results], how="diagonal")
+    whole = pl.concat([result.table for result in results], how="diagonal")
+    allowed = policies.filter(recommendable()).select("number", "pricing")
+    if len(horizons) == 1 and policies["pricing"][0] != "first_price":
+        allowed = allowed.filter(pl.col("pricing") != "first_price")
+    for bidders in horizons:
+        for table in (selection, whole):
+            keeps = table.filter(within_limits(study.settings.study), bidders=bidders)
+            allowed = allowed.join(keeps, on="number", how="semi")
+
+    def lifts(bidders: str, name: str) -> pl.DataFrame:
+        return selection.filter(bidders=bidders).select(
+            "number", pl.col("revenue_lift").round(9).alias(name)
+        )
+
+    best = (
+        allowed.join(lifts("fixed", "launch"), on="number")
+        .join(lifts(horizons[-1], "gain"), on="number")
+        .filter(pl.col("gain") > 0)
+        .sort("gain", "number", descending=[True, False])
+        .head(_FINALISTS)
+    )
+    if best.is_empty():
+        return []
+    logged, *others = scenarios(study, "fixed", best["number"].to_list())
+    nudged = evaluator.half("selection").lifts(
+        [logged, *(Scenario(_nudged(s.rule)) for s in others)]
+    )
+    fall = (best["launch"] - nudged["revenue_lift"][1:]).clip(0)
+    return best.sort((best["gain"] - fall).round(9), descending=True, maintain_order=True)[
+        "number"
+    ].to_list()
+
+
+def _nudged(rule: PolicySpec) -> PolicySpec:
+    price = rule.reserve_price and rule.reserve_price * _NUDGE
+    return rule.changed(reserve_price=price, reserve_score=rule.reserve_score * _NUDGE)
+
+
+def _verdict(
+    candidate: Candidate | None, change: bool, logged: PolicySpec, settings: StudySettings
+) -> str:
+    if candidate is None:
+        return (
+            "Keep the current rule: no supported policy clearly earns more while losing at most "
+            f"{settings.max_clicks_loss * 100:g}% of clicks and "
+            f"{settings.max_welfare_loss * 100:g}% of welfare."
+        )
+    rule, decisive = candidate.rule.describe(logged), candidate.decisive
+    if not change:
+        return (
+            f"Keep the current rule: nothing is clearly better. The best candidate, {rule}, "
+            f"changes revenue by {decisive.revenue} on auctions that had no part in choosing it."
+        )
+    gain = f"{candidate.launch.revenue} on launch day"
+    if candidate.rule.pricing == "first_price" != logged.pricing:
+        gain += ", before bids fall,"
+    if candidate.long_run:
+        # No interval, as one would leave out the larger doubt, which is about values.
+        gain += f" and about {percent(decisive.revenue_lift, 0)} once bids settle"
+    return (
+        f"Test {rule}: revenue {gain}, with clicks {percent(decisive.clicks_lift)} and welfare "
+        f"{percent(decisive.welfare_lift)}."
+    )
+
+
+RECOMMENDATION = Step(
+    "recommendation",
+    "Choosing a policy",
+    recommend,
+    Recommendation,
+    (LOGGED_RULE, VALUE_BOUNDS, POLICIES, REPLAYS, ADAPTIVE),
+)

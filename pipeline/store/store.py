@@ -1,0 +1,150 @@
+"""The store: each day's shards, and the result of each step. It holds no pickle."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+from zipfile import ZipFile
+
+import polars as pl
+from pydantic import BaseModel
+
+from pipeline.store import atomic, stored_names
+from pipeline.store.documents import FORMAT_VERSION, readable
+
+STORE = "store"
+"""The store's folder, inside an output folder."""
+UNDATED = "undated"
+"""The day of a log with no timestamps, and of rejects and clicks that have no usable one."""
+_FACTS = "result.json"
+
+
+class InputFile(BaseModel):
+    path: str
+    bytes: int
+    fingerprint: str = ""
+    notes: list[str] = []
+    """What was assumed or passed over in reading it."""
+
+
+class Provenance(BaseModel):
+    """The reading of the logs that a day came from."""
+
+    read_at: datetime
+    reading: dict[str, str]
+    logs: list[InputFile]
+    clicks: list[InputFile]
+    ignored_columns: list[str]
+    extras: list[str]
+    simulated: bool
+    counts: dict[str, int]
+    """The day's own repairs and rejects."""
+    notes: list[str] = []
+    """Doubts about the logs as a whole."""
+
+
+class Day(BaseModel):
+    format_version: int = FORMAT_VERSION
+    day: str
+    auctions: int
+    rows: int
+    shards: list[str]
+    rejects: list[str] = []
+    digest: str
+    source: Provenance
+    copies: list[str] = []
+    """The keys of the copies of files that it was made from, if a nightly run made it."""
+    last_auction: datetime | None = None
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Path
+
+    def scratch(self) -> AbstractContextManager[Path]:
+        return atomic.scratch(self.folder)
+
+    def write_day(
+        self,
+        day: str,
+        shards: Iterable[pl.DataFrame],
+        source: Provenance,
+        rejects: Iterable[pl.DataFrame] = (),
+        copies: Iterable[str] = (),
+    ) -> Day:
+        """Replace a day with these shards, each of whole auctions, and its rejected rows."""
+        manifest = Day(
+            day=day, auctions=0, rows=0, shards=[], digest="", source=source, copies=list(copies)
+        )
+        digest = hashlib.sha256(json.dumps(source.counts, sort_keys=True).encode())
+        with atomic.staged(self.folder / "days") as staging:
+            (staging / day).mkdir()
+            for index, shard in enumerate(shards):
+                path = staging / day / f"part-{index:05}.parquet"
+                stored_names.table_to_store(shard).write_parquet(path, compression_level=1)
+                digest.update(path.read_bytes())
+                manifest.shards.append(path.name)
+                manifest.auctions += len(shard["auction_id"].rle())
+                manifest.rows += len(shard)
+                if isinstance(last := shard["timestamp"].max(), datetime):
+                    manifest.last_auction = max(last, manifest.last_auction or last)
+            for index, part in enumerate(rejects):
+                manifest.rejects.append(f"rejects-{index:05}.parquet")
+                part.write_parquet(staging / day / manifest.rejects[-1], compression_level=1)
+            manifest.digest = digest.hexdigest()
+            (staging / day / "manifest.json").write_text(
+                manifest.model_dump_json(indent=2), "utf-8"
+            )
+        return manifest
+
+    def has_day(self, day: str) -> bool:
+        return (self.folder / "days" / day / "manifest.json").exists()
+
+    def remove_day(self, day: str) -> None:
+        if (folder := self.folder / "days" / day).exists():
+            with self.scratch() as scratch:
+                folder.rename(scratch / day)
+
+    def days(self) -> list[Day]:
+        """The stored days that have auctions, earliest first."""
+        return [day for day in self.all_days() if day.rows]
+
+    def all_days(self) -> list[Day]:
+        """With those that have only rejects or stray clicks."""
+        paths = sorted(self.folder.glob("days/[!.]*/manifest.json"))
+        return [Day.model_validate(readable(json.loads(path.read_bytes()), path)) for path in paths]
+
+    def rejects(self, day: Day) -> list[Path]:
+        return [self.folder / "days" / day.day / name for name in day.rejects]
+
+    def shards(self, day: Day) -> list[Path]:
+        return [self.folder / "days" / day.day / name for name in day.shards]
+
+    def write_result(self, name: str, facts: dict[str, Any], parts: dict[str, bytes]) -> None:
+        """One archive holds the facts and their parts, so that one rename replaces all."""
+        with (
+            atomic.staged(self.folder) as staging,
+            ZipFile(staging / f"{name}.zip", "w") as archive,
+        ):
+            stored = {"format_version": FORMAT_VERSION, **stored_names.record_to_store(facts)}
+            archive.writestr(_FACTS, json.dumps(stored))
+            for part, content in parts.items():
+                archive.writestr(part, content)
+
+    def read_result(self, name: str) -> tuple[dict[str, Any], dict[str, bytes]] | None:
+        path = self.folder / f"{name}.zip"
+        if not path.exists():
+            return None
+        with ZipFile(path) as archive:
+            facts = stored_names.record_from_store(readable(json.loads(archive.read(_FACTS)), path))
+            return facts, {part: archive.read(part) for part in archive.namelist()}
+
+
+def read_shard(path: Path, columns: list[str] | None = None) -> pl.DataFrame:
+    stored = columns and [stored_names.STORED_COLUMNS.get(name, name) for name in columns]
+    table = pl.read_parquet(path, columns=stored, glob=False, hive_partitioning=False)
+    return stored_names.table_from_store(table)

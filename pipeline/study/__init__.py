@@ -1,0 +1,1 @@
+"""What every step needs: its definition, stored results, batches and workers."""

@@ -1,0 +1,76 @@
+"""The table of a log's ads, from sums that add across shards."""
+
+from collections.abc import Iterable, Sequence
+
+import polars as pl
+
+from estimators.shards import sum_by
+from pipeline.study.batch import AD
+
+_UNIT = 2.0**-24  # What the click fit reads is summed in integers, so no row order can change it.
+
+
+def sum_by_ad(rows: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
+    shown, quality = pl.col("position") > 0, pl.col("quality").fill_null(1.0)
+    weight = pl.col("weight").fill_null(1.0) * (pl.col("bid") > 0)
+    terms = {
+        "auctions": pl.lit(1, pl.Int64),
+        "impressions": shown.cast(pl.Int64),
+        "clicks": (pl.col("clicked") & (shown | ~shown.any())).cast(pl.Int64),
+        "bid": pl.col("bid") * weight,
+        "bid_weight": weight,
+        "quality": quality,
+        "log_quality": (quality.log() / _UNIT).round().cast(pl.Int64),
+        "position": pl.col("position"),
+        "position_squared": pl.col("position") ** 2,
+    }
+    for name in features:
+        text = pl.col(name).cast(pl.String)
+        number = text.cast(pl.Float64, strict=False)
+        number = pl.when(number.is_finite()).then(number)
+        terms |= {
+            f"sum {name}": (number.arcsinh() / _UNIT).round().cast(pl.Int64),
+            f"numbers {name}": number.is_not_null().cast(pl.Int64),
+            f"text {name}": pl.when(number.is_null()).then(text),
+        }
+    return sum_by(rows.select(*AD, "advertiser_id", **terms), *AD)
+
+
+def add_up(parts: Iterable[pl.DataFrame], *keys: str) -> pl.DataFrame:
+    """Add up shards' sums, in memory that depends only on the number of keys."""
+    held: list[pl.DataFrame] = []
+    for part in parts:
+        held.append(part)
+        if sum(map(len, held)) > 2 * len(held[0]) + 500_000:
+            held = [sum_by(pl.concat(held), *keys)]
+    return sum_by(pl.concat(held), *keys)
+
+
+def ad_table(sums: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
+    """A feature that is a number throughout becomes its mean on a log-like scale; any other, a
+    label.
+    """
+    position = pl.col("position") / pl.col("impressions")
+
+    def feature(name: str) -> pl.Expr:
+        if sums[f"text {name}"].is_not_null().any():
+            mean = (pl.col(f"sum {name}") / pl.col(f"numbers {name}")).fill_nan(None)
+            return pl.coalesce(f"text {name}", mean.cast(pl.String))
+        return (pl.col(f"sum {name}") / pl.col(f"numbers {name}") * _UNIT).fill_nan(None)
+
+    return sums.sort(AD).select(
+        *AD,
+        "advertiser_id",
+        "auctions",
+        "impressions",
+        "clicks",
+        ad=pl.int_range(pl.len()),
+        keyword_index=pl.col("keyword").rle_id().cast(pl.Int64),
+        advertiser=pl.col("advertiser_id").rank("dense").cast(pl.Int64) - 1,
+        bid=(pl.col("bid") / pl.col("bid_weight")).fill_nan(0.0),
+        quality=pl.col("quality") / pl.col("auctions"),
+        log_quality=pl.col("log_quality") / pl.col("auctions") * _UNIT,
+        position=position.fill_nan(None),
+        moves=(pl.col("position_squared") / pl.col("impressions") - position**2).fill_nan(0) > 0.02,
+        **{f"feature {name}": feature(name) for name in features},
+    )

@@ -1,0 +1,70 @@
+"""Tell the user what is being done."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+
+from estimators.shards import Mapper
+from pipeline.study.cluster import local_mapper
+
+
+@dataclass
+class Progress:
+    """Silent without a console. Off a terminal it prints one line for each stage, and no bar."""
+
+    console: Console | None = None
+    _bar: progress.Progress | None = None
+
+    @contextmanager
+    def stage(self, doing: str) -> Iterator[None]:
+        if self.console is None:
+            yield
+            return
+        start = time.perf_counter()
+        columns = (
+            progress.SpinnerColumn(),
+            f"{doing:<30}",
+            progress.BarColumn(24),
+            "{task.description}",
+            progress.TimeRemainingColumn(compact=True),
+        )
+        self._bar = progress.Progress(
+            *columns, console=self.console, transient=True, disable=not self.console.is_terminal
+        )
+        self._bar.add_task("", total=None, passes=0)
+        with self._bar if self.console.is_terminal else nullcontext():
+            yield
+        self.console.print(
+            f"{doing:<32}{time.perf_counter() - start:6.1f} s", style="dim", highlight=False
+        )
+
+    def watching(self, mapper: Mapper) -> Mapper:
+        """The same mapper, with a bar and the time left for each pass over the shards."""
+        return _Watched(self, mapper)
+
+    def track(self, results: Iterator[Any], total: int) -> Iterator[Any]:
+        if bar := self._bar:
+            [task] = bar.tasks
+            passes = task.fields["passes"] + 1
+            bar.reset(task.id, total=total, description=f"pass {passes}", passes=passes)
+        for result in results:
+            if bar:
+                bar.advance(task.id)
+            yield result
+
+
+@dataclass(frozen=True)
+class _Watched:
+    progress: Progress
+    mapper: Mapper
+
+    def __call__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        return self.progress.track(self.mapper(function, items), len(items))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return local_mapper, ()

@@ -1,0 +1,1 @@
+"""How bidders respond over time: repeated best responses, and budgets."""

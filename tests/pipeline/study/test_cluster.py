@@ -1,0 +1,93 @@
+"""A real Dask scheduler and two workers, on 127.0.0.1."""
+
+import os
+import signal
+import socket
+import threading
+import time
+
+import pytest
+from distributed import Client, LocalCluster
+
+from pipeline.commands.run import run_steps
+from pipeline.config import load_settings
+from tests.pipeline.studies import assert_same_numbers, save, simulate
+
+CONFIG = """
+[input]
+logs = "log.parquet"
+[study]
+budgets = "budgets.csv"
+[[policies]]
+exponent = 0.75
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address=None,
+    ) as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("local")
+    log, ads = simulate(auctions=2000, days=4)
+    save(log, folder / "log.parquet")
+    save(f"advertiser_id,budget\n{ads['advertiser_id'][0]},1", folder / "budgets.csv")
+    return run_steps(load_settings(save(CONFIG, folder / "config.toml")), folder / "store")
+
+
+def on(cluster, local, folder):
+    return run_steps(
+        local.settings.changed("cluster", scheduler=cluster.scheduler_address), folder / "store"
+    )
+
+
+def tasks_run(cluster):
+    return list(
+        Client(cluster, set_as_default=False)
+        .run(lambda dask_worker: dask_worker.state.executed_count)
+        .values()
+    )
+
+
+def test_a_cluster_gives_the_local_result(cluster, local, tmp_path):
+    assert_same_numbers(local, on(cluster, local, tmp_path))
+    assert min(tasks_run(cluster)) > 50
+
+
+def test_and_still_does_if_a_worker_is_killed_midway(cluster, local, tmp_path):
+    victim, scheduler = cluster.workers[0].process.process, cluster.scheduler
+    start, killed = scheduler.n_tasks, threading.Event()
+
+    def kill_when_busy():
+        while scheduler.n_tasks < start + 40 or not any(
+            w.processing for w in list(scheduler.workers.values()) if w.name == 0
+        ):
+            time.sleep(0.001)
+        os.kill(victim.pid, signal.SIGKILL)
+        killed.set()
+
+    threading.Thread(target=kill_when_busy, daemon=True).start()
+    found = on(cluster, local, tmp_path)
+    assert killed.is_set()
+    assert_same_numbers(local, found)
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(cli, local, tmp_path):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        done = cli(
+            "run", *local.settings.input.logs, "--scheduler", address, "--out", tmp_path / "out"
+        )
+    assert done.status == 2
+    assert f"Cannot reach a Dask scheduler at {address}" in done.err
+    assert not (tmp_path / "out").exists()
