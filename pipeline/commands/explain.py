@@ -7,13 +7,13 @@ from pathlib import Path
 
 import polars as pl
 
-from pipeline.config.document import Bidders
 from pipeline.config.policies import BUILT_IN, PolicyGrid
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import FIXED, RESPONSES, Bidders
 from pipeline.config.section import validate
 from pipeline.errors import InputError, suggest
 from pipeline.evaluation.market import ReplayBatch, Scenario
-from pipeline.steps.adaptive_bids import ADAPTIVE
+from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.policies import POLICIES, market_for
 from pipeline.steps.recommendation import RECOMMENDATION, scenarios
@@ -37,22 +37,23 @@ def explain(
     auction_id: str,
     policy: str | None = None,
     changes: Sequence[str] = (),
-    bidders: Bidders = "fixed",
+    bidders: Bidders = FIXED.name,
 ) -> Explanation:
     """`policy` is a name or number in frontier.csv, and `changes` are `key=value` on top of it."""
-    study = Study.finished(Store(out / STORE))
+    study, response = Study.finished(Store(out / STORE)), RESPONSES[bidders]
     number = _number(study, policy, has_changes=bool(changes))
-    if bidders == "adaptive" and (
-        changes or number not in study[ADAPTIVE].table.get_column("number", default=pl.Series())
+    if response.in_rounds and (
+        changes
+        or number not in study[ADAPTIVE_BIDS].table.get_column("number", default=pl.Series())
     ):
         raise InputError(
             "Adaptive bidders were not run for that policy. Name it singly under "
             "[[policies]], and run again."
         )
-    pair = scenarios(study, bidders, [number])
+    pair = scenarios(study, response, [number])
     before, after = pair[0], pair[-1]
     if changes:
-        after = Scenario(_changed(study, after.rule, changes), bidders)
+        after = Scenario(_changed(study, after.rule, changes), response)
     batch = _find(study, auction_id)
     replay_batch = market_for(
         study, [("logged", before.rule), ("the policy", after.rule)], batch
@@ -122,7 +123,7 @@ def _find(study: Study, auction_id: str) -> Batch:
 def _page(replay_batch: ReplayBatch, scenario: Scenario) -> pl.DataFrame:
     page, auctions = replay_batch.page(scenario), replay_batch.auctions_for(scenario)
     terms = replay_batch.market.policy(scenario.rule).terms(
-        auctions, at_values=scenario.bidders == "equilibrium"
+        auctions, at_values=scenario.response.in_equilibrium
     )
     table = pl.DataFrame(
         {

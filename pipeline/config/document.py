@@ -11,13 +11,12 @@ from pydantic import AfterValidator, Field, model_validator
 from pipeline.config.input import Input
 from pipeline.config.operation import Cluster, Nightly, Report
 from pipeline.config.policies import BUILT_IN, Auction, PolicyGrid
+from pipeline.config.responses import RESPONSES, Bidders, Response
 from pipeline.config.section import Count, OneOrMore, Section, Share, Text, validate
 from pipeline.errors import InputError, suggest
 from pipeline.schema import COLUMNS, Column, extra
 
 MAX_POLICIES = 20_000
-
-Bidders = Literal["fixed", "equilibrium", "adaptive"]
 
 
 def _known_column(name: str) -> str:
@@ -44,7 +43,7 @@ class ValueSettings(Section):
 
 
 class StudySettings(Section):
-    bidders: OneOrMore[Bidders] = ["fixed", "equilibrium", "adaptive"]
+    bidders: OneOrMore[Bidders] = [response.name for response in RESPONSES.values()]
     max_clicks_loss: Share = 0.05
     max_welfare_loss: Share = 0.05
     min_revenue_gain: Share = 0.005
@@ -54,6 +53,10 @@ class StudySettings(Section):
     budgets: Text | None = None
     slices: list[Text] = []
     seed: Annotated[int, Field(ge=0)] = 0
+
+    @property
+    def responses(self) -> list[Response]:
+        return [RESPONSES[name] for name in self.bidders]
 
 
 class Settings(Section):

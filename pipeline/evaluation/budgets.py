@@ -24,7 +24,7 @@ class Budgets:
     table: pl.DataFrame
     """`account`, `budget`, and `day`, which is null for every day that has no row of its own."""
     account: Ints
-    """By ad. Advertisers without a budget share account 0, which has no limit."""
+    """Each ad's account. Advertisers without a budget share account 0, which has no limit."""
     warnings: list[str]
 
     @classmethod
@@ -43,7 +43,7 @@ class Budgets:
         return cls(table, by_ad["account"].fill_null(0).to_numpy(), warnings)
 
     def on(self, day: str) -> Floats:
-        """What each account may spend."""
+        """Return what each account may spend on that day."""
         left = np.full(self.table["account"].to_numpy().max() + 1, np.inf)
         for applies in (pl.col("day").is_null(), pl.col("day") == date.fromisoformat(day)):
             rows = self.table.filter(applies)
@@ -52,7 +52,7 @@ class Budgets:
 
 
 def in_time_order(day: Shards[Batch]) -> Iterator[Batch]:
-    """A day that is too large for memory is read again for each stretch of time."""
+    """Yield a day's auctions by time. One too large for memory is read again for each part."""
     moment, slabs = pl.col("timestamp").to_physical(), -(-len(day) // _SLAB_SHARDS)
     edges = []
     if slabs > 1:

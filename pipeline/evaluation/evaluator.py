@@ -21,20 +21,22 @@ from replay.arrays import Floats
 from replay.bidding.budgets import within_budgets
 
 METRICS = ("revenue", "clicks", "welfare")
-"""Those that have lifts."""
+"""The metrics whose lifts are reported."""
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Evaluator:
+    """Replays scenarios on a study's log. The first scenario is the baseline of every lift."""
+
     study: Study
     log: LogSummary
     market: FittedMarket
     budgets: Budgets | None
 
     def half(self, part: Literal["selection", "holdout"]) -> Self:
-        """Half of the auctions, with the click model that was fitted to them alone."""
+        """Evaluate on half of the auctions, with the click model that was fitted to them alone."""
         return self.with_market(part=part)
 
     def with_market(self, **changes: object) -> Self:
@@ -52,15 +54,13 @@ class Evaluator:
         summarise: Callable[[ReplayBatch, Allocation], T],
         also: Sequence[str] = (),
     ) -> Iterator[list[T]]:
-        """For each piece of the log, a summary of each scenario's pages.
+        """Yield, for each piece of the log, a summary of each scenario's pages.
 
         With budgets the pieces are of the whole log, even for a half, as both halves spend them.
         """
         if not self.budgets:
             return self.replay_batches(also).map(
-                lambda replay_batch: [
-                    summarise(replay_batch, replay_batch.page(s)) for s in scenarios
-                ]
+                lambda piece: [summarise(piece, piece.page(s)) for s in scenarios]
             )
         also = [*also, "timestamp", "auction_id"]
         days = [(day, self.log.batches(self.study, [day], also)) for day in self.log.days]
@@ -70,13 +70,11 @@ class Evaluator:
         return (piece for pieces in by_day for piece in pieces)
 
     def by_group(self, scenarios: Sequence[Scenario]) -> Floats:
-        """(metric × group × scenario) totals."""
+        """Return the (metric × group × scenario) totals, over random groups of auctions."""
         if not self.budgets:
             return sum(
                 self.replay_batches().map(
-                    lambda replay_batch: replay_batch.totals(
-                        scenarios, replay_batch.batch.group, GROUPS
-                    )
+                    lambda piece: piece.totals(scenarios, piece.batch.group, GROUPS)
                 ),
                 np.zeros(()),
             )
@@ -98,12 +96,12 @@ class Evaluator:
         )
 
     def lifts(self, scenarios: Sequence[Scenario]) -> pl.DataFrame:
-        """Over the first scenario."""
+        """Return a row of lifts for each scenario, over the first."""
         lift = dict(zip(outcomes.METRICS, lifts.lift(self.by_group(scenarios).sum(1)), strict=True))
         return pl.DataFrame({f"{metric}_lift": lift[metric] for metric in METRICS}).fill_nan(None)
 
     def measure(self, scenarios: Sequence[Scenario]) -> pl.DataFrame:
-        """Totals, and lifts over the first scenario with their 95% intervals."""
+        """Return totals, and lifts over the first scenario with their 95% intervals."""
         by_group, sample = self.by_group(scenarios), self.log.sample
         totals = by_group.sum(1)
         variance = lifts.traffic_variance(by_group)

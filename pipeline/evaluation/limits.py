@@ -16,7 +16,7 @@ def recommendable() -> pl.Expr:
 
 
 def within_limits(settings: StudySettings) -> pl.Expr:
-    """Over a table of lifts."""
+    """Select, in a table of lifts, the rows that lose no more clicks or welfare than allowed."""
     clicks, welfare = (
         pl.col(f"{metric}_lift").fill_null(0.0) + _NOISE for metric in ("clicks", "welfare")
     )

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from estimators.clicks.model import ClickModel
-from pipeline.config.document import Bidders
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import FIXED, Response
 from pipeline.fitted.clicks import ClickFit, Part
 from pipeline.fitted.rule import LoggedRule
 from pipeline.fitted.values import Bound, ValueFit
@@ -25,21 +25,21 @@ from replay.outcomes import METRICS
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A rule, and how bidders answer it."""
+    """A policy, and how bidders respond to it."""
 
     rule: PolicySpec
-    bidders: Bidders = "fixed"
+    response: Response = FIXED
     bids: BidMultipliers | None = None
-    """For `adaptive`, the bids that the market settles at."""
+    """For a response in rounds, the bids that the market settles at."""
 
     @property
     def engine_bidders(self) -> single.Bidders:
-        return "equilibrium" if self.bidders == "equilibrium" else "fixed"
+        return "equilibrium" if self.response.in_equilibrium else "fixed"
 
 
 @dataclass(frozen=True)
 class FittedMarket:
-    """Small enough to send to every worker of a cluster."""
+    """The logged rule, click model and values. It is small enough to send to every worker."""
 
     logged: LoggedRule
     clicks: ClickFit
@@ -48,10 +48,11 @@ class FittedMarket:
     """Credits and keyword settings, as the columns that policies name."""
     rankers: dict[str, Ranker]
     slots: int
-    """The most that any policy has."""
+    """The most slots that any policy has."""
     part: Part = "all"
     """Which of the click fits is used."""
     bound: Bound = "value"
+    """Whether values are at their estimate, or at their low or high bound."""
 
     def replay_batch(self, batch: Batch) -> "ReplayBatch":
         fit = self.clicks.fits.get(self.part)
@@ -83,7 +84,7 @@ class FittedMarket:
 
 @dataclass(frozen=True)
 class ReplayBatch:
-    """A batch, ready to replay."""
+    """A batch of the log as the auctions and users that the replay engine takes."""
 
     market: FittedMarket
     batch: Batch
@@ -91,7 +92,7 @@ class ReplayBatch:
     users: Users
 
     def under(self, model: ClickModel) -> Self:
-        """As if users followed `model`. The platform goes on ranking by its own forecast."""
+        """Return the batch with users who follow `model`. Rankers keep their own forecast."""
         return replace(self, users=self.market.clicks.users(self.batch, self.market.slots, model))
 
     def auctions_for(self, scenario: Scenario) -> Auctions:
@@ -110,7 +111,7 @@ class ReplayBatch:
         return self.market.run(scenario, self.auctions_for(scenario), self.users)
 
     def totals(self, scenarios: Sequence[Scenario], group: Ints, groups: int) -> Floats:
-        """(metric × group × scenario)."""
+        """Replay the scenarios, and return their (metric × group × scenario) totals."""
         alike = defaultdict(list)
         for index, scenario in enumerate(scenarios):
             own_bids = index if scenario.bids else None

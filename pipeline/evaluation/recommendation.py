@@ -1,13 +1,13 @@
 """The answer, in figures and in words."""
 
-from pipeline.config.document import Bidders
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import RESPONSES, Bidders, Response
 from pipeline.formatting import interval
 from pipeline.study.result import Figures, Record, Result
 
 
 class HeldOutLift(Record):
-    """Lifts on the half of the log that had no part in the choice."""
+    """Lifts on the holdout half of the log, which had no part in the choice of policy."""
 
     bidders: Bidders
     revenue_lift: float | None = None
@@ -19,6 +19,10 @@ class HeldOutLift(Record):
     welfare_lift: float | None = None
     welfare_lift_low: float | None = None
     welfare_lift_high: float | None = None
+
+    @property
+    def response(self) -> Response:
+        return RESPONSES[self.bidders]
 
     @property
     def revenue(self) -> str:
@@ -35,7 +39,7 @@ class Experiment(Record):
 
 
 class Candidate(Record):
-    """The policy that did best on the half of the log that chooses."""
+    """The policy that did best on the selection half of the log."""
 
     number: int
     policy: str

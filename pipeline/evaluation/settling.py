@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import ADAPTIVE
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.fitted.log import LogSummary
@@ -22,7 +23,7 @@ from replay.kernels.landscape import BidMultipliers
 SETTLED_REGRET = 0.02
 """A market whose regret is over this share of its profit has not settled."""
 ENOUGH_AUCTIONS = 100
-"""An ad that responds to fewer chases their noise."""
+"""The best response of an ad with fewer auctions than this mostly follows their noise."""
 
 _MOST_ROWS = 3_000_000
 _USUAL_FEWEST, _FEWEST = 300, 30  # Auctions of a keyword.
@@ -36,7 +37,7 @@ class Settled:
     regret: float | None = None
     """What advertisers could still gain by changing bids one at a time, as a share of profit."""
     cycling_keywords: int | None = None
-    """Those whose ads are still outbidding each other, or dropping back, when the rounds end."""
+    """The keywords whose ads still outbid each other, or drop back, when the rounds end."""
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,8 @@ class SettlingSample:
 
         rows = pl.concat(log.batches(evaluator.study).map(sample))
         rows = rows.sort("keyword_index", "auction_hash", maintain_order=True)
-        markets = rows["keyword_index"].to_numpy()
-        cuts = np.unique(np.append(np.searchsorted(markets, markets[::_CHUNK_ROWS]), len(rows)))
+        keywords = rows["keyword_index"].to_numpy()
+        cuts = np.unique(np.append(np.searchsorted(keywords, keywords[::_CHUNK_ROWS]), len(rows)))
         return cls(
             [Batch(rows[first:end]) for first, end in pairwise(cuts.tolist())],
             int(sizes.max()),
@@ -81,7 +82,7 @@ class SettlingSample:
         )
 
     def settle(self, evaluator: Evaluator, rules: Sequence[PolicySpec]) -> list[Settled]:
-        """Under a rule that chooses whole pages, those who react bid their values."""
+        """Find each policy's settled bids. If it chooses whole pages, bidders bid their values."""
         market, reacts = evaluator.market, self.reacts
         scored = [rule for rule in rules if isinstance(market.policy(rule).rule, Ranker)]
 
@@ -101,25 +102,25 @@ class SettlingSample:
                 for rule in scored
             ]
 
-        places, by_chunk = zip(*evaluator.study.mapper(settle_chunk, self.chunks), strict=True)
-        found = {
-            rule: self._joined(rule, places, parts)
+        ad_ranges, by_chunk = zip(*evaluator.study.mapper(settle_chunk, self.chunks), strict=True)
+        settled = {
+            rule: self._joined(rule, ad_ranges, parts)
             for rule, *parts in zip(scored, *by_chunk, strict=True)
         }
         truthful = BidMultipliers(*np.array([~reacts, reacts], np.float64))
-        return [found.get(rule) or Settled(Scenario(rule, "adaptive", truthful)) for rule in rules]
+        return [settled.get(rule) or Settled(Scenario(rule, ADAPTIVE, truthful)) for rule in rules]
 
     def _joined(
-        self, rule: PolicySpec, places: Sequence[slice], parts: Sequence[Settlement]
+        self, rule: PolicySpec, ad_ranges: Sequence[slice], parts: Sequence[Settlement]
     ) -> Settled:
         keep = np.ones(len(self.keyword_index))
         share, profit, regret = np.zeros((3, len(self.keyword_index)))
-        for ads, part in zip(places, parts, strict=True):
+        for ads, part in zip(ad_ranges, parts, strict=True):
             keep[ads], share[ads] = part.bids.keep, part.bids.share
             profit[ads], regret[ads] = part.profit * self.reacts[ads], part.regret
         excess = regret - SETTLED_REGRET * (profit + regret)
         return Settled(
-            Scenario(rule, "adaptive", BidMultipliers(self._filled(keep), self._filled(share))),
+            Scenario(rule, ADAPTIVE, BidMultipliers(self._filled(keep), self._filled(share))),
             np.sum([part.path for part in parts], axis=0),
             float(regret.sum() / max(profit.sum() + regret.sum(), 1e-300)),
             int((np.bincount(self.keyword_index, excess) > 0).sum()),
@@ -149,12 +150,12 @@ def sample_sizes(traffic: Ints, most: int, rows_an_auction: float) -> Floats:
 
 
 def _reacts(log: LogSummary, never: float, seed: int) -> Bools:
-    """An advertiser's lot follows from its id, so that it keeps its temper from night to night."""
+    """Say which ads respond. That follows from the advertiser's id, so it holds across nights."""
     if not never:
         return np.ones(len(log.table), np.bool_)
     ids = log.table["advertiser_id"].unique().sort()
     digests = b"".join(
         hashlib.blake2b(f"{seed} {id_}".encode(), digest_size=4).digest() for id_ in ids
     )
-    hashes: Floats = np.frombuffer(digests, "<u4") / 2**32
-    return hashes.take(log.table["advertiser"].to_numpy()) >= never
+    uniforms: Floats = np.frombuffer(digests, "<u4") / 2**32
+    return uniforms.take(log.table["advertiser"].to_numpy()) >= never

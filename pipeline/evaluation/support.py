@@ -11,7 +11,7 @@ _OFTEN = 0.1
 
 
 def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | None:
-    """Why the rule may need candidates that the log has dropped, or clicks that it never saw."""
+    """Say why the policy may need candidates or clicks that the log lacks, or return None."""
     market = replay_batch.market
     logged, coverage = market.logged.rule, market.logged.coverage
     if rule == logged:
@@ -63,5 +63,5 @@ def _reach(rule: PolicySpec, replay_batch: ReplayBatch, cap: int) -> float:
     )
     weakest = logged == auctions.spread(np.minimum.reduceat(logged, firsts))
     bar = np.maximum.reduceat(np.where(weakest, score, -np.inf), firsts)
-    prefetch = np.add.reduceat((score > auctions.spread(bar)).astype(np.int64), firsts)
-    return float(np.mean((auctions.sizes >= cap) & (prefetch <= rule.slots)))
+    above = np.add.reduceat((score > auctions.spread(bar)).astype(np.int64), firsts)
+    return float(np.mean((auctions.sizes >= cap) & (above <= rule.slots)))

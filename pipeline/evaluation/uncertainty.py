@@ -26,7 +26,7 @@ _FEWEST_AUCTIONS = 1000
 def model_variance(
     market: FittedMarket, sample: Batch, scenarios: Sequence[Scenario], seed: int
 ) -> Floats:
-    """Of each (metric × scenario) lift, over draws of the click model from its posterior."""
+    """Return the variance of each (metric × scenario) lift, over draws of the click model."""
     fit = market.clicks.fits.get(market.part)
     if fit is None:
         return np.zeros(())
@@ -51,7 +51,7 @@ def model_variance(
 def rare_click_share(
     market: FittedMarket, log: LogSummary, sample: Batch, scenarios: Sequence[Scenario]
 ) -> Floats:
-    """Of each scenario's clicks in the sample, the share on ads that the log hardly ever shows."""
+    """Return the share of each scenario's clicks that is on ads that the log hardly shows."""
     if not (market.clicks.fitted and log.has("position")):
         return np.full(len(scenarios), np.nan)
     replay_batch = market.replay_batch(sample.head(_affordable(scenarios, 8)))
@@ -67,6 +67,6 @@ def rare_click_share(
 
 
 def _affordable(scenarios: Sequence[Scenario], passes: int) -> int:
-    """How many auctions can be replayed so many times."""
+    """Return how many auctions can be replayed `passes` times within the limit on work."""
     cost = sum(_ALONE if s.bids or not s.rule.is_plain else 1 for s in scenarios)
     return max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, _LEAST_COST)))

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import RESPONSES
 from pipeline.evaluation.limits import recommendable, within_limits
 from pipeline.fitted.rule import GOOD_FIDELITY
 from pipeline.report.charts.style import Spec
@@ -18,11 +19,6 @@ _TOP_POLICIES = 6
 _EXTREMES = 5
 _MOST_SLICES = 14
 _WELL_SHOWN = 500
-_RESPONSES = {
-    "fixed": "Launch day",
-    "equilibrium": "In equilibrium",
-    "adaptive": "After bids adapt",
-}
 
 Rows = list[dict[str, Any]]
 
@@ -46,7 +42,7 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
             named=lambda number: PolicySpec.of(
                 results.policies.table.row(number, named=True)
             ).describe(logged),
-            responses=_RESPONSES,
+            responses=RESPONSES,
             top={bidders: _best(results, rows) for bidders, rows in by_bidders.items()},
             ceilings={
                 bidders: rows.filter(ranker="equalizing")["revenue_lift"].max()

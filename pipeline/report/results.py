@@ -14,15 +14,20 @@ from pipeline.fitted.rule import LoggedRule
 from pipeline.fitted.values import ValueFit
 from pipeline.report.age import Age
 from pipeline.simulation.truth import Truth
-from pipeline.steps.adaptive_bids import Adaptive
-from pipeline.steps.distributions import Distributions
-from pipeline.steps.frontier import Frontier
-from pipeline.steps.impact import Impact
-from pipeline.steps.keyword_settings import KeywordSettings
-from pipeline.steps.monte_carlo import MonteCarlo
-from pipeline.steps.order import STEPS
-from pipeline.steps.policies import Policies
-from pipeline.steps.replays import Replays
+from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS, Adaptive
+from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.click_model.step import CLICK_MODEL
+from pipeline.steps.distributions import DISTRIBUTIONS, Distributions
+from pipeline.steps.frontier import FRONTIER, Frontier
+from pipeline.steps.impact import IMPACT, Impact
+from pipeline.steps.keyword_settings import KEYWORD_SETTINGS, KeywordSettings
+from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.monte_carlo import MONTE_CARLO, MonteCarlo
+from pipeline.steps.policies import POLICIES, Policies
+from pipeline.steps.recommendation import RECOMMENDATION
+from pipeline.steps.replays import REPLAYS, Replays
+from pipeline.steps.sensitivity import SENSITIVITY
+from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.batch import AD
 from pipeline.study.result import Result
 from pipeline.study.step import Study
@@ -30,7 +35,7 @@ from pipeline.study.step import Study
 
 @dataclass(frozen=True)
 class StudyResults:
-    """After the settings and the days, the results are in the order of `STEPS`."""
+    """Everything that a report is made from. Warnings are listed in the order of the fields."""
 
     settings: Settings
     day_digests: dict[str, str]
@@ -52,7 +57,24 @@ class StudyResults:
     @classmethod
     def of(cls, study: Study) -> Self:
         digests = {day.day: day.digest for day in study.days}
-        return cls(study.settings, digests, *(study[step] for step in STEPS))
+        return cls(
+            settings=study.settings,
+            day_digests=digests,
+            log=study[CATALOGUE],
+            rule=study[LOGGED_RULE],
+            clicks=study[CLICK_MODEL],
+            values=study[VALUE_BOUNDS],
+            distributions=study[DISTRIBUTIONS],
+            policies=study[POLICIES],
+            replays=study[REPLAYS],
+            adaptive=study[ADAPTIVE_BIDS],
+            monte_carlo=study[MONTE_CARLO],
+            frontier=study[FRONTIER],
+            recommendation=study[RECOMMENDATION],
+            sensitivity=study[SENSITIVITY],
+            impact=study[IMPACT],
+            keywords=study[KEYWORD_SETTINGS],
+        )
 
     @property
     def warnings(self) -> list[str]:

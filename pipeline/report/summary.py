@@ -8,6 +8,7 @@ from pydantic_core import to_json
 
 from pipeline.config import Settings
 from pipeline.config.policies import BASELINE
+from pipeline.config.responses import FIXED
 from pipeline.evaluation.recommendation import HeldOutLift
 from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.log import LogSummary
@@ -36,7 +37,7 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
         ),
         "distributions": results.distributions.model_dump(exclude={"table", "warnings"}),
         "recommendation": _recommendation(results),
-        "casualties": results.impact.casualties,
+        "casualties": results.impact.coverage_loss,
         "keyword_settings": results.keywords.model_dump(include={"single", "gains"}),
         "warnings": results.warnings,
     }
@@ -49,7 +50,7 @@ def _recommendation(results: StudyResults) -> dict[str, Any]:
         best = answer.candidate
         keys = {"policy": best.policy, **best.rule.model_dump(), **best.decisive.model_dump()}
     else:
-        nothing = {**dict.fromkeys(HeldOutLift.model_fields, 0.0), "bidders": "fixed"}
+        nothing = {**dict.fromkeys(HeldOutLift.model_fields, 0.0), "bidders": FIXED.name}
         keys = {"policy": BASELINE, **results.rule.rule.model_dump(), **nothing}
     return {**answer.model_dump(include={"change", "text"}), **keys, "candidate": answer.candidate}
 

@@ -5,6 +5,7 @@ import polars as pl
 
 from pipeline.config.document import StudySettings
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import ADAPTIVE, FIXED
 from pipeline.evaluation.evaluator import METRICS
 from pipeline.evaluation.limits import recommendable, within_limits
 from pipeline.evaluation.market import Scenario
@@ -39,7 +40,7 @@ class Adaptive(Result):
         return abs(self.drift) > _DRIFT
 
     def scenario(self, number: int, rule: PolicySpec) -> Scenario:
-        return Scenario(rule, "adaptive", BidMultipliers(*self.bids[number]))
+        return Scenario(rule, ADAPTIVE, BidMultipliers(*self.bids[number]))
 
     def figures(self) -> Figures:
         if self.table.is_empty():
@@ -53,32 +54,34 @@ class Adaptive(Result):
 def adaptive(study: Study) -> Adaptive:
     """Damped best responses of standing bids, for policies named singly and the most promising."""
     settings, policies = study.settings.study, study[POLICIES]
-    if "adaptive" not in settings.bidders:
+    if ADAPTIVE not in settings.responses:
         return Adaptive()
     evaluator, numbers = evaluator_of(study), _shortlist(policies.table, study[REPLAYS], settings)
     sample, rules = SettlingSample.of(evaluator), policies.rules
     settled = sample.settle(evaluator, [rules[number] for number in numbers])
-    scenarios = [found.scenario for found in settled]
+    scenarios = [outcome.scenario for outcome in settled]
     keys: dict[str, pl.Series | pl.Expr] = {
         "number": pl.Series(numbers),
-        "bidders": pl.lit("adaptive"),
+        "bidders": pl.lit(ADAPTIVE.name),
     }
     table = evaluator.measure(scenarios).with_columns(
         **keys,
-        regret=pl.Series([found.regret for found in settled], dtype=pl.Float64),
-        cycling_keywords=pl.Series([found.cycling_keywords for found in settled], dtype=pl.Int64),
+        regret=pl.Series([outcome.regret for outcome in settled], dtype=pl.Float64),
+        cycling_keywords=pl.Series(
+            [outcome.cycling_keywords for outcome in settled], dtype=pl.Int64
+        ),
     )
 
     start = settled[0].path
     assert start is not None
     paths = [
         pl.DataFrame(
-            found.path / np.where(start > 0, start, np.nan) - 1,
+            outcome.path / np.where(start > 0, start, np.nan) - 1,
             [f"{metric}_lift" for metric in METRICS],
             orient="row",
         ).with_columns(number=pl.lit(number, pl.Int64), round=pl.int_range(pl.len()))
-        for number, found in zip(numbers, settled, strict=True)
-        if found.path is not None
+        for number, outcome in zip(numbers, settled, strict=True)
+        if outcome.path is not None
     ]
     as_logged = study[REPLAYS].table["revenue"][0]
     drift = table["revenue"][0] / as_logged - 1 if as_logged else 0.0
@@ -99,7 +102,7 @@ def adaptive(study: Study) -> Adaptive:
 
 
 def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings) -> list[int]:
-    """The families take turns, so that a poor forecast of one does not shut it out.
+    """Choose the policies to settle. Families take turns, as a forecast of one may be poor.
 
     Pricings are ranked apart, as fixed bids flatter first prices and wrong VCG.
     """
@@ -110,7 +113,7 @@ def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings
         "number", "policy", "pricing"
     )
     at_launch = pl.concat([replays.selection, replays.table], how="diagonal").filter(
-        bidders="fixed"
+        bidders=FIXED.name
     )
     beyond = at_launch.filter(~within_limits(settings))["number"]
     allowed = allowed.with_columns(beyond=pl.col("number").is_in(beyond.implode()))
@@ -167,4 +170,4 @@ def _warnings(
     return warnings
 
 
-ADAPTIVE = Step("adaptive_bids", "Letting bidders adapt", adaptive, Adaptive, (REPLAYS,))
+ADAPTIVE_BIDS = Step("adaptive_bids", "Letting bidders adapt", adaptive, Adaptive, (REPLAYS,))

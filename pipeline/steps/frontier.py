@@ -5,8 +5,9 @@ import polars as pl
 
 from estimators.decision.pareto import pareto
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
 from pipeline.evaluation.evaluator import METRICS
-from pipeline.steps.adaptive_bids import ADAPTIVE
+from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.replays import REPLAYS
 from pipeline.study.result import Figures, Result
@@ -15,7 +16,9 @@ from pipeline.study.step import Step, Study
 _FIRST = ["policy", "ranker", "pricing", "exponent", "reserve_price", "reserve_score", "bidders"]
 _CEILING = "A ceiling on revenue: it needs every advertiser's true value."
 _OVERSTATED = "An overstatement: these bids were made for another pricing, and would fall."
-_UNMOVED = "Best responses need scores that are straight lines in the bid. This is the equilibrium."
+_TRUTHFUL = (
+    "This rule chooses whole pages, so no rounds are run. Advertisers who respond bid their values."
+)
 
 
 class Frontier(Result):
@@ -29,7 +32,7 @@ def frontier(study: Study) -> Frontier:
     """Each policy's lifts over the logged rule, and which no other beats on every metric."""
     policies, settings = study[POLICIES].table, study.settings.study
     fixed, in_equilibrium, adaptive = (
-        pl.col("bidders") == name for name in ("fixed", "equilibrium", "adaptive")
+        pl.col("bidders") == response.name for response in (FIXED, EQUILIBRIUM, ADAPTIVE)
     )
     ceiling = pl.col("ranker") == "equalizing"
     overstated = (
@@ -37,7 +40,7 @@ def frontier(study: Study) -> Frontier:
     )
     unmeasured = pl.DataFrame(schema={"regret": pl.Float64, "cycling_keywords": pl.Int64})
     rows = (
-        pl.concat([study[REPLAYS].table, unmeasured, study[ADAPTIVE].table], how="diagonal")
+        pl.concat([study[REPLAYS].table, unmeasured, study[ADAPTIVE_BIDS].table], how="diagonal")
         .filter(pl.col("bidders").is_in(settings.bidders))
         .join(policies, on="number", maintain_order="left")
         .with_columns(
@@ -51,7 +54,7 @@ def frontier(study: Study) -> Frontier:
             .when(in_equilibrium)
             .then("substitute")
             .when(adaptive, pl.col("regret").is_null())
-            .then(pl.lit(_UNMOVED)),
+            .then(pl.lit(_TRUTHFUL)),
             attainable=~ceiling & ~overstated,
         )
     )
@@ -84,7 +87,7 @@ def frontier(study: Study) -> Frontier:
             "No advertiser is assumed to have a budget. Where budgets bind, higher prices "
             "bring in less than shown."
         )
-    if settings.bidders == ["fixed"]:
+    if not any(response.moves_bids for response in settings.responses):
         warnings.append(
             "Bids are held as logged, so the lifts describe the day of launch. Advertisers "
             "will adjust, and the settled effect may be larger or smaller."
@@ -95,5 +98,5 @@ def frontier(study: Study) -> Frontier:
 
 
 FRONTIER = Step(
-    "frontier", "Tracing the frontier", frontier, Frontier, (POLICIES, REPLAYS, ADAPTIVE)
+    "frontier", "Tracing the frontier", frontier, Frontier, (POLICIES, REPLAYS, ADAPTIVE_BIDS)
 )

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from estimators.shards import sum_by
-from pipeline.config.document import Bidders
+from pipeline.config.responses import FIXED, Bidders
 from pipeline.evaluation.evaluator import METRICS, Evaluator
 from pipeline.evaluation.market import ReplayBatch, Scenario
 from pipeline.schema import COLUMNS, extra
@@ -34,10 +34,10 @@ class Impact(Result):
 
     number: int | None = None
     advertisers: Table = pl.DataFrame()
-    casualties: dict[Bidders, CoverageLoss] = {}
+    coverage_loss: dict[Bidders, CoverageLoss] = {}
 
     def figures(self) -> Figures:
-        return self.casualties["fixed"].model_dump() if self.casualties else {}
+        return self.coverage_loss[FIXED.name].model_dump() if self.coverage_loss else {}
 
 
 def impact(study: Study) -> Impact:
@@ -49,21 +49,18 @@ def impact(study: Study) -> Impact:
     if not candidate and len(singly) < 2:
         return Impact()
     number = candidate.number if candidate else singly[1]
-    horizons: list[Bidders] = [
-        "fixed",
-        *([candidate.long_run.bidders] if candidate and candidate.long_run else []),
-    ]
+    horizons = [FIXED, *([candidate.long_run.response] if candidate and candidate.long_run else [])]
     evaluator, names = (
         evaluator_of(study),
         list(dict.fromkeys(["keyword", "day", "position", *study.settings.study.slices])),
     )
     if not evaluator.log.has("timestamp"):
         names.remove("day")
-    slices, advertisers, casualties = [], [], {}
-    for bidders in horizons:
+    slices, advertisers, losses = [], [], {}
+    for response in horizons:
         sums = _sums(
             evaluator,
-            scenarios(study, bidders, [number]),
+            scenarios(study, response, [number]),
             [name for name in names if name not in _OF_ADS],
         )
         by_ad = (
@@ -72,7 +69,7 @@ def impact(study: Study) -> Impact:
             .join(evaluator.log.table.select("ad", *_OF_ADS), on="ad", maintain_order="left")
         )
         pages = sums.filter(slice="position", value="1")
-        label = pl.lit(bidders).alias("bidders")
+        label = pl.lit(response.name).alias("bidders")
         for name in names:
             rows = by_ad.with_columns(value=name) if name in _OF_ADS else sums.filter(slice=name)
             slices.append(_compared(rows).select(label, pl.lit(name).alias("slice"), pl.all()))
@@ -86,7 +83,7 @@ def impact(study: Study) -> Impact:
             max(1 - pages.filter(after=arm)["impressions"].to_numpy().sum() / held, 0)
             for arm in (False, True)
         )
-        casualties[bidders] = CoverageLoss(
+        losses[response.name] = CoverageLoss(
             priced_out=int(advertisers[-1]["priced_out"].sum()),
             empty_before=before,
             empty_after=after,
@@ -95,7 +92,7 @@ def impact(study: Study) -> Impact:
         table=pl.concat(slices),
         number=number,
         advertisers=pl.concat(advertisers),
-        casualties=casualties,
+        coverage_loss=losses,
     )
 
 

@@ -5,6 +5,7 @@ import polars as pl
 
 from estimators.decision.by_keyword import choose_settings
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import FIXED
 from pipeline.evaluation.grid import keyword_grid
 from pipeline.evaluation.market import ReplayBatch, Scenario
 from pipeline.evaluation.recommendation import HeldOutLift
@@ -26,7 +27,7 @@ class KeywordSettings(Result):
     single: PolicySpec | None = None
     """The best setting for all keywords alike. It also holds for keywords that are not listed."""
     gains: list[HeldOutLift] = []
-    """Of the table over that setting."""
+    """The table's lifts over that setting, under each response."""
 
     def figures(self) -> Figures:
         return {f"{gain.bidders}_revenue_gain": gain.revenue_lift for gain in self.gains}
@@ -58,13 +59,13 @@ def keyword_settings(study: Study) -> KeywordSettings:
         .sort("auctions", descending=True, maintain_order=True)
         .head(_MOST_KEYWORDS)
     )
-    places = np.full(len(log.markets), len(busiest))
-    places[busiest["keyword_index"].to_numpy()] = np.arange(len(busiest))
-    place, groups = places[log.table["keyword_index"].to_numpy()], len(busiest) + 1
+    keyword_group = np.full(len(log.markets), len(busiest))
+    keyword_group[busiest["keyword_index"].to_numpy()] = np.arange(len(busiest))
+    ad_group, groups = keyword_group[log.table["keyword_index"].to_numpy()], len(busiest) + 1
     scenarios = [Scenario(rule) for rule in (logged, *rules)]
 
     def by_keyword(replay_batch: ReplayBatch) -> tuple[Floats, Floats]:
-        group = place[replay_batch.batch.ad[replay_batch.auctions.offsets[:-1]]]
+        group = ad_group[replay_batch.batch.ad[replay_batch.auctions.offsets[:-1]]]
         sizes = [
             np.bincount(group, weight, groups) for weight in (replay_batch.auctions.weight, None)
         ]
@@ -88,15 +89,15 @@ def keyword_settings(study: Study) -> KeywordSettings:
     )
 
     picked = grid[np.append(chosen, single)]
-    by_ad = picked[place].rename(lambda key: f"{_TABLE}:{key}")
+    by_ad = picked[ad_group].rename(lambda key: f"{_TABLE}:{key}")
     holdout = evaluator.half("holdout").with_market(by_ad=by_ad)
     gains = []
-    for bidders in [name for name in settings.bidders if name != "adaptive"] or ["fixed"]:
+    for response in [r for r in settings.responses if not r.in_rounds] or [FIXED]:
         pair = [
-            Scenario(rule, bidders)
+            Scenario(rule, response)
             for rule in (rules[single], rules[single].changed(by_keyword=_TABLE))
         ]
-        gains.append(HeldOutLift(bidders=bidders, **holdout.measure(pair).row(1, named=True)))
+        gains.append(HeldOutLift(bidders=response.name, **holdout.measure(pair).row(1, named=True)))
     table = busiest.select("keyword").hstack(picked[:-1]).with_columns(busiest["auctions"])
     return KeywordSettings(table=table, single=rules[single], gains=gains)
 

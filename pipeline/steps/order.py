@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pipeline.steps.adaptive_bids import ADAPTIVE
+from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
@@ -24,7 +24,7 @@ STEPS: tuple[Step[Any], ...] = (
     *FITS,
     POLICIES,
     REPLAYS,
-    ADAPTIVE,
+    ADAPTIVE_BIDS,
     MONTE_CARLO,
     FRONTIER,
     RECOMMENDATION,

@@ -9,15 +9,16 @@ from itertools import compress
 
 import polars as pl
 
-from pipeline.config.document import Bidders, StudySettings
+from pipeline.config.document import StudySettings
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED, Response
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.experiment import size_experiment
 from pipeline.evaluation.limits import recommendable, within_limits
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.recommendation import Candidate, HeldOutLift, Recommendation
 from pipeline.formatting import percent
-from pipeline.steps.adaptive_bids import ADAPTIVE
+from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.logged_rule import LOGGED_RULE
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.replays import REPLAYS
@@ -40,7 +41,7 @@ def recommend(study: Study) -> Recommendation:
         text = _verdict(candidate, change, logged.rule, settings)
     if logged.poor_fidelity():
         text += " Treat this with care: the logged rule reproduces the log poorly."
-    elif candidate and candidate.decisive.bidders == "adaptive" and study[ADAPTIVE].drifts:
+    elif candidate and candidate.decisive.response.in_rounds and study[ADAPTIVE_BIDS].drifts:
         text += " Treat this with care: the logged bids are far from settled."
     caveats = _caveats(candidate, policies) if candidate else []
     return Recommendation(change=change, text=text, candidate=candidate, warnings=caveats)
@@ -48,32 +49,30 @@ def recommend(study: Study) -> Recommendation:
 
 def _caveats(candidate: Candidate, policies: pl.DataFrame) -> list[str]:
     substitute = policies["substitute"][candidate.number]
-    if substitute and candidate.decisive.bidders == "equilibrium":
+    if substitute and candidate.decisive.response.in_equilibrium:
         return [f"Of the best candidate's settled figures: {substitute}"]
     return []
 
 
-def scenarios(study: Study, bidders: Bidders, numbers: Sequence[int]) -> list[Scenario]:
-    """The logged rule and then these policies, under one kind of bidder."""
+def scenarios(study: Study, response: Response, numbers: Sequence[int]) -> list[Scenario]:
+    """Return the logged rule and then these policies, under one response."""
     table = study[POLICIES].table
     rules = {number: PolicySpec.of(table.row(number, named=True)) for number in (0, *numbers)}
-    if bidders == "adaptive":
-        return [study[ADAPTIVE].scenario(number, rule) for number, rule in rules.items()]
-    return [Scenario(rule, bidders) for rule in rules.values()]
+    if response.in_rounds:
+        return [study[ADAPTIVE_BIDS].scenario(number, rule) for number, rule in rules.items()]
+    return [Scenario(rule, response) for rule in rules.values()]
 
 
-def _long_run(study: Study) -> Bidders | None:
-    """Of the responses that were asked for, the one most like the logged bidders."""
+def _long_run(study: Study) -> Response | None:
+    """Return the response, of those asked for, that is most like the logged bidders."""
     standing = study[VALUE_BOUNDS].method == "marginal_cost" or study.settings.study.never_react
-    order: tuple[Bidders, ...] = (
-        ("adaptive", "equilibrium") if standing else ("equilibrium", "adaptive")
-    )
-    return next((bidders for bidders in order if bidders in study.settings.study.bidders), None)
+    order = (ADAPTIVE, EQUILIBRIUM) if standing else (EQUILIBRIUM, ADAPTIVE)
+    return next(filter(study.settings.study.responses.__contains__, order), None)
 
 
 def _candidate(study: Study) -> Candidate | None:
     evaluator, long_run = evaluator_of(study), _long_run(study)
-    horizons: list[Bidders] = ["fixed", long_run] if long_run else ["fixed"]
+    horizons = [FIXED, long_run] if long_run else [FIXED]
     holdout = evaluator.half("holdout")
     finalists = _finalists(study, evaluator, horizons)
     # A few at a time, as one of the first nearly always passes.
@@ -82,54 +81,54 @@ def _candidate(study: Study) -> Candidate | None:
     if (number := next(passing, None)) is None:
         return None
 
-    quotes = [
+    held_out = [
         HeldOutLift(
-            bidders=bidders,
-            **holdout.measure(scenarios(study, bidders, [number])).row(1, named=True),
+            bidders=response.name,
+            **holdout.measure(scenarios(study, response, [number])).row(1, named=True),
         )
-        for bidders in horizons
+        for response in horizons
     ]
-    control, treatment = scenarios(study, "fixed", [number])
+    control, treatment = scenarios(study, FIXED, [number])
     return Candidate(
         number=number,
         policy=study[POLICIES].table["policy"][number],
         rule=treatment.rule,
-        launch=quotes[0],
-        long_run=quotes[1] if long_run else None,
-        experiment=size_experiment(evaluator, control, treatment, quotes[0].revenue_lift),
+        launch=held_out[0],
+        long_run=held_out[1] if long_run else None,
+        experiment=size_experiment(evaluator, control, treatment, held_out[0].revenue_lift),
     )
 
 
-def _unvetoed(holdout: Evaluator, numbers: list[int], horizons: Sequence[Bidders]) -> list[int]:
-    """The quoting half may veto a policy for its losses. It has no say on revenue."""
-    for bidders in horizons:
+def _unvetoed(holdout: Evaluator, numbers: list[int], horizons: Sequence[Response]) -> list[int]:
+    """Drop the policies that break the limits on the holdout half. It has no say on revenue."""
+    for response in horizons:
         if numbers:
-            lifts = holdout.lifts(scenarios(holdout.study, bidders, numbers))[1:]
+            lifts = holdout.lifts(scenarios(holdout.study, response, numbers))[1:]
             keeps = lifts.select(within_limits(holdout.study.settings.study)).to_series()
             numbers = list(compress(numbers, keeps))
     return numbers
 
 
-def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Bidders]) -> list[int]:
-    """The policies that keep within the limits and gain most on the choosing half, best first."""
-    policies, results = study[POLICIES].table, (study[REPLAYS], study[ADAPTIVE])
+def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Response]) -> list[int]:
+    """The policies that keep within the limits and gain most on the selection half, best first."""
+    policies, results = study[POLICIES].table, (study[REPLAYS], study[ADAPTIVE_BIDS])
     selection = pl.concat([result.selection for result in results], how="diagonal")
     whole = pl.concat([result.table for result in results], how="diagonal")
     allowed = policies.filter(recommendable()).select("number", "pricing")
     if len(horizons) == 1 and policies["pricing"][0] != "first_price":
         allowed = allowed.filter(pl.col("pricing") != "first_price")
-    for bidders in horizons:
+    for response in horizons:
         for table in (selection, whole):
-            keeps = table.filter(within_limits(study.settings.study), bidders=bidders)
+            keeps = table.filter(within_limits(study.settings.study), bidders=response.name)
             allowed = allowed.join(keeps, on="number", how="semi")
 
-    def lifts(bidders: str, name: str) -> pl.DataFrame:
-        return selection.filter(bidders=bidders).select(
+    def lifts(response: Response, name: str) -> pl.DataFrame:
+        return selection.filter(bidders=response.name).select(
             "number", pl.col("revenue_lift").round(9).alias(name)
         )
 
     best = (
-        allowed.join(lifts("fixed", "launch"), on="number")
+        allowed.join(lifts(FIXED, "launch"), on="number")
         .join(lifts(horizons[-1], "gain"), on="number")
         .filter(pl.col("gain") > 0)
         .sort("gain", "number", descending=[True, False])
@@ -137,7 +136,7 @@ def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Bidders]) 
     )
     if best.is_empty():
         return []
-    logged, *others = scenarios(study, "fixed", best["number"].to_list())
+    logged, *others = scenarios(study, FIXED, best["number"].to_list())
     nudged = evaluator.half("selection").lifts(
         [logged, *(Scenario(_nudged(s.rule)) for s in others)]
     )
@@ -171,7 +170,7 @@ def _verdict(
     if candidate.rule.pricing == "first_price" != logged.pricing:
         gain += ", before bids fall,"
     if candidate.long_run:
-        # No interval, as one would leave out the larger doubt, which is about values.
+        # No interval, as one would leave out the larger uncertainty, which is about values.
         gain += f" and about {percent(decisive.revenue_lift, 0)} once bids settle"
     return (
         f"Test {rule}: revenue {gain}, with clicks {percent(decisive.clicks_lift)} and welfare "
@@ -184,5 +183,5 @@ RECOMMENDATION = Step(
     "Choosing a policy",
     recommend,
     Recommendation,
-    (LOGGED_RULE, VALUE_BOUNDS, POLICIES, REPLAYS, ADAPTIVE),
+    (LOGGED_RULE, VALUE_BOUNDS, POLICIES, REPLAYS, ADAPTIVE_BIDS),
 )

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from pipeline.config.document import Bidders
+from pipeline.config.responses import FIXED
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.steps.policies import POLICIES, evaluator_of
@@ -17,7 +17,7 @@ class Replays(Result):
     """The table has totals and lifts for each policy's `number` and each kind of `bidders`."""
 
     selection: Table
-    """The same lifts, on the half of the log that chooses a policy."""
+    """The same lifts, on the selection half of the log."""
     observed_clicks: float | None
     observed_revenue: float | None
     """What the log itself records, to set beside the replay of the logged rule."""
@@ -36,12 +36,10 @@ def replays(study: Study) -> Replays:
     evaluator, rules = evaluator_of(study), study[POLICIES].rules
     tables, selection = [], []
     # Launch day is always replayed, as no policy is recommended without it.
-    responses: list[Bidders] = ["fixed"]
-    if "equilibrium" in study.settings.study.bidders:
-        responses.append("equilibrium")
-    for bidders in responses:
-        scenarios = [Scenario(rule, bidders) for rule in rules]
-        keys = {"number": pl.int_range(pl.len()), "bidders": pl.lit(bidders)}
+    asked = (response for response in study.settings.study.responses if not response.in_rounds)
+    for response in dict.fromkeys([FIXED, *asked]):
+        scenarios = [Scenario(rule, response) for rule in rules]
+        keys = {"number": pl.int_range(pl.len()), "bidders": pl.lit(response.name)}
         tables.append(evaluator.measure(scenarios).with_columns(**keys))
         selection.append(evaluator.half("selection").lifts(scenarios).with_columns(**keys))
     clicks, revenue = _observed(evaluator)

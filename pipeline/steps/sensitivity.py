@@ -4,6 +4,7 @@ import polars as pl
 
 from estimators.decision.lifts import lift
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import ADAPTIVE, RESPONSES
 from pipeline.evaluation.evaluator import METRICS, Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.settling import SettlingSample
@@ -32,8 +33,8 @@ def sensitivity(study: Study) -> Result:
         return Result()
 
     evaluator = evaluator_of(study)
-    sample = SettlingSample.of(evaluator) if "adaptive" in rows["bidders"] else None
-    found = {
+    sample = SettlingSample.of(evaluator) if ADAPTIVE.name in rows["bidders"] else None
+    by_bound = {
         "low": _lifts(evaluator.with_market(bound="value_low"), sample, rows),
         "estimate": rows.select(_LIFTS),
         "high": _lifts(evaluator.with_market(bound="value_high"), sample, rows),
@@ -42,7 +43,7 @@ def sensitivity(study: Study) -> Result:
         rows.select("number", "policy", "bidders", values=pl.lit(name))
         .hstack(lifts)
         .with_row_index()
-        for name, lifts in found.items()
+        for name, lifts in by_bound.items()
     )
     return Result(
         table=table.filter(pl.col("number") > 0).sort("index", maintain_order=True).drop("index")
@@ -50,16 +51,16 @@ def sensitivity(study: Study) -> Result:
 
 
 def _lifts(evaluator: Evaluator, sample: SettlingSample | None, rows: pl.DataFrame) -> pl.DataFrame:
-    """From one pass over the log. Each kind of bidder has a run of rows, the logged rule first."""
+    """Measure all rows in one pass. Each response has a run of them, the logged rule first."""
     scenarios: list[Scenario] = []
     runs = []
     for (bidders,), run in rows.group_by("bidders", maintain_order=True):
         rules = [PolicySpec.of(row) for row in run.iter_rows(named=True)]
         runs.append(slice(len(scenarios), len(scenarios) + len(rules)))
-        if sample and bidders == "adaptive":
+        if sample and RESPONSES[bidders].in_rounds:
             scenarios += [settled.scenario for settled in sample.settle(evaluator, rules)]
         else:
-            scenarios += [Scenario(rule, bidders) for rule in rules]
+            scenarios += [Scenario(rule, RESPONSES[bidders]) for rule in rules]
     totals = evaluator.by_group(scenarios).sum(1)[list(map(outcomes.METRICS.index, METRICS))]
     by_run = (pl.DataFrame(lift(totals[:, run]), _LIFTS, orient="col") for run in runs)
     return pl.concat(by_run).fill_nan(None)

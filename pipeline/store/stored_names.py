@@ -5,7 +5,7 @@ from typing import Any
 import polars as pl
 
 STORED_COLUMNS = {"auction_hash": "lot", "keyword_index": "market", "bid_band": "stint"}
-_STORED_KEYS = {"selection": "choosing", "holdout": "quoting"}
+_STORED_KEYS = {"selection": "choosing", "holdout": "quoting", "coverage_loss": "casualties"}
 _CODE_COLUMNS = {stored: name for name, stored in STORED_COLUMNS.items()}
 _CODE_KEYS = {stored: name for name, stored in _STORED_KEYS.items()}
 

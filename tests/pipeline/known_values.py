@@ -7,7 +7,7 @@ import polars as pl
 
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
-from pipeline.steps.adaptive_bids import ADAPTIVE
+from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.distributions import DISTRIBUTIONS
 from pipeline.steps.order import STEPS
@@ -145,16 +145,16 @@ def standing_errors(folder, policies=POLICIES, explain=False, **keys):
     """
     truth = PlainMarket(**keys)
     log, config = truth.log(), config_of(policies)
-    study = study_to(SENSITIVITY if explain else ADAPTIVE, folder, log, config)
+    study = study_to(SENSITIVITY if explain else ADAPTIVE_BIDS, folder, log, config)
     if explain:
         (folder / "told").mkdir()
         valued = log.join(truth.ads.select("ad_id", "value"), on="ad_id")
-        told = study_to(ADAPTIVE, folder / "told", valued, config)[ADAPTIVE].table
+        told = study_to(ADAPTIVE_BIDS, folder / "told", valued, config)[ADAPTIVE_BIDS].table
     found = against_truth(study, truth.ads)
     errors = {"method": study[VALUE_BOUNDS].method, "all within": found["within"].mean()}
     for number, (name, rule) in enumerate(policies.items(), 1):
         lift = errors[f"{name} truth"] = truth.lift(rule)
-        for bidders, step in (("fixed", REPLAYS), ("adaptive", ADAPTIVE)):
+        for bidders, step in (("fixed", REPLAYS), ("adaptive", ADAPTIVE_BIDS)):
             row = study[step].table.filter(number=number, bidders=bidders)
             errors[f"{name} {bidders}"] = row["revenue_lift"].item() - lift
         if explain:

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 from altair.utils.schemapi import debug_mode
 
+from pipeline.config.responses import RESPONSES
 from pipeline.fitted.clicks import ClickFit
 from pipeline.report.charts import fits, frontier
 from pipeline.report.charts.style import Chart, Spec, specify
@@ -73,7 +74,7 @@ def _policies(results: StudyResults) -> Charts:
     ringed = candidate.number if candidate and results.recommendation.change else None
     families = _families(table)
     for (bidders,), rows in table.group_by("bidders", maintain_order=True):
-        suffix = "" if bidders == "fixed" else f"_{bidders}"
+        suffix = RESPONSES[bidders].suffix
         yield (
             f"revenue_clicks{suffix}",
             frontier.tradeoff(rows, "clicks", limits.max_clicks_loss, ringed, families),
@@ -87,7 +88,7 @@ def _policies(results: StudyResults) -> Charts:
             f"reserve_price{suffix}",
             frontier.sweep(rows, "reserve_price", results.log.sample.floats("bid")),
         )
-        if bidders == "adaptive":
+        if RESPONSES[bidders].in_rounds:
             yield "paths", frontier.paths(results.adaptive.paths, rows, ringed)
     yield "like_markets", frontier.like_markets(results.monte_carlo.table)
 

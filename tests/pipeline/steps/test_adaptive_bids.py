@@ -12,7 +12,7 @@ from pipeline.evaluation.settling import SettlingSample, sample_sizes
 from pipeline.logs.assembly.hashing import auction_hashes
 from pipeline.simulation.bidders import with_standing_bids
 from pipeline.simulation.design import draw_ads
-from pipeline.steps.adaptive_bids import ADAPTIVE
+from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.policies import evaluator_of
@@ -68,21 +68,21 @@ def test_the_path_runs_from_launch_day_to_the_settled_lift(tmp_path, log):
     config = config_of(
         {"anchoring": known_values.POLICIES["anchoring"]}, "adaptive_auctions = 9000"
     )
-    study = study_to(ADAPTIVE, tmp_path, log, EFFECTS + config)
-    path = study[ADAPTIVE].paths.filter(number=1)
+    study = study_to(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)
+    path = study[ADAPTIVE_BIDS].paths.filter(number=1)
     for name in ("revenue_lift", "clicks_lift", "welfare_lift"):
-        ends = [study[step].table[name][1] for step in (REPLAYS, ADAPTIVE)]
+        ends = [study[step].table[name][1] for step in (REPLAYS, ADAPTIVE_BIDS)]
         assert path[name][[0, -1]].to_list() == pytest.approx(ends)
-    assert study[ADAPTIVE].table["regret"].max() < 0.005
-    assert not study[ADAPTIVE].warnings
+    assert study[ADAPTIVE_BIDS].table["regret"].max() < 0.005
+    assert not study[ADAPTIVE_BIDS].warnings
 
 
 def test_the_more_never_react_the_nearer_the_lift_is_to_launch_day(tmp_path, log):
     lifts = []
     for share in (0.0, 0.5, 1.0):
         config = EFFECTS + config_of(FIRST_PRICE, f"never_react = {share}")
-        study = study_to(ADAPTIVE, tmp_path / str(share), log, config)
-        lifts.append(study[ADAPTIVE].table["revenue_lift"][1])
+        study = study_to(ADAPTIVE_BIDS, tmp_path / str(share), log, config)
+        lifts.append(study[ADAPTIVE_BIDS].table["revenue_lift"][1])
         ads = study[CATALOGUE].table.with_columns(
             reacts=SettlingSample.of(evaluator_of(study)).reacts
         )
@@ -96,7 +96,9 @@ def test_cycles_and_thin_markets_are_reported(tmp_path):
     config = "[auction]\nslots = 2\n[clicks]\nposition_effects = [1.0, 0.7]\n" + config_of(
         FIRST_PRICE
     )
-    found = study_to(ADAPTIVE, tmp_path, "auction_id,ad_id,bid\n" + rows, config)[ADAPTIVE]
+    found = study_to(ADAPTIVE_BIDS, tmp_path, "auction_id,ad_id,bid\n" + rows, config)[
+        ADAPTIVE_BIDS
+    ]
     assert found.table["cycling_keywords"].to_list() == [0, 1]
     assert "do not settle: 1" in found.warnings[0]
     assert "fewer than 100 auctions" in found.warnings[1]
@@ -113,8 +115,8 @@ def test_a_policy_named_singly_is_run_however_poor_and_a_grid_gives_its_best(tmp
         [[policies]]
         reserve_price = 50.0
     """
-    study = study_to(ADAPTIVE, tmp_path, log, EFFECTS + config)
-    found, ranked = study[ADAPTIVE], study[REPLAYS].selection.sort("revenue_lift")
+    study = study_to(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)
+    found, ranked = study[ADAPTIVE_BIDS], study[REPLAYS].selection.sort("revenue_lift")
     best = [ranked.filter(bidders=bidders)["number"][-1] for bidders in ("fixed", "equilibrium")]
     assert set(found.table["number"]) == {0, *best, 6}
     assert "3 of the 6 policies" in found.warnings[0]
@@ -122,7 +124,7 @@ def test_a_policy_named_singly_is_run_however_poor_and_a_grid_gives_its_best(tmp
 
 def test_a_grid_that_is_all_beyond_the_limits_still_gets_its_best_run(tmp_path, log):
     config = "[study]\nadaptive_policies = 1\n[[policies]]\nreserve_price = [1.5, 30.0, 40.0]"
-    assert study_to(ADAPTIVE, tmp_path, log, EFFECTS + config)[ADAPTIVE].table[
+    assert study_to(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)[ADAPTIVE_BIDS].table[
         "number"
     ].to_list() == [0, 1]
 
@@ -137,7 +139,7 @@ def test_every_kind_of_ranker_gets_standing_bids(tmp_path):
     study = study_to(FRONTIER, tmp_path, simulate(users="cascade", days=1)[0], config)
     table = study[FRONTIER].table
     assert table.filter(bidders="adaptive")["regret"].is_null().to_list() == [False] * 3 + [True]
-    assert study[ADAPTIVE].table["regret"].max() < 0.02
+    assert study[ADAPTIVE_BIDS].table["regret"].max() < 0.02
     truthful, adapted = table.filter(pl.col("bidders") != "fixed", ranker="markov")["revenue"]
     assert adapted == pytest.approx(truthful)
 
@@ -154,7 +156,9 @@ def test_a_sample_stands_for_the_whole_log_and_moves_the_ads_that_it_missed(tmp_
     rare = log.sort(auction_hashes(log["auction_id"])).tail(1)
     rare = rare.with_columns(ad_id=pl.lit("rare"), bid=0.11, position=0, price=None)
     config = EFFECTS + config_of(FIRST_PRICE, "adaptive_auctions = 100")
-    study = study_to(ADAPTIVE, tmp_path, pl.concat([log, rare], how="vertical_relaxed"), config)
+    study = study_to(
+        ADAPTIVE_BIDS, tmp_path, pl.concat([log, rare], how="vertical_relaxed"), config
+    )
     markets, ad = (
         SettlingSample.of(evaluator_of(study)),
         study[CATALOGUE].table.filter(ad_id="rare")["ad"][0],
@@ -162,7 +166,7 @@ def test_a_sample_stands_for_the_whole_log_and_moves_the_ads_that_it_missed(tmp_
     weights = sum(chunk.auctions().weight.sum() for chunk in markets.chunks)
     assert weights == pytest.approx(3000, rel=0.15)
     assert markets.seen[ad] == 0
-    keep, share = study[ADAPTIVE].bids[1][:, ad]
+    keep, share = study[ADAPTIVE_BIDS].bids[1][:, ad]
     assert keep < 0.5 < keep + share < 1
 
 
@@ -195,7 +199,7 @@ def test_row_order_and_shard_size_change_no_number(tmp_path):
     one = study_to(SENSITIVITY, tmp_path / "one", log, config)
     shuffled = log.sample(fraction=1, shuffle=True, seed=0)
     other = study_to(SENSITIVITY, tmp_path / "other", shuffled, config, shard_rows=2500)
-    for step, name in [(ADAPTIVE, "table"), (ADAPTIVE, "paths"), (SENSITIVITY, "table")]:
+    for step, name in [(ADAPTIVE_BIDS, "table"), (ADAPTIVE_BIDS, "paths"), (SENSITIVITY, "table")]:
         tables = (getattr(study[step], name) for study in (one, other))
         assert_frame_equal(*tables, rel_tol=1e-9, abs_tol=1e-9)
 
@@ -215,6 +219,6 @@ def test_first_prices_do_not_crowd_the_others_off_the_shortlist(tmp_path, log):
 
 def test_bids_that_are_not_settled_under_the_logged_rule_are_reported(tmp_path, log):
     rich = log.with_columns(value=3 * pl.col("bid"))
-    found = study_to(ADAPTIVE, tmp_path, rich, EFFECTS + config_of(FIRST_PRICE))[ADAPTIVE]
+    found = study_to(ADAPTIVE_BIDS, tmp_path, rich, EFFECTS + config_of(FIRST_PRICE))[ADAPTIVE_BIDS]
     assert found.drift > 0.5
     assert "under the logged rule itself" in found.warnings[0]

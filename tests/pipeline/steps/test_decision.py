@@ -137,12 +137,12 @@ def test_slices_and_advertisers_add_up_to_the_frontier(tmp_path):
 
     highest = log.group_by("advertiser_id").agg(pl.col("bid").max(), pl.col("position").max())
     assert (
-        impact.casualties["fixed"].priced_out
+        impact.coverage_loss["fixed"].priced_out
         == len(highest.filter(pl.col("bid") < 1.5, pl.col("position") > 0))
         > 0
     )
     empty = log.group_by("auction_id").agg(pl.col("bid").max() < 1.5)["bid"].mean()
-    assert impact.casualties["fixed"].empty_after == pytest.approx(empty)
+    assert impact.coverage_loss["fixed"].empty_after == pytest.approx(empty)
 
 
 @pytest.mark.parametrize("shard_rows", [100, 100_000])
