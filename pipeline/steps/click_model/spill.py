@@ -8,7 +8,7 @@ import numpy as np
 from estimators.clicks.model import Pages
 from estimators.shards import Mapper, Shards, on_threads
 
-_BY_PAGE = ("offsets", "weight", "coin")
+_BY_PAGE = ("offsets", "weight", "random_sign")
 _BUNDLE_BYTES = 2**24
 _MOST_HELD_BYTES = 2**27
 
