@@ -8,9 +8,10 @@ from replay.engine import allocate, replay
 from replay.equilibrium import equilibrium_bids, is_equilibrium
 from replay.outcomes import Allocation, Totals
 from replay.policy import Policy
-from replay.rankers.base import Ranker, Scoring
+from replay.rankers.base import Ranker
 from replay.rankers.click_efficiency import click_efficiency
 from replay.rankers.virtual_value import optimal_reserve, virtual_value
+from replay.scoring import Scoring
 from replay.users import Users
 
 __all__ = [

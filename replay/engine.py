@@ -1,4 +1,4 @@
-"""Run auctions under policies."""
+"""Run auctions under policies. Code outside `replay` reaches the kernels through this module."""
 
 import os
 from collections.abc import Sequence
@@ -9,10 +9,24 @@ import numpy as np
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions
 from replay.kernels.dispatch import plan
-from replay.outcomes import METRICS, Allocation, Totals
-from replay.policy import Policy
-from replay.single import Bidders, charge_for, run
+from replay.kernels.general import Bidders, charge_for, run
+from replay.kernels.landscape import BID_METRICS, BidLandscape, BidMultipliers, BidTotals
+from replay.outcomes import METRICS, Allocation, Totals, by_metric
+from replay.policy import FITTED, Policy
+from replay.ranking import rank
 from replay.users import Users
+
+__all__ = [
+    "BID_METRICS",
+    "BidLandscape",
+    "BidMultipliers",
+    "BidTotals",
+    "Bidders",
+    "allocate",
+    "rank",
+    "replay",
+    "replay_groups",
+]
 
 _BATCH_ROWS = 32_768
 
@@ -29,7 +43,7 @@ def allocate(
     `users` are needed unless bids are fixed, and neither ranking nor prices depend on clicks.
     """
     if users is None:
-        plain = policy.ranker in ("score", "anchored") and policy.quality != "fitted"
+        plain = policy.rule.plain and policy.quality != FITTED
         if not plain or charge_for(policy, bidders) == "vcg":
             raise ValueError("this policy depends on how users click: give users")
         users = Users(auctions.quality, np.ones(len(auctions.bid)), None)
@@ -51,7 +65,8 @@ def replay(
     result does not depend on `threads`.
     """
     together = np.zeros(len(auctions), np.int64)
-    return Totals(*replay_groups(auctions, users, policies, together, 1, bidders, threads)[:, 0])
+    sums = replay_groups(auctions, users, policies, together, 1, bidders, threads)
+    return Totals(**by_metric(sums[:, 0]))
 
 
 def replay_groups(

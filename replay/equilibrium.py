@@ -13,11 +13,10 @@ import numpy as np
 from replay.arrays import Bools, Floats
 from replay.auctions import Auctions
 from replay.engine import allocate
-from replay.kernels.general import rank
-from replay.policy import Policy
+from replay.policy import LOGGED, Policy
 from replay.rankers.base import PageMechanism
-from replay.rankers.registry import RANKERS
-from replay.scoring import Terms
+from replay.ranking import rank
+from replay.scoring import least_bid, score_at
 from replay.users import Users
 
 _MARGIN = 1e-9
@@ -35,10 +34,8 @@ def equilibrium_bids(auctions: Auctions, policy: Policy, users: Users) -> Floats
     terms, scoring = policy.terms(auctions, at_values=True), policy.scoring(auctions, users)
     if scoring.curves is not None or not scoring.weight.all():
         raise ValueError("equilibrium bids need scores that rise in a straight line with the bid")
-    base = (0.0 if scoring.bonus is None else scoring.bonus) - (
-        terms.anchored * terms.reserve * scoring.weight
-    )
-    least = np.maximum(terms.reserve_score, base + terms.reserve * scoring.weight)
+    weight, bonus, anchor = scoring.weight, scoring.bonuses, terms.anchor
+    least = np.maximum(terms.reserve_score, score_at(terms.reserve, weight, bonus, anchor))
     score, order = rank(terms, scoring)
     bids, decay = terms.bid.copy(), users.decay(policy.slots)
     below = np.full(len(auctions), np.nan)
@@ -48,7 +45,7 @@ def equilibrium_bids(auctions: Auctions, policy: Policy, users: Users) -> Floats
         rows = order[auctions.offsets[deep] + place]
         kept = decay[place - 1] * users.continuation[rows]
         below[deep] = (1 - kept) * score[rows] + kept * np.fmax(below[deep], least[rows])
-        bids[rows] = (below[deep] - base[rows]) / scoring.weight[rows]
+        bids[rows] = least_bid(below[deep], weight[rows], bonus[rows], anchor[rows])
     return bids
 
 
@@ -71,22 +68,22 @@ def is_equilibrium(
         raise ValueError("the test needs scores that rise in a straight line with the bid")
     page = allocate(auctions, policy, users)
     profit = page.clicks(auctions, users) * (auctions.value - page.price)
-    bonus = np.zeros(len(profit)) if scoring.bonus is None else scoring.bonus
+    bonus, anchor = scoring.bonuses, terms.anchor
     ranked = rank(replace(terms, slots=policy.slots + 1), scoring).order
     effects = users.effects(min(policy.slots, auctions.sizes.max(initial=0)))
 
-    def content(row: int, prefetch: list[int]) -> bool:
-        place = prefetch.index(row) if row in prefetch else len(prefetch)
-        rivals = [other for other in prefetch if other != row]
+    def has_no_better_slot(row: int, leaders: list[int]) -> bool:
+        place = leaders.index(row) if row in leaders else len(leaders)
+        rivals = [other for other in leaders if other != row]
         scores = np.append(page.score[rivals], [0.0, 0.0])
         best, reach = 0.0, 1.0
         for slot in range(min(len(effects), len(rivals) + 1)):
             to_beat = scores[slot]
             if kind == "sne" and slot < place and users.position_effects is not None:
-                to_beat = page.score[prefetch[slot + 1]] if slot + 1 < len(prefetch) else 0.0
-            price = _price(
-                terms, row, (max(to_beat, terms.reserve_score) - bonus[row]) / scoring.weight[row]
-            )
+                to_beat = page.score[leaders[slot + 1]] if slot + 1 < len(leaders) else 0.0
+            needed = max(to_beat, terms.reserve_score)
+            threshold = least_bid(needed, scoring.weight[row], bonus[row], anchor[row])
+            price = terms.credit[row] * max(terms.reserve[row], threshold)
             best = max(best, reach * effects[slot] * users.ctr[row] * (auctions.value[row] - price))
             reach *= users.continuation[rivals[slot]] if slot < len(rivals) else 0.0
         return bool(profit[row] >= best - _MARGIN * users.ctr[row] * auctions.value[row])
@@ -95,14 +92,9 @@ def is_equilibrium(
     for auction, (first, end) in enumerate(
         zip(auctions.offsets, auctions.offsets[1:], strict=False)
     ):
-        prefetch = [row for row in ranked[first:end].tolist() if row >= 0]
-        stable[auction] = all(content(row, prefetch) for row in range(first, end))
+        leaders = [row for row in ranked[first:end].tolist() if row >= 0]
+        stable[auction] = all(has_no_better_slot(row, leaders) for row in range(first, end))
     return stable
-
-
-def _price(terms: Terms, row: int, excess: float) -> float:
-    reserve = terms.reserve[row]
-    return float(terms.credit[row] * max(reserve, excess + terms.anchored * reserve))
 
 
 def equilibrium_caveat(policy: Policy, auctions: Auctions) -> str | None:
@@ -115,20 +107,10 @@ def equilibrium_caveat(policy: Policy, auctions: Auctions) -> str | None:
             "First price has no equilibrium in fixed bids. These are the truthful payments for "
             "the same ranking."
         )
-    if rule.name == "virtual_value":
-        return (
-            "GSP has no known equilibrium for this ranking. These are the payments of Myerson's "
-            "optimal auction."
-        )
-    if rule.name not in RANKERS:
-        return (
-            "These are the truthful payments, which are those of the lowest SNE if scores are "
-            "straight lines in the bid and any reserve is anchored."
-        )
-    by_bid = rule.name == "score" and policy.exponent == 0 and not policy.exponents
-    alike = by_bid or (
-        rule.name == "score" and policy.quality == "logged" and not np.ptp(auctions.quality)
-    )
+    if rule.caveat:
+        return rule.caveat
+    by_bid = policy.exponent == 0 and not policy.exponents
+    alike = rule.plain and (by_bid or (policy.quality == LOGGED and not np.ptp(auctions.quality)))
     reserves = policy.reserves(auctions)
     if not policy.anchored and reserves.any() and not (alike and not np.ptp(reserves)):
         return (

@@ -1,5 +1,6 @@
 """Who is shown at what price, and what that comes to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -46,6 +47,25 @@ class Totals:
 
 
 METRICS = tuple(field.name for field in fields(Totals))
+"""The table of metrics is the fields of `Totals`. Arrays of totals have them in this order."""
+
+_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST_REVENUE = map(
+    METRICS.index, ("revenue", "clicks", "impressions", "welfare", "highest_revenue")
+)
+_METRIC_COUNT = len(METRICS)
+
+
+def by_metric(array: Floats, metrics: Sequence[str] = METRICS) -> dict[str, Floats]:
+    """Name the rows of a (metric × ...) array. They are views, so they can be written to.
+
+    Pass `metrics` if the array holds other metrics than all of `METRICS`.
+
+    >>> by_metric(np.arange(10.0).reshape(5, 2))["clicks"].tolist()
+    [2.0, 3.0]
+    """
+    if len(array) != len(metrics):
+        raise ValueError(f"expected a row for each of {', '.join(metrics)}, not {len(array)} rows")
+    return dict(zip(metrics, array, strict=True))
 
 
 def tally(auctions: Auctions, users: Users, page: Allocation, group: Ints, groups: int) -> Floats:
@@ -89,15 +109,15 @@ def _tally(
     group: Ints,
     groups: int,
 ) -> Floats:
-    sums = np.zeros((5, groups))
+    sums = np.zeros((_METRIC_COUNT, groups))
     for auction in range(len(offsets) - 1):
         count, into = weight[auction], group[auction]
         for row in order[offsets[auction] : offsets[auction + 1]]:
             if row < 0:
                 break
-            sums[0, into] += count * clicks[row] * price[row]
-            sums[1, into] += count * clicks[row]
-            sums[2, into] += count
-            sums[3, into] += count * clicks[row] * value[row]
-    sums[4] = sums[0]
+            sums[_REVENUE, into] += count * clicks[row] * price[row]
+            sums[_CLICKS, into] += count * clicks[row]
+            sums[_IMPRESSIONS, into] += count
+            sums[_WELFARE, into] += count * clicks[row] * value[row]
+    sums[_HIGHEST_REVENUE] = sums[_REVENUE]
     return sums

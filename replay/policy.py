@@ -3,18 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
 
 from replay.arrays import Floats
 from replay.auctions import Auctions
-from replay.rankers.base import PageMechanism, Ranker, Scoring
+from replay.rankers.base import PageMechanism, Ranker
 from replay.rankers.registry import RANKERS
-from replay.scoring import Billing, Rounding, Terms
+from replay.scoring import Billing, Pricing, Rounding, Scoring, Terms
 from replay.users import Users
 
-Pricing = Literal["gsp", "vcg", "first_price"]
 LOGGED, FITTED = "logged", "fitted"
 
 
@@ -58,14 +57,13 @@ class Policy:
         amounts = (self.reserve_price or 0.0, self.reserve_score, self.increment)
         if not (all(0 <= amount < math.inf for amount in amounts) and 0 < self.tick < math.inf):
             raise ValueError("reserves, increment and tick must be finite and not negative")
-        if isinstance(self.rule, PageMechanism):
-            if self.pricing != self.rule.pricing:
-                raise ValueError(f"{self.rule.name} needs pricing {self.rule.pricing!r}")
-            if self.reserve_score or self.one_per_advertiser:
-                raise ValueError(
-                    f"{self.rule.name} chooses whole pages, so it takes neither a "
-                    "reserve_score nor one_per_advertiser"
-                )
+        if self.rule.pricing not in (None, self.pricing):
+            raise ValueError(f"{self.rule.name} needs pricing {self.rule.pricing!r}")
+        if self.rule.whole_page and (self.reserve_score or self.one_per_advertiser):
+            raise ValueError(
+                f"{self.rule.name} chooses whole pages, so it takes neither a "
+                "reserve_score nor one_per_advertiser"
+            )
 
     @cached_property
     def rule(self) -> Ranker | PageMechanism:
@@ -116,9 +114,9 @@ class Policy:
             auctions = replace(auctions, quality=quality)
         exponent = _override(self.exponent, auctions, self.exponents)
         with np.errstate(over="ignore"):
-            found = self.rule.scoring(auctions, forecast, exponent)
+            scores = self.rule.scoring(auctions, forecast, exponent)
         return _checked(
-            found if isinstance(found, Scoring) else Scoring(found), auctions, self.rule
+            scores if isinstance(scores, Scoring) else Scoring(scores), auctions, self.rule
         )
 
 

@@ -1,16 +1,52 @@
-"""A policy's settings, worked out for the candidates of a batch."""
+"""The rule of the auction, stated once: scores, the least bid for a score, and billing.
+
+A candidate's score is `weight × (bid − anchor) + bonus`, where the anchor is its per-click
+reserve under an anchored ranker, and otherwise 0.
+"""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from replay.arrays import NOISE, Bools, Floats
+from replay.arrays import NOISE, Bools, Floats, Ints
 from replay.auctions import Auctions
+from replay.jit import lean_inline
 
+Pricing = Literal["gsp", "vcg", "first_price"]
+Amount = TypeVar("Amount", float, Floats)
 Rounding = Literal["none", "up", "down", "nearest"]
 
 _ON_A_TICK = 1e-9  # A price this near a tick is on it.
+
+
+class Curves(NamedTuple):
+    """Rising, piecewise linear functions of the bid: row `i` follows `heights[curve[i]]`."""
+
+    bids: Floats
+    heights: Floats
+    curve: Ints
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """Each candidate's score is `weight × bid + bonus`.
+
+    Roberts et al., "Ranking and Tradeoffs in Sponsored Search Auctions", show that scores of this
+    form keep the equilibria of the plain auction. With `curves`, the bid passes through them first.
+    """
+
+    weight: Floats
+    bonus: Floats | None = None
+    curves: Curves | None = None
+
+    @property
+    def proportional(self) -> bool:
+        return self.bonus is None and self.curves is None
+
+    @property
+    def bonuses(self) -> Floats:
+        return np.zeros(len(self.weight)) if self.bonus is None else self.bonus
 
 
 class Billing(NamedTuple):
@@ -38,6 +74,8 @@ class Billing(NamedTuple):
 
 @dataclass(frozen=True)
 class Terms:
+    """A policy's settings, worked out for each candidate of a batch."""
+
     auctions: Auctions
     slots: int
     bid: Floats
@@ -50,5 +88,58 @@ class Terms:
     billing: Billing
 
     @property
+    def anchor(self) -> Floats:
+        """What is taken off each candidate's bid before it is weighted."""
+        return self.reserve if self.anchored else np.zeros(len(self.reserve))
+
+    @property
     def meets_reserve(self) -> Bools:
         return (self.bid > 0) & (self.bid >= self.reserve * (1 - NOISE))
+
+
+def score_at(bid: Amount, weight: Amount, bonus: Amount, anchor: Amount) -> Amount:
+    """The score that a bid earns, where scores are straight lines in the bid."""
+    return weight * (bid - anchor) + bonus
+
+
+def least_bid(score: Amount, weight: Amount, bonus: Amount, anchor: Amount) -> Amount:
+    """The least bid that earns `score`, where scores are straight lines in the bid.
+
+    It is the inverse of `score_at`, and may lie under the reserve.
+    """
+    return (score - bonus) / weight + anchor
+
+
+_least_bid = lean_inline(least_bid)
+
+
+@lean_inline
+def least_bid_of_row(
+    score: float,
+    weight: float,
+    bonus: float,
+    anchor: float,
+    curves: Curves | None,
+    row: int,
+    nudge: float,
+) -> float:
+    """`least_bid` for kernels, which also follows the row's curve if there are `curves`.
+
+    Where a curve is flat, a `nudge` just under 1 picks the near end and just over 1 the far end.
+    """
+    if curves is None:
+        return _least_bid(score, weight, bonus, anchor)
+    height = _least_bid(score, weight, bonus, 0.0) * nudge
+    return _bid_at_height(height, curves.bids, curves.heights[curves.curve[row]]) + anchor
+
+
+@lean_inline
+def _bid_at_height(height: float, bids: Floats, curve: Floats) -> float:
+    """The least bid at which the curve reaches `height`."""
+    after = np.searchsorted(curve, height)
+    if after == 0:
+        return 0.0
+    if after == len(curve):
+        return float(bids[-1] + height - curve[-1])
+    share = (height - curve[after - 1]) / (curve[after] - curve[after - 1])
+    return float(bids[after - 1] + share * (bids[after] - bids[after - 1]))

@@ -14,7 +14,7 @@ import polars as pl
 from estimators.shards import sum_by
 from replay import Auctions, Policy, Users
 from replay.arrays import Floats, Ints
-from replay.kernels.landscape import BidLandscape
+from replay.engine import BidLandscape
 
 BANDS = 64
 """An ad's bids fall into bands 10% wide, each with its own markup where it has the data."""

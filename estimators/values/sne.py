@@ -14,8 +14,8 @@ import numpy as np
 from estimators.values.repair import repair
 from replay import Auctions, Policy, Users
 from replay.arrays import Bools, Floats, Ints
+from replay.engine import rank
 from replay.jit import inline, kernel
-from replay.kernels.general import rank
 
 _NOISE = 1e-9
 

@@ -7,6 +7,17 @@ from importlib import import_module
 
 from pipeline.errors import InputError
 from replay import Ranker
+from replay.rankers.base import Traits
+
+# The config's checks and the report read these without running a user's code.
+_BUILT_IN_ONLY = (
+    "label",
+    "uses_quality",
+    "launchable",
+    "pricing",
+    "settings",
+    "from_distributions",
+)
 
 
 def load_rankers(targets: Mapping[str, str]) -> dict[str, Ranker]:
@@ -20,9 +31,15 @@ def _load(name: str, target: str) -> Ranker:
         names = runpy.run_path(source) if source.endswith(".py") else vars(import_module(source))
     except Exception as error:
         raise InputError(f"rankers.{name}: cannot load {source}: {error!r}.") from error
-    found = names.get(attribute)
-    if isinstance(found, Ranker):
-        return replace(found, name=name)
-    if not callable(found):
+    loaded = names.get(attribute)
+    if isinstance(loaded, Ranker):
+        for trait in _BUILT_IN_ONLY:
+            if getattr(loaded, trait) != getattr(Traits(), trait):
+                raise InputError(
+                    f"rankers.{name}: only a built-in ranker can set the trait {trait}. Leave it "
+                    "out, or add the ranker to replay/rankers/registry.py."
+                )
+        return replace(loaded, name=name)
+    if not callable(loaded):
         raise InputError(f"rankers.{name}: {source} has no function or Ranker named {attribute}.")
-    return Ranker(name, found)
+    return Ranker(name, loaded)

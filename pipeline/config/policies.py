@@ -1,7 +1,7 @@
 """`[auction]` and `[[policies]]`, and the combinations of their keys that make no sense."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import Annotated, Any, Literal, Self
 
@@ -9,17 +9,14 @@ from pydantic import Field, model_validator
 
 from pipeline.config.section import OneOrMore, Section, Text
 from pipeline.schema import MAX_SLOTS
-from replay.policy import Pricing
+from replay.rankers.base import Traits
 from replay.rankers.click_efficiency import Assumption, Utility
-from replay.rankers.registry import RANKERS
-from replay.scoring import Rounding
+from replay.rankers.registry import TRAITS
+from replay.scoring import Pricing, Rounding
 
 BASELINE = "logged"
-BUILT_IN = (*RANKERS, "virtual_value")
-UNSQUASHED = ("click_efficiency", "markov", "virtual_value", "equalizing")
-"""Rankers that use the click model in place of the quality and its exponent."""
-WHOLE_PAGE = {"markov": "vcg", "equalizing": "gsp"}
-"""Rankers that have no scores to compare, with the one pricing of each."""
+BUILT_IN = tuple(TRAITS)
+_DEFAULTS = {"utility": "bid", "assume": "nothing"}
 
 Slots = Annotated[int, Field(ge=1, le=MAX_SLOTS)]
 Exponent = Annotated[float, Field(ge=-10, le=10)]
@@ -27,9 +24,12 @@ Amount = Annotated[float, Field(ge=0)]
 Tick = Annotated[float, Field(gt=0)]
 
 
-def needs_continuation(ranker: str, assume: str) -> bool:
-    reads_on = assume in ("nothing", "clicks_follow_relevance")
-    return ranker == "markov" or (ranker == "click_efficiency" and reads_on)
+def traits_of(ranker: str, keys: Mapping[str, Any]) -> Traits:
+    """The traits of a ranker under a policy's keys. A user's own ranker gets the defaults."""
+    traits = TRAITS.get(ranker) or Traits()
+    if traits.configure is None:
+        return traits
+    return traits.configure(*(keys.get(key, _DEFAULTS[key]) for key in traits.settings))
 
 
 class Auction(Section):
@@ -73,22 +73,26 @@ class PolicyGrid(Section):
         if self.name == BASELINE:
             raise ValueError(f"the name {BASELINE!r} is kept for the baseline. Choose another")
         rankers = self.ranker or ["score"]
-        if (self.utility or self.assume) and rankers != ["click_efficiency"]:
-            raise ValueError('utility and assume are settings of ranker = "click_efficiency" alone')
+        for owner, traits in TRAITS.items():
+            if any(getattr(self, key) for key in traits.settings) and rankers != [owner]:
+                keys = " and ".join(traits.settings)
+                raise ValueError(f'{keys} are settings of ranker = "{owner}" alone')
         for ranker in rankers:
-            if ranker in UNSQUASHED and (set(self.exponent or []) - {1} or self.quality):
+            traits = traits_of(ranker, {})
+            if not traits.uses_quality and (set(self.exponent or []) - {1} or self.quality):
                 raise ValueError(
                     f"{ranker} ranks by the click model, so it takes no exponent or quality. "
                     "Give it a policy of its own"
                 )
-            if (pricing := WHOLE_PAGE.get(ranker)) is None:
-                continue
-            if set(self.pricing or []) - {pricing}:
-                raise ValueError(
-                    f"{ranker} chooses whole pages, so no next score can set a price. Leave "
-                    "pricing out"
+            if traits.pricing and set(self.pricing or []) - {traits.pricing}:
+                reason = (
+                    "chooses whole pages, so no next score can set a price"
+                    if traits.whole_page
+                    else f"works with {traits.pricing} prices alone"
                 )
-            if any(self.reserve_score or []) or any(self.one_per_advertiser or []):
+                raise ValueError(f"{ranker} {reason}. Leave pricing out")
+            needs_scores = any(self.reserve_score or []) or any(self.one_per_advertiser or [])
+            if traits.whole_page and needs_scores:
                 raise ValueError(
                     f"{ranker} chooses whole pages, so it takes neither reserve_score nor "
                     "one_per_advertiser"
@@ -99,8 +103,11 @@ class PolicyGrid(Section):
 
     @property
     def needs_continuation(self) -> bool:
-        kinds = product(self.ranker or [], self.assume or ["nothing"])
-        return any(needs_continuation(*kind) for kind in kinds)
+        return any(
+            traits_of(keys["ranker"], keys).needs_continuation
+            for keys in self.combinations()
+            if "ranker" in keys
+        )
 
     def __len__(self) -> int:
         return math.prod(map(len, self._lists().values()))

@@ -7,18 +7,14 @@ from typing import Any, Self
 import polars as pl
 from pydantic import BaseModel, ConfigDict
 
-from pipeline.config.policies import UNSQUASHED, WHOLE_PAGE, needs_continuation
-from replay import Policy, Ranker, click_efficiency
-from replay.policy import LOGGED, Pricing
+from pipeline.config.policies import traits_of
+from replay import Policy, Ranker
+from replay.policy import LOGGED
+from replay.rankers.base import Traits
 from replay.rankers.click_efficiency import Assumption, Utility
-from replay.scoring import Rounding
+from replay.rankers.registry import TRAITS
+from replay.scoring import Pricing, Rounding
 
-_NAMES = {
-    "click_efficiency": "click-efficiency ranking",
-    "markov": "the Markov auction",
-    "virtual_value": "virtual-value ranking",
-    "equalizing": "equalizing scores",
-}
 _PRICES = {"gsp": "", "vcg": "VCG prices", "first_price": "first prices"}
 
 
@@ -48,20 +44,24 @@ class PolicySpec(BaseModel):
         return cls(**{key: row[key] for key in cls.model_fields})
 
     @property
-    def is_plain(self) -> bool:
-        return self.ranker in ("score", "anchored")
+    def traits(self) -> Traits:
+        """Those of a built-in ranker. For a user's own, ask `policy(rankers).rule`."""
+        return traits_of(self.ranker, vars(self))
 
     @property
-    def needs_continuation(self) -> bool:
-        return needs_continuation(self.ranker, self.assume)
+    def is_plain(self) -> bool:
+        return self.traits.plain
 
     def changed(self, **keys: Any) -> Self:
         """With these keys, and without the settings that a new ranker has no use for."""
         implied: dict[str, Any] = {}
-        if (ranker := keys.get("ranker")) in UNSQUASHED:
+        traits = traits_of(keys["ranker"], keys) if "ranker" in keys else Traits()
+        if not traits.uses_quality:
             implied |= {"exponent": 1.0, "reserve_score": 0.0}
-        if ranker in WHOLE_PAGE:
-            implied |= {"pricing": WHOLE_PAGE[ranker], "one_per_advertiser": False}
+        if traits.pricing:
+            implied["pricing"] = traits.pricing
+        if traits.whole_page:
+            implied |= {"reserve_score": 0.0, "one_per_advertiser": False}
         if "tick" in keys and self.rounding == "none":
             implied["rounding"] = "nearest"
         return self.model_validate({**self.model_dump(), **implied, **keys})
@@ -69,8 +69,8 @@ class PolicySpec(BaseModel):
     def policy(self, rankers: dict[str, Ranker] | None = None) -> Policy:
         """`rankers` holds those that `replay` does not know by name."""
         ranker = (rankers or {}).get(self.ranker, self.ranker)
-        if ranker == "click_efficiency":
-            ranker = click_efficiency(self.utility, self.assume)
+        if self.traits.settings and isinstance(self.traits, Ranker):
+            ranker = self.traits
         return Policy(
             **self.model_dump(exclude={"ranker", "by_keyword", "utility", "assume"}),
             ranker=ranker,
@@ -81,7 +81,7 @@ class PolicySpec(BaseModel):
     def describe(self, logged: "PolicySpec | None" = None) -> str:
         """In words. Lesser settings are given only where they differ from the `logged` rule's."""
         usual = logged or PolicySpec(slots=self.slots)
-        parts = [] if self.ranker in _NAMES else [f"exponent {self.exponent:g}"]
+        parts = [f"exponent {self.exponent:g}"] if self.traits.uses_quality else []
         if self.reserve_price is None:
             parts.append("the logged reserves")
         else:
@@ -114,7 +114,12 @@ class PolicySpec(BaseModel):
             or (key == "reserve_score" and self.reserve_score)
         ]
         listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-        return f"{_NAMES.get(self.ranker, f'{self.ranker} ranking')} with {listed}"
+        return f"{self.traits.label or f'{self.ranker} ranking'} with {listed}"
+
+
+def is_launchable() -> pl.Expr:
+    """Whether a platform could run the policy in each row of a table with a `ranker` column."""
+    return ~pl.col("ranker").is_in([name for name in TRAITS if not TRAITS[name].launchable])
 
 
 POLICY_SCHEMA: dict[str, Any] = {

@@ -3,6 +3,7 @@
 import polars as pl
 
 from pipeline.config.document import StudySettings
+from pipeline.config.policy_spec import is_launchable
 
 _NOISE = 1e-9
 
@@ -12,7 +13,7 @@ def recommendable() -> pl.Expr:
 
     Equalizing scores need the true values, so they are only a ceiling.
     """
-    return pl.col("supported") & (pl.col("ranker") != "equalizing") & (pl.col("number") > 0)
+    return pl.col("supported") & is_launchable() & (pl.col("number") > 0)
 
 
 def within_limits(settings: StudySettings) -> pl.Expr:

@@ -17,9 +17,9 @@ from pipeline.fitted.rule import LoggedRule
 from pipeline.fitted.values import Bound, ValueFit
 from pipeline.schema import their_name
 from pipeline.study.batch import Batch
-from replay import Allocation, Auctions, Policy, Ranker, Users, allocate, engine, single
+from replay import Allocation, Auctions, Policy, Ranker, Users, allocate, engine
 from replay.arrays import Floats, Ints
-from replay.kernels.landscape import BidMultipliers
+from replay.engine import BidMultipliers
 from replay.outcomes import METRICS
 
 
@@ -33,7 +33,7 @@ class Scenario:
     """For a response in rounds, the bids that the market settles at."""
 
     @property
-    def engine_bidders(self) -> single.Bidders:
+    def engine_bidders(self) -> engine.Bidders:
         return "equilibrium" if self.response.in_equilibrium else "fixed"
 
 
@@ -97,7 +97,7 @@ class ReplayBatch:
 
     def auctions_for(self, scenario: Scenario) -> Auctions:
         auctions = self.auctions
-        if scenario.rule.needs_continuation:
+        if self.market.policy(scenario.rule).rule.needs_continuation:
             assert auctions.forecast is not None
             auctions = replace(
                 auctions, forecast=self.market.clicks.cascade_users(self.batch, auctions.forecast)
@@ -115,7 +115,8 @@ class ReplayBatch:
         alike = defaultdict(list)
         for index, scenario in enumerate(scenarios):
             own_bids = index if scenario.bids else None
-            alike[scenario.engine_bidders, scenario.rule.needs_continuation, own_bids].append(index)
+            ranker = self.market.policy(scenario.rule).rule
+            alike[scenario.engine_bidders, ranker.needs_continuation, own_bids].append(index)
         sums = np.empty((len(METRICS), groups, len(scenarios)))
         for (bidders, *_), indices in alike.items():
             sums[..., indices] = engine.replay_groups(

@@ -18,7 +18,7 @@ from pipeline.study.batch import Batch
 from replay import Ranker
 from replay.arrays import Bools, Floats, Ints
 from replay.bidding.dynamics import Settlement, settle
-from replay.kernels.landscape import BidMultipliers
+from replay.engine import BidMultipliers
 
 SETTLED_REGRET = 0.02
 """A market whose regret is over this share of its profit has not settled."""

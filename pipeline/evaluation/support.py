@@ -30,7 +30,7 @@ def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | Non
         and (rule.quality, rule.exponent) == (logged.quality, logged.exponent)
     )
     if logged.reserve_score and not coverage.under_reserve_score:
-        anchors = after * (rule.ranker == "anchored") >= before * (logged.ranker == "anchored")
+        anchors = after * market.policy(rule).anchored >= before * market.policy(logged).anchored
         if not (same_weights and anchors.all() and rule.reserve_score >= logged.reserve_score):
             return "It may admit ads under the logged reserve score, and the log holds none."
     if cap := coverage.top_candidates:

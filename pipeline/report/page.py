@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.policy_spec import PolicySpec, is_launchable
 from pipeline.config.responses import RESPONSES
 from pipeline.evaluation.limits import recommendable, within_limits
 from pipeline.fitted.rule import GOOD_FIDELITY
@@ -45,7 +45,7 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
             responses=RESPONSES,
             top={bidders: _best(results, rows) for bidders, rows in by_bidders.items()},
             ceilings={
-                bidders: rows.filter(ranker="equalizing")["revenue_lift"].max()
+                bidders: rows.filter(~is_launchable())["revenue_lift"].max()
                 for bidders, rows in by_bidders.items()
             },
             value_range=_value_range(results),

@@ -16,7 +16,7 @@ from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.replays import REPLAYS, Replays
 from pipeline.study.result import Array, Figures, Result, Table
 from pipeline.study.step import Step, Study
-from replay.kernels.landscape import BidMultipliers
+from replay.engine import BidMultipliers
 
 _THIN = 0.25
 _DRIFT = 0.05

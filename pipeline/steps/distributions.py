@@ -1,5 +1,6 @@
 """The distributions of value and relevance, over all ads and by keyword."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 
 import numpy as np
@@ -13,7 +14,7 @@ from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.result import Figures, Result
 from pipeline.study.step import Step, Study
-from replay import Ranker, virtual_value
+from replay import Ranker
 
 _KEYWORD_ADS = 10
 _MOST_KEYWORDS = 500
@@ -38,13 +39,13 @@ class Distributions(Result):
     lower_bounds: LognormalFit | None
     """Lahaie and Pennock's fit, to Varian's lower bounds."""
 
-    def virtual_value(self) -> Ranker:
+    def ranker(self, name: str, make: Callable[..., Ranker]) -> Ranker:
         if self.value is None:
             raise InputError(
-                "virtual_value needs a distribution of values, and so at least "
+                f"{name} needs a distribution of values, and so at least "
                 f"{fits.MIN_ADS} ads whose values differ. Remove that policy."
             )
-        return virtual_value(
+        return make(
             self.mixture or self.value,
             self.relevance,
             self.copula.correlation if self.copula else 0.0,

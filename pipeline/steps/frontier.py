@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from estimators.decision.pareto import pareto
-from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.policy_spec import PolicySpec, is_launchable
 from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
 from pipeline.evaluation.evaluator import METRICS
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
@@ -34,7 +34,7 @@ def frontier(study: Study) -> Frontier:
     fixed, in_equilibrium, adaptive = (
         pl.col("bidders") == response.name for response in (FIXED, EQUILIBRIUM, ADAPTIVE)
     )
-    ceiling = pl.col("ranker") == "equalizing"
+    ceiling = ~is_launchable()
     overstated = (
         fixed & (pl.col("pricing") == "first_price") & (policies["pricing"][0] != "first_price")
     )

@@ -107,8 +107,9 @@ def market_for(study: Study, named: Sequence[Named], trial: Batch) -> FittedMark
 
 def _market(study: Study, rules: Sequence[PolicySpec], by_ad: pl.DataFrame) -> FittedMarket:
     rankers = load_rankers(study.settings.rankers)
-    if any(rule.ranker == "virtual_value" for rule in rules):
-        rankers["virtual_value"] = study[DISTRIBUTIONS].virtual_value()
+    for name, make in {rule.ranker: rule.traits.from_distributions for rule in rules}.items():
+        if make:
+            rankers[name] = study[DISTRIBUTIONS].ranker(name, make)
     slots = max(rule.slots for rule in rules)
     return FittedMarket(
         study[LOGGED_RULE], study[CLICK_MODEL], study[VALUE_BOUNDS], by_ad, rankers, slots
@@ -145,7 +146,8 @@ def _try_each_kind(named: Sequence[Named], replay_batch: ReplayBatch) -> None:
     """Fail now, with the policy's name, rather than halfway through the replay."""
     kinds = {(r.ranker, r.quality, r.assume, r.exponent): (name, r) for name, r in named}
     for name, rule in kinds.values():
-        if rule.needs_continuation and not replay_batch.market.clicks.has_continuation:
+        ranker = replay_batch.market.policy(rule).rule
+        if ranker.needs_continuation and not replay_batch.market.clicks.has_continuation:
             raise InputError(
                 f"{name}: {rule.ranker} ranks by the chance that users read on past each ad, "
                 "and this log gives none. It needs clicks on pages of several ads, or a "

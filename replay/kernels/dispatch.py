@@ -11,10 +11,11 @@ import numpy as np
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions
 from replay.kernels import policy_batch, reserve_grid
-from replay.outcomes import METRICS, tally
+from replay.kernels.general import Bidders, charge_for, has_highest_sne, run
+from replay.outcomes import METRICS, by_metric, tally
 from replay.policy import Policy
-from replay.rankers.base import Ranker, Scoring
-from replay.single import Bidders, charge_for, has_highest_sne, run
+from replay.rankers.base import Ranker
+from replay.scoring import Scoring
 from replay.users import Users
 
 _FEWEST_LANES = 4  # With fewer policies, the lanes are not worth compiling.
@@ -52,7 +53,8 @@ class Block:
             auctions, users, [scoring.weight for scoring in scorings], group, groups
         )
         if not has_highest_sne(first, self.bidders):
-            sums[-1] = sums[0]
+            metrics = by_metric(sums)
+            metrics["highest_revenue"][:] = metrics["revenue"]
         return sums
 
     def _one_by_one(
@@ -67,7 +69,8 @@ class Block:
             sums[..., index] = tally(auctions, users, page, group, groups)
             if has_highest_sne(policy, self.bidders):
                 page = run(auctions, users, policy, self.bidders, "highest_sne", scoring)
-                sums[-1, :, index] = tally(auctions, users, page, group, groups)[0]
+                highest = by_metric(tally(auctions, users, page, group, groups))["revenue"]
+                by_metric(sums)["highest_revenue"][:, index] = highest
         return sums
 
     def _together(

@@ -1,31 +1,31 @@
-"""Rank by score and set prices, for one policy with any settings.
+"""Rank and price auctions under one policy with any settings. The fast kernels must agree with it.
 
-Each rung of an ad's ladder is the least bid that keeps it ahead of one more rival. GSP charges the
-top rung for all the ad's clicks. The truthful (Myerson) price charges each rung for the clicks that
-it adds, which is also what GSP earns in its lowest symmetric Nash equilibrium (SNE).
+An ad has a threshold bid for each rival below it: the least bid that keeps it ahead of that rival.
+GSP charges the highest threshold for all the ad's clicks. The truthful (Myerson) price charges each
+threshold for the clicks that it adds, which is also what GSP earns in its lowest symmetric Nash
+equilibrium (SNE).
 """
 
-from typing import Literal, NamedTuple
+from dataclasses import replace
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
 from replay.arrays import NOISE, Floats, Ints
+from replay.auctions import Auctions
 from replay.jit import inline, kernel
 from replay.outcomes import Allocation
-from replay.rankers.base import Curves, Scoring
-from replay.scoring import Terms
+from replay.policy import Policy
+from replay.rankers.base import PageMechanism, Ranker
+from replay.ranking import rank
+from replay.scoring import Curves, Scoring, Terms, least_bid_of_row
 from replay.users import Users
 
+Bidders = Literal["fixed", "equilibrium"]
 Charge = Literal["gsp", "vcg", "first_price", "highest_sne"]
 
 
-class Ranking(NamedTuple):
-    score: Floats
-    order: Ints
-    """Each auction's stretch starts with its best `slots + 1` eligible rows, then holds −1."""
-
-
-class _Rungs(NamedTuple):
+class _PriceTerms(NamedTuple):
     """What it takes to turn a rival's score into a bid. Parts that do not apply are empty."""
 
     weight: Floats
@@ -39,29 +39,41 @@ class _Rungs(NamedTuple):
 _NOTHING = np.empty(0)
 
 
-def rank(terms: Terms, scoring: Scoring) -> Ranking:
-    """Score every candidate, and order those that are shown or set a price."""
-    bid = terms.bid
-    if terms.anchored:
-        bid = bid - terms.reserve
-        bid[bid <= terms.bid * NOISE] = 0.0
-    score = scoring.weight * (bid if scoring.curves is None else _along(bid, scoring.curves))
-    least = terms.reserve_score * (1 - NOISE)
-    if scoring.bonus is not None:
-        score += scoring.bonus
-        score[np.abs(score) <= NOISE * np.abs(scoring.bonus)] = 0.0
-    score = np.where(terms.meets_reserve & (score >= least), score, np.nan)
-    auctions = terms.auctions
-    if terms.one_per_advertiser:
-        assert auctions.advertiser is not None
-        _keep_best_of_each(auctions.offsets, auctions.advertiser, score)
-    return Ranking(score, _best(auctions.offsets, score, terms.slots + 1))
+def charge_for(policy: Policy, bidders: Bidders) -> Charge:
+    """The prices to work out. In equilibrium, every pricing earns the truthful payments."""
+    if bidders not in get_args(Bidders):
+        raise ValueError(f"unknown bidders {bidders!r}; choose from {', '.join(get_args(Bidders))}")
+    return "vcg" if bidders == "equilibrium" else policy.pricing
+
+
+def has_highest_sne(policy: Policy, bidders: Bidders) -> bool:
+    """Whether the policy has a range of equilibria, whose top is reported as well."""
+    return bidders == "equilibrium" and policy.pricing == "gsp" and isinstance(policy.rule, Ranker)
+
+
+def run(
+    auctions: Auctions,
+    users: Users,
+    policy: Policy,
+    bidders: Bidders,
+    charge: Charge,
+    scoring: Scoring | None = None,
+) -> Allocation:
+    """The pages with their billed prices. Pass `scoring` if it is already worked out."""
+    terms = policy.terms(auctions, at_values=bidders == "equilibrium")
+    if isinstance(policy.rule, PageMechanism):
+        page = policy.rule.assign(terms, auctions.forecast or users)
+    else:
+        page = rank_and_price(terms, scoring or policy.scoring(auctions, users), users, charge)
+    price = page.price if charge == "first_price" else terms.billing.rounded(page.price)
+    # Adding 0 turns the −0 of rounding up into 0.
+    return replace(page, price=np.minimum(price, terms.bid) * terms.credit + 0.0)
 
 
 def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge) -> Allocation:
     """The pages, with prices before rounding and credits."""
     score, order = rank(terms, scoring)
-    rungs = _Rungs(
+    price_terms = _PriceTerms(
         scoring.weight,
         _NOTHING if scoring.bonus is None else scoring.bonus,
         terms.reserve,
@@ -69,15 +81,15 @@ def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge)
         terms.reserve_score,
         terms.billing.increment,
     )
-    laddered = charge in ("vcg", "highest_sne")
+    by_threshold = charge in ("vcg", "highest_sne")
     position, price = _prices(
         terms.auctions.offsets,
         order,
         score,
-        rungs,
+        price_terms,
         scoring.curves,
         users.continuation,
-        users.decay(terms.slots) if laddered else np.zeros(terms.slots),
+        users.decay(terms.slots) if by_threshold else np.zeros(terms.slots),
         charge == "highest_sne",
     )
     if charge == "first_price":
@@ -85,77 +97,16 @@ def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge)
     return Allocation(position, price, score, order)
 
 
-@kernel
-def _keep_best_of_each(offsets: Ints, advertiser: Ints, score: Floats) -> None:
-    """An advertiser's other ads leave the auction, so that they do not set its price."""
-    for auction in range(len(offsets) - 1):
-        for row in range(offsets[auction], offsets[auction + 1]):
-            for other in range(offsets[auction], row):
-                if advertiser[other] == advertiser[row] and not np.isnan(score[other]):
-                    score[other if score[row] * (1 - NOISE) > score[other] else row] = np.nan
-                    break
-
-
-@kernel
-def _best(offsets: Ints, score: Floats, count: int) -> Ints:
-    order = np.full(len(score), -1)
-    top = np.empty(count + 1)
-    for auction in range(len(offsets) - 1):
-        first, kept = offsets[auction], 0
-        for row in range(first, offsets[auction + 1]):
-            challenge = score[row] * (1 - NOISE)
-            if np.isnan(challenge) or (kept == count and challenge <= top[count - 1]):
-                continue
-            kept = min(kept + 1, count)
-            place = kept - 1
-            while place and challenge > top[place - 1]:
-                top[place], order[first + place] = top[place - 1], order[first + place - 1]
-                place -= 1
-            top[place], order[first + place] = score[row], row
-    return order
-
-
-@kernel
-def _along(bid: Floats, curves: Curves) -> Floats:
-    """Past its last point a curve rises as the bid does, and before its first it is flat."""
-    heights = np.empty(len(bid))
-    for row in range(len(bid)):
-        curve, after = curves.heights[curves.curve[row]], np.searchsorted(curves.bids, bid[row])
-        if after == 0:
-            heights[row] = curve[0]
-        elif after == len(curve):
-            heights[row] = curve[-1] + bid[row] - curves.bids[-1]
-        else:
-            low, high = curves.bids[after - 1], curves.bids[after]
-            rise = curve[after] - curve[after - 1]
-            heights[row] = curve[after - 1] + rise * (bid[row] - low) / (high - low)
-    return heights
-
-
 @inline
-def _back(height: float, bids: Floats, curve: Floats) -> float:
-    """The least bid at which the curve reaches `height`."""
-    after = np.searchsorted(curve, height)
-    if after == 0:
-        return 0.0
-    if after == len(curve):
-        return float(bids[-1] + height - curve[-1])
-    share = (height - curve[after - 1]) / (curve[after] - curve[after - 1])
-    return float(bids[after - 1] + share * (bids[after] - bids[after - 1]))
-
-
-@inline
-def _bid_for(
-    score: float, row: int, rungs: _Rungs, curves: Curves | None, wins_ties: bool
+def _threshold_bid(
+    score: float, row: int, terms: _PriceTerms, curves: Curves | None, wins_ties: bool
 ) -> float:
-    if rungs.weight[row] == 0:
+    if terms.weight[row] == 0:
         return 0.0
-    bid = (score - (rungs.bonus[row] if len(rungs.bonus) else 0.0)) / rungs.weight[row]
-    if curves is not None:
-        # Along an ironed stretch, who wins a tie decides which end is enough.
-        bid *= 1 - 2 * NOISE if wins_ties else 1 + 2 * NOISE
-        bid = _back(bid, curves.bids, curves.heights[curves.curve[row]])
-    return float(bid + rungs.anchored * rungs.reserve[row])
+    bonus = terms.bonus[row] if len(terms.bonus) else 0.0
+    anchor = terms.anchored * terms.reserve[row]
+    nudge = 1 - 2 * NOISE if wins_ties else 1 + 2 * NOISE
+    return least_bid_of_row(score, terms.weight[row], bonus, anchor, curves, row, nudge)
 
 
 @kernel
@@ -163,7 +114,7 @@ def _prices(
     offsets: Ints,
     order: Ints,
     score: Floats,
-    rungs: _Rungs,
+    terms: _PriceTerms,
     curves: Curves | None,
     continuation: Floats,
     decay: Floats,
@@ -178,7 +129,9 @@ def _prices(
             row = page[slot]
             if row < 0:
                 break
-            floor = max(rungs.reserve[row], _bid_for(rungs.reserve_score, row, rungs, curves, True))
+            floor = max(
+                terms.reserve[row], _threshold_bid(terms.reserve_score, row, terms, curves, True)
+            )
             paid, share = 0.0, 1.0
             for below in range(slot + 1, min(slots + 1, len(page))):
                 rival = page[below]
@@ -186,9 +139,11 @@ def _prices(
                     break
                 # In the highest SNE a rival bids up to the indifference of the ad above it.
                 to_beat = score[page[below - 1] if highest else rival]
-                rung = _bid_for(to_beat, row, rungs, curves, row < rival) + rungs.increment
+                threshold = (
+                    _threshold_bid(to_beat, row, terms, curves, row < rival) + terms.increment
+                )
                 kept = share * decay[below - 1] * continuation[rival]
-                paid, share = paid + (share - kept) * max(floor, rung), kept
+                paid, share = paid + (share - kept) * max(floor, threshold), kept
             position[row], price[row] = slot + 1, paid + share * floor
         if len(page) > slots:
             page[slots] = -1

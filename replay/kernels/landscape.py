@@ -15,21 +15,26 @@ from numpy.typing import NDArray
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions
 from replay.jit import larger, lean_inline, lean_kernel, smaller
-from replay.kernels.general import rank
 from replay.policy import Policy
-from replay.rankers import base as rankers
+from replay.ranking import rank
+from replay.scoring import Curves, least_bid_of_row
 from replay.users import Users
 
 RESOLUTION = 100
 """Levels are whole multiples of one over this."""
 
+BID_METRICS = ("revenue", "clicks", "welfare")
+"""The metrics that a landscape totals at the bids as they are, in order."""
+
+_REVENUE, _CLICKS, _WELFARE = map(BID_METRICS.index, ("revenue", "clicks", "welfare"))
+_VALUE, _COST, _STEPS = range(3)
 _TIE = 1e-11
 _LEAST_WEIGHT = 1e-150  # In place of 0, so that no bid lifts the ad past a higher score.
 
 
 @dataclass(frozen=True)
 class BidMultipliers:
-    """Each ad bids `keep` times its logged bid, plus `share` of the most that a click is worth."""
+    """Each ad bids `keep` times its logged bid, plus `share` of the most that it would pay."""
 
     keep: Floats
     share: Floats
@@ -66,7 +71,7 @@ class _Rows(NamedTuple):
     continuation: Floats
     credit: Floats
     value: Floats
-    per_score: Floats
+    weight: Floats
     bonus: Floats
     anchor: Floats
     reserve: Floats
@@ -78,7 +83,7 @@ class _Line(NamedTuple):
     """How one row's score follows from its bid."""
 
     row: int
-    per_score: float
+    weight: float
     bonus: float
     anchor: float
 
@@ -131,9 +136,9 @@ class BidLandscape:
             users.continuation,
             terms.credit,
             auctions.value,
-            1 / np.maximum(scoring.weight, _LEAST_WEIGHT),
-            nothing if scoring.bonus is None else scoring.bonus,
-            terms.reserve if terms.anchored else nothing,
+            np.maximum(scoring.weight, _LEAST_WEIGHT),
+            scoring.bonuses,
+            terms.anchor,
             terms.reserve,
             terms.reserve * terms.meets_reserve if stay_eligible else nothing,
         )
@@ -162,8 +167,8 @@ class BidLandscape:
             advertiser = terms.auctions.advertiser
             score = rank(replace(terms, one_per_advertiser=False), self._scoring).score
         sums = np.zeros((self._ads, len(self._levels) + 1, 3))
-        profit, totals = np.zeros(self._ads), np.zeros(3)
-        _climb(
+        profit, totals = np.zeros(self._ads), np.zeros(len(BID_METRICS))
+        _add_steps(
             terms.auctions.offsets,
             order,
             score,
@@ -186,32 +191,24 @@ class BidLandscape:
 
 
 @lean_inline
-def _bid_for(score: float, wins_ties: bool, line: _Line, shape: rankers.Curves | None) -> float:
+def _threshold_bid(score: float, wins_ties: bool, line: _Line, curves: Curves | None) -> float:
     """The least bid that puts a row ahead of `score`."""
     nudge = 1 + _TIE - 2 * _TIE * wins_ties
-    bid = (score * nudge - line.bonus) * line.per_score
-    if shape is not None:
-        bids, heights = shape.bids, shape.heights[shape.curve[line.row]]
-        after = np.searchsorted(heights, bid)
-        if after == 0:
-            bid = 0.0
-        elif after == len(bids):
-            bid += bids[-1] - heights[-1]
-        else:
-            share = (bid - heights[after - 1]) / (heights[after] - heights[after - 1])
-            bid = bids[after - 1] + share * (bids[after] - bids[after - 1])
-    return float((bid + line.anchor) * nudge)
+    bid = least_bid_of_row(
+        score * nudge, line.weight, line.bonus, line.anchor, curves, line.row, 1.0
+    )
+    return bid * nudge
 
 
 @lean_kernel
-def _climb(
+def _add_steps(
     offsets: Ints,
     order: Ints,
     score: Floats,
     bid: Floats,
     rows: _Rows,
     rule: _Rule,
-    shape: rankers.Curves | None,
+    curves: Curves | None,
     advertiser: Ints | None,
     level_of: Ints,
     sums: Floats,
@@ -229,31 +226,36 @@ def _climb(
             ad, base = rows.ad[row], rows.base[row]
             if not base > 0:
                 continue
-            line = _Line(row, rows.per_score[row], rows.bonus[row], rows.anchor[row])
-            least = _bid_for(rule.reserve_score, True, line, shape)
+            line = _Line(row, rows.weight[row], rows.bonus[row], rows.anchor[row])
+            least = _threshold_bid(rule.reserve_score, True, line, curves)
             floor = entry = larger(rows.reserve[row] * (1 - _TIE), least)
             if advertiser is not None:
                 # The advertiser's other ads must be beaten, but they set no price.
                 for other in candidates:
                     if other != row and advertiser[other] == advertiser[row] and score[other] >= 0:
-                        entry = larger(entry, _bid_for(score[other], row < other, line, shape))
+                        entry = larger(
+                            entry, _threshold_bid(score[other], row < other, line, curves)
+                        )
 
-            found, own_slot, reach[0] = 0, slots, rows.clicks[row]
+            rival_count, own_slot, reach[0] = 0, slots, rows.clicks[row]
             for place in candidates:
                 rival = order[place]
-                if rival < 0 or found == slots:
+                if rival < 0 or rival_count == slots:
                     break
                 if rival == row:
-                    own_slot = found
+                    own_slot = rival_count
                 elif advertiser is None or advertiser[rival] != advertiser[row]:
-                    rivals[found], reach[found + 1] = rival, reach[found] * rows.continuation[rival]
-                    found += 1
+                    rivals[rival_count], reach[rival_count + 1] = (
+                        rival,
+                        reach[rival_count] * rows.continuation[rival],
+                    )
+                    rival_count += 1
 
             clicks = cost = 0.0
-            for slot in range(min(found, slots - 1), -1, -1):
+            for slot in range(min(rival_count, slots - 1), -1, -1):
                 to_beat = -np.inf
-                if slot < found:
-                    to_beat = _bid_for(score[rivals[slot]], row < rivals[slot], line, shape)
+                if slot < rival_count:
+                    to_beat = _threshold_bid(score[rivals[slot]], row < rivals[slot], line, curves)
                 price, needed = larger(floor, to_beat + rule.surcharge), larger(entry, to_beat)
                 mark = needed * rows.per_bid[row] * (needed > rows.least_bid[row])
                 if mark > highest and slot < own_slot:
@@ -262,15 +264,15 @@ def _climb(
                 extra = gained * price if rule.truthful else (clicks + gained) * price - cost
                 clicks, cost = clicks + gained, cost + extra
                 level = level_of[int(np.ceil(smaller(mark, highest + 1.0)))]
-                sums[ad, level, 0] += gained * base
-                sums[ad, level, 1] += extra
-                sums[ad, level, 2] += 1
+                sums[ad, level, _VALUE] += gained * base
+                sums[ad, level, _COST] += extra
+                sums[ad, level, _STEPS] += 1
                 if slot == own_slot:
                     paid = clicks * bid[row] if rule.first_price else cost
                     profit[ad] += clicks * base - paid
-                    totals[0] += paid * rows.credit[row]
-                    totals[1] += clicks
-                    totals[2] += clicks * rows.value[row]
+                    totals[_REVENUE] += paid * rows.credit[row]
+                    totals[_CLICKS] += clicks
+                    totals[_WELFARE] += clicks * rows.value[row]
 
     for ad in range(len(sums)):
         for level in range(1, sums.shape[1]):

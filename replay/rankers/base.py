@@ -1,58 +1,64 @@
-"""What a ranker is."""
+"""What a ranker is, and the traits that tell its callers how to treat it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import ClassVar
 
-from replay.arrays import Floats, Ints
+from replay.arrays import Floats
 from replay.auctions import Auctions
+from replay.outcomes import Allocation
+from replay.scoring import Pricing, Scoring, Terms
 from replay.users import Users
 
-if TYPE_CHECKING:
-    from replay.outcomes import Allocation
-    from replay.scoring import Terms
+_UNPROVEN = (
+    "These are the truthful payments, which are those of the lowest SNE if scores are "
+    "straight lines in the bid and any reserve is anchored."
+)
 
 
-class Curves(NamedTuple):
-    """Rising, piecewise linear functions of the bid: row `i` follows `heights[curve[i]]`."""
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What callers need to know about a ranker, so that none of them compares its name."""
 
-    bids: Floats
-    heights: Floats
-    curve: Ints
+    label: str | None = None
+    """How reports name it in a sentence. By default it is "<name> ranking"."""
+    uses_quality: bool = True
+    """Whether the policy's `quality` and `exponent` apply. If not, it ranks by the click model."""
+    plain: bool = False
+    """Whether the weight is exactly quality to the exponent, as in the rules that logs follow."""
+    needs_continuation: bool = False
+    """Whether it ranks by the chance that users read on, which only cascade users have."""
+    launchable: bool = True
+    """Whether a platform could run it. If not, it is shown as a ceiling and never recommended."""
+    pricing: Pricing | None = None
+    """The only pricing that it works with, or None if it works with any."""
+    caveat: str | None = _UNPROVEN
+    """What to tell users of its GSP equilibrium, or None if the theory of the lowest SNE holds."""
+    settings: tuple[str, ...] = ()
+    """The policy keys that belong to this ranker alone."""
+    configure: "Callable[..., Ranker] | None" = None
+    """Makes the ranker from those keys, which are passed in that order."""
+    from_distributions: "Callable[..., Ranker] | None" = None
+    """Makes the ranker from the distributions of value and relevance, and their correlation."""
+
+    whole_page: ClassVar[bool] = False
+    """Whether it chooses the page as a whole, and so has no scores to compare."""
 
 
 @dataclass(frozen=True)
-class Scoring:
-    """Each candidate's score is `weight × bid + bonus`.
-
-    Roberts et al., "Ranking and Tradeoffs in Sponsored Search Auctions", show that scores of this
-    form keep the equilibria of the plain auction. With `curves`, the bid passes through them first.
-    """
-
-    weight: Floats
-    bonus: Floats | None = None
-    curves: Curves | None = None
-
-    @property
-    def proportional(self) -> bool:
-        return self.bonus is None and self.curves is None
-
-
-@dataclass(frozen=True)
-class Ranker:
+class Ranker(Traits):
     """A rule that shows the candidates with the highest scores."""
 
     name: str
     scoring: Callable[[Auctions, Users, float | Floats], Floats | Scoring]
-    """From the auctions, the users and the policy's exponent: the weights, or a whole `Scoring`."""
     anchored: bool = False
-    """Whether the per-click reserve is taken off the bid before it is weighted."""
 
 
 @dataclass(frozen=True)
-class PageMechanism:
-    """A rule that chooses the page as a whole, and sets its own prices."""
+class PageMechanism(Traits):
+    """A rule that chooses the page as a whole and sets its own prices, so it names a `pricing`."""
 
     name: str
-    assign: Callable[["Terms", Users], "Allocation"]
-    pricing: str
+    assign: Callable[[Terms, Users], Allocation]
+
+    whole_page: ClassVar[bool] = True

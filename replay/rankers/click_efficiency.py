@@ -11,7 +11,8 @@ import numpy as np
 
 from replay.arrays import Floats
 from replay.auctions import Auctions
-from replay.rankers.base import Ranker, Scoring
+from replay.rankers.base import Ranker
+from replay.scoring import Scoring
 from replay.users import Users
 
 Utility = Literal["bid", "value", "relevance"]
@@ -34,7 +35,16 @@ def click_efficiency(utility: Utility = "bid", assume: Assumption = "nothing") -
     for given, kind in ((utility, Utility), (assume, Assumption)):
         if given not in get_args(kind):
             raise ValueError(f"unknown setting {given!r}; choose from {', '.join(get_args(kind))}")
-    return Ranker("click_efficiency", partial(_scoring, utility, assume))
+    return Ranker(
+        "click_efficiency",
+        partial(_scoring, utility, assume),
+        label="click-efficiency ranking",
+        uses_quality=False,
+        needs_continuation=assume in ("nothing", "clicks_follow_relevance"),
+        caveat=None,
+        settings=("utility", "assume"),
+        configure=click_efficiency,
+    )
 
 
 def _scoring(
@@ -43,8 +53,8 @@ def _scoring(
     weight = np.maximum(_efficiency(assume, auctions, users), _LEAST**2)
     if utility == "bid":
         return Scoring(weight)
-    worth = auctions.value if utility == "value" else auctions.quality
-    return Scoring(np.zeros(len(weight)), bonus=worth * weight)
+    per_click = auctions.value if utility == "value" else auctions.quality
+    return Scoring(np.zeros(len(weight)), bonus=per_click * weight)
 
 
 def _efficiency(assume: Assumption, auctions: Auctions, users: Users) -> Floats:

@@ -2,18 +2,20 @@
 
 After Li et al., "An Adaptive Online Ad Auction Scoring Algorithm for Revenue Maximization". A
 platform that knew the values could score each ad by bid over value. Every ad must then bid its
-value and pay it, and the platform is free to choose the page that is worth most.
+value and pay it, and the platform is free to choose the page of greatest value.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from replay.kernels.general import rank_and_price
+from replay.arrays import Ints
+from replay.jit import kernel
 from replay.outcomes import Allocation
-from replay.rankers.base import PageMechanism, Scoring
+from replay.rankers.base import PageMechanism
 from replay.rankers.markov.auction import markov_auction
-from replay.scoring import Terms
+from replay.ranking import rank
+from replay.scoring import Scoring, Terms
 from replay.users import Users
 
 
@@ -24,8 +26,29 @@ def _assign(terms: Terms, users: Users) -> Allocation:
     if users.position_effects is None:
         page = markov_auction(paying, users, priced=False)
     else:
-        page = rank_and_price(paying, Scoring(users.ctr), users, "first_price")
+        # No rival sets a price, so the ranking need not reach past the last slot.
+        score, order = rank(replace(paying, slots=terms.slots - 1), Scoring(users.ctr))
+        page = Allocation(_positions(terms.auctions.offsets, order), most, score, order)
     return replace(page, price=np.where(page.position > 0, most, 0.0))
 
 
-EQUALIZING = PageMechanism("equalizing", _assign, "gsp")
+@kernel
+def _positions(offsets: Ints, order: Ints) -> Ints:
+    position = np.zeros(len(order), np.int64)
+    for auction in range(len(offsets) - 1):
+        for slot, row in enumerate(order[offsets[auction] : offsets[auction + 1]]):
+            if row < 0:
+                break
+            position[row] = slot + 1
+    return position
+
+
+EQUALIZING = PageMechanism(
+    "equalizing",
+    _assign,
+    label="equalizing scores",
+    uses_quality=False,
+    launchable=False,
+    pricing="gsp",
+    caveat=None,
+)

@@ -8,8 +8,8 @@ import numpy as np
 
 from replay.arrays import Floats
 from replay.auctions import Auctions
-from replay.kernels.powers import powers
 from replay.rankers.base import Ranker
+from replay.rankers.powers import powers
 from replay.users import Users
 
 
@@ -23,5 +23,5 @@ def squashed_quality(auctions: Auctions, users: Users, exponent: float | Floats)
         return powers(auctions.log_quality, float(exponent))
 
 
-SCORE = Ranker("score", squashed_quality)
-ANCHORED = Ranker("anchored", squashed_quality, anchored=True)
+SCORE = Ranker("score", squashed_quality, plain=True, caveat=None)
+ANCHORED = Ranker("anchored", squashed_quality, anchored=True, plain=True, caveat=None)

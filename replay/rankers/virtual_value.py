@@ -13,7 +13,8 @@ from scipy.special import ndtr
 
 from replay.arrays import Floats
 from replay.auctions import Auctions
-from replay.rankers.base import Curves, Ranker, Scoring
+from replay.rankers.base import Ranker, Traits
+from replay.scoring import Curves, Scoring
 from replay.users import Users
 
 _VALUES = np.linspace(-5.5, 5.5, 2201)  # Normal scores at which the curves are tabulated.
@@ -39,7 +40,19 @@ def virtual_value(
         above = ndtr((correlation * _RELEVANCES[:, None] - _VALUES) / np.sqrt(1 - correlation**2))
         heights = np.array([_ironed(bids, share) for share in above])
         edges = relevance.ppf(ndtr((_RELEVANCES[1:] + _RELEVANCES[:-1]) / 2))
-    return Ranker("virtual_value", partial(_scoring, (bids[1:] + bids[:-1]) / 2, heights, edges))
+    scoring = partial(_scoring, (bids[1:] + bids[:-1]) / 2, heights, edges)
+    return Ranker("virtual_value", scoring, **vars(VIRTUAL_VALUE))
+
+
+VIRTUAL_VALUE = Traits(
+    label="virtual-value ranking",
+    uses_quality=False,
+    caveat=(
+        "GSP has no known equilibrium for this ranking. These are the payments of Myerson's "
+        "optimal auction."
+    ),
+    from_distributions=virtual_value,
+)
 
 
 def optimal_reserve(value: Distribution) -> float:
@@ -49,10 +62,10 @@ def optimal_reserve(value: Distribution) -> float:
         return -value.ppf(ndtr(score)) * ndtr(-score)
 
     best, step = _VALUES[np.argmin(loss(_VALUES))], _VALUES[1] - _VALUES[0]
-    found = minimize_scalar(
+    optimum = minimize_scalar(
         loss, bounds=(best - step, best + step), method="bounded", options={"xatol": 1e-10}
     )
-    return float(value.ppf(ndtr(found.x)))
+    return float(value.ppf(ndtr(optimum.x)))
 
 
 def _ironed(bids: Floats, share_above: Floats) -> Floats:

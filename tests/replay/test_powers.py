@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from replay.kernels.powers import powers
+from replay.rankers.powers import powers
 
 
 @pytest.mark.parametrize("exponent", [-10, -0.3, 0, 0.65, 10])

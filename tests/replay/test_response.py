@@ -8,7 +8,7 @@ import pytest
 from estimators.distributions import Beta, Lognormal
 from replay import Auctions, Policy, Ranker, Users, allocate, click_efficiency, virtual_value
 from replay.kernels.landscape import BidLandscape
-from replay.rankers.base import Scoring
+from replay.scoring import Scoring
 from tests.replay.markets import KINDS, awkward_market, market
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0])

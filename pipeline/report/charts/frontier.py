@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 
 from estimators.decision.pareto import pareto
-from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.policy_spec import PolicySpec, is_launchable
 from pipeline.evaluation.evaluator import METRICS
 from pipeline.formatting import interval
 from pipeline.report.charts.style import BLUE, COLOURS, GREY, INK, LIFT, Chart, data, layered, tips
@@ -34,7 +34,7 @@ def tradeoff(
 ) -> Chart | None:
     """Revenue against another metric, with each family's own frontier drawn through its points."""
     axes = [f"{against}_lift", "revenue_lift"]
-    rows = table.drop_nulls(axes).filter(pl.col("ranker") != "equalizing")
+    rows = table.drop_nulls(axes).filter(is_launchable())
     if rows.is_empty():
         return None
     # Evenly spaced, on the frontier and off it, so that a huge grid does not make a huge page.

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 from altair.utils.schemapi import debug_mode
 
+from pipeline.config.policy_spec import is_launchable
 from pipeline.config.responses import RESPONSES
 from pipeline.fitted.clicks import ClickFit
 from pipeline.report.charts import fits, frontier
@@ -54,7 +55,7 @@ def step_chart(study: Study, step: Step[Any]) -> Spec | None:
 
 
 def _families(table: pl.DataFrame) -> list[str]:
-    named = table.filter(pl.col("number") > 0, pl.col("ranker") != "equalizing")
+    named = table.filter(pl.col("number") > 0, is_launchable())
     return named["policy"].unique(maintain_order=True).to_list()
 
 

@@ -1,6 +1,6 @@
-"""The Markov auction: the page that is worth most at the bids, with truthful prices.
+"""The Markov auction: the page of greatest value at the bids, with truthful prices.
 
-An ad is worth `e`, its bid times its click chance, to each user who reaches it, and passes a share
+An ad earns `e`, its bid times its click chance, from each user who reaches it, and passes a share
 `q` of them on. The best page is in falling order of e / (1 − q), so only its members are in
 question.
 """
@@ -10,6 +10,7 @@ import numpy as np
 from replay.arrays import NOISE, Floats, Ints
 from replay.jit import inline, kernel
 from replay.outcomes import Allocation
+from replay.rankers.base import PageMechanism
 from replay.rankers.markov.hulls import choose_by_hulls
 from replay.scoring import Terms
 from replay.users import Users
@@ -22,14 +23,14 @@ _LEAST_STOPPING = 1e-15
 
 
 def markov_auction(terms: Terms, users: Users, *, priced: bool = True) -> Allocation:
-    """VCG prices.
+    """Choose each auction's best page and, if `priced`, charge VCG prices.
 
     With a reserve they are Myerson's, which keeps bidding one's value the best bid.
     """
     if users.position_effects is not None:
         raise ValueError("markov needs cascade users, who have a continuation")
-    worth = terms.bid * users.ctr / np.maximum(1 - users.continuation, _LEAST_STOPPING)
-    score = np.where(terms.meets_reserve, worth, np.nan)
+    efficiency = terms.bid * users.ctr / np.maximum(1 - users.continuation, _LEAST_STOPPING)
+    score = np.where(terms.meets_reserve, efficiency, np.nan)
     position, price, order = _auctions(
         terms.auctions.offsets,
         score,
@@ -49,11 +50,22 @@ def markov_auction(terms: Terms, users: Users, *, priced: bool = True) -> Alloca
     )
 
 
+MARKOV = PageMechanism(
+    "markov",
+    markov_auction,
+    label="the Markov auction",
+    uses_quality=False,
+    needs_continuation=True,
+    pricing="vcg",
+    caveat=None,
+)
+
+
 @kernel
 def choose_by_programme(e: Floats, q: Floats, slots: int, table: Floats, chosen: Ints) -> float:
-    """The worth of the best page of these sorted ads. `chosen` gets its members, then −1.
+    """The value of the best page of these sorted ads. `chosen` gets its members, then −1.
 
-    `table[i, k]` becomes the worth of the best `k` slots filled from ad `i` on.
+    `table[i, k]` becomes the value of the best `k` slots filled from ad `i` on.
     """
     ads = len(e)
     for k in range(slots + 1):
@@ -121,7 +133,7 @@ def _auctions(
         slots = min(most_slots, ads)
         for i in range(ads):
             e[i], q[i] = bid[rows[i]] * ctr[rows[i]], continuation[rows[i]]
-        worth = _choose(e[:ads], q[:ads], slots, table, page)
+        value = _choose(e[:ads], q[:ads], slots, table, page)
 
         reach = 1.0
         for slot in range(slots):
@@ -141,6 +153,6 @@ def _auctions(
                 moved_e[place], moved_q[place] = e[place + 1], q[place + 1]
                 place += 1
             moved_e[place], moved_q[place] = reserve[row] * ctr[row], continuation[row]
-            surplus = worth - _choose(moved_e[:ads], moved_q[:ads], slots, table, spare)
+            surplus = value - _choose(moved_e[:ads], moved_q[:ads], slots, table, spare)
             price[row] = max(reserve[row], bid[row] - surplus / clicks)
     return position, price, order

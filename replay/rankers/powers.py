@@ -19,7 +19,7 @@ _WHOLE = 2.0**52  # Added to a number, this leaves its whole part in the lowest 
 @kernel
 def powers(logs: Floats, exponent: float) -> Floats:
     """exp(exponent × logs), to the last bit or two. Past e^±708 it is infinite or 0."""
-    found = np.empty(len(logs))
+    power = np.empty(len(logs))
     for row in range(len(logs)):
         x = smaller(larger(exponent * logs[row], -709.0), 709.5)
         shifted = x * (1 / math.log(2)) + (_WHOLE + 1023)
@@ -27,5 +27,5 @@ def powers(logs: Floats, exponent: float) -> Floats:
         rest, series = x - twos * _LN2_HIGH - twos * _LN2_LOW, 0.0
         for term in _TAYLOR:
             series = fused(series, rest, term)
-        found[row] = series * np.int64(np.float64(shifted).view(np.int64) << 52).view(np.float64)
-    return found
+        power[row] = series * np.int64(np.float64(shifted).view(np.int64) << 52).view(np.float64)
+    return power
