@@ -49,7 +49,7 @@ def run_study(settings: Settings, out: Path, progress: Progress | None = None) -
 def run_steps(
     settings: Settings, store: Path, progress: Progress | None = None, out: Path | None = None
 ) -> StudyResults:
-    """Folders of logs are searched apart from `out`."""
+    """Read the logs into `store`, and run every step. No log is looked for inside `out`."""
     progress, store = progress or Progress(), store.resolve()
     with mapper_for(settings.cluster.scheduler, store.parent) as mapper:
         study = Study(settings, Store(store), progress.watching(mapper))

@@ -11,11 +11,11 @@ from pipeline.formatting import interval
 _PAGE = ("bid", "score", "slot", "price", "clicks")
 
 
-def show_explanation(found: Explanation) -> None:
-    console, (before, after) = _console(), found.pages
-    if found.keyword:
-        console.print(f"Keyword: {_plain(found.keyword)}")
-    console.print(f"A: {found.rules[0]} (the logged rule)\nB: {_plain(found.rules[1])}")
+def show_explanation(explanation: Explanation) -> None:
+    console, (before, after) = _console(), explanation.pages
+    if explanation.keyword:
+        console.print(f"Keyword: {_plain(explanation.keyword)}")
+    console.print(f"A: {explanation.rules[0]} (the logged rule)\nB: {_plain(explanation.rules[1])}")
     heads = [
         "quality",
         "value",
@@ -30,12 +30,12 @@ def show_explanation(found: Explanation) -> None:
         padding=(0, 0, 0, 1),
     )
     for (ad, quality, value, position, price), *pages in zip(
-        found.candidates.rows(), before.rows(), after.rows(), strict=True
+        explanation.candidates.rows(), before.rows(), after.rows(), strict=True
     ):
         cells = (quality, value, position or None, price, *pages[0], *pages[1])
         table.add_row(_plain(ad), *("" if cell is None else f"{cell:.4g}" for cell in cells))
     console.print(table)
-    for arm, page in zip("AB", found.pages, strict=True):
+    for arm, page in zip("AB", explanation.pages, strict=True):
         console.print(
             f"{arm}: expected revenue {(page['price'] * page['clicks']).sum():.4g} from "
             f"{page['clicks'].sum():.4g} clicks"
@@ -43,15 +43,15 @@ def show_explanation(found: Explanation) -> None:
     console.print("An ad with no score is not eligible.")
 
 
-def show_backtest(found: Backtest) -> None:
+def show_backtest(backtest: Backtest) -> None:
     console = _console()
     console.print(
-        f"\nControl:   {found.control.describe()}\nTreatment: "
-        f"{_plain(found.treatment.describe(found.control))}"
+        f"\nControl:   {backtest.control.describe()}\nTreatment: "
+        f"{_plain(backtest.treatment.describe(backtest.control))}"
     )
     table = Table("", "", "Lift, with its 95% interval", "", box=box.SIMPLE_HEAD)
     verdicts = {True: "agrees", False: "differs", None: ""}
-    for metric, source, lift, low, high, agrees in found.table.rows():
+    for metric, source, lift, low, high, agrees in backtest.table.rows():
         is_observed = source == "observed"
         table.add_row(
             metric * is_observed,

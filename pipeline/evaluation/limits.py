@@ -9,7 +9,7 @@ _NOISE = 1e-9
 
 
 def recommendable() -> pl.Expr:
-    """Over a table of policies.
+    """Select, in a table of policies, those that the log supports and that could be launched.
 
     Equalizing scores need the true values, so they are only a ceiling.
     """

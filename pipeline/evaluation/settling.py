@@ -127,7 +127,7 @@ class SettlingSample:
         )
 
     def _filled(self, by_ad: Floats) -> Floats:
-        """An ad that the sample missed does as the others of its keyword do on average."""
+        """Give each ad that the sample missed the mean multiplier of the others of its keyword."""
         weight = self.seen * self.reacts
         total, count = (
             np.bincount(self.keyword_index, w)[self.keyword_index] for w in (by_ad * weight, weight)

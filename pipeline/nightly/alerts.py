@@ -44,11 +44,11 @@ class Alerts(BaseModel):
     waiting: list[str] = []
 
     def note_failure(self, run: FailedRun) -> None:
-        """A retry that fails in the same way is passed over, unless a run succeeded in between."""
+        """Queue an alert, unless it repeats a failure with no successful run in between."""
         earliest = max(run.at - _QUIET_PERIOD, run.last_success or self.since)
         self.failures = {key: at for key, at in self.failures.items() if at >= earliest}
-        facts = f"{run.days} {_VARIES_BY_RUN.sub('', run.reason)}"
-        key = hashlib.sha256(facts.encode(errors="replace")).hexdigest()[:12]
+        failure = f"{run.days} {_VARIES_BY_RUN.sub('', run.reason)}"
+        key = hashlib.sha256(failure.encode(errors="replace")).hexdigest()[:12]
         if key not in self.failures:
             self.failures[key] = run.at
             days = f" for {run.days}" if run.days else ""
@@ -67,7 +67,7 @@ class Alerts(BaseModel):
             )
 
     def note_age(self, latest: Night | None, settings: Settings | None, now: datetime) -> None:
-        """Without settings, as when the config is broken, those of the report apply."""
+        """Queue an alert if the report has gone stale. With no settings, the report's own apply."""
         if latest is None:
             # A new study is given time to make its first report.
             most = (settings or Settings()).nightly.stale_after_days

@@ -16,7 +16,7 @@ from pipeline.store.store import STORE, Store
 def review_archived(
     settings: Settings, out: Path, *, accept: bool = False, forget: Sequence[str] = ()
 ) -> list[str]:
-    """A line for each archived file. The next run makes its days again, if that is needed."""
+    """Apply the user's decisions, and return a line of text for each archived file."""
     store = Store(out / STORE)
     if not store.folder.is_dir():
         raise InputError(f"{out} holds no store. Name the nightly study's folder with --out.")

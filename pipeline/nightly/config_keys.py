@@ -12,7 +12,7 @@ _LOGS = {"logs", "clicks"}
 
 
 def config_digests(settings: Settings) -> dict[str, str]:
-    """A digest for each key that is not at its default. That of a file is of its content."""
+    """Digest each key that is not at its default. A key that names a file counts by its content."""
     # The logs count by name alone: they are large, and the stored days stand for their content.
     without_logs = settings.model_copy(
         update={"input": settings.input.model_copy(update=dict.fromkeys(_LOGS))}

@@ -88,7 +88,7 @@ class Days:
         return count_clicks(self.store, day)
 
     def drop_old(self) -> None:
-        """Never a day of the window."""
+        """Remove the days and copies that are past `keep_days`, but never a day of the window."""
         nightly, window = self.settings.nightly, current_window(self.store, self.settings)
         if not nightly.keep_days or window in ([], [UNDATED]):
             return

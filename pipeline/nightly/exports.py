@@ -50,7 +50,7 @@ class Night(BaseModel):
     stale_after_days: int = Settings().nightly.stale_after_days
 
     def age(self, settings: Settings | None = None, now: datetime | None = None) -> Age:
-        """By these settings, or else by those that the report was made with."""
+        """Return the report's age under these settings, or else under those it was made with."""
         newest = None if self.first_day == UNDATED else self.date
         if settings:
             return Age.of([newest or UNDATED], settings, now)
@@ -62,7 +62,7 @@ class Exports:
     folder: Path
 
     def history(self) -> list[Night]:
-        """Earliest first. It outlives the reports that retention removes."""
+        """Return every night's record, earliest first. Records outlive the reports themselves."""
         stored = read_document(self.folder / _HISTORY)
         return [Night.model_validate(night) for night in stored["nights"]] if stored else []
 
@@ -125,7 +125,7 @@ class Exports:
         return next((night for night in history if night.date == date), None)
 
     def _config_of(self, night: Night) -> dict[str, str] | None:
-        """A night that recorded no digests still has its config in its report's summary."""
+        """Return the night's config digests, from its report's summary if it recorded none."""
         if night.config is not None:
             return night.config
         summary = read_document(self.folder / night.date / SUMMARY)

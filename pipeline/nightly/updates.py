@@ -43,7 +43,7 @@ class Updates:
         self._left_out: dict[str, str] = {}
         self._path = self.store.folder / "attempts.json"
         attempts = (read_document(self._path) or {"days": {}})["days"]
-        self.attempts = {day: Attempt.model_validate(facts) for day, facts in attempts.items()}
+        self.attempts = {day: Attempt.model_validate(record) for day, record in attempts.items()}
 
     def known(self) -> set[str]:
         return {*self.by_day, *self.unreadable, *self.stored}
@@ -180,7 +180,7 @@ class Updates:
         return None
 
     def _by_day(self, counted: Sequence[Copy]) -> dict[str, list[Copy]]:
-        """A correction counts on the days that it takes rows from, too."""
+        """Group the copies by day. A correction also counts on the days that it takes rows from."""
         by_day = defaultdict(list)
         for copy in counted:
             for day in {*copy.days, *copy.replaced_days}:
@@ -211,5 +211,5 @@ class Updates:
         )
 
 
-def _digest(facts: object) -> str:
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:20]
+def _digest(contents: object) -> str:
+    return hashlib.sha256(json.dumps(contents, sort_keys=True).encode()).hexdigest()[:20]

@@ -42,7 +42,7 @@ def last_full_day(auctions: Mapping[str, int], settings: Settings) -> str | None
 
 
 def current_window(store: Store, settings: Settings) -> list[str]:
-    """It starts no earlier than the log does."""
+    """Return the days that the fits use, which start no earlier than the log does."""
     stored = {day.day: day for day in store.days()}
     last = last_full_day({name: day.auctions for name, day in stored.items()}, settings)
     if last is None:
@@ -65,7 +65,7 @@ def first_day(days: list[str], last: str) -> str:
 
 
 def _stops_early(day: Day, before: Day) -> bool:
-    """As it does while its evening is in a file that is still to come."""
+    """Say whether a day ends hours sooner than the one before, as when its evening is to come."""
     if day.auctions < _ENOUGH_TO_TELL or not (day.last_auction and before.last_auction):
         return False
     return day.day > before.day and day.last_auction < before.last_auction + timedelta(1) - _EARLY

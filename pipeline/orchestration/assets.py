@@ -86,7 +86,7 @@ def report_asset(names: Names) -> dg.AssetsDefinition:
 
 
 def what_if_report(names: Names) -> dg.AssetSpec:
-    """Without a definition, the UI shows no link or figure on the asset's page."""
+    """Define the what-if's asset, without which the UI shows no link or figure on its page."""
     return dg.AssetSpec(
         names.key(WHAT_IF_REPORT),
         description=f"The last what-if, made in the Launchpad of the job {names.of('what_if')}.",

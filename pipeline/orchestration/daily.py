@@ -143,7 +143,7 @@ def _keys(upstream: Iterable[Upstream]) -> list[dg.AssetKey]:
 
 
 def _chosen(context: dg.AssetExecutionContext, days: Days) -> list[str]:
-    """A backfill of all partitions ends today, whose log is not yet due."""
+    """Return the run's days, less any of a backfill whose log is not yet due."""
     chosen = list(context.partition_keys)
     now = today(days.settings)
     return [day for day in chosen if day < now] or chosen

@@ -30,7 +30,7 @@ def build_definitions(
     upstream: Iterable[Upstream] = (),
     run_config: Mapping[str, Any] | None = None,
 ) -> dg.Definitions:
-    """They set nothing for the whole location, read no log and write nothing.
+    """Define a study, without reading a log, writing, or setting anything for the location.
 
     `run_config` is added to the defaults of both jobs.
     """

@@ -84,7 +84,7 @@ def check_result(name: str, verdict: Verdict, asset: dg.AssetKey) -> dg.AssetChe
 
 
 def _numbers(figures: Mapping[str, float | None]) -> Shown:
-    """Those that Dagster can plot. It takes Python's own numbers, and not all of NumPy's."""
+    """Keep the figures that Dagster can plot, as Python's own numbers."""
     return {
         name: figure if isinstance(figure, int) else float(figure)
         for name, figure in figures.items()

@@ -16,7 +16,7 @@ _EARLIEST_REAL_DAY = "2000-01-01"
 
 
 def daily_partitions(settings: Settings, store: Store) -> dg.DailyPartitionsDefinition | None:
-    """None if the log is known to have no timestamps."""
+    """Return the daily partitions, or None if the log is known to have no timestamps."""
     try:
         first = settings.nightly.first_day or _first_day(store, DEFAULT_FIRST_DAY)
     except (InputError, OSError, ValueError):
@@ -59,5 +59,5 @@ def _record(store: Store) -> Path:
 
 
 def _recorded(store: Store) -> str | None:
-    facts = read_document(_record(store))
-    return str(facts["first_day"]) if facts else None
+    record = read_document(_record(store))
+    return str(record["first_day"]) if record else None

@@ -50,7 +50,7 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
 
     @property
     def tags(self) -> dict[str, str]:
-        """Of the runs of this study's jobs, and of no others."""
+        """The tags that mark the runs of this study's jobs, and no others."""
         return {retries.FOLDER: retries.digest(self.out)}
 
     def window(self) -> list[str]:
@@ -66,7 +66,7 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
         )
 
     def study(self) -> Study:
-        """Of the current window, shared by the steps of one run."""
+        """Return the study of the current window, which the steps of one run share."""
         if self._study is None:
             self._study = self._open.enter_context(
                 Study(self.settings(), self.store, self.mapper(), self.window()).caching()

@@ -17,18 +17,18 @@ FOLDER, CONFIG, FILES, ATTEMPT, BLOCKED = (
 )
 
 
-def digest(facts: object) -> str:
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:12]
+def digest(contents: object) -> str:
+    return hashlib.sha256(json.dumps(contents, sort_keys=True).encode()).hexdigest()[:12]
 
 
 def config_digest(settings: Settings) -> str:
-    """With the keys that change no number, since they can be what mends a failure."""
+    """Digest the config, operational keys included, since they can be what mends a failure."""
     operation = settings.model_dump(mode="json", include={"nightly", "cluster"})
     return digest([config_digests(settings), operation])
 
 
 def is_worth_repeating(run: dg.DagsterRun) -> bool:
-    """A day that is missing or corrupt stays so until its files change, which the sensor sees."""
+    """Say whether a retry could help. A missing or corrupt day must wait for its files."""
     return run.status == dg.DagsterRunStatus.FAILURE and BLOCKED not in run.tags
 
 

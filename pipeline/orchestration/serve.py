@@ -101,7 +101,7 @@ def serve(config: Path | None, out: Path, port: int) -> int:
 
 
 def _first_day(project: Project) -> str | None:
-    """A mistake shows better here than in Dagster's logs, and indexing files may take a while."""
+    """Find the log's first day before the server starts, where a mistake is easier to see."""
     days = project.days()
     try:
         return days.first()
@@ -116,7 +116,7 @@ def _first_day(project: Project) -> str | None:
 def _end_dead_runs(
     instance: dg.DagsterInstance, out: Path, start_seconds: float | None = None
 ) -> None:
-    """A dead run would hold the queue's one place, even with the sensor switched off."""
+    """Fail the runs whose worker is gone, as they would hold the queue even with no sensor."""
     try:
         runs = instance.get_run_records(dg.RunsFilter(statuses=workers.IN_PROGRESS))
         # The user may have added locations to the workspace, whose runs hold no lock of ours.

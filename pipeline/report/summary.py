@@ -44,7 +44,7 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
 
 
 def _recommendation(results: StudyResults) -> dict[str, Any]:
-    """What to run, which may be the logged rule, with its lifts on the horizon that decided."""
+    """Describe the rule to run, which may be the logged one, with the lifts that decided it."""
     answer = results.recommendation
     if answer.candidate and answer.change:
         best = answer.candidate

@@ -3,24 +3,22 @@
 import numpy as np
 import polars as pl
 
-from pipeline.config.document import StudySettings
 from pipeline.config.policy_spec import PolicySpec
-from pipeline.config.responses import ADAPTIVE, FIXED
+from pipeline.config.responses import ADAPTIVE
 from pipeline.evaluation.evaluator import METRICS
-from pipeline.evaluation.limits import recommendable, within_limits
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, SettlingSample
+from pipeline.evaluation.shortlist import shortlist
 from pipeline.fitted.log import LogSummary
 from pipeline.formatting import percent
 from pipeline.steps.policies import POLICIES, evaluator_of
-from pipeline.steps.replays import REPLAYS, Replays
+from pipeline.steps.replays import REPLAYS
 from pipeline.study.result import Array, Figures, Result, Table
 from pipeline.study.step import Step, Study
 from replay.engine import BidMultipliers
 
 _THIN = 0.25
 _DRIFT = 0.05
-_TURN = 0.02  # Of lift: what each further place costs a family on the shortlist.
 
 
 class Adaptive(Result):
@@ -56,7 +54,8 @@ def adaptive(study: Study) -> Adaptive:
     settings, policies = study.settings.study, study[POLICIES]
     if ADAPTIVE not in settings.responses:
         return Adaptive()
-    evaluator, numbers = evaluator_of(study), _shortlist(policies.table, study[REPLAYS], settings)
+    evaluator, replays = evaluator_of(study), study[REPLAYS]
+    numbers = shortlist(policies.table, replays.table, replays.selection, settings)
     sample, rules = SettlingSample.of(evaluator), policies.rules
     settled = sample.settle(evaluator, [rules[number] for number in numbers])
     scenarios = [outcome.scenario for outcome in settled]
@@ -83,7 +82,7 @@ def adaptive(study: Study) -> Adaptive:
         for number, outcome in zip(numbers, settled, strict=True)
         if outcome.path is not None
     ]
-    as_logged = study[REPLAYS].table["revenue"][0]
+    as_logged = replays.table["revenue"][0]
     drift = table["revenue"][0] / as_logged - 1 if as_logged else 0.0
     return Adaptive(
         table=table,
@@ -98,42 +97,6 @@ def adaptive(study: Study) -> Adaptive:
         },
         auctions_per_keyword=sample.most_auctions,
         warnings=_warnings(table, len(rules), sample, evaluator.log, drift),
-    )
-
-
-def _shortlist(policies: pl.DataFrame, replays: Replays, settings: StudySettings) -> list[int]:
-    """Choose the policies to settle. Families take turns, as a forecast of one may be poor.
-
-    Pricings are ranked apart, as fixed bids flatter first prices and wrong VCG.
-    """
-    if len(policies) - 1 <= settings.adaptive_policies:
-        return policies["number"].to_list()
-    singly = policies.filter("named_singly")["number"]
-    allowed = policies.filter(recommendable(), ~pl.col("named_singly")).select(
-        "number", "policy", "pricing"
-    )
-    at_launch = pl.concat([replays.selection, replays.table], how="diagonal").filter(
-        bidders=FIXED.name
-    )
-    beyond = at_launch.filter(~within_limits(settings))["number"]
-    allowed = allowed.with_columns(beyond=pl.col("number").is_in(beyond.implode()))
-    lift = pl.col("revenue_lift").round(9)
-    ranked = (
-        replays.selection.join(allowed, on="number")
-        .sort(lift, "number", "bidders", descending=[True, False, False], nulls_last=True)
-        .with_columns(
-            turn=pl.int_range(pl.len()).over("beyond", "policy", "bidders", "pricing"),
-            shortfall=lift.max().over("beyond", "bidders", "pricing") - lift,
-        )
-        .sort(
-            "beyond",
-            (pl.col("shortfall") + _TURN * pl.col("turn")).round(9),
-            nulls_last=True,
-            maintain_order=True,
-        )
-    )
-    return sorted(
-        {*singly, *ranked["number"].unique(maintain_order=True).head(settings.adaptive_policies)}
     )
 
 

@@ -98,7 +98,7 @@ def market_of(study: Study) -> FittedMarket:
 
 
 def market_for(study: Study, named: Sequence[Named], trial: Batch) -> FittedMarket:
-    """For rules that need not be among the study's policies."""
+    """Build the fitted market for policies that need not be among the study's."""
     rules = [rule for _, rule in named]
     market = _market(study, rules, _lookups(rules, study[CATALOGUE].table)[0])
     _try_each_kind(named, market.replay_batch(trial))
@@ -131,13 +131,13 @@ def _lookups(rules: Sequence[PolicySpec], ads: pl.DataFrame) -> tuple[pl.DataFra
     ):
         for path in sorted(filter(None, paths)):
             table, more_warnings = read_lookup(path, lookup, ads[lookup.key[0]])
-            found = ads.select(lookup.key).join(
+            by_ad = ads.select(lookup.key).join(
                 table, on=lookup.key, how="left", maintain_order="left"
             )
             if lookup is CREDITS:
-                columns[path] = found["credit"].fill_null(1.0)
+                columns[path] = by_ad["credit"].fill_null(1.0)
             else:
-                columns |= {f"{path}:{key}": found[key] for key in ("reserve_price", "exponent")}
+                columns |= {f"{path}:{key}": by_ad[key] for key in ("reserve_price", "exponent")}
             warnings += more_warnings
     return pl.DataFrame(columns), warnings
 

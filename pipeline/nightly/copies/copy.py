@@ -111,7 +111,7 @@ class Copy(BaseModel):
 
 @dataclass(frozen=True)
 class CopyFolder:
-    """Each copy has a Parquet file of its rows, and an index of its auctions' lots and times."""
+    """Each copy has a Parquet file of its rows, and an index of its auctions' hashes and times."""
 
     path: Path
 
@@ -206,7 +206,7 @@ class CopyFolder:
 
 def _index(copy: Copy, rows: pl.DataFrame) -> pl.DataFrame:
     rows = with_all(only_clicks(rows) if copy.is_clicks else rows, only("timestamp"))
-    if rows["auction_id"].has_nulls():  # Such a row is in no auction, and has a lot of its own.
+    if rows["auction_id"].has_nulls():  # Such a row is in no auction, and has a hash of its own.
         alone = pl.format("\0{}\0{}", pl.lit(copy.key), "row")
         rows = rows.with_columns(pl.col("auction_id").fill_null(alone))
     index = with_hashes(rows).select("auction_hash", "timestamp")

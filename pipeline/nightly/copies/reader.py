@@ -80,7 +80,7 @@ class _CopyReader(Reader):
         return [file for copy in self.copies for file in copy.files]
 
     def without_replaced(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """An archived file's row gives way to the same ad's in a file that came later.
+        """Drop an archived file's row if a later file has the same auction and ad.
 
         That is how a job overwrites a partition. Where bids may be revised, both rows count.
         """

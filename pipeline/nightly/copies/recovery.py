@@ -115,7 +115,7 @@ def _old_hashes(store: Store, day: Day, kind: LogKind, file: InputFile) -> pl.Se
 
 
 def _columns(store: Store, day: Day, kind: LogKind) -> dict[str, pl.DataType]:
-    """Those that the files must have had. A shard has every column, with fillers for the rest."""
+    """Infer which columns the files had. A shard has them all, with fillers for the absent ones."""
     if kind is CLICK_LOG:
         return {name: COLUMNS[name].dtype for name in (*_AD, "timestamp")}
     columns = {name: COLUMNS[name].dtype for name in kind.required}
@@ -135,7 +135,7 @@ def _columns(store: Store, day: Day, kind: LogKind) -> dict[str, pl.DataType]:
 def _rows(
     store: Store, day: Day, kind: LogKind, columns: dict[str, pl.DataType]
 ) -> Iterator[pl.DataFrame]:
-    """With the `auction_hash` of each, and its `file` if that is known."""
+    """Yield the day's rows and rejects, each with its `auction_hash`, and its `file` if known."""
     empty = pl.Schema(columns | {"row": pl.Int64(), "reason": pl.String(), "file": pl.String()})
 
     def shaped(rows: pl.DataFrame) -> pl.DataFrame:

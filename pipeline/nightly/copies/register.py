@@ -144,7 +144,7 @@ class Register:
         self.document.time_zone = None
 
     def _unreadable(self, errors: dict[str, str]) -> list[Unreadable]:
-        """A file that cannot be read, or that was emptied, holds up the days that it last had."""
+        """List the files that cannot be read or were emptied, with the days that they hold up."""
         counted = self.current()
 
         def last_days(name: str) -> list[str]:
@@ -189,7 +189,7 @@ class Register:
         document.placed, document.time_zone = document.arrivals, zone
 
     def keys_of(self, day: Day) -> list[str] | None:
-        """Those of the copies that hold the day's rows, or None if any is lacking."""
+        """Return the keys of the copies that hold the day's rows, or None if any is lacking."""
         keys = self.document.recovered.get(_stamp(day), day.copies)
         return keys if keys and {*keys} <= {copy.key for copy in self.copies} else None
 
@@ -227,4 +227,4 @@ def _stamp(day: Day) -> str:
 
 def _named_day(name: str) -> list[str]:
     """All that an unreadable file can say of its day."""
-    return ["-".join(found) for found in _DATE.findall(name)[-1:]]
+    return ["-".join(parts) for parts in _DATE.findall(name)[-1:]]

@@ -28,7 +28,7 @@ def replaced_by(new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> list[
 def current(
     copies: Sequence[Copy], settings: Settings, without: Collection[str] = ()
 ) -> list[Copy]:
-    """Those that no other replaces, if the copies in `without` had never come."""
+    """Return the copies that no other replaces, as if those in `without` had never come."""
     usable = [copy for copy in copies if copy.key not in without]
     # A file that was read under a mistaken setting, and then archived, still has its first copy.
     fitting = {copy.content for copy in usable if copy.content and not copy.changed_keys(settings)}
@@ -55,7 +55,7 @@ def unclear_corrections(copies: Sequence[Copy]) -> Iterable[tuple[Copy, Copy]]:
 
 
 def is_named(file: InputFile, copy: Copy) -> bool:
-    """A file may have been stored under a path that was relative."""
+    """Say whether the copy is of a file with this name, which may have been a relative path."""
     return copy.name == file.path or copy.name.endswith(f"/{file.path}")
 
 
@@ -85,7 +85,7 @@ def _may_be(file: InputFile, old: Copy, new: Copy) -> bool:
 
 
 def _corrects(new: Copy, file: InputFile, version: Sequence[Copy], folder: CopyFolder) -> bool:
-    """Or else it is a name that is used again for other days, as `today.csv` would be."""
+    """Tell a correction from a name that is used again for other days, as `today.csv` is."""
     has_name, has_size = is_named(file, new), file.bytes == new.files[0].bytes
     had_rows, days = any(old.rows for old in version), sorted({d for c in version for d in c.days})
     if not (new.rows and had_rows):  # An emptied file may be about to hold the next day.
@@ -113,6 +113,6 @@ def _corrects(new: Copy, file: InputFile, version: Sequence[Copy], folder: CopyF
 
 
 def _has_rolled(was: Sequence[str], now: Sequence[str]) -> bool:
-    """As an export of the last few days does each night."""
+    """Say whether both ends have moved later, as in a nightly export of the last few days."""
     was, now = ([day for day in days if day != UNDATED] for days in (was, now))
     return bool(was and now) and was[0] < now[0] <= was[-1] < now[-1]

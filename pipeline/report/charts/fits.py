@@ -88,7 +88,7 @@ def histogram(amounts: Floats, title: str, cdf: Callable[[Floats], Floats] | Non
 def scatter(
     ads: pl.DataFrame, x: tuple[str, str], y: tuple[str, str], *, diagonal: bool = False
 ) -> Chart | None:
-    """Each axis is a column and its title."""
+    """Draw a scatter plot. Each axis is given as a column and its title."""
     ads = _some(ads.filter(pl.col(x[0]) > 0, pl.col(y[0]) > 0)).select(
         "keyword", "ad_id", x[0], y[0]
     )

@@ -219,7 +219,7 @@ def like_markets(table: pl.DataFrame) -> Chart | None:
 
 
 def _labelled(rows: pl.DataFrame) -> pl.DataFrame:
-    """With the rule and each lift in words, for hovering."""
+    """Add the rule and each lift in words, for the tooltips."""
     records = rows.to_dicts()
     logged = PolicySpec.of(records[0])
     lifts = {

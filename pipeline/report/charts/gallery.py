@@ -27,7 +27,7 @@ _CTR, _VALUE = "Chance of a click once seen", "Value per click"
 
 
 def gallery(results: StudyResults) -> dict[str, Spec]:
-    """A chart that depends on how bidders respond has the response in its name, unless `fixed`."""
+    """Draw every chart. One that depends on the bidders' response has its suffix in its name."""
     # Altair would check every part against its schema, which takes seconds. The tests do that.
     with debug_mode(False):
         charts = (*_policies(results), *_clicks(results.clicks), *_values(results))
