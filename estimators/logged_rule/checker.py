@@ -1,66 +1,65 @@
-"""Set a rule against what the log says happened."""
+"""Replay logged auctions under a rule, and compare the result with what the log records."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-import polars as pl
 
 from estimators.logged_rule.fidelity import Fidelity, LoggedOutcomes, fidelity, mismatches
 from estimators.logged_rule.infer import infer_rule
-from pipeline.study.batch import Batch
-from replay import Allocation, Policy, Users, allocate
+from replay import Allocation, Auctions, Policy, Users, allocate
 from replay.arrays import Bools
 
 _SEARCHED_ROWS = 12_000
+_FEWEST_SEARCHED_AUCTIONS = 200
 
 
 @dataclass(frozen=True)
 class RuleChecker:
-    default_floor: float
-    effects: list[float]
-    has_position: bool
-    checks_prices: bool
-    tick: float
+    """Some logged auctions with their outcomes, against which any rule can be checked."""
 
-    def outcomes(self, batch: Batch) -> LoggedOutcomes:
-        price = batch.floats("price") if self.checks_prices else np.full(len(batch.rows), np.nan)
-        return LoggedOutcomes(
-            batch.ints("position") if self.has_position else None, price, self.tick
+    auctions: Auctions
+    logged: LoggedOutcomes
+    position_effects: list[float]
+    """One for each slot. Only VCG prices depend on them."""
+
+    def where(self, chosen: Bools) -> Self:
+        """Keep the auctions for which `chosen` is true."""
+        auctions, logged = self.auctions, self.logged
+        rows = np.repeat(chosen, auctions.sizes)
+        kept = Auctions(
+            offsets=np.append(0, auctions.sizes[chosen].cumsum()),
+            bid=auctions.bid[rows],
+            quality=auctions.quality[rows],
+            value=auctions.value[rows],
+            floor=auctions.floor[rows],
+            weight=auctions.weight[chosen],
+            advertiser=None if auctions.advertiser is None else auctions.advertiser[rows],
+            columns={name: column[rows] for name, column in auctions.columns.items()},
         )
+        position = None if logged.position is None else logged.position[rows]
+        outcomes = LoggedOutcomes(position, logged.price[rows], logged.tick)
+        return replace(self, auctions=kept, logged=outcomes)
 
-    def page(self, batch: Batch, policy: Policy) -> Allocation:
-        return allocate(batch.auctions(self.default_floor), policy, self._users(batch))
+    def page(self, policy: Policy) -> Allocation:
+        """Return the positions and prices that `policy` gives these auctions."""
+        return allocate(self.auctions, policy, self._users())
 
-    def fidelity(self, batch: Batch, policy: Policy) -> Fidelity:
-        return fidelity(self.page(batch, policy), self.outcomes(batch))
+    def fidelity(self, policy: Policy) -> Fidelity:
+        """Count the logged positions and prices that `policy` reproduces."""
+        return fidelity(self.page(policy), self.logged)
 
-    def fails(self, batch: Batch, policy: Policy) -> Bools:
-        """For each auction, whether the rule gets any position or price wrong."""
-        return np.logical_or.reduceat(
-            mismatches(self.page(batch, policy), self.outcomes(batch)), batch.offsets[:-1]
-        )
+    def fails(self, policy: Policy) -> Bools:
+        """Mark each auction in which `policy` gets any position or price wrong."""
+        wrong = mismatches(self.page(policy), self.logged)
+        return np.logical_or.reduceat(wrong, self.auctions.offsets[:-1])
 
-    def infer(self, batch: Batch, guess: Policy, free: Collection[str]) -> Policy:
-        batch = batch.head(max(int(np.searchsorted(batch.offsets, _SEARCHED_ROWS)), 200))
-        return infer_rule(
-            batch.auctions(self.default_floor),
-            self._users(batch),
-            self.outcomes(batch),
-            guess,
-            free,
-        )
+    def infer(self, guess: Policy, free: Collection[str]) -> Policy:
+        """Fit the `free` settings of `guess` to the first few thousand rows."""
+        enough = int(np.searchsorted(self.auctions.offsets, _SEARCHED_ROWS))
+        first = self.where(np.arange(len(self.auctions)) < max(enough, _FEWEST_SEARCHED_AUCTIONS))
+        return infer_rule(first.auctions, first._users(), first.logged, guess, free)
 
-    def examples(self, batch: Batch, policy: Policy) -> pl.DataFrame:
-        """The log's rows, with what the rule gives them."""
-        page = self.page(batch, policy)
-        replayed = {
-            "replayed_position": page.position,
-            "replayed_price": np.where(page.position > 0, page.price, np.nan),
-        }
-        return batch.rows.select(
-            "auction_id", "ad_id", "bid", "quality", "position", "price", **replayed
-        ).fill_nan(None)
-
-    def _users(self, batch: Batch) -> Users:
-        return Users.position(np.ones(len(batch.rows)), self.effects)
+    def _users(self) -> Users:
+        return Users.position(np.ones(len(self.auctions.bid)), self.position_effects)

@@ -1,41 +1,86 @@
-"""Whether the log keeps the losers of each auction, and how many of them."""
+"""Tell which of each auction's losing candidates the log keeps."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from pipeline.fitted.log import LogSummary
-from replay import Policy
+from estimators.logged_rule.checker import RuleChecker
+from replay import Allocation, Policy
+from replay.arrays import NOISE
 
 _CAPPED_SHARE = 0.2
 _FAVOURED = 0.5
 _FEWEST_FULL_PAGES = 30
 _STRAY_LOSERS = 0.05
+_STRAY_SHARE = 0.002  # So few rows under a reserve are errors in the log, not a record of who lost.
 
 
-def has_losers(log: LogSummary, policy: Policy) -> bool:
-    """Where nearly every full page has no candidate to spare, the rest were not logged."""
-    if sum(log.shown_by_day) == log.rows or log.rows == log.auctions:
-        return False
-    sizes = np.diff(log.sample.offsets)
-    full = sizes[sizes >= policy.slots]
-    if len(full) < _FEWEST_FULL_PAGES:
-        return True
-    unshown = np.add.reduceat(log.sample.ints("position") == 0, log.sample.offsets[:-1])
-    spare = unshown[sizes >= policy.slots] if log.has("position") else full - policy.slots
-    return bool(np.mean(spare > 0) > _STRAY_LOSERS)
+@dataclass(frozen=True)
+class UnderReserves:
+    """Counts of the candidates that a reserve excludes, which add across shards."""
+
+    rows: int = 0
+    under_price: int = 0
+    under_score: int = 0
+
+    def __add__(self, other: "UnderReserves") -> "UnderReserves":
+        return UnderReserves(
+            self.rows + other.rows,
+            self.under_price + other.under_price,
+            self.under_score + other.under_score,
+        )
+
+    @property
+    def logs_under_price(self) -> bool:
+        return self.under_price > _STRAY_SHARE * self.rows
+
+    @property
+    def logs_under_score(self) -> bool:
+        return self.under_score > _STRAY_SHARE * self.rows
 
 
-def top_candidates(log: LogSummary, policy: Policy) -> int | None:
-    """The cap, if auctions pile up at one size and a keyword's stronger ads turn up more often.
+def count_under_reserves(checker: RuleChecker, policy: Policy, page: Allocation) -> UnderReserves:
+    """Count the bids under the reserves of `policy`, whose allocation is `page`."""
+    bid, score = checker.auctions.bid, page.score
+    if policy.one_per_advertiser:
+        score = checker.page(replace(policy, one_per_advertiser=False)).score
+    under_price = (bid > 0) & (bid < policy.reserves(checker.auctions) * (1 - NOISE))
+    under_score = (bid > 0) & np.isnan(score) & ~under_price
+    return UnderReserves(len(score), int(under_price.sum()), int(under_score.sum()))
 
-    A pile alone is not enough, as retrieval may simply return a fixed number of ads.
+
+def has_losers(sample: RuleChecker, slots: int, *, rows: int, shown: int, auctions: int) -> bool:
+    """Tell whether losing candidates are logged. The three counts are of the whole log.
+
+    If nearly every full page has no candidate to spare, the losers were left out.
     """
-    sizes = np.bincount(np.diff(log.sample.offsets))
+    if rows in (shown, auctions):
+        return False
+    sizes, position = sample.auctions.sizes, sample.logged.position
+    is_full = sizes >= slots
+    if is_full.sum() < _FEWEST_FULL_PAGES:
+        return True
+    firsts = sample.auctions.offsets[:-1]
+    spare = sizes - slots if position is None else np.add.reduceat(position == 0, firsts)
+    return bool(np.mean(spare[is_full] > 0) > _STRAY_LOSERS)
+
+
+def top_candidates(
+    sample: RuleChecker, policy: Policy, ads: pl.DataFrame, keywords: pl.DataFrame
+) -> int | None:
+    """Return how many candidates of each auction the log keeps, if it seems to drop the rest.
+
+    Auctions must pile up at one size, and a keyword's stronger ads must turn up more often. A pile
+    alone is not enough, as retrieval may simply return a fixed number of ads. `ads` has `keyword`,
+    `keyword_index`, `bid`, `quality` and `auctions`; `keywords` has `keyword` and `auctions`.
+    """
+    sizes = np.bincount(sample.auctions.sizes)
     cap = len(sizes) - 1
     if cap <= policy.slots or sizes[cap] < max(_CAPPED_SHARE * sizes.sum(), 1.5 * sizes[cap - 1]):
         return None
-    ads = log.table.filter(pl.len().over("keyword_index") > cap).join(
-        log.markets.select("keyword", traffic="auctions"), on="keyword"
+    ads = ads.filter(pl.len().over("keyword_index") > cap).join(
+        keywords.select("keyword", traffic="auctions"), on="keyword"
     )
     ads = ads.filter(pl.col("traffic") >= 50)
     if len(ads) < 8:

@@ -7,6 +7,12 @@ import numpy as np
 from replay import Allocation
 from replay.arrays import Bools, Floats, Ints
 
+GOOD_FIDELITY = 0.95
+"""A rule that reproduces a smaller share of positions or of prices fits the log poorly."""
+
+MOSTLY = 0.8
+"""An explanation is accepted if it covers more than this share of a rule's errors."""
+
 
 @dataclass(frozen=True)
 class LoggedOutcomes:
@@ -44,6 +50,16 @@ class Fidelity:
 def fidelity(page: Allocation, logged: LoggedOutcomes) -> Fidelity:
     """Compare a replay with the log. A price matches if it is less than one tick from the log's."""
     return Fidelity(*(int(rows.sum()) for rows in _compared(page, logged)))
+
+
+def is_poor(*shares: float | None) -> bool:
+    """Tell whether any of these shares of matches is known and under `GOOD_FIDELITY`."""
+    return any(share is not None and share < GOOD_FIDELITY for share in shares)
+
+
+def mostly(among: Bools, holds: Bools) -> bool:
+    """Tell whether `holds` is true of more than `MOSTLY` of the entries marked in `among`."""
+    return bool((among & holds).sum() > MOSTLY * among.sum())
 
 
 def mismatches(page: Allocation, logged: LoggedOutcomes) -> Bools:

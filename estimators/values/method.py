@@ -1,53 +1,78 @@
-"""Which way of inferring values suits the log."""
+"""Choose the way of inferring values that suits the log."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Literal
 
 import polars as pl
 
-from pipeline.config.policy_spec import PolicySpec
-from pipeline.errors import InputError
-from pipeline.fitted.log import LogSummary
-from pipeline.fitted.values import Method
+from estimators.movement import MOVING_ENOUGH, moving_share
+from replay import Policy
+
+Method = Literal["truthful", "sne", "marginal_cost"]
 
 MOSTLY_SNE = 0.7
+"""The share of auctions that must be in equilibrium for the SNE bounds to be trusted."""
+
 _STANDING = 0.5
-_MOVING = 0.05
+
+
+class Reason(Enum):
+    """Why a method was chosen."""
+
+    FIRST_PRICES = auto()
+    TRUTHFUL_RULE = auto()
+    REQUESTED = auto()
+    NO_TWO_ADS = auto()
+    STANDING_BIDS = auto()
+    FEW_EQUILIBRIA = auto()
+    EQUILIBRIA = auto()
+
+
+@dataclass(frozen=True)
+class MethodChoice:
+    method: Method
+    reason: Reason
+    share: float | None = None
+    """The share of repeated bids, or of auctions in equilibrium, that decided it."""
 
 
 def choose_method(
-    wanted: str, log: LogSummary, rule: PolicySpec, sne_share: float | None
-) -> tuple[Method, str]:
-    """The method, and why."""
+    wanted: Method | Literal["auto"],
+    rule: Policy,
+    sne_share: float | None,
+    ads: pl.DataFrame,
+    sample: pl.DataFrame,
+    *,
+    has_position: bool,
+) -> MethodChoice:
+    """Choose by the logged `rule`, then by what is `wanted`, then by how advertisers bid.
+
+    `sne_share` is the share of auctions in equilibrium. `ads` has `impressions` and `moves`.
+    `sample` has log rows, with `auction_hash`, `timestamp`, `ad`, `bid` and `position`.
+    """
     if rule.pricing == "first_price":
-        if wanted == "sne":
-            raise InputError(
-                'values.method = "sne" is for second prices, and this log has first prices. '
-                'Use "auto".'
-            )
-        return (
-            "marginal_cost",
-            "At first prices, bidders shade their bids by what a higher bid would cost.",
-        )
+        return MethodChoice("marginal_cost", Reason.FIRST_PRICES)
     if rule.pricing == "vcg" or rule.slots == 1:
-        return "truthful", "Under the logged rule an advertiser does best to bid its value."
-    if wanted == "sne":
-        return "sne", "The config asks for it."
-    if wanted == "marginal_cost":
-        return "marginal_cost", "The config asks for it."
+        return MethodChoice("truthful", Reason.TRUTHFUL_RULE)
+    if wanted != "auto":
+        return MethodChoice(wanted, Reason.REQUESTED)
     if sne_share is None:
-        return "sne", "No auction shows two ads, so there are no steps between slots to price."
-    standing = _standing_share(log)
-    if standing > _STANDING and (log.moving_share >= _MOVING or not log.has("position")):
-        return (
-            "marginal_cost",
-            f"Bids stand while rivals and quality vary: {standing:.0%} repeat the ad's last one.",
-        )
+        return MethodChoice("sne", Reason.NO_TWO_ADS)
+    standing = _standing_share(sample, has_position)
+    if standing > _STANDING and (moving_share(ads) >= MOVING_ENOUGH or not has_position):
+        return MethodChoice("marginal_cost", Reason.STANDING_BIDS, standing)
     if sne_share < MOSTLY_SNE:
-        return "marginal_cost", f"Only {sne_share:.0%} of auctions are in equilibrium one by one."
-    return "sne", f"{sne_share:.0%} of auctions are in equilibrium one by one."
+        return MethodChoice("marginal_cost", Reason.FEW_EQUILIBRIA, sne_share)
+    return MethodChoice("sne", Reason.EQUILIBRIA, sne_share)
 
 
-def _standing_share(log: LogSummary) -> float:
-    """Top ads and losers are left out, as in equilibrium they too may keep one bid."""
-    rows = log.sample.rows.filter((pl.col("position") > 1) | (not log.has("position")))
+def _standing_share(sample: pl.DataFrame, has_position: bool) -> float:
+    """Return the share of bids that repeat the ad's previous bid of that day.
+
+    Top ads and losers are left out, as in equilibrium they too may keep one bid.
+    """
+    rows = sample.filter((pl.col("position") > 1) | (not has_position))
     last = pl.col("bid").shift().over("ad", pl.col("timestamp").dt.date())
     return float(
         rows.sort("timestamp", "auction_hash").select((pl.col("bid") == last).mean()).item() or 0

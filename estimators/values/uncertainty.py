@@ -1,14 +1,15 @@
-"""How far the click model may be wrong about the attention that an ad keeps by stepping down."""
+"""Widen the bounds on values for the click model's error in how attention falls down a page."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from pipeline.fitted.clicks import ClickFit
-from pipeline.study.batch import Batch
 from replay import Users
 from replay.arrays import Floats, Ints
+
+# Standard errors of the click model, by which the bounds are widened. In the lowest SNE the value
+# is at its upper bound, and one error in a position effect would put a whole slot's ads outside.
+_SNE_ERRORS, _MARGINAL_ERRORS = 3.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -17,25 +18,27 @@ class ExaminationError:
 
     by_ad: Floats
     by_slot: Floats
-    """0 for the top slot."""
+    """The top slot's is 0."""
 
-    @classmethod
-    def of(cls, clicks: ClickFit) -> Self:
-        by_ad = clicks.table["continuation_se"].fill_null(0.0).to_numpy()
-        by_slot = np.array(clicks.decay_se or [0.0])
-        return cls(by_ad * (not clicks.known_continuation), by_slot)
-
-    def __bool__(self) -> bool:
-        return bool(self.by_ad.any() or self.by_slot.any())
-
-    def factor(self, batch: Batch, errors: float) -> Floats:
-        """For each row, so many standard errors of the step down to its slot."""
-        position = batch.ints("position")
+    def decay_factor(self, ad: Ints, position: Ints) -> Floats:
+        """Return the factor by which the attention kept down to each row's slot may be off."""
         by_slot = np.where(position > 0, self._of_slots(position - 1), self.by_slot.max())
-        return np.asarray(np.exp(errors * (self.by_ad[batch.ad] + by_slot)))
+        return np.asarray(np.exp(_SNE_ERRORS * (self.by_ad[ad] + by_slot)))
 
-    def shifted(self, users: Users, ad: Ints, errors: float) -> Users:
-        """Users who read on more by so many standard errors, or less if that is negative."""
+    def bounding_users(self, users: Users, ad: Ints) -> dict[str, Users]:
+        """Return the users to assume for each bound on a marginal cost, or none without error.
+
+        The more users read on, the fewer clicks a higher slot adds, and the more each costs.
+        """
+        if not (self.by_ad.any() or self.by_slot.any()):
+            return {}
+        return {
+            "value_low": self._shifted(users, ad, -_MARGINAL_ERRORS),
+            "value_high": self._shifted(users, ad, _MARGINAL_ERRORS),
+        }
+
+    def _shifted(self, users: Users, ad: Ints, errors: float) -> Users:
+        """Make users read on more by so many standard errors, or less if that is negative."""
         if (effects := users.position_effects) is None:
             onward = users.continuation * np.exp(errors * self.by_ad[ad])
             return Users(users.ctr, np.minimum(onward, 1.0), None)

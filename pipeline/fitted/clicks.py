@@ -14,6 +14,7 @@ from estimators.clicks.position import PositionModel, extended
 from estimators.clicks.posterior import Posterior
 from estimators.clicks.prior import Prior
 from estimators.clicks.scoring import Calibration, Score
+from estimators.values.uncertainty import ExaminationError
 from pipeline.study.batch import Batch
 from pipeline.study.result import Array, Figures, Record, Result
 from replay import Users
@@ -126,6 +127,12 @@ class ClickFit(Result):
     @property
     def has_continuation(self) -> bool:
         return self.name == "cascade" or self.known_continuation or "cascade" in self.fits
+
+    def examination_error(self) -> ExaminationError:
+        """The standard errors of how attention falls down a page, which are 0 where it is given."""
+        by_ad = self.table["continuation_se"].fill_null(0.0).to_numpy()
+        by_slot = np.array(self.decay_se or [0.0])
+        return ExaminationError(by_ad * (not self.known_continuation), by_slot)
 
     def variation(self, batch: Batch) -> Floats:
         """How far each row's log quality is from its ad's mean."""

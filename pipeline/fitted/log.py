@@ -17,7 +17,7 @@ _IDS = ("auction_id", "timestamp", "advertiser_id", *AD)
 
 
 class LogSummary(Result):
-    """The table has a row for each ad, numbered in the order of keyword and id."""
+    """What a log holds. The table has a row for each ad, in the order of keyword and id."""
 
     auctions: int
     rows: int
@@ -52,12 +52,6 @@ class LogSummary(Result):
     def sample(self) -> Batch:
         """Up to 20,000 auctions in random order, the same ones however the log is stored."""
         return Batch(self.sample_rows)
-
-    @property
-    def moving_share(self) -> float:
-        """The share of impressions that are of ads that change position."""
-        shown = self.table["impressions"]
-        return float(shown.filter(self.table["moves"]).sum()) / max(float(shown.sum()), 1)
 
     def require(self, columns: Collection[str]) -> None:
         """Raise unless the stored days have these extra columns."""

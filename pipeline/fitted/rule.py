@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
+from estimators.logged_rule.fidelity import is_poor
 from pipeline.config.policies import Auction
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.study.batch import Batch
 from pipeline.study.result import Figures, Result
 from replay import Auctions, Policy
-
-GOOD_FIDELITY = 0.95
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,10 @@ class Coverage:
 
 
 class LoggedRule(Result):
-    """The table has some auctions that the rule does not reproduce, if fidelity is poor."""
+    """The rule that produced the log, and the shares of positions and prices that it reproduces.
+
+    If those are poor, the table has some auctions that it gets wrong.
+    """
 
     rule: PolicySpec
     default_floor: float
@@ -47,7 +49,7 @@ class LoggedRule(Result):
 
     @property
     def fidelity(self) -> float | None:
-        """The lower of the two shares."""
+        """The lower of `position_match` and `price_match`."""
         return min(
             (s for s in (self.position_match, self.price_match) if s is not None), default=None
         )
@@ -61,10 +63,6 @@ class LoggedRule(Result):
             "position_match": self.position_match,
             "price_match": self.price_match,
         }
-
-
-def is_poor(*shares: float | None) -> bool:
-    return any(share is not None and share < GOOD_FIDELITY for share in shares)
 
 
 def as_rule(policy: Policy) -> PolicySpec:

@@ -7,31 +7,30 @@ import numpy as np
 import polars as pl
 
 from estimators.values.audit import Audit
+from estimators.values.likely import without_gaps
 from estimators.values.marginal import BANDS, bid_bands
+from estimators.values.method import Method
 from pipeline.study.batch import Batch
 from pipeline.study.result import Array, Figures, Result, Table
 from replay.arrays import Floats, Ints
 
-Method = Literal["truthful", "sne", "marginal_cost"]
 Bound = Literal["value_low", "value", "value_high"]
-
-_HIGH_MARKUP = 0.9
 
 
 class ValueFit(Result):
-    """The table has each ad's `value_low`, `value_high`, `value` and `value_source`."""
+    """Values per click. The table has `value_low`, `value_high`, `value` and `value_source`."""
 
     method: Method
     reason: str
     mean_bid: Array
     markups: Table
-    """For `marginal_cost`, the same three over the bid, by `bid_band`, with likely values added."""
+    """For `marginal_cost`, each `bid_band`'s value and bounds, as multiples of the bid."""
     sne_share: float | None
-    """Of the auctions with two or more shown ads."""
+    """The share of the auctions with two or more shown ads that are in equilibrium."""
     mean_deviation: float | None
-    """The mean |d − 1| of the repair, over the same auctions."""
+    """The mean relative change in scores that would put those auctions in equilibrium."""
     by_market: Table
-    """The same two, by keyword and day."""
+    """`sne_share` and `mean_deviation`, by keyword and day."""
     audit: Audit | None
 
     def of_rows(self, batch: Batch, bound: Bound = "value") -> Floats:
@@ -54,13 +53,13 @@ class ValueFit(Result):
         return logged.to_series().to_numpy()
 
     def _band_rows(self, ad: Ints, bid: Floats) -> Ints:
-        """Most ads keep to one band of bids, and need no search."""
-        found = self._first_bands[ad]
-        several = np.flatnonzero(self._first_bands[ad + 1] - found > 1)
-        found[several] = np.searchsorted(
+        """Find each candidate's row of `markups`. Most ads have one band, and need no search."""
+        rows = self._first_bands[ad]
+        several = np.flatnonzero(self._first_bands[ad + 1] - rows > 1)
+        rows[several] = np.searchsorted(
             self.markups["bid_band"].to_numpy(), bid_bands(ad[several], bid[several], self.mean_bid)
         )
-        return np.minimum(found, len(self.markups) - 1)
+        return np.minimum(rows, len(self.markups) - 1)
 
     @cached_property
     def _first_bands(self) -> Ints:
@@ -69,19 +68,9 @@ class ValueFit(Result):
 
     @cached_property
     def _filled(self) -> dict[str, Floats]:
-        """A replay needs a number where the log gives no value.
-
-        It takes the lower bound. For the high case, it takes a markup that few other ads exceed.
-        """
+        """The three figures by ad, or as markups by bid band, with a number in every gap."""
         table, bid = (self.table, self.mean_bid) if self.method == "sne" else (self.markups, 1.0)
-        bids, value = pl.lit(bid), pl.coalesce("value", "value_low")
-        generous = (pl.col("value_high") / bids).quantile(_HIGH_MARKUP, "linear") * bids
-        filled = table.select(
-            "value_low",
-            value=value,
-            value_high=pl.coalesce("value_high", pl.max_horizontal(generous, value)),
-        )
-        return {column.name: column.to_numpy() for column in filled}
+        return {column.name: column.to_numpy() for column in without_gaps(table, bid)}
 
     def figures(self) -> Figures:
         return {

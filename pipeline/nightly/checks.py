@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from estimators.logged_rule.fidelity import GOOD_FIDELITY
 from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.log import LogSummary
-from pipeline.fitted.rule import GOOD_FIDELITY, LoggedRule
+from pipeline.fitted.rule import LoggedRule
 from pipeline.fitted.values import ValueFit
 from pipeline.formatting import share
 from pipeline.nightly.exports import Exports

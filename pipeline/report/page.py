@@ -5,10 +5,10 @@ from typing import Any
 
 import polars as pl
 
+from estimators.logged_rule.fidelity import GOOD_FIDELITY
 from pipeline.config.policy_spec import PolicySpec, is_launchable
 from pipeline.config.responses import RESPONSES
 from pipeline.evaluation.limits import recommendable, within_limits
-from pipeline.fitted.rule import GOOD_FIDELITY
 from pipeline.report.charts.style import Spec
 from pipeline.report.html import templates, vega
 from pipeline.report.results import StudyResults

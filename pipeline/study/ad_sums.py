@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import polars as pl
 
+from estimators.movement import MOVING_VARIANCE
 from estimators.shards import sum_by
 from pipeline.study.batch import AD
 
@@ -71,6 +72,7 @@ def ad_table(sums: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
         quality=pl.col("quality") / pl.col("auctions"),
         log_quality=pl.col("log_quality") / pl.col("auctions") * _UNIT,
         position=position.fill_nan(None),
-        moves=(pl.col("position_squared") / pl.col("impressions") - position**2).fill_nan(0) > 0.02,
+        moves=(pl.col("position_squared") / pl.col("impressions") - position**2).fill_nan(0)
+        > MOVING_VARIANCE,
         **{f"feature {name}": feature(name) for name in features},
     )
