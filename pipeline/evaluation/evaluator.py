@@ -19,8 +19,9 @@ from pipeline.study.step import Study
 from replay import Allocation, outcomes
 from replay.arrays import Floats
 from replay.bidding.budgets import within_budgets
+from replay.outcomes import by_metric
 
-METRICS = ("revenue", "clicks", "welfare")
+LIFT_METRICS = ("revenue", "clicks", "welfare")
 """The metrics whose lifts are reported."""
 
 T = TypeVar("T")
@@ -87,7 +88,7 @@ class Evaluator:
         sums = sum(
             (np.stack(piece, axis=2) for piece in self.pages(scenarios, tally)), np.zeros(())
         )
-        sums[-1] = np.nan
+        by_metric(sums)["highest_revenue"][:] = np.nan  # It is not known under budgets.
         in_selection = np.arange(GROUPS) < GROUPS // 2
         return (
             sums
@@ -97,8 +98,10 @@ class Evaluator:
 
     def lifts(self, scenarios: Sequence[Scenario]) -> pl.DataFrame:
         """Return a row of lifts for each scenario, over the first."""
-        lift = dict(zip(outcomes.METRICS, lifts.lift(self.by_group(scenarios).sum(1)), strict=True))
-        return pl.DataFrame({f"{metric}_lift": lift[metric] for metric in METRICS}).fill_nan(None)
+        lift = by_metric(lifts.lift(self.by_group(scenarios).sum(1)))
+        return pl.DataFrame({f"{metric}_lift": lift[metric] for metric in LIFT_METRICS}).fill_nan(
+            None
+        )
 
     def measure(self, scenarios: Sequence[Scenario]) -> pl.DataFrame:
         """Return totals, and lifts over the first scenario with their 95% intervals."""
@@ -109,16 +112,14 @@ class Evaluator:
             variance += uncertainty.model_variance(
                 self.market, sample, scenarios, self.study.settings.study.seed
             )
-        columns = dict(zip(outcomes.METRICS, totals, strict=True))
-        for metric, lift, margin in zip(
-            outcomes.METRICS, lifts.lift(totals), lifts.Z * np.sqrt(variance), strict=True
-        ):
-            if metric in METRICS:
-                columns |= {
-                    f"{metric}_lift": lift,
-                    f"{metric}_lift_low": lift - margin,
-                    f"{metric}_lift_high": lift + margin,
-                }
+        columns = by_metric(totals)
+        lift, margin = by_metric(lifts.lift(totals)), by_metric(lifts.Z * np.sqrt(variance))
+        for metric in LIFT_METRICS:
+            columns |= {
+                f"{metric}_lift": lift[metric],
+                f"{metric}_lift_low": lift[metric] - margin[metric],
+                f"{metric}_lift_high": lift[metric] + margin[metric],
+            }
         columns["rare_click_share"] = uncertainty.rare_click_share(
             self.market, self.log, sample, scenarios
         )

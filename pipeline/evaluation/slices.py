@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 
 from estimators.shards import sum_by
-from pipeline.evaluation.evaluator import METRICS, Evaluator
+from pipeline.evaluation.evaluator import LIFT_METRICS, Evaluator
 from pipeline.evaluation.market import ReplayBatch, Scenario
 from pipeline.schema import COLUMNS, extra
 from pipeline.study.ad_sums import add_up
 from replay import Allocation
 
-_TOTALS = (*METRICS, "impressions")
+_TOTALS = (*LIFT_METRICS, "impressions")
 
 
 def sums_by_slice(

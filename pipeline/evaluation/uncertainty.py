@@ -12,6 +12,7 @@ from pipeline.evaluation.market import FittedMarket, ReplayBatch, Scenario
 from pipeline.fitted.log import LogSummary
 from pipeline.study.batch import Batch
 from replay.arrays import Floats
+from replay.outcomes import by_metric
 
 RARELY_SHOWN = 30
 """Impressions under which an ad's click chance is mostly its prior."""
@@ -61,7 +62,7 @@ def rare_click_share(
     )
     together = np.zeros(len(replay_batch.auctions), np.int64)
     rare, every = on_threads(
-        lambda s: s.totals(scenarios, together, 1)[1, 0], [on_rare, replay_batch]
+        lambda s: by_metric(s.totals(scenarios, together, 1))["clicks"][0], [on_rare, replay_batch]
     )
     return np.asarray(rare / np.where(every > 0, every, np.nan))
 

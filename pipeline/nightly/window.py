@@ -1,11 +1,11 @@
 """The rolling window of days that the fits use. It ends on the last day that is finished."""
 
 from collections.abc import Mapping
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 from statistics import median
-from zoneinfo import ZoneInfo
 
 from pipeline.config import Settings
+from pipeline.report import age
 from pipeline.store.store import UNDATED, Day, Store
 
 RECENT_DAYS = 7
@@ -21,7 +21,7 @@ def days_up_to(last: str, count: int) -> list[str]:
 
 
 def today(settings: Settings) -> str:
-    return str(datetime.now(ZoneInfo(settings.input.time_zone)).date())
+    return age.today(settings.input.time_zone)
 
 
 def usual_auctions(auctions: Mapping[str, int], day: str) -> float:

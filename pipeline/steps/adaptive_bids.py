@@ -5,7 +5,7 @@ import polars as pl
 
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
-from pipeline.evaluation.evaluator import METRICS
+from pipeline.evaluation.evaluator import LIFT_METRICS
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, SettlingSample
 from pipeline.evaluation.shortlist import shortlist
@@ -76,7 +76,7 @@ def adaptive(study: Study) -> Adaptive:
     paths = [
         pl.DataFrame(
             outcome.path / np.where(start > 0, start, np.nan) - 1,
-            [f"{metric}_lift" for metric in METRICS],
+            [f"{metric}_lift" for metric in LIFT_METRICS],
             orient="row",
         ).with_columns(number=pl.lit(number, pl.Int64), round=pl.int_range(pl.len()))
         for number, outcome in zip(numbers, settled, strict=True)

@@ -6,7 +6,7 @@ import polars as pl
 from estimators.decision.pareto import pareto
 from pipeline.config.policy_spec import PolicySpec, is_launchable
 from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
-from pipeline.evaluation.evaluator import METRICS
+from pipeline.evaluation.evaluator import LIFT_METRICS
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.replays import REPLAYS
@@ -59,7 +59,10 @@ def frontier(study: Study) -> Frontier:
         )
     )
     marks = [
-        pareto(part.select(METRICS).to_numpy(), (part["supported"] & part["attainable"]).to_numpy())
+        pareto(
+            part.select(LIFT_METRICS).to_numpy(),
+            (part["supported"] & part["attainable"]).to_numpy(),
+        )
         & part["attainable"].to_numpy()
         for part in rows.partition_by("bidders")
     ]

@@ -15,6 +15,7 @@ from pipeline.steps.recommendation import RECOMMENDATION
 from pipeline.study.result import Figures, Result
 from pipeline.study.step import Step, Study
 from replay.arrays import Floats
+from replay.outcomes import by_metric
 
 _MOST_KEYWORDS = 1000
 _TABLE = "keywords.csv"
@@ -69,22 +70,24 @@ def keyword_settings(study: Study) -> KeywordSettings:
         sizes = [
             np.bincount(group, weight, groups) for weight in (replay_batch.auctions.weight, None)
         ]
-        return replay_batch.totals(scenarios, group, groups)[[0, 1, 3]], np.array(sizes)
+        return replay_batch.totals(scenarios, group, groups), np.array(sizes)
 
     totals, sizes = np.zeros(()), np.zeros(())
     for more_totals, more_sizes in evaluator.half("selection").replay_batches().map(by_keyword):
         totals, sizes = totals + more_totals, sizes + more_sizes
     weighted, counted = sizes[0], sizes[1]
     weight = np.divide(weighted, counted, out=np.ones(groups), where=weighted > 0)
-    floors = totals[1:, :, 0].sum(1) * [1 - settings.max_clicks_loss, 1 - settings.max_welfare_loss]
+    named = by_metric(totals)
+    losses = {"clicks": settings.max_clicks_loss, "welfare": settings.max_welfare_loss}
+    floors = {metric: named[metric][:, 0].sum() * (1 - loss) for metric, loss in losses.items()}
     grid = pl.DataFrame(
         {key: [getattr(rule, key) for rule in rules] for key in _KEYS},
         dict.fromkeys(_KEYS, pl.Float64),
     )
     single, chosen = choose_settings(
-        totals[..., 1:],
+        np.array([named[metric][:, 1:] for metric in ("revenue", *floors)]),
         grid.select(pl.all().rank("dense")).to_numpy().astype(float),
-        floors,
+        np.array([*floors.values()]),
         weight,
     )
 

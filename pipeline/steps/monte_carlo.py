@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from estimators.monte_carlo import draw_markets, equilibrium_outcomes
-from pipeline.evaluation.evaluator import METRICS
+from pipeline.evaluation.evaluator import LIFT_METRICS
 from pipeline.formatting import rounded
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
@@ -65,7 +65,7 @@ def monte_carlo(study: Study) -> MonteCarlo:
         found = equilibrium_outcomes(auctions, users, [policy for _, policy in named])
         columns = {
             f"{metric}{suffix}": numbers[outcomes.METRICS.index(metric)]
-            for metric in METRICS
+            for metric in LIFT_METRICS
             for suffix, numbers in (
                 ("", found.mean),
                 ("_se", found.mean_se),

@@ -1,11 +1,12 @@
 """How much the lifts rest on the inferred values."""
 
+import numpy as np
 import polars as pl
 
 from estimators.decision.lifts import lift
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE, RESPONSES
-from pipeline.evaluation.evaluator import METRICS, Evaluator
+from pipeline.evaluation.evaluator import LIFT_METRICS, Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.settling import SettlingSample
 from pipeline.steps.frontier import FRONTIER
@@ -13,10 +14,10 @@ from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.recommendation import RECOMMENDATION
 from pipeline.study.result import Result
 from pipeline.study.step import Step, Study
-from replay import outcomes
+from replay.outcomes import by_metric
 
 _MOST_POLICIES = 6
-_LIFTS = [f"{metric}_lift" for metric in METRICS]
+_LIFTS = [f"{metric}_lift" for metric in LIFT_METRICS]
 
 
 def sensitivity(study: Study) -> Result:
@@ -61,7 +62,8 @@ def _lifts(evaluator: Evaluator, sample: SettlingSample | None, rows: pl.DataFra
             scenarios += [settled.scenario for settled in sample.settle(evaluator, rules)]
         else:
             scenarios += [Scenario(rule, RESPONSES[bidders]) for rule in rules]
-    totals = evaluator.by_group(scenarios).sum(1)[list(map(outcomes.METRICS.index, METRICS))]
+    named = by_metric(evaluator.by_group(scenarios).sum(1))
+    totals = np.array([named[metric] for metric in LIFT_METRICS])
     by_run = (pl.DataFrame(lift(totals[:, run]), _LIFTS, orient="col") for run in runs)
     return pl.concat(by_run).fill_nan(None)
 

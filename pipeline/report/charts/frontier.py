@@ -6,7 +6,7 @@ import polars as pl
 
 from estimators.decision.pareto import pareto
 from pipeline.config.policy_spec import PolicySpec, is_launchable
-from pipeline.evaluation.evaluator import METRICS
+from pipeline.evaluation.evaluator import LIFT_METRICS
 from pipeline.formatting import interval
 from pipeline.report.charts.style import BLUE, COLOURS, GREY, INK, LIFT, Chart, data, layered, tips
 from replay.arrays import Floats
@@ -25,7 +25,7 @@ _SHAPES = [
 ]
 _AXES = {"exponent": "Exponent on quality", "reserve_price": "Reserve price per click"}
 _TOOLTIP = [
-    alt.Tooltip(f"{name}:N", title=name.capitalize()) for name in ("policy", "rule", *METRICS)
+    alt.Tooltip(f"{name}:N", title=name.capitalize()) for name in ("policy", "rule", *LIFT_METRICS)
 ]
 
 
@@ -46,7 +46,7 @@ def tradeoff(
     y = alt.Y("revenue_lift:Q", title="Change in revenue", axis=alt.Axis(format=LIFT))
 
     def plot(part: pl.DataFrame) -> alt.Chart:
-        return alt.Chart(data(part.select("policy", "rule", *METRICS, *axes))).encode(
+        return alt.Chart(data(part.select("policy", "rule", *LIFT_METRICS, *axes))).encode(
             x, y, tooltip=_TOOLTIP
         )
 
@@ -106,7 +106,7 @@ def sweep(table: pl.DataFrame, setting: str, bids: Floats | None = None) -> Char
             low=f"{metric}_lift_low",
             high=f"{metric}_lift_high",
         )
-        for metric in METRICS
+        for metric in LIFT_METRICS
     ).drop_nulls("lift")
     if len(rows) < 3 or long.is_empty():
         return None
@@ -116,7 +116,7 @@ def sweep(table: pl.DataFrame, setting: str, bids: Floats | None = None) -> Char
         return alt.Chart(data(part)).encode(
             x,
             alt.Y(f"{height}:Q", title="Change from the logged rule", axis=alt.Axis(format=LIFT)),
-            alt.Color("metric:N", scale=alt.Scale(domain=list(METRICS))),
+            alt.Color("metric:N", scale=alt.Scale(domain=list(LIFT_METRICS))),
             tooltip=tips(f"{setting}:Q", "metric:N", alt.Tooltip("lift:Q", format="+.1%")),
         )
 
@@ -229,7 +229,7 @@ def _labelled(rows: pl.DataFrame) -> pl.DataFrame:
                 for row in records
             ]
         )
-        for metric in METRICS
+        for metric in LIFT_METRICS
     }
     return rows.with_columns(
         rule=pl.Series([PolicySpec.of(row).describe(logged) for row in records]), **lifts
