@@ -36,6 +36,9 @@ _DTYPES: dict[str, pl.DataType] = {
     "time": pl.Datetime("us", "UTC"),
 }
 
+SIMULATED = "auction_replay.simulated"
+"""The key in a Parquet file's metadata that marks simulated data."""
+
 MAX_SLOTS = 1000
 MAX_CANDIDATES = 10_000
 MAX_AUCTION_ROWS = 100_000

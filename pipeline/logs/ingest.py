@@ -21,10 +21,11 @@ from pipeline.logs.assembly.positions import require_counted_from_one, signs_of_
 from pipeline.logs.assembly.rejects import Rejects
 from pipeline.logs.assembly.spill import Spill, by_hash
 from pipeline.logs.assembly.tally import DAY_NAME, Tally, day_name, day_of
-from pipeline.logs.parsing.columns import find_logs, open_all
+from pipeline.logs.parsing.opening import open_all
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.prefetch import prefetch
 from pipeline.logs.provenance.reading import provenance_of
+from pipeline.logs.sources.files import find_logs
 from pipeline.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind, only, with_all
 from pipeline.store.store import UNDATED, Day, Provenance, Store
 

@@ -9,7 +9,7 @@ from pipeline.config import Settings
 from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.logs.formats.table import TOTAL
-from pipeline.logs.parsing.columns import open_log
+from pipeline.logs.parsing.opening import open_log
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.sources.files import one_file
 from pipeline.schema import Column, LogKind, with_all

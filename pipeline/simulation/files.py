@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 from pydantic_core import to_json
 
-from pipeline.logs.parsing.columns import SIMULATED
+from pipeline.schema import SIMULATED
 from pipeline.simulation.bidders import with_standing_bids
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions

@@ -14,9 +14,9 @@ from pipeline.commands.init.sample import Sample
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.logs.assembly.positions import sign_of_counting_from_zero, signs_of_zero
+from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.cells import Parser
-from pipeline.logs.parsing.columns import LogFile
-from pipeline.logs.parsing.names import plain
+from pipeline.logs.parsing.log_file import LogFile
 from pipeline.schema import AUCTION_LOG, COLUMNS, MONEY
 
 _MICROS = 10_000  # A typical bid of this many whole units is likelier to be in millionths.

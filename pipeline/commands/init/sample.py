@@ -12,9 +12,10 @@ from pipeline.errors import InputError
 from pipeline.logs.formats.detect import open_table, reading
 from pipeline.logs.formats.table import Hints
 from pipeline.logs.parsing.cells import Parser, tidy
-from pipeline.logs.parsing.columns import LogFile, find_logs, header_of
+from pipeline.logs.parsing.log_file import LogFile, header_of
 from pipeline.logs.parsing.names import usual_names
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
+from pipeline.logs.sources.files import find_logs
 from pipeline.schema import COLUMNS, LogKind
 
 _ROWS = 20_000

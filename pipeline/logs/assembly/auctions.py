@@ -13,7 +13,7 @@ import polars as pl
 from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.logs.assembly.tally import Tally, day_of
-from pipeline.logs.parsing.columns import LogFile
+from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.strings import order_by
 from pipeline.schema import COLUMNS, MAX_AUCTION_ROWS, MAX_CANDIDATES, MAX_SLOTS, their_name
 

@@ -9,7 +9,7 @@ import polars as pl
 from pipeline.errors import InputError
 from pipeline.logs.assembly.spill import Spill
 from pipeline.logs.assembly.tally import day_name
-from pipeline.logs.parsing.columns import LogFile
+from pipeline.logs.parsing.log_file import LogFile
 from pipeline.schema import COLUMNS, with_all
 
 INNOCENT = "Another row of its auction is bad."

@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import ipc, parquet
 
+from pipeline.logs.formats.format import Format
 from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps, require_shallow
 from pipeline.logs.formats.table import Cells, Wanted, damaged
 from pipeline.logs.formats.text import unpacked
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
 
 _BATCH_ROWS = 250_000
 _END_OF_STREAM = b"\xff" * 4 + b"\0" * 4
@@ -123,3 +124,19 @@ def _spread(cells: pa.Array, outer: pa.Array, items: Steps) -> pa.Array:
 
 def _step(outer: pa.Array, step: str | None) -> pa.Array:
     return outer.flatten() if step is None else outer.flatten()[outer.type.get_field_index(step)]
+
+
+PARQUET = Format(
+    name="Parquet",
+    suffixes=(".parquet", ".pq"),
+    magic=(b"PAR1",),
+    claims=lambda probe: probe.file.suffix in (".parquet", ".pq"),
+    open=lambda probe: Parquet(probe.file),
+)
+ARROW = Format(
+    name="Arrow",
+    suffixes=(".arrow", ".arrows", ".feather", ".ipc"),
+    magic=(b"ARROW1", b"\xff" * 4),
+    claims=lambda probe: probe.file.suffix in (".arrow", ".feather"),
+    open=lambda probe: Arrow(probe.file),
+)

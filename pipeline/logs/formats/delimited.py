@@ -11,17 +11,9 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from pipeline.errors import InputError
-from pipeline.logs.formats.table import (
-    HEADER_ROWS,
-    TOTAL,
-    Cells,
-    Hints,
-    RawTable,
-    Wanted,
-    damaged,
-    find_header,
-    likeness,
-)
+from pipeline.logs.formats.format import Format
+from pipeline.logs.formats.header import HEADER_ROWS, find_header, likeness
+from pipeline.logs.formats.table import TOTAL, Cells, Hints, RawTable, Wanted, damaged
 from pipeline.logs.formats.text import Text
 from pipeline.schema import MAX_LINE_CHARS
 
@@ -148,3 +140,11 @@ def _split(line: str, separator: str) -> list[str]:
         io.StringIO(line[: csv.field_size_limit()]), delimiter=separator, skipinitialspace=True
     )
     return [cell.strip() for row in islice(reader, 1) for cell in row]
+
+
+DELIMITED = Format(
+    name="CSV or TSV",
+    suffixes=(".csv", ".tsv"),
+    claims=lambda probe: True,
+    open=lambda probe: Delimited(probe.text, probe.hints),
+)

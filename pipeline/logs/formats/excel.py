@@ -13,19 +13,12 @@ from typing import Any
 import polars as pl
 
 from pipeline.errors import InputError, suggest
+from pipeline.logs.formats.format import Format
+from pipeline.logs.formats.header import HEADER_ROWS, find_header, likeness
 from pipeline.logs.formats.loose import as_column
-from pipeline.logs.formats.table import (
-    HEADER_ROWS,
-    Cells,
-    Hints,
-    RawTable,
-    Wanted,
-    damaged,
-    find_header,
-    likeness,
-)
+from pipeline.logs.formats.table import Cells, Hints, RawTable, Wanted, damaged
 from pipeline.logs.formats.text import unpacked
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
 
 _BATCH_ROWS = 50_000
 _FULL_SHEET = 1_048_576
@@ -108,3 +101,12 @@ def _column(rows: list[tuple[object, ...]], index: int, is_text: bool) -> pl.Ser
     # A spreadsheet holds every number as a float, however many digits the file shows.
     floats = [float(cell) if type(cell) is int else cell for cell in cells]
     return as_column(floats, is_text=is_text)
+
+
+EXCEL = Format(
+    name="xlsx",
+    suffixes=(".xlsx",),
+    magic=(b"PK\x03\x04",),
+    claims=lambda probe: probe.file.suffix == ".xlsx",
+    open=lambda probe: Workbook(probe.file, probe.hints),
+)

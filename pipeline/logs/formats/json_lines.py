@@ -9,12 +9,14 @@ from typing import Any
 import polars as pl
 
 from pipeline.errors import InputError
+from pipeline.logs.formats.format import Format, Probe
 from pipeline.logs.formats.loose import as_column
 from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps, require_shallow
 from pipeline.logs.formats.table import Cells, Wanted
 from pipeline.logs.formats.text import Text
 from pipeline.schema import MAX_DEPTH, MAX_LINE_CHARS
 
+_SUFFIXES = (".jsonl", ".ndjson")
 _BLOCK_BYTES = 2 << 20
 _KEY = r'"(?:[^"\\\n]|\\.)*"\s*:'
 _BETWEEN = re.compile(r"[\s,]*")
@@ -29,11 +31,6 @@ class JsonLines(Nested):
         self.is_array = text.head.lstrip().startswith("[")
         super().__init__(text.file, self._all_paths())
         self.notes = text.notes
-
-    @staticmethod
-    def holds(text: Text) -> bool:
-        is_named = text.file.suffix in (".jsonl", ".ndjson")
-        return is_named or bool(re.match(r"\s*(\[\s*)?\{", text.head))
 
     def batches(self, wanted: Wanted) -> Iterator[Cells]:
         items, paths = self.locate(wanted)
@@ -144,3 +141,12 @@ def _step(outer: list[Any], step: str | None) -> list[Any]:
 def _items(held: Any) -> list[Any]:
     """Some writers drop the brackets around a list of one."""
     return held if type(held) is list else [] if held is None else [held]
+
+
+def _is_json(probe: Probe) -> bool:
+    return probe.file.suffix in _SUFFIXES or bool(re.match(r"\s*(\[\s*)?\{", probe.text.head))
+
+
+JSON_LINES = Format(
+    name="JSON Lines", suffixes=_SUFFIXES, claims=_is_json, open=lambda probe: JsonLines(probe.text)
+)

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from pipeline.errors import InputError
+from pipeline.logs.formats.header import plain
 from pipeline.logs.formats.table import RawTable
-from pipeline.logs.parsing.names import plain
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
 from pipeline.schema import MAX_DEPTH
 
 NO_CANDIDATES = "auctions with an empty list of candidates were passed over."

@@ -1,17 +1,14 @@
-"""What all formats share."""
+"""The interface that every format implements: a header, and batches of cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import polars as pl
 
 from pipeline.errors import InputError
-from pipeline.logs.parsing.names import plain
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
 
-HEADER_ROWS = 100
-"""How far down a sheet the header may be."""
 TOTAL = r"(?i)^\W*((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt)\W*(:.*)?$"
 
 Wanted = Mapping[str, bool]
@@ -20,23 +17,30 @@ Wanted = Mapping[str, bool]
 
 @dataclass(frozen=True)
 class Hints:
+    """What the config and the kind of log say about how to read a file."""
+
     expected: frozenset[str]
     """Plain names of columns, by which a header is told from a title."""
     encoding: str | None
     sheet: str | None
     configured: bool
+    """Whether `[input]` applies to the file, so that a message may suggest one of its keys."""
 
 
 @dataclass(frozen=True)
 class Cells:
+    """A batch of rows, with the wanted columns under the file's own names."""
+
     columns: pl.DataFrame
     rows: pl.Series
-    """Counted as a spreadsheet or an editor would, from 1."""
+    """Each row's number, counted from 1 as a spreadsheet or an editor would."""
     labels: pl.Series | None = None
     """The first column of a sheet, where a row of totals says so."""
 
 
 class RawTable(ABC):
+    """An open file. A subclass sets `header` when it is made, and implements `batches`."""
+
     header: list[str]
     separator: str | None = None
     metadata: Mapping[bytes, bytes] = {}
@@ -49,28 +53,17 @@ class RawTable(ABC):
         self.notes: list[str] = []
 
     @abstractmethod
-    def batches(self, wanted: Wanted) -> Iterator[Cells]: ...
+    def batches(self, wanted: Wanted) -> Iterator[Cells]:
+        """Read the wanted columns from the first row on. It may be called more than once."""
 
     def in_other_lists(self, expected: frozenset[str]) -> set[str]:
         """The columns that cannot be read beside the list that has most of these plain names."""
         return set()
 
     def note(self, text: str) -> None:
+        """Tell the user, once, of something that was assumed or passed over in this file."""
         if text not in self.notes:
             self.notes.append(text)
-
-
-def likeness(row: Sequence[str], hints: Hints) -> tuple[int, int]:
-    """How like a header a row is: by the names that we expect, then by its different words."""
-    names = {plain(cell) for cell in row if any(map(str.isalpha, cell))}
-    return len(names & hints.expected), len(names)
-
-
-def find_header(rows: Sequence[Sequence[str]], hints: Hints) -> int:
-    known, words = zip(*(likeness(row, hints) for row in rows), strict=True)
-    if max(known) > 1:
-        return known.index(max(known))
-    return next(index for index, count in enumerate(words) if count >= 0.75 * max(words))
 
 
 def damaged(file: SourceFile, cause: object) -> InputError:

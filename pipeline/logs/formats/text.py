@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from pipeline.errors import InputError
 from pipeline.logs.formats.table import Hints
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
 from pipeline.schema import MAX_LINE_CHARS
 
 _BLOCK_BYTES = 8 << 20

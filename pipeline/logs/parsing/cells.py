@@ -7,8 +7,8 @@ import polars as pl
 
 from pipeline.config.input import PER_WHOLE, Input
 from pipeline.errors import InputError
-from pipeline.logs.parsing.columns import LogFile
 from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
+from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.numbers import MARKS, Numbers
 from pipeline.logs.parsing.times import ORDERS, Times
 from pipeline.logs.strings import is_plain

@@ -1,11 +1,11 @@
 """Match a file's header to our columns."""
 
 import re
-import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
 
 from pipeline.errors import InputError, suggest
+from pipeline.logs.formats.header import plain
 from pipeline.schema import LogKind, their_name
 
 # What marketplaces call each column, likeliest first. These are only ever suggested.
@@ -32,11 +32,6 @@ _USUAL = {
     "continuation": "continuation_probability",
 }
 _UNIT = re.compile(r"(in)?(micros?|cents?|usd|eur|gbp|ms|us|utc|millis)$")
-
-
-def plain(name: str) -> str:
-    """`Auction ID`, `auctionId` and `auction_id` are one name, as are `bid` and `Bid ($)`."""
-    return re.sub(r"[\s_\-\ufeff]|\([$€£¥₹]\)", "", unicodedata.normalize("NFKC", name).lower())
 
 
 def resemblance(ours: str, theirs: str) -> int | None:

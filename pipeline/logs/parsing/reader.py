@@ -7,7 +7,7 @@ import polars as pl
 from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.logs.parsing.cells import Parser
-from pipeline.logs.parsing.columns import LogFile
+from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.prefetch import prefetch
 from pipeline.schema import LogKind, with_all
 from pipeline.store.store import InputFile

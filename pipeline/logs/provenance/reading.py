@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from pipeline.config import Settings
 from pipeline.logs.parsing.names import likeliest
 from pipeline.logs.parsing.reader import Reader
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
 from pipeline.schema import their_name
 from pipeline.store.store import Provenance
 

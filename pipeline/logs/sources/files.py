@@ -1,12 +1,12 @@
 """Find the files that paths, folders, globs and object-store URLs name."""
 
 import glob
-import hashlib
 import os
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
+from functools import partial
 from itertools import takewhile
 from pathlib import Path, PurePath
 from urllib.parse import unquote, urlsplit
@@ -14,13 +14,11 @@ from urllib.parse import unquote, urlsplit
 import pyarrow as pa
 from pyarrow import fs
 
+from pipeline.config import Settings
 from pipeline.errors import InputError
+from pipeline.logs.formats.detect import DATA_SUFFIXES
+from pipeline.logs.source_file import SourceFile
 
-_COMPRESSED = (".gz", ".gzip", ".zst", ".zstd", ".bz2", ".lz4")
-_TABLES = (".parquet", ".pq", ".arrow", ".arrows", ".feather", ".ipc", ".csv", ".tsv", ".xlsx")
-UNREADABLE = (".avro", ".orc", ".xls", ".xlsb", ".ods", ".zip", ".xz", ".7z", ".tar", ".tgz")
-# To pass over a day in a format that we cannot read would silently shrink the log.
-_DATA = (*_TABLES, ".jsonl", ".ndjson", *_COMPRESSED, *UNREADABLE)
 _NOT_DATA = (
     *(".toml", ".yaml", ".yml", ".md", ".html", ".pdf", ".png", ".svg", ".crc", ".lock"),
     *(".py", ".ipynb", ".r", ".sh", ".sql"),
@@ -29,45 +27,28 @@ _SCHEMES = ("s3", "gs", "gcs", "abfs", "abfss", "hdfs", "file")
 _LOCAL = fs.LocalFileSystem()
 
 
-@dataclass(frozen=True)
-class SourceFile:
-    """One file."""
+def find_logs(
+    settings: Settings, output: Path | None, may_be_empty: Collection[str] = ()
+) -> tuple[list[SourceFile], list[SourceFile]]:
+    """The auction log's files and the click log's. The folder `output` is not searched.
 
-    name: str
-    """A path or URL that names it in messages, and that `find_files` finds it by."""
-    path: str
-    """Within its file system, with links resolved."""
-    size: int
-    modified: int
-    system: fs.FileSystem = field(compare=False, repr=False)
-    has_unknown_suffix: bool = False
-    """Whether it was found in a folder, with a name that does not say it is a log."""
-
-    @property
-    def fingerprint(self) -> str:
-        """Changes when the file is moved or written."""
-        return hashlib.sha256(
-            f"{self.path}|{self.size}|{self.modified}".encode(errors="replace")
-        ).hexdigest()[:24]
-
-    @property
-    def suffix(self) -> str:
-        """That of the format, under any compression."""
-        name = PurePath(self.name.lower())
-        return name.with_suffix("").suffix if name.suffix in _COMPRESSED else name.suffix
-
-    @property
-    def partitions(self) -> dict[str, str | None]:
-        """The columns that hive-style folders, such as `day=2026-01-31`, give all its rows."""
-        pairs = (folder.partition("=") for folder in PurePath(self.name).parts[:-1])
-        return {
-            unquote(key): None if cell == "__HIVE_DEFAULT_PARTITION__" else unquote(cell)
-            for key, equals, cell in pairs
-            if key and equals
-        }
-
-    def open(self) -> pa.NativeFile:
-        return self.system.open_input_file(self.path)
+    `may_be_empty` names the keys, of "logs" and "clicks", whose paths need not have any file.
+    """
+    given = settings.input
+    if not given.logs:
+        raise InputError(
+            'No log was given. Name one, or set logs = ["..."] under [input] in the config.'
+        )
+    find = partial(find_files, skip=output, s3_endpoint=given.s3_endpoint)
+    clicks = find(given.clicks or [], may_be_empty="clicks" in may_be_empty)
+    named = find(given.logs, may_be_empty="logs" in may_be_empty)
+    click_paths = {file.path for file in clicks}
+    logs = [file for file in named if file.path not in click_paths]
+    if named and not logs:
+        raise InputError(
+            f"{clicks[0].name} is given as both the log and the click log. Leave out the clicks."
+        )
+    return logs, clicks
 
 
 def find_files(
@@ -77,8 +58,8 @@ def find_files(
     s3_endpoint: str | None = None,
     may_be_empty: bool = False,
 ) -> list[SourceFile]:
-    """Each file once, in order of name. Folders are searched apart from `skip`."""
-    found: dict[str, SourceFile] = {}
+    """The files that match, each once and in order of name. The folder `skip` is not searched."""
+    by_path: dict[str, SourceFile] = {}
     for pattern in patterns:
         try:
             source_files = list(
@@ -92,9 +73,9 @@ def find_files(
             cause = "holds no log file" if Path(pattern).is_dir() else "matches no log file"
             raise InputError(f"{pattern} {cause}. Check the path.")
         for source_file in source_files:
-            if source_file.path not in found or not source_file.has_unknown_suffix:
-                found[source_file.path] = source_file
-    return sorted(found.values(), key=lambda source_file: source_file.name)
+            if source_file.path not in by_path or not source_file.has_unknown_suffix:
+                by_path[source_file.path] = source_file
+    return sorted(by_path.values(), key=lambda source_file: source_file.name)
 
 
 def one_file(name: str) -> SourceFile:
@@ -106,8 +87,10 @@ def one_file(name: str) -> SourceFile:
 
 def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile]:
     def file(path: Path) -> SourceFile:
-        facts = path.stat()
-        return SourceFile(str(path), str(path.resolve()), facts.st_size, facts.st_mtime_ns, _LOCAL)
+        status = path.stat()
+        return SourceFile(
+            str(path), str(path.resolve()), status.st_size, status.st_mtime_ns, _LOCAL
+        )
 
     def inside(entries: Sequence[Path]) -> Iterator[SourceFile]:
         for entry in entries:
@@ -116,7 +99,7 @@ def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile]:
             if entry.is_dir():
                 yield from inside(list(entry.iterdir()))
             elif _may_be_data(entry.name):
-                yield _unnamed(file(entry))
+                yield _with_suffix_judged(file(entry))
 
     if (named := Path(pattern)).exists():
         yield from inside(list(named.iterdir())) if named.is_dir() else [file(named)]
@@ -164,7 +147,7 @@ def _remote(url: str, s3_endpoint: str | None) -> Iterator[SourceFile]:
             if depth == len(below):
                 yield file(info)
             elif _may_be_data(info.base_name):
-                yield _unnamed(file(info))
+                yield _with_suffix_judged(file(info))
 
 
 def _file_system(scheme: str, host: str, s3_endpoint: str | None) -> tuple[fs.FileSystem, str]:
@@ -191,7 +174,7 @@ def _matches(pattern: Sequence[str], parts: Sequence[str]) -> bool:
 
 
 def _is_hidden(name: str, where: str) -> bool:
-    """Spark and editors leave _SUCCESS, .crc, ~$book.xlsx and the like beside the data."""
+    """Whether it is _SUCCESS, ~$book.xlsx or the like, which Spark and editors leave behind."""
     if name == "_delta_log":
         raise InputError(
             f"{where} marks a Delta table, whose folder keeps deleted rows too. Export the table."
@@ -203,8 +186,8 @@ def _may_be_data(name: str) -> bool:
     return not name.lower().endswith(_NOT_DATA)
 
 
-def _unnamed(source_file: SourceFile) -> SourceFile:
+def _with_suffix_judged(source_file: SourceFile) -> SourceFile:
     return replace(
         source_file,
-        has_unknown_suffix=not {*PurePath(source_file.name.lower()).suffixes} & {*_DATA},
+        has_unknown_suffix=not {*PurePath(source_file.name.lower()).suffixes} & DATA_SUFFIXES,
     )

@@ -18,10 +18,10 @@ from pipeline.errors import InputError
 from pipeline.logs.assembly.clicks import only_clicks
 from pipeline.logs.assembly.hashing import with_hashes
 from pipeline.logs.formats.detect import reading
-from pipeline.logs.parsing.columns import is_non_log_file, open_log
+from pipeline.logs.parsing.opening import is_non_log_file, open_log
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import reading_settings
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
 from pipeline.schema import AUCTION_LOG, CLICK_LOG, only, with_all
 from pipeline.store import atomic
 from pipeline.store.store import InputFile

@@ -9,12 +9,12 @@ from pyarrow import fs
 from pipeline.config import Settings
 from pipeline.logs.formats.table import Cells, RawTable, Wanted
 from pipeline.logs.ingest import store_days
-from pipeline.logs.parsing.columns import SIMULATED, LogFile
+from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import provenance_of
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
 from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.schema import AUCTION_LOG, CLICK_LOG, LogKind
+from pipeline.schema import AUCTION_LOG, CLICK_LOG, SIMULATED, LogKind
 from pipeline.store.store import Day, InputFile, Provenance, Store
 
 _AD = ["auction_hash", "auction_id", "ad_id"]

@@ -12,8 +12,8 @@ from pydantic import BaseModel
 
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.logs.parsing.columns import find_logs
-from pipeline.logs.sources.files import SourceFile
+from pipeline.logs.source_file import SourceFile
+from pipeline.logs.sources.files import find_logs
 from pipeline.nightly.copies import recovery, versions
 from pipeline.nightly.copies.copy import Copy, CopyFolder
 from pipeline.nightly.copies.coverage import set_days

@@ -7,7 +7,7 @@ import pytest
 from moto.server import ThreadedMotoServer
 
 from pipeline.errors import InputError
-from pipeline.logs.parsing.columns import find_logs
+from pipeline.logs.sources.files import find_logs
 from tests.pipeline.forms import CLEAN, TEXT, TYPED, written
 from tests.pipeline.studies import ingested, stored_rows
 

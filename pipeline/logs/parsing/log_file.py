@@ -1,0 +1,89 @@
+"""An open log file, whose cells are read in batches under our column names."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import polars as pl
+
+from pipeline.logs.formats.detect import reading
+from pipeline.logs.formats.header import plain
+from pipeline.logs.formats.table import TOTAL, Cells, RawTable
+from pipeline.schema import SIMULATED, LogKind
+
+
+@dataclass(frozen=True)
+class LogFile:
+    """A file's table, with its header matched to the columns of one kind of log."""
+
+    table: RawTable
+    kind: LogKind
+    columns: dict[str, str]
+    """The file's name for each of our columns that it has."""
+
+    @property
+    def name(self) -> str:
+        return self.table.file.name
+
+    @property
+    def notes(self) -> list[str]:
+        """What has been assumed or passed over in reading it."""
+        return self.table.notes
+
+    @property
+    def ignored(self) -> list[str]:
+        return [name for name in header_of(self.table) if name not in self.columns.values()]
+
+    @property
+    def simulated(self) -> bool:
+        return SIMULATED.encode() in self.table.metadata
+
+    def where(self, row: int) -> str:
+        return f"{self.name}, row {row}"
+
+    def label(self, ours: str) -> str:
+        their = self.columns.get(ours, ours)
+        return f"column {their!r}" + ("" if their == ours else f" ({ours})")
+
+    def batches(self) -> Iterator[pl.DataFrame]:
+        """Cells that are not yet checked, and the `row` of each."""
+        table, wanted = self.table, dict[str, bool]()
+        for ours, their in self.columns.items():
+            if their in table.header:
+                wanted[their] = wanted.get(their) or self.kind.columns[ours].kind == "text"
+        with reading(table.file):
+            for cells in table.batches(wanted or {table.header[0]: True}):
+                batch = cells.rows.to_frame("row").with_columns(
+                    cells.columns[their].alias(ours)
+                    if their in wanted
+                    else pl.lit(table.file.partitions[their], pl.String).alias(ours)
+                    for ours, their in self.columns.items()
+                )
+                yield self._without_non_data_rows(batch, cells)
+
+    def _without_non_data_rows(self, batch: pl.DataFrame, cells: Cells) -> pl.DataFrame:
+        """Drop rows of totals, and the header where joined files repeat it."""
+        if cells.labels is None:
+            return batch
+        first = next(name for name in self.table.header if name)
+        texts = [name for name in self.columns if self.kind.columns[name].kind == "text"]
+        keys = [name for name in texts if name in self.kind.required]
+        if (is_total := cells.labels.str.contains(TOTAL).fill_null(False)).any():
+            # A keyword or an advertiser may well be "Total", but then its row has ids.
+            ours = next((name for name in self.columns if self.columns[name] == first), None)
+            if ours != "auction_id" and (ours is None or ours in texts):
+                lacks = (pl.col(name).fill_null("").str.contains(r"^\W*$") for name in keys)
+                is_total &= batch.select(pl.any_horizontal(False, *lacks)).to_series()
+            if is_total.any():
+                self.table.note("rows of totals were passed over.")
+        is_header = cells.labels.str.ends_with(first).fill_null(False)
+        if is_header.any():
+            for name in cells.columns.select(pl.col(pl.String)).columns:
+                is_header &= cells.columns[name].str.strip_chars(" \ufeff").eq_missing(name)
+        return batch.filter(~is_total & ~is_header)
+
+
+def header_of(table: RawTable) -> list[str]:
+    """The table's columns, and those that folders such as `day=2026-01-31` give it."""
+    own = {plain(name.rpartition(".")[2]) for name in table.header}
+    given = [name for name in table.file.partitions if plain(name) not in own]
+    return [*filter(None, table.header), *given]
