@@ -13,7 +13,9 @@ _SPACE, _PLUS, _TILDE = b" +~"
 
 
 def as_bytes(texts: pl.Series) -> tuple[Ints, Bytes]:
-    """Where each text starts and the last one ends, and the bytes. A null is empty."""
+    """The texts as UTF-8: text `i` is `data[bounds[i] : bounds[i + 1]]`, and a null is empty."""
+    if texts.has_nulls():  # A cell that was set to null keeps its bytes.
+        texts = texts.fill_null("")
     text = texts.rechunk().to_arrow(compat_level=pl.CompatLevel.oldest()).cast(pa.large_string())
     _, offsets, data = text.buffers()
     bounds = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
@@ -22,12 +24,11 @@ def as_bytes(texts: pl.Series) -> tuple[Ints, Bytes]:
 
 def is_plain(texts: pl.Series, longest: int) -> bool:
     """Whether all are short, unpadded ASCII with no plus sign, and so can be kept as they are."""
-    bounds, data = as_bytes(texts)
-    return not texts.has_nulls() and bool(_is_plain(bounds, data, longest))
+    return not texts.has_nulls() and bool(_is_plain(*as_bytes(texts), longest))
 
 
 def order_by(hashes: pl.Series, ranks: pl.Series, texts: pl.Series) -> Ints:
-    """The order that sorts by all three, where few rows share a lot."""
+    """The row indices that sort by hash, then rank, then text. It is quick if few share a hash."""
     numbers = hashes.to_numpy()
     order = np.argsort(numbers)
     _sort_ties(order, numbers, ranks.to_numpy(), *as_bytes(texts))
@@ -48,7 +49,7 @@ def _is_plain(bounds: Ints, data: Bytes, longest: int) -> bool:
 
 @kernel
 def _sort_ties(order: Ints, hashes: Ints, ranks: Ints, bounds: Ints, data: Bytes) -> None:
-    """Shell's sort within each lot: insertion for a usual auction, and quick for a huge one."""
+    """Sort each run of equal hashes in `order` by Shell's method, which suits any size of run."""
 
     def precedes(one: int, other: int) -> bool:
         if ranks[one] != ranks[other]:
@@ -68,8 +69,8 @@ def _sort_ties(order: Ints, hashes: Ints, ranks: Ints, bounds: Ints, data: Bytes
         gap = end - start
         while gap > 1:
             gap = gap // 3 + 1
-            for place in range(start + gap, end):
-                row, hole = order[place], place
+            for index in range(start + gap, end):
+                row, hole = order[index], index
                 while hole - gap >= start and precedes(row, order[hole - gap]):
                     order[hole], hole = order[hole - gap], hole - gap
                 order[hole] = row

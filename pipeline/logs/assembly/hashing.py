@@ -1,7 +1,7 @@
-"""A fixed pseudo-random number for each auction, its lot.
+"""A fixed pseudo-random number for each auction: the hash of its id.
 
-Lots send an auction's rows to one bucket, and pick samples and held-out pages. They are our own
-hash because polars' may change between versions, and results would change with it.
+The hash sends an auction's rows to one bucket, and picks samples and held-out pages. It is our own
+because polars' may change between versions, and results would change with it.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from replay.arrays import Ints
 from replay.jit import kernel
 
 HASH_RANGE = 2**62
-"""Lots are uniform from 0 up to this."""
+"""Hashes are uniform from 0 up to this."""
 
 
 def auction_hashes(ids: pl.Series) -> pl.Series:
@@ -20,7 +20,7 @@ def auction_hashes(ids: pl.Series) -> pl.Series:
 
 
 def with_hashes(rows: pl.DataFrame) -> pl.DataFrame:
-    """Rows with no auction_id go by their row number, so that they do not all share a bucket."""
+    """Add `auction_hash`. A row with no id is hashed by its number, lest all share a bucket."""
     ids = rows["auction_id"]
     return rows.with_columns(
         auction_hashes(ids.fill_null(rows["row"].cast(pl.String)) if ids.has_nulls() else ids)
