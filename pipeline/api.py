@@ -23,13 +23,36 @@ if TYPE_CHECKING:
 
 __all__ = ["InputError", "Results", "definitions", "study"]
 
-SourceFile = str | PathLike[str]
-Log = pl.DataFrame | SourceFile | Sequence[SourceFile]
+PathName = str | PathLike[str]
+Log = pl.DataFrame | PathName | Sequence[PathName]
 
 
 @dataclass(frozen=True)
 class Results:
-    """What `frontier.parquet`, `ads.parquet` and `summary.json` hold."""
+    """The main results of a study. docs/output.md describes every column and key.
+
+    Money is in the log's currency, in whole units, and lifts are shares: 0.05 is +5%.
+
+    Attributes:
+        frontier: A row for each policy and kind of bidder response, with the revenue, clicks and
+            welfare over the whole log, and their lifts over the logged rule. It is the table in
+            `frontier.parquet`.
+        ads: A row for each keyword and ad, with its mean bid and its value (both per click) and
+            its fitted click-through rate. It is the table in `ads.parquet`.
+        summary: The logged rule, the fits, the recommendation and the warnings, as in
+            `summary.json`.
+
+    Example:
+        >>> import polars as pl
+        >>> log = pl.DataFrame({"auction_id": [1, 1], "ad_id": ["a", "b"], "bid": [3.0, 1.0]})
+        >>> results = study(log, config={"policies": [{"reserve_price": 1.5}]})
+        >>> results.frontier.filter(bidders="fixed")["revenue_lift"].to_list()
+        [0.0, 0.5]
+        >>> results.ads.select("ad_id", "bid").rows()
+        [('a', 3.0), ('b', 1.0)]
+        >>> results.summary["auctions"]
+        1
+    """
 
     frontier: pl.DataFrame
     ads: pl.DataFrame
@@ -40,12 +63,39 @@ def study(
     logs: Log | None = None,
     *,
     clicks: Log | None = None,
-    config: SourceFile | Mapping[str, Any] | None = None,
-    out: SourceFile | None = None,
+    config: PathName | Mapping[str, Any] | None = None,
+    out: PathName | None = None,
 ) -> Results:
-    """What `auction-replay run` does. Files are written only if `out` is given.
+    """Replay an auction log under other policies, as `auction-replay run` does.
 
-    `config` is a TOML file, or the same keys as a dictionary. Bad input raises `InputError`.
+    Args:
+        logs: The auction log, with a row for each candidate ad in each auction: a polars frame,
+            or one or more files, folders, globs or object-store URLs. It needs `auction_id`,
+            `ad_id` and `bid`, and docs/input.md lists the other columns. Bids are per click, in
+            whole units of one currency unless `input.units` says otherwise. The default is the
+            config's `input.logs`.
+        clicks: A separate click log in any of the same forms, with `auction_id` and `ad_id`.
+            The default is the config's `input.clicks`.
+        config: A TOML file, or the same keys as a dictionary. Paths in a file are relative to its
+            folder, and those in a dictionary to the working directory.
+        out: A folder for the report, the tables and the store. Without one, no file is kept.
+
+    Returns:
+        The table of policies, the table of ads and the summary.
+
+    Raises:
+        InputError: If a log or the config cannot be used.
+
+    Example:
+        In two second-price auctions, a reserve of 1.50 a click raises the revenue from 2 to 3.
+
+        >>> import polars as pl
+        >>> log = pl.DataFrame(
+        ...     {"auction_id": [1, 1, 2, 2], "ad_id": [*"abab"], "bid": [3.0, 1.0, 2.0, 1.0]}
+        ... )
+        >>> results = study(log, config={"policies": [{"reserve_price": 1.5}]})
+        >>> results.frontier.filter(bidders="fixed")["revenue"].to_list()
+        [2.0, 3.0]
     """
     if isinstance(config, Mapping):
         settings = settings_from(dict(config), Path.cwd(), "config")
@@ -69,18 +119,37 @@ def study(
 
 
 def definitions(
-    config: SourceFile,
-    out: SourceFile,
+    config: PathName,
+    out: PathName,
     *,
     name: str | None = None,
     upstream: "Iterable[Upstream]" = (),
     reports_url: str | None = None,
 ) -> "dg.Definitions":
-    """The nightly study, to merge into a Dagster code location or to be one.
+    """Build the nightly study's Dagster definitions, to merge into a code location or to be one.
 
-    With `name="us"`, asset keys are `["us", ...]`, and every other name starts with `us_`.
-    `upstream` are the keys of the assets that write the logs. `reports_url` is where a web server
-    publishes `out/reports`, for the UI's links. Each study needs an `out` of its own.
+    This reads no log and writes nothing.
+
+    Args:
+        config: The study's TOML file.
+        out: The folder for its store and reports. Each study needs one of its own.
+        name: A prefix that lets several studies share one Dagster. With "us", asset keys are
+            `["us", ...]`, and every other name starts with `us_`.
+        upstream: The keys of the assets that write the logs.
+        reports_url: Where a web server publishes `out/reports`, for the links in Dagster's UI.
+
+    Returns:
+        The assets and their checks, the jobs, the schedule, the sensors and their resource.
+
+    Raises:
+        InputError: If the config or the name cannot be used.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("us.toml").write_text('input.logs = ["logs/us"]')
+        >>> defs = definitions("us.toml", "out/us", name="us")
+        >>> defs.resolve_job_def("us_study").name
+        'us_study'
     """
     from pipeline.orchestration.definitions import build_definitions
 
@@ -88,6 +157,7 @@ def definitions(
 
 
 def _paths(log: Log | None, spare: Path) -> list[str] | None:
+    """The log as a list of paths. A frame is first written to the file `spare`."""
     if isinstance(log, pl.DataFrame):
         log.write_parquet(spare)
         return [str(spare)]

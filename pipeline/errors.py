@@ -5,7 +5,19 @@ from difflib import get_close_matches
 
 
 class InputError(Exception):
-    """Bad input or usage. The message names the cause and the remedy, and the CLI exits with 2."""
+    """A log, a config or an argument cannot be used.
+
+    Its one argument is a message that names the cause and the remedy. The command line prints
+    that, and exits with status 2.
+
+    Example:
+        >>> from pipeline.api import InputError, study
+        >>> try:
+        ...     study("no-such-log.csv")
+        ... except InputError as error:
+        ...     print(error)
+        no-such-log.csv matches no log file. Check the path.
+    """
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -1,6 +1,7 @@
 """What users build on. public_api.toml lists it: anything may be added, and nothing may move."""
 
 import dataclasses
+import doctest
 import importlib
 import inspect
 import json
@@ -247,3 +248,14 @@ def test_the_summary_keeps_its_keys(out):
 def test_modules_still_import(module):
     imported = importlib.import_module(module)
     assert [name for name in PINNED["imports"][module] if not hasattr(imported, name)] == []
+
+
+@pytest.mark.parametrize("name", api.__all__)
+def test_docstring_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    [example] = doctest.DocTestFinder(recurse=False).find(
+        getattr(api, name), globs={public: getattr(api, public) for public in api.__all__}
+    )
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted
+    assert not outcome.failed
