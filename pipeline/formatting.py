@@ -8,7 +8,7 @@ def percent(lift: float | None, decimals: int = 1) -> str:
 
 
 def share(part: float | None) -> str:
-    """A share that is short of all never reads as 100%."""
+    """Write a share as a percentage, which is 100% only if the share is exactly 1."""
     if part is None:
         return "n/a"
     return "100%" if part == 1 else f"{min(part, 0.999) if part < 1 else part:.1%}"
@@ -19,7 +19,7 @@ def number(amount: float | None, decimals: int = 0) -> str:
 
 
 def rounded(amount: float) -> float:
-    """To three digits, as a person would choose a setting."""
+    """Round to three significant digits, as a person would choose a setting."""
     return float(f"{amount:.3g}")
 
 

@@ -96,7 +96,7 @@ class LogKind:
 
 
 def extra(name: str) -> str:
-    """What a column that only the config names is stored as."""
+    """The stored name of an extra column: one that the config names and the schema does not."""
     return f"{_EXTRA}{name}"
 
 

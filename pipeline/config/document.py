@@ -156,12 +156,12 @@ def settings_from(document: dict[str, Any], folder: Path, origin: str) -> Settin
 
 def _with_paths(document: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
     """Change, in place, every path in a dumped config."""
-    places = [(document.get("input", {}), key) for key in ("logs", "clicks", "truth")]
-    places.append((document.get("study", {}), "budgets"))
-    places += [
+    path_keys = [(document.get("input", {}), key) for key in ("logs", "clicks", "truth")]
+    path_keys.append((document.get("study", {}), "budgets"))
+    path_keys += [
         (grid, key) for grid in document.get("policies", []) for key in ("credits", "by_keyword")
     ]
-    for section, key in places:
+    for section, key in path_keys:
         if given := section.get(key):
             section[key] = change(given) if isinstance(given, str) else list(map(change, given))
     for name, target in document.get("rankers", {}).items():

@@ -62,7 +62,7 @@ class SettlingSample:
         share = (sizes / traffic)[keyword_index]
 
         def sample(batch: Batch) -> pl.DataFrame:
-            drawn = np.repeat(batch.draw, np.diff(batch.offsets)) < share[batch.ad]
+            drawn = np.repeat(batch.uniform, np.diff(batch.offsets)) < share[batch.ad]
             kept = Batch(batch.rows.filter(drawn))
             return kept.rows.with_columns(
                 weight=kept.floats("weight", 1.0) / share[kept.ad],

@@ -76,19 +76,19 @@ def store_days(
             sorter.add(rows, its_clicks)
         sorter.require_sound()
 
-        source, stored = describe(), []
+        reading, stored = describe(), []
         for day, counts in sorted(sorter.tally.by_day.items()):
-            its_source = source.model_copy(update={"counts": dict(sorted(counts.items()))})
+            provenance = reading.model_copy(update={"counts": dict(sorted(counts.items()))})
             shards = map(
                 partial(_as_stored, kind=log.kind), _pack(sorter.auctions.take(day), shard_rows)
             )
             rejects = sorter.rejects.take(day)
-            stored.append(store.write_day(day, prefetch(shards), its_source, rejects, copies))
+            stored.append(store.write_day(day, prefetch(shards), provenance, rejects, copies))
         return stored
 
 
 def _rows(log: Reader, clicks: Reader) -> Iterator[pl.DataFrame]:
-    """Both logs in one stream, so that a click lands in its auction's bucket."""
+    """Read both logs as one stream, so that a click lands in its auction's bucket."""
     for batch in log.batches():
         yield with_hashes(with_all(batch, _ALWAYS)).with_columns(is_click=False)
     if not log.rows:
@@ -115,7 +115,7 @@ class _Sorter:
     """What was read of the days that are not wanted."""
 
     def in_order(self, bucket: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Its auctions' rows and its clicks. This counts nothing, and so can run ahead."""
+        """Split a bucket into sorted rows and clicks. It counts nothing, so it may run early."""
         given = self.log.given
         rows = self.log.without_replaced(bucket.filter(~pl.col("is_click")))
         rows = self.log.with_gaps_marked(rows)
@@ -190,7 +190,7 @@ def _pack(pieces: Iterable[pl.DataFrame], shard_rows: int) -> Iterator[pl.DataFr
 
 
 def _as_stored(rows: pl.DataFrame, kind: LogKind) -> pl.DataFrame:
-    """In one chunk, so that the same rows give the same bytes however they were read."""
+    """The stored columns, in one chunk so that the same rows always give the same bytes."""
     columns = {**COLUMNS, **kind.columns}
     rows = with_all(rows, columns).with_columns(
         pl.col("keyword").fill_null(""),

@@ -85,12 +85,12 @@ def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFra
             f"{file.where(twice['row'][0])}: {first} {twice[first][0]!r} is there twice. "
             "Keep one row."
         )
-    strangers = table.filter(~in_log)[first]
-    if len(strangers) == len(table):
+    unknown = table.filter(~in_log)[first]
+    if len(unknown) == len(table):
         raise InputError(
-            f"{name}: no {first} is in the log, such as {strangers.first()!r}. Spell them as the "
+            f"{name}: no {first} is in the log, such as {unknown.first()!r}. Spell them as the "
             "log does."
         )
-    warning = f"{Path(name).name} has {len(strangers):,} rows whose {first} is not in the log."
+    warning = f"{Path(name).name} has {len(unknown):,} rows whose {first} is not in the log."
     notes = [f"{Path(name).name}: {note}" for note in file.notes]
-    return table.select(*lookup.kind.columns), notes + [warning] * bool(len(strangers))
+    return table.select(*lookup.kind.columns), notes + [warning] * bool(len(unknown))

@@ -15,7 +15,7 @@ _CTR = np.full(3, 0.1)
 
 class Page(NamedTuple):
     ads: tuple[int, ...]
-    worth: float
+    welfare: float
     revenue: float
 
 
@@ -50,8 +50,8 @@ def reproduce() -> Paper:
         table=Comparison(
             ["Assignment", "Ads, paper", "Ads, ours", "Worth, paper", "Worth, ours"],
             [
-                [name, listed(ads), listed(ours.ads), worth, f"{ours.worth:.2f}"]
-                for name, ours, ads, worth in cases
+                [name, listed(ads), listed(ours.ads), printed, f"{ours.welfare:.2f}"]
+                for name, ours, ads, printed in cases
             ],
         ),
     )

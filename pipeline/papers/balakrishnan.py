@@ -39,7 +39,7 @@ _RANKERS: dict[Panel, dict[str, Ranker]] = {
 
 
 def expected_utility(utility: Floats, ctr: Floats, continuation: Floats, again: Floats) -> Floats:
-    """For each list, given arrays of (slot × list).
+    """The expected utility of each ranked list, from arrays of shape (slots, lists).
 
     `again[k]` is the chance that a user reads on after click k + 1. Cascade users do not count
     their clicks, so this follows the share of users who have made each number of them.
@@ -56,23 +56,23 @@ def expected_utility(utility: Floats, ctr: Floats, continuation: Floats, again: 
 
 def utilities(panel: Panel) -> dict[str, Floats]:
     """Each ranking's expected utility, as (α × list)."""
-    worth, appeal, leaving = 1 - np.random.default_rng(_SEED).random((3, _LISTS * _LENGTH))
+    value, appeal, leaving = 1 - np.random.default_rng(_SEED).random((3, _LISTS * _LENGTH))
     wants_more = stats.zipf(_ZIPF).sf(np.arange(_LENGTH + 1))
     again = wants_more[1:] / wants_more[:-1]
-    found = {name: np.empty((len(ALPHAS), _LISTS)) for name in _RANKERS[panel]}
+    by_ranking = {name: np.empty((len(ALPHAS), _LISTS)) for name in _RANKERS[panel]}
     for row, alpha in enumerate(ALPHAS):
         ctr = alpha * appeal
         abandonment = alpha - ctr if panel == "4a" else (1 - alpha) * leaving
-        utility = ctr if panel == "4b" else worth
+        utility = ctr if panel == "4b" else value
         auctions = Auctions.of(utility, utility, sizes=np.full(_LISTS, _LENGTH))
         users = Users.cascade(ctr, np.maximum(1 - ctr - abandonment, 0))
         for name, ranker in _RANKERS[panel].items():
             page = allocate(auctions, Policy(slots=_LENGTH, ranker=ranker), users)
             rows = page.order.reshape(_LISTS, _LENGTH).T.copy()
-            found[name][row] = expected_utility(
+            by_ranking[name][row] = expected_utility(
                 utility[rows], ctr[rows], users.continuation[rows], again
             )
-    return found
+    return by_ranking
 
 
 def reproduce() -> Paper:
@@ -126,8 +126,8 @@ def reproduce() -> Paper:
     )
 
 
-def _versus(found: Mapping[str, Floats], name: str) -> str:
-    lift = found[name].mean(1) / found[EFFICIENCY].mean(1) - 1
+def _versus(by_ranking: Mapping[str, Floats], name: str) -> str:
+    lift = by_ranking[name].mean(1) / by_ranking[EFFICIENCY].mean(1) - 1
     if np.allclose(lift, 0):
         return f"“{name}” equals click efficiency at every α. "
     return (
@@ -139,7 +139,7 @@ def _versus(found: Mapping[str, Floats], name: str) -> str:
 def _exhibit(
     title: str,
     theirs: str,
-    found: Mapping[str, Floats],
+    by_ranking: Mapping[str, Floats],
     ours: str,
     measure: str = "Relevance clicked, per user",
     difference: str = "",
@@ -147,9 +147,9 @@ def _exhibit(
     shown = [1, 5, 9]
     rows = [
         [name] + [f"{u.mean():.3f} ± {stats.sem(u):.3f}" for u in by_alpha[shown]]
-        for name, by_alpha in found.items()
+        for name, by_alpha in by_ranking.items()
     ]
-    curves = {name: (ALPHAS, by_alpha.mean(1)) for name, by_alpha in found.items()}
+    curves = {name: (ALPHAS, by_alpha.mean(1)) for name, by_alpha in by_ranking.items()}
     return Exhibit(
         title=title,
         theirs=theirs,

@@ -26,8 +26,12 @@ _MOST_LOSS = 0.05
 
 
 @dataclass(frozen=True)
-class Series:
-    """Arrays of (revenue, welfare, clicks) × setting. Lifts are over exponent 1 with no reserve."""
+class OutcomeCurves:
+    """Revenue, welfare and clicks per auction, as one setting of the rule varies.
+
+    Each array has a row for each of the three and a column for each setting. Lifts are over
+    exponent 1 with no reserve.
+    """
 
     settings: Floats
     mean: Floats
@@ -36,9 +40,9 @@ class Series:
     lift_se: Floats
 
     @classmethod
-    def of(cls, settings: Floats, found: EquilibriumOutcomes) -> "Series":
+    def of(cls, settings: Floats, outcomes: EquilibriumOutcomes) -> "OutcomeCurves":
         rows = [METRICS.index(name) for name in _SHOWN]
-        parts = (found.mean, found.mean_se, found.lift, found.lift_se)
+        parts = (outcomes.mean, outcomes.mean_se, outcomes.lift, outcomes.lift_se)
         return cls(settings, *(part[rows, 1:] for part in parts))
 
     def index(self, setting: float) -> int:
@@ -58,16 +62,16 @@ def position_users(auctions: Auctions, slots: int = SLOTS) -> Users:
     return Users.position(auctions.quality, DECAY ** np.arange(slots))
 
 
-def by_exponent(auctions: Auctions) -> Series:
+def by_exponent(auctions: Auctions) -> OutcomeCurves:
     return _sweep(auctions, EXPONENTS, [Policy(slots=SLOTS, exponent=e) for e in EXPONENTS])
 
 
-def by_reserve_score(auctions: Auctions) -> Series:
+def by_reserve_score(auctions: Auctions) -> OutcomeCurves:
     policies = [Policy(slots=SLOTS, reserve_score=score) for score in RESERVE_SCORES]
     return _sweep(auctions, RESERVE_SCORES, policies)
 
 
-def by_correlation() -> dict[float, Series]:
+def by_correlation() -> dict[float, OutcomeCurves]:
     return {s: by_exponent(bidders(s, _AUCTIONS_PER_CORRELATION)) for s in (-1, -0.5, 0, 0.5, 1)}
 
 
@@ -89,14 +93,14 @@ def reproduce() -> Paper:
     )
 
 
-def _sweep(auctions: Auctions, settings: Floats, policies: list[Policy]) -> Series:
+def _sweep(auctions: Auctions, settings: Floats, policies: list[Policy]) -> OutcomeCurves:
     users = position_users(auctions)
-    return Series.of(
+    return OutcomeCurves.of(
         settings, equilibrium_outcomes(auctions, users, [Policy(slots=SLOTS), *policies])
     )
 
 
-def _figure_2(sweeps: dict[float, Series]) -> Exhibit:
+def _figure_2(sweeps: dict[float, OutcomeCurves]) -> Exhibit:
     error = max((sweep.mean_se / sweep.mean).max() for sweep in sweeps.values())
     return Exhibit(
         title="Figure 2: the exponent, at five Spearman correlations of value and relevance",
@@ -123,7 +127,7 @@ def _figure_2(sweeps: dict[float, Series]) -> Exhibit:
     )
 
 
-def _figure_3(sweep: Series) -> Exhibit:
+def _figure_3(sweep: OutcomeCurves) -> Exhibit:
     best, careful = sweep.best(), sweep.best(_MOST_LOSS)
     return Exhibit(
         title=f"Figure 3: the exponent, at correlation {SPEARMAN}",
@@ -142,7 +146,7 @@ def _figure_3(sweep: Series) -> Exhibit:
     )
 
 
-def _figure_4(sweep: Series) -> Exhibit:
+def _figure_4(sweep: OutcomeCurves) -> Exhibit:
     best = sweep.best()
     revenue, welfare, clicks = map(percent, sweep.lift[:, sweep.index(best)])
     return Exhibit(
@@ -158,17 +162,17 @@ def _figure_4(sweep: Series) -> Exhibit:
     )
 
 
-def _lifts(sweep: Series, x: str, y: str) -> Spec:
+def _lifts(sweep: OutcomeCurves, x: str, y: str) -> Spec:
     curves = {name.title(): (sweep.settings, sweep.lift[row]) for row, name in enumerate(_SHOWN)}
     return lines(curves, Axis(x), Axis(y, LIFT))
 
 
-def _with_error(sweep: Series, row: int, index: int) -> str:
+def _with_error(sweep: OutcomeCurves, row: int, index: int) -> str:
     error = np.ceil(1e4 * sweep.lift_se[row, index]) / 100  # Rounded up, so never shown as 0.
     return f"{percent(sweep.lift[row, index])} ± {error:.2f}"
 
 
-def _compared(sweep: Series, name: str, printed: dict[float, list[str]]) -> Comparison:
+def _compared(sweep: OutcomeCurves, name: str, printed: dict[float, list[str]]) -> Comparison:
     rows = [
         [
             f"{name} {setting:g}: {metric}",

@@ -27,30 +27,38 @@ _DRINKS = ("Coke", "Pepsi", "Dr. Pepper", "Drink X")
 _CLICKS_BY_PAGE = {(0, 1, 2): [70, 30, 20], (1, 0, 2): [50, 50, 20]}  # From Table 1, by slot.
 
 
-class Example(NamedTuple):
+class ScoringExample(NamedTuple):
+    """One of Tables 2 to 4: the scores and bids of four ads, and the paper's results."""
+
     scores: list[float]
     bids: list[float]
     printed_prices: str
     printed_revenue: str
 
 
-SCENARIOS = {
-    "Table 2": Example([70, 30, 20, 20], [0.05, 0.07, 0.1, 0.07], "(0.03, 0.067, 0.07)", "5.5"),
-    "Table 3": Example([50, 50, 20, 20], [0.05, 0.07, 0.1, 0.07], "(0.05, 0.04, 0.07)", "5.9"),
-    "Table 4": Example([50, 40, 20, 20], [0.05, 0.08, 0.1, 0.07], "(0.06125, 0.04, 0.07)", "6.525"),
+EXAMPLES = {
+    "Table 2": ScoringExample(
+        [70, 30, 20, 20], [0.05, 0.07, 0.1, 0.07], "(0.03, 0.067, 0.07)", "5.5"
+    ),
+    "Table 3": ScoringExample(
+        [50, 50, 20, 20], [0.05, 0.07, 0.1, 0.07], "(0.05, 0.04, 0.07)", "5.9"
+    ),
+    "Table 4": ScoringExample(
+        [50, 40, 20, 20], [0.05, 0.08, 0.1, 0.07], "(0.06125, 0.04, 0.07)", "6.525"
+    ),
 }
 
 
-def soda(scenario: Example) -> tuple[tuple[int, ...], Floats, float]:
+def soda(example: ScoringExample) -> tuple[tuple[int, ...], Floats, float]:
     """The page, its prices from the top, and the revenue."""
-    page = allocate(Auctions.of(scenario.bids, scenario.scores), Policy(slots=3))
+    page = allocate(Auctions.of(example.bids, example.scores), Policy(slots=3))
     ads = tuple(page.order[:3].tolist())
     prices = page.price[list(ads)]
     return ads, prices, float(prices @ _CLICKS_BY_PAGE[ads])
 
 
 def drifting(variances: tuple[float, float, float]) -> list[Market]:
-    """Noise is reflected at 0, and position effects are sorted, as the theory needs."""
+    """Draw a market for each period. Noise is reflected at 0, and position effects are sorted."""
     random, markets = np.random.default_rng(_SEED), [MARKET]
     means = (MARKET.value, MARKET.relevance, MARKET.position_effects)
     for _ in range(_PERIODS - 1):
@@ -88,15 +96,15 @@ def reproduce() -> Paper:
 
 def _tables() -> Exhibit:
     rows, revenues = [], []
-    for name, scenario in SCENARIOS.items():
-        ads, prices, revenue = soda(scenario)
+    for name, example in EXAMPLES.items():
+        ads, prices, revenue = soda(example)
         revenues.append(f"{revenue:g}")
         rows.append(
             [
                 f"{name}: {', '.join(_DRINKS[ad] for ad in ads)}",
-                scenario.printed_prices,
+                example.printed_prices,
                 listed(f"{price:.3g}" for price in prices),
-                scenario.printed_revenue,
+                example.printed_revenue,
                 revenues[-1],
             ]
         )
@@ -165,13 +173,13 @@ def _drift() -> Exhibit:
     def optimal(market: Market, search: ScoreSearch) -> bool:
         return np.array_equal(search.ranks[-1], market.best_ranks())
 
-    found = sum(sum(map(optimal, markets[name], searches[name])) for name in markets)
+    optimal_periods = sum(sum(map(optimal, markets[name], searches[name])) for name in markets)
     return Exhibit(
         title="Section 5.2, Figures 3 and 4: drifting parameters",
         theirs="Restarted from its last scores and order, the search finds the optimal ranks in "
         "every period. Later periods need few adjustments, and more when the drift is larger.",
-        ours=f"The ranks are optimal in {found} of {len(markets) * _PERIODS} periods. The first "
-        f"takes {counts['Calm'][0]} adjustments. Later ones average "
+        ours=f"The ranks are optimal in {optimal_periods} of {len(markets) * _PERIODS} periods. "
+        f"The first takes {counts['Calm'][0]} adjustments. Later ones average "
         f"{np.mean(counts['Calm'][1:]):.0f} with calm drift and "
         f"{np.mean(counts['Volatile'][1:]):.0f} with volatile.",
         difference="The paper's section 5.2 prints the relevances and position effects of 5.1 "

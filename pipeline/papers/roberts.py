@@ -75,7 +75,7 @@ def thin_market() -> Auctions:
 
 
 def many_keywords() -> Auctions:
-    """Mostly thin keywords, whose bids differ in scale."""
+    """Draw the auctions of many keywords, most with few ads, whose bids differ in scale."""
     random = np.random.default_rng(_SEED)
     keywords = [
         _keyword(random, 2 + random.geometric(0.1), 0.6, _LEAST_BID, 50, random.lognormal(0, 0.5))
@@ -162,7 +162,7 @@ def reproduce() -> Paper:
 
 
 def _most_within(revenue: Floats, kept: Floats, loss: float) -> float:
-    """Each row is a curve, which may cross the limit between two of its points."""
+    """The most revenue within the `loss`, interpolating along the curve that each row holds."""
     inside = kept >= -loss
     edge = inside[:, :-1] & ~inside[:, 1:]
     way = (kept[:, :-1][edge] + loss) / -np.diff(kept)[edge]
@@ -178,7 +178,7 @@ def _reserve_prices(slots: int, reserves: Floats) -> dict[str, list[Policy]]:
 
 
 def _reserve_scores(auctions: Auctions, exponent: float) -> Floats:
-    """Spread over the scores, whose scale changes with the exponent."""
+    """Reserve scores that span the scores of the ads, whose scale changes with the exponent."""
     return np.linspace(0, np.quantile(auctions.bid * auctions.quality**exponent, 0.9), 31)
 
 
@@ -226,43 +226,45 @@ def _keyword(
     return Auctions.of(np.round(ticks * tick, 2)[ad], quality, sizes=present.sum(1))
 
 
-def _revenue_chart(found: Tradeoffs, optimum: float | None = None, note: str = "") -> Spec:
-    curves = {name: (found.reserves, found.families[name][_REVENUE]) for name in (ANCHORED, PRICE)}
+def _revenue_chart(tradeoffs: Tradeoffs, optimum: float | None = None, note: str = "") -> Spec:
+    curves = {
+        name: (tradeoffs.reserves, tradeoffs.families[name][_REVENUE]) for name in (ANCHORED, PRICE)
+    }
     if optimum is not None:
-        curves["Myerson's optimum"] = (found.reserves[[0, -1]], np.full(2, optimum))
+        curves["Myerson's optimum"] = (tradeoffs.reserves[[0, -1]], np.full(2, optimum))
     return lines(curves, Axis(f"Reserve per click, r{note}"), Axis("Change in revenue", LIFT))
 
 
-def _peak(found: Tradeoffs, family: str) -> str:
-    revenue = found.families[family][_REVENUE]
-    return f"{percent(revenue.max())} at r\u00a0=\u00a0{found.reserves[revenue.argmax()]:g}"
+def _peak(tradeoffs: Tradeoffs, family: str) -> str:
+    revenue = tradeoffs.families[family][_REVENUE]
+    return f"{percent(revenue.max())} at r\u00a0=\u00a0{tradeoffs.reserves[revenue.argmax()]:g}"
 
 
-def _by_reserve(title: str, theirs: str, found: Tradeoffs, optimum: float) -> Exhibit:
-    peak = int(found.families[ANCHORED][_REVENUE].argmax())
-    prefetch = found.advantage[1 : peak + 1] > 0
+def _by_reserve(title: str, theirs: str, tradeoffs: Tradeoffs, optimum: float) -> Exhibit:
+    peak = int(tradeoffs.families[ANCHORED][_REVENUE].argmax())
+    is_ahead = tradeoffs.advantage[1 : peak + 1] > 0
     rows = [
-        [f"{found.reserves[at]:g}"]
-        + [percent(found.families[name][_REVENUE, at]) for name in (ANCHORED, PRICE)]
-        for at in range(5, len(found.reserves), 5)
+        [f"{tradeoffs.reserves[at]:g}"]
+        + [percent(tradeoffs.families[name][_REVENUE, at]) for name in (ANCHORED, PRICE)]
+        for at in range(5, len(tradeoffs.reserves), 5)
     ]
     return Exhibit(
         title=title,
         theirs=theirs,
-        ours=f"Anchoring peaks with {_peak(found, ANCHORED)}, and the plain reserve with "
-        f"{_peak(found, PRICE)}. Myerson's auction gives {percent(optimum)}. Anchoring is ahead at "
-        f"{prefetch.sum()} of the {len(prefetch)} reserves up to its peak.",
-        charts=[_revenue_chart(found, optimum)],
+        ours=f"Anchoring peaks with {_peak(tradeoffs, ANCHORED)}, and the plain reserve with "
+        f"{_peak(tradeoffs, PRICE)}. Myerson's auction gives {percent(optimum)}. "
+        f"Anchoring is ahead at {is_ahead.sum()} of the {len(is_ahead)} reserves up to its peak.",
+        charts=[_revenue_chart(tradeoffs, optimum)],
         table=Comparison(["Our revenue at r", ANCHORED, PRICE], rows),
     )
 
 
 def _frontier(
-    title: str, theirs: str, found: Tradeoffs, metric: str, difference: str = ""
+    title: str, theirs: str, tradeoffs: Tradeoffs, metric: str, difference: str = ""
 ) -> Exhibit:
     within = {
-        name: [found.revenue_within(name, metric, loss) for loss in LOSSES]
-        for name in found.families
+        name: [tradeoffs.revenue_within(name, metric, loss) for loss in LOSSES]
+        for name in tradeoffs.families
     }
     leaders = [max(within, key=lambda name: within[name][at]) for at in range(len(LOSSES))]
     if set(leaders) != {ANCHORED} and not difference:
@@ -272,7 +274,8 @@ def _frontier(
         )
     row = METRICS.index(metric)
     near = {
-        name: lifts[:, lifts[row] >= -_MOST_DRAWN_LOSS] for name, lifts in found.families.items()
+        name: lifts[:, lifts[row] >= -_MOST_DRAWN_LOSS]
+        for name, lifts in tradeoffs.families.items()
     }
     points = {name: (lifts[row], lifts[_REVENUE]) for name, lifts in near.items()}
     cloud = {BOTH: points.pop(BOTH)} if BOTH in points else None
@@ -295,7 +298,7 @@ def _frontier(
 
 
 def _lead(name: str, leaders: list[str], within: dict[str, list[float]], metric: str) -> str:
-    """Where one rule earns most, and by how much."""
+    """A sentence on the losses at which the rule `name` earns most, and by how much."""
     led = [at for at, leader in enumerate(leaders) if leader == name]
     rivals = np.max([lifts for other, lifts in within.items() if other != name], axis=0)
     losses = ", ".join(f"{LOSSES[at]:.0%}" for at in led)
@@ -306,10 +309,10 @@ def _lead(name: str, leaders: list[str], within: dict[str, list[float]], metric:
     )
 
 
-def _replayed(found: Tradeoffs) -> str:
+def _replayed(tradeoffs: Tradeoffs) -> str:
     return (
-        f"anchoring is ahead at {(found.advantage > 1e-9).sum()} of {len(found.reserves)} reserves "
-        f"and behind at {(found.advantage < -1e-9).sum()}"
+        f"anchoring is ahead at {(tradeoffs.advantage > 1e-9).sum()} of "
+        f"{len(tradeoffs.reserves)} reserves and behind at {(tradeoffs.advantage < -1e-9).sum()}"
     )
 
 
@@ -320,59 +323,61 @@ def _figure_7() -> Exhibit:
         theirs="On a keyword with over 500 bidders, anchoring consistently earns more, and its "
         "curve is smoother.",
         ours=" ".join(
-            f"With correlation {spearman:g} of bid and relevance, {_replayed(found)}. It peaks "
-            f"with {_peak(found, ANCHORED)}, and the plain reserve with {_peak(found, PRICE)}."
-            for spearman, found in markets.items()
+            f"With correlation {spearman:g} of bid and relevance, {_replayed(tradeoffs)}. It peaks "
+            f"with {_peak(tradeoffs, ANCHORED)}, and the plain reserve with "
+            f"{_peak(tradeoffs, PRICE)}."
+            for spearman, tradeoffs in markets.items()
         ),
         difference=f"{_SIMULATED}: 500 ads with lognormal bids in cents, a tenth of them in each "
         f"auction, and {_REPLAY_SLOTS} slots. At fixed bids no theorem favours anchoring. It "
         "raises an ad's price only if the next ad is less relevant, and lowers it otherwise, so "
         "the result depends on the market.",
         charts=[
-            _revenue_chart(found, note=f" (correlation {spearman:g})")
-            for spearman, found in markets.items()
+            _revenue_chart(tradeoffs, note=f" (correlation {spearman:g})")
+            for spearman, tradeoffs in markets.items()
         ],
     )
 
 
 def _figure_8() -> Exhibit:
     auctions = thin_market()
-    found = at_fixed_bids(auctions)
+    tradeoffs = at_fixed_bids(auctions)
     bids, counts = np.unique(auctions.bid, return_counts=True)
-    worst = found.advantage.argmin()
-    reserve = found.reserves[worst]
+    worst = tradeoffs.advantage.argmin()
+    reserve = tradeoffs.reserves[worst]
     fall = {
-        name: -100 * np.diff(found.families[name][_REVENUE])[worst] for name in (ANCHORED, PRICE)
+        name: -100 * np.diff(tradeoffs.families[name][_REVENUE])[worst]
+        for name in (ANCHORED, PRICE)
     }
     return Exhibit(
         title="Figure 8: a thin market at fixed bids (simulated)",
         theirs="With under ten bidders, the plain reserve earns somewhat more where it sits on a "
         "common bid, which then pays in full. Elsewhere anchoring earns more, and it falls off "
         "more gently.",
-        ours=f"Here {_replayed(found)}. It compares worst at r = {reserve:g} "
-        f"({percent(found.advantage[worst])}), and the nearest standing bid is "
+        ours=f"Here {_replayed(tradeoffs)}. It compares worst at r = {reserve:g} "
+        f"({percent(tradeoffs.advantage[worst])}), and the nearest standing bid is "
         f"{bids[np.abs(bids - reserve).argmin()]:g}. One cent more then costs the plain reserve "
         f"{fall[PRICE]:.1f} points, and anchoring {fall[ANCHORED]:.1f}.",
         difference=f"{_SIMULATED}: eight ads that bid in steps of ten cents. Where revenue drops "
         "depends on those eight bids.",
         charts=[
-            _revenue_chart(found),
+            _revenue_chart(tradeoffs),
             bars(bids, counts / counts.sum(), Axis("Bid"), Axis("Share of all bids", ".0%")),
         ],
     )
 
 
 def _figure_9() -> Exhibit:
-    found = at_fixed_bids(many_keywords())
+    tradeoffs = at_fixed_bids(many_keywords())
     return _frontier(
         "Figure 9: one setting for many keywords, at fixed bids (simulated)",
         "Over a week of all queries, with a least bid of five cents, anchoring trades clicks for "
         "revenue better than a plain reserve. A reserve score loses both.",
-        found,
+        tradeoffs,
         "clicks",
         f"{_SIMULATED}: 300 keywords, mostly thin. At its best a reserve score changes revenue "
-        f"here by {percent(found.families[SCORE][_REVENUE].max())}. Our ads all draw relevance "
+        f"here by {percent(tradeoffs.families[SCORE][_REVENUE].max())}. Our ads all draw relevance "
         "from one distribution, so one score may suit them better than it suits real queries. Our "
         "anchor starts at the least bid, where it already changes clicks by "
-        f"{percent(found.families[ANCHORED][METRICS.index('clicks'), 0])}.",
+        f"{percent(tradeoffs.families[ANCHORED][METRICS.index('clicks'), 0])}.",
     )

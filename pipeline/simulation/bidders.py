@@ -54,8 +54,8 @@ def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
             *(rows[name].to_numpy(writable=True) for name in ("ctr", "continuation"))
         )
         everyone = np.ones(len(seen), np.bool_)
-        found = settle(auctions, users, market.rule, ad, everyone, tolerance=0).bids
-        return seen, found.keep * bid[seen] + found.share * value[seen]
+        multipliers = settle(auctions, users, market.rule, ad, everyone, tolerance=0).bids
+        return seen, multipliers.keep * bid[seen] + multipliers.share * value[seen]
 
     for seen, its_bids in list(on_threads(settled, pl.concat(parts).partition_by("part"))):
         bid[seen] = np.maximum(

@@ -19,7 +19,10 @@ _KINDS = "cheap best used luxury family local small new red green".split()  # no
 
 @dataclass(frozen=True, kw_only=True)
 class MarketDesign:
-    """The default distributions are those that Lahaie and Pennock fitted to a Yahoo! keyword."""
+    """The settings of a simulated market.
+
+    The default distributions are those that Lahaie and Pennock fitted to a Yahoo! keyword.
+    """
 
     seed: int = 0
     auctions: int = 200_000

@@ -63,7 +63,7 @@ def draw_traffic(market: MarketDesign, ads: pl.DataFrame) -> Iterator[Traffic]:
 def _candidates(
     keyword: Ints, sizes: Ints, live: Bools, participation: float, rng: np.random.Generator
 ) -> tuple[Ints, Ints]:
-    """Offsets, and the ad of each row.
+    """Draw the ads that enter each auction, and return the auctions' offsets and each row's ad.
 
     An auction that nobody enters gets its keyword's first ad.
     """

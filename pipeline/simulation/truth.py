@@ -15,7 +15,7 @@ class Truth:
     ads: pl.DataFrame
     """`keyword`, `ad_id`, `true_value` and `true_ctr`."""
     figures: dict[str, float]
-    """Under the names of the distributions' figures."""
+    """The true parameters of the distributions: `mu`, `sigma`, `a`, `b` and `spearman`."""
 
     @classmethod
     def read(cls, folder: Path) -> Self:

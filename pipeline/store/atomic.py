@@ -48,7 +48,7 @@ def scratch(folder: Path) -> Iterator[Path]:
 
 @contextmanager
 def staged(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
-    """A place to write.
+    """Give a temporary folder in which to write what is meant for `folder`.
 
     If all goes well, each entry there then replaces its namesake in `folder`. The files named in
     `replacing` go even if nothing takes their place.
@@ -70,7 +70,7 @@ def staged(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
 
 
 def remove(entry: Path) -> None:
-    """A folder is first moved out of sight, so that nobody finds half of it."""
+    """Remove a file or folder, moving it out of sight first so that nobody finds half of it."""
     with scratch(entry.parent) as bin_:
         entry.rename(bin_ / entry.name)
 

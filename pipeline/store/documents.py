@@ -10,10 +10,10 @@ from pipeline.store import atomic
 FORMAT_VERSION = 1
 
 
-def write_document(path: Path, facts: dict[str, Any]) -> None:
+def write_document(path: Path, record: dict[str, Any]) -> None:
     with atomic.staged(path.parent) as staging:
         (staging / path.name).write_text(
-            json.dumps({"format_version": FORMAT_VERSION, **facts}, indent=2), "utf-8"
+            json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2), "utf-8"
         )
 
 
@@ -26,10 +26,11 @@ def read_document(path: Path) -> dict[str, Any] | None:
         raise InputError(f"{path} is damaged, or is not ours. Restore it, or remove it.") from error
 
 
-def readable(facts: dict[str, Any], path: Path) -> dict[str, Any]:
-    if facts["format_version"] > FORMAT_VERSION:
+def readable(record: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Return the record, unless a later release wrote it in a format that this cannot read."""
+    if record["format_version"] > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {facts['format_version']}, and this release reads up "
+            f"{path} has format version {record['format_version']}, and this release reads up "
             f"to {FORMAT_VERSION}. Upgrade auction-replay."
         )
-    return facts
+    return record

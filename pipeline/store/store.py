@@ -20,7 +20,7 @@ STORE = "store"
 """The store's folder, inside an output folder."""
 UNDATED = "undated"
 """The day of a log with no timestamps, and of rejects and clicks that have no usable one."""
-_FACTS = "result.json"
+_RECORD = "result.json"
 
 
 class InputFile(BaseModel):
@@ -44,10 +44,12 @@ class Provenance(BaseModel):
     counts: dict[str, int]
     """The day's own repairs and rejects."""
     notes: list[str] = []
-    """Doubts about the logs as a whole."""
+    """Warnings about the logs as a whole."""
 
 
 class Day(BaseModel):
+    """A stored day's manifest: its files, its counts and a digest of its rows."""
+
     format_version: int = FORMAT_VERSION
     day: str
     auctions: int
@@ -114,7 +116,7 @@ class Store:
         return [day for day in self.all_days() if day.rows]
 
     def all_days(self) -> list[Day]:
-        """With those that have only rejects or stray clicks."""
+        """Every stored day, including those that have only rejects or stray clicks."""
         paths = sorted(self.folder.glob("days/[!.]*/manifest.json"))
         return [Day.model_validate(readable(json.loads(path.read_bytes()), path)) for path in paths]
 
@@ -124,14 +126,14 @@ class Store:
     def shards(self, day: Day) -> list[Path]:
         return [self.folder / "days" / day.day / name for name in day.shards]
 
-    def write_result(self, name: str, facts: dict[str, Any], parts: dict[str, bytes]) -> None:
-        """One archive holds the facts and their parts, so that one rename replaces all."""
+    def write_result(self, name: str, record: dict[str, Any], parts: dict[str, bytes]) -> None:
+        """Store a result's JSON and its tables in one archive, so that one rename replaces all."""
         with (
             atomic.staged(self.folder) as staging,
             ZipFile(staging / f"{name}.zip", "w") as archive,
         ):
-            stored = {"format_version": FORMAT_VERSION, **stored_names.record_to_store(facts)}
-            archive.writestr(_FACTS, json.dumps(stored))
+            stored = {"format_version": FORMAT_VERSION, **stored_names.record_to_store(record)}
+            archive.writestr(_RECORD, json.dumps(stored))
             for part, content in parts.items():
                 archive.writestr(part, content)
 
@@ -140,8 +142,10 @@ class Store:
         if not path.exists():
             return None
         with ZipFile(path) as archive:
-            facts = stored_names.record_from_store(readable(json.loads(archive.read(_FACTS)), path))
-            return facts, {part: archive.read(part) for part in archive.namelist()}
+            record = stored_names.record_from_store(
+                readable(json.loads(archive.read(_RECORD)), path)
+            )
+            return record, {part: archive.read(part) for part in archive.namelist()}
 
 
 def read_shard(path: Path, columns: list[str] | None = None) -> pl.DataFrame:

@@ -8,9 +8,9 @@ from pipeline.store.documents import FORMAT_VERSION
 
 
 def write_table(table: pl.DataFrame, folder: Path, name: str) -> None:
-    """The Parquet file has text exactly.
+    """Write the table as `name.parquet` and `name.csv`.
 
-    In the CSV, text that would run as a formula gains a `'`.
+    In the CSV alone, text that a spreadsheet would run as a formula gains a leading `'`.
     """
     table.write_parquet(
         folder / f"{name}.parquet", metadata={"auction_replay.format_version": str(FORMAT_VERSION)}
@@ -22,5 +22,5 @@ def write_table(table: pl.DataFrame, folder: Path, name: str) -> None:
 
 
 def unguarded(text: pl.Expr) -> pl.Expr:
-    """Text from one of our own CSV files, as it was."""
+    """Remove the `'` that `write_table` puts before text that looks like a formula."""
     return text.str.replace(r"^'(\s*[=+\-@]|[\t\r])", "$1")

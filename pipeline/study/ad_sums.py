@@ -48,8 +48,9 @@ def add_up(parts: Iterable[pl.DataFrame], *keys: str) -> pl.DataFrame:
 
 
 def ad_table(sums: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
-    """A feature that is a number throughout becomes its mean on a log-like scale; any other, a
-    label.
+    """Turn the sums into a row for each ad, with its numbers and its means.
+
+    A feature that is a number throughout becomes the mean of its arcsinh. Any other is a label.
     """
     position = pl.col("position") / pl.col("impressions")
 

@@ -15,7 +15,7 @@ AD = ["keyword", "ad_id"]
 GROUPS = 64
 """Auctions fall into this many random groups, whose spread gives the sampling error of a total.
 
-The first half of the groups choose a policy, and the second half say what it gains.
+The first half of the groups select a policy, and the second half are held out to measure its lift.
 """
 
 
@@ -37,7 +37,7 @@ class Batch:
         return self.rows[name].cast(pl.Int64).to_numpy(writable=True)
 
     def clicked(self, has_position: bool) -> Bools:
-        """A click on an ad that the log does not show is no click."""
+        """Whether each row was clicked. A click on an ad that was not shown does not count."""
         shown = self.ints("position") > 0 if has_position else True
         return np.asarray(self.rows["clicked"].to_numpy() & shown)
 
@@ -47,30 +47,33 @@ class Batch:
 
     @cached_property
     def offsets(self) -> Ints:
+        """The first row of each auction, and then the number of rows."""
         return np.flatnonzero(np.diff(self.rows["auction_hash"].to_numpy(), prepend=-1, append=-2))
 
     @cached_property
-    def draw(self) -> Floats:
-        """Each auction's lot, from 0 to 1."""
+    def uniform(self) -> Floats:
+        """A fixed pseudo-random number from 0 to 1 for each auction, made from its id."""
         return np.asarray(self.rows["auction_hash"].to_numpy()[self.offsets[:-1]] / HASH_RANGE)
 
     @property
     def group(self) -> Ints:
-        return np.minimum(self.draw * GROUPS, GROUPS - 1).astype(np.int64)
+        """Each auction's random group, from 0 to `GROUPS - 1`."""
+        return np.minimum(self.uniform * GROUPS, GROUPS - 1).astype(np.int64)
 
     @property
     def in_selection(self) -> Bools:
-        """Whether each row is in the half of the log that chooses."""
+        """Whether each row is in the half of the log on which policies are selected."""
         return np.repeat(self.group < GROUPS // 2, np.diff(self.offsets))
 
     def where(self, auctions: Bools) -> "Batch":
+        """The auctions for which the mask, which has an entry for each auction, is true."""
         return Batch(self.rows.filter(np.repeat(auctions, np.diff(self.offsets))))
 
     def head(self, auctions: int) -> "Batch":
         return Batch(self.rows.head(self.offsets[min(auctions, len(self.offsets) - 1)]))
 
     def pieces(self, auctions: int) -> list["Batch"]:
-        """Equal pieces of about so many auctions."""
+        """Split the batch into equal pieces, each with about this many auctions."""
         held = len(self.offsets) - 1
         count = max(round(held / auctions), 1)
         cuts = self.offsets[np.arange(count + 1) * held // count].tolist()

@@ -18,7 +18,7 @@ _WORKER_SECONDS = 30
 
 @contextmanager
 def mapper_for(scheduler: str | None, shared: Path) -> Iterator[Mapper]:
-    """Local threads, unless there is a scheduler. Every worker must see the folder `shared`."""
+    """Map on local threads, or on a Dask cluster whose workers all see the folder `shared`."""
     if scheduler is None:
         yield on_threads
         return
@@ -49,13 +49,13 @@ def _check_workers(client: Any, scheduler: str, shared: Path) -> None:
     def inspect() -> tuple[str, bool]:
         return version("auction-replay"), shared.is_dir()
 
-    for worker, found in client.run(inspect, on_error="return").items():
-        if isinstance(found, Exception) or found[0] != version("auction-replay"):
+    for worker, answer in client.run(inspect, on_error="return").items():
+        if isinstance(answer, Exception) or answer[0] != version("auction-replay"):
             raise InputError(
                 f"The worker {worker} needs auction-replay {version('auction-replay')}. "
                 "Install it there."
             )
-        if not found[1]:
+        if not answer[1]:
             raise InputError(
                 f"The worker {worker} cannot see {shared}. Put --out on storage that all "
                 "share, at one path."
@@ -72,10 +72,10 @@ class _Cluster:
 
         # A task, and not scattered data, so that it is made again if its worker dies.
         shared = self.client.submit(pickle.loads, cloudpickle.dumps(function), pure=False)
-        prefetch, waiting = 4 * max(sum(self.client.nthreads().values()), 1), deque[Any]()
+        most_waiting, waiting = 4 * max(sum(self.client.nthreads().values()), 1), deque[Any]()
         for item in items:
             waiting.append(self.client.submit(_call, shared, cloudpickle.dumps(item), pure=False))
-            if len(waiting) > prefetch:
+            if len(waiting) > most_waiting:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

@@ -14,11 +14,13 @@ from pipeline.study.batch import AD, Batch
 
 @dataclass(frozen=True)
 class Numbering:
+    """Reads shards as batches, with each row's `ad`, `advertiser` and `day` as numbers."""
+
     ads: pl.DataFrame
     days: list[str]
     columns: list[str]
     cache: Path | None
-    """A study passes over the log many times, and matching ids is most of the cost of a pass."""
+    """A folder for numbered shards, as matching ids is most of the cost of each pass."""
 
     def __call__(self, path: Path) -> Batch:
         if self.cache is None:

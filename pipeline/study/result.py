@@ -48,10 +48,14 @@ Array = Annotated[np.ndarray, PlainSerializer(_stash), BeforeValidator(_fetch)]
 
 
 class Record(BaseModel):
+    """A frozen set of fields that can be stored, alone or inside a result."""
+
     model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True)
 
 
 class Result(Record):
+    """A step's main table and its warnings for the user. Each step's subclass adds fields."""
+
     table: Table = Field(default_factory=pl.DataFrame)
     warnings: list[str] = []
 

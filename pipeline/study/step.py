@@ -23,9 +23,11 @@ _FINISHED = "finished.json"
 
 @dataclass(frozen=True, eq=False)
 class Step(Generic[R]):
+    """One stage of a study, and one Dagster asset. It is computed from the steps it `needs`."""
+
     name: str
     doing: str
-    """For progress messages."""
+    """What the progress line says while it runs."""
     compute: Callable[["Study"], R]
     result: type[R]
     needs: tuple["Step[Any]", ...] = ()
@@ -43,9 +45,10 @@ class Step(Generic[R]):
 
 @dataclass
 class Study:
-    """Results are filed under a stamp of all that they were made from.
+    """Runs steps on the stored days under one config, and holds their results.
 
-    A run that fails halfway therefore overwrites nothing of the last study that finished.
+    Each result is filed under a digest of all that it was made from, so a run that fails halfway
+    overwrites nothing of the last study that finished.
     """
 
     settings: Settings
@@ -60,12 +63,12 @@ class Study:
     @classmethod
     def finished(cls, store: Store) -> Self:
         """The last study that ran to its end, with its own days and settings."""
-        if (facts := read_document(store.folder / _FINISHED)) is None:
+        if (record := read_document(store.folder / _FINISHED)) is None:
             raise InputError(
                 f"{store.folder.parent} holds no finished study. Run one first, or name the "
                 "folder that has it."
             )
-        return cls(Settings.model_validate(facts["settings"]), store, window=facts["days"])
+        return cls(Settings.model_validate(record["settings"]), store, window=record["days"])
 
     @cached_property
     def days(self) -> list[Day]:
@@ -92,7 +95,7 @@ class Study:
     def keep(self, step: Step[R], result: R, *, store: bool = True) -> R:
         if store:
             parts: Parts = {}
-            self._shelf.write_result(
+            self._result_store.write_result(
                 self._name(step), result.model_dump(mode="json", context=parts), parts
             )
         self._results[step.name] = result
@@ -101,7 +104,7 @@ class Study:
     def __getitem__(self, step: Step[R]) -> R:
         """A step's result, provided that it was made from these days and settings."""
         if step.name not in self._results:
-            if (stored := self._shelf.read_result(self._name(step))) is None:
+            if (stored := self._result_store.read_result(self._name(step))) is None:
                 raise InputError(
                     f"{step.name} has not been made from these days and settings, or a file that "
                     "they name has changed. Run the study again, or materialise it and the assets "
@@ -113,22 +116,22 @@ class Study:
 
     def has(self, step: Step[R]) -> bool:
         """Whether the store holds the step's result for these days and settings."""
-        return (self._shelf.folder / f"{self._name(step)}.zip").exists()
+        return (self._result_store.folder / f"{self._name(step)}.zip").exists()
 
     def finish(self, steps: Iterable[Step[Any]]) -> None:
         """Mark this as the study to go back to, and drop the results of all others."""
-        facts = {
+        record = {
             "days": [day.day for day in self.days],
             "settings": self.settings.model_dump(exclude_defaults=True),
         }
-        write_document(self.store.folder / _FINISHED, facts)
+        write_document(self.store.folder / _FINISHED, record)
         names = set(map(self._name, steps))
-        for path in self._shelf.folder.glob("*.zip"):
+        for path in self._result_store.folder.glob("*.zip"):
             if path.stem not in names:
                 path.unlink()
 
     @property
-    def _shelf(self) -> Store:
+    def _result_store(self) -> Store:
         return Store(self.store.folder / "results")
 
     def _name(self, step: Step[R]) -> str:

@@ -15,8 +15,10 @@ def test_users_who_do_not_count_their_clicks_are_cascade_users(again):
     auctions = Auctions.of(np.arange(6, 0, -1))
     users = Users.cascade(ctr, skip + again * ctr)
     clicks = allocate(auctions, Policy(slots=6), users).clicks(auctions, users)
-    found = paper.expected_utility(utility[:, None], ctr[:, None], skip[:, None], np.full(6, again))
-    assert found == pytest.approx([clicks @ utility])
+    expected = paper.expected_utility(
+        utility[:, None], ctr[:, None], skip[:, None], np.full(6, again)
+    )
+    assert expected == pytest.approx([clicks @ utility])
 
 
 def test_a_user_who_wants_two_clicks_takes_the_first_two():
@@ -25,20 +27,22 @@ def test_a_user_who_wants_two_clicks_takes_the_first_two():
 
 
 def test_click_efficiency_earns_most():
-    found = means("3a")
-    assert (found[paper.EFFICIENCY] > found[paper.BY_PROFIT]).all()
-    assert (found[paper.EFFICIENCY] > found[paper.BY_BID])[:-1].all()
+    utility = means("3a")
+    assert (utility[paper.EFFICIENCY] > utility[paper.BY_PROFIT]).all()
+    assert (utility[paper.EFFICIENCY] > utility[paper.BY_BID])[:-1].all()
 
 
 def test_abandonment_ranking_is_second_until_nobody_abandons():
-    found = means("3b")
-    ordered = np.array([found[n] for n in (paper.PROBABILITY, paper.ABANDONMENT, paper.EFFICIENCY)])
+    utility = means("3b")
+    ordered = np.array(
+        [utility[n] for n in (paper.PROBABILITY, paper.ABANDONMENT, paper.EFFICIENCY)]
+    )
     assert (np.diff(ordered[:, :-1], axis=0) > 0).all()
     assert ordered[:, -1] == pytest.approx(ordered[0, -1])
 
 
 @pytest.mark.parametrize(("panel", "name"), [("4a", paper.PERCEIVED), ("4b", paper.ABANDONMENT)])
 def test_a_reduced_form_is_optimal_under_its_assumption(panel, name):
-    found = means(panel)
-    assert found[name] == pytest.approx(found[paper.EFFICIENCY])
-    assert (found[name] > found[paper.PROBABILITY])[:-1].all()
+    utility = means(panel)
+    assert utility[name] == pytest.approx(utility[paper.EFFICIENCY])
+    assert (utility[name] > utility[paper.PROBABILITY])[:-1].all()

@@ -47,7 +47,7 @@ def draft(sample: Sample, guesses: Mapping[str, Guess], settings: Settings, fold
         *_sources(settings, folder),
         *_units(guesses),
         *_positions(guesses),
-        *_doubts(sample, guesses, settings),
+        *_problems(sample, guesses, settings),
         '# time_zone = "Europe/Paris"  # Of times with no offset, and of days. Default: UTC.',
     ]
     return "\n".join(lines) + "\n" + _CLOSING
@@ -117,8 +117,8 @@ def _positions(guesses: Mapping[str, Guess]) -> Iterator[str]:
         )
 
 
-def _doubts(sample: Sample, guesses: Mapping[str, Guess], settings: Settings) -> Iterator[str]:
-    """What a run would stop at."""
+def _problems(sample: Sample, guesses: Mapping[str, Guess], settings: Settings) -> Iterator[str]:
+    """Comments on whatever in the sample would stop a run."""
     file = LogFile(sample.file.table, AUCTION_LOG, {n: g.theirs for n, g in guesses.items()})
     try:
         rows = Parser(file, settings.input).parse(next(filter(len, file.batches())))
@@ -144,7 +144,7 @@ def _quoted(text: str) -> str:
 
 
 def _printable(text: str) -> str:
-    """A line break in a cell would end the comment, and start a setting."""
+    """Blank out control characters, as a line break would end a comment and start a setting."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 

@@ -26,7 +26,7 @@ _MOSTLY = 0.9
 class Sample:
     file: LogFile
     cells: pl.DataFrame
-    """By the file's names."""
+    """The first rows, under the file's own column names."""
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -53,12 +53,12 @@ class Sample:
         return cls(file, first.head(_ROWS).select(list(columns)).rename(columns))
 
     def read(self, theirs: str, ours: str) -> pl.Series | None:
-        """Their column as one of ours, if most of its cells could be."""
+        """Parse their column as one of ours, or return None if too few of its cells fit."""
         cells, column = self.cells.get_column(theirs), COLUMNS[ours]
         kind = LogKind("log", (), {ours: column})
         file = replace(self.file, kind=kind, columns={ours: theirs})
         rows = pl.int_range(len(cells), eager=True)
-        # Any reading of a doubtful number or date will do to tell what the column is.
+        # Any reading of an ambiguous number or date will do to tell what the column is.
         for given in (
             Input(decimal_mark=".", date_order="dmy"),
             Input(decimal_mark=",", date_order="mdy"),

@@ -1,4 +1,4 @@
-"""`auction-replay init`: a first config for a log, with guesses for its owner to check."""
+"""Sample a log, guess its columns, and write the config."""
 
 from collections.abc import Sequence
 from pathlib import Path

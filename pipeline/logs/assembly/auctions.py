@@ -25,7 +25,7 @@ FIRST_ROW = pl.col("auction").ne_missing(pl.col("auction").shift())
 
 
 def in_order(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
-    """Sorted, with a number for each `auction`, its `start` and its `day`."""
+    """Sort rows by auction, and add each auction's number (`auction`), `start` and `day`."""
     # Ties go to the better logged position, then the smaller ad_id.
     ranks = rows.select(_RANK.fill_null(MAX_SLOTS + 1)).to_series()
     rows = rows[order_by(rows["auction_hash"], ranks, rows["ad_id"])]
@@ -43,24 +43,26 @@ def in_order(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class Assembly:
+    """Checks and repairs the auctions of one bucket, and counts the repairs in `tally`."""
+
     files: Sequence[LogFile]
     given: Input
     tally: Tally
 
     def assemble(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The good auctions and the rejected rows, from what `in_order` gives."""
+        """Split rows that `in_order` has sorted into good auctions and rejected rows."""
 
         def without_bad(rows: pl.DataFrame, marked: pl.DataFrame) -> pl.DataFrame:
             if not len(marked := marked.drop_nulls("reason")):
                 return rows
             is_bad = pl.col("auction").is_in(marked["auction"].implode())
-            reasons = marked.select("place", "reason").unique("place", keep="first")
+            reasons = marked.select("row_index", "reason").unique("row_index", keep="first")
             rejects.append(
-                everything.filter(is_bad).drop("reason").join(reasons, on="place", how="left")
+                everything.filter(is_bad).drop("reason").join(reasons, on="row_index", how="left")
             )
             return rows.filter(~is_bad)
 
-        everything = rows = rows.with_row_index("place")
+        everything = rows = rows.with_row_index("row_index")
         rejects = [rows.clear()]
         rows = without_bad(rows, rows)
         for name in ("keyword", "weight"):
@@ -73,9 +75,10 @@ class Assembly:
         rows = without_bad(rows, self._shared_positions(rows))
         self._require_few_candidates(rows)
         self._count(everything, rows)
-        return rows.drop("place"), pl.concat(rejects, how="diagonal").drop("place")
+        return rows.drop("row_index"), pl.concat(rejects, how="diagonal").drop("row_index")
 
     def _mixed(self, rows: pl.DataFrame, name: str) -> pl.DataFrame:
+        """The rows that give their auction a second value of the column `name`, with a reason."""
         if not _varies(rows, name):
             return rows.clear()
         kinds = rows.sort("file", "row").unique(["auction", name], keep="first")
@@ -86,7 +89,7 @@ class Assembly:
         )
 
     def _without_copies(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The rows less exact copies, and those among them that still share an ad."""
+        """The rows without exact copies, and those of them whose ad is in its auction twice."""
         keys = rows["ad_id"].hash() ^ rows["auction_hash"].cast(pl.UInt64)
         if keys.n_unique() == len(rows):
             return rows, rows.clear()
@@ -95,7 +98,7 @@ class Assembly:
         distinct = repeats.sort(*extras, "file", "row").unique(
             [name for name in COLUMNS if name in rows], keep="last"
         )
-        copies = repeats.join(distinct, on="place", how="anti")
+        copies = repeats.join(distinct, on="row_index", how="anti")
         self.tally.count("duplicate_rows", copies)
         return _less(rows, copies), distinct.filter(pl.len().over(_CANDIDATE) > 1)
 
@@ -108,6 +111,7 @@ class Assembly:
         )
 
     def _one_row_per_ad(self, rows: pl.DataFrame, repeats: pl.DataFrame) -> pl.DataFrame:
+        """Keep each ad's highest or last bid, with a click if any of its rows had one."""
         if not len(repeats):
             return rows
         if self.given.repeated_bids == "highest":
@@ -123,9 +127,9 @@ class Assembly:
             repeats = repeats.sort("timestamp", "file", "row")
         superseded = repeats.filter(~pl.struct(_CANDIDATE).is_last_distinct())
         self.tally.count("superseded_bids", superseded)
-        clicked = repeats.filter(pl.col("clicked").any().over(_CANDIDATE))["place"]
+        clicked = repeats.filter(pl.col("clicked").any().over(_CANDIDATE))["row_index"]
         return _less(rows, superseded).with_columns(
-            pl.col("clicked") | pl.col("place").is_in(clicked.implode())
+            pl.col("clicked") | pl.col("row_index").is_in(clicked.implode())
         )
 
     def _shared_positions(self, rows: pl.DataFrame) -> pl.DataFrame:
@@ -176,7 +180,7 @@ class Assembly:
 
 
 def require_small_auctions(rows: pl.DataFrame, files: Sequence[LogFile]) -> None:
-    """For rows in any order, so that a column that is not the auction's id is soon refused."""
+    """Refuse an auction with too many rows. They need no sorting, so a wrong id fails early."""
     auction_hash, count = rows["auction_hash"].value_counts(sort=True).row(0)
     if count > MAX_AUCTION_ROWS and len(
         crowd := rows.filter(auction_hash=auction_hash, is_click=False)
@@ -199,4 +203,4 @@ def _varies(rows: pl.DataFrame, name: str) -> bool:
 
 
 def _less(rows: pl.DataFrame, dropped: pl.DataFrame) -> pl.DataFrame:
-    return rows.filter(~pl.col("place").is_in(dropped["place"].implode()))
+    return rows.filter(~pl.col("row_index").is_in(dropped["row_index"].implode()))

@@ -10,10 +10,10 @@ _AD = ["auction_hash", "auction_id", "ad_id"]
 def dated(clicks: pl.DataFrame, rows: pl.DataFrame, own_day: pl.Expr) -> pl.DataFrame:
     """A click counts on its auction's `day`, or on its own if no row has that auction."""
     auctions = rows.select("auction_hash", "auction_id", "day", is_known=True)
-    found = clicks.join(
+    joined = clicks.join(
         auctions, on=["auction_hash", "auction_id"], how="left", maintain_order="left"
     )
-    return found.with_columns(own_day=own_day).with_columns(
+    return joined.with_columns(own_day=own_day).with_columns(
         day=pl.when("is_known").then("day").otherwise("own_day")
     )
 
@@ -21,25 +21,26 @@ def dated(clicks: pl.DataFrame, rows: pl.DataFrame, own_day: pl.Expr) -> pl.Data
 def with_clicks(
     rows: pl.DataFrame, clicks: pl.DataFrame, rejects: pl.DataFrame, tally: Tally
 ) -> pl.DataFrame:
+    """Set `clicked` on the rows that the clicks name, and count the clicks that name none."""
     is_lost = pl.col("auction_id").is_in(rejects["auction_id"].implode())
     tally.count("clicks_of_rejects", clicks.filter(is_lost))
     clicks = clicks.filter(~is_lost).sort("own_day", nulls_last=True)
     is_first = pl.struct(*_AD, "day").is_first_distinct()
     tally.count("repeated_clicks", clicks.filter(~is_first))
     # Few auctions have a click, and numbers are much quicker to compare than ids.
-    near = rows.with_row_index("place").filter(
+    near = rows.with_row_index("row_index").filter(
         pl.col("auction_hash").is_in(clicks["auction_hash"].implode())
     )
-    clicks = clicks.filter(is_first).join(near.select(*_AD, "place"), on=_AD, how="left")
-    matched = clicks.drop_nulls("place")
+    clicks = clicks.filter(is_first).join(near.select(*_AD, "row_index"), on=_AD, how="left")
+    matched = clicks.drop_nulls("row_index")
     tally.count("matched_clicks", matched)
     tally.count("late_clicks", matched.filter(pl.col("own_day") > pl.col("day")))
-    tally.count("unmatched_clicks", clicks.filter(pl.col("place").is_null()))
-    return rows.with_columns(rows["clicked"].clone().scatter(matched["place"].sort(), True))
+    tally.count("unmatched_clicks", clicks.filter(pl.col("row_index").is_null()))
+    return rows.with_columns(rows["clicked"].clone().scatter(matched["row_index"].sort(), True))
 
 
 def only_clicks(rows: pl.DataFrame) -> pl.DataFrame:
-    """A click log with a `clicked` column also lists impressions."""
+    """Drop the unclicked impressions that a click log with a `clicked` column also lists."""
     if "clicked" not in rows:
         return rows
     return rows.filter(pl.col("clicked") | pl.col("reason").is_not_null())

@@ -10,7 +10,7 @@ _NEARLY_ALL = 0.95
 
 
 def signs_of_zero(rows: pl.DataFrame) -> Counter[str]:
-    """Counts that add up over buckets."""
+    """Count the evidence that position 0 is the top slot. The counts add up over buckets."""
     position = pl.col("position")
     if not (rows["position"] == 0).any():
         return Counter(pages=int((rows["position"] == 1).sum()))
@@ -35,7 +35,7 @@ def signs_of_zero(rows: pl.DataFrame) -> Counter[str]:
 
 
 def sign_of_counting_from_zero(signs: Counter[str]) -> str | None:
-    """If nearly every page has just one ad at 0 and those look shown, what makes them."""
+    """The reason, in words, to think that 0 is the top slot, or None if there is none."""
     if not signs["lone"] or signs["lone"] < _NEARLY_ALL * signs["pages"]:
         return None
     evidence = {

@@ -12,10 +12,12 @@ from pipeline.logs.assembly.tally import day_name
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.schema import COLUMNS, with_all
 
-INNOCENT = "Another row of its auction is bad."
+OTHER_ROW_IS_BAD = "Another row of its auction is bad."
 
 
 class Rejects:
+    """The rejected rows of the auction log and the click log, kept on disk by day."""
+
     def __init__(self, scratch: Path) -> None:
         self.spill = Spill(scratch, day_name)
         self.first: dict[str, tuple[str, int, str]] = {}
@@ -32,7 +34,7 @@ class Rejects:
         first = rows.drop_nulls("reason").select("file", "row", "reason").sort(pl.all()).row(0)
         self.first[log] = min(first, self.first.get(log, first))
         rows = rows.sort("auction_hash", "file", "row", "ad_id").with_columns(log=pl.lit(log))
-        reason = pl.col("reason").fill_null(INNOCENT)
+        reason = pl.col("reason").fill_null(OTHER_ROW_IS_BAD)
         self.spill.add(rows.select("day", "log", "file", "row", reason, *COLUMNS), pl.col("day"))
 
     def take(self, day: str) -> Iterator[pl.DataFrame]:

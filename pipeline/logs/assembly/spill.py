@@ -15,7 +15,9 @@ from pyarrow import ipc
 from pipeline.logs.assembly.hashing import HASH_RANGE
 
 _FIRST_PARTS = 32
-_ROOM = 2 << 30  # Bytes. Compressing is slow, so it starts only once a spill is this large.
+_COMPRESS_AFTER = (
+    2 << 30
+)  # Bytes. Compressing is slow, so it starts only once a spill is this large.
 _PLAIN = pl.CompatLevel.oldest()  # String views would drag their whole buffers to disk.
 
 
@@ -34,7 +36,9 @@ class Spill:
         groups = rows.select(group.alias("key")).with_row_index().group_by("key").agg("index")
         for key, index in zip(map(self.name, groups["key"]), groups["index"], strict=True):
             piece = (rows if len(index) == len(rows) else rows[index]).to_arrow(compat_level=_PLAIN)
-            options = ipc.IpcWriteOptions(compression="lz4" if self._written > _ROOM else None)
+            options = ipc.IpcWriteOptions(
+                compression="lz4" if self._written > _COMPRESS_AFTER else None
+            )
             with pa.OSFile(str(self.folder / str(key)), "ab") as file:
                 start = file.tell()
                 with ipc.new_stream(file, piece.schema, options=options) as stream:
@@ -59,7 +63,7 @@ def by_hash(
     hashes: range = range(HASH_RANGE),
     parts: int = _FIRST_PARTS,
 ) -> Iterator[pl.DataFrame]:
-    """Buckets of up to `limit` rows, each with every row of a range of lots, lowest first.
+    """Buckets of up to `limit` rows, each with every row of a range of hashes, lowest first.
 
     A compressed file does not say how many rows it has, so a bucket that turns out too large is
     split again. `check` sees each such bucket, and can refuse one that no split would shrink.
@@ -93,7 +97,7 @@ def _drained(frames: list[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 
 def _gathered(batches: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
-    """Many small files would otherwise make a great many tiny pieces."""
+    """Join batches up to `rows` rows, as many small files would otherwise make tiny pieces."""
     held, size = [], 0
     for batch in batches:
         held.append(batch)

@@ -22,7 +22,7 @@ class Tally:
         self.by_day: defaultdict[str, Counter[str]] = defaultdict(Counter)
 
     def count(self, what: str, rows: pl.DataFrame) -> None:
-        """One for each row, on its `day`."""
+        """Add one to the count named `what` for each row, on the row's `day`."""
         for day, count in rows.group_by("day").len().iter_rows() if len(rows) else ():
             self.by_day[day_name(day)][what] += count
 

@@ -122,7 +122,7 @@ class Delimited(RawTable):
         return pl.DataFrame(table), odd
 
     def _require_no_data(self, odd: list[arrow_csv.InvalidRow], first_row: int) -> None:
-        """Any other row of the wrong width stops the run, as its auction cannot be known."""
+        """Refuse a row of the wrong width, whose auction is unknown, unless it holds no data."""
         for line in odd:
             if re.match(TOTAL, line.text.split(self.separator)[0]):
                 self.note("rows of totals were passed over.")

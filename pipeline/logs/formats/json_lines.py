@@ -47,7 +47,7 @@ class JsonLines(Nested):
             )
 
     def _all_paths(self) -> list[Steps]:
-        """Writers leave out nulls, so a column may first turn up on the last line."""
+        """Scan the whole file for columns, as writers that omit nulls may give one only late."""
         paths: dict[Steps, None] = {}
         for _, records in self._records(only_new_keys=True):
             paths |= dict.fromkeys(self._paths(records, ()))
@@ -66,7 +66,7 @@ class JsonLines(Nested):
             yield path
 
     def _records(self, *, only_new_keys: bool = False) -> Iterator[tuple[list[int], list[Any]]]:
-        """Blocks of objects, with their lines, or with their places in an array."""
+        """Blocks of objects, with their line numbers or their positions in an array."""
         if self.is_array:
             yield from self._array()
             return
@@ -139,7 +139,7 @@ def _step(outer: list[Any], step: str | None) -> list[Any]:
 
 
 def _items(held: Any) -> list[Any]:
-    """Some writers drop the brackets around a list of one."""
+    """A cell's items. Some writers drop the brackets around a list of one."""
     return held if type(held) is list else [] if held is None else [held]
 
 

@@ -1,4 +1,4 @@
-"""Turn the cells of one file into typed values, and say why of any that could be misread."""
+"""Turn the cells of one file into typed values, with a reason for each that is bad."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -21,6 +21,8 @@ _ROUNDED_ID = r"^\d([.,]\d+)?E\+\d\d$|^\d\.\d+e\+\d\d$"
 
 
 class Parser:
+    """Parses one file's cells, and remembers its decimal mark and its order of dates."""
+
     def __init__(self, file: LogFile, given: Input) -> None:
         self.file, self.given = file, given
         self.columns = {name: file.kind.columns[name] for name in file.columns}
@@ -80,7 +82,7 @@ class Parser:
             remedy = (
                 f"Set {error.setting} under [input]"
                 if file.kind.configured
-                else f"Write it {error.spelling}"
+                else f"Write it {error.clear_form}"
             )
             raise InputError(
                 f"{file.where(rows[error.index])}: {file.label(name)} is {cells[error.index]!r}, "
@@ -154,14 +156,14 @@ def tidy(cells: pl.Series, column: Column) -> pl.Series:
 
 def _from_bytes(cells: pl.Series) -> pl.Series:
     """Text that a writer did not mark as such. Ids that are raw bytes are spelt in hex."""
-    spellings = cells.drop_nulls().unique()
+    distinct = cells.drop_nulls().unique()
     texts = []
-    for spelling in spellings:
+    for raw in distinct:
         try:
-            texts.append(spelling.decode())
+            texts.append(raw.decode())
         except UnicodeDecodeError:
-            texts.append(spelling.hex())
-    return cells.replace_strict(spellings, texts, default=None, return_dtype=pl.String)
+            texts.append(raw.hex())
+    return cells.replace_strict(distinct, texts, default=None, return_dtype=pl.String)
 
 
 def _text(cells: pl.Series, *, is_id: bool) -> pl.Series:

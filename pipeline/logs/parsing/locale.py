@@ -1,4 +1,4 @@
-"""Settle, for one file, a convention that a single cell may leave open."""
+"""Decide a file's decimal mark or order of day and month, which one cell may leave open."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -12,18 +12,22 @@ _ENOUGH_CELLS = 1000
 class AmbiguousError(Exception):
     """The cell at `index` has two readings, and nothing in its file decides between them."""
 
-    def __init__(self, index: int, readings: str, setting: str, spelling: str) -> None:
-        self.index, self.readings, self.setting, self.spelling = index, readings, setting, spelling
+    def __init__(self, index: int, readings: str, setting: str, clear_form: str) -> None:
+        self.index, self.readings = index, readings
+        self.setting, self.clear_form = setting, clear_form
 
 
 @dataclass
 class FormatGuess:
-    """Each file is judged alone, so that it reads alike whatever files are read with it."""
+    """The choice among ways of writing numbers, or dates, that one file's cells support.
+
+    Each file is judged alone, so that it reads alike whatever files are read with it.
+    """
 
     signs: dict[str, str]
     """For each choice, a pattern for the cells that only it explains."""
     columns: Callable[[], Iterator[Iterable[pl.Series]]]
-    """Reads the file afresh: for each batch, the columns that follow the convention."""
+    """Reads the file afresh: for each batch, the columns that the choice applies to."""
     choice: str | None = None
     _has_searched: bool = False
 

@@ -35,7 +35,7 @@ _UNIT = re.compile(r"(in)?(micros?|cents?|usd|eur|gbp|ms|us|utc|millis)$")
 
 
 def resemblance(ours: str, theirs: str) -> int | None:
-    """The place of their name among the usual names for our column. Ours is 0."""
+    """The rank of their name among the usual names for our column, where our own is 0."""
     usual = [plain(name) for name in (ours, *_USUAL.get(ours, "").split())]
     leaf = re.sub(r"\W", "", _leaf(theirs))
     names = (re.sub(r"\W", "", plain(theirs)), leaf, _UNIT.sub("", leaf))
@@ -61,7 +61,7 @@ def match(
 
     def find(name: str, *, exactly: bool) -> str | None:
         # `candidates.bid` is our bid, but `product.price` is not our price.
-        found = [
+        matches = [
             their
             for their in header
             if name
@@ -70,15 +70,16 @@ def match(
                 or (plain(name) == _leaf(their) and (exactly or _home(their) in homes))
             )
         ]
-        if name in found and (exactly or not any("." in their for their in found)):
-            found = [their for their in found if their == name]
-        if len(found) > 1:
-            is_choice = kind.configured and len(set(found)) > 1
+        if name in matches and (exactly or not any("." in their for their in matches)):
+            matches = [their for their in matches if their == name]
+        if len(matches) > 1:
+            is_choice = kind.configured and len(set(matches)) > 1
             raise InputError(
-                f"{file} has {len(found)} columns named {name!r}: {', '.join(map(repr, found))}. "
+                f"{file} has {len(matches)} columns named {name!r}: "
+                f"{', '.join(map(repr, matches))}. "
                 + ("Name the right one under [columns]." if is_choice else "Rename all but one.")
             )
-        return found[0] if found else None
+        return matches[0] if matches else None
 
     renamed = {ours: find(renames[ours], exactly=True) for ours in kind.columns if ours in renames}
     taken = {plain(their) for their in renames.values()}

@@ -34,7 +34,7 @@ class Numbers:
         self.currencies: set[str] = set()
 
     def read(self, cells: pl.Series, column: Column) -> pl.Series:
-        """Floats, with a null for each cell that is not a number."""
+        """Read cells as floats, with a null for each that is not a number."""
         if cells.dtype != pl.String:
             is_flag = cells.dtype == pl.Boolean and column.kind == "flag"
             if not (cells.dtype.is_numeric() or is_flag):
@@ -43,16 +43,16 @@ class Numbers:
         numbers = cells.cast(pl.Float64 if self.mark.choice == "." else pl.Int64, strict=False)
         if numbers.null_count() == cells.null_count():
             return numbers.cast(pl.Float64)
-        spellings = cells.drop_nulls().unique(maintain_order=True)
+        distinct = cells.drop_nulls().unique(maintain_order=True)
         if column.kind == "flag":
-            words = spellings.str.to_lowercase().replace_strict(_FLAGS, default=None)
-            numbers = words.fill_null(spellings.replace("1,0", "1").cast(pl.Float64, strict=False))
+            words = distinct.str.to_lowercase().replace_strict(_FLAGS, default=None)
+            numbers = words.fill_null(distinct.replace("1,0", "1").cast(pl.Float64, strict=False))
         else:
-            numbers = self._spelt_out(spellings, cells, column)
-        return cells.replace_strict(spellings, numbers, default=None, return_dtype=pl.Float64)
+            numbers = self._spelt_out(distinct, cells, column)
+        return cells.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)
 
-    def _spelt_out(self, spellings: pl.Series, cells: pl.Series, column: Column) -> pl.Series:
-        text = spellings.str.normalize("NFKC").str.replace("−", "-", literal=True)
+    def _spelt_out(self, distinct: pl.Series, cells: pl.Series, column: Column) -> pl.Series:
+        text = distinct.str.normalize("NFKC").str.replace("−", "-", literal=True)
         if column.money:
             signs = text.str.extract(rf"^-?({_CURRENCY})\s*[\d.,-]").fill_null(
                 text.str.extract(rf"\d\s*({_CURRENCY})$")
@@ -62,7 +62,7 @@ class Numbers:
         is_percent = text.str.ends_with("%") & (column.kind == "number" and not column.money)
         text = text.zip_with(~is_percent, text.str.strip_chars_end("% "))
 
-        mark, cell = self._mark(text, spellings, cells), pl.first()
+        mark, cell = self._mark(text, distinct, cells), pl.first()
         group = "[,' \u2019]" if mark == "." else "[.' \u2019]"
         whole = rf"\d*|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
         digits = (
@@ -75,17 +75,17 @@ class Numbers:
         scaled = pl.when(is_percent).then(digits + "e-2").otherwise(digits)
         return text.to_frame().select(scaled.cast(pl.Float64, strict=False)).to_series()
 
-    def _mark(self, text: pl.Series, spellings: pl.Series, cells: pl.Series) -> str:
-        has_unknown_suffix = text.str.contains(_EITHER)
-        if self.mark.choice or not has_unknown_suffix.any() or self.mark.settle():
+    def _mark(self, text: pl.Series, distinct: pl.Series, cells: pl.Series) -> str:
+        is_ambiguous = text.str.contains(_EITHER)
+        if self.mark.choice or not is_ambiguous.any() or self.mark.settle():
             return self.mark.choice or ("," if text.str.contains(MARKS[","]).any() else ".")
         if self.suggests_point:
-            has_unknown_suffix &= text.str.contains(",")
-        if not has_unknown_suffix.any():
+            is_ambiguous &= text.str.contains(",")
+        if not is_ambiguous.any():
             return "."
-        digits = text.filter(has_unknown_suffix)[0].replace(",", ".")
+        digits = text.filter(is_ambiguous)[0].replace(",", ".")
         raise AmbiguousError(
-            cells.index_of(spellings.filter(has_unknown_suffix)[0]) or 0,
+            cells.index_of(distinct.filter(is_ambiguous)[0]) or 0,
             f"{digits} or {digits.replace('.', '')}",
             'decimal_mark = "." or ","',
             "with no thousands separator, and not with exactly three decimals",

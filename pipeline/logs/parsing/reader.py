@@ -14,6 +14,8 @@ from pipeline.store.store import InputFile
 
 
 class Reader:
+    """Reads the files of one log in turn, and checks that they agree in columns and currency."""
+
     def __init__(self, files: Sequence[LogFile], kind: LogKind, given: Input) -> None:
         self.files, self.kind, self.given = files, kind, given
         self.columns = {
@@ -57,11 +59,11 @@ class Reader:
         ]
 
     def without_replaced(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Of files that are all present, none takes the place of another's rows."""
+        """Drop rows that a later export replaced. Only the nightly reader of copies has any."""
         return rows
 
     def with_gaps_marked(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Give a reason to rows that lack what others have. For when every batch has been read."""
+        """Mark as bad the rows with a gap in a column that others fill. Call it after `batches`."""
         for name, column in self.columns.items():
             if column.gaps or name not in self.filled or name in self.kind.incidental:
                 continue

@@ -37,8 +37,8 @@ class Times:
         elif isinstance(cells.dtype, pl.Datetime | pl.Date):
             times = self._local(cells.cast(pl.Datetime("us")))
         elif cells.dtype == pl.String:
-            spellings = cells.drop_nulls().unique(maintain_order=True)
-            times = cells.replace_strict(spellings, self._text(spellings, cells), default=None)
+            distinct = cells.drop_nulls().unique(maintain_order=True)
+            times = cells.replace_strict(distinct, self._text(distinct, cells), default=None)
         elif cells.dtype.is_numeric():
             times = self._number(cells)
         else:
@@ -64,7 +64,7 @@ class Times:
         return numbers.fill_null(self._clock(self._as_iso(text, cells)))
 
     def _number(self, numbers: pl.Series) -> pl.Series:
-        """Since 1970, in the unit that its size shows, or digits such as 20260131."""
+        """Read numbers as Unix times, in the unit that their size shows, or as in 20260131."""
         cell, micros = pl.first(), []
         for per_second in (1, 10**3, 10**6, 10**9):
             if numbers.dtype.is_float():
@@ -127,14 +127,14 @@ class Times:
     def _order(
         self, is_open: pl.DataFrame, parts: pl.DataFrame, text: pl.Series, cells: pl.Series
     ) -> str | None:
-        has_unknown_suffix = is_open.to_series().fill_null(False)
-        if self.order.choice or not has_unknown_suffix.any():
+        is_ambiguous = is_open.to_series().fill_null(False)
+        if self.order.choice or not is_ambiguous.any():
             return self.order.choice
         self.order.observe([cells])
         if not self.order.settle():
-            has_year = len(parts.filter(has_unknown_suffix)["c"][0]) == 4
+            has_year = len(parts.filter(is_ambiguous)["c"][0]) == 4
             raise AmbiguousError(
-                cells.index_of(text.filter(has_unknown_suffix)[0]) or 0,
+                cells.index_of(text.filter(is_ambiguous)[0]) or 0,
                 "day first or month first" if has_year else "day, month or year first",
                 'date_order = "dmy" or "mdy"' if has_year else 'date_order = "dmy", "mdy" or "ymd"',
                 "as in 2026-01-31",

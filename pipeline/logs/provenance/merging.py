@@ -11,21 +11,21 @@ MAX_REJECTS = 100_000
 
 
 def merged_provenance(store: Store, days: Sequence[Day]) -> Provenance:
-    """One source for days that may have been read at different times."""
-    sources = sorted((day.source for day in _with_empty(store, days)), key=lambda s: s.read_at)
+    """Merge the provenance of days that may have been read at different times."""
+    readings = sorted((day.source for day in _with_empty(store, days)), key=lambda s: s.read_at)
 
     def latest(files: list[InputFile]) -> list[InputFile]:
         return sorted({file.path: file for file in files}.values(), key=lambda file: file.path)
 
-    counts = sum((Counter(source.counts) for source in sources), Counter[str]())
-    return sources[-1].model_copy(
+    counts = sum((Counter(reading.counts) for reading in readings), Counter[str]())
+    return readings[-1].model_copy(
         update={
-            "logs": latest([file for source in sources for file in source.logs]),
-            "clicks": latest([file for source in sources for file in source.clicks]),
-            "ignored_columns": sorted({n for source in sources for n in source.ignored_columns}),
-            "simulated": any(source.simulated for source in sources),
+            "logs": latest([file for reading in readings for file in reading.logs]),
+            "clicks": latest([file for reading in readings for file in reading.clicks]),
+            "ignored_columns": sorted({n for reading in readings for n in reading.ignored_columns}),
+            "simulated": any(reading.simulated for reading in readings),
             "counts": dict(sorted(counts.items())),
-            "notes": sorted({note for source in sources for note in source.notes}),
+            "notes": sorted({note for reading in readings for note in reading.notes}),
         }
     )
 
@@ -43,20 +43,20 @@ def first_rejects(store: Store, days: Sequence[Day]) -> pl.DataFrame:
     )
 
 
-def notes(source: Provenance) -> list[str]:
+def notes(reading: Provenance) -> list[str]:
     """Each note once, with the files that it is true of."""
     files = defaultdict(list)
-    for file in (*source.logs, *source.clicks):
+    for file in (*reading.logs, *reading.clicks):
         for note in file.notes:
             files[note].append(file.path)
-    return source.notes + [
+    return reading.notes + [
         f"{first}{f' and {len(others):,} more' if others else ''}: {note}"
         for note, (first, *others) in files.items()
     ]
 
 
 def _with_empty(store: Store, days: Sequence[Day]) -> list[Day]:
-    """With the days that have only rejects or stray clicks, back to the last day left out."""
+    """The days, and the stored ones next to or among them with only rejects or stray clicks."""
     chosen, stored = {day.day for day in days}, store.all_days()
     left_out = [day.day for day in stored if day.rows and day.day not in chosen]
     after = max((day for day in left_out if day < min(chosen)), default="")

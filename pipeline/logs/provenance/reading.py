@@ -28,7 +28,7 @@ def reading_settings(settings: Settings) -> dict[str, str]:
 
 
 def provenance_of(
-    settings: Settings, log: Reader, clicks: Reader, found: Sequence[SourceFile]
+    settings: Settings, log: Reader, clicks: Reader, listed: Sequence[SourceFile]
 ) -> Provenance:
     ignored = list(dict.fromkeys(name for file in log.files for name in file.ignored))
     return Provenance(
@@ -42,7 +42,7 @@ def provenance_of(
         counts={},
         notes=[
             *_unused_columns(settings, log, clicks, ignored),
-            *_unused_files(log, clicks, found),
+            *_unused_files(log, clicks, listed),
         ],
     )
 
@@ -59,9 +59,9 @@ def _unused_columns(
             )
 
 
-def _unused_files(log: Reader, clicks: Reader, found: Sequence[SourceFile]) -> Iterator[str]:
+def _unused_files(log: Reader, clicks: Reader, listed: Sequence[SourceFile]) -> Iterator[str]:
     read = {file.name for file in (*log.files, *clicks.files)}
-    if passed := [source_file.name for source_file in found if source_file.name not in read]:
+    if passed := [source_file.name for source_file in listed if source_file.name not in read]:
         yield (
             f"Files passed over because they have no column of auction ids: {len(passed):,}, "
             f"such as {passed[0]}."

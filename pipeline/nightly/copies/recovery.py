@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import polars as pl
 
 from pipeline.logs.assembly.hashing import with_hashes
-from pipeline.logs.assembly.rejects import INNOCENT
+from pipeline.logs.assembly.rejects import OTHER_ROW_IS_BAD
 from pipeline.nightly.copies.copy import Copy, CopyFolder
 from pipeline.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind
 from pipeline.store.store import Day, InputFile, Store, read_shard
@@ -150,4 +150,4 @@ def _rows(
         yield shaped(rows.filter("clicked") if kind is CLICK_LOG else rows)
     for path in store.rejects(day):
         rows = read_shard(path).filter(log="clicks" if kind is CLICK_LOG else "auctions")
-        yield shaped(rows.with_columns(pl.col("reason").replace(INNOCENT, None)))
+        yield shaped(rows.with_columns(pl.col("reason").replace(OTHER_ROW_IS_BAD, None)))

@@ -47,7 +47,7 @@ class SplitPages:
             pages = _pages(batch, log_quality, scale)
             # In the order of their ads, a pass over many ads stays in the processor's cache.
             order = np.argsort(pages.ad[pages.offsets[:-1]])
-            slices = np.searchsorted(edges, batch.draw[order], "right")
+            slices = np.searchsorted(edges, batch.uniform[order], "right")
             return [
                 (number, spill.save(pages.take(order[slices == number]), folder))
                 for number in np.unique(slices).tolist()

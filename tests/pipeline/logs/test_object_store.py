@@ -68,8 +68,8 @@ def test_a_rewritten_object_has_a_new_fingerprint(tmp_path, bucket):
     settings = ingested(tmp_path, Url("s3://ads/grows.csv"), config).settings
 
     def fingerprint():
-        [place], _ = find_logs(settings, None)
-        return place.fingerprint
+        [file], _ = find_logs(settings, None)
+        return file.fingerprint
 
     before = fingerprint()
     assert fingerprint() == before

@@ -134,9 +134,9 @@ def test_a_huge_auction_is_refused(tmp_path, rows, limit):
 
 def test_a_likely_column_is_pointed_out_and_not_used(tmp_path):
     log = "auction_id,ad_id,bid,pctr\n1,a,1,0.1\n"
-    found = run_up_to(CATALOGUE, tmp_path, log)[CATALOGUE]
-    assert not found.has("quality")
-    assert any('quality = "pctr"' in warning for warning in found.warnings)
+    summary = run_up_to(CATALOGUE, tmp_path, log)[CATALOGUE]
+    assert not summary.has("quality")
+    assert any('quality = "pctr"' in warning for warning in summary.warnings)
 
 
 @pytest.fixture
@@ -179,11 +179,11 @@ def test_day_by_day_from_its_own_files_equals_one_run(tmp_path, deliveries):
         Days(settings, store, out).refresh([day.day])
     assert min(len(day.source.logs) for day in store.days()) < 3
 
-    def facts(store):
+    def stored_days(store):
         return [(day.day, day.digest, day.source.counts) for day in store.all_days()]
 
-    assert facts(store) == facts(whole.store)
-    assert facts(store)[-1][0] == "undated"
+    assert stored_days(store) == stored_days(whole.store)
+    assert stored_days(store)[-1][0] == "undated"
     one, other = whole[CATALOGUE], Study(settings, store).run(CATALOGUE)
     assert one.warnings == other.warnings
     assert one.rejects.equals(other.rejects)
