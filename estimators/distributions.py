@@ -5,6 +5,7 @@ lognormal values, beta relevance, and a Gaussian copula between them. Each fit h
 the largest gap between its distribution function and the data's.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ import polars as pl
 from scipy.special import betainc, betaincinv, log_ndtr, logsumexp, ndtr, ndtri, owens_t
 
 from replay.arrays import Floats
+from replay.rankers.virtual_value import Distribution
 
 MIN_ADS = 5
 """Fewer ads than this give no distribution."""
@@ -20,6 +22,7 @@ MIN_ADS = 5
 _ADS_A_COMPONENT = 30
 _MOST_MIXED_ADS = 5000
 _BLOCK = 1000
+_MOST_NORMAL = 7.0  # Further out, a normal's distribution function rounds to 0 or 1.
 _NARROWEST = 0.1  # A component may not shrink onto one common bid.
 
 
@@ -63,7 +66,7 @@ class Mixture:
     components: list[Lognormal]
     distance: float
     bic_gain: float
-    """Over one lognormal."""
+    """How much lower its Bayesian information criterion is than that of one lognormal."""
 
     def cdf(self, x: Any) -> Any:
         return sum(
@@ -103,8 +106,8 @@ def fit_lognormal(low: Floats, high: Floats) -> LognormalFit | None:
     if not _varies(low[np.isfinite(high)]) or low.max() <= high.min():
         return None
     logs = _Logs.of(low, high)
-    found = logs.maximise(np.array([[1.0], [logs.middle.mean()], [logs.middle.std()]]), 5000)
-    (_, mu, sigma), (_, first, second) = found[:, 0], logs.moments(found)
+    parameters = logs.maximise(np.array([[1.0], [logs.middle.mean()], [logs.middle.std()]]), 5000)
+    (_, mu, sigma), (_, first, second) = parameters[:, 0], logs.moments(parameters)
     scores = np.vstack([first, second - 1]) / sigma
     mu_se, sigma_se = np.sqrt(np.diag(np.linalg.pinv(scores @ scores.T))).tolist()
     return LognormalFit(
@@ -188,9 +191,22 @@ def sample(
     value: Lognormal, relevance: Beta, copula: Copula, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Draw the values and relevance of `count` ads."""
+    return next(sample_each(value, relevance, [copula], count, rng))
+
+
+def sample_each(
+    value: Distribution,
+    relevance: Distribution,
+    copulas: Iterable[Copula],
+    count: int,
+    rng: np.random.Generator,
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield values and relevance under each copula, all from one draw of the underlying normals."""
     own, other = rng.standard_normal((2, count))
-    mixed = copula.correlation * own + np.sqrt(max(1 - copula.correlation**2, 0)) * other
-    return value.ppf(ndtr(mixed)), relevance.ppf(ndtr(own))
+    relevances = relevance.ppf(ndtr(own.clip(-_MOST_NORMAL, _MOST_NORMAL)))
+    for copula in copulas:
+        mixed = copula.correlation * own + np.sqrt(max(1 - copula.correlation**2, 0)) * other
+        yield value.ppf(ndtr(mixed.clip(-_MOST_NORMAL, _MOST_NORMAL))), relevances
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
+from estimators.decision import lifts
+from estimators.distributions import Copula, sample_each
 from replay import Auctions, Policy, Users
-from replay.arrays import Floats
+from replay.arrays import Floats, Ints
 from replay.engine import replay_groups
 from replay.rankers.virtual_value import Distribution
 
 _BATCHES = 50
-_MOST_SCORE = 7.0  # Further out, a normal's share rounds to 0 or 1.
+_ROWS = (20_000, 100_000)  # As many as the log has, within these. More would outdo the fits.
+_FEWEST_AUCTIONS = 500
+_EXCLUDED = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,10 @@ class EquilibriumOutcomes:
     """Arrays of (metric × policy), with the metrics of `Totals`."""
 
     mean: Floats
-    """Per auction."""
+    """The mean per auction."""
     mean_se: Floats
     lift: Floats
-    """Over the first policy."""
+    """The relative change from the first policy."""
     lift_se: Floats
 
 
@@ -45,31 +48,53 @@ def draw_markets(
     sizes: ArrayLike,
     seed: int,
 ) -> Iterator[Auctions]:
-    """The same at each correlation.
+    """Yield the auctions of `draw_bidders` at each Spearman correlation of value and relevance.
 
-    The seed fixes the underlying normals, so they are comparable.
+    All come from the same underlying normals, so that they differ only by the correlation.
     """
-    own, other = np.random.default_rng(seed).standard_normal((2, int(np.sum(sizes))))
-    quality = np.maximum(relevance.ppf(ndtr(own.clip(-_MOST_SCORE, _MOST_SCORE))), 1e-12)
-    for spearman in spearmans:
-        correlation = 2 * np.sin(np.pi * spearman / 6)
-        mixed = correlation * own + np.sqrt(max(1 - correlation**2, 0)) * other
-        yield Auctions.of(
-            value.ppf(ndtr(mixed.clip(-_MOST_SCORE, _MOST_SCORE))), quality, sizes=sizes
-        )
+    copulas, rng = map(Copula, spearmans), np.random.default_rng(seed)
+    for values, quality in sample_each(value, relevance, copulas, int(np.sum(sizes)), rng):
+        yield Auctions.of(values, np.maximum(quality, 1e-12), sizes=sizes)
+
+
+def draw_sizes(logged_sizes: Ints, logged_rows: int, rng: np.random.Generator) -> Ints:
+    """Resample the log's numbers of candidates, for about as many rows as the log has."""
+    count = int(np.clip(logged_rows, *_ROWS) / logged_sizes.mean())
+    return rng.choice(logged_sizes, max(_FEWEST_AUCTIONS, count))
+
+
+def draw_abandonment(logged: Users, count: int, rng: np.random.Generator) -> Floats:
+    """Resample the logged ads' chances that a user leaves without a click."""
+    return rng.choice(1 - logged.continuation - logged.ctr, count)
+
+
+def users_like(logged: Users, ctr: Floats, abandonment: Floats) -> Users:
+    """Return users of the same kind as the log's, for drawn ads with these chances."""
+    if logged.position_effects is None:
+        return Users.cascade(ctr, np.clip(1 - ctr - abandonment, 0, 1))
+    return Users.position(ctr, logged.position_effects)
+
+
+def reserve_levels(auctions: Auctions) -> tuple[Floats, Floats]:
+    """Return reserve prices and reserve scores that exclude from 5% to 80% of the bidders."""
+    scores = auctions.bid * auctions.quality
+    return np.quantile(auctions.bid, _EXCLUDED), np.quantile(scores, _EXCLUDED)
 
 
 def equilibrium_outcomes(
     auctions: Auctions, users: Users, policies: Sequence[Policy]
 ) -> EquilibriumOutcomes:
-    """Every policy meets the same bidders, so that lifts are far more precise than means."""
+    """Replay each policy in equilibrium, with standard errors from batches of auctions.
+
+    Every policy meets the same bidders, so that lifts are far more precise than means.
+    """
     batch = np.arange(len(auctions)) * _BATCHES // len(auctions)
     means = replay_groups(auctions, users, policies, batch, _BATCHES, "equilibrium")
     means /= np.bincount(batch)[:, None]
     mean = means.mean(1)
-    base = np.where(mean[:, :1] > 0, mean[:, :1], np.nan)
-    residuals = (means - (mean / base)[:, None] * means[..., :1]) / base[:, None]
-    root = np.sqrt(_BATCHES)
     return EquilibriumOutcomes(
-        mean, means.std(1, ddof=1) / root, mean / base - 1, residuals.std(1, ddof=1) / root
+        mean=mean,
+        mean_se=means.std(1, ddof=1) / np.sqrt(_BATCHES),
+        lift=lifts.lift(mean),
+        lift_se=np.sqrt(lifts.traffic_variance(means)),
     )

@@ -22,7 +22,7 @@ def cores() -> int:
 
 
 def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
-    """Only a few results wait at a time, so memory does not grow with the items."""
+    """Map `function` over `items` on threads, in order, holding only a few results at a time."""
     if isinstance(items, Sequence) and len(items) == 1:
         yield function(items[0])
         return

@@ -5,6 +5,7 @@ clicking it. This covers the users of Aggarwal et al., "Sponsored Search Auction
 Users", and the single-click users of Balakrishnan and Kambhampati, "Click Efficiency".
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -15,6 +16,7 @@ from scipy.special import expit
 from estimators.clicks.model import (
     MOST_LOGIT,
     UNIT,
+    AdEstimates,
     Blocks,
     ClickModel,
     Gradient,
@@ -34,10 +36,13 @@ class CascadeModel(ClickModel):
 
     name = "cascade"
     ads_interact = True
+    has_position_effects = False
+    has_continuation = True
+    # A cascade can mimic position effects, so it must make the held-out clicks 20 times as likely.
+    handicap = 3.0
 
     @classmethod
-    def start(cls, ads: int) -> Self:
-        """Where a fit begins."""
+    def start(cls, ads: int, slots: int, known: Floats | None = None) -> Self:
         return cls(np.tile([-2.0, 1.0, 0.0], (ads, 1)), np.ones(1))
 
     @cached_property
@@ -50,7 +55,7 @@ class CascadeModel(ClickModel):
         return chance, -chance[:, None] * self._chances * [1, 1, 0]
 
     def continuation_gradient(self) -> Floats:
-        """Of the log of each ad's chance that a user reads on."""
+        """Return the (ad × logit) gradient of the log of the chance that a user reads on."""
         ctr, after_skip, after_click = self._chances.T
         slopes = (
             np.column_stack([after_click - after_skip, 1 - ctr, ctr])
@@ -58,6 +63,14 @@ class CascadeModel(ClickModel):
             * (1 - self._chances)
         )
         return np.asarray(slopes / (after_skip + ctr * (after_click - after_skip))[:, None])
+
+    def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
+        abandonment, gradient = self.abandonment()
+        return AdEstimates(
+            abandonment=abandonment,
+            abandonment_se=standard_errors(gradient),
+            continuation_se=standard_errors(self.continuation_gradient()),
+        )
 
     def users(self, ad: Ints, variation: Floats, slots: int) -> Users:
         ctr = self.ctr(ad, variation)
@@ -77,8 +90,8 @@ class CascadeModel(ClickModel):
         )
 
     def sample(self, pages: Pages, rng: np.random.Generator) -> Pages:
-        null_error = rng.random((2, len(pages.ad)))
-        return pages._replace(clicked=_sample(pages, self._ctr(pages), self._chances, null_error))
+        uniform = rng.random((2, len(pages.ad)))
+        return pages._replace(clicked=_sample(pages, self._ctr(pages), self._chances, uniform))
 
     def predict(self, pages: Pages) -> tuple[Floats, Floats]:
         return _predict(pages, self._ctr(pages), self._chances)
@@ -131,7 +144,7 @@ def _gradient(pages: Pages, ctr: Floats, chances: Floats, unit: float) -> tuple[
 def _information(
     pages: Pages, ctr: Floats, given: Floats, chances: Floats, blocks: Blocks, unit: float
 ) -> tuple[Ints, Ints, Ints]:
-    """Each row is a coin with chance `given` the clicks above, and adds that coin's information.
+    """Sum the information of each row's click, a Bernoulli trial `given` the clicks above it.
 
     An ad's logits move its own click chance, and the log chance that the next ad is seen. That in
     turn carries on down the page as far as the next click. For the page's row i:
@@ -199,13 +212,13 @@ def _information(
 
 
 @kernel
-def _sample(pages: Pages, ctr: Floats, chances: Floats, null_error: Floats) -> Bools:
+def _sample(pages: Pages, ctr: Floats, chances: Floats, uniform: Floats) -> Bools:
     clicked = np.zeros(len(ctr), np.bool_)
     for page in range(len(pages.weight)):
         for row in range(pages.offsets[page], pages.offsets[page + 1]):
-            clicked[row] = null_error[0, row] < ctr[row]
+            clicked[row] = uniform[0, row] < ctr[row]
             if (
-                null_error[1, row]
+                uniform[1, row]
                 >= chances[pages.ad[row], _AFTER_CLICK if clicked[row] else _AFTER_SKIP]
             ):
                 break

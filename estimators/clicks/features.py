@@ -1,4 +1,4 @@
-"""The catalogue's ads, as the click model's prior reads them."""
+"""Encode a table of ads as the features that the click model's prior reads."""
 
 import numpy as np
 import polars as pl
@@ -9,7 +9,7 @@ from replay.arrays import Ints
 
 
 def describe_ads(ads: pl.DataFrame, *, by_position: bool) -> Ads:
-    """With `by_position`, an ad's usual position stands in for its quality.
+    """Encode the ads. With `by_position`, an ad's usual position stands in for its quality.
 
     That suits organic results. In an auction the position follows the bid, which users do not see.
     """

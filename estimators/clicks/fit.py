@@ -18,7 +18,8 @@ from replay.arrays import Floats
 
 Model = TypeVar("Model", bound=ClickModel)
 
-_LINE_SD = np.array([5.0, 1.0, 0.3])  # Keeps it finite if, say, nobody reads on after a click.
+# A weak prior keeps the coefficients finite if, say, nobody reads on after a click.
+_COEFFICIENT_SD = np.array([5.0, 1.0, 0.3])
 # Each is the largest remaining gradient, in standard errors.
 _ROUGH, _CONVERGED, _POLISHED = 0.2, 0.05, 0.01
 _STEPS = 12  # Between passes that measure the curvature afresh.
@@ -27,13 +28,15 @@ _MOST_ROUNDS = 6
 
 @dataclass(frozen=True)
 class Fit(Generic[Model]):
+    """A fitted model, with the prior that it was shrunk to and its remaining uncertainty."""
+
     model: Model
     prior: Prior
     posterior: Posterior
     converged: bool
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Model]:
-        """Models that the log leaves plausible."""
+        """Draw `count` models from the posterior."""
         model = self.model
         for _ in range(count):
             error = self.posterior.transform(rng.standard_normal(self.posterior.size))
@@ -58,7 +61,7 @@ def fit(
 ) -> Fit[Model]:
     """Fit `start`'s kind of model to the pages. An ad that was never shown gets its prior.
 
-    A `prior` from a fit to like pages saves time, and without `learn` only its line is refitted.
+    A `prior` from a fit to like pages saves time, and without `learn` only its mean is refitted.
     """
     # With more threads, BLAS would sum in an order that depends on the machine.
     with threadpool_limits(1):
@@ -75,7 +78,7 @@ def fit(
 
 
 class _Problem(Generic[Model]):
-    """The penalised likelihood of a flat vector: the ads' logits, `shared`, the prior's line."""
+    """The penalised likelihood of a flat vector: the ads' logits, `shared`, `coefficients`."""
 
     def __init__(self, start: Model, pages: Shards[Pages], ads: Ads, prior: Prior) -> None:
         count, logits = start.ads.shape
@@ -88,8 +91,8 @@ class _Problem(Generic[Model]):
         self.model, self.pages, self.ads, self.prior = start, pages, ads, prior
         together = ads.keyword if start.ads_interact else np.arange(count)
         self.blocks = lay_out(together, self.views, logits)
-        self.line_mean = np.zeros((len(_LINE_SD), logits))
-        self.line_mean[:2, 0] = -2.0, 1.0  # Click chances are expected to follow quality.
+        self.coefficient_mean = np.zeros((len(_COEFFICIENT_SD), logits))
+        self.coefficient_mean[:2, 0] = -2.0, 1.0  # Click chances are expected to follow quality.
         self._by_features = np.zeros(count)
         self._last_pass: tuple[Floats, list[Floats]] = np.empty(0), []
         self._measure()
@@ -106,39 +109,41 @@ class _Problem(Generic[Model]):
     def learn_prior(self, *, with_features: bool) -> None:
         """Take the old prior out of the posterior, and fit a new one to what is left."""
         self._measure()
-        ads, spread = self.ads, self.prior.spread[0]
+        ads, sd = self.ads, self.prior.sd[0]
         of_clicks, *of_others = self._evidence()
         if with_features and ads.features is not None:
-            self._by_features = of_clicks.by_features(ads.features, spread)
+            self._by_features = of_clicks.by_features(ads.features, sd)
         offset = self._by_features
         for group in ads.groups():
-            offset = offset + of_clicks.less(offset).by_group(group, spread)
-        spreads = [each.best_spread(self.views) for each in (of_clicks.less(offset), *of_others)]
-        self.prior = Prior(self.prior.line, offset, np.array(spreads))
+            offset = offset + of_clicks.less(offset).by_group(group, sd)
+        sds = [each.best_sd(self.views) for each in (of_clicks.less(offset), *of_others)]
+        self.prior = Prior(self.prior.coefficients, offset, np.array(sds))
         self._factor()
 
     def _evidence(self) -> Iterator[Evidence]:
-        """Of how far each logit is from the prior's line."""
+        """Yield, for each logit, the log's own estimates of how far ads are from the regression."""
         model, prior, root = self.model, self.prior, self.posterior.root
         precision = 1 / self.posterior.own_variance.reshape(model.ads.shape)
-        information = precision - prior.spread**-2.0
+        information = precision - prior.sd**-2.0
         off_mean = model.ads - prior.mean(self.ads)
-        # With each page's sign tossed, the gradient keeps its noise and loses its signal.
+        # With a random sign on each page, the gradient keeps its noise and loses its signal.
         sign_flipped = (
             _summed(self.pages.then(Pages.sign_flipped), model.gradient)[1].ravel() * UNIT
         )
         null_error = (root @ (root.T @ sign_flipped)).reshape(model.ads.shape)
         # The fit has taken up some of each page's noise, and the more so the fewer an ad's pages.
         null_error /= 1 - information / precision / np.maximum(self.views, 1)[:, None]
-        for logit in range(len(prior.spread)):
+        for logit in range(len(prior.sd)):
             ad = np.flatnonzero(information[:, logit] > 1e-6)
             unshrunk = precision[ad, logit] / information[ad, logit]
             estimate = unshrunk * off_mean[ad, logit] + (logit == 0) * prior.offset[ad]
             yield Evidence(ad, estimate, information[ad, logit], unshrunk * null_error[ad, logit])
 
     def _descend(self, tolerance: float) -> float:
-        """Steps are taken in the posterior's normals, where the problem is nearly round."""
-        start = np.concatenate([self.model.ads.ravel(), self.model.shared, self.prior.line.ravel()])
+        """Run L-BFGS in coordinates whitened by the posterior, where the curvature is near 1."""
+        start = np.concatenate(
+            [self.model.ads.ravel(), self.model.shared, self.prior.coefficients.ravel()]
+        )
 
         def loss(step: Floats) -> tuple[float, Floats]:
             value, gradient = self._loss(*self._at(start + self.posterior.transform(step)))
@@ -150,25 +155,29 @@ class _Problem(Generic[Model]):
 
     def _at(self, point: Floats) -> tuple[Model, Prior]:
         model = self.model
-        ads, shared, line = np.split(point, [model.ads.size, model.ads.size + len(model.shared)])
+        ads, shared, coefficients = np.split(
+            point, [model.ads.size, model.ads.size + len(model.shared)]
+        )
         return (
             replace(model, ads=ads.reshape(model.ads.shape), shared=shared),
-            replace(self.prior, line=line.reshape(len(_LINE_SD), -1)),
+            replace(self.prior, coefficients=coefficients.reshape(len(_COEFFICIENT_SD), -1)),
         )
 
     def _loss(self, model: Model, prior: Prior) -> tuple[float, Floats]:
         total, ads, shared = self._likelihood(model)
         off_mean = model.ads - prior.mean(self.ads)
-        pull = off_mean @ np.diag(prior.spread**-2.0)
+        pull = off_mean @ np.diag(prior.sd**-2.0)
         mean, precision = model.shared_prior()
         shared_pull = precision @ (model.shared - mean)
-        line_pull = (prior.line - self.line_mean) / _LINE_SD[:, None] ** 2
+        coefficient_pull = (prior.coefficients - self.coefficient_mean) / _COEFFICIENT_SD[
+            :, None
+        ] ** 2
         penalty = (
             np.vdot(off_mean, pull)
             + (model.shared - mean) @ shared_pull
-            + np.vdot(prior.line - self.line_mean, line_pull)
+            + np.vdot(prior.coefficients - self.coefficient_mean, coefficient_pull)
         )
-        gradients = (pull - ads, shared_pull - shared, line_pull - self.ads.basis.T @ pull)
+        gradients = (pull - ads, shared_pull - shared, coefficient_pull - self.ads.basis.T @ pull)
         return penalty / 2 - total[0], np.concatenate([part.ravel() for part in gradients])
 
     def _likelihood(self, model: Model) -> list[Floats]:
@@ -187,12 +196,12 @@ class _Problem(Generic[Model]):
 
     def _factor(self) -> None:
         within, cross, shared = self._information
-        basis, precision = self.ads.basis, self.prior.spread**-2.0
-        line = np.kron(basis.T @ basis, np.diag(precision))
-        line += np.diag(np.repeat(_LINE_SD**-2.0, len(precision)))
-        with_line = np.kron(basis, -np.diag(precision))
-        cross = np.hstack([cross.reshape(len(with_line), -1), with_line])
-        border = block_diag(shared + self.model.shared_prior()[1], line)
+        basis, precision = self.ads.basis, self.prior.sd**-2.0
+        coefficients = np.kron(basis.T @ basis, np.diag(precision))
+        coefficients += np.diag(np.repeat(_COEFFICIENT_SD**-2.0, len(precision)))
+        with_coefficients = np.kron(basis, -np.diag(precision))
+        cross = np.hstack([cross.reshape(len(with_coefficients), -1), with_coefficients])
+        border = block_diag(shared + self.model.shared_prior()[1], coefficients)
         self.posterior = Posterior.of(self.blocks, within, precision, cross, border)
 
 

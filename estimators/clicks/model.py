@@ -1,8 +1,9 @@
 """What every click model reads, and what it must provide."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -35,10 +36,10 @@ class Pages(NamedTuple):
     weight: Floats
     """How many pages of evidence each counts as: 1, unless the log is a weighted sample."""
     random_sign: Bools
-    """A fair toss for each page, which must not depend on the order of the log."""
+    """True for a random half of the pages, chosen without regard to the order of the log."""
 
     def take(self, chosen: Ints) -> "Pages":
-        """These pages, in this order."""
+        """Return the pages numbered in `chosen`, in that order."""
         sizes = np.diff(self.offsets)[chosen]
         offsets = np.append(0, np.cumsum(sizes))
         rows = np.arange(offsets[-1]) + np.repeat(self.offsets[chosen] - offsets[:-1], sizes)
@@ -53,7 +54,7 @@ class Pages(NamedTuple):
         )
 
     def sign_flipped(self) -> "Pages":
-        """The same pages, each counting for or against by its coin."""
+        """Return the same pages, with each weight multiplied by the page's random sign."""
         return self._replace(weight=np.where(self.random_sign, self.weight, -self.weight))
 
 
@@ -73,7 +74,7 @@ class Blocks(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """Of the log-likelihood of some pages, in `UNIT`s."""
+    """The log-likelihood of some pages and its gradient in `ads` and `shared`, in `UNIT`s."""
 
     log_likelihood: Ints
     ads: Ints
@@ -81,7 +82,7 @@ class Gradient(NamedTuple):
 
 
 class Information(NamedTuple):
-    """Fisher's, in `UNIT`s."""
+    """Fisher information in `UNIT`s: among ads, between ads and `shared`, and in `shared`."""
 
     blocks: Ints
     cross: Ints
@@ -89,26 +90,60 @@ class Information(NamedTuple):
     shared: Ints
 
 
+class AdEstimates(NamedTuple):
+    """What a model reports of each ad beside its click chance. None is what it does not model."""
+
+    abandonment: Floats | None = None
+    """The chance that a user who sees the ad leaves without a click."""
+    abandonment_se: Floats | None = None
+    continuation_se: Floats | None = None
+    """The standard error of the log of the chance that a user reads on."""
+
+
+class SlotEstimates(NamedTuple):
+    """What a model reports of each slot. Effects that were not fitted have no standard errors."""
+
+    position_effects: list[float]
+    position_effects_se: list[float] | None = None
+    decay_se: list[float] | None = None
+    """The standard error of the log of each effect over the one before it."""
+
+
 @dataclass(frozen=True)
 class ClickModel(ABC):
-    """A click model's parameters. `fit.fit` estimates them.
+    """A click model's parameters. `fit.fit` estimates them, and `registry` lists the models.
 
     `ads` has a row of logits for each ad, starting with its click chance when seen at its usual
     quality. `shared` starts with the slope of that logit in the auction's `variation`.
     """
 
-    name: ClassVar[Literal["position", "cascade"]]
+    name: ClassVar[str]
+    """The value of `clicks.model` in the config that selects it."""
     ads_interact: ClassVar[bool]
     """Whether one ad's clicks say anything of another ad's logits."""
+    has_position_effects: ClassVar[bool]
+    """Whether attention depends on the slot, so that the config may give the effects."""
+    has_continuation: ClassVar[bool]
+    """Whether each ad has its own chance that users read on past it."""
+    handicap: ClassVar[float] = 0.0
+    """What is taken off its total held-out log-likelihood when the models are compared."""
+
     ads: Floats
     shared: Floats
+    known: Floats | None = None
+    """Position effects that are given, and so are not fitted."""
+
+    @classmethod
+    @abstractmethod
+    def start(cls, ads: int, slots: int, known: Floats | None = None) -> Self:
+        """Return the parameters from which a fit begins."""
 
     def ctr(self, ad: Ints, variation: Floats) -> Floats:
         """The chance of a click once the ad is seen."""
         return _ctr(np.ascontiguousarray(self.ads[:, 0]), self.shared[0], ad, variation)
 
     def usual_ctr(self) -> Floats:
-        """Each ad's, at its usual quality."""
+        """Each ad's chance of a click once it is seen, at its usual quality."""
         return self.ctr(np.arange(len(self.ads)), np.zeros(len(self.ads)))
 
     def log_likelihood(self, pages: Pages) -> float:
@@ -118,15 +153,25 @@ class ClickModel(ABC):
         """The mean and precision of a weak prior that keeps `shared` finite."""
         return np.ones(1), np.ones((1, 1))
 
+    def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
+        """Report on each ad. `standard_errors` takes the (ad × logit) gradient of an estimate."""
+        return AdEstimates()
+
+    def slot_estimates(self, covariance: Floats, slots: int) -> SlotEstimates:
+        """Report on each slot, given the posterior covariance of `shared`."""
+        return SlotEstimates([1.0] * slots)
+
     @abstractmethod
     def users(self, ad: Ints, variation: Floats, slots: int) -> Users:
         """The model as the replay needs it, for these candidates."""
 
     @abstractmethod
-    def gradient(self, pages: Pages) -> Gradient: ...
+    def gradient(self, pages: Pages) -> Gradient:
+        """Return the log-likelihood of the pages, and its gradient."""
 
     @abstractmethod
-    def information(self, pages: Pages, blocks: Blocks) -> Information: ...
+    def information(self, pages: Pages, blocks: Blocks) -> Information:
+        """Return the Fisher information of the pages, laid out by `blocks`."""
 
     @abstractmethod
     def predict(self, pages: Pages) -> tuple[Floats, Floats]:

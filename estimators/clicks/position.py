@@ -5,7 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from estimators.clicks.model import UNIT, Blocks, ClickModel, Gradient, Information, Pages
+from estimators.clicks.model import (
+    UNIT,
+    Blocks,
+    ClickModel,
+    Gradient,
+    Information,
+    Pages,
+    SlotEstimates,
+)
 from replay.arrays import Floats, Ints
 from replay.jit import kernel
 from replay.users import Users
@@ -20,11 +28,11 @@ class PositionModel(ClickModel):
 
     name = "position"
     ads_interact = False
-    known: Floats | None = None
+    has_position_effects = True
+    has_continuation = False
 
     @classmethod
     def start(cls, ads: int, slots: int, known: Floats | None = None) -> Self:
-        """Where a fit begins."""
         logits = np.full((ads, 1), -2.0)
         if known is not None:
             return cls(logits, np.ones(1), known / known[0])
@@ -39,6 +47,24 @@ class PositionModel(ClickModel):
         steps = np.eye(len(self.shared))
         steps[1:, 1:] = (steps[1:, 1:] - np.eye(len(steps) - 1, k=-1)) / _STEP_SD
         return np.eye(len(steps))[0], steps.T @ steps
+
+    def slot_estimates(self, covariance: Floats, slots: int) -> SlotEstimates:
+        effects = self.position_effects(slots)
+        if self.known is not None:
+            return SlotEstimates(effects.tolist())
+        # Each row is the gradient of a log ratio of neighbouring effects. The top effect is 1.
+        steps = np.eye(len(covariance)) - np.eye(len(covariance), k=-1)
+        steps[:, 0] = 0
+        steps = steps[np.minimum(np.arange(slots), len(steps) - 1)]
+
+        def errors(gradients: Floats) -> Floats:
+            return np.asarray(np.sqrt(np.sum(gradients @ covariance * gradients, axis=1)))
+
+        return SlotEstimates(
+            position_effects=effects.tolist(),
+            position_effects_se=(effects * errors(steps.cumsum(axis=0))).tolist(),
+            decay_se=errors(steps).tolist(),
+        )
 
     def users(self, ad: Ints, variation: Floats, slots: int) -> Users:
         return Users(self.ctr(ad, variation), np.ones(len(ad)), self.position_effects(slots))
@@ -68,7 +94,7 @@ class PositionModel(ClickModel):
 
 
 def extended(effects: Floats, slots: int) -> Floats:
-    """`slots` effects, any beyond those given falling at the last rate."""
+    """Return `slots` effects. Any beyond those given go on falling at the last rate."""
     rate = min(effects[-1] / effects[-2], 1.0) if len(effects) > 1 else 1.0
     return np.append(effects[:slots], effects[-1] * rate ** np.arange(1, slots - len(effects) + 1))
 

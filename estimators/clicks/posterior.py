@@ -1,7 +1,7 @@
 """The normal approximation to what a log leaves unknown of a click model.
 
 Ads that share pages are correlated in blocks, one for each keyword. A few parameters, the border,
-touch every ad: the model's shared ones, and the line that the prior's mean follows.
+touch every ad: the model's shared ones, and the coefficients of the prior's mean.
 """
 
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ class Posterior:
     def of(
         cls, blocks: Blocks, within: Floats, diagonal: Floats, cross: Floats, border: Floats
     ) -> Self:
-        """From the parts of the precision. `diagonal` adds to `within`, logit by logit."""
+        """Factor a precision matrix given in parts. `diagonal` adds to `within`, by logit."""
         arrays = _inverse_roots(blocks, np.argsort(blocks.start), within, diagonal)
         root = sparse.csr_array(arrays, shape=(len(cross), len(cross)))
         half = root.T @ cross
@@ -75,22 +75,22 @@ class Posterior:
         return len(self.loading) + len(self.border)
 
     def transform(self, normals: Floats) -> Floats:
-        """Errors in all parameters, the ads' first, from independent standard normals."""
+        """Turn independent standard normals into errors in all parameters, the ads' first."""
         own, common = np.split(normals, [len(self.loading)])
         return np.append(self.root @ own + self.loading @ common, self.border @ common)
 
     def gather(self, gradient: Floats) -> Floats:
-        """A gradient in the parameters, as one in the normals."""
+        """Turn a gradient in the parameters into one in the normals that `transform` takes."""
         ads, border = np.split(gradient, [len(self.loading)])
         return np.append(self.root.T @ ads, self.loading.T @ ads + self.border.T @ border)
 
     @cached_property
     def own_variance(self) -> Floats:
-        """Of each logit, were the border known."""
+        """The variance that each logit would have if the border were known."""
         return np.asarray(self.root.power(2).sum(axis=1))
 
     def standard_errors(self, gradient: Floats) -> Floats:
-        """Of one function of each ad's logits, given its (ad × logit) gradient."""
+        """Return the standard error of a function of each ad's logits, given its gradient."""
         ads, logits = gradient.shape
         pick = sparse.csr_array(
             (gradient.ravel(), np.arange(gradient.size), np.arange(ads + 1) * logits)

@@ -10,8 +10,8 @@ from scipy.optimize import minimize_scalar
 
 from replay.arrays import Bools, Floats, Ints
 
-USUAL_SPREAD = 0.5
-_TELLING = 0.5  # The information from which an ad's clicks say more of the spread than of luck.
+USUAL_SD = 0.5
+_INFORMATIVE = 0.5  # With less information, an ad's clicks are more noise than signal.
 _FOLDS = 5
 _PENALTIES = (3.0, 30.0, 300.0)
 _GROUP_PENALTIES = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0)
@@ -49,70 +49,74 @@ class Ads:
 
 @dataclass(frozen=True)
 class Prior:
-    """An ad's logits are normal around a line in its quality and bid, with these spreads."""
+    """An ad's logits are normal, with means that are linear in its log quality and log bid."""
 
-    line: Floats
+    coefficients: Floats
+    """Shape (column of `Ads.basis`, logit)."""
     offset: Floats
     """What each ad's keyword and features add to the logit of a click.
 
     The other logits have none. Any ad on a page can explain why users left it, so ads that share a
     label would each be given the whole of their common effect.
     """
-    spread: Floats
+    sd: Floats
+    """The standard deviation of each logit."""
 
     @classmethod
     def usual(cls, logits: Floats) -> Self:
-        """Around the mean of these (ad × logit) values."""
+        """Return a prior that is centred on the mean of these (ad × logit) values."""
         count, each = logits.shape
-        line = np.array([logits.mean(0), *np.zeros((2, each))])
-        return cls(line, np.zeros(count), np.full(each, USUAL_SPREAD))
+        coefficients = np.array([logits.mean(0), *np.zeros((2, each))])
+        return cls(coefficients, np.zeros(count), np.full(each, USUAL_SD))
 
     def mean(self, ads: Ads) -> Floats:
-        mean = ads.basis @ self.line
+        mean = ads.basis @ self.coefficients
         mean[:, 0] += self.offset
         return mean
 
     def is_near(self, other: "Prior") -> bool:
-        """Whether the two would shrink alike."""
-        moved = np.sqrt(np.mean((self.offset - other.offset) ** 2)) / self.spread[0]
-        return bool(moved < 0.25 and np.allclose(self.spread, other.spread, rtol=0.1, atol=0.01))
+        """Tell whether the two priors would shrink estimates by about as much."""
+        moved = np.sqrt(np.mean((self.offset - other.offset) ** 2)) / self.sd[0]
+        return bool(moved < 0.25 and np.allclose(self.sd, other.sd, rtol=0.1, atol=0.01))
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the log alone says of one logit of the ads that it says anything of."""
+    """Unshrunk estimates of one logit, for the ads whose pages carry information on it."""
 
     ad: Ints
     estimate: Floats
     """How far the logit is from what has been explained so far."""
     information: Floats
     null_error: Floats
-    """An error that `estimate` could as well have had. Ads that share pages share their luck."""
+    """A draw from the sampling error of `estimate`, correlated among ads that share pages."""
 
     def less(self, offset: Floats) -> Self:
         return replace(self, estimate=self.estimate - offset[self.ad])
 
-    def best_spread(self, views: Ints) -> float:
+    def best_sd(self, views: Ints) -> float:
         """The prior's standard deviation, by empirical Bayes.
 
-        A click or two looks the same whatever the spread, so ads that are seldom shown would bring
+        A click or two looks the same whatever it is, so ads that are seldom shown would bring
         only the model's errors to it. They are left out by their views, which no click affects.
         """
         shown = views[self.ad]
-        informative = shown * self.information.sum() >= _TELLING * shown.sum()
+        informative = shown * self.information.sum() >= _INFORMATIVE * shown.sum()
         noise, squares = 1 / self.information[informative], self.estimate[informative] ** 2
 
-        def loss(log_spread: float) -> float:
-            variance = noise + np.exp(2 * log_spread)
+        def loss(log_sd: float) -> float:
+            variance = noise + np.exp(2 * log_sd)
             misfit = np.sum(np.log(variance) + squares / variance)
-            return float(misfit + (log_spread - np.log(USUAL_SPREAD)) ** 2)
+            return float(misfit + (log_sd - np.log(USUAL_SD)) ** 2)
 
-        found = minimize_scalar(loss, bounds=(-3.0, 1.0), method="bounded", options={"xatol": 0.01})
-        return float(np.exp(found.x))
+        optimum = minimize_scalar(
+            loss, bounds=(-3.0, 1.0), method="bounded", options={"xatol": 0.01}
+        )
+        return float(np.exp(optimum.x))
 
-    def by_group(self, group: Ints, spread: float) -> Floats:
+    def by_group(self, group: Ints, sd: float) -> Floats:
         """Each ad's offset, as the shrunk mean of the other ads of its group."""
-        weight, own = self._weights(spread), group[self.ad]
+        weight, own = self._weights(sd), group[self.ad]
 
         def of_others(amounts: Floats) -> Floats:
             sums = np.bincount(own, weight * amounts, group.max() + 1).astype(np.float64)[group]
@@ -120,7 +124,7 @@ class Evidence:
             return sums
 
         total, count = of_others(self.estimate), of_others(np.ones(len(own)))
-        # A group's ads would agree through shared luck alone, and that much is taken off the gain.
+        # A group's ads would agree through shared noise alone, so that is taken off the gain.
         agreement = (
             total[self.ad] * self.estimate - of_others(self.null_error)[self.ad] * self.null_error
         )
@@ -133,9 +137,10 @@ class Evidence:
         penalty = max(_GROUP_PENALTIES, key=lambda penalty: gains(penalty).sum())
         return total / (count + penalty) * _is_clear(gains(penalty))
 
-    def by_features(self, features: sparse.csr_array, spread: float) -> Floats:
-        """Each ad's offset, by a ridge regression on other ads, or its own clicks would count
-        twice.
+    def by_features(self, features: sparse.csr_array, sd: float) -> Floats:
+        """Predict each ad's offset from its features, by ridge regression.
+
+        The regression is fitted to other ads, or the ad's own clicks would count twice.
         """
         nothing = np.zeros(features.shape[0])
         if len(self.ad) < _FEWEST_ADS:
@@ -143,7 +148,7 @@ class Evidence:
         # Imported late: scikit-learn takes most of a second to load.
         from sklearn.linear_model import Ridge
 
-        known, target, weight = features[self.ad], self.estimate, self._weights(spread)
+        known, target, weight = features[self.ad], self.estimate, self._weights(sd)
         fold = np.random.default_rng(0).permutation(len(target)) % _FOLDS
 
         def fitted(penalty: float, used: Bools) -> Floats:
@@ -164,8 +169,8 @@ class Evidence:
         offset[self.ad] = guesses[self.ad, fold]
         return offset * _is_clear(gains(offset[self.ad]))
 
-    def _weights(self, spread: float) -> Floats:
-        return 1 / (1 / self.information + spread**2)
+    def _weights(self, sd: float) -> Floats:
+        return 1 / (1 / self.information + sd**2)
 
 
 def _is_clear(gains: Floats) -> bool:

@@ -25,18 +25,19 @@ class Score:
 
 @dataclass(frozen=True)
 class Bin:
+    """The predicted and observed clicks of one position, or of one decile."""
+
     number: int
     impressions: float
     predicted: float
     observed: float
-    """Clicks."""
 
 
 @dataclass(frozen=True)
 class Calibration:
     by_position: list[Bin]
     by_decile: list[Bin]
-    """Of the predicted chance."""
+    """Impressions in ten equal groups, by their predicted chance of a click."""
 
     @property
     def error(self) -> float:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from replay.arrays import Floats, Ints
+from replay.arrays import Bools, Floats, Ints
+from replay.outcomes import by_metric
 
+_METRICS = ("revenue", "clicks", "welfare")
 _HALF_TRUST_CLICKS = 100
 _PENALTIES = np.append(0, np.geomspace(0.01, 100, 41))
 
@@ -18,29 +20,33 @@ def choose_settings(
     keyword moves from the single setting towards its own best by a share that grows with its
     clicks. Those are counted without its mean sampling `weight`, which is no evidence.
     """
-    overall = totals.sum(1)
-    single = int(
-        np.where(
-            (overall[1:] >= floors[:, None] * (1 - 1e-9)).all(0), _rounded(overall[0]), -np.inf
-        ).argmax()
-    )
-    trust = totals[1, :, 0] / (totals[1, :, 0] + _HALF_TRUST_CLICKS * weight)
+
+    def meets_floors(sums: dict[str, Floats]) -> Bools:
+        least = by_metric(floors * (1 - 1e-9), ("clicks", "welfare"))
+        return np.asarray(np.all([sums[metric] >= least[metric] for metric in least], axis=0))
+
+    summed = totals.sum(1)
+    overall = by_metric(summed, _METRICS)
+    single = int(np.where(meets_floors(overall), _rounded(overall["revenue"]), -np.inf).argmax())
+    logged_clicks = by_metric(totals, _METRICS)["clicks"][:, 0]
+    trust = logged_clicks / (logged_clicks + _HALF_TRUST_CLICKS * weight)
     trust[-1] = 0.0
-    relative = totals / np.maximum(overall[:, :1, None], 1e-300)
-    best, most, keywords = np.full(len(trust), single), overall[0, single], np.arange(len(trust))
+    relative = by_metric(totals / np.maximum(summed[:, :1, None], 1e-300), _METRICS)
+    best, most = np.full(len(trust), single), overall["revenue"][single]
+    keywords = np.arange(len(trust))
     # One price on lost clicks and welfare for all keywords spends the limits where they earn most.
     for penalty in _PENALTIES:
-        merit = relative[0] + penalty * (relative[1] + relative[2])
+        merit = relative["revenue"] + penalty * (relative["clicks"] + relative["welfare"])
         merit[:, single] += 1e-10
         aim = grid[single] + trust[:, None] * (grid[_rounded(merit).argmax(1)] - grid[single])
         chosen = np.square(aim[:, None] - grid).sum(2).round(9).argmin(1)
         chosen = np.where(merit[keywords, chosen] > merit[:, single], chosen, single)
-        reached = totals[:, keywords, chosen].sum(1)
-        if (reached[1:] >= floors * (1 - 1e-9)).all() and reached[0] > most * (1 + 1e-9):
-            best, most = chosen, reached[0]
+        reached = by_metric(totals[:, keywords, chosen].sum(1), _METRICS)
+        if meets_floors(reached) and reached["revenue"] > most * (1 + 1e-9):
+            best, most = chosen, reached["revenue"]
     return single, best[:-1]
 
 
 def _rounded(amounts: Floats) -> Floats:
-    """So that rounding error breaks no tie."""
+    """Scale and round the amounts, so that floating-point error breaks no tie."""
     return np.asarray((amounts / max(np.abs(amounts).max(), 1e-300)).round(12))

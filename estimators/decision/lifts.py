@@ -14,12 +14,12 @@ _FEWEST_GROUPS = 10
 
 
 def lift(totals: Floats) -> Floats:
-    """NaN where the baseline is 0."""
+    """Return each policy's relative change from the baseline, or NaN where that is 0."""
     return totals / np.where(totals[..., :1] > 0, totals[..., :1], np.nan) - 1
 
 
 def traffic_variance(by_group: Floats) -> Floats:
-    """Of each lift, from (metric × group × policy) totals of random groups of auctions.
+    """Return each lift's variance, from (metric × group × policy) totals of random groups.
 
     Every policy meets the same auctions, so only the part of a group that its baseline does not
     explain counts.
@@ -34,9 +34,9 @@ def traffic_variance(by_group: Floats) -> Floats:
 
 
 def model_variance(shifts: Floats) -> Floats:
-    """Of each lift, from (draw × metric × 2 × policy) shifts under draws of the click model.
+    """Return each lift's variance, from its (draw × metric × 2 × policy) shifts under draws.
 
-    Each draw is replayed on two separate samples of auctions. The square of one shift would count
-    the sample's own noise as well; the product of the two does not.
+    Each draw of the click model is replayed on two separate samples of auctions. The square of one
+    shift would count the sample's own noise as well; the product of the two does not.
     """
     return np.asarray(np.maximum(np.nan_to_num(shifts.prod(2)).mean(0), 0))

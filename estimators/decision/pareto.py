@@ -1,4 +1,4 @@
-"""Which policies are worth considering."""
+"""The Pareto frontier: the policies that no other beats in every metric."""
 
 import numpy as np
 

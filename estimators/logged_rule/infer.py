@@ -33,12 +33,12 @@ def infer_rule(
     Among rules that do equally well, the simplest and nearest to `guess` wins.
     """
     search = _Search(auctions, users, logged, guess, frozenset(free))
-    found = search.polished(search.best(guess, search.openings()))
+    rule = search.polished(search.best(guess, search.openings()))
     plain = {key: getattr(guess, key) for key in ("pricing", "increment", "rounding", "tick")}
-    if replace(found, **plain) != found and search.exact_share(found) < _CONVINCING:
+    if replace(rule, **plain) != rule and search.exact_share(rule) < _CONVINCING:
         search = replace(search, free=search.free - plain.keys())
-        found = search.polished(search.best(guess, search.openings()))
-    return found
+        rule = search.polished(search.best(guess, search.openings()))
+    return rule
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class _Search:
         return rule
 
     def openings(self) -> Iterator[Change]:
-        """Whole rules to start from."""
+        """Yield first estimates of all the settings together, for the search to start from."""
         prices = self.logged.price[self.priced]
         lowest = float(prices.min()) if len(prices) else 0.0
         is_first_price = (
@@ -209,7 +209,7 @@ class _Search:
             yield from ({"exponent": near} for near in _around(rule.exponent, 0.01))
 
     def roundings(self, rule: Policy) -> Iterator[Change]:
-        """Several settings at once, as an error in one can hide behind an error in another."""
+        """Try round numbers for several settings at once, as one error can hide another."""
         if not _CONVINCING / 2 < self.exact_share(rule) < 0.999:
             return
         level, price = rule.reserve_score, rule.reserve_price
@@ -302,8 +302,9 @@ class _Search:
         return {"exponent": float(exponents[column]), **anchoring}
 
     def _regression(self, anchored: bool, exponent: float) -> tuple[float, float, float] | None:
-        """The exponent, anchor and offset in price = anchor + (next bid − anchor) × ratio^exponent
-        + offset.
+        """Estimate the exponent, anchor and offset by a robust regression on neighbouring ads.
+
+        The model is price = anchor + (next bid − anchor) × (ratio of qualities)^exponent + offset.
         """
         auctions, price, guess = self.auctions, self.logged.price, self.guess
         if not len(self.priced) or (anchored != guess.anchored and "ranker" not in self.free):
@@ -351,7 +352,7 @@ class _Search:
 
 
 def _rounded(amount: float) -> list[float]:
-    """Roundest first."""
+    """Round `amount` to ever more digits."""
     return list(dict.fromkeys(float(f"{amount:.{digits}g}") for digits in (1, 2, 3, 4, 6, 9)))
 
 

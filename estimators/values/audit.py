@@ -28,7 +28,10 @@ class Audit:
 
 
 def audit_quality(ads: pl.DataFrame) -> Audit | None:
-    """From `keyword`, `clicks`, `log_quality`, `ctr` and `value`. None with too few ads."""
+    """Regress log quality on log click rate and log value, unless there are too few ads.
+
+    `ads` has `keyword`, `clicks`, `log_quality`, `ctr` and `value`.
+    """
     logs = [pl.col("log_quality"), pl.col("ctr").log(), pl.col("value").log()]
     ads = ads.filter(pl.col("clicks") >= _FEWEST_CLICKS, pl.col("value") > 0, pl.col("ctr") > 0)
     free = len(ads) - ads["keyword"].n_unique() - 2
@@ -40,8 +43,8 @@ def audit_quality(ads: pl.DataFrame) -> Audit | None:
 
     model = OLS(centred[:, 0], centred[:, 1:])
     model.df_resid = free  # Each keyword's mean has used one up.
-    found = model.fit()
-    (ctr, value), (ctr_se, value_se) = found.params.tolist(), found.bse.tolist()
+    regression = model.fit()
+    (ctr, value), (ctr_se, value_se) = regression.params.tolist(), regression.bse.tolist()
     by_ctr, by_value = ctr > max(_MATERIAL, 2 * ctr_se), -value > max(_MATERIAL, 2 * value_se)
     if by_value:
         return Audit(

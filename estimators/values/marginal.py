@@ -42,11 +42,11 @@ def sum_curves(
     users: Users,
     rule: Policy,
     bid_band: Ints,
-    doubted: Mapping[str, Users] | None = None,
+    bounding_users: Mapping[str, Users] | None = None,
 ) -> pl.DataFrame:
-    """One shard's sums, by stint: what other bids would change in clicks, cost and slots.
+    """Sum, for one shard by bid band, what other bids would change in clicks, cost and slots.
 
-    `doubted` has the users that `value_low` and `value_high` are to assume instead.
+    `bounding_users` has the users that `value_low` and `value_high` are to assume instead.
     """
     numbers, index = np.unique(bid_band, return_inverse=True)
     bid, levels = auctions.bid, np.array(_LEVELS)
@@ -54,7 +54,7 @@ def sum_curves(
         figure: BidLandscape(
             auctions, its_users, rule, index, bid, levels, ads=len(numbers), stay_eligible=True
         ).curves(bid)
-        for figure, its_users in {"value": users, **(doubted or {})}.items()
+        for figure, its_users in {"value": users, **(bounding_users or {})}.items()
     }
 
     def rise(curve: Floats, low: float, high: float) -> Floats:
@@ -69,15 +69,15 @@ def sum_curves(
         **{f"steps {level}": np.abs(rise(steps, 1.0, level)) for level in _LEVELS if level != 1},
     }
     for figure, windows in _WINDOWS.items():
-        found = curves.get(figure, curves["value"])
+        landscape = curves.get(figure, curves["value"])
         for window in windows:
-            sums[f"worth {window}"] = rise(found.worth, *window)
-            sums[f"cost {window}"] = rise(found.cost, *window)
+            sums[f"bid × clicks {window}"] = rise(landscape.worth, *window)
+            sums[f"cost {window}"] = rise(landscape.cost, *window)
     return pl.DataFrame(sums)
 
 
 def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The table of ads' values, and each stint's markups."""
+    """The table of ads' values, and each bid band's markups."""
     sums = (
         sums.filter(pl.col("weight") > 0)
         .sort("bid_band")
@@ -89,7 +89,7 @@ def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFram
     markups = pl.DataFrame([own[name].zip_with(alone, pooled[name]) for name in own.columns])
 
     bid = sums["bid"] / sums.select(pl.col("weight").sum().over("ad")).to_series()
-    # One stint that has no figure leaves its ad without, which NaN carries through the sum.
+    # One band that has no figure leaves its ad without, which NaN carries through the sum.
     terms = markups.select((pl.col(*_WINDOWS) * bid).fill_null(np.nan), "value_source", sums["ad"])
     by_ad = sum_by(terms, "ad").fill_nan(None)
     table = pl.DataFrame({"ad": np.arange(ads)}).join(
@@ -119,12 +119,15 @@ def _markups(sums: pl.DataFrame) -> pl.DataFrame:
 
 
 def _marginal_cost(windows: list[tuple[float, float]]) -> pl.Expr:
-    """Over the first window with enough steps, or else with any. Nobody bids above its value."""
+    """Return the markup over the first window with enough slot changes, or else with any.
+
+    It is at least 1, as nobody bids above its value.
+    """
 
     def over(window: tuple[float, float], enough: int) -> pl.Expr:
-        worth, cost = pl.col(f"worth {window}"), pl.col(f"cost {window}")
+        gain, cost = pl.col(f"bid × clicks {window}"), pl.col(f"cost {window}")
         sides = (pl.col(f"steps {level}") >= enough for level in window if level != 1)
         # Between slots of equal attention, the clicks gained are only rounding error.
-        return pl.when(worth > 1e-12 * pl.col("bid"), *sides).then(cost / worth)
+        return pl.when(gain > 1e-12 * pl.col("bid"), *sides).then(cost / gain)
 
     return pl.coalesce(over(w, enough) for enough in (_ENOUGH, 1) for w in windows).clip(1.0)

@@ -10,7 +10,7 @@ _TERMS = ("low", "high", "wide_low", "wide_high", "losing_bid")
 
 
 def sum_bounds(ad: Ints, bounds: Bounds, weight: Floats, ads: int) -> Floats:
-    """One shard's (term × total or weight × ad) sums."""
+    """Sum one shard's bounds by ad, as an array of (bound × [weighted sum, weight] × ad)."""
     loses = ~bounds.shown & (bounds.low > 0)
     counted = (
         (bounds.low, bounds.shown),

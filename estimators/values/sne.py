@@ -22,14 +22,14 @@ _NOISE = 1e-9
 
 @dataclass(frozen=True)
 class Bounds:
-    """For each candidate. An ad that is not shown is taken to bid its value."""
+    """Bounds on each candidate's value. An ad that is not shown is taken to bid its value."""
 
     low: Floats
     high: Floats
     """Infinite for the top ad."""
     wide_low: Floats
     wide_high: Floats
-    """The same, allowing for doubt about the click model and for rounded bids."""
+    """The wide bounds allow for error in the click model and for rounded bids."""
     shown: Bools
     deviation: Floats
     """The mean |d − 1| of each auction's repair: 0 for an SNE, NaN with too few ads to fail."""
@@ -40,16 +40,20 @@ class _Rows(NamedTuple):
     """The least score that the reserves let each row pay for."""
     slack: Floats
     """How far the rounding of its bid may have moved its score."""
-    doubt: Floats
+    decay_factor: Floats
 
 
 def value_bounds(
-    auctions: Auctions, users: Users, rule: Policy, doubt: Floats | None = None, tick: float = 0.0
+    auctions: Auctions,
+    users: Users,
+    rule: Policy,
+    decay_factor: Floats | None = None,
+    tick: float = 0.0,
 ) -> Bounds:
     """Bound each candidate's value, repairing the auctions whose bids fit no equilibrium.
 
-    `doubt` is, for each row, the factor by which the attention kept on stepping down to its slot
-    may be off. `tick` is the step that bids are rounded to.
+    `decay_factor` is, for each row, the factor by which the attention kept on stepping down to its
+    slot may be off. `tick` is the step that bids are rounded to.
     """
     users.check(len(auctions.bid))
     terms, scoring = rule.terms(auctions), rule.scoring(auctions, users)
@@ -58,7 +62,7 @@ def value_bounds(
     rows = _Rows(
         np.maximum(terms.reserve_score, (terms.reserve - anchor) * weight),
         weight * tick / 2,
-        np.ones(len(score)) if doubt is None else doubt,
+        np.ones(len(score)) if decay_factor is None else decay_factor,
     )
     scores, shown, deviation = _bounds(
         auctions.offsets, order, score, rows, users.continuation, users.decay(rule.slots)
@@ -88,7 +92,7 @@ def _bound_page(page: Ints, attention: Floats, to_beat: Floats, rows: _Rows, out
             below, slack = to_beat[slot + 1], rows.slack[lower]
             out[0, row] = _incremental_cost(here, below, kept, floor)
             out[2, row] = _incremental_cost(
-                here - slack, below + slack, kept / rows.doubt[lower], floor
+                here - slack, below + slack, kept / rows.decay_factor[lower], floor
             )
         else:
             out[0, row], out[2, row] = max(floor, here), max(floor, here - rows.slack[row])
@@ -100,7 +104,7 @@ def _bound_page(page: Ints, attention: Floats, to_beat: Floats, rows: _Rows, out
             )
             out[1, row] = _incremental_cost(above, here, kept, floor)
             out[3, row] = _incremental_cost(
-                above + slack, here - slack, kept * rows.doubt[row], floor
+                above + slack, here - slack, kept * rows.decay_factor[row], floor
             )
         consistent &= out[0, row] <= out[1, row] * (1 + _NOISE)
     return consistent

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
-from estimators.decision import lifts
+from estimators.decision.observed import ArmTotals, ObservedLift, observed_lifts
 from pipeline.config import Settings
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.errors import InputError
@@ -25,10 +24,8 @@ from pipeline.study.batch import GROUPS, Batch
 from pipeline.study.cluster import mapper_for
 from pipeline.study.progress import Progress
 from pipeline.study.step import Study
-from replay.arrays import Floats
 
 NAME = "backtest"
-_METRICS = ("revenue", "clicks")
 _STRAY_SHARE = 0.01
 _BY_DATE = (
     "The two rules ran on different days, so the observed lift includes whatever else changed."
@@ -50,9 +47,8 @@ class Split:
             treated = pl.col("timestamp").dt.convert_time_zone(zone).dt.date() >= self.change
             return ~treated, treated
         arm = pl.col(self.stored).cast(pl.String).fill_null("")
-        return (arm != self.treatment) if self.control is None else (
-            arm == self.control
-        ), arm == self.treatment
+        control = arm != self.treatment if self.control is None else arm == self.control
+        return control, arm == self.treatment
 
     @property
     def stored(self) -> str:
@@ -71,7 +67,10 @@ class Backtest:
 def backtest(
     settings: Settings, split: Split, out: Path, progress: Progress | None = None
 ) -> Backtest:
-    """The treatment's rule is the config's one policy, or else is inferred from its prices."""
+    """Predict the treatment's lifts from the control, and write them beside the observed ones.
+
+    The treatment's rule is the config's one policy, or else is inferred from its prices.
+    """
     progress = progress or Progress()
     if sum(map(len, settings.policies)) > 1:
         raise InputError(
@@ -99,17 +98,17 @@ def backtest(
         own = [w for w in treatment[CATALOGUE].warnings if w not in control[CATALOGUE].warnings]
         warnings += [f"In the treatment: {warning}" for warning in own]
         with progress.stage("Observing both rules"):
-            observed = _observed(control, treatment)
+            observed = observed_lifts(_totals(control, "control"), _totals(treatment, "treatment"))
             if not settings.policies:
-                found = treatment.run(LOGGED_RULE)
-                warnings += [f"In the treatment: {warning}" for warning in found.warnings]
+                inferred = treatment.run(LOGGED_RULE)
+                warnings += [f"In the treatment: {warning}" for warning in inferred.warnings]
                 keys = {
-                    key: setting for key, setting in found.keys().items() if setting is not None
+                    key: setting for key, setting in inferred.keys().items() if setting is not None
                 }
                 control = Study(
                     settings.replaced(policies=[{"name": "treatment", **keys}]), control.store
                 )
-                if found.rule.reserve_price is None:
+                if inferred.rule.reserve_price is None:
                     warnings.append(
                         "The log has a reserve on each row, and the prediction keeps the "
                         "control's. If the treatment changed it, name the treatment under "
@@ -169,56 +168,37 @@ def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
     return studies[0], studies[1]
 
 
-def _observed(control: Study, treatment: Study) -> tuple[Floats, Floats]:
-    """The lift in each metric per auction, and its margin. The arms are independent."""
-    before, spread_before = _per_auction(control, "control")
-    after, spread_after = _per_auction(treatment, "treatment")
-    before = np.where(before > 0, before, np.nan)
-    return after / before - 1, lifts.Z * np.hypot(
-        spread_after, spread_before * after / before
-    ) / before
-
-
-def _per_auction(study: Study, arm: str) -> tuple[Floats, Floats]:
-    """A stray click with no price is taken to cost what the others do on average."""
+def _totals(study: Study, arm: str) -> ArmTotals:
+    """Sum an arm's logged revenue and clicks, unless too many clicks have no price."""
     log = study[CATALOGUE]
     has_position = log.has("position")
 
-    def sums(batch: Batch) -> Floats:
-        weight, price, firsts = (
-            batch.floats("weight", 1.0),
-            batch.floats("price"),
-            batch.offsets[:-1],
-        )
-        clicks = weight * batch.clicked(has_position)
-        by_row = clicks * np.nan_to_num(price), clicks, clicks * np.isnan(price)
-        by_auction = [weight[firsts], *(np.add.reduceat(rows, firsts) for rows in by_row)]
-        return np.array([np.bincount(batch.group, amounts, GROUPS) for amounts in by_auction])
+    def sums(batch: Batch) -> ArmTotals:
+        weight, price = batch.floats("weight", 1.0), batch.floats("price")
+        clicked = batch.clicked(has_position)
+        return ArmTotals.of(batch.offsets, weight, price, clicked, batch.group, GROUPS)
 
-    auctions, revenue, clicks, unpriced = np.sum(list(log.batches(study).map(sums)), axis=0)
-    if (missing := unpriced.sum() / max(clicks.sum(), 1e-300)) > _STRAY_SHARE:
+    totals = ArmTotals.added(log.batches(study).map(sums))
+    if totals.unpriced_share > _STRAY_SHARE:
         raise InputError(
-            f"In the {arm}, {missing:.0%} of clicks have no price, so its revenue cannot be "
-            "observed. Fill them in, or leave out those days."
+            f"In the {arm}, {totals.unpriced_share:.0%} of clicks have no price, so its revenue "
+            "cannot be observed. Fill them in, or leave out those days."
         )
-    # Auctions take the place of the baseline, so that a lift is a mean less 1.
-    by_group = np.array([auctions, revenue / (1 - missing), clicks]).T[None]
-    return lifts.lift(by_group.sum(1))[0, 1:] + 1, np.sqrt(lifts.traffic_variance(by_group))[0, 1:]
+    return totals
 
 
-def _side_by_side(observed: tuple[Floats, Floats], predicted: pl.DataFrame) -> pl.DataFrame:
+def _side_by_side(observed: dict[str, ObservedLift], predicted: pl.DataFrame) -> pl.DataFrame:
     parts = []
-    for metric, seen, margin in zip(_METRICS, *observed, strict=True):
+    for metric, seen in observed.items():
         lift, low, high = (pl.col(f"{metric}_lift{end}") for end in ("", "_low", "_high"))
-        agrees = (lift - seen).abs() <= ((high - lift) ** 2 + margin**2).sqrt()
         parts += [
             pl.DataFrame(
                 {
                     "metric": metric,
                     "source": "observed",
-                    "lift": seen,
-                    "lift_low": seen - margin,
-                    "lift_high": seen + margin,
+                    "lift": seen.lift,
+                    "lift_low": seen.lift - seen.margin,
+                    "lift_high": seen.lift + seen.margin,
                 }
             ),
             predicted.select(
@@ -227,7 +207,7 @@ def _side_by_side(observed: tuple[Floats, Floats], predicted: pl.DataFrame) -> p
                 lift=lift,
                 lift_low=low,
                 lift_high=high,
-                agrees=pl.when(not np.isnan(margin)).then(agrees),
+                agrees=seen.agrees(lift, high),
             ),
         ]
     return pl.concat(parts, how="diagonal").fill_nan(None)

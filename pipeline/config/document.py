@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from estimators.clicks.registry import MODELS, ModelChoice
 from pipeline.config.input import Input
 from pipeline.config.operation import Cluster, Nightly, Report
 from pipeline.config.policies import BUILT_IN, Auction, PolicyGrid
@@ -26,15 +27,28 @@ def _known_column(name: str) -> str:
 
 
 class ClickSettings(Section):
-    model: Literal["auto", "position", "cascade"] = "auto"
+    model: ModelChoice = "auto"
     position_effects: OneOrMore[Annotated[float, Field(gt=0)]] | None = None
     features: list[Text] = []
 
     @model_validator(mode="after")
     def _effects_fit_the_model(self) -> Self:
-        if self.model == "cascade" and self.position_effects:
-            raise ValueError("the cascade has no position_effects. Remove one of the two")
+        if (
+            self.position_effects
+            and self.model in MODELS
+            and not MODELS[self.model].has_position_effects
+        ):
+            raise ValueError(f"the {self.model} has no position_effects. Remove one of the two")
         return self
+
+    @property
+    def allows_continuation(self) -> bool:
+        """Whether a model may be fitted that has each ad's chance that users read on."""
+        return any(
+            model.has_continuation and (model.has_position_effects or not self.position_effects)
+            for name, model in MODELS.items()
+            if self.model in ("auto", name)
+        )
 
 
 class ValueSettings(Section):
@@ -85,9 +99,7 @@ class Settings(Section):
                     raise ValueError(
                         f"policies[{number}]: unknown ranker {name!r}. {suggest(name, known)}"
                     )
-            if grid.needs_continuation and (
-                self.clicks.model == "position" or self.clicks.position_effects
-            ):
+            if grid.needs_continuation and not self.clicks.allows_continuation:
                 raise ValueError(
                     f"policies[{number}] ranks by the chance that users read on past each "
                     "ad, and the position model under [clicks] has none. Use the cascade, "

@@ -31,7 +31,7 @@ def default_grid(
             ("fitted quality", logged.changed(quality="fitted", exponent=e, reserve_score=0.0))
             for e in _EXPONENTS[1:]
         ]
-    if clicks.name == "cascade":
+    if clicks.kind.has_continuation:
         reserves = [{}, *({"reserve_price": price} for price in prices[3::4])]
         for name in ("click efficiency", "markov"):
             named += [

@@ -7,12 +7,12 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy import sparse
 
-from estimators.clicks.cascade import CascadeModel
 from estimators.clicks.fit import Fit
 from estimators.clicks.model import ClickModel
-from estimators.clicks.position import PositionModel, extended
+from estimators.clicks.position import extended
 from estimators.clicks.posterior import Posterior
 from estimators.clicks.prior import Prior
+from estimators.clicks.registry import MODELS, ModelName
 from estimators.clicks.scoring import Calibration, Score
 from estimators.values.uncertainty import ExaminationError
 from pipeline.study.batch import Batch
@@ -21,16 +21,20 @@ from replay import Users
 from replay.arrays import Floats
 
 Part = Literal["all", "selection", "holdout", "cascade"]
-"""What a model was fitted to. `cascade` is for rankers that need one when the users are not."""
+"""The pages that a model was fitted to, or `cascade` for the fit that supplies continuations
+to rankers when the chosen model has none.
+"""
 
 
 class StoredFit(Record):
-    name: str
+    """The parameters of any registered click model, as arrays."""
+
+    name: ModelName
     ads: Array
     shared: Array
     known: Array | None
     posterior: dict[str, Array] | None
-    """Kept where draws are wanted."""
+    """The arrays of the `Posterior`, kept only for fits that will be drawn from."""
 
     @classmethod
     def of(cls, fit: Fit[Any], *, with_posterior: bool) -> Self:
@@ -41,17 +45,16 @@ class StoredFit(Record):
             name=model.name,
             ads=model.ads,
             shared=model.shared,
-            known=getattr(model, "known", None),
+            known=model.known,
             posterior=arrays if with_posterior else None,
         )
 
     @cached_property
     def model(self) -> ClickModel:
-        if self.name == CascadeModel.name:
-            return CascadeModel(self.ads, self.shared)
-        return PositionModel(self.ads, self.shared, self.known)
+        return MODELS[self.name](self.ads, self.shared, self.known)
 
     def fit(self) -> Fit[ClickModel]:
+        """Rebuild enough of the fit to draw from it. The prior is not stored."""
         parts = self.posterior
         assert parts is not None
         root = sparse.csr_array(
@@ -67,14 +70,17 @@ class StoredFit(Record):
 
 
 class ClickFit(Result):
-    """The table has each ad's `ctr`, `abandonment`, their standard errors and `log_quality`."""
+    """The chosen click model, or what stands in for one when the log has no clicks.
 
-    name: Literal["position", "cascade"]
+    The table has each ad's `ctr`, `abandonment`, their standard errors and `log_quality`.
+    """
+
+    name: ModelName
     position_effects: list[float]
     """All 1 for the cascade."""
     position_effects_se: list[float] | None = None
     decay_se: list[float] | None = None
-    """Of the log of each position effect over the one before it."""
+    """The standard error of the log of each position effect over the one before it."""
     fits: dict[Part, StoredFit] = {}
     known_continuation: bool = False
     converged: bool = True
@@ -87,15 +93,19 @@ class ClickFit(Result):
     calibration: Calibration | None = None
 
     @property
+    def kind(self) -> type[ClickModel]:
+        return MODELS[self.name]
+
+    @property
     def fitted(self) -> bool:
         return bool(self.fits)
 
     def users(self, batch: Batch, slots: int, model: ClickModel | None = None) -> Users:
-        """Under `model`, or else the one that was chosen."""
+        """Return how users click on the batch's ads, under `model` or else the chosen one."""
         if not self.fitted:
-            effects = (
-                None if self.name == "cascade" else extended(np.array(self.position_effects), slots)
-            )
+            effects = None
+            if self.kind.has_position_effects:
+                effects = extended(np.array(self.position_effects), slots)
             users = Users(batch.floats("quality", 1.0), np.ones(len(batch.rows)), effects)
         else:
             users = (model or self.fits["all"].model).users(batch.ad, self.variation(batch), slots)
@@ -104,7 +114,7 @@ class ClickFit(Result):
         return users
 
     def cascade_users(self, batch: Batch, believed: Users) -> Users | None:
-        """What a ranker that needs continuations is told, if there are any to be had."""
+        """Return the users to give a ranker that needs continuations, if any are known."""
         if believed.position_effects is None:
             return believed
         if self.known_continuation:
@@ -121,12 +131,12 @@ class ClickFit(Result):
 
     @property
     def are_chances(self) -> bool:
-        """Otherwise clicks are only in proportion to the real ones."""
+        """Whether `ctr` is a probability, and not merely in proportion to one."""
         return not self.table["ctr"].has_nulls()
 
     @property
     def has_continuation(self) -> bool:
-        return self.name == "cascade" or self.known_continuation or "cascade" in self.fits
+        return self.kind.has_continuation or self.known_continuation or "cascade" in self.fits
 
     def examination_error(self) -> ExaminationError:
         """The standard errors of how attention falls down a page, which are 0 where it is given."""

@@ -69,7 +69,7 @@ def catalogue(study: Study) -> LogSummary:
         )
 
     profiles, samples = [], []
-    markets: list[pl.DataFrame] = []
+    keywords: list[pl.DataFrame] = []
 
     def sums() -> Iterator[pl.DataFrame]:
         for by_ad, profile, sample, by_keyword in Shards(
@@ -77,7 +77,7 @@ def catalogue(study: Study) -> LogSummary:
         ).map(survey):
             profiles.append(profile)
             samples.append(sample)
-            markets[:] = [pl.concat([*markets, by_keyword]).group_by("keyword").sum()]
+            keywords[:] = [pl.concat([*keywords, by_keyword]).group_by("keyword").sum()]
             yield by_ad
 
     ads = ad_sums.ad_table(ad_sums.add_up(sums(), *AD), features)
@@ -104,7 +104,7 @@ def catalogue(study: Study) -> LogSummary:
         mean_weight=float(f"{total['auction_weight'] / auctions:.4g}"),
         source=source,
         rejects=first_rejects(study.store, study.days),
-        markets=markets[0].sort("keyword"),
+        markets=keywords[0].sort("keyword"),
         sample_rows=sample.join(ads.select(*AD, "ad", "advertiser"), on=AD, maintain_order="left"),
         warnings=_warnings(source, days, total) + _missing_days(days, study.window),
     )
@@ -152,7 +152,7 @@ def _warnings(source: Provenance, days: list[str], total: dict[str, int]) -> lis
 
 
 def _profile(rows: pl.DataFrame, firsts: pl.DataFrame) -> pl.DataFrame:
-    """For each column, the rows on which it says something; and a few extremes."""
+    """Count the rows that fill each column of a shard, and take a few of its extremes."""
     filled = {name: pl.col(name).is_not_null() for name in COLUMNS}
     filled |= {"position": pl.col("position") > 0, "clicked": pl.col("clicked")}
     filled["unshown_clicks"] = filled["clicked"] & ~filled["position"]

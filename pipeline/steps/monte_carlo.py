@@ -9,7 +9,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from estimators.monte_carlo import draw_markets, equilibrium_outcomes
+from estimators.monte_carlo import (
+    draw_abandonment,
+    draw_markets,
+    draw_sizes,
+    equilibrium_outcomes,
+    reserve_levels,
+    users_like,
+)
 from pipeline.evaluation.evaluator import LIFT_METRICS
 from pipeline.formatting import rounded
 from pipeline.steps.catalogue import CATALOGUE
@@ -18,12 +25,11 @@ from pipeline.steps.distributions import DISTRIBUTIONS
 from pipeline.steps.logged_rule import LOGGED_RULE
 from pipeline.study.result import Figures, Result
 from pipeline.study.step import Step, Study
-from replay import Auctions, Policy, Users, outcomes
+from replay import Auctions, Policy
+from replay.outcomes import by_metric
 
-_ROWS = (20_000, 100_000)  # As many as the log has, within these. More would outdo the fits.
 _CORRELATIONS = (-1.0, -0.5, 0.0, 0.5, 1.0)
 _EXPONENTS = [step / 10 for step in range(-10, 21)]
-_EXCLUDED = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
 
 
 class MonteCarlo(Result):
@@ -43,34 +49,27 @@ def monte_carlo(study: Study) -> MonteCarlo:
     fitted, clicks, logged = study[DISTRIBUTIONS], study[CLICK_MODEL], study[LOGGED_RULE].rule
     if not (fitted.value and fitted.relevance and fitted.copula):
         return MonteCarlo()
-    seed, logged_sizes = study.settings.study.seed, np.diff(study[CATALOGUE].sample.offsets)
+    log, seed = study[CATALOGUE], study.settings.study.seed
     rng = np.random.default_rng([seed, 1])
-    sizes = rng.choice(
-        logged_sizes, max(500, int(np.clip(study[CATALOGUE].rows, *_ROWS) / logged_sizes.mean()))
-    )
-    sample = study[CATALOGUE].sample
-    like = clicks.users(sample, logged.slots)
-    # Cascade users leave a drawn ad without a click as often as they do some ad of the log.
-    leaving = rng.choice(1 - like.continuation - like.ctr, sizes.sum())
+    sizes = draw_sizes(np.diff(log.sample.offsets), log.rows, rng)
+    logged_users = clicks.users(log.sample, logged.slots)
+    abandonment = draw_abandonment(logged_users, int(sizes.sum()), rng)
 
     tables, named = [], None
     spearmans = (fitted.copula.spearman, *_CORRELATIONS)
     markets = draw_markets(fitted.mixture or fitted.value, fitted.relevance, spearmans, sizes, seed)
     for number, (spearman, auctions) in enumerate(zip(spearmans, markets, strict=True)):
-        if like.position_effects is None:
-            users = Users.cascade(auctions.quality, np.clip(1 - auctions.quality - leaving, 0, 1))
-        else:
-            users = Users.position(auctions.quality, like.position_effects)
+        users = users_like(logged_users, auctions.quality, abandonment)
         named = named or _policies(auctions, logged.slots)
-        found = equilibrium_outcomes(auctions, users, [policy for _, policy in named])
+        outcomes = equilibrium_outcomes(auctions, users, [policy for _, policy in named])
         columns = {
-            f"{metric}{suffix}": numbers[outcomes.METRICS.index(metric)]
+            f"{metric}{suffix}": by_metric(numbers)[metric]
             for metric in LIFT_METRICS
             for suffix, numbers in (
-                ("", found.mean),
-                ("_se", found.mean_se),
-                ("_lift", found.lift),
-                ("_lift_se", found.lift_se),
+                ("", outcomes.mean),
+                ("_se", outcomes.mean_se),
+                ("_lift", outcomes.lift),
+                ("_lift_se", outcomes.lift_se),
             )
         }
         keys = {
@@ -94,10 +93,7 @@ def monte_carlo(study: Study) -> MonteCarlo:
 def _policies(auctions: Auctions, slots: int) -> list[tuple[str, Policy]]:
     """Rank by revenue with no reserve, which is the baseline, and then one change at a time."""
     plain = Policy(slots=slots, reserve_price=0.0)
-    prices, scores = (
-        [rounded(level) for level in np.quantile(amounts, _EXCLUDED)]
-        for amounts in (auctions.bid, auctions.bid * auctions.quality)
-    )
+    prices, scores = ([rounded(level) for level in levels] for levels in reserve_levels(auctions))
     return [
         *(("squash", replace(plain, exponent=e)) for e in sorted(_EXPONENTS, key=lambda e: e != 1)),
         *(("reserve price", replace(plain, reserve_price=price)) for price in prices),

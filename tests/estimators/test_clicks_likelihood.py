@@ -1,7 +1,5 @@
 """The click models' compiled sums, against plain twins."""
 
-from dataclasses import replace
-from itertools import product
 
 import numpy as np
 import pytest
@@ -9,13 +7,12 @@ from scipy.special import expit
 
 from estimators.clicks.cascade import CascadeModel
 from estimators.clicks.lbfgs import lbfgs
-from estimators.clicks.model import UNIT, Pages
+from estimators.clicks.model import Pages
 from estimators.clicks.position import PositionModel
 from estimators.clicks.posterior import Posterior, lay_out
 from estimators.clicks.scoring import calibration, position_only, score
 from estimators.shards import Shards
-
-ADS, SLOTS = 6, 4
+from tests.estimators.click_pages import ADS, SLOTS, dense, each, ragged_pages, slopes
 
 
 @pytest.fixture(params=["position", "cascade"])
@@ -24,29 +21,6 @@ def model(request):
     if request.param == "cascade":
         return CascadeModel(rng.normal([-1.2, 1, 0], 0.5, (ADS, 3)), np.array([0.8]))
     return PositionModel(rng.normal(-1.2, 0.5, (ADS, 1)), np.append(0.8, np.log([0.7, 0.5, 0.3])))
-
-
-def ragged_pages(count, rng):
-    sizes = rng.integers(1, SLOTS + 1, count)
-    return Pages(
-        offsets=np.append(0, np.cumsum(sizes)),
-        ad=np.concatenate([rng.permutation(ADS)[:size] for size in sizes]),
-        slot=np.concatenate([np.arange(size) for size in sizes]),
-        variation=rng.normal(0, 0.4, sizes.sum()),
-        clicked=rng.random(sizes.sum()) < 0.3,
-        weight=rng.uniform(0.5, 2, count),
-        random_sign=rng.random(count) < 0.5,
-    )
-
-
-def each(pages):
-    return [pages.take(np.array([number])) for number in range(len(pages.weight))]
-
-
-def patterns(page):
-    """The page with every possible set of clicks."""
-    every = product([False, True], repeat=len(page.ad))
-    return [page._replace(clicked=np.array(clicked)) for clicked in every]
 
 
 def chance(model, page):
@@ -66,77 +40,12 @@ def chance(model, page):
     )
 
 
-def slopes(function, model):
-    """Central differences in the ads' logits, then in the shared parameters."""
-
-    def at(change):
-        ads, shared = np.split(change, [model.ads.size])
-        moved = model.ads + ads.reshape(model.ads.shape)
-        return function(replace(model, ads=moved, shared=model.shared + shared))
-
-    steps = 1e-5 * np.eye(model.ads.size + len(model.shared))
-    return np.array([(at(step) - at(-step)) / 2e-5 for step in steps])
-
-
-def dense(blocks, within, logits):
-    """The symmetric matrix whose lower triangles `within` holds."""
-    matrix = np.zeros((len(blocks.block) * logits,) * 2)
-    for (ad, a), (other, b) in product(np.ndindex(len(blocks.block), logits), repeat=2):
-        column = blocks.column[other] + b
-        if blocks.block[ad] == blocks.block[other] and column <= blocks.column[ad] + a:
-            i, j = ad * logits + a, other * logits + b
-            matrix[i, j] = matrix[j, i] = within[blocks.start[ad] + a * blocks.width[ad] + column]
-    return matrix
-
-
 def test_the_likelihood_equals_a_sum_over_paths(model):
     pages = ragged_pages(300, np.random.default_rng(1))
     expected = pages.weight @ np.log([chance(model, page) for page in each(pages)])
     assert model.log_likelihood(pages) == pytest.approx(expected, rel=1e-9)
     per_slot = expected / (pages.weight @ np.diff(pages.offsets))
     assert score(model, Shards.of(pages), SLOTS).log_likelihood == pytest.approx(per_slot, rel=1e-9)
-
-
-def test_the_gradient_equals_finite_differences(model):
-    pages = ragged_pages(40, np.random.default_rng(2))
-    singles, found = each(pages), model.gradient(pages)
-    expected = slopes(lambda m: pages.weight @ np.log([chance(m, p) for p in singles]), model)
-    assert np.append(found.ads, found.shared) * UNIT == pytest.approx(expected, abs=1e-7)
-
-
-def test_the_information_is_the_variance_of_the_gradient(model):
-    rng = np.random.default_rng(3)
-    blocks = lay_out(np.zeros(ADS, np.int64), rng.permutation(ADS) + 1, model.ads.shape[1])
-    found = expected = 0
-    for page in each(ragged_pages(8, rng)):
-        for outcome in patterns(page):
-            slope = slopes(lambda m, outcome=outcome: np.log(chance(m, outcome)), model)
-            within, cross, shared = model.information(outcome, blocks)
-            cross = cross.reshape(model.ads.size, -1)
-            whole = np.block(
-                [[dense(blocks, within, model.ads.shape[1]), cross], [cross.T, shared]]
-            )
-            found += chance(model, outcome) * whole * UNIT
-            expected += chance(model, outcome) * page.weight * np.outer(slope, slope)
-    assert found == pytest.approx(expected, abs=1e-7)
-
-
-def test_click_chances_equal_a_sum_over_click_patterns(model):
-    for page in each(ragged_pages(8, np.random.default_rng(4))):
-        expected = sum(outcome.clicked * chance(model, outcome) for outcome in patterns(page))
-        assert model.predict(page)[1] == pytest.approx(expected, rel=1e-9)
-        users = model.users(page.ad, page.variation, len(page.ad))
-        reach = np.cumprod(np.append(1, users.continuation[:-1])) * users.effects(len(page.ad))
-        assert reach * users.ctr == pytest.approx(expected, rel=1e-9)
-
-
-def test_samples_follow_the_likelihood(model):
-    rng, count = np.random.default_rng(5), 100_000
-    page = max(each(ragged_pages(20, rng)), key=lambda page: len(page.ad))
-    clicked = model.sample(page.take(np.zeros(count, np.int64)), rng).clicked.reshape(count, -1)
-    for outcome in patterns(page):
-        expected = count * chance(model, outcome)
-        assert abs((clicked == outcome.clicked).all(axis=1).sum() - expected) < 4 * expected**0.5
 
 
 def test_the_click_chance_is_the_logistic_function():
@@ -176,13 +85,13 @@ def test_scores_and_calibration_equal_plain_means(model):
     perplexity = np.mean([np.exp(-logs[rows].mean()) for rows in slots])
     assert score(model, shards, SLOTS).perplexity == pytest.approx(perplexity)
 
-    found = calibration(model, shards, SLOTS)
-    assert [b.predicted for b in found.by_position] == pytest.approx(
+    actual = calibration(model, shards, SLOTS)
+    assert [b.predicted for b in actual.by_position] == pytest.approx(
         [click[r].sum() for r in slots]
     )
-    assert [b.observed for b in found.by_position] == [pages.clicked[r].sum() for r in slots]
+    assert [b.observed for b in actual.by_position] == [pages.clicked[r].sum() for r in slots]
     deciles = [tenth.mean() for tenth in np.array_split(np.sort(click), 10)]
-    assert [b.predicted / b.impressions for b in found.by_decile] == pytest.approx(
+    assert [b.predicted / b.impressions for b in actual.by_decile] == pytest.approx(
         deciles, rel=0.02
     )
 

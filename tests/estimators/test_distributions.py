@@ -57,8 +57,8 @@ def bounded(values):
 def test_the_lognormal_is_scipys_censored_maximum(ads):
     low, high = bounded(ads[0][:400])
     data = stats.CensoredData.interval_censored(np.log(low), np.log(high))
-    found = fit_lognormal(low, high)
-    assert (found.mu, found.sigma) == pytest.approx(stats.norm.fit(data), abs=1e-4)
+    fit = fit_lognormal(low, high)
+    assert (fit.mu, fit.sigma) == pytest.approx(stats.norm.fit(data), abs=1e-4)
 
 
 def test_standard_errors_are_the_spread_of_repeated_fits():

@@ -13,12 +13,12 @@ from tests.replay.plain_market import Rule
 from tests.replay.test_adaptive import VALUES, as_rows, keyword
 
 
-def sums_of(auctions, users, policy, ad, doubted=None):
+def sums_of(auctions, users, policy, ad, bounding=None):
     mean_bid = np.bincount(ad, auctions.bid) / np.bincount(ad)
-    return sum_curves(auctions, users, policy, bid_bands(ad, auctions.bid, mean_bid), doubted)
+    return sum_curves(auctions, users, policy, bid_bands(ad, auctions.bid, mean_bid), bounding)
 
 
-def values_of(bids, effects, doubted=None, **keys):
+def values_of(bids, effects, bounding=None, **keys):
     """From (auction × ad) bids, ranked by bid."""
     bids = np.array(bids, float)
     count, ads = bids.shape
@@ -31,7 +31,7 @@ def values_of(bids, effects, doubted=None, **keys):
         users(effects),
         Policy(slots=len(effects), **keys),
         np.tile(np.arange(ads), count),
-        doubted and {figure: users(its) for figure, its in doubted.items()},
+        bounding and {figure: users(its) for figure, its in bounding.items()},
     )
     return pool_curves(sums, ads)
 
@@ -49,13 +49,13 @@ def against_uniform(bids, top=4.0):
     ids=str,
 )
 def test_best_responses_give_their_values_away(kind, rule):
-    plain, policy, found = keyword(kind, 6000), Policy(slots=3, **vars(rule)), []
+    plain, policy, estimates = keyword(kind, 6000), Policy(slots=3, **vars(rule)), []
     for one, value in enumerate(VALUES):
         bids, tried = 0.6 * VALUES, np.linspace(0.01, value, 300)
         bids[one] = tried[plain.profits(rule, bids, one, tried).argmax()]
         auctions, users, ad = as_rows(plain, bids)
-        found.append(pool_curves(sums_of(auctions, users, policy, ad), 6)[0].row(one)[:3])
-    low, high, value = np.array(found, float).T
+        estimates.append(pool_curves(sums_of(auctions, users, policy, ad), 6)[0].row(one)[:3])
+    low, high, value = np.array(estimates, float).T
     # At first prices one ad does best at the reserve, where no lower bid can tell its value.
     assert np.isnan(value).sum() == (rule.pricing == "first_price")
     assert np.nanmedian(np.abs(value / VALUES - 1)) < 0.04
@@ -65,14 +65,14 @@ def test_best_responses_give_their_values_away(kind, rule):
 
 def test_second_prices_worked_by_hand():
     """Passing a rival who bids b adds half a click, and costs b."""
-    found = values_of(against_uniform([1.0]), [1, 0.5])[0].row(0)
-    assert found == pytest.approx((1.9, 2.1, 2.0, "marginal_cost"))
+    estimates = values_of(against_uniform([1.0]), [1, 0.5])[0].row(0)
+    assert estimates == pytest.approx((1.9, 2.1, 2.0, "marginal_cost"))
 
 
 def test_first_prices_worked_by_hand():
     """Clicks go as b and cost as b², so the marginal cost is 2b."""
-    found = values_of(against_uniform([1.0]), [1], pricing="first_price")[0].row(0)
-    assert found == pytest.approx((1.9, 2.1, 2.0, "marginal_cost"))
+    estimates = values_of(against_uniform([1.0]), [1], pricing="first_price")[0].row(0)
+    assert estimates == pytest.approx((1.9, 2.1, 2.0, "marginal_cost"))
 
 
 def test_a_lower_bid_stops_at_the_reserve():
@@ -83,10 +83,10 @@ def test_a_lower_bid_stops_at_the_reserve():
     assert near["value_low"][0] == pytest.approx(0.95 + 1.0)
 
 
-def test_doubt_about_users_widens_the_bounds_and_leaves_the_value():
-    doubted = {"value_low": [1, 0.4], "value_high": [1, 0.6]}
-    found = values_of(against_uniform([1.0]), [1, 0.5], doubted)[0].row(0)
-    assert found == pytest.approx((0.95 / 0.6, 1.05 / 0.4, 2.0, "marginal_cost"))
+def test_uncertainty_about_users_widens_the_bounds_and_leaves_the_value():
+    bounding = {"value_low": [1, 0.4], "value_high": [1, 0.6]}
+    estimates = values_of(against_uniform([1.0]), [1, 0.5], bounding)[0].row(0)
+    assert estimates == pytest.approx((0.95 / 0.6, 1.05 / 0.4, 2.0, "marginal_cost"))
 
 
 def test_each_bid_that_an_ad_has_held_gets_its_own_value():

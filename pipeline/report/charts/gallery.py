@@ -95,7 +95,7 @@ def _policies(results: StudyResults) -> Charts:
 
 
 def _clicks(clicks: ClickFit) -> Charts:
-    if clicks.name == "position" and len(clicks.position_effects) > 1:
+    if clicks.kind.has_position_effects and len(clicks.position_effects) > 1:
         yield (
             "position_effects",
             fits.position_effects(clicks.position_effects, clicks.position_effects_se),

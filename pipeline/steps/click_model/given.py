@@ -9,8 +9,9 @@ from pipeline.fitted.log import LogSummary
 
 
 def given_clicks(settings: Settings, log: LogSummary, slots: int) -> ClickFit:
-    wanted, effects = settings.clicks.model, settings.clicks.position_effects
-    cascade = log.has("continuation") and wanted != "position" and not effects
+    """Take click chances from quality, and attention from the config or from `continuation`."""
+    effects = settings.clicks.position_effects
+    cascade = log.has("continuation") and settings.clicks.allows_continuation and not effects
     if slots > 1 and not (cascade or effects):
         raise InputError(
             f"The log has no clicks, so it cannot tell how attention falls over its {slots} "

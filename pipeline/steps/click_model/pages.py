@@ -9,11 +9,12 @@ import polars as pl
 
 from estimators.clicks.model import Pages
 from estimators.clicks.prior import Ads
+from estimators.clicks.weights import weight_scales
 from estimators.shards import Mapper, Shards
 from pipeline.fitted.log import LogSummary
 from pipeline.steps.click_model import spill
 from pipeline.study.batch import Batch
-from replay.arrays import Floats
+from replay.arrays import Floats, Ints
 
 _HELD_OUT = 0.2
 _TRIAL_PAGES = 300_000  # Enough to choose a model by; more would only cost time.
@@ -30,7 +31,7 @@ _SLICES: dict[Sample, tuple[int, ...]] = {
 
 @dataclass(frozen=True)
 class SplitPages:
-    """Pages on disk, in five slices by each auction's lot."""
+    """Pages on disk, in five slices by each auction's hash."""
 
     files: list[tuple[int, Path]]
     mapper: Mapper
@@ -41,7 +42,9 @@ class SplitPages:
         edges = [0.5 * used, 0.5, 0.5 + (0.5 - _HELD_OUT) * used, 1 - _HELD_OUT * used]
         shown = batches.then(lambda batch: Batch(batch.rows.filter(pl.col("position") > 0)))
         log_quality = ads.log_quality
-        scale = _weight_scales(shown, ads) if log.has("weight") else np.ones(len(log_quality))
+        scale = np.ones(len(log_quality))
+        if log.has("weight"):
+            scale = weight_scales(shown.then(_top_ads_and_weights), ads.keyword)
 
         def write(batch: Batch) -> list[tuple[int, Path]]:
             pages = _pages(batch, log_quality, scale)
@@ -59,7 +62,7 @@ class SplitPages:
         return bool(self._paths(sample))
 
     def __getitem__(self, sample: Sample) -> Shards[Pages]:
-        """In a log too small to have this sample, all the pages."""
+        """Return the sample's pages, or all pages if the log is too small to have that sample."""
         return spill.open_saved(self._paths(sample) or self._paths("all"), self.mapper)
 
     def _paths(self, sample: Sample) -> list[Path]:
@@ -79,19 +82,6 @@ def _pages(shown: Batch, log_quality: Floats, weight_scale: Floats) -> Pages:
     )
 
 
-def _weight_scales(shown: Shards[Batch], ads: Ads) -> Floats:
-    """For each ad, what makes its keyword's weights add up to Kish's effective sample size.
-
-    A page that stands for a hundred is still one page of evidence.
-    """
-    keyword, keywords = ads.keyword, ads.keyword.max() + 1
-
-    def sums(batch: Batch) -> Floats:
-        tops = batch.offsets[:-1]
-        weight, keyword_index = batch.floats("weight", 1.0)[tops], keyword[batch.ad[tops]]
-        return np.array([np.bincount(keyword_index, weight**power, keywords) for power in (1, 2)])
-
-    total, squares = sum(shown.map(sums), np.zeros((2, keywords)))
-    scale = np.divide(total, squares, np.ones(keywords), where=squares > 0)
-    # Rounded, as the fit must start from the very same numbers in any row order.
-    return np.asarray(np.exp(np.log(scale).round(4))[keyword])
+def _top_ads_and_weights(shown: Batch) -> tuple[Ints, Floats]:
+    tops = shown.offsets[:-1]
+    return shown.ad[tops], shown.floats("weight", 1.0)[tops]

@@ -23,7 +23,7 @@ def save(pages: Pages, folder: Path) -> Path:
 
 
 def open_saved(paths: list[Path], mapper: Mapper) -> Shards[Pages]:
-    """Held in memory if they are few, and otherwise read for each pass."""
+    """Open saved pages. They are held in memory if few, and otherwise read for each pass."""
     size = sum(path.stat().st_size for path in paths)
     # Each task returns sums for every ad, so there should be few tasks.
     count = min(max(2, size // _BUNDLE_BYTES), len(paths))

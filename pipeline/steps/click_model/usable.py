@@ -17,7 +17,7 @@ _STRAY_CLICKS = 0.05
 def usable_batches(
     study: Study, log: LogSummary, rule: LoggedRule | None
 ) -> tuple[Shards[Batch], list[str]]:
-    """The batches, and warnings of what was left out or filled in."""
+    """Return the batches to fit to, and warnings of what was left out or filled in."""
     lost, warnings = _days_without_clicks(log), []
     batches = log.batches(study, set(log.days) - set(lost))
     if lost:
@@ -43,7 +43,7 @@ def _days_without_clicks(log: LogSummary) -> list[str]:
 def _with_replayed_positions(
     batches: Shards[Batch], rule: LoggedRule, clicks: int
 ) -> tuple[Shards[Batch], int]:
-    """Also returns the number of clicks on ads that the rule does not show."""
+    """Give rows the positions of the logged rule, and count the clicks on ads it does not show."""
     ranking = replace(rule.policy, pricing="gsp")
 
     def place(batch: Batch) -> Batch:

@@ -164,7 +164,7 @@ def test_given_position_effects_are_kept(tmp_path):
     assert clicks.position_effects_se is None
 
 
-def test_slots_below_the_log_are_extrapolated_with_growing_doubt(tmp_path):
+def test_slots_below_the_log_are_extrapolated_with_growing_errors(tmp_path):
     clicks = model_of(tmp_path, small(), POSITION, slots=6)
     effects, errors = np.array(clicks.position_effects), np.array(clicks.position_effects_se)
     assert effects[4:] / effects[3:5] == pytest.approx([effects[3] / effects[2]] * 2)

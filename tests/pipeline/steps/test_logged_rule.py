@@ -50,17 +50,17 @@ ANCHORED = Policy(slots=4, ranker="anchored", exponent=0.65, reserve_price=0.4, 
 @pytest.mark.parametrize("seed", range(-1, 24))
 def test_the_rule_is_recovered_without_a_config(tmp_path, seed):
     rule = ANCHORED if seed < 0 else random_rule(seed)
-    found = inferred(tmp_path, logged(rule, abs(seed)))
-    assert found.position_match > 0.99
-    assert found.price_match > 0.99
-    assert found.rule.slots == rule.slots
-    assert found.rule.exponent == pytest.approx(rule.exponent, abs=0.02)
+    result = inferred(tmp_path, logged(rule, abs(seed)))
+    assert result.position_match > 0.99
+    assert result.price_match > 0.99
+    assert result.rule.slots == rule.slots
+    assert result.rule.exponent == pytest.approx(rule.exponent, abs=0.02)
     if rule.anchored:
-        assert (found.rule.ranker, found.rule.reserve_price) == (
+        assert (result.rule.ranker, result.rule.reserve_price) == (
             "anchored",
             pytest.approx(rule.reserve_price, abs=0.02),
         )
-    assert found.policy.billing.surcharge == pytest.approx(rule.billing.surcharge, abs=1e-6)
+    assert result.policy.billing.surcharge == pytest.approx(rule.billing.surcharge, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -85,8 +85,8 @@ def test_one_ad_for_each_advertiser_is_noticed(tmp_path):
 
 
 def test_without_prices_the_order_gives_the_exponent(tmp_path):
-    found = inferred(tmp_path, logged(replace(ANCHORED, ranker="score")).drop("price"))
-    assert (found.rule.exponent, found.position_match) == (0.65, 1)
+    result = inferred(tmp_path, logged(replace(ANCHORED, ranker="score")).drop("price"))
+    assert (result.rule.exponent, result.position_match) == (0.65, 1)
 
 
 @pytest.mark.parametrize(
@@ -98,10 +98,10 @@ def test_a_second_rule_is_noticed(tmp_path, hours, said):
     new = logged(ANCHORED, auctions=2000).with_columns(
         pl.col("auction_id") + "b", pl.col("timestamp") + timedelta(hours=hours)
     )
-    found = inferred(tmp_path, pl.concat([old, new]))
-    assert said in found.warnings[0]
-    assert "anchored ranking with exponent 0.65" in found.warnings[0]
-    assert found.rule.ranker == ("anchored" if hours else "score")
+    result = inferred(tmp_path, pl.concat([old, new]))
+    assert said in result.warnings[0]
+    assert "anchored ranking with exponent 0.65" in result.warnings[0]
+    assert result.rule.ranker == ("anchored" if hours else "score")
 
 
 @pytest.mark.parametrize(
@@ -122,10 +122,10 @@ def test_a_second_rule_is_noticed(tmp_path, hours, said):
     ],
 )
 def test_poor_fidelity_names_the_likely_cause_and_examples(tmp_path, spoil, config, cause):
-    found = inferred(tmp_path, spoil(logged(ANCHORED)), config)
-    assert found.warnings[0].startswith("POOR FIDELITY")
-    assert cause in found.warnings[0]
-    assert found.table["auction_id"][0] in found.warnings[0]
+    result = inferred(tmp_path, spoil(logged(ANCHORED)), config)
+    assert result.warnings[0].startswith("POOR FIDELITY")
+    assert cause in result.warnings[0]
+    assert result.table["auction_id"][0] in result.warnings[0]
 
 
 def test_a_log_of_top_candidates_supports_only_nearby_policies(tmp_path):

@@ -50,17 +50,17 @@ def test_bidders_who_shade_at_random_miss_the_target_as_the_manual_says(tmp_path
     ],
 )
 def test_auto_chooses_by_the_log_and_says_why(tmp_path, keys, method, reason):
-    found = valued(tmp_path, simulate(**keys)[0])[VALUE_BOUNDS]
-    assert found.method == method
-    assert reason in found.reason
+    result = valued(tmp_path, simulate(**keys)[0])[VALUE_BOUNDS]
+    assert result.method == method
+    assert reason in result.reason
 
 
 def test_auto_does_not_take_bids_that_merely_vary_for_equilibria(tmp_path):
     log = simulate()[0].drop("position", "price")
     log = log.with_columns(pl.col("bid") * np.random.default_rng(0).lognormal(0, 0.2, len(log)))
-    found = valued(tmp_path, log, "[auction]\nslots = 4")[VALUE_BOUNDS]
-    assert found.method == "marginal_cost"
-    assert found.reason.startswith(f"Only {found.sne_share:.0%}")
+    result = valued(tmp_path, log, "[auction]\nslots = 4")[VALUE_BOUNDS]
+    assert result.method == "marginal_cost"
+    assert result.reason.startswith(f"Only {result.sne_share:.0%}")
 
 
 def test_under_truthful_prices_the_value_is_the_bid(tmp_path):
@@ -79,15 +79,15 @@ def test_the_share_in_equilibrium_is_told_by_keyword_and_day(tmp_path):
     settled, shaded = simulate(bidders="sne")[0], simulate()[0]
     last = pl.col("timestamp").dt.day() == 11
     log = pl.concat([settled.filter(~last), shaded.filter(last)])
-    found = valued(tmp_path, log)[VALUE_BOUNDS]
-    table = found.by_market
+    result = valued(tmp_path, log)[VALUE_BOUNDS]
+    table = result.by_market
     tested = log.filter(position=2).group_by("keyword", day=pl.col("timestamp").dt.strftime("%F"))
     assert table[:, :3].rows() == sorted(tested.len().rows())
     assert table.filter(pl.col("day") < "2026-01-11")["sne_share"].min() > 0.98
     assert table.filter(day="2026-01-11")["sne_share"].mean() < 0.7
     for name in ("sne_share", "mean_deviation"):
         assert np.average(table[name], weights=table["auctions"]) == pytest.approx(
-            getattr(found, name)
+            getattr(result, name)
         )
 
 
@@ -96,9 +96,9 @@ def test_logged_values_replace_inferred_ones(tmp_path):
     study = valued(
         tmp_path, log.join(ads.select("ad_id", "value").gather_every(2), "ad_id", "left")
     )
-    found = against_truth(study, ads)
-    known = found.filter(value_source="logged")
-    assert 0 < len(known) < len(found)
+    result = against_truth(study, ads)
+    known = result.filter(value_source="logged")
+    assert 0 < len(known) < len(result)
     assert known["error"].abs().max() < 1e-12
 
 
@@ -129,11 +129,11 @@ def test_an_ad_that_is_always_on_top_is_flagged_and_replayed_over_its_bound(tmp_
     )
     ads = draw_ads(market).with_columns(bid=pl.Series([500.0, 1, 1, 1, 1, 1.0]))
     study = valued(tmp_path, log_of(market, ads))
-    found, rows = study[VALUE_BOUNDS], study[CATALOGUE].sample
-    assert found.table.row(0)[:4] == (500, None, None, "always_top")
-    assert "only bounds" in found.warnings[0]
+    result, rows = study[VALUE_BOUNDS], study[CATALOGUE].sample
+    assert result.table.row(0)[:4] == (500, None, None, "always_top")
+    assert "only bounds" in result.warnings[0]
     low, value, high = (
-        found.of_rows(rows, bound) for bound in ("value_low", "value", "value_high")
+        result.of_rows(rows, bound) for bound in ("value_low", "value", "value_high")
     )
     assert (rows.floats("bid") <= low).all()
     assert ((low <= value) & (value <= high)).all()
@@ -148,13 +148,13 @@ def test_an_ad_with_only_a_range_is_replayed_inside_it_and_shown_without_a_value
     ads = draw_ads(market)
     ads[0, "bid"] = 0.1
     study = valued(tmp_path, log_of(market, ads))
-    found, rows = (
+    result, rows = (
         against_truth(study, ads).row(by_predicate=pl.col("bid") < 0.101, named=True),
         study[CATALOGUE].sample,
     )
-    assert (found["value"], found["value_source"]) == (None, "range")
-    replayed = study[VALUE_BOUNDS].of_rows(rows)[rows.ad == found["ad"]]
-    assert found["value_low"] < replayed.min() <= replayed.max() < found["value_high"]
+    assert (result["value"], result["value_source"]) == (None, "range")
+    replayed = study[VALUE_BOUNDS].of_rows(rows)[rows.ad == result["ad"]]
+    assert result["value_low"] < replayed.min() <= replayed.max() < result["value_high"]
 
 
 def test_an_ad_on_top_by_its_quality_is_replayed_over_its_low_bid(tmp_path):
@@ -168,11 +168,11 @@ def test_an_ad_on_top_by_its_quality_is_replayed_over_its_low_bid(tmp_path):
     study = valued(
         tmp_path, log.drop("position", "price"), "[auction]\nslots = 4\nreserve_price = 0.1"
     )
-    found = against_truth(study, ads).row(by_predicate=its, named=True)
-    assert (found["value"], found["value_source"]) == (None, "always_top")
+    result = against_truth(study, ads).row(by_predicate=its, named=True)
+    assert (result["value"], result["value_source"]) == (None, "always_top")
     rows = study[CATALOGUE].sample
     low, value, high = (
-        study[VALUE_BOUNDS].of_rows(rows, bound)[rows.ad == found["ad"]]
+        study[VALUE_BOUNDS].of_rows(rows, bound)[rows.ad == result["ad"]]
         for bound in ("value_low", "value", "value_high")
     )
     assert low == pytest.approx(0.2)
