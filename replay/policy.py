@@ -1,14 +1,14 @@
 """An auction rule: who is shown, in what order, and at what price."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import get_args
+from typing import Annotated
 
 import numpy as np
 
 from replay.arrays import Floats
 from replay.auctions import Auctions
+from replay.keys import Key, declared_keys
 from replay.rankers.base import PageMechanism, Ranker
 from replay.rankers.registry import RANKERS
 from replay.scoring import Billing, Pricing, Rounding, Scoring, Terms
@@ -16,47 +16,48 @@ from replay.users import Users
 
 LOGGED, FITTED = "logged", "fitted"
 
+_BAD_AMOUNT = "reserves, increment and tick must be finite and not negative"
+_AMOUNT = Key(least=0, logged=True, error=_BAD_AMOUNT)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Policy:
+class PolicyKeys:
+    """The one declaration of the keys that a config and `Policy` share. `Policy` explains each.
+
+    The config's sections, the stored row and the choice of kernel all derive from these fields. A
+    new key needs a default that changes nothing, and takes effect in `Policy.terms` or
+    `Policy.scoring`. Policies that set it go to the general kernel until a fast one lists it.
+    """
+
+    slots: Annotated[int, Key(least=1, logged=True, error="a page needs at least one slot")]
+    ranker: Annotated[str | Ranker, Key(logged=True)] = "score"
+    pricing: Annotated[Pricing, Key(logged=True)] = "gsp"
+    exponent: Annotated[float, Key(logged=True, error="the exponent must be finite")] = 1.0
+    reserve_price: Annotated[float | None, _AMOUNT] = None
+    reserve_score: Annotated[float, _AMOUNT] = 0.0
+    keep_floors: bool = False
+    increment: Annotated[float, _AMOUNT] = 0.0
+    rounding: Annotated[Rounding, Key(logged=True)] = "none"
+    tick: Annotated[float, Key(above=0, logged=True, error=_BAD_AMOUNT)] = 0.01
+    one_per_advertiser: Annotated[bool, Key(logged=True)] = False
+    quality: str = LOGGED
+    credits: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy(PolicyKeys):
     """A ranker and its settings."""
 
-    slots: int
-    ranker: str | Ranker = "score"
-    pricing: Pricing = "gsp"
-    exponent: float = 1.0
-    reserve_price: float | None = None
-    """Per click. None keeps each candidate's floor."""
-    reserve_score: float = 0.0
-    keep_floors: bool = False
-    """Whether a floor above `reserve_price` still applies."""
-    increment: float = 0.0
-    rounding: Rounding = "none"
-    tick: float = 0.01
-    one_per_advertiser: bool = False
-    quality: str = LOGGED
-    """Or `FITTED` for the forecast click chance, or the name of one of the auctions' columns."""
-    credits: str | None = None
-    """The column with the share of the price that each candidate pays."""
     reserve_prices: str | None = None
     exponents: str | None = None
-    """Columns that replace `reserve_price` and `exponent`, where they are not NaN."""
 
     def __post_init__(self) -> None:
         if isinstance(self.ranker, str) and self.ranker not in RANKERS:
             raise ValueError(f"unknown ranker {self.ranker!r}; choose from {', '.join(RANKERS)}")
-        for name, kind in (("pricing", Pricing), ("rounding", Rounding)):
-            if (given := getattr(self, name)) not in get_args(kind):
-                raise ValueError(
-                    f"unknown {name} {given!r}; choose from {', '.join(get_args(kind))}"
-                )
-        if self.slots < 1:
-            raise ValueError("a page needs at least one slot")
-        if not math.isfinite(self.exponent):
-            raise ValueError("the exponent must be finite")
-        amounts = (self.reserve_price or 0.0, self.reserve_score, self.increment)
-        if not (all(0 <= amount < math.inf for amount in amounts) and 0 < self.tick < math.inf):
-            raise ValueError("reserves, increment and tick must be finite and not negative")
+        for key in declared_keys(type(self)):
+            # A default needs no check, and a grid builds thousands of policies.
+            if (given := getattr(self, key.name)) is not key.default:
+                key.check(given)
         if self.rule.pricing not in (None, self.pricing):
             raise ValueError(f"{self.rule.name} needs pricing {self.rule.pricing!r}")
         if self.rule.whole_page and (self.reserve_score or self.one_per_advertiser):
@@ -86,7 +87,7 @@ class Policy:
         return np.maximum(reserve, auctions.floor) if self.keep_floors else reserve
 
     def terms(self, auctions: Auctions, *, at_values: bool = False) -> Terms:
-        """With `at_values`, each candidate bids the most that a click is worth paying for."""
+        """With `at_values`, each candidate bids the most that it would pay for a click."""
         credit = auctions.column(self.credits) if self.credits else np.ones(len(auctions.bid))
         if self.credits and not ((credit > 0) & (credit <= 1)).all():
             raise ValueError("credits must be above 0 and at most 1")
@@ -101,8 +102,8 @@ class Policy:
             credit,
             float(self.reserve_score),
             self.anchored,
-            self.one_per_advertiser,
             self.billing,
+            one_per_advertiser=self.one_per_advertiser,
         )
 
     def scoring(self, auctions: Auctions, users: Users) -> Scoring:

@@ -74,7 +74,10 @@ class Billing(NamedTuple):
 
 @dataclass(frozen=True)
 class Terms:
-    """A policy's settings, worked out for each candidate of a batch."""
+    """A policy's settings, worked out for each candidate of a batch.
+
+    A new term needs a default that changes nothing, as fast kernels run only while it has that.
+    """
 
     auctions: Auctions
     slots: int
@@ -84,8 +87,8 @@ class Terms:
     """The share of its price that each candidate pays."""
     reserve_score: float
     anchored: bool
-    one_per_advertiser: bool
     billing: Billing
+    one_per_advertiser: bool = False
 
     @property
     def anchor(self) -> Floats:

@@ -15,7 +15,7 @@ _BUILT_IN_ONLY = (
     "uses_quality",
     "launchable",
     "pricing",
-    "settings",
+    "configure",
     "from_distributions",
 )
 

@@ -3,25 +3,29 @@
 import math
 from collections.abc import Iterator, Mapping
 from itertools import product
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import create_model, model_validator
 
-from pipeline.config.section import OneOrMore, Section, Text
-from pipeline.schema import MAX_SLOTS
+from pipeline.config.policy_keys import KEYS, auction_fields, grid_fields
+from pipeline.config.section import Section, Text
 from replay.rankers.base import Traits
-from replay.rankers.click_efficiency import Assumption, Utility
 from replay.rankers.registry import TRAITS
-from replay.scoring import Pricing, Rounding
 
 BASELINE = "logged"
 BUILT_IN = tuple(TRAITS)
-_DEFAULTS = {"utility": "bid", "assume": "nothing"}
 
-Slots = Annotated[int, Field(ge=1, le=MAX_SLOTS)]
-Exponent = Annotated[float, Field(ge=-10, le=10)]
-Amount = Annotated[float, Field(ge=0)]
-Tick = Annotated[float, Field(gt=0)]
+if TYPE_CHECKING:
+
+    class _AuctionKeys(Section):
+        def __getattr__(self, key: str) -> Any: ...
+
+    _GridKeys = _AuctionKeys
+else:
+    _AuctionKeys = create_model("AuctionKeys", __base__=Section, **auction_fields(KEYS))
+    _GridKeys = create_model(
+        "GridKeys", __base__=Section, name=(Text | None, None), **grid_fields(KEYS)
+    )
 
 
 def traits_of(ranker: str, keys: Mapping[str, Any]) -> Traits:
@@ -29,44 +33,15 @@ def traits_of(ranker: str, keys: Mapping[str, Any]) -> Traits:
     traits = TRAITS.get(ranker) or Traits()
     if traits.configure is None:
         return traits
-    return traits.configure(*(keys.get(key, _DEFAULTS[key]) for key in traits.settings))
+    return traits.configure(*(keys.get(key.name, key.default) for key in traits.settings))
 
 
-class Auction(Section):
+class Auction(_AuctionKeys):
     """The rule that produced the log. What is left out is inferred."""
 
-    slots: Slots | None = None
-    ranker: Literal["score", "anchored"] | None = None
-    pricing: Pricing | None = None
-    exponent: Exponent | None = None
-    reserve_price: Amount | None = None
-    reserve_score: Amount | None = None
-    increment: Amount | None = None
-    rounding: Rounding | None = None
-    tick: Tick | None = None
-    one_per_advertiser: bool | None = None
 
-
-class PolicyGrid(Section):
+class PolicyGrid(_GridKeys):
     """The logged rule with these keys changed, in every combination."""
-
-    name: Text | None = None
-    slots: OneOrMore[Slots] | None = None
-    ranker: OneOrMore[Text] | None = None
-    pricing: OneOrMore[Pricing] | None = None
-    exponent: OneOrMore[Exponent] | None = None
-    reserve_price: OneOrMore[Amount] | None = None
-    reserve_score: OneOrMore[Amount] | None = None
-    keep_floors: OneOrMore[bool] | None = None
-    increment: OneOrMore[Amount] | None = None
-    rounding: OneOrMore[Rounding] | None = None
-    tick: OneOrMore[Tick] | None = None
-    one_per_advertiser: OneOrMore[bool] | None = None
-    quality: OneOrMore[Text] | None = None
-    credits: OneOrMore[Text] | None = None
-    by_keyword: OneOrMore[Text] | None = None
-    utility: OneOrMore[Utility] | None = None
-    assume: OneOrMore[Assumption] | None = None
 
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
@@ -74,9 +49,10 @@ class PolicyGrid(Section):
             raise ValueError(f"the name {BASELINE!r} is kept for the baseline. Choose another")
         rankers = self.ranker or ["score"]
         for owner, traits in TRAITS.items():
-            if any(getattr(self, key) for key in traits.settings) and rankers != [owner]:
-                keys = " and ".join(traits.settings)
-                raise ValueError(f'{keys} are settings of ranker = "{owner}" alone')
+            own = [key.name for key in traits.settings]
+            if any(getattr(self, key) for key in own) and rankers != [owner]:
+                are = "are settings" if len(own) > 1 else "is a setting"
+                raise ValueError(f'{" and ".join(own)} {are} of ranker = "{owner}" alone')
         for ranker in rankers:
             traits = traits_of(ranker, {})
             if not traits.uses_quality and (set(self.exponent or []) - {1} or self.quality):

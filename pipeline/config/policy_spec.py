@@ -1,51 +1,64 @@
 """A policy as the config and the frontier spell it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import polars as pl
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, create_model
 
 from pipeline.config.policies import traits_of
+from pipeline.config.policy_keys import KEYS, row_dtypes, row_fields
 from replay import Policy, Ranker
-from replay.policy import LOGGED
+from replay.keys import declared_keys
+from replay.policy import FITTED, PolicyKeys
 from replay.rankers.base import Traits
-from replay.rankers.click_efficiency import Assumption, Utility
 from replay.rankers.registry import TRAITS
-from replay.scoring import Pricing, Rounding
 
-_PRICES = {"gsp": "", "vcg": "VCG prices", "first_price": "first prices"}
+POLICY_SCHEMA = row_dtypes(KEYS)
+
+_PRICES = {"gsp": "GSP prices", "vcg": "VCG prices", "first_price": "first prices"}
+_WORDS: dict[str, Callable[[Any], str]] = {
+    "reserve_score": "reserve score {:g}".format,
+    "pricing": _PRICES.__getitem__,
+    "slots": lambda slots: f"{slots} slot{'s' * (slots > 1)}",
+    "increment": "increment {:g}".format,
+    "rounding": lambda way: "prices not rounded" if way == "none" else f"prices rounded {way}",
+    "tick": "a tick of {:g}".format,
+    "one_per_advertiser": lambda one: f"{'one ad' if one else 'several ads'} for each advertiser",
+    "quality": lambda name: f"quality from {'the fitted CTR' if name == FITTED else name}",
+    "credits": lambda path: f"credits from {Path(path or '').name}",
+    "by_keyword": lambda path: f"keyword settings from {Path(path or '').name}",
+    "utility": "{} as the utility".format,
+    "assume": "the assumption {}".format,
+}
+"""How a description words each key, in order. Any other key follows, as its name and value."""
+_ALWAYS_DESCRIBED = ("ranker", "exponent", "reserve_price", "keep_floors")
+
+if TYPE_CHECKING:
+
+    class _Row(BaseModel, PolicyKeys):
+        ranker: str
+        by_keyword: str | None
+else:
+    _Row = create_model("Row", __config__=ConfigDict(frozen=True), **row_fields(KEYS))
 
 
-class PolicySpec(BaseModel):
-    model_config = ConfigDict(frozen=True)
+class PolicySpec(_Row):
+    """A value for every policy key, with the ranker and any tables given by name."""
 
-    ranker: str = "score"
-    pricing: Pricing = "gsp"
-    exponent: float = 1.0
-    reserve_price: float | None = None
-    reserve_score: float = 0.0
-    slots: int
-    keep_floors: bool = False
-    increment: float = 0.0
-    rounding: Rounding = "none"
-    tick: float = 0.01
-    one_per_advertiser: bool = False
-    quality: str = LOGGED
-    credits: str | None = None
-    by_keyword: str | None = None
-    utility: Utility = "bid"
-    assume: Assumption = "nothing"
+    if TYPE_CHECKING:
+
+        def __init__(self, **keys: Any) -> None: ...
 
     @classmethod
     def of(cls, row: Mapping[str, Any]) -> Self:
-        """From a row of a table that has the keys among its columns."""
-        return cls(**{key: row[key] for key in cls.model_fields})
+        """Read a table's row. A key that is newer than the table takes its default."""
+        return cls(**{key: row[key] for key in cls.model_fields if key in row})
 
     @property
     def traits(self) -> Traits:
-        """Those of a built-in ranker. For a user's own, ask `policy(rankers).rule`."""
+        """The ranker's traits. A user's own has the defaults here, and its own in `policy`."""
         return traits_of(self.ranker, vars(self))
 
     @property
@@ -53,7 +66,7 @@ class PolicySpec(BaseModel):
         return self.traits.plain
 
     def changed(self, **keys: Any) -> Self:
-        """With these keys, and without the settings that a new ranker has no use for."""
+        """Copy the policy with these keys, resetting those that a new ranker has no use for."""
         implied: dict[str, Any] = {}
         traits = traits_of(keys["ranker"], keys) if "ranker" in keys else Traits()
         if not traits.uses_quality:
@@ -67,19 +80,17 @@ class PolicySpec(BaseModel):
         return self.model_validate({**self.model_dump(), **implied, **keys})
 
     def policy(self, rankers: dict[str, Ranker] | None = None) -> Policy:
-        """`rankers` holds those that `replay` does not know by name."""
-        ranker = (rankers or {}).get(self.ranker, self.ranker)
-        if self.traits.settings and isinstance(self.traits, Ranker):
-            ranker = self.traits
+        """Make the policy that `replay` runs. `rankers` holds those it does not know by name."""
+        keys = {key.name: getattr(self, key.name) for key in declared_keys(PolicyKeys)}
+        ranker = self.traits if self.traits.configure else (rankers or {}).get(self.ranker)
         return Policy(
-            **self.model_dump(exclude={"ranker", "by_keyword", "utility", "assume"}),
-            ranker=ranker,
+            **keys | {"ranker": ranker or self.ranker},
             reserve_prices=self.by_keyword and f"{self.by_keyword}:reserve_price",
             exponents=self.by_keyword and f"{self.by_keyword}:exponent",
         )
 
     def describe(self, logged: "PolicySpec | None" = None) -> str:
-        """In words. Lesser settings are given only where they differ from the `logged` rule's."""
+        """Put the policy in words, giving lesser keys only where they differ from `logged`."""
         usual = logged or PolicySpec(slots=self.slots)
         parts = [f"exponent {self.exponent:g}"] if self.traits.uses_quality else []
         if self.reserve_price is None:
@@ -90,29 +101,13 @@ class PolicySpec(BaseModel):
             parts.append(
                 f"reserve price {least}{price:g}" if price or least else "no reserve price"
             )
-        words = {
-            "reserve_score": f"reserve score {self.reserve_score:g}",
-            "pricing": _PRICES[self.pricing] or "GSP prices",
-            "slots": f"{self.slots} slot{'s' * (self.slots > 1)}",
-            "increment": f"increment {self.increment:g}",
-            "rounding": f"prices rounded {self.rounding}".replace("rounded none", "not rounded"),
-            "tick": f"a tick of {self.tick:g}",
-            "one_per_advertiser": ("several ads", "one ad")[self.one_per_advertiser]
-            + " for each advertiser",
-            "quality": (
-                f"quality from {'the fitted CTR' if self.quality == 'fitted' else self.quality}"
-            ),
-            "credits": f"credits from {Path(self.credits or '').name}",
-            "by_keyword": f"keyword settings from {Path(self.by_keyword or '').name}",
-            "utility": f"{self.utility} as the utility",
-            "assume": f"the assumption {self.assume}",
-        }
-        parts += [
-            text
-            for key, text in words.items()
-            if getattr(self, key) != getattr(usual, key)
-            or (key == "reserve_score" and self.reserve_score)
-        ]
+        for key in _WORDS | type(self).model_fields:
+            value = getattr(self, key)
+            differs = value != getattr(usual, key) or (key == "reserve_score" and value)
+            if differs and key not in _ALWAYS_DESCRIBED:
+                parts.append(
+                    _WORDS[key](value) if key in _WORDS else f"{key.replace('_', ' ')} {value}"
+                )
         listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
         return f"{self.traits.label or f'{self.ranker} ranking'} with {listed}"
 
@@ -120,13 +115,3 @@ class PolicySpec(BaseModel):
 def is_launchable() -> pl.Expr:
     """Whether a platform could run the policy in each row of a table with a `ranker` column."""
     return ~pl.col("ranker").is_in([name for name in TRAITS if not TRAITS[name].launchable])
-
-
-POLICY_SCHEMA: dict[str, Any] = {
-    **dict.fromkeys(PolicySpec.model_fields, pl.String),
-    **dict.fromkeys(
-        ("exponent", "reserve_price", "reserve_score", "increment", "tick"), pl.Float64
-    ),
-    **dict.fromkeys(("keep_floors", "one_per_advertiser"), pl.Boolean),
-    "slots": pl.Int64,
-}

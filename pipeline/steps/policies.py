@@ -144,7 +144,7 @@ def _lookups(rules: Sequence[PolicySpec], ads: pl.DataFrame) -> tuple[pl.DataFra
 
 def _try_each_kind(named: Sequence[Named], replay_batch: ReplayBatch) -> None:
     """Fail now, with the policy's name, rather than halfway through the replay."""
-    kinds = {(r.ranker, r.quality, r.assume, r.exponent): (name, r) for name, r in named}
+    kinds = {(r.ranker, r.traits, r.quality, r.exponent): (name, r) for name, r in named}
     for name, rule in kinds.values():
         ranker = replay_batch.market.policy(rule).rule
         if ranker.needs_continuation and not replay_batch.market.clicks.has_continuation:

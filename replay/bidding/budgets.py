@@ -64,11 +64,11 @@ def _window(
     while True:
         page = run(replace(auctions, bid=auctions.bid * (auction <= last[account])), users)
         spend = page.clicks(auctions, users) * page.price * count
-        after, found = _spend(auction, account, spend, left)
-        if np.array_equal(found, last):
+        after, ran_out = _spend(auction, account, spend, left)
+        if np.array_equal(ran_out, last):
             left[:] = after
             return page
-        last = found
+        last = ran_out
 
 
 @kernel

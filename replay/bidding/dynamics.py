@@ -1,4 +1,4 @@
-"""Standing bids, moved by damped best responses until they settle.
+"""Bid multipliers, moved by damped best responses until they settle.
 
 Each round every ad finds the share of its value that would have earned it most over its auctions,
 and moves part of the way there. Where a range of bids is equally good, an ad that is in the range
@@ -50,7 +50,7 @@ def settle(
     """
     ads, terms = len(reacts), policy.terms(auctions, at_values=True)
     most, count = terms.bid, auctions.spread(auctions.weight)
-    responses = BidLandscape(auctions, users, policy, ad, most, LEVELS, ads=ads)
+    landscape = BidLandscape(auctions, users, policy, ad, most, LEVELS, ads=ads)
     at_value, logged = (np.bincount(ad, count * amount, ads) for amount in (most, auctions.bid))
     reacts, logged_share = reacts & (at_value > 0), logged / np.maximum(at_value, 1e-300)
     credit = np.ones(ads)
@@ -58,19 +58,19 @@ def settle(
 
     bids, path = BidMultipliers(np.ones(ads), np.zeros(ads)), []
     for round_ in range(ROUNDS + 1):
-        found = responses.curves(bids.amounts(ad, auctions.bid, most))
-        path.append(found.totals)
-        best, level = _best_responses(found.worth, found.cost)
-        regret = np.maximum(best - found.profit, 0) * reacts
+        curves = landscape.curves(bids.amounts(ad, auctions.bid, most))
+        path.append(curves.totals)
+        best, level = _best_responses(curves.value, curves.cost)
+        regret = np.maximum(best - curves.profit, 0) * reacts
         way = LEVELS[level] - (bids.share + bids.keep * logged_share)
-        moves = reacts & (regret > _NOISE * found.worth[:, -1])
+        moves = reacts & (regret > _NOISE * curves.value[:, -1])
         moves |= reacts & (best == 0) & (np.abs(way) > _NOISE)
         settled = round_ >= _FEWEST_ROUNDS and regret.sum() <= tolerance * best[reacts].sum()
         if round_ == ROUNDS or settled or not moves.any():
             break
 
         # Part of a step may leave an ad short of a reserve for ever, so those that are out jump.
-        is_out = found.profit <= _NOISE * best
+        is_out = curves.profit <= _NOISE * best
         jumps = (np.abs(way) < _NEAR) | (best == 0) | (is_out & (round_ < _FULL_ROUNDS))
         step = moves * np.where(jumps, 1.0, 2 / (3 + max(round_ - _FULL_ROUNDS, 0)))
         bids = BidMultipliers(
@@ -78,23 +78,23 @@ def settle(
         )
 
     path += path[-1:] * (ROUNDS + 1 - len(path))
-    return Settlement(bids, np.array(path), found.profit * credit, regret * credit)
+    return Settlement(bids, np.array(path), curves.profit * credit, regret * credit)
 
 
 @kernel
-def _best_responses(worth: Floats, cost: Floats) -> tuple[Floats, Ints]:
+def _best_responses(value: Floats, cost: Floats) -> tuple[Floats, Ints]:
     """Each ad's highest profit, and the middle one of the levels that earn it."""
-    ads, levels = worth.shape
+    ads, levels = value.shape
     best, choice = np.zeros(ads), np.full(ads, levels - 1)
     as_good = np.empty(levels, np.int64)
     for ad in range(ads):
-        highest, noise = 0.0, _NOISE * worth[ad, -1]
+        highest, noise = 0.0, _NOISE * value[ad, -1]
         for level in range(levels):
-            highest = max(highest, worth[ad, level] - cost[ad, level])
+            highest = max(highest, value[ad, level] - cost[ad, level])
         if highest > noise:
             count = 0
             for level in range(levels):
                 as_good[count] = level
-                count += worth[ad, level] - cost[ad, level] >= highest - noise
+                count += value[ad, level] - cost[ad, level] >= highest - noise
             best[ad], choice[ad] = highest, as_good[(count - 1) // 2]
     return best, choice

@@ -1,10 +1,16 @@
-"""Sort policies into blocks that share work, and give each block to the quickest kernel for it."""
+"""Sort policies into blocks that share work, and give each block to the quickest kernel for it.
+
+A fast kernel lists the keys, terms and metrics that it supports. A block that uses anything else
+goes to the general kernel, so a new key can be slow but is never ignored.
+"""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter, itemgetter
+from types import ModuleType
 
 import numpy as np
 
@@ -12,16 +18,24 @@ from replay.arrays import Floats, Ints
 from replay.auctions import Auctions
 from replay.kernels import policy_batch, reserve_grid
 from replay.kernels.general import Bidders, charge_for, has_highest_sne, run
+from replay.keys import declared_keys, uses_only
 from replay.outcomes import METRICS, by_metric, tally
 from replay.policy import Policy
 from replay.rankers.base import Ranker
-from replay.scoring import Scoring
+from replay.scoring import Scoring, Terms
 from replay.users import Users
 
-_FEWEST_LANES = 4  # With fewer policies, the lanes are not worth compiling.
+_FEWEST_BATCHED = 4  # With fewer policies, compiling a fast kernel does not pay.
 _FEWEST_RESERVES = 4
-_FEWEST_SWEPT = 24
+_FEWEST_IN_GRID = 24
 _MOST_RESERVES = 48
+
+_WEIGHT_KEYS = ("exponent", "exponents", "quality")
+_RESERVE_KEYS = ("reserve_price", "reserve_score", "keep_floors")
+_weight_keys, _reserve_column = (
+    attrgetter(*_WEIGHT_KEYS),
+    attrgetter("reserve_price", "keep_floors"),
+)
 
 Numbered = list[tuple[int, Policy]]
 
@@ -32,37 +46,40 @@ class Block:
 
     indices: list[int]
     policies: list[Policy]
-    weighings: list[int]
+    weight_sets: list[int]
+    """For each policy, the number of the weights that it gives the candidates."""
     examples: list[Policy]
-    """A policy for each weighing."""
+    """A policy for each weight set."""
     bidders: Bidders
 
     def total(self, auctions: Auctions, users: Users, group: Ints, groups: int) -> Floats:
-        """(metric × group × policy)."""
-        scored = isinstance(self.policies[0].rule, Ranker)
-        scorings = [policy.scoring(auctions, users) for policy in self.examples if scored]
+        """The totals as (metric × group × policy), from the quickest kernel that supports them."""
         first = self.policies[0]
-        fits_lanes = (
-            len(self.policies) >= _FEWEST_LANES
-            and first.slots <= policy_batch.MOST_SLOTS
-            and not first.one_per_advertiser
-        )
-        if not (scored and fits_lanes and all(scoring.proportional for scoring in scorings)):
-            return self._one_by_one(auctions, users, scorings, group, groups)
-        sums = self._together(
-            auctions, users, [scoring.weight for scoring in scorings], group, groups
-        )
-        if not has_highest_sne(first, self.bidders):
-            metrics = by_metric(sums)
-            metrics["highest_revenue"][:] = metrics["revenue"]
-        return sums
+        if first.rule.whole_page:
+            return self._one_by_one(auctions, users, [], group, groups)
+        scorings = [policy.scoring(auctions, users) for policy in self.examples]
+        if len(self.policies) >= _FEWEST_BATCHED and all(
+            uses_only(scoring, ["weight"]) for scoring in scorings
+        ):
+            terms = first.terms(auctions, at_values=self.bidders == "equilibrium")
+            weights = [scoring.weight for scoring in scorings]
+            if (sums := self._together(terms, users, weights, group, groups)) is not None:
+                if not has_highest_sne(first, self.bidders):
+                    metrics = by_metric(sums)
+                    metrics["highest_revenue"][:] = metrics["revenue"]
+                return sums
+        return self._one_by_one(auctions, users, scorings, group, groups)
+
+    def _suits(self, kernel: ModuleType, terms: Terms) -> bool:
+        """Whether `kernel` supports the block. Only keys that it supports vary within one."""
+        return _supports(kernel, self.policies[0]) and uses_only(terms, kernel.TERMS)
 
     def _one_by_one(
         self, auctions: Auctions, users: Users, scorings: list[Scoring], group: Ints, groups: int
     ) -> Floats:
         sums = np.empty((len(METRICS), groups, len(self.policies)))
         for index, policy in enumerate(self.policies):
-            scoring = scorings[self.weighings[index]] if scorings else None
+            scoring = scorings[self.weight_sets[index]] if scorings else None
             page = run(
                 auctions, users, policy, self.bidders, charge_for(policy, self.bidders), scoring
             )
@@ -74,10 +91,12 @@ class Block:
         return sums
 
     def _together(
-        self, auctions: Auctions, users: Users, weights: list[Floats], group: Ints, groups: int
-    ) -> Floats:
+        self, terms: Terms, users: Users, weights: list[Floats], group: Ints, groups: int
+    ) -> Floats | None:
+        """The totals from a fast kernel, or None if none supports the block."""
+        if not self._suits(policy_batch, terms):
+            return None
         first = self.policies[0]
-        terms = first.terms(auctions, at_values=self.bidders == "equilibrium")
         # Reserves from a column are the same throughout the block, and take the floors' place.
         by_row = first.reserve_prices is not None
         settings = [
@@ -88,9 +107,9 @@ class Block:
                 policy.anchored,
                 weight_set,
             )
-            for policy, weight_set in zip(self.policies, self.weighings, strict=True)
+            for policy, weight_set in zip(self.policies, self.weight_sets, strict=True)
         ]
-        terms, parts = terms if by_row else replace(terms, reserve=auctions.floor), []
+        terms, parts = terms if by_row else replace(terms, reserve=terms.auctions.floor), []
         stacked = np.array(weights)
         for start in range(0, len(settings), policy_batch.LANES):
             some = settings[start : start + policy_batch.LANES]
@@ -102,20 +121,21 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Sweep(Block):
-    """A block in which each weighing has one reserve score and many per-click reserves."""
+class ReserveGridBlock(Block):
+    """A block in which each weight set has one reserve score and many per-click reserves."""
 
     def _together(
-        self, auctions: Auctions, users: Users, weights: list[Floats], group: Ints, groups: int
-    ) -> Floats:
-        if auctions.sizes.max(initial=0) > reserve_grid.MOST_CANDIDATES:
-            return super()._together(auctions, users, weights, group, groups)
+        self, terms: Terms, users: Users, weights: list[Floats], group: Ints, groups: int
+    ) -> Floats | None:
+        too_wide = terms.auctions.sizes.max(initial=0) > reserve_grid.MOST_CANDIDATES
+        if too_wide or not self._suits(reserve_grid, terms):
+            return super()._together(terms, users, weights, group, groups)
         first = self.policies[0]
         reserves, place = np.unique(
             [-(policy.reserve_price or 0.0) for policy in self.policies], return_inverse=True
         )
         sums = reserve_grid.total(
-            first.terms(auctions, at_values=self.bidders == "equilibrium"),
+            terms,
             users,
             weights,
             np.array([policy.reserve_score for policy in self.examples], np.float64),
@@ -124,33 +144,22 @@ class Sweep(Block):
             group,
             groups,
         )
-        return sums[..., place, self.weighings]
+        return sums[..., place, self.weight_sets]
 
 
 def plan(policies: Sequence[Policy], bidders: Bidders) -> list[Block]:
+    """Sort the policies into blocks. Each block knows the places of its own in `policies`."""
     families: dict[Hashable, Numbered] = defaultdict(list)
-    for index, p in enumerate(policies):
-        column = p.reserve_prices and (p.reserve_prices, p.reserve_price, p.keep_floors)
-        kind = p.rule.scoring if isinstance(p.rule, Ranker) else p.rule
-        families[
-            kind,
-            p.slots,
-            p.pricing,
-            p.increment,
-            p.rounding,
-            p.tick,
-            p.credits,
-            p.one_per_advertiser,
-            column,
-        ].append((index, p))
+    for index, policy in enumerate(policies):
+        families[_family(policy)].append((index, policy))
 
     blocks: list[Block] = []
     for family in families.values():
-        sweeps = list(_sweeps(family, bidders))
-        swept = {index for block in sweeps for index in block.indices}
-        runs = _runs([member for member in family if member[0] not in swept], for_sweep=False)
+        grids = list(_reserve_grids(family, bidders))
+        in_grid = {index for block in grids for index in block.indices}
+        runs = _runs([member for member in family if member[0] not in in_grid], for_grid=False)
         rest = [(number, member) for number, run in enumerate(runs) for member in run]
-        blocks += sweeps
+        blocks += grids
         for start in range(0, len(rest), policy_batch.LANES):
             some = groupby(rest[start : start + policy_batch.LANES], itemgetter(0))
             blocks.append(
@@ -159,11 +168,14 @@ def plan(policies: Sequence[Policy], bidders: Bidders) -> list[Block]:
     return blocks
 
 
-def _sweeps(family: Numbered, bidders: Bidders) -> Iterator[Block]:
-    """A run joins the sweep of a longer one that has all its reserves, if it uses most of them."""
+def _reserve_grids(family: Numbered, bidders: Bidders) -> Iterator[Block]:
+    """Find the blocks for `reserve_grid`, from runs of policies that have the same weights.
+
+    A run joins a longer one that has all its reserves, if it uses most of them.
+    """
     runs = []
     for whole in _runs(
-        [member for member in family if _can_sweep(member[1], bidders)], for_sweep=True
+        [member for member in family if _suits_reserve_grid(member[1], bidders)], for_grid=True
     ):
         whole.sort(key=lambda member: member[1].reserve_price or 0.0)
         runs += [whole[at : at + _MOST_RESERVES] for at in range(0, len(whole), _MOST_RESERVES)]
@@ -175,35 +187,52 @@ def _sweeps(family: Numbered, bidders: Bidders) -> Iterator[Block]:
             alike[next(wider, own)].append(members)
     for runs in alike.values():
         for start in range(0, len(runs), reserve_grid.LANES):
-            if sum(map(len, some := runs[start : start + reserve_grid.LANES])) >= _FEWEST_SWEPT:
-                yield _block(Sweep, some, bidders)
+            if sum(map(len, some := runs[start : start + reserve_grid.LANES])) >= _FEWEST_IN_GRID:
+                yield _block(ReserveGridBlock, some, bidders)
 
 
-def _can_sweep(policy: Policy, bidders: Bidders) -> bool:
-    by_row = (
-        policy.reserve_price is None
-        or policy.keep_floors
-        or policy.reserve_prices
-        or policy.credits
-    )
-    return not (
-        by_row
-        or charge_for(policy, bidders) == "first_price"
-        or policy.slots > reserve_grid.MOST_SLOTS
+def _family(policy: Policy) -> Hashable:
+    """Policies can share a block only if this is equal: all but their weights and reserves."""
+    rule = policy.rule
+    return (
+        rule.scoring if isinstance(rule, Ranker) else rule,
+        type(policy),
+        _shared_keys(type(policy))(policy),  # type: ignore[arg-type]
+        policy.reserve_prices and _reserve_column(policy),
     )
 
 
-def _runs(members: Numbered, *, for_sweep: bool) -> list[Numbered]:
-    """The members of a family that give every candidate the same weight."""
+@cache
+def _shared_keys(kind: type[Policy]) -> Callable[[Policy], Hashable]:
+    varying = ("ranker", *_WEIGHT_KEYS, *_RESERVE_KEYS)
+    return attrgetter(*(key.name for key in declared_keys(kind) if key.name not in varying))
+
+
+def _supports(kernel: ModuleType, policy: Policy) -> bool:
+    return bool(
+        kernel.METRICS == METRICS
+        and policy.slots <= kernel.MOST_SLOTS
+        and uses_only(policy, kernel.KEYS)
+    )
+
+
+def _suits_reserve_grid(policy: Policy, bidders: Bidders) -> bool:
+    return (
+        policy.reserve_price is not None
+        and charge_for(policy, bidders) != "first_price"
+        and _supports(reserve_grid, policy)
+    )
+
+
+def _runs(members: Numbered, *, for_grid: bool) -> list[Numbered]:
+    """Split a family into runs, whose members give every candidate the same weight."""
     runs: dict[Hashable, Numbered] = defaultdict(list)
     for index, p in members:
-        runs[
-            p.exponent, p.exponents, p.quality, for_sweep and (p.reserve_score, p.anchored)
-        ].append((index, p))
+        runs[_weight_keys(p), for_grid and (p.reserve_score, p.anchored)].append((index, p))
     return list(runs.values())
 
 
 def _block(kind: type[Block], runs: list[Numbered], bidders: Bidders) -> Block:
     indices, policies = zip(*(member for run in runs for member in run), strict=True)
-    weighings = [number for number, run in enumerate(runs) for _ in run]
-    return kind(list(indices), list(policies), weighings, [run[0][1] for run in runs], bidders)
+    weight_sets = [number for number, run in enumerate(runs) for _ in run]
+    return kind(list(indices), list(policies), weight_sets, [run[0][1] for run in runs], bidders)

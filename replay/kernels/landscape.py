@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions
 from replay.jit import larger, lean_inline, lean_kernel, smaller
+from replay.keys import uses_only
 from replay.policy import Policy
 from replay.ranking import rank
 from replay.scoring import Curves, least_bid_of_row
@@ -26,6 +27,19 @@ RESOLUTION = 100
 BID_METRICS = ("revenue", "clicks", "welfare")
 """The metrics that a landscape totals at the bids as they are, in order."""
 
+_TERMS = frozenset(
+    {
+        "auctions",
+        "slots",
+        "bid",
+        "reserve",
+        "credit",
+        "reserve_score",
+        "anchored",
+        "billing",
+        "one_per_advertiser",
+    }
+)
 _REVENUE, _CLICKS, _WELFARE = map(BID_METRICS.index, ("revenue", "clicks", "welfare"))
 _VALUE, _COST, _STEPS = range(3)
 _TIE = 1e-11
@@ -50,13 +64,13 @@ class BidMultipliers:
 class BidTotals(NamedTuple):
     """Arrays of (ad × level), each summed over the ad's auctions. Costs are before credits."""
 
-    worth: Floats
-    """Clicks times the base."""
+    value: Floats
+    """The ad's clicks times its base."""
     cost: Floats
     steps: Floats
-    """Slots gained."""
+    """How many slots the ad has gained, counting up from not being shown."""
     profit: Floats
-    """Each ad's worth less cost, at the bids as they are."""
+    """Each ad's value less cost, at the bids as they are."""
     totals: Floats
     """Revenue, clicks and welfare at the bids as they are."""
 
@@ -67,7 +81,7 @@ class _Rows(NamedTuple):
     per_bid: Floats
     """Marks, of which `RESOLUTION` make the base, for each unit of bid."""
     clicks: Floats
-    """If every user saw the ad, with the auction's weight."""
+    """The ad's clicks if every user saw it, times the auction's weight."""
     continuation: Floats
     credit: Floats
     value: Floats
@@ -122,6 +136,8 @@ class BidLandscape:
         marks = np.rint(levels * RESOLUTION)
         if not np.allclose(marks, levels * RESOLUTION) or (np.diff(marks, prepend=0) <= 0).any():
             raise ValueError(f"levels must be rising multiples of 1/{RESOLUTION}")
+        if not self.supports(policy, auctions):
+            raise ValueError("a bid landscape needs a ranker with scores, and terms that it knows")
         self._terms = terms = policy.terms(auctions)
         self._scoring = scoring = policy.scoring(auctions, users)
         self._ads, self._levels = ads, levels
@@ -150,6 +166,13 @@ class BidLandscape:
             policy.pricing == "first_price",
         )
 
+    @staticmethod
+    def supports(policy: Policy, auctions: Auctions) -> bool:
+        """Whether the policy ranks by score, and sets no term that the landscape would ignore."""
+        return not policy.rule.whole_page and uses_only(
+            policy.terms(auctions.part(0, 0)[1]), _TERMS
+        )
+
     @cached_property
     def _lowest_level(self) -> Floats:
         """Where each ad's bid is held up by the reserve, on average."""
@@ -158,7 +181,7 @@ class BidLandscape:
         return np.asarray(least / np.maximum(base, 1e-300))
 
     def curves(self, bid: Floats) -> BidTotals:
-        """Against rivals who make these bids."""
+        """Work out each ad's totals at every level, against rivals who make these bids."""
         if bid.shape != self._rows.ad.shape:
             raise ValueError("every candidate needs a bid")
         terms, advertiser = replace(self._terms, bid=bid), None
@@ -184,10 +207,10 @@ class BidLandscape:
             np.empty(terms.slots + 1, np.uint64),
             np.empty(terms.slots + 1),
         )
-        worth, cost, steps = np.moveaxis(sums[:, :-1], 2, 0)
+        value, cost, steps = np.moveaxis(sums[:, :-1], 2, 0)
         if self._rule.first_price:
-            cost = worth * np.maximum(self._levels, self._lowest_level[:, None])
-        return BidTotals(worth, cost, steps, profit, totals)
+            cost = value * np.maximum(self._levels, self._lowest_level[:, None])
+        return BidTotals(value, cost, steps, profit, totals)
 
 
 @lean_inline
@@ -217,7 +240,10 @@ def _add_steps(
     rivals: NDArray[np.uint64],
     reach: Floats,
 ) -> None:
-    """`rivals` and `reach` are room to work in, with a place for each slot and one more."""
+    """Add each candidate's steps to `sums`, and its outcome as bid to `profit` and `totals`.
+
+    `rivals` and `reach` are room to work in, with a place for each slot and one more.
+    """
     slots, highest = len(rule.effects), len(level_of) - 2
     for auction in range(len(offsets) - 1):
         # Unsigned, to save numba's test for a negative index.

@@ -1,6 +1,6 @@
 """Totals for a block of policies in one pass, each policy in a vector lane.
 
-It serves scores in proportion to the bid, and agrees with `ladder`. No loop over lanes branches or
+It serves scores in proportion to the bid, and agrees with `general`. No loop over lanes branches or
 looks anything up. A candidate's score is sorted into the page by minima and maxima alone. Later the
 candidate finds its slot by recognising that score, so its other numbers are the same in every lane.
 
@@ -17,6 +17,31 @@ from replay.arrays import NOISE, Floats, Ints
 from replay.jit import aligned_zeros, larger, lean_inline, lean_kernel, smaller
 from replay.scoring import Billing, Terms
 from replay.users import Users
+
+KEYS = frozenset(
+    {
+        "slots",
+        "ranker",
+        "pricing",
+        "exponent",
+        "exponents",
+        "quality",
+        "reserve_price",
+        "reserve_score",
+        "increment",
+        "rounding",
+        "tick",
+        "keep_floors",
+        "reserve_prices",
+        "credits",
+    }
+)
+TERMS = frozenset(
+    {"auctions", "slots", "bid", "reserve", "reserve_score", "anchored", "billing", "credit"}
+)
+"""The fields of `Policy` and `Terms` that this kernel honours. Others must be at their defaults."""
+METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue")
+"""The totals that it writes, in order."""
 
 LANES = 128
 """So many lanes keep the working rows in the first-level cache."""
@@ -56,7 +81,7 @@ class _Rows(NamedTuple):
 
 
 class _Runs(NamedTuple):
-    """Lanes `starts[k]:starts[k + 1]` take row `weighing[k]` of `weights`."""
+    """Lanes `starts[k]:starts[k + 1]` take row `weight_set[k]` of `weights`."""
 
     starts: Ints
     weight_set: Ints
@@ -213,17 +238,17 @@ def _charge(
         else:
             low = high = least
             below = work[_at(_TOP + slots, p)]
-            rung_below = larger(least, anchor + below * per_score)
+            threshold_below = larger(least, anchor + below * per_score)
             for from_last in range(slots):
                 slot = slots - 1 - from_last
                 here, kept = work[_at(_TOP + slot, p)], work[_at(_KEPT + slot, p)]
-                rung = larger(least, anchor + here * per_score)
-                low = _select(below > 0, rung_below + kept * (low - rung_below), least)
-                high = _select(below > 0, rung + kept * (high - rung), least)
+                threshold = larger(least, anchor + here * per_score)
+                low = _select(below > 0, threshold_below + kept * (low - threshold_below), least)
+                high = _select(below > 0, threshold + kept * (high - threshold), least)
                 attention = _select(score == here, work[_at(_ATTENTION + slot, p)], attention)
                 price = _select(score == here, low, price)
                 highest = _select(score == here, high, highest)
-                below, rung_below = here, rung
+                below, threshold_below = here, threshold
             price, highest = _billed(price, bid, billing), _billed(highest, bid, billing)
         clicks = larger(attention, 0.0) * ctr
         work[_at(_REVENUE, p)] += clicks * credit * price

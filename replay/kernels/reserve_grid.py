@@ -1,10 +1,9 @@
-"""Totals for every pair of a weighing and a per-click reserve, with a vector lane for each
-weighing.
+"""Totals for every pair of a weight set and a per-click reserve, with a vector lane for each set.
 
 Candidates enter in falling order of bid, so that each reserve admits the first few. Where scores
 ignore the reserve, the page after each entrant is that of all the reserves between its bid and the
 next, and one page is built however many reserves there are. Anchored scores need a page for each
-reserve, and share only the sort and the weights. It agrees with `ladder`.
+reserve, and share only the sort and the weights. It agrees with `general`.
 
 Only scores are sorted. Each carries its candidate's number in its lowest bits, by which the rest is
 looked up. The number of slots is part of the kernel's type, so that the page stays in registers.
@@ -37,6 +36,28 @@ from replay.kernels.simd import (
 from replay.scoring import Billing, Terms
 from replay.users import Users
 
+KEYS = frozenset(
+    {
+        "slots",
+        "ranker",
+        "pricing",
+        "exponent",
+        "exponents",
+        "quality",
+        "reserve_price",
+        "reserve_score",
+        "increment",
+        "rounding",
+        "tick",
+    }
+)
+TERMS = frozenset(
+    {"auctions", "slots", "bid", "reserve", "reserve_score", "anchored", "billing", "credit"}
+)
+"""The fields of `Policy` and `Terms` that this kernel honours. Others must be at their defaults."""
+METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue")
+"""The totals that it writes, in order."""
+
 LANES = 16
 MOST_SLOTS = 8
 MOST_CANDIDATES = TAGS
@@ -51,7 +72,7 @@ class _Rows(NamedTuple):
     ctr: Floats
     value: Floats
     weights: Floats
-    """(weighing × row)."""
+    """(weight set × row)."""
 
 
 class _Page(NamedTuple):
@@ -77,10 +98,10 @@ def total(
     group: Ints,
     groups: int,
 ) -> Floats:
-    """(metric × group × reserve × weighing), for falling `reserves`."""
+    """(metric × group × reserve × weight set), for falling `reserves`."""
     auctions, lanes, widest = terms.auctions, len(weights), terms.auctions.sizes.max(initial=0)
     spare = -lanes % WIDTH
-    shape = (groups, (lanes + spare) // WIDTH, len(reserves), 5, WIDTH)
+    shape = (groups, (lanes + spare) // WIDTH, len(reserves), len(METRICS), WIDTH)
     sums = aligned_zeros(math.prod(shape)).reshape(shape)
     _total(
         auctions.offsets,
@@ -99,8 +120,12 @@ def total(
         np.empty(widest, np.int64),
         sums,
     )
-    sums[:, :, :, 1:4] = sums[:, :, :, 1:4].cumsum(2)  # These held each reserve's gain on the last.
-    return sums.transpose(3, 0, 2, 1, 4).reshape(5, groups, len(reserves), -1)[..., :lanes]
+    # For these metrics the kernel wrote what each reserve gains on the one before.
+    gains = slice(METRICS.index("clicks"), METRICS.index("welfare") + 1)
+    sums[:, :, :, gains] = sums[:, :, :, gains].cumsum(2)
+    return sums.transpose(3, 0, 2, 1, 4).reshape(len(METRICS), groups, len(reserves), -1)[
+        ..., :lanes
+    ]
 
 
 @lean_inline
@@ -210,12 +235,12 @@ def _truthful_prices(
     increment: float,
     billing: Billing | None,
 ) -> tuple[Vector, Vector]:
-    """The revenue of the lowest SNE, and of the highest, where each rung is one rival higher."""
+    """The revenue of the lowest SNE, and of the highest, where each threshold is a rival higher."""
     slots, lowest, highest = len(decay), spread(0.0), spread(0.0)
     for slot in range(slots):
         per_score = page.per_score[slot]
         low = high = least = larger(reserve_score * per_score + anchor, reserve)
-        rung = larger(least, page.score[slots] * per_score + (anchor + increment))
+        threshold = larger(least, page.score[slots] * per_score + (anchor + increment))
         for step in range(slots):
             place = slots - 1 - step
             if place >= slot:
@@ -224,8 +249,8 @@ def _truthful_prices(
                     kept = kept * page.continuation[place + 1]
                 kept = where(page.score[place + 1] > 0.0, kept, 1.0)
                 above = larger(least, page.score[place] * per_score + (anchor + increment))
-                low, high = kept * (low - rung) + rung, kept * (high - above) + above
-                rung = above
+                low, high = kept * (low - threshold) + threshold, kept * (high - above) + above
+                threshold = above
         lowest = lowest + page.clicks[slot] * smaller(_billed(low, billing), page.bid[slot])
         highest = highest + page.clicks[slot] * smaller(_billed(high, billing), page.bid[slot])
     return lowest, highest

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from replay.arrays import Floats
 from replay.auctions import Auctions
+from replay.keys import DeclaredKey, declared_keys
 from replay.outcomes import Allocation
 from replay.scoring import Pricing, Scoring, Terms
 from replay.users import Users
@@ -34,15 +35,18 @@ class Traits:
     """The only pricing that it works with, or None if it works with any."""
     caveat: str | None = _UNPROVEN
     """What to tell users of its GSP equilibrium, or None if the theory of the lowest SNE holds."""
-    settings: tuple[str, ...] = ()
-    """The policy keys that belong to this ranker alone."""
     configure: "Callable[..., Ranker] | None" = None
-    """Makes the ranker from those keys, which are passed in that order."""
+    """Makes the ranker from settings of its own. Its parameters become keys of `[[policies]]`."""
     from_distributions: "Callable[..., Ranker] | None" = None
     """Makes the ranker from the distributions of value and relevance, and their correlation."""
 
     whole_page: ClassVar[bool] = False
     """Whether it chooses the page as a whole, and so has no scores to compare."""
+
+    @property
+    def settings(self) -> tuple[DeclaredKey, ...]:
+        """The policy keys that belong to this ranker alone."""
+        return declared_keys(self.configure) if self.configure else ()
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,6 @@ def click_efficiency(utility: Utility = "bid", assume: Assumption = "nothing") -
         uses_quality=False,
         needs_continuation=assume in ("nothing", "clicks_follow_relevance"),
         caveat=None,
-        settings=("utility", "assume"),
         configure=click_efficiency,
     )
 

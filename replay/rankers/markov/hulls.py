@@ -1,7 +1,7 @@
 """The paper's near-linear algorithm, in O(n log n + k² log² n).
 
 Some best page of k + 1 ads contains the best page of k, so ads are added one at a time. In each gap
-between two chosen ads, the page's worth is linear in the newcomer's (q, e), so the best newcomer is
+between two chosen ads, the page's value is linear in the newcomer's (q, e), so the best newcomer is
 on the convex hull of that stretch. Hulls are kept for stretches whose lengths are powers of two.
 """
 
@@ -13,9 +13,9 @@ from replay.jit import inline, kernel
 
 @kernel
 def choose_by_hulls(e: Floats, q: Floats, slots: int, chosen: Ints) -> float:
-    """The worth of the best page of these sorted ads. `chosen` gets its members, then −1."""
+    """The value of the best page of these sorted ads. `chosen` gets its members, then −1."""
     points, starts, size = _hulls(e, q)
-    below = np.zeros(slots + 1)  # The worth of the page from each of its ads down.
+    below = np.zeros(slots + 1)  # The value of the page from each of its ads down.
     chosen[:slots] = -1
     for count in range(min(slots, len(e))):
         best_gain, best, best_gap, reach = -np.inf, -1, -1, 1.0

@@ -1,0 +1,80 @@
+"""The fields of `[auction]`, `[[policies]]` and the stored row, derived from the declared keys.
+
+The keys are those of `replay.policy.PolicyKeys`, then `by_keyword`, then each ranker's own.
+"""
+
+from collections.abc import Sequence
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+import polars as pl
+from pydantic import Field
+
+from pipeline.config.section import OneOrMore, Text
+from pipeline.schema import MAX_SLOTS
+from replay.keys import DeclaredKey, Key, declared_keys
+from replay.policy import PolicyKeys
+from replay.rankers.registry import TRAITS
+
+Fields = dict[str, Any]
+"""Each field's type and default, as `pydantic.create_model` takes them."""
+
+KEYS = (
+    # A config names its ranker, where Python may pass the ranker itself.
+    *(key._replace(type=str) if key.name == "ranker" else key for key in declared_keys(PolicyKeys)),
+    DeclaredKey("by_keyword", str | None, None, Key(), ()),
+    *(key for traits in TRAITS.values() for key in traits.settings),
+)
+
+_PLAIN_RANKERS = tuple(name for name, traits in TRAITS.items() if traits.plain)
+_CONFIG_LIMITS: dict[str, dict[str, Any]] = {
+    "slots": {"le": MAX_SLOTS},
+    "exponent": {"ge": -10, "le": 10},
+}
+"""Limits that catch slips in a config, and that `replay` itself does not need."""
+_LEADING_COLUMNS = ("ranker", "pricing", "exponent", "reserve_price", "reserve_score")
+_DTYPES = {float: pl.Float64, int: pl.Int64, bool: pl.Boolean, str: pl.String}
+
+
+def auction_fields(keys: Sequence[DeclaredKey]) -> Fields:
+    """`[auction]` takes one value for each key that a logged rule can have."""
+    fields = {key.name: (_checked(key) | None, None) for key in keys if key.key.logged}
+    return fields | {"ranker": (Literal[_PLAIN_RANKERS] | None, None)}
+
+
+def grid_fields(keys: Sequence[DeclaredKey]) -> Fields:
+    """`[[policies]]` takes one value or a list for every key."""
+    one_or_more: Any = OneOrMore
+    return {key.name: (one_or_more[_checked(key)] | None, None) for key in keys}
+
+
+def row_fields(keys: Sequence[DeclaredKey]) -> Fields:
+    """A stored policy has a value for every key."""
+    return {key.name: (key.type, key.default) for key in _in_column_order(keys)}
+
+
+def row_dtypes(keys: Sequence[DeclaredKey]) -> dict[str, Any]:
+    """The column types of a table of stored policies."""
+    return {
+        key.name: _DTYPES[type(key.choices[0]) if key.choices else _without_none(key.type)]
+        for key in _in_column_order(keys)
+    }
+
+
+def _in_column_order(keys: Sequence[DeclaredKey]) -> list[DeclaredKey]:
+    return sorted(keys, key=lambda key: key.name not in _LEADING_COLUMNS)
+
+
+def _checked(key: DeclaredKey) -> Any:
+    """The type of one value in a config, with its limits."""
+    kind = _without_none(key.type)
+    if kind not in (int, float):
+        return Text if kind is str else kind
+    limits: dict[str, Any] = {"ge": key.key.least, "gt": key.key.above, "le": key.key.most}
+    return Annotated[kind, Field(**limits | _CONFIG_LIMITS.get(key.name, {}))]
+
+
+def _without_none(kind: Any) -> Any:
+    if get_origin(kind) in (Union, UnionType):
+        (kind,) = set(get_args(kind)) - {NoneType}
+    return kind
