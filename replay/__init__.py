@@ -1,6 +1,8 @@
 """Auction rules, prices and equilibria. Arrays in, frozen results out.
 
-The names here are the public API; docs/python.md shows them in use.
+The names here are the public API; docs/python.md shows them in use. The examples in their
+docstrings assume `from replay import *` and `import numpy as np`. Money is in the currency of the
+bids, and a shape of (candidate) means one entry for each row of the `Auctions`.
 """
 
 from replay.auctions import Auctions

@@ -15,10 +15,24 @@ from replay.users import Users, amounts
 
 @dataclass(frozen=True)
 class Auctions:
-    """Whole auctions, with a row for each candidate. Build one with `Auctions.of`.
+    """A batch of whole auctions, with a row for each candidate. Build one with `Auctions.of`.
 
-    Auction `a` holds rows `offsets[a]:offsets[a + 1]`. Of two candidates with equal scores the
-    earlier row wins, so the caller puts the rows in tie-breaking order.
+    Of two candidates with equal scores the earlier row wins, so put the rows in tie-breaking order.
+
+    Attributes:
+        offsets: (auction + 1). Auction `a` holds rows `offsets[a]:offsets[a + 1]`.
+        bid: (candidate) Money per click. A bid of 0 is a paused ad.
+        quality: (candidate) The platform's quality score, above 0.
+        value: (candidate) The advertiser's value of a click, in money.
+        floor: (candidate) The per-click reserve, for policies that set none of their own.
+        weight: (auction) How many auctions each one stands for.
+        advertiser: (candidate) A number for each advertiser, or None.
+        columns: Further (candidate) arrays, which policies and rankers refer to by name.
+        forecast: What the platform believes about users. By default it knows the truth.
+
+    >>> auctions = Auctions.of([3, 2, 5], sizes=[2, 1])
+    >>> len(auctions), auctions.offsets.tolist()
+    (2, [0, 2, 3])
     """
 
     offsets: Ints
@@ -26,14 +40,10 @@ class Auctions:
     quality: Floats
     value: Floats
     floor: Floats
-    """The per-click reserve of each row, for policies that set none of their own."""
     weight: Floats
-    """The sampling weight of each auction."""
     advertiser: Ints | None = None
     columns: Mapping[str, Floats] = field(default_factory=dict)
-    """Further numbers for each row, which policies and rankers refer to by name."""
     forecast: Users | None = None
-    """What the platform believes about users, for rankers that ask. By default, the truth."""
 
     def __post_init__(self) -> None:
         # The kernels do not check their indices.
@@ -61,9 +71,20 @@ class Auctions:
         advertiser: ArrayLike | None = None,
         columns: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
-        """One auction, or consecutive auctions with `sizes` candidates each.
+        """Check and convert the arrays of one auction, or of several that follow one another.
 
-        By default quality is 1, values are the bids, and there are no floors.
+        Args:
+            bid: (candidate) Money per click.
+            quality: (candidate) Above 0. By default 1.
+            sizes: (auction) The number of candidates in each. By default there is one auction.
+            value: (candidate) Money per click. By default the bids.
+            floor: (candidate) The per-click reserve. By default 0.
+            weight: (auction) The sampling weight. By default 1.
+            advertiser: (candidate) Names or numbers, which `one_per_advertiser` needs.
+            columns: Further (candidate) arrays by name.
+
+        >>> Auctions.of([3, 2], quality=[0.1, 0.2]).value.tolist()
+        [3.0, 2.0]
         """
         bids = amounts("bid", bid)
         offsets = np.append(0, np.cumsum([len(bids)] if sizes is None else sizes)).astype(np.int64)
@@ -86,27 +107,56 @@ class Auctions:
 
     @cached_property
     def sizes(self) -> Ints:
+        """The number of candidates in each auction.
+
+        >>> Auctions.of([3, 2, 5], sizes=[2, 1]).sizes.tolist()
+        [2, 1]
+        """
         return np.diff(self.offsets)
 
     @cached_property
     def log_quality(self) -> Floats:
+        """The natural logarithm of each candidate's quality.
+
+        >>> Auctions.of([3, 2], [1, np.e]).log_quality.tolist()
+        [0.0, 1.0]
+        """
         return np.log(self.quality)
 
     @cached_property
     def has_usable_quality(self) -> bool:
+        """Whether every quality is finite and above 0.
+
+        >>> Auctions.of([3, 2], [0.1, 0.2]).has_usable_quality
+        True
+        """
         return bool(np.isfinite(self.log_quality).all())
 
     def spread(self, by_auction: np.ndarray) -> np.ndarray:
-        """An entry for each auction, repeated for each of its rows."""
+        """Turn the (auction) array `by_auction` into a (candidate) array, by repeating entries.
+
+        >>> Auctions.of([3, 2, 5], sizes=[2, 1]).spread(np.array([7, 8])).tolist()
+        [7, 7, 8]
+        """
         return np.repeat(by_auction, self.sizes)
 
     def column(self, name: str) -> Floats:
+        """Get the (candidate) array called `name` from `columns`, or raise a ValueError.
+
+        >>> Auctions.of([3, 2], columns={"credit": [1, 0.5]}).column("credit").tolist()
+        [1.0, 0.5]
+        """
         if name not in self.columns:
             raise ValueError(f"the auctions have no column {name!r}")
         return self.columns[name]
 
     def part(self, first: int, end: int) -> tuple[slice, "Auctions"]:
-        """Auctions `first` to `end`, after the slice of rows that they cover."""
+        """Get the slice of rows, and the batch, of auctions `first` up to but not including `end`.
+
+        >>> rows, part = Auctions.of([3, 2, 5], sizes=[2, 1]).part(1, 2)
+        >>> int(rows.start), part.bid.tolist()
+        (2, [5.0])
+        """
         rows = slice(self.offsets[first], self.offsets[end])
         return rows, Auctions(
             self.offsets[first : end + 1] - rows.start,
@@ -121,6 +171,10 @@ class Auctions:
         )
 
     def cuts(self, rows: int) -> list[tuple[int, int]]:
-        """The first and end auction of consecutive parts of about `rows` rows."""
+        """Split the batch into parts of about `rows` rows, given as the arguments of `part`.
+
+        >>> Auctions.of([1] * 6, sizes=[2, 2, 2]).cuts(4)
+        [(0, 2), (2, 3)]
+        """
         starts = np.searchsorted(self.offsets, np.arange(0, len(self.bid), rows))
         return list(pairwise(np.unique(np.append(starts, len(self))).tolist()))

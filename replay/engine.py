@@ -40,7 +40,20 @@ def allocate(
 ) -> Allocation:
     """Rank and price every auction under one policy.
 
-    `users` are needed unless bids are fixed, and neither ranking nor prices depend on clicks.
+    Args:
+        auctions: The candidates.
+        policy: The rule.
+        users: How users click. They may be left out under "score" or "anchored" with fixed bids,
+            unless prices are VCG or quality is "fitted".
+        bidders: "fixed" keeps the bids. "equilibrium" puts each auction in its lowest symmetric
+            Nash equilibrium at the auctions' values.
+
+    Returns:
+        Each candidate's position, and its price in money per click.
+
+    >>> page = allocate(Auctions.of([10, 2.4, 1.3], [0.1, 0.2, 0.3]), Policy(slots=2))
+    >>> page.position.tolist(), page.price.round(2).tolist()
+    ([1, 2, 0], [4.8, 1.95, 0.0])
     """
     if users is None:
         plain = policy.rule.plain and policy.quality != FITTED
@@ -59,10 +72,23 @@ def replay(
     bidders: Bidders = "fixed",
     threads: int | None = None,
 ) -> Totals:
-    """Expected revenue, clicks, impressions and welfare of each policy.
+    """Total the expected revenue, clicks, impressions and welfare of each policy.
 
-    With `bidders="equilibrium"`, each auction is in its lowest SNE at the auctions' values. The
-    result does not depend on `threads`.
+    Args:
+        auctions: The candidates.
+        users: How users click on them.
+        policies: The rules. Many in one call are far quicker than a call for each.
+        bidders: "fixed" keeps the bids. "equilibrium" puts each auction in its lowest symmetric
+            Nash equilibrium at the auctions' values.
+        threads: By default one for each processor. The result does not depend on it.
+
+    Returns:
+        The totals, each with the shape (policy).
+
+    >>> auctions, users = Auctions.of([3, 1]), Users.position([0.5, 0.5], [1])
+    >>> policies = [Policy(slots=1, reserve_price=price) for price in (0, 2, 4)]
+    >>> replay(auctions, users, policies).revenue.tolist()
+    [0.5, 1.0, 0.0]
     """
     together = np.zeros(len(auctions), np.int64)
     sums = replay_groups(auctions, users, policies, together, 1, bidders, threads)
@@ -78,7 +104,10 @@ def replay_groups(
     bidders: Bidders = "fixed",
     threads: int | None = None,
 ) -> Floats:
-    """Totals as (metric × group × policy), where auction `a` counts towards `group[a]`."""
+    """Replay the policies into totals as (metric × group × policy).
+
+    Auction `a` counts towards `group[a]`. The other parameters are those of `replay`.
+    """
     users.check(len(auctions.bid))
     if len(group) != len(auctions) or not ((group >= 0) & (group < groups)).all():
         raise ValueError("every auction needs a group")

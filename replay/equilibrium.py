@@ -23,12 +23,22 @@ _MARGIN = 1e-9
 
 
 def equilibrium_bids(auctions: Auctions, policy: Policy, users: Users) -> Floats:
-    """The bids of the lowest SNE at the auctions' values.
+    """Find the bids of the lowest symmetric Nash equilibrium (SNE).
 
-    The top ad and the losers bid their values.
+    The top ad and the losers bid their values. Under "score" with a reserve price, no bid is put
+    under the reserve, and the result need not be an SNE (Roberts et al., Appendix A).
 
-    Under `score` with a reserve price, no bid is put under the reserve, and the result need not be
-    an SNE (Roberts et al., Appendix A).
+    Args:
+        auctions: The candidates, with their values.
+        policy: A rule whose scores rise in a straight line with the bid.
+        users: How users click.
+
+    Returns:
+        (candidate) Bids in money per click.
+
+    >>> users = Users.position([0.1] * 3, [1, 0.5])
+    >>> equilibrium_bids(Auctions.of([10, 4, 2]), Policy(slots=2), users).tolist()
+    [10.0, 3.0, 2.0]
     """
     users.check(len(auctions.bid))
     terms, scoring = policy.terms(auctions, at_values=True), policy.scoring(auctions, users)
@@ -52,11 +62,22 @@ def equilibrium_bids(auctions: Auctions, policy: Policy, users: Users) -> Floats
 def is_equilibrium(
     auctions: Auctions, policy: Policy, users: Users, kind: Literal["sne", "nash"] = "sne"
 ) -> Bools:
-    """For each auction, whether no ad gains by moving to another slot, or by leaving.
+    """Test whether no ad gains by moving to another slot, or by leaving.
 
-    In a Nash equilibrium an ad that moves up must outbid the ad that it displaces. In an SNE it
-    must not want the move even at that ad's price. Cascade users have no such fixed slots to envy,
-    so for them the two tests are the same.
+    Args:
+        auctions: The candidates, with their bids and values.
+        policy: A rule with plain GSP prices, and scores that rise in a straight line with the bid.
+        users: How users click.
+        kind: With "nash", an ad that moves up must outbid the ad that it displaces. With "sne", it
+            must not want the move even at that ad's price. Cascade users have no such fixed slots
+            to envy, so for them the two tests are the same.
+
+    Returns:
+        (auction) Whether each is in equilibrium.
+
+    >>> auctions = Auctions.of([10, 3, 2, 10, 9, 2], value=[10, 4, 2] * 2, sizes=[3, 3])
+    >>> is_equilibrium(auctions, Policy(slots=2), Users.position([0.1] * 6, [1, 0.5])).tolist()
+    [True, False]
     """
     if kind not in ("sne", "nash"):
         raise ValueError(f"unknown kind {kind!r}; choose sne or nash")
@@ -98,7 +119,21 @@ def is_equilibrium(
 
 
 def equilibrium_caveat(policy: Policy, auctions: Auctions) -> str | None:
-    """What `bidders="equilibrium"` computes, where the theory gives the policy no lowest SNE."""
+    """Say what `bidders="equilibrium"` computes, where the theory gives no lowest SNE.
+
+    Args:
+        policy: The rule.
+        auctions: The candidates, whose reserves and qualities decide whether the theory holds.
+
+    Returns:
+        A note for users, or None if the result is a true equilibrium.
+
+    >>> auctions = Auctions.of([3, 2])
+    >>> equilibrium_caveat(Policy(slots=1), auctions) is None
+    True
+    >>> equilibrium_caveat(Policy(slots=1, pricing="first_price"), auctions).split(".")[0]
+    'First price has no equilibrium in fixed bids'
+    """
     rule = policy.rule
     if isinstance(rule, PageMechanism) or policy.pricing == "vcg":
         return None

@@ -1,4 +1,4 @@
-"""Who is shown at what price, and what that comes to."""
+"""What a policy leads to: the pages with their prices, and the metrics totalled over them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -13,19 +13,31 @@ from replay.users import Users
 
 @dataclass(frozen=True)
 class Allocation:
-    """What one policy gives each candidate."""
+    """What one policy gives each candidate. Every field has the shape (candidate).
+
+    Attributes:
+        position: 1 is the top, and 0 is not shown.
+        price: Money per click, and 0 where not shown.
+        score: What the candidate was ranked by, and NaN where it is not eligible.
+        order: Each auction's stretch starts with the rows of its page, top first, then holds −1.
+
+    >>> page = allocate(Auctions.of([2, 3, 1]), Policy(slots=2))
+    >>> page.position.tolist(), page.price.tolist(), page.order.tolist()
+    ([2, 1, 0], [1.0, 2.0, 0.0], [1, 0, -1])
+    """
 
     position: Ints
-    """1 is the top, and 0 is not shown."""
     price: Floats
-    """Per click; 0 where not shown."""
     score: Floats
-    """NaN where the candidate is not eligible."""
     order: Ints
-    """Each auction's stretch starts with the rows of its page, top first, then holds −1."""
 
     def clicks(self, auctions: Auctions, users: Users) -> Floats:
-        """Each candidate's expected clicks, if its auction is held once."""
+        """Each candidate's expected clicks from `users`, if each of the `auctions` is held once.
+
+        >>> auctions, users = Auctions.of([3, 2, 1]), Users.position([0.2] * 3, [1, 0.5])
+        >>> allocate(auctions, Policy(slots=2)).clicks(auctions, users).tolist()
+        [0.2, 0.1, 0.0]
+        """
         users.check(len(self.position))
         effects = users.effects(self.position.max(initial=0))
         return _clicks(auctions.offsets, self.order, users.ctr, users.continuation, effects)
@@ -33,16 +45,35 @@ class Allocation:
 
 @dataclass(frozen=True)
 class Totals:
-    """Expected totals over some auctions. The last axis has an entry for each policy."""
+    """Expected totals over some auctions, with their weights. Every field has the shape (policy).
+
+    Attributes:
+        revenue: Clicks times prices, in money.
+        clicks: The expected number of clicks.
+        impressions: The number of ads shown.
+        welfare: Clicks times the advertisers' values, in money.
+        highest_revenue: In equilibrium, the revenue of the highest symmetric Nash equilibrium.
+            Otherwise it equals `revenue`.
+
+    >>> totals = replay(Auctions.of([3, 2]), Users.position([0.5, 0.5], [1]), [Policy(slots=1)])
+    >>> totals.revenue.tolist(), totals.welfare.tolist()
+    ([1.0], [1.5])
+    """
 
     revenue: Floats
     clicks: Floats
     impressions: Floats
     welfare: Floats
     highest_revenue: Floats
-    """In equilibrium, the revenue of the highest SNE. Otherwise the same as `revenue`."""
 
     def array(self) -> Floats:
+        """Stack the totals as (metric × policy), in the order of the fields.
+
+        >>> users = Users.position([0.5, 0.5], [1])
+        >>> totals = replay(Auctions.of([3, 2]), users, [Policy(slots=1)])
+        >>> totals.array()[:2].tolist()
+        [[1.0], [0.5]]
+        """
         return np.array([getattr(self, name) for name in METRICS])
 
 
@@ -56,11 +87,11 @@ _METRIC_COUNT = len(METRICS)
 
 
 def by_metric(array: Floats, metrics: Sequence[str] = METRICS) -> dict[str, Floats]:
-    """Name the rows of a (metric × ...) array. They are views, so they can be written to.
+    """Name the rows of a (metric × ...) `array`, which are views if it has two or more axes.
 
     Pass `metrics` if the array holds other metrics than all of `METRICS`.
 
-    >>> by_metric(np.arange(10.0).reshape(5, 2))["clicks"].tolist()
+    >>> by_metric(np.array([[5.0, 6.0], [2.0, 3.0]]), ["revenue", "clicks"])["clicks"].tolist()
     [2.0, 3.0]
     """
     if len(array) != len(metrics):
@@ -69,7 +100,7 @@ def by_metric(array: Floats, metrics: Sequence[str] = METRICS) -> dict[str, Floa
 
 
 def tally(auctions: Auctions, users: Users, page: Allocation, group: Ints, groups: int) -> Floats:
-    """The (metric × group) totals of one allocation."""
+    """Total one allocation as (metric × group), where auction `a` counts towards `group[a]`."""
     clicks = page.clicks(auctions, users)
     return _tally(
         auctions.offsets,

@@ -46,7 +46,28 @@ class PolicyKeys:
 
 @dataclass(frozen=True, kw_only=True)
 class Policy(PolicyKeys):
-    """A ranker and its settings."""
+    """An auction rule: a ranker, a pricing and the marketplace's settings.
+
+    Attributes:
+        slots: The most ads on a page.
+        ranker: A `Ranker`, or the name of a built-in one, such as "score", "anchored" or "markov".
+        pricing: "gsp", "vcg" or "first_price".
+        exponent: The power of quality in the weight: 0 ranks by bid, and 1 by bid × quality.
+        reserve_price: The least bid and price, in money per click. None keeps each ad's floor.
+        reserve_score: The least score that is shown, in units of bid × weight.
+        keep_floors: Whether a floor above `reserve_price` still applies.
+        increment: Money per click, added to a price that a rival sets.
+        rounding: "none", "up", "down" or "nearest".
+        tick: The amount of money to whose multiples prices are rounded.
+        one_per_advertiser: Whether only each advertiser's best ad takes part.
+        quality: "logged", "fitted" for the forecast click chance, or a column of the auctions.
+        credits: The column with the share of its price that each candidate pays.
+        reserve_prices, exponents: Columns that replace `reserve_price` and `exponent` where they
+            are not NaN.
+
+    >>> allocate(Auctions.of([3, 1]), Policy(slots=2, reserve_price=2)).price.tolist()
+    [2.0, 0.0]
+    """
 
     reserve_prices: str | None = None
     exponents: str | None = None
@@ -68,18 +89,38 @@ class Policy(PolicyKeys):
 
     @cached_property
     def rule(self) -> Ranker | PageMechanism:
+        """The ranker itself, with its traits, even if `ranker` is only its name.
+
+        >>> Policy(slots=1, ranker="equalizing").rule.launchable
+        False
+        """
         return RANKERS[self.ranker] if isinstance(self.ranker, str) else self.ranker
 
     @property
     def anchored(self) -> bool:
+        """Whether the per-click reserve is taken off each bid before it is weighted.
+
+        >>> Policy(slots=1, ranker="anchored").anchored
+        True
+        """
         return isinstance(self.rule, Ranker) and self.rule.anchored
 
     @property
     def billing(self) -> Billing:
+        """The increment and the rounding, in the form that kernels use.
+
+        >>> Policy(slots=1, rounding="up", tick=0.5).billing.rounded(np.array([1.2])).tolist()
+        [1.5]
+        """
         return Billing.of(self.increment, self.rounding, self.tick)
 
     def reserves(self, auctions: Auctions) -> Floats:
-        """The per-click reserve of each candidate."""
+        """Work out the per-click reserve of each candidate of the `auctions`, in money.
+
+        >>> policy = Policy(slots=1, reserve_price=1, keep_floors=True)
+        >>> policy.reserves(Auctions.of([3, 3], floor=[0, 2])).tolist()
+        [1.0, 2.0]
+        """
         reserve = auctions.floor
         if self.reserve_price is not None:
             reserve = np.full(len(reserve), float(self.reserve_price))
@@ -87,7 +128,13 @@ class Policy(PolicyKeys):
         return np.maximum(reserve, auctions.floor) if self.keep_floors else reserve
 
     def terms(self, auctions: Auctions, *, at_values: bool = False) -> Terms:
-        """With `at_values`, each candidate bids the most that it would pay for a click."""
+        """Work out the bid, reserve and credit of each candidate of the `auctions`.
+
+        With `at_values`, each candidate bids the most that it would pay for a click.
+
+        >>> Policy(slots=1).terms(Auctions.of([3, 2], value=[4, 5]), at_values=True).bid.tolist()
+        [4.0, 5.0]
+        """
         credit = auctions.column(self.credits) if self.credits else np.ones(len(auctions.bid))
         if self.credits and not ((credit > 0) & (credit <= 1)).all():
             raise ValueError("credits must be above 0 and at most 1")
@@ -107,6 +154,14 @@ class Policy(PolicyKeys):
         )
 
     def scoring(self, auctions: Auctions, users: Users) -> Scoring:
+        """Ask the ranker to weight each candidate of the `auctions`, and check its answer.
+
+        The ranker sees the auctions' forecast, or `users` if there is none.
+
+        >>> auctions, users = Auctions.of([3, 2], [4, 9]), Users.position([0.1, 0.1], [1])
+        >>> Policy(slots=1, exponent=0.5).scoring(auctions, users).weight.round(9).tolist()
+        [2.0, 3.0]
+        """
         if not isinstance(self.rule, Ranker):
             raise ValueError(f"{self.rule.name} gives no scores")
         forecast = auctions.forecast or users
@@ -129,7 +184,7 @@ def _override(usual: float | Floats, auctions: Auctions, name: str | None) -> Fl
 
 
 def _checked(scoring: Scoring, auctions: Auctions, ranker: Ranker) -> Scoring:
-    """A ranker may be the user's own, and the kernels check nothing."""
+    """Check a ranker's scores, as it may be the user's own and the kernels check nothing."""
     weight = np.ascontiguousarray(scoring.weight, np.float64)
     bonus = None if scoring.bonus is None else np.ascontiguousarray(scoring.bonus, np.float64)
     if any(part is not None and part.shape != auctions.bid.shape for part in (weight, bonus)):

@@ -29,29 +29,55 @@ _MOST_ENUMERATED = 9
 
 
 class Observation(NamedTuple):
-    """All that the platform sees once bids have settled."""
+    """All that the platform sees once bids have settled.
+
+    Attributes:
+        bids, prices: (ad) Money per click.
+        ranks: (ad) 1 is the top. The ad ranked last has no slot.
+        revenue: Expected money from the page.
+
+    >>> Market.of([4, 2], [0.5, 0.5], [1]).settle(np.ones(2)).revenue
+    1.0
+    """
 
     bids: Floats
     ranks: Ints
-    """1 is the top. The ad ranked last has no slot."""
     prices: Floats
     revenue: float
 
 
 @dataclass(frozen=True)
 class Competitors:
-    """Users who each click once, in proportion to relevance × position effect (section 5.3)."""
+    """Users who each click once, in proportion to relevance × position effect (section 5.3).
+
+    Attributes:
+        member: (ad) Whether the ad is among those that sell the same thing.
+        group_users: The number of users who choose among the members only.
+        other_users: The number of users who choose among all the ads.
+
+    >>> rivals = Competitors(np.array([True, True, False]), group_users=10, other_users=0)
+    >>> round(Market.of([4, 4, 1], [0.5] * 3, [1, 0.5], rivals).surplus(), 9)
+    40.0
+    """
 
     member: Bools
-    """The ads that sell the same thing."""
     group_users: float
-    """So many choose among the members only."""
     other_users: float
 
 
 @dataclass(frozen=True)
 class Market:
-    """Simulated bidders, with a slot for all but one. Build one with `Market.of`."""
+    """Simulated bidders, with a slot for all but one. Build one with `Market.of`.
+
+    Attributes:
+        value: (ad) Money per click.
+        relevance: (ad) The click chance in a slot whose effect is 1.
+        position_effects: (ad − 1) The factor on that chance in each slot, top first.
+        competitors: Ads that take clicks from one another, or None.
+
+    >>> Market.of([4, 2], [0.5, 0.5], [1]).value.tolist()
+    [4.0, 2.0]
+    """
 
     value: Floats
     relevance: Floats
@@ -66,6 +92,14 @@ class Market:
         position_effects: ArrayLike,
         competitors: Competitors | None = None,
     ) -> Self:
+        """Check and convert the arrays of a market.
+
+        `value` and `relevance` have the shape (ad), and are above 0. `position_effects` has one
+        entry fewer, and falls. `competitors`, if given, has at least two members.
+
+        >>> Market.of([4, 2, 1], [0.5] * 3, [1, 0.5]).position_effects.tolist()
+        [1.0, 0.5]
+        """
         values, relevances = amounts("value", value), amounts("relevance", relevance)
         effects = amounts("position_effects", position_effects)
         if not len(values) == len(relevances) == len(effects) + 1 > 1:
@@ -81,9 +115,12 @@ class Market:
         return cls(values, relevances, effects, competitors)
 
     def settle(self, scores: Floats) -> Observation:
-        """The lowest SNE under `scores`.
+        """Let bids settle in the lowest SNE, when each is weighted by its entry of `scores` (ad).
 
         Competitors' clicks do not factor, so no SNE is defined for them. They bid as if they did.
+
+        >>> Market.of([4, 2], [0.5, 0.5], [1]).settle(np.array([1.0, 4.0])).ranks.tolist()
+        [2, 1]
         """
         policy = Policy(slots=len(self.position_effects))
         auctions = Auctions.of(self.value, scores)
@@ -94,7 +131,11 @@ class Market:
         return Observation(bids, ranks, page.price, float(self._earned(ranks, page.price)))
 
     def best_ranks(self) -> Ints:
-        """The ranks of greatest welfare. With competitors, every order is tried."""
+        """Find each ad's rank in the order of greatest welfare. With competitors, all are tried.
+
+        >>> Market.of([4, 2], [0.1, 0.5], [1]).best_ranks().tolist()
+        [2, 1]
+        """
         if self.competitors is None:
             return np.argsort(np.argsort(-self.value * self.relevance, kind="stable")) + 1
         if len(self.value) > _MOST_ENUMERATED:
@@ -103,7 +144,11 @@ class Market:
         return np.array(every[np.argmax(self._earned_at(attention, self.value))])
 
     def surplus(self) -> float:
-        """The greatest welfare, which no revenue can exceed."""
+        """Find the greatest welfare, in money, which no revenue can exceed.
+
+        >>> Market.of([4, 2], [0.5, 0.5], [1]).surplus()
+        2.0
+        """
         return float(self._earned(self.best_ranks(), self.value))
 
     def _earned(self, ranks: Ints, per_click: Floats) -> Floats:
@@ -124,19 +169,34 @@ class Market:
 
 @dataclass(frozen=True)
 class ScoreSearch:
-    """The course of a search. Row 0 is the start, and each later row follows one adjustment."""
+    """The course of a search. Step 0 is the start, and each later step follows one adjustment.
+
+    Attributes:
+        scores: (step × ad) The weights that the platform tried.
+        bids, prices: (step × ad) Money per click.
+        ranks: (step × ad) 1 is the top.
+        revenue: (step) Expected money from the page.
+        revealed: The ads, in the order in which they gave their values away.
+
+    >>> search_scores(Market.of([4, 2], [0.5, 0.5], [1]).settle, [1, 1]).revealed
+    (1, 0)
+    """
 
     scores: Floats
     bids: Floats
     ranks: Ints
     prices: Floats
-    """These four are (step × ad)."""
     revenue: Floats
     revealed: tuple[int, ...]
-    """The ads, in the order in which they gave their values away."""
 
     @property
     def adjustments(self) -> int:
+        """The number of times that the scores were changed.
+
+        >>> search = search_scores(Market.of([4, 2], [0.5, 0.5], [1]).settle, [1, 1])
+        >>> search.adjustments == len(search.scores) - 1
+        True
+        """
         return len(self.revenue) - 1
 
 
@@ -148,11 +208,22 @@ def search_scores(
     step: float = 0.02,
     gap: float = 1e-5,
 ) -> ScoreSearch:
-    """Adjust `scores` until every value is known. `settle` is the only view of the bidders.
+    """Adjust the scores until every ad's value is known.
 
-    Each rise of the level is by the share `step`. Neighbours are held apart by the share `gap`,
-    which costs about as much revenue for each slot below. With `last_ranks`, a newcomer is first
-    tried where it stood before; otherwise at the bottom.
+    Args:
+        settle: Takes (ad) scores, and gives what is seen once bids settle. It is the only view of
+            the bidders.
+        scores: (ad) The weights to start from, above 0.
+        last_ranks: (ad) If given, a newcomer is first tried where it stood before, and otherwise
+            at the bottom.
+        step: The share by which each rise lifts the level of the known ads.
+        gap: The share by which neighbours are held apart. It costs about as much revenue for each
+            slot below.
+
+    >>> market = Market.of([4, 2], [0.5, 0.5], [1])
+    >>> revenue = search_scores(market.settle, [1, 1]).revenue
+    >>> revenue[[0, -1]].round(3).tolist(), market.surplus()
+    ([1.0, 2.0], 2.0)
     """
     start = amounts("scores", scores)
     if not (start.all() and 0 < step < math.inf and 0 < gap < math.inf):
@@ -180,7 +251,14 @@ def search_scores(
 def track_scores(
     markets: Iterable[Market], *, step: float = 0.02, gap: float = 1e-5
 ) -> list[ScoreSearch]:
-    """Search each market in turn: the first from equal scores, the rest from the last result."""
+    """Search each of the `markets` in turn, starting from equal scores and then the last result.
+
+    `step` and `gap` are the shares that `search_scores` takes.
+
+    >>> markets = [Market.of([top, 2], [0.5, 0.5], [1]) for top in (4, 6)]
+    >>> [round(float(search.revenue[-1]), 3) for search in track_scores(markets)]
+    [2.0, 3.0]
+    """
     searches: list[ScoreSearch] = []
     for market in markets:
         scores = searches[-1].scores[-1] if searches else np.full(len(market.value), _FIRST_SCORE)

@@ -30,10 +30,20 @@ class Curves(NamedTuple):
 
 @dataclass(frozen=True)
 class Scoring:
-    """Each candidate's score is `weight × bid + bonus`.
+    """What a ranker gives: each candidate's score is `weight × bid + bonus`.
 
     Roberts et al., "Ranking and Tradeoffs in Sponsored Search Auctions", show that scores of this
-    form keep the equilibria of the plain auction. With `curves`, the bid passes through them first.
+    form keep the equilibria of the plain auction.
+
+    Attributes:
+        weight: (candidate) Score for each unit of bid. It may be 0 only with a bonus or curves.
+        bonus: (candidate) Score that does not depend on the bid, or None.
+        curves: Rising functions through which the bids pass first, or None.
+
+    >>> boost = Ranker("boost", lambda *_: Scoring(np.ones(2), bonus=np.array([0, 2])))
+    >>> users = Users.position([0.1, 0.1], [1])
+    >>> allocate(Auctions.of([3, 2]), Policy(slots=1, ranker=boost), users).price.tolist()
+    [0.0, 1.0]
     """
 
     weight: Floats
@@ -42,10 +52,20 @@ class Scoring:
 
     @property
     def proportional(self) -> bool:
+        """Whether each score is the bid times the weight, with no bonus or curve.
+
+        >>> Scoring(np.ones(2)).proportional
+        True
+        """
         return self.bonus is None and self.curves is None
 
     @property
     def bonuses(self) -> Floats:
+        """The bonus of each candidate, which is 0 if there is none.
+
+        >>> Scoring(np.ones(2)).bonuses.tolist()
+        [0.0, 0.0]
+        """
         return np.zeros(len(self.weight)) if self.bonus is None else self.bonus
 
 
@@ -100,12 +120,16 @@ class Terms:
         return (self.bid > 0) & (self.bid >= self.reserve * (1 - NOISE))
 
 
-def score_at(bid: Amount, weight: Amount, bonus: Amount, anchor: Amount) -> Amount:
+def score_at(
+    bid: Amount, weight: Amount | float, bonus: Amount | float, anchor: Amount | float
+) -> Amount:
     """The score that a bid earns, where scores are straight lines in the bid."""
     return weight * (bid - anchor) + bonus
 
 
-def least_bid(score: Amount, weight: Amount, bonus: Amount, anchor: Amount) -> Amount:
+def least_bid(
+    score: Amount, weight: Amount | float, bonus: Amount | float, anchor: Amount | float
+) -> Amount:
     """The least bid that earns `score`, where scores are straight lines in the bid.
 
     It is the inverse of `score_at`, and may lie under the reserve.

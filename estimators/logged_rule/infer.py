@@ -17,6 +17,7 @@ from scipy.optimize import least_squares
 from estimators.logged_rule.fidelity import LoggedOutcomes, fidelity
 from replay import Auctions, Policy, Users, allocate
 from replay.arrays import Bools, Floats, Ints
+from replay.scoring import least_bid, score_at
 
 _EXPONENTS = np.arange(-20, 41) / 20
 _ENOUGH_PAIRS = 30
@@ -177,12 +178,9 @@ class _Search:
             self.logged.price[self.priced] > page.price[self.priced] + max(self.logged.tick, 1e-9)
         ]
         if len(dearer):
-            paid = (
-                self.logged.price[dearer]
-                - rule.anchored * terms.reserve[dearer]
-                - (rule.billing.surcharge - rule.increment)
-            )
-            level = float(np.median(paid * rule.scoring(self.auctions, self.users).weight[dearer]))
+            paid = self.logged.price[dearer] - (rule.billing.surcharge - rule.increment)
+            weight = rule.scoring(self.auctions, self.users).weight[dearer]
+            level = float(np.median(score_at(paid, weight, 0.0, terms.anchor[dearer])))
             yield from ({"reserve_score": near} for near in _rounded(max(level, 0.0)))
         if len(scores := page.score[self.shown & (page.score > 0)]):
             yield from ({"reserve_score": near} for near in _under(float(scores.min())))
@@ -332,12 +330,9 @@ class _Search:
                     np.clip(exponent, -10, 10)
                     * (auctions.log_quality[lower] - auctions.log_quality[upper])
                 )
-                paid = (
-                    known[upper]
-                    + anchor
-                    + (auctions.bid[lower] - known[lower] - anchor) * ratio
-                    + offset
-                )
+                # Weights are relative to the upper ad's.
+                to_beat = score_at(auctions.bid[lower], ratio, 0.0, known[lower] + anchor)
+                paid = least_bid(to_beat, 1.0, 0.0, known[upper] + anchor) + offset
                 return np.append(paid - price[upper], 1e-6 * step)
 
             width = max(scale * float(np.median(price[upper])), self.logged.tick)

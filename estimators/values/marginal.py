@@ -71,7 +71,7 @@ def sum_curves(
     for figure, windows in _WINDOWS.items():
         landscape = curves.get(figure, curves["value"])
         for window in windows:
-            sums[f"bid × clicks {window}"] = rise(landscape.worth, *window)
+            sums[f"bid × clicks {window}"] = rise(landscape.value, *window)
             sums[f"cost {window}"] = rise(landscape.cost, *window)
     return pl.DataFrame(sums)
 

@@ -16,6 +16,7 @@ from replay import Auctions, Policy, Users
 from replay.arrays import Bools, Floats, Ints
 from replay.engine import rank
 from replay.jit import inline, kernel
+from replay.scoring import least_bid, score_at
 
 _NOISE = 1e-9
 
@@ -58,9 +59,9 @@ def value_bounds(
     users.check(len(auctions.bid))
     terms, scoring = rule.terms(auctions), rule.scoring(auctions, users)
     score, order = rank(terms, scoring)
-    weight, anchor = scoring.weight, terms.reserve * terms.anchored
+    weight, anchor = scoring.weight, terms.anchor
     rows = _Rows(
-        np.maximum(terms.reserve_score, (terms.reserve - anchor) * weight),
+        np.maximum(terms.reserve_score, score_at(terms.reserve, weight, scoring.bonuses, anchor)),
         weight * tick / 2,
         np.ones(len(score)) if decay_factor is None else decay_factor,
     )
@@ -69,7 +70,7 @@ def value_bounds(
     )
     as_bid = auctions.bid + np.array([0, 0, -tick / 2, tick / 2])[:, None]
     low, high, wide_low, wide_high = np.where(
-        shown, anchor + scores / weight + terms.billing.increment, as_bid
+        shown, least_bid(scores, weight, scoring.bonuses, anchor) + terms.billing.increment, as_bid
     )
     return Bounds(low, high, wide_low, wide_high, shown, deviation)
 

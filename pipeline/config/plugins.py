@@ -13,6 +13,7 @@ from replay.rankers.base import Traits
 _BUILT_IN_ONLY = (
     "label",
     "uses_quality",
+    "plain",
     "launchable",
     "pricing",
     "configure",

@@ -28,9 +28,11 @@ _NEAR = 0.0201  # Of value. It lies between levels, so that rounding error canno
 
 @dataclass(frozen=True)
 class Settlement:
+    """Where the bids came to rest, and how they got there."""
+
     bids: BidMultipliers
     path: Floats
-    """Revenue, clicks and welfare on the day of launch, and after each of the `ROUNDS`."""
+    """The totals as (round × `BID_METRICS`): on the day of launch, and after each round."""
     profit: Floats
     regret: Floats
     """What each ad could still gain by changing its bid alone."""

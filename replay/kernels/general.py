@@ -71,7 +71,7 @@ def run(
 
 
 def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge) -> Allocation:
-    """The pages, with prices before rounding and credits."""
+    """Fill each page by score, and price it before rounding and credits."""
     score, order = rank(terms, scoring)
     price_terms = _PriceTerms(
         scoring.weight,
@@ -120,7 +120,7 @@ def _prices(
     decay: Floats,
     highest: bool,
 ) -> tuple[Ints, Floats]:
-    """Positions and prices. The ad that only sets the last price is dropped from `order`."""
+    """Find positions and prices. The ad that only sets the last price is dropped from `order`."""
     position, price = np.zeros(len(score), np.int64), np.zeros(len(score))
     slots = len(decay)
     for auction in range(len(offsets) - 1):

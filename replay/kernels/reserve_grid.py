@@ -54,7 +54,10 @@ KEYS = frozenset(
 TERMS = frozenset(
     {"auctions", "slots", "bid", "reserve", "reserve_score", "anchored", "billing", "credit"}
 )
-"""The fields of `Policy` and `Terms` that this kernel honours. Others must be at their defaults."""
+"""The fields of `Policy` and `Terms` that this kernel honours. Others must be at their defaults.
+
+As `credits` is not among the keys, every credit is 1.
+"""
 METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue")
 """The totals that it writes, in order."""
 
@@ -72,7 +75,7 @@ class _Rows(NamedTuple):
     ctr: Floats
     value: Floats
     weights: Floats
-    """(weight set × row)."""
+    """The weights as (weight set × row)."""
 
 
 class _Page(NamedTuple):
@@ -98,7 +101,7 @@ def total(
     group: Ints,
     groups: int,
 ) -> Floats:
-    """(metric × group × reserve × weight set), for falling `reserves`."""
+    """Total each pair as (metric × group × reserve × weight set). `reserves` must be falling."""
     auctions, lanes, widest = terms.auctions, len(weights), terms.auctions.sizes.max(initial=0)
     spare = -lanes % WIDTH
     shape = (groups, (lanes + spare) // WIDTH, len(reserves), len(METRICS), WIDTH)

@@ -45,13 +45,32 @@ class Traits:
 
     @property
     def settings(self) -> tuple[DeclaredKey, ...]:
-        """The policy keys that belong to this ranker alone."""
+        """The policy keys that belong to this ranker alone: the parameters of `configure`.
+
+        >>> [key.name for key in click_efficiency().settings]
+        ['utility', 'assume']
+        """
         return declared_keys(self.configure) if self.configure else ()
 
 
 @dataclass(frozen=True)
 class Ranker(Traits):
-    """A rule that shows the candidates with the highest scores."""
+    """A rule that shows the candidates with the highest scores.
+
+    Attributes:
+        name: What configs and messages call it.
+        scoring: Takes the `Auctions`, the forecast `Users` and the policy's exponent, which is a
+            number or a (candidate) array. It returns positive (candidate) weights, or a `Scoring`.
+        anchored: Whether the per-click reserve is taken off the bid before it is weighted.
+
+    It also takes these keywords, which `Traits` explains: `label`, `uses_quality`, `plain`,
+    `needs_continuation`, `launchable`, `pricing`, `caveat`, `configure` and `from_distributions`.
+
+    >>> by_ctr = Ranker("by_ctr", lambda auctions, users, exponent: users.ctr, uses_quality=False)
+    >>> users = Users.position([0.1, 0.4], [1])
+    >>> allocate(Auctions.of([3, 2]), Policy(slots=1, ranker=by_ctr), users).position.tolist()
+    [0, 1]
+    """
 
     name: str
     scoring: Callable[[Auctions, Users, float | Floats], Floats | Scoring]

@@ -1,4 +1,4 @@
-"""Utility earned for each user who stops at the ad.
+"""Click efficiency: rank by the utility earned for each user who stops at the ad.
 
 After Balakrishnan and Kambhampati, "Click Efficiency: A Unified Optimal Ranking for Online Ads and
 Documents". With a slot for every ad, no order earns more from cascade users.
@@ -23,14 +23,21 @@ _LEAST = 1e-9  # An ad at which nobody stops belongs at the top, but its score m
 
 @cache
 def click_efficiency(utility: Utility = "bid", assume: Assumption = "nothing") -> Ranker:
-    """Rank by `utility` × click chance / chance of stopping. Relevance is the quality.
+    """Make the ranker whose score is utility × click chance / chance of stopping.
 
-    The paper's reduced forms are assumptions about users:
+    Args:
+        utility: What a click earns: the "bid", the "value", or the "relevance", which is quality.
+        assume: "nothing", or an assumption about users that gives one of the paper's reduced forms:
 
-    | `assume`                  | by bid             | by relevance          |
-    | `no_abandonment`          | rank by bid        | probability ranking   |
-    | `equal_stopping`          | by expected profit | perceived relevance   |
-    | `clicks_follow_relevance` |                    | abandonment ranking   |
+        | assume                  | by bid             | by relevance        |
+        | no_abandonment          | rank by bid        | probability ranking |
+        | equal_stopping          | by expected profit | perceived relevance |
+        | clicks_follow_relevance |                    | abandonment ranking |
+
+    >>> users = Users.cascade(ctr=[0.1, 0.1], continuation=[0.2, 0.8])
+    >>> policy = Policy(slots=2, ranker=click_efficiency())
+    >>> allocate(Auctions.of([3, 2]), policy, users).position.tolist()
+    [2, 1]
     """
     for given, kind in ((utility, Utility), (assume, Assumption)):
         if given not in get_args(kind):

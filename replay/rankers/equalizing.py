@@ -1,4 +1,4 @@
-"""The ceiling on revenue.
+"""Equalizing scores, which give a ceiling on revenue.
 
 After Li et al., "An Adaptive Online Ad Auction Scoring Algorithm for Revenue Maximization". A
 platform that knew the values could score each ad by bid over value. Every ad must then bid its

@@ -1,4 +1,4 @@
-"""Quality to a power.
+"""Squashing: each bid is weighted by the ad's quality raised to a power.
 
 After Lahaie and Pennock, "Revenue Analysis of a Family of Ranking Rules for Keyword Auctions":
 exponent 0 ranks by bid, and 1 by expected revenue.

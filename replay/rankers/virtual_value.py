@@ -23,7 +23,7 @@ _MOST_CORRELATION = 0.98  # At 1 the relevance gives the value away, and no dens
 
 
 class Distribution(Protocol):
-    """Such as scipy's frozen distributions."""
+    """Anything with a quantile function, such as one of SciPy's frozen distributions."""
 
     def ppf(self, q: Any, /) -> Any: ...
 
@@ -31,7 +31,21 @@ class Distribution(Protocol):
 def virtual_value(
     value: Distribution, relevance: Distribution | None = None, correlation: float = 0.0
 ) -> Ranker:
-    """The ranker for values and click chances joined by a Gaussian copula with `correlation`."""
+    """Make the ranker whose score is the click chance times the virtual value of the bid.
+
+    Args:
+        value: The distribution of values, in money per click. It needs a `ppf`, as SciPy's have.
+        relevance: The distribution of click chances, or None if it is independent of the values.
+        correlation: That of the Gaussian copula which joins the two, from −1 to 1.
+
+    With values uniform from 0 to 1, it shows no ad that bids under a half:
+
+    >>> from scipy.stats import uniform
+    >>> policy = Policy(slots=2, ranker=virtual_value(uniform()))
+    >>> users = Users.position([0.1, 0.1], [1, 0.5])
+    >>> allocate(Auctions.of([0.9, 0.4]), policy, users).price.round(3).tolist()
+    [0.5, 0.0]
+    """
     bids = value.ppf(ndtr(_VALUES))
     if relevance is None or not correlation:
         heights, edges = _ironed(bids, ndtr(-_VALUES))[None], np.empty(0)
@@ -56,7 +70,14 @@ VIRTUAL_VALUE = Traits(
 
 
 def optimal_reserve(value: Distribution) -> float:
-    """The price that earns most from one bidder, where the ironed virtual value passes 0."""
+    """Find Myerson's reserve: the price per click that earns most from one bidder.
+
+    `value` is the distribution of values, in money per click. It needs a `ppf`, as SciPy's have.
+
+    >>> from scipy.stats import uniform
+    >>> round(optimal_reserve(uniform(0, 4)), 6)
+    2.0
+    """
 
     def loss(score: Any) -> Any:
         return -value.ppf(ndtr(score)) * ndtr(-score)

@@ -1,4 +1,4 @@
-"""A GSP market whose standing bids settle, in plain NumPy and with no code from `replay`.
+"""A GSP market whose bids settle, in plain NumPy and with no code from `replay`.
 
 Ads take turns. Each tries a grid of bids on all its auctions, and moves part of the way to the
 best. Scores are taken never to tie, so quality must vary and the exponent must not be 0.

@@ -175,14 +175,14 @@ def totals(auctions, users, policy, bidders="fixed", charge=None):
 
 def metrics(auctions, users, policy, bidders="fixed"):
     """The totals, then the revenue of the highest SNE."""
-    found = totals(auctions, users, policy, bidders)
+    sums = totals(auctions, users, policy, bidders)
     if bidders == "equilibrium" and policy.pricing == "gsp":
-        return *found, totals(auctions, users, policy, bidders, "highest_sne")[0]
-    return *found, found[0]
+        return *sums, totals(auctions, users, policy, bidders, "highest_sne")[0]
+    return *sums, sums[0]
 
 
-def worth(page, e, q):
-    """What a page is worth to cascade users, if ad `i` brings `e[i]` and passes on `q[i]`."""
+def page_value(page, e, q):
+    """The value of a page with cascade users, if ad `i` brings `e[i]` and passes on `q[i]`."""
     total = 0.0
     for ad in reversed(page):
         total = e[ad] + q[ad] * total
@@ -194,4 +194,4 @@ def every_page(ads, slots):
 
 
 def best_worth(ads, e, q, slots):
-    return max(worth(page, e, q) for page in every_page(ads, slots))
+    return max(page_value(page, e, q) for page in every_page(ads, slots))

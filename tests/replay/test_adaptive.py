@@ -40,8 +40,8 @@ def as_rows(plain, bids):
 
 def settled(plain, rule, start=0.8 * VALUES, reacts=(True,) * 6):
     auctions, users, ad = as_rows(plain, start)
-    found = settle(auctions, users, Policy(slots=3, **asdict(rule)), ad, np.array(reacts))
-    return found, found.bids.amounts(np.arange(6), start, VALUES)
+    settlement = settle(auctions, users, Policy(slots=3, **asdict(rule)), ad, np.array(reacts))
+    return settlement, settlement.bids.amounts(np.arange(6), start, VALUES)
 
 
 def profits(plain, rule, bids):
@@ -53,8 +53,8 @@ def alone(bids, values, effects, **keys):
     """One auction, ranked by bid, and the bids that it settles at."""
     auctions, ad = Auctions.of(bids, value=values), np.arange(len(bids))
     users, policy = Users.position(np.ones(len(bids)), effects), Policy(slots=len(effects), **keys)
-    found = settle(auctions, users, policy, ad, np.ones(len(bids), bool))
-    return found, found.bids.placed(auctions, policy, ad).bid
+    settlement = settle(auctions, users, policy, ad, np.ones(len(bids), bool))
+    return settlement, settlement.bids.placed(auctions, policy, ad).bid
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -70,7 +70,7 @@ def test_the_plain_markets_profits_are_those_of_its_auctions(kind, rule):
 @pytest.mark.parametrize("rule", RULES, ids=str)
 def test_it_settles_where_the_plain_market_does(kind, rule):
     plain = keyword(kind)
-    found, bids = settled(plain, rule)
+    settlement, bids = settled(plain, rule)
     launch, end, truth = (
         plain.outcome(rule, its)[1].sum()
         for its in (0.8 * VALUES, bids, plain.settle(rule, 0.8 * VALUES))
@@ -78,15 +78,15 @@ def test_it_settles_where_the_plain_market_does(kind, rule):
     # At first prices there is no exact rest: the plain market's revenue moves 2% with its turns.
     rests = rule.pricing == "gsp"
     assert end == pytest.approx(truth, rel=0.02 if rests else 0.05)
-    assert found.path.shape == (ROUNDS + 1, 3)
-    assert found.path[[0, -1], 0] == pytest.approx([launch, end])
+    assert settlement.path.shape == (ROUNDS + 1, 3)
+    assert settlement.path[[0, -1], 0] == pytest.approx([launch, end])
 
     best = [
         plain.profits(rule, bids, ad, np.arange(1, 101) / 100 * value).max()
         for ad, value in enumerate(VALUES)
     ]
     regret = np.maximum(best - profits(plain, rule, bids), 0)
-    assert found.regret == pytest.approx(regret, abs=1e-6)
+    assert settlement.regret == pytest.approx(regret, abs=1e-6)
     assert regret.sum() < (0.002 if rests else 0.02) * sum(best)
 
 
@@ -106,10 +106,10 @@ def test_at_first_prices_the_best_bid_against_a_uniform_rival_is_half_the_value(
 
 def test_those_who_never_react_keep_their_bids_and_have_no_regret():
     reacts = np.array([True, False] * 3)
-    found, bids = settled(keyword("position"), Rule(pricing="first_price"), reacts=reacts)
+    settlement, bids = settled(keyword("position"), Rule(pricing="first_price"), reacts=reacts)
     assert (bids[~reacts] == 0.8 * VALUES[~reacts]).all()
     assert (bids[reacts] < 0.79 * VALUES[reacts]).all()
-    assert not found.regret[~reacts].any()
+    assert not settlement.regret[~reacts].any()
 
 
 def test_an_ad_among_equally_good_bids_stays_and_a_loser_bids_its_value():
@@ -123,9 +123,9 @@ def test_an_ad_that_is_out_jumps_to_the_middle_of_its_best_bids():
 def test_a_credit_lets_an_ad_bid_over_its_value():
     auctions = Auctions.of([1, 3], value=[2, 3], columns={"credit": [0.5, 1]})
     users, policy, ad = Users.position([1, 1], [1]), Policy(slots=1, credits="credit"), np.arange(2)
-    found = settle(auctions, users, policy, ad, np.ones(2, bool))
-    assert 3 < found.bids.placed(auctions, policy, ad).bid[0] <= 4
-    assert found.profit == pytest.approx([2 - 0.5 * 3, 0])
+    settlement = settle(auctions, users, policy, ad, np.ones(2, bool))
+    assert 3 < settlement.bids.placed(auctions, policy, ad).bid[0] <= 4
+    assert settlement.profit == pytest.approx([2 - 0.5 * 3, 0])
 
 
 def test_first_prices_for_several_slots_cycle_where_second_prices_settle():
@@ -142,7 +142,7 @@ def test_weights_count_as_repeated_auctions():
     auctions, users, ad = as_rows(plain, 0.8 * VALUES)
     weighted = replace(auctions, weight=np.bincount(twice).astype(float))
     policy = Policy(slots=3, reserve_price=0.1)
-    found = settle(weighted, users, policy, ad, np.ones(6, bool))
-    assert found.path == pytest.approx(settled(repeated, Rule())[0].path, rel=1e-9)
-    end = replay(found.bids.placed(weighted, policy, ad), users, [policy])
-    assert found.path[-1] == pytest.approx(np.ravel([end.revenue, end.clicks, end.welfare]))
+    settlement = settle(weighted, users, policy, ad, np.ones(6, bool))
+    assert settlement.path == pytest.approx(settled(repeated, Rule())[0].path, rel=1e-9)
+    end = replay(settlement.bids.placed(weighted, policy, ad), users, [policy])
+    assert settlement.path[-1] == pytest.approx(np.ravel([end.revenue, end.clicks, end.welfare]))

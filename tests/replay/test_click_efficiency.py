@@ -35,7 +35,7 @@ def test_no_order_earns_more_utility(cascade, utility):
     e, q = utilities[utility] * users.ctr, users.continuation
     for first, end in pairwise(auctions.offsets):
         best = reference.best_worth(range(first, end), e, q, ADS)
-        assert reference.worth(page.order[first:end], e, q) == pytest.approx(best, rel=1e-9)
+        assert reference.page_value(page.order[first:end], e, q) == pytest.approx(best, rel=1e-9)
 
 
 def test_every_ad_pays_at_least_its_vcg_payment_at_equal_bids(cascade):
@@ -74,11 +74,11 @@ def test_theorem_4_bids_pay_what_truthful_vcg_does(cascade):
 def test_reduced_forms(cascade, utility, assume):
     auctions, users = cascade
     c, relevance = users.ctr, auctions.quality
-    worth = auctions.bid if utility == "bid" else relevance
+    per_click = auctions.bid if utility == "bid" else relevance
     abandonment = 1 - users.continuation - c
     key, assumed = {
-        "no_abandonment": (worth, Users.cascade(c, 1 - c)),
-        "equal_stopping": (worth * c, Users.cascade(c, np.full(len(c), 0.4))),
+        "no_abandonment": (per_click, Users.cascade(c, 1 - c)),
+        "equal_stopping": (per_click * c, Users.cascade(c, np.full(len(c), 0.4))),
         "clicks_follow_relevance": (
             relevance**2 / (relevance + abandonment),
             # Halving both chances keeps their ratio, and keeps their sum under 1.

@@ -52,7 +52,7 @@ def gains(auctions, policy, users):
             reach *= users.continuation[other]
         return 0.0
 
-    found = np.zeros(len(auctions))
+    gains = np.zeros(len(auctions))
     for index in range(len(auctions)):
         rows, auction = auctions.part(index, index + 1)
         scores = np.nan_to_num(page.score[rows])
@@ -61,8 +61,8 @@ def gains(auctions, policy, users):
             steps = anchor + np.append(scores, policy.reserve_score) / weight[rows][row]
             tries = {0, *(np.maximum(steps, policy.reserve_price or 0) + 1e-9)}
             best = max(profit(auction, users[rows], row, other) for other in tries)
-            found[index] = max(found[index], best - profit(auction, users[rows], row, bid))
-    return found
+            gains[index] = max(gains[index], best - profit(auction, users[rows], row, bid))
+    return gains
 
 
 @pytest.mark.parametrize(("kind", "policy"), CASES)

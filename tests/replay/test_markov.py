@@ -29,7 +29,7 @@ def test_page_and_vcg_prices_equal_brute_force(coarse, slots):
     clicks = page.clicks(auctions, users)
     for first, end in pairwise(auctions.offsets):
         best = reference.best_worth(range(first, end), e, q, slots)
-        assert reference.worth(shown(page, first, end), e, q) == pytest.approx(best, rel=1e-9)
+        assert reference.page_value(shown(page, first, end), e, q) == pytest.approx(best, rel=1e-9)
         for row in shown(page, first, end):
             without = reference.best_worth(set(range(first, end)) - {row}, e, q, slots)
             harm = without - (best - clicks[row] * auctions.bid[row])
@@ -41,7 +41,7 @@ def myerson_payment(row, ads, auctions, users, slots, reserve):
     q, own = users.continuation, np.arange(len(users.ctr)) == row
     others = np.where(own, 0, auctions.bid * users.ctr)
     lines = [
-        (reference.worth(page, others, q), reference.worth(page, own * users.ctr, q))
+        (reference.page_value(page, others, q), reference.page_value(page, own * users.ctr, q))
         for page in reference.every_page(ads, slots)
     ]
     best = {}
@@ -67,7 +67,7 @@ def test_prices_with_a_reserve_are_myersons(slots, reserve):
     for first, end in pairwise(auctions.offsets):
         ads = [row for row in range(first, end) if auctions.bid[row] >= reserves[row]]
         best = reference.best_worth(ads, e, q, slots)
-        assert reference.worth(shown(page, first, end), e, q) == pytest.approx(best, rel=1e-9)
+        assert reference.page_value(shown(page, first, end), e, q) == pytest.approx(best, rel=1e-9)
         for row in shown(page, first, end):
             expected = myerson_payment(row, ads, auctions, users, slots, reserves[row])
             assert paid[row] == pytest.approx(expected, rel=1e-9)
@@ -99,7 +99,7 @@ def test_hulls_equal_the_programme(continuations):
         page = chosen[chosen >= 0]
         assert len(page) == min(slots, ads)
         assert (np.diff(page) > 0).all()
-        assert reference.worth(page, e, q) == pytest.approx(best, rel=1e-9)
+        assert reference.page_value(page, e, q) == pytest.approx(best, rel=1e-9)
         assert continuations or chosen.tolist() == expected.tolist()
 
 
@@ -113,7 +113,7 @@ def test_an_auction_large_enough_for_the_hulls():
     best, _ = by_programme(*in_order(e, q), slots)
     rows, clicks = shown(page, 0, ads), page.clicks(auction, users)
     assert len(rows) == slots
-    assert reference.worth(rows, e, q) == pytest.approx(best, rel=1e-9)
+    assert reference.page_value(rows, e, q) == pytest.approx(best, rel=1e-9)
     for row in rows[::9]:
         without, _ = by_programme(*in_order(np.delete(e, row), np.delete(q, row)), slots)
         assert page.price[row] == pytest.approx(

@@ -1,4 +1,4 @@
-"""The kernels against the reference. Four like policies take the lanes, and one the ladder."""
+"""The kernels against the reference. Four like policies take a fast kernel, and one does not."""
 
 from dataclasses import replace
 
@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from replay import Auctions, Policy, Ranker, Scoring, Users, allocate, replay
 from replay.engine import replay_groups
 from replay.kernels import policy_batch
-from replay.kernels.dispatch import Sweep, plan
 from tests.replay import reference
 from tests.replay.markets import KINDS, awkward_market, market
 
@@ -53,6 +52,10 @@ def random_policy(rng, *, coarse, **keys):
     return Policy(**drawn | keys)
 
 
+def kernel_for(like_policies):
+    return {"general" if like_policies == 1 else "policy_batch"}
+
+
 def cases(setting, pricing):
     """A market and four like policies, for each kind of market and of user."""
     rng = np.random.default_rng([list(SETTINGS).index(setting), len(pricing)])
@@ -66,7 +69,7 @@ def cases(setting, pricing):
 @pytest.mark.parametrize("bidders", ["fixed", "equilibrium"])
 @pytest.mark.parametrize("ranker", ["score", "anchored"])
 @pytest.mark.parametrize("setting", ["plain", "increment", "round_up", "round_nearest"])
-def test_a_sweep_of_reserves_equals_the_reference(setting, ranker, bidders):
+def test_a_reserve_grid_equals_the_reference(setting, ranker, bidders, kernels_used):
     for auctions, users, (*_, like) in cases(setting, "gsp"):
         if like.slots == 2 or (like.slots == 1 and setting != "plain"):  # Each is a compilation.
             continue
@@ -82,13 +85,13 @@ def test_a_sweep_of_reserves_equals_the_reference(setting, ranker, bidders):
             for price in (0.3, 0.0, 100.0, 0.1, 0.33, 0.6)
             for exponent, score in ((0, 0.0), (1, 0.0), (1, 0.06), (-1, 1.5))
         ]
-        assert [type(block) for block in plan(policies, bidders)] == [Sweep]
-        found = replay(auctions, users, policies, bidders=bidders).array()
-        assert_totals(found, auctions, users, policies, bidders)
+        totals = replay(auctions, users, policies, bidders=bidders).array()
+        assert kernels_used() == {"reserve_grid"}
+        assert_totals(totals, auctions, users, policies, bidders)
 
 
-@pytest.mark.parametrize("candidates", [20, 70])
-def test_a_large_grid_equals_its_policies_one_by_one(candidates):
+@pytest.mark.parametrize(("candidates", "kernel"), [(20, "reserve_grid"), (70, "policy_batch")])
+def test_a_large_grid_equals_its_policies_one_by_one(candidates, kernel, kernels_used):
     rng = np.random.default_rng(0)
     auctions, users = market(rng, "position", 12, candidates)
     grid = [
@@ -96,25 +99,29 @@ def test_a_large_grid_equals_its_policies_one_by_one(candidates):
     ]
     group = np.arange(12) % 3
     together = replay_groups(auctions, users, grid, group, 3)
+    assert kernel in kernels_used()
     for index in range(0, len(grid), 7):
         alone = replay_groups(auctions, users, [grid[index]], group, 3)[..., 0]
         assert_allclose(together[..., index], alone, rtol=1e-9, atol=1e-12)
 
 
-def assert_totals(found, auctions, users, policies, bidders="fixed"):
+def assert_totals(totals, auctions, users, policies, bidders="fixed"):
     expected = [reference.metrics(auctions, users, policy, bidders) for policy in policies]
-    assert_allclose(found.T, expected, rtol=1e-9, atol=1e-12)
+    assert_allclose(totals.T, expected, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(("pricing", "bidders"), CHARGES)
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_both_paths_equal_the_reference(setting, pricing, bidders):
+def test_both_paths_equal_the_reference(setting, pricing, bidders, kernels_used):
+    is_fast = setting not in ("one_per_advertiser", "bonus", "anchored_bonus")
     for auctions, users, policies in cases(setting, pricing):
         expected = [reference.metrics(auctions, users, policy, bidders) for policy in policies]
         alone = [replay(auctions, users, [p], bidders=bidders).array()[:, 0] for p in policies]
-        assert_allclose(alone, expected, rtol=1e-9, atol=1e-12, err_msg="ladder")
+        assert_allclose(alone, expected, rtol=1e-9, atol=1e-12, err_msg="alone")
+        assert kernels_used() == {"general"}
         together = replay(auctions, users, policies, bidders=bidders).array().T
-        assert_allclose(together, expected, rtol=1e-9, atol=1e-12, err_msg="lanes")
+        assert_allclose(together, expected, rtol=1e-9, atol=1e-12, err_msg="together")
+        assert kernels_used() == {"policy_batch" if is_fast else "general"}
 
 
 @pytest.mark.parametrize(("pricing", "bidders"), CHARGES)
@@ -127,35 +134,37 @@ def test_allocation_equals_the_reference(setting, pricing, bidders):
         for first, page in zip(auctions.offsets[:-1], pages, strict=True):
             for slot, (row, paid) in enumerate(page):
                 position[row], price[row], order[first + slot] = slot + 1, paid, row
-        found = allocate(auctions, policy, users, bidders=bidders)
-        assert_array_equal(found.position, position)
-        assert_array_equal(found.order, order)
-        assert_allclose(found.price, price, rtol=1e-9, atol=1e-12)
-        assert (found.price <= (auctions.bid if bidders == "fixed" else auctions.value)).all()
+        allocation = allocate(auctions, policy, users, bidders=bidders)
+        assert_array_equal(allocation.position, position)
+        assert_array_equal(allocation.order, order)
+        assert_allclose(allocation.price, price, rtol=1e-9, atol=1e-12)
+        assert (allocation.price <= (auctions.bid if bidders == "fixed" else auctions.value)).all()
 
 
 @pytest.mark.parametrize("pricing", ["gsp", "vcg"])
 @pytest.mark.parametrize("copies", [1, 4])
-def test_a_price_of_zero_is_not_rounded_up(copies, pricing):
+def test_a_price_of_zero_is_not_rounded_up(copies, pricing, kernels_used):
     # The rival bids its own floor, so its anchored score is 0.
     auctions = Auctions.of([1, 0.3], floor=[0, 0.3])
     policy = Policy(slots=1, ranker="anchored", rounding="up", pricing=pricing)
     totals = replay(auctions, Users.position([1, 1], [1]), [policy] * copies)
     assert totals.revenue.tolist() == [0] * copies
+    assert kernels_used() == kernel_for(copies)
 
 
 @pytest.mark.parametrize("coarse", [True, False])
-def test_more_policies_than_one_block_holds(coarse):
+def test_more_policies_than_one_block_holds(coarse, kernels_used):
     rng = np.random.default_rng(0)
     auctions, users = awkward_market(rng, "cascade", 6, coarse=coarse)
     policies = [
         random_policy(rng, coarse=coarse, slots=4) for _ in range(2 * policy_batch.LANES + 19)
     ]
     assert_totals(replay(auctions, users, policies).array(), auctions, users, policies)
+    assert kernels_used() == {"policy_batch"}
 
 
 @pytest.mark.parametrize("bidders", ["fixed", "equilibrium"])
-def test_unlike_policies_keep_their_places(bidders):
+def test_unlike_policies_keep_their_places(bidders, kernels_used):
     rng = np.random.default_rng(0)
     auctions, users = awkward_market(rng, "cascade", 8, coarse=True)
     policies = [
@@ -166,35 +175,38 @@ def test_unlike_policies_keep_their_places(bidders):
         for _ in range(4)
     ]
     rng.shuffle(policies)
-    found = replay(auctions, users, policies, bidders=bidders).array()
-    assert_totals(found, auctions, users, policies, bidders)
+    totals = replay(auctions, users, policies, bidders=bidders).array()
+    assert kernels_used() == {"policy_batch", "general"}
+    assert_totals(totals, auctions, users, policies, bidders)
 
 
 @pytest.mark.parametrize("keys", [{"quality": "fitted"}, {"ranker": "click_efficiency"}])
 @pytest.mark.parametrize("count", [1, 4])
-def test_the_forecast_ranks_and_the_users_click(count, keys):
+def test_the_forecast_ranks_and_the_users_click(count, keys, kernels_used):
     rng = np.random.default_rng(0)
     auctions, users = awkward_market(rng, "cascade", coarse=False)
     auctions = replace(auctions, forecast=users[rng.permutation(len(users.ctr))])
     policies = [Policy(slots=2, reserve_price=step / 10, **keys) for step in range(count)]
     assert_totals(replay(auctions, users, policies).array(), auctions, users, policies)
+    assert kernels_used() == kernel_for(count)
 
 
 @pytest.mark.parametrize("bidders", ["fixed", "equilibrium"])
 @pytest.mark.parametrize("count", [1, 5])
-def test_each_group_totals_its_own_auctions(count, bidders):
+def test_each_group_totals_its_own_auctions(count, bidders, kernels_used):
     rng = np.random.default_rng(0)
     auctions, users = awkward_market(rng, "position", 20, coarse=True)
     policies = [random_policy(rng, coarse=True, slots=2, reserve_price=0.1) for _ in range(count)]
     group = rng.choice([0, 1, 3], len(auctions))
-    found = replay_groups(auctions, users, policies, group, 4, bidders)
+    totals = replay_groups(auctions, users, policies, group, 4, bidders)
+    assert kernels_used() == kernel_for(count)
     for number in range(4):
         own = replace(auctions, weight=auctions.weight * (group == number))
-        assert_totals(found[:, number], own, users, policies, bidders)
+        assert_totals(totals[:, number], own, users, policies, bidders)
 
 
 @pytest.mark.parametrize("count", [1, 4])
-def test_shuffled_rows_batches_and_threads_change_nothing(count):
+def test_shuffled_rows_batches_and_threads_change_nothing(count, kernels_used):
     rng = np.random.default_rng(1)
     small, users = awkward_market(rng, "cascade", 40, coarse=False)
     policies = [random_policy(rng, coarse=False, slots=4, reserve_price=0.1) for _ in range(count)]
@@ -211,9 +223,10 @@ def test_shuffled_rows_batches_and_threads_change_nothing(count):
         weight=np.tile(small.weight, copies),
         columns={name: column[rows] for name, column in small.columns.items()},
     )
-    found = replay(large, users[rows], policies, threads=1).array()
-    assert_totals(found / copies, small, users, policies)
-    assert_array_equal(replay(large, users[rows], policies, threads=3).array(), found)
+    totals = replay(large, users[rows], policies, threads=1).array()
+    assert kernels_used() == kernel_for(count)
+    assert_totals(totals / copies, small, users, policies)
+    assert_array_equal(replay(large, users[rows], policies, threads=3).array(), totals)
 
 
 @pytest.mark.parametrize("keys", [{}, {"ranker": "markov", "pricing": "vcg"}])

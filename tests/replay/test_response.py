@@ -52,7 +52,7 @@ def test_curves_equal_replays_of_one_ad(kind, coarse, pricing, setting):
     policy = Policy(**{"slots": 3, "pricing": pricing, **SETTINGS[setting]})
     ad, base, credit = numbered(auctions), auctions.value, policy.terms(auctions).credit
     base = np.where(auctions.bid > 0, base, 0.0)
-    found = BidLandscape(auctions, users, policy, ad, base, LEVELS, ads=8).curves(auctions.bid)
+    curves = BidLandscape(auctions, users, policy, ad, base, LEVELS, ads=8).curves(auctions.bid)
 
     for one in range(8):
         own = ad == one
@@ -60,13 +60,13 @@ def test_curves_equal_replays_of_one_ad(kind, coarse, pricing, setting):
             bid = np.where(own, level * base, auctions.bid)
             clicks, cost = replayed(auctions, users, policy, bid)
             expected = (clicks * base)[own].sum(), (cost / credit)[own].sum()
-            curves = found.worth[one, place], found.cost[one, place]
-            assert curves == pytest.approx(expected, rel=1e-8, abs=1e-9)
+            at_level = curves.value[one, place], curves.cost[one, place]
+            assert at_level == pytest.approx(expected, rel=1e-8, abs=1e-9)
 
     clicks, cost = replayed(auctions, users, policy, auctions.bid)
     assert clicks.sum() > 0
-    assert found.totals == pytest.approx([cost.sum(), clicks.sum(), clicks @ auctions.value])
-    assert found.profit == pytest.approx(np.bincount(ad, clicks * base - cost / credit), abs=1e-8)
+    assert curves.totals == pytest.approx([cost.sum(), clicks.sum(), clicks @ auctions.value])
+    assert curves.profit == pytest.approx(np.bincount(ad, clicks * base - cost / credit), abs=1e-8)
 
 
 @pytest.mark.parametrize("keys", [{"increment": 0.002}, {"rounding": "up", "tick": 0.004}])
@@ -74,18 +74,18 @@ def test_increments_and_rounding_are_charged_on_average(keys):
     auctions, users = market(np.random.default_rng(0), "position", 5000)
     revenues = []
     for policy in (Policy(slots=3), Policy(slots=3, **keys)):
-        responses = BidLandscape(
+        landscape = BidLandscape(
             auctions, users, policy, numbered(auctions), auctions.bid, LEVELS, ads=6
         )
         really = replayed(auctions, users, policy, auctions.bid)[1].sum()
-        revenues.append([responses.curves(auctions.bid).totals[0], really])
+        revenues.append([landscape.curves(auctions.bid).totals[0], really])
     added, really_added = np.diff(revenues, axis=0)[0]
     assert added == pytest.approx(really_added, rel=0.03)
 
 
 def test_staying_eligible_is_only_for_ads_that_meet_the_reserve():
     auctions, users = Auctions.of([1.1, 0.9]), Users.position([1, 1], [1, 0.5])
-    found = BidLandscape(
+    curves = BidLandscape(
         auctions,
         users,
         Policy(slots=2, reserve_price=1),
@@ -95,7 +95,7 @@ def test_staying_eligible_is_only_for_ads_that_meet_the_reserve():
         ads=2,
         stay_eligible=True,
     ).curves(auctions.bid)
-    assert found.steps.tolist() == [[1, 1, 1], [0, 0, 1]]
+    assert curves.steps.tolist() == [[1, 1, 1], [0, 0, 1]]
 
 
 @pytest.mark.parametrize(

@@ -108,11 +108,11 @@ def test_rules_under_which_ads_bid_their_values_need_no_substitute(keys):
 def test_the_substitute_is_the_truthful_payments(keys, words):
     (auctions, users), policy = setting(), Policy(slots=3, **keys)
     assert words in equilibrium_caveat(policy, auctions)
-    found = allocate(auctions, policy, users, bidders="equilibrium")
+    page = allocate(auctions, policy, users, bidders="equilibrium")
     truthful = allocate(auctions, replace(policy, pricing="vcg"), users)
-    assert_array_equal(found.position, truthful.position)
-    assert_allclose(found.price, truthful.price, rtol=1e-9)
-    assert not np.allclose(found.price, allocate(auctions, policy, users).price)
+    assert_array_equal(page.position, truthful.position)
+    assert_allclose(page.price, truthful.price, rtol=1e-9)
+    assert not np.allclose(page.price, allocate(auctions, policy, users).price)
 
 
 def test_one_per_advertiser_is_the_sne_among_each_advertisers_best_ad():
@@ -122,6 +122,6 @@ def test_one_per_advertiser_is_the_sne_among_each_advertisers_best_ad():
     score, best = auctions.value * auctions.quality, np.zeros(owner.max() + 1)
     np.maximum.at(best, owner, score)
     thinned = replace(auctions, bid=np.where(score == best[owner], auctions.bid, 0))
-    found = allocate(auctions, policy, users, bidders="equilibrium")
+    page = allocate(auctions, policy, users, bidders="equilibrium")
     expected = allocate(thinned, Policy(slots=3), users, bidders="equilibrium")
-    assert_allclose(found.price, expected.price, rtol=1e-9)
+    assert_allclose(page.price, expected.price, rtol=1e-9)

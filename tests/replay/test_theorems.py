@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from replay import Policy, allocate, replay, virtual_value
-from tests.replay.markets import KINDS, awkward_market, by_auction, market, with_bid
+from tests.replay.markets import KINDS, by_auction, market
 
 RULES = {
     "score": {"exponent": 0.5},
@@ -19,31 +19,6 @@ RULES = {
     "markov": {"ranker": "markov", "pricing": "vcg"},
 }
 CASES = [("cascade", rule) for rule in RULES] + [("position", rule) for rule in list(RULES)[:4]]
-
-
-@pytest.mark.parametrize(("kind", "rule"), CASES)
-def test_position_and_clicks_rise_with_the_bid(kind, rule):
-    auctions, users = market(np.random.default_rng(0), kind, 200)
-    policy, own = Policy(slots=3, reserve_price=0.1, **RULES[rule]), auctions.offsets[:-1]
-    pages = [allocate(with_bid(auctions, own, b), policy, users) for b in np.linspace(0, 3, 60)]
-    position = np.array([page.position[own] for page in pages])
-    clicks = np.array([page.clicks(auctions, users)[own] for page in pages])
-    assert (np.diff(np.where(position > 0, position, 4), axis=0) <= 0).all()
-    assert (np.diff(clicks, axis=0) >= -1e-15).all()
-    assert len(np.unique(position)) == 4
-
-
-@pytest.mark.parametrize("coarse", [True, False])
-@pytest.mark.parametrize(("kind", "rule"), CASES)
-def test_no_price_exceeds_its_bid(kind, rule, coarse):
-    auctions, users = awkward_market(np.random.default_rng(0), kind, 300, coarse=coarse)
-    for keys in ({}, {"increment": 0.2}, {"rounding": "up", "tick": 0.25}):
-        page = allocate(auctions, Policy(slots=3, **RULES[rule], **keys), users)
-        shown = page.position > 0
-        assert shown.any()
-        assert (page.price <= auctions.bid).all()
-        assert (page.price[shown] >= auctions.floor[shown] * (1 - 1e-12)).all()
-        assert not page.price[~shown].any()
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -20,9 +20,9 @@ def test_uniform_values_give_the_anchored_rule(pricing, kind):
     policy = Policy(slots=3, pricing=pricing, ranker="anchored", reserve_price=0.5)
     expected = allocate(auctions, policy, users)
     policy = replace(policy, ranker=virtual_value(stats.uniform()), reserve_price=None)
-    found = allocate(auctions, policy, users)
-    assert_array_equal(found.position, expected.position)
-    assert_allclose(found.price, expected.price, rtol=1e-9)
+    page = allocate(auctions, policy, users)
+    assert_array_equal(page.position, expected.position)
+    assert_allclose(page.price, expected.price, rtol=1e-9)
 
 
 def lone_bidders(ranker, bids, ctr=1.0):

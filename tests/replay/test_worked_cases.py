@@ -65,14 +65,14 @@ def aggarwal_example():
 
 
 @pytest.mark.parametrize(
-    ("slots", "order", "worth", "revenue"), [(2, [0, 1, -1], 2.5, 1.6), (3, [2, 0, 1], 2.85, 0.9)]
+    ("slots", "order", "welfare", "revenue"), [(2, [0, 1, -1], 2.5, 1.6), (3, [2, 0, 1], 2.85, 0.9)]
 )
-def test_aggarwal_best_page(slots, order, worth, revenue):
+def test_aggarwal_best_page(slots, order, welfare, revenue):
     auction, users = aggarwal_example()
     policy = Policy(slots=slots, ranker="markov", pricing="vcg")
     assert allocate(auction, policy, users).order.tolist() == order
     totals = replay(auction, users, [policy])
-    assert totals.welfare == close([worth])
+    assert totals.welfare == close([welfare])
     assert totals.revenue == close([revenue])
 
 
