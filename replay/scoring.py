@@ -97,6 +97,7 @@ class Terms:
     """A policy's settings, worked out for each candidate of a batch.
 
     A new term needs a default that changes nothing, as fast kernels run only while it has that.
+    The bid landscape, which adaptive bidders need, refuses other values until it lists the term.
     """
 
     auctions: Auctions

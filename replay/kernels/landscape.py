@@ -137,7 +137,10 @@ class BidLandscape:
         if not np.allclose(marks, levels * RESOLUTION) or (np.diff(marks, prepend=0) <= 0).any():
             raise ValueError(f"levels must be rising multiples of 1/{RESOLUTION}")
         if not self.supports(policy, auctions):
-            raise ValueError("a bid landscape needs a ranker with scores, and terms that it knows")
+            raise ValueError(
+                "a bid landscape needs a ranker with scores, and terms that it knows: "
+                "those listed in replay/kernels/landscape.py"
+            )
         self._terms = terms = policy.terms(auctions)
         self._scoring = scoring = policy.scoring(auctions, users)
         self._ads, self._levels = ads, levels
