@@ -75,7 +75,8 @@ class Policy(PolicyKeys):
     def __post_init__(self) -> None:
         if isinstance(self.ranker, str) and self.ranker not in RANKERS:
             raise ValueError(f"unknown ranker {self.ranker!r}; choose from {', '.join(RANKERS)}")
-        for key in declared_keys(type(self)):
+        kind: type = type(self)
+        for key in declared_keys(kind):
             # A default needs no check, and a grid builds thousands of policies.
             if (given := getattr(self, key.name)) is not key.default:
                 key.check(given)

@@ -37,14 +37,14 @@ _ALWAYS_DESCRIBED = ("ranker", "exponent", "reserve_price", "keep_floors")
 
 if TYPE_CHECKING:
 
-    class _Row(BaseModel, PolicyKeys):
+    class _Row(BaseModel, PolicyKeys, frozen=True):  # type: ignore[misc]
         ranker: str
         by_keyword: str | None
 else:
     _Row = create_model("Row", __config__=ConfigDict(frozen=True), **row_fields(KEYS))
 
 
-class PolicySpec(_Row):
+class PolicySpec(_Row, frozen=True):
     """A value for every policy key, with the ranker and any tables given by name."""
 
     if TYPE_CHECKING:
@@ -82,9 +82,10 @@ class PolicySpec(_Row):
     def policy(self, rankers: dict[str, Ranker] | None = None) -> Policy:
         """Make the policy that `replay` runs. `rankers` holds those it does not know by name."""
         keys = {key.name: getattr(self, key.name) for key in declared_keys(PolicyKeys)}
-        ranker = self.traits if self.traits.configure else (rankers or {}).get(self.ranker)
+        made = self.traits if self.traits.configure else (rankers or {}).get(self.ranker)
+        keys["ranker"] = made or self.ranker
         return Policy(
-            **keys | {"ranker": ranker or self.ranker},
+            **keys,
             reserve_prices=self.by_keyword and f"{self.by_keyword}:reserve_price",
             exponents=self.by_keyword and f"{self.by_keyword}:exponent",
         )

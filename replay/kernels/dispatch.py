@@ -191,19 +191,20 @@ def _reserve_grids(family: Numbered, bidders: Bidders) -> Iterator[Block]:
                 yield _block(ReserveGridBlock, some, bidders)
 
 
-def _family(policy: Policy) -> Hashable:
+def _family(policy: Policy) -> tuple[object, ...]:
     """Policies can share a block only if this is equal: all but their weights and reserves."""
     rule = policy.rule
+    kind: type = type(policy)
     return (
         rule.scoring if isinstance(rule, Ranker) else rule,
-        type(policy),
-        _shared_keys(type(policy))(policy),  # type: ignore[arg-type]
+        kind,
+        _shared_keys(kind)(policy),
         policy.reserve_prices and _reserve_column(policy),
     )
 
 
 @cache
-def _shared_keys(kind: type[Policy]) -> Callable[[Policy], Hashable]:
+def _shared_keys(kind: type) -> Callable[[Policy], Hashable]:
     varying = ("ranker", *_WEIGHT_KEYS, *_RESERVE_KEYS)
     return attrgetter(*(key.name for key in declared_keys(kind) if key.name not in varying))
 
