@@ -37,7 +37,7 @@ _ALWAYS_DESCRIBED = ("ranker", "exponent", "reserve_price", "keep_floors")
 
 if TYPE_CHECKING:
 
-    class _Row(BaseModel, PolicyKeys, frozen=True):  # type: ignore[misc]
+    class _Row(BaseModel, PolicyKeys, frozen=True):
         ranker: str
         by_keyword: str | None
 else:
