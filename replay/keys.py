@@ -1,7 +1,7 @@
 """How a policy key is declared and checked. The keys themselves are in `replay.policy`."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import MISSING, dataclass, fields
 from functools import cache
 from inspect import Parameter, signature
@@ -54,7 +54,7 @@ class DeclaredKey(NamedTuple):
 def declared_keys(owner: Callable[..., Any]) -> tuple[DeclaredKey, ...]:
     """The keys that a dataclass declares as its fields, or a function as its parameters."""
     keys = []
-    for name, parameter in signature(owner).parameters.items():
+    for name, parameter in signature(owner, eval_str=True).parameters.items():
         kind, key = parameter.annotation, Key()
         if get_origin(kind) is Annotated:
             kind, key = get_args(kind)
@@ -64,10 +64,10 @@ def declared_keys(owner: Callable[..., Any]) -> tuple[DeclaredKey, ...]:
     return tuple(keys)
 
 
-def uses_only(record: Any, supported: Collection[str]) -> bool:
+def uses_only(record: Any, supported: frozenset[str]) -> bool:
     """Whether every field of a dataclass is either `supported` or left at its default."""
     kind: type = type(record)
-    for name, default in _other_fields(kind, frozenset(supported)):
+    for name, default in _other_fields(kind, supported):
         value = getattr(record, name)
         if value is not default and (default in (None, MISSING) or not np.all(value == default)):
             return False

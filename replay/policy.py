@@ -97,7 +97,7 @@ class Policy(PolicyKeys):
         """
         return RANKERS[self.ranker] if isinstance(self.ranker, str) else self.ranker
 
-    @property
+    @cached_property
     def anchored(self) -> bool:
         """Whether the per-click reserve is taken off each bid before it is weighted.
 

@@ -30,6 +30,7 @@ _FEWEST_RESERVES = 4
 _FEWEST_IN_GRID = 24
 _MOST_RESERVES = 48
 
+_PROPORTIONAL = frozenset({"weight"})  # The part of a `Scoring` that the fast kernels honour.
 _WEIGHT_KEYS = ("exponent", "exponents", "quality")
 _RESERVE_KEYS = ("reserve_price", "reserve_score", "keep_floors")
 _weight_keys, _reserve_column = (
@@ -59,7 +60,7 @@ class Block:
             return self._one_by_one(auctions, users, [], group, groups)
         scorings = [policy.scoring(auctions, users) for policy in self.examples]
         if len(self.policies) >= _FEWEST_BATCHED and all(
-            uses_only(scoring, ["weight"]) for scoring in scorings
+            uses_only(scoring, _PROPORTIONAL) for scoring in scorings
         ):
             terms = first.terms(auctions, at_values=self.bidders == "equilibrium")
             weights = [scoring.weight for scoring in scorings]

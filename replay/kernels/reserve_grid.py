@@ -88,7 +88,7 @@ class _Page(NamedTuple):
     bid: Vector
     price: Vector
     totals: Vector
-    """Not by slot: the page's clicks, impressions and welfare."""
+    """The whole page's clicks, impressions and welfare."""
 
 
 def total(
@@ -133,7 +133,10 @@ def total(
 
 @lean_inline
 def _by_bid(bid: Floats, first: int, end: int, order: Ints) -> None:
-    """Counting the higher bids takes more steps than sorting, but none that can be mispredicted."""
+    """Order the candidates by bid, by counting the higher bids.
+
+    That takes more steps than sorting, but none that can be mispredicted.
+    """
     for row in range(first, end):
         own, place = bid[np.uint64(row)], 0
         for other in range(first, end):
@@ -210,7 +213,7 @@ def _price(
     increment: float,
     billing: Billing | None,
 ) -> None:
-    """Each slot's second price, were there no per-click reserve."""
+    """Work out each slot's second price, as if there were no per-click reserve."""
     for slot in range(slots):
         per_score, below = page.per_score[slot], page.score[slot + 1]
         by_rival = where(below > 0.0, below * per_score + (anchor + increment), 0.0)

@@ -45,7 +45,7 @@ def _spread(builder: Any, value: Any) -> Any:
 
 
 def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Code for an operation whose float arguments stand for vectors of them."""
+    """Generate the code for an operation whose float arguments stand for vectors of them."""
     return lambda context, builder, signature, arguments: emit(
         builder, *(_spread(builder, argument) for argument in arguments)
     )
@@ -113,7 +113,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
 
 @_function
 def load(context: Any, array: Any, start: Any) -> Any:
-    """From a contiguous array, whatever its shape. Nothing checks the index."""
+    """Load a vector from a contiguous array of any shape. Nothing checks the index."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, array, *arguments)
@@ -133,7 +133,7 @@ def store(context: Any, array: Any, start: Any, vector: Any) -> Any:
 
 @_function
 def gather(context: Any, array: Any, start: Any, step: Any) -> Any:
-    """Like `load`, of entries that are `step` apart."""
+    """Load a vector from entries that are `step` apart."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address, vector = _address(context, builder, array, *arguments[:2]), _DOUBLES(None)
@@ -147,7 +147,7 @@ def gather(context: Any, array: Any, start: Any, step: Any) -> Any:
 
 @_function
 def registers(context: Any) -> Any:
-    """Room for 16 vectors. If loops over them unroll, they never leave the processor."""
+    """Make room for 16 vectors. If loops over them unroll, they never leave the processor."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once(builder, _DOUBLES, 16)
@@ -157,7 +157,7 @@ def registers(context: Any) -> Any:
 
 @_function
 def tagged(context: Any, vector: Any, tag: Any) -> Any:
-    """With a number under `TAGS` in place of each lane's lowest bits: a change of 1 in 10¹⁴."""
+    """Put a number under `TAGS` in each lane's lowest bits, which changes it by 1 in 10¹⁴."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(arguments[0], _BITS)
@@ -173,17 +173,17 @@ def tagged(context: Any, vector: Any, tag: Any) -> Any:
 
 @_function
 def by_tag(context: Any, table: Any, start: Any, step: Any, vector: Any) -> Any:
-    """For each lane, the entry at `start + step × tag + lane`."""
+    """For each lane, load the entry at `start + step × tag + lane`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, found = _address(context, builder, table, *arguments[:2]), _DOUBLES(None)
+        first, gathered = _address(context, builder, table, *arguments[:2]), _DOUBLES(None)
         bits = builder.bitcast(arguments[3], _BITS)
         for lane in range(WIDTH):
             tag = builder.and_(builder.extract_element(bits, _LANE(lane)), _BITS.element(TAGS - 1))
             index = builder.add(builder.mul(tag, arguments[2]), _BITS.element(lane))
-            found = builder.insert_element(
-                found, builder.load(builder.gep(first, [index])), _LANE(lane)
+            gathered = builder.insert_element(
+                gathered, builder.load(builder.gep(first, [index])), _LANE(lane)
             )
-        return found
+        return gathered
 
     return _VECTOR(table, types.int64, types.int64, _VECTOR), emit

@@ -129,7 +129,7 @@ def test_a_credit_lets_an_ad_bid_over_its_value():
 
 
 def test_first_prices_for_several_slots_cycle_where_second_prices_settle():
-    """Each outbids the other until the top is not worth it, drops back, and is followed down."""
+    """Each outbids the other until the top costs too much, drops back, and is followed down."""
     cycle, _ = alone([10, 9, 2], [10, 9, 2], [1, 0.7], pricing="first_price")
     assert cycle.regret.sum() > 0.02 * cycle.profit.sum()
     assert not alone([10, 9, 2], [10, 9, 2], [1, 0.7])[0].regret.round(9).any()
