@@ -1,5 +1,6 @@
 """The one place that sets numba's options."""
 
+import functools
 import os
 import sys
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from replay.arrays import Floats
+from replay.source_stamp import source_stamp
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -20,8 +22,8 @@ Function = TypeVar("Function", bound=Callable[..., object])
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the GIL so that threads scale.
 
-    numba checks its cache against the kernel's own file only, so a kernel keeps the helpers and
-    constants that it uses in that file. Division is unchecked, or loops would not vectorise.
+    The cache is renewed after an edit to any helper or constant that the kernel uses, in whichever
+    file. Division is unchecked, or loops would not vectorise.
     """
     return _cached(function)
 
@@ -42,25 +44,28 @@ def _cached(function: Function, **options: bool) -> Function:
         compiled = compile_(cache=True)(function)
     except RuntimeError:  # Neither the package nor the user's cache can be written to.
         return cast(Function, compile_()(function))
-    if sys.platform != "win32" and hasattr(compiled, "_cache"):
+    if cache := getattr(compiled, "_cache", None):  # There is none if compiling is switched off.
+        # Helpers may be defined after the kernel, so they are looked for on first use.
+        stamp = functools.cache(partial(source_stamp, function, __file__))
         for name in ("load_overload", "save_overload"):
-            setattr(
-                compiled._cache,
-                name,
-                partial(_locked, compiled._cache.cache_path, getattr(compiled._cache, name)),
-            )
+            setattr(cache, name, partial(_use_cache, cache, stamp, getattr(cache, name)))
     return cast(Function, compiled)
 
 
-def _locked(folder: str, action: Callable[..., Any], *arguments: Any) -> Any:
-    """Two processes that save different versions of a kernel at once would pick one file name."""
-    import fcntl
-
+def _use_cache(
+    cache: Any, stamp: Callable[[], str], action: Callable[..., Any], *arguments: Any
+) -> Any:
+    # numba's own stamp is of the kernel's file alone.
+    cache._cache_file._source_stamp = stamp()
     with ExitStack() as held:
-        with suppress(OSError):
-            handle = os.open(folder, os.O_RDONLY)
-            held.callback(os.close, handle)
-            fcntl.flock(handle, fcntl.LOCK_EX)
+        if sys.platform != "win32":
+            import fcntl
+
+            # Two processes that save different versions at once would pick one file name.
+            with suppress(OSError):
+                handle = os.open(cache.cache_path, os.O_RDONLY)
+                held.callback(os.close, handle)
+                fcntl.flock(handle, fcntl.LOCK_EX)
         return action(*arguments)
 
 
