@@ -8,6 +8,11 @@ from replay.arrays import NOISE
 
 _NEGLIGIBLE = 0.01
 _OFTEN = 0.1
+_PRICE_KEYS = {"pricing", "increment", "rounding", "tick", "credits"}
+_JUDGED_KEYS = {
+    *("slots", "ranker", "exponent", "quality", "by_keyword", "one_per_advertiser"),
+    *("reserve_price", "reserve_score", "keep_floors"),
+}
 
 
 def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | None:
@@ -27,6 +32,7 @@ def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | Non
     same_weights = (
         rule.is_plain
         and not rule.by_keyword
+        and not has_other_keys(rule, logged)
         and (rule.quality, rule.exponent) == (logged.quality, logged.exponent)
     )
     if logged.reserve_score and not coverage.under_reserve_score:
@@ -49,6 +55,12 @@ def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | Non
                 "matter."
             )
     return None
+
+
+def has_other_keys(rule: PolicySpec, logged: PolicySpec) -> bool:
+    """Say whether they differ in a key that nothing here judges, and that may so reorder ads."""
+    others = type(rule).model_fields.keys() - _PRICE_KEYS - _JUDGED_KEYS
+    return any(getattr(rule, key) != getattr(logged, key) for key in others)
 
 
 def _reach(rule: PolicySpec, replay_batch: ReplayBatch, cap: int) -> float:

@@ -1,6 +1,5 @@
 """The click models' compiled sums, against plain twins."""
 
-
 import numpy as np
 import pytest
 from scipy.special import expit

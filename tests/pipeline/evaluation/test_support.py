@@ -3,6 +3,8 @@
 import polars as pl
 import pytest
 
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.support import has_other_keys
 from pipeline.steps.policies import POLICIES
 from replay import Policy
 from tests.pipeline.studies import run_up_to, simulate
@@ -63,3 +65,12 @@ def test_bids_from_before_a_reserve_rose_do_not_support_lowering_it(tmp_path):
     assert supported(tmp_path / "kept", pl.concat([early, late]), config) == [True, True]
     dropped = pl.concat([early, late.filter(pl.col("bid") >= 0.8)])
     assert supported(tmp_path / "dropped", dropped, config) == [False, True]
+
+
+def test_a_new_policy_key_is_taken_to_reorder_ads():
+    class Boosted(PolicySpec, frozen=True):
+        boost: float = 0.0
+
+    logged = Boosted(slots=2)
+    assert has_other_keys(logged.changed(boost=1.0), logged)
+    assert not has_other_keys(logged.changed(pricing="vcg", exponent=0.5), logged)
