@@ -30,7 +30,7 @@ class Traits:
     needs_continuation: bool = False
     """Whether it ranks by the chance that users read on, which only cascade users have."""
     launchable: bool = True
-    """Whether a platform could run it. If not, it is shown as a ceiling and never recommended."""
+    """False if it needs advertisers' true values. It is then a ceiling, and never recommended."""
     pricing: Pricing | None = None
     """The only pricing that it works with, or None if it works with any."""
     caveat: str | None = _UNPROVEN
