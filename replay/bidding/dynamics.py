@@ -52,15 +52,16 @@ def settle(
     """
     ads, terms = len(reacts), policy.terms(auctions, at_values=True)
     most, count = terms.bid, auctions.spread(auctions.weight)
+    start = policy.terms(auctions).bid  # A policy may shut ads out, by zeroing their bids.
     landscape = BidLandscape(auctions, users, policy, ad, most, LEVELS, ads=ads)
-    at_value, logged = (np.bincount(ad, count * amount, ads) for amount in (most, auctions.bid))
+    at_value, logged = (np.bincount(ad, count * amount, ads) for amount in (most, start))
     reacts, logged_share = reacts & (at_value > 0), logged / np.maximum(at_value, 1e-300)
     credit = np.ones(ads)
     credit[ad] = terms.credit
 
     bids, path = BidMultipliers(np.ones(ads), np.zeros(ads)), []
     for round_ in range(ROUNDS + 1):
-        curves = landscape.curves(bids.amounts(ad, auctions.bid, most))
+        curves = landscape.curves(bids.amounts(ad, start, most))
         path.append(curves.totals)
         best, level = _best_responses(curves.value, curves.cost)
         regret = np.maximum(best - curves.profit, 0) * reacts

@@ -24,7 +24,10 @@ class Traits:
     label: str | None = None
     """How reports name it in a sentence. By default it is "<name> ranking"."""
     uses_quality: bool = True
-    """Whether the policy's `quality` and `exponent` apply. If not, it ranks by the click model."""
+    """Whether the policy's `quality` and `exponent` apply. If not, it ranks by the click model.
+
+    Its scores are then in other units, so it does not inherit the logged `reserve_score`.
+    """
     plain: bool = False
     """Whether the weight is exactly quality to the exponent, as in the rules that logs follow."""
     needs_continuation: bool = False

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from replay import Policy, allocate, replay
+from replay.bidding.dynamics import settle
 from replay.engine import BidLandscape
 from replay.kernels import dispatch, policy_batch, reserve_grid
 from replay.keys import Key
@@ -118,3 +119,19 @@ def test_metrics_are_picked_by_name(case):
         assert by_metric(totals.array())[name] == getattr(totals, name)
     with pytest.raises(ValueError, match="not 3 rows"):
         by_metric(np.zeros((3, 2)))
+
+
+class ShutsOutPoorAds(Policy):
+    def terms(self, auctions, **options):
+        terms = super().terms(auctions, **options)
+        return replace(terms, bid=np.where(auctions.quality < 0.3, 0.0, terms.bid))
+
+
+def test_rounds_of_responses_start_without_the_ads_that_a_policy_shuts_out(case):
+    auctions, users = case
+    ad, policy = np.arange(len(auctions.bid)), ShutsOutPoorAds(slots=4)
+    launch_revenue, *_ = settle(auctions, users, policy, ad, np.zeros(len(ad), bool)).path[0]
+    page = allocate(auctions, policy, users)
+    expected = page.clicks(auctions, users) * auctions.spread(auctions.weight) @ page.price
+    assert launch_revenue == pytest.approx(expected)
+    assert launch_revenue != pytest.approx(replay(*case, [Policy(slots=4)]).revenue[0])
