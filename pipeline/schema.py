@@ -55,7 +55,7 @@ COLUMNS = {
     "keyword": Column("text", "the market"),
     "ad_id": Column("text", "the candidate ad", gaps=False),
     "advertiser_id": Column("text", "the ad's owner"),
-    "bid": Column("number", "the bid per click", gaps=False, money=True),
+    "bid": Column("number", "the bid, in its bid_unit", gaps=False, money=True),
     "quality": Column("number", "the ranking weight", gaps=False, least=1e-15, rule=_POSITIVE),
     "position": Column(
         "whole",
@@ -63,9 +63,9 @@ COLUMNS = {
         most=MAX_SLOTS,
         rule=f"a whole number from 1 (the top) to {MAX_SLOTS}, or 0 or empty if not shown",
     ),
-    "price": Column("number", "charged per click", money=True),
+    "price": Column("number", "what is charged, in the bid's unit", money=True),
     "clicked": Column("flag", "whether it was clicked", rule="1, 0, true, false, yes, no or empty"),
-    "reserve_price": Column("number", "the per-click floor that applied", money=True),
+    "reserve_price": Column("number", "the floor that applied", money=True),
     "weight": Column(
         "number", "the auction's sampling weight", gaps=False, least=1e-15, rule=_POSITIVE
     ),
@@ -73,6 +73,15 @@ COLUMNS = {
     "continuation": Column(
         "number", "a known chance of reading on", gaps=False, most=1, rule="a chance from 0 to 1"
     ),
+    "placement": Column("text", "the kind of page"),
+    "campaign_id": Column("text", "what sets the bid"),
+    "bid_unit": Column("text", "what the bid and price are for"),
+    "score_bonus": Column(
+        "number", "a term added to the score", least=-1e15, rule="a number from -1e15 to 1e15"
+    ),
+    "conversion_rate": Column("number", "predicted conversions per click"),
+    "converted": Column("number", "conversions that followed"),
+    "conversion_value": Column("number", "the sales that one conversion brings", money=True),
 }
 MONEY = [name for name, column in COLUMNS.items() if column.money]
 

@@ -47,6 +47,7 @@ class Input(Section):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
     units: Annotated[dict[str, str], BeforeValidator(_unit_of_each)] = {}
+    bid_unit: Literal["click", "impression", "thousand", "conversion"] = "click"
     first_position: Annotated[int, Field(ge=0, le=1)] | None = None
     repeated_bids: Literal["error", "highest", "last"] = "error"
     max_rejected_share: Share = 0.01

@@ -13,6 +13,7 @@ from zipfile import ZipFile
 import polars as pl
 from pydantic import BaseModel
 
+from pipeline.schema import COLUMNS
 from pipeline.store import atomic, stored_names
 from pipeline.store.documents import FORMAT_VERSION, readable
 
@@ -149,6 +150,10 @@ class Store:
 
 
 def read_shard(path: Path, columns: list[str] | None = None) -> pl.DataFrame:
-    stored = columns and [stored_names.STORED_COLUMNS.get(name, name) for name in columns]
-    table = pl.read_parquet(path, columns=stored, glob=False, hive_partitioning=False)
-    return stored_names.table_from_store(table)
+    """Read a shard. Columns that are newer than the shard are empty."""
+    table = stored_names.table_from_store(
+        pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    )
+    has = table.collect_schema()
+    newer = (pl.lit(None, c.dtype).alias(name) for name, c in COLUMNS.items() if name not in has)
+    return table.with_columns(newer).select(columns or pl.all()).collect()

@@ -1,8 +1,10 @@
 """Columns and keys that the stored format spells otherwise than the code does."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
+
+Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 
 STORED_COLUMNS = {"auction_hash": "lot", "keyword_index": "market", "bid_band": "stint"}
 _STORED_KEYS = {"selection": "choosing", "holdout": "quoting", "coverage_loss": "casualties"}
@@ -14,7 +16,7 @@ def table_to_store(table: pl.DataFrame) -> pl.DataFrame:
     return table.rename(STORED_COLUMNS, strict=False)
 
 
-def table_from_store(table: pl.DataFrame) -> pl.DataFrame:
+def table_from_store(table: Frame) -> Frame:
     return table.rename(_CODE_COLUMNS, strict=False)
 
 
