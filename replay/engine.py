@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from replay.arrays import Floats, Ints
-from replay.auctions import Auctions
+from replay.auctions import Auctions, with_forecast
+from replay.kernels.bid_rows import BID_METRICS
 from replay.kernels.dispatch import plan
 from replay.kernels.general import Bidders, charge_for, run
-from replay.kernels.landscape import BID_METRICS, BidLandscape, BidMultipliers, BidTotals
-from replay.outcomes import METRICS, Allocation, Totals, by_metric
+from replay.kernels.landscape import BidLandscape, BidMultipliers, BidTotals
+from replay.outcomes import METRICS, Allocation, Totals, by_metric, known_metrics
 from replay.policy import FITTED, Policy
 from replay.ranking import rank
 from replay.users import Users
@@ -49,7 +50,7 @@ def allocate(
             Nash equilibrium at the auctions' values.
 
     Returns:
-        Each candidate's position, and its price in money per click.
+        Each candidate's position, and its price in the unit of its bid.
 
     >>> page = allocate(Auctions.of([10, 2.4, 1.3], [0.1, 0.2, 0.3]), Policy(slots=2))
     >>> page.position.tolist(), page.price.round(2).tolist()
@@ -72,7 +73,7 @@ def replay(
     bidders: Bidders = "fixed",
     threads: int | None = None,
 ) -> Totals:
-    """Total the expected revenue, clicks, impressions and welfare of each policy.
+    """Total each policy's expected revenue, clicks, impressions, welfare and any conversions.
 
     Args:
         auctions: The candidates.
@@ -92,7 +93,8 @@ def replay(
     """
     together = np.zeros(len(auctions), np.int64)
     sums = replay_groups(auctions, users, policies, together, 1, bidders, threads)
-    return Totals(**by_metric(sums[:, 0]))
+    totals = by_metric(sums[:, 0])
+    return Totals(**{name: totals[name] for name in known_metrics(auctions)})
 
 
 def replay_groups(
@@ -111,7 +113,8 @@ def replay_groups(
     users.check(len(auctions.bid))
     if len(group) != len(auctions) or not ((group >= 0) & (group < groups)).all():
         raise ValueError("every auction needs a group")
-    blocks = plan(policies, bidders)
+    auctions = with_forecast(auctions, users)
+    blocks = plan(policies, bidders, has_units=auctions.has_units)
 
     def replay_part(cut: tuple[int, int]) -> Floats:
         rows, part = auctions.part(*cut)

@@ -41,6 +41,7 @@ def equilibrium_bids(auctions: Auctions, policy: Policy, users: Users) -> Floats
     [10.0, 3.0, 2.0]
     """
     users.check(len(auctions.bid))
+    _require_per_click(auctions)
     terms, scoring = policy.terms(auctions, at_values=True), policy.scoring(auctions, users)
     if scoring.curves is not None or not scoring.weight.all():
         raise ValueError("equilibrium bids need scores that rise in a straight line with the bid")
@@ -81,6 +82,7 @@ def is_equilibrium(
     """
     if kind not in ("sne", "nash"):
         raise ValueError(f"unknown kind {kind!r}; choose sne or nash")
+    _require_per_click(auctions)
     adjusted = policy.increment or policy.rounding != "none"
     if policy.pricing != "gsp" or policy.one_per_advertiser or adjusted:
         raise ValueError("the test is for plain GSP prices, with every ad bidding alone")
@@ -144,6 +146,13 @@ def equilibrium_caveat(policy: Policy, auctions: Auctions) -> str | None:
         )
     if rule.caveat:
         return rule.caveat
+    if auctions.pays_per_impression and policy.slots > 1:
+        return (
+            "No equilibrium is known for bids per impression on a page of several slots. These "
+            "are the truthful payments for the same ranking."
+        )
+    if policy.bonus_weight and policy.slots > 1:
+        return "A bonus in the score may leave no SNE. These are the truthful payments."
     by_bid = policy.exponent == 0 and not policy.exponents
     alike = rule.plain and (by_bid or (policy.quality == LOGGED and not np.ptp(auctions.quality)))
     reserves = policy.reserves(auctions)
@@ -155,6 +164,11 @@ def equilibrium_caveat(policy: Policy, auctions: Auctions) -> str | None:
     if policy.one_per_advertiser:
         return "This is the lowest SNE among each advertiser's best ad by value."
     return None
+
+
+def _require_per_click(auctions: Auctions) -> None:
+    if auctions.unit is not None and auctions.unit.any():
+        raise ValueError("the theory of these equilibria is for bids per click")
 
 
 substitute = equilibrium_caveat

@@ -17,7 +17,7 @@ class Allocation:
 
     Attributes:
         position: 1 is the top, and 0 is not shown.
-        price: Money per click, and 0 where not shown.
+        price: Money in the unit of the candidate's bid, and 0 where not shown.
         score: What the candidate was ranked by, and NaN where it is not eligible.
         order: Each auction's stretch starts with the rows of its page, top first, then holds −1.
 
@@ -42,18 +42,31 @@ class Allocation:
         effects = users.effects(self.position.max(initial=0))
         return _clicks(auctions.offsets, self.order, users.ctr, users.continuation, effects)
 
+    def spend(self, auctions: Auctions, users: Users) -> Floats:
+        """What each candidate is expected to pay for `users`, if the `auctions` are held once.
+
+        >>> auctions = Auctions.of([1, 40], [0.05, 0.02], unit=["click", "thousand"])
+        >>> users = Users.position([0.05, 0.02], [1, 0.5])
+        >>> page = allocate(auctions, Policy(slots=2, reserve_price=0.5))
+        >>> page.price.round(9).tolist(), page.spend(auctions, users).round(9).tolist()
+        ([0.8, 10.0], [0.04, 0.01])
+        """
+        return spend_on(self.clicks(auctions, users), self, auctions)
+
 
 @dataclass(frozen=True)
 class Totals:
     """Expected totals over some auctions, with their weights. Every field has the shape (policy).
 
     Attributes:
-        revenue: Clicks times prices, in money.
+        revenue: Prices times the clicks, impressions or conversions that they are for, in money.
         clicks: The expected number of clicks.
         impressions: The number of ads shown.
         welfare: Clicks times the advertisers' values, in money.
         highest_revenue: In equilibrium, the revenue of the highest symmetric Nash equilibrium.
             Otherwise it equals `revenue`.
+        conversions: The expected number of conversions, or None if the auctions have no rates.
+        sales: Conversions times their values, in money, or None if the auctions have no values.
 
     >>> totals = replay(Auctions.of([3, 2]), Users.position([0.5, 0.5], [1]), [Policy(slots=1)])
     >>> totals.revenue.tolist(), totals.welfare.tolist()
@@ -65,25 +78,42 @@ class Totals:
     impressions: Floats
     welfare: Floats
     highest_revenue: Floats
+    conversions: Floats | None = None
+    sales: Floats | None = None
 
     def array(self) -> Floats:
-        """Stack the totals as (metric × policy), in the order of the fields.
+        """Stack the totals that are known as (metric × policy), in the order of the fields.
 
         >>> users = Users.position([0.5, 0.5], [1])
         >>> totals = replay(Auctions.of([3, 2]), users, [Policy(slots=1)])
         >>> totals.array()[:2].tolist()
         [[1.0], [0.5]]
         """
-        return np.array([getattr(self, name) for name in METRICS])
+        return np.array([total for total in vars(self).values() if total is not None])
 
 
 METRICS = tuple(field.name for field in fields(Totals))
 """The table of metrics is the fields of `Totals`. Arrays of totals have them in this order."""
 
-_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST_REVENUE = map(
-    METRICS.index, ("revenue", "clicks", "impressions", "welfare", "highest_revenue")
+_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST_REVENUE, _CONVERSIONS, _SALES = map(
+    METRICS.index,
+    ("revenue", "clicks", "impressions", "welfare", "highest_revenue", "conversions", "sales"),
 )
 _METRIC_COUNT = len(METRICS)
+_NOTHING = np.empty(0)
+
+
+def known_metrics(auctions: Auctions) -> tuple[str, ...]:
+    """The metrics that the auctions have the columns for. Arrays of totals hold 0 for the rest."""
+    if auctions.conversions is None:
+        return METRICS[:_CONVERSIONS]
+    return METRICS[:_SALES] if auctions.conversion_value is None else METRICS
+
+
+def spend_on(clicks: Floats, page: Allocation, auctions: Auctions) -> Floats:
+    """What each candidate pays for its place on the page, given its expected `clicks` there."""
+    units = clicks if auctions.unit is None else auctions.billed.units(clicks, page.position > 0)
+    return units * page.price
 
 
 def by_metric(array: Floats, metrics: Sequence[str] = METRICS) -> dict[str, Floats]:
@@ -106,8 +136,10 @@ def tally(auctions: Auctions, users: Users, page: Allocation, group: Ints, group
         auctions.offsets,
         page.order,
         clicks,
-        page.price,
+        spend_on(clicks, page, auctions),
         auctions.value,
+        _NOTHING if auctions.conversions is None else auctions.conversions,
+        _NOTHING if auctions.conversion_value is None else auctions.conversion_value,
         auctions.weight,
         group,
         groups,
@@ -134,8 +166,10 @@ def _tally(
     offsets: Ints,
     order: Ints,
     clicks: Floats,
-    price: Floats,
+    spend: Floats,
     value: Floats,
+    conversions: Floats,
+    conversion_value: Floats,
     weight: Floats,
     group: Ints,
     groups: int,
@@ -146,9 +180,14 @@ def _tally(
         for row in order[offsets[auction] : offsets[auction + 1]]:
             if row < 0:
                 break
-            sums[_REVENUE, into] += count * clicks[row] * price[row]
+            sums[_REVENUE, into] += count * spend[row]
             sums[_CLICKS, into] += count * clicks[row]
             sums[_IMPRESSIONS, into] += count
             sums[_WELFARE, into] += count * clicks[row] * value[row]
+            if len(conversions):
+                converted = count * clicks[row] * conversions[row]
+                sums[_CONVERSIONS, into] += converted
+                if len(conversion_value):
+                    sums[_SALES, into] += converted * conversion_value[row]
     sums[_HIGHEST_REVENUE] = sums[_REVENUE]
     return sums

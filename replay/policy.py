@@ -7,11 +7,12 @@ from typing import Annotated
 import numpy as np
 
 from replay.arrays import Floats
-from replay.auctions import Auctions
+from replay.auctions import Auctions, value_in_own_unit
 from replay.keys import Key, declared_keys
 from replay.rankers.base import PageMechanism, Ranker
 from replay.rankers.registry import RANKERS
 from replay.scoring import Billing, Pricing, Rounding, Scoring, Terms
+from replay.units import UNITS, per_click
 from replay.users import Users
 
 LOGGED, FITTED = "logged", "fitted"
@@ -42,6 +43,7 @@ class PolicyKeys:
     one_per_advertiser: Annotated[bool, Key(logged=True)] = False
     quality: str = LOGGED
     credits: str | None = None
+    bonus_weight: Annotated[float, Key(logged=True, error="the bonus weight must be finite")] = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,15 +55,17 @@ class Policy(PolicyKeys):
         ranker: A `Ranker`, or the name of a built-in one, such as "score", "anchored" or "markov".
         pricing: "gsp", "vcg" or "first_price".
         exponent: The power of quality in the weight: 0 ranks by bid, and 1 by bid × quality.
-        reserve_price: The least bid and price, in money per click. None keeps each ad's floor.
+        reserve_price: The least bid and price, in the auctions' `reserve_unit`, which is usually
+            the click. None keeps each ad's floor.
         reserve_score: The least score that is shown, in units of bid × weight.
         keep_floors: Whether a floor above `reserve_price` still applies.
-        increment: Money per click, added to a price that a rival sets.
+        increment: Money in the ad's own unit, added to a price that a rival sets.
         rounding: "none", "up", "down" or "nearest".
         tick: The amount of money to whose multiples prices are rounded.
         one_per_advertiser: Whether only each advertiser's best ad takes part.
         quality: "logged", "fitted" for the forecast click chance, or a column of the auctions.
         credits: The column with the share of its price that each candidate pays.
+        bonus_weight: Each candidate's `bonus` times this is added to its score.
         reserve_prices, exponents: Columns that replace `reserve_price` and `exponent` where they
             are not NaN.
 
@@ -82,10 +86,12 @@ class Policy(PolicyKeys):
                 key.check(given)
         if self.rule.pricing not in (None, self.pricing):
             raise ValueError(f"{self.rule.name} needs pricing {self.rule.pricing!r}")
-        if self.rule.whole_page and (self.reserve_score or self.one_per_advertiser):
+        if self.rule.whole_page and (
+            self.reserve_score or self.one_per_advertiser or self.bonus_weight
+        ):
             raise ValueError(
                 f"{self.rule.name} chooses whole pages, so it takes neither a "
-                "reserve_score nor one_per_advertiser"
+                "reserve_score nor one_per_advertiser nor a bonus_weight"
             )
 
     @cached_property
@@ -126,10 +132,12 @@ class Policy(PolicyKeys):
         if self.reserve_price is not None:
             reserve = np.full(len(reserve), float(self.reserve_price))
         reserve = _override(reserve, auctions, self.reserve_prices)
-        return np.maximum(reserve, auctions.floor) if self.keep_floors else reserve
+        reserve = np.maximum(reserve, auctions.floor) if self.keep_floors else reserve
+        rate = self._reserve_per_click(auctions)
+        return reserve if rate is None else reserve * rate
 
     def terms(self, auctions: Auctions, *, at_values: bool = False) -> Terms:
-        """Work out the bid, reserve and credit of each candidate of the `auctions`.
+        """Work out the bid and reserve per click, and the credit, of the `auctions`' candidates.
 
         With `at_values`, each candidate bids the most that it would pay for a click.
 
@@ -141,17 +149,25 @@ class Policy(PolicyKeys):
             raise ValueError("credits must be above 0 and at most 1")
         if self.one_per_advertiser and auctions.advertiser is None:
             raise ValueError("one_per_advertiser needs the advertiser of each candidate")
+        bid, rate = auctions.bid, None
+        if at_values:
+            # A bid of 0 is a paused ad, which stays out whatever its value.
+            bid = np.where(bid > 0, value_in_own_unit(auctions) / credit, 0.0)
+        if auctions.unit is not None:
+            rate = per_click(auctions.unit, self._click_chance(auctions), auctions.conversion_rate)
+            bid, rate = bid * rate, np.where(rate > 0, rate, 1.0)
         return Terms(
             auctions,
             self.slots,
-            # A bid of 0 is a paused ad, which stays out whatever its value.
-            np.where(auctions.bid > 0, auctions.value / credit, 0.0) if at_values else auctions.bid,
+            bid,
             self.reserves(auctions),
             credit,
             float(self.reserve_score),
             self.anchored,
             self.billing,
             one_per_advertiser=self.one_per_advertiser,
+            per_click=rate,
+            reserve_per_click=self._reserve_per_click(auctions),
         )
 
     def scoring(self, auctions: Auctions, users: Users) -> Scoring:
@@ -172,9 +188,27 @@ class Policy(PolicyKeys):
         exponent = _override(self.exponent, auctions, self.exponents)
         with np.errstate(over="ignore"):
             scores = self.rule.scoring(auctions, forecast, exponent)
-        return _checked(
+        scoring = _checked(
             scores if isinstance(scores, Scoring) else Scoring(scores), auctions, self.rule
         )
+        if not self.bonus_weight:
+            return scoring
+        if auctions.bonus is None:
+            raise ValueError("a bonus_weight needs the bonus of each candidate")
+        bonus = self.bonus_weight * auctions.bonus
+        return replace(scoring, bonus=bonus if scoring.bonus is None else scoring.bonus + bonus)
+
+    def _click_chance(self, auctions: Auctions) -> Floats:
+        """The chance by which amounts per impression are put per click: the one that ranks."""
+        if self.quality == FITTED or not self.rule.uses_quality:
+            return auctions.forecast.ctr if auctions.forecast else auctions.quality
+        return auctions.quality if self.quality == LOGGED else auctions.column(self.quality)
+
+    def _reserve_per_click(self, auctions: Auctions) -> Floats | None:
+        if auctions.reserve_unit == "click":
+            return None
+        unit = UNITS.index(auctions.reserve_unit)
+        return per_click(unit, self._click_chance(auctions), auctions.conversion_rate)
 
 
 def _override(usual: float | Floats, auctions: Auctions, name: str | None) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from replay.arrays import NOISE, Floats, Ints
 from replay.jit import kernel
-from replay.scoring import Curves, Scoring, Terms
+from replay.scoring import Curves, Scoring, Terms, height_of_row
 
 
 class Ranking(NamedTuple):
@@ -66,16 +66,7 @@ def _best(offsets: Ints, score: Floats, count: int) -> Ints:
 
 @kernel
 def _along(bid: Floats, curves: Curves) -> Floats:
-    """Past its last point a curve rises as the bid does, and before its first it is flat."""
     heights = np.empty(len(bid))
     for row in range(len(bid)):
-        curve, after = curves.heights[curves.curve[row]], np.searchsorted(curves.bids, bid[row])
-        if after == 0:
-            heights[row] = curve[0]
-        elif after == len(curve):
-            heights[row] = curve[-1] + bid[row] - curves.bids[-1]
-        else:
-            low, high = curves.bids[after - 1], curves.bids[after]
-            rise = curve[after] - curve[after - 1]
-            heights[row] = curve[after - 1] + rise * (bid[row] - low) / (high - low)
+        heights[row] = height_of_row(bid[row], curves, row)
     return heights

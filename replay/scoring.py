@@ -1,7 +1,7 @@
 """The rule of the auction, stated once: scores, the least bid for a score, and billing.
 
 A candidate's score is `weight × (bid − anchor) + bonus`, where the anchor is its per-click
-reserve under an anchored ranker, and otherwise 0.
+reserve under an anchored ranker, and otherwise 0. Here every bid and reserve is per click.
 """
 
 from dataclasses import dataclass
@@ -110,6 +110,22 @@ class Terms:
     anchored: bool
     billing: Billing
     one_per_advertiser: bool = False
+    per_click: Floats | None = None
+    """What 1 in each candidate's own unit comes to per click. None if all bid per click."""
+    reserve_per_click: Floats | None = None
+    """The same for the unit of reserves. `bid` and `reserve` have already been converted."""
+
+    def in_clicks(self, amount: Floats) -> Floats:
+        """Put an amount in each candidate's own unit per click."""
+        return amount if self.per_click is None else amount * self.per_click
+
+    def in_own_unit(self, amount: Floats) -> Floats:
+        return amount if self.per_click is None else amount / self.per_click
+
+    @property
+    def increment(self) -> Floats | float:
+        """The increment per click. It is given, and prices are rounded, in each one's own unit."""
+        return self.billing.increment * (1.0 if self.per_click is None else self.per_click)
 
     @property
     def anchor(self) -> Floats:
@@ -159,6 +175,18 @@ def least_bid_of_row(
         return _least_bid(score, weight, bonus, anchor)
     height = _least_bid(score, weight, bonus, 0.0) * nudge
     return _bid_at_height(height, curves.bids, curves.heights[curves.curve[row]]) + anchor
+
+
+@lean_inline
+def height_of_row(bid: float, curves: Curves, row: int) -> float:
+    """Follow a row's curve. Before its first point it is flat, and past its last it has slope 1."""
+    curve, after = curves.heights[curves.curve[row]], np.searchsorted(curves.bids, bid)
+    if after == 0:
+        return float(curve[0])
+    if after == len(curve):
+        return float(curve[-1] + bid - curves.bids[-1])
+    low, high = curves.bids[after - 1], curves.bids[after]
+    return float(curve[after - 1] + (curve[after] - curve[after - 1]) * (bid - low) / (high - low))
 
 
 @lean_inline

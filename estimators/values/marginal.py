@@ -52,7 +52,7 @@ def sum_curves(
     bid, levels = auctions.bid, np.array(_LEVELS)
     curves = {
         figure: BidLandscape(
-            auctions, its_users, rule, index, bid, levels, ads=len(numbers), stay_eligible=True
+            auctions, its_users, rule, index, bid, levels, bidders=len(numbers), stay_eligible=True
         ).curves(bid)
         for figure, its_users in {"value": users, **(bounding_users or {})}.items()
     }

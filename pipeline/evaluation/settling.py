@@ -17,7 +17,7 @@ from pipeline.fitted.log import LogSummary
 from pipeline.study.batch import Batch
 from replay import Ranker
 from replay.arrays import Bools, Floats, Ints
-from replay.bidding.dynamics import Settlement, settle
+from replay.bidding.dynamics import Segment, Settlement, settle
 from replay.engine import BidMultipliers
 
 SETTLED_REGRET = 0.02
@@ -93,10 +93,14 @@ class SettlingSample:
             )
             return ads, [
                 settle(
-                    replay_batch.auctions_for(Scenario(rule)),
-                    replay_batch.users,
-                    market.policy(rule),
-                    chunk.ad - ads.start,
+                    [
+                        Segment(
+                            replay_batch.auctions_for(Scenario(rule)),
+                            replay_batch.users,
+                            market.policy(rule),
+                            chunk.ad - ads.start,
+                        )
+                    ],
                     reacts[ads],
                 )
                 for rule in scored

@@ -8,7 +8,7 @@ from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.traffic import draw_traffic
 from replay import Auctions
 from replay.arrays import Floats, Ints
-from replay.bidding.dynamics import settle
+from replay.bidding.dynamics import Segment, settle
 
 _AUCTIONS_SEEN = 120_000
 _PART_KEYWORDS = 10
@@ -54,7 +54,9 @@ def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
             *(rows[name].to_numpy(writable=True) for name in ("ctr", "continuation"))
         )
         everyone = np.ones(len(seen), np.bool_)
-        multipliers = settle(auctions, users, market.rule, ad, everyone, tolerance=0).bids
+        multipliers = settle(
+            [Segment(auctions, users, market.rule, ad)], everyone, tolerance=0
+        ).bids
         return seen, multipliers.keep * bid[seen] + multipliers.share * value[seen]
 
     for seen, its_bids in list(on_threads(settled, pl.concat(parts).partition_by("part"))):

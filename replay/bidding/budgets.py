@@ -1,60 +1,41 @@
 """Auctions in time order, from which an advertiser drops out once its budget is spent."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from replay.arrays import Floats, Ints
+from replay.arrays import Bools, Floats, Ints
 from replay.auctions import Auctions
 from replay.jit import kernel
-from replay.outcomes import Allocation
-from replay.users import Users
 
 _WINDOW_ROWS = 16_384
 _NEVER = np.iinfo(np.int64).max
 
+Spending = Callable[[tuple[int, int], Bools], Floats]
+"""Takes a run of auctions, as for `Auctions.part`, and which of their candidates take part. It
+returns what each candidate is expected to pay, if each auction is held once.
+"""
 
-def within_budgets(
-    auctions: Auctions,
-    users: Users,
-    run: Callable[[Auctions, Users], Allocation],
-    account: Ints,
-    left: Floats,
-) -> Allocation:
-    """The pages that `run` gives, while row `i` draws its expected spend from `left[account[i]]`.
+
+def within_budgets(auctions: Auctions, spending: Spending, account: Ints, left: Floats) -> Bools:
+    """Say which candidates take part, if row `i` draws its expected spend from `left[account[i]]`.
 
     `left` is updated. An account takes part while anything is left, so it may overspend by what
     one auction costs it.
     """
     if len(account) != len(auctions.bid) or not ((account >= 0) & (account < len(left))).all():
         raise ValueError("every candidate needs an account")
-    pages = []
+    takes_part = np.ones(len(account), np.bool_)
     for cut in auctions.cuts(_WINDOW_ROWS):
         rows, window = auctions.part(*cut)
-        page = _window(window, users[rows], run, account[rows], left)
-        pages.append(
-            (
-                page.position,
-                page.price,
-                page.score,
-                np.where(page.order < 0, -1, page.order + rows.start),
-            )
-        )
-    return (
-        Allocation(*map(np.concatenate, zip(*pages, strict=True)))
-        if pages
-        else run(auctions, users)
-    )
+        takes_part[rows] = _window(window, partial(spending, cut), account[rows], left)
+    return takes_part
 
 
 def _window(
-    auctions: Auctions,
-    users: Users,
-    run: Callable[[Auctions, Users], Allocation],
-    account: Ints,
-    left: Floats,
-) -> Allocation:
+    auctions: Auctions, spending: Callable[[Bools], Floats], account: Ints, left: Floats
+) -> Bools:
     """Guess when each account runs out, replay, and correct the guesses until they hold.
 
     A replay is right up to the first wrong guess, so each correction puts that one right.
@@ -62,12 +43,11 @@ def _window(
     auction, count = auctions.spread(np.arange(len(auctions))), auctions.spread(auctions.weight)
     last = np.where(left > 0, _NEVER, -1)
     while True:
-        page = run(replace(auctions, bid=auctions.bid * (auction <= last[account])), users)
-        spend = page.clicks(auctions, users) * page.price * count
-        after, ran_out = _spend(auction, account, spend, left)
+        takes_part: Bools = auction <= last[account]
+        after, ran_out = _spend(auction, account, spending(takes_part) * count, left)
         if np.array_equal(ran_out, last):
             left[:] = after
-            return page
+            return takes_part
         last = ran_out
 
 

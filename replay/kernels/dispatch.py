@@ -19,7 +19,7 @@ from replay.auctions import Auctions
 from replay.kernels import policy_batch, reserve_grid
 from replay.kernels.general import Bidders, charge_for, has_highest_sne, run
 from replay.keys import declared_keys, uses_only
-from replay.outcomes import METRICS, by_metric, tally
+from replay.outcomes import METRICS, by_metric, known_metrics, tally
 from replay.policy import Policy
 from replay.rankers.base import Ranker
 from replay.scoring import Scoring, Terms
@@ -31,7 +31,7 @@ _FEWEST_IN_GRID = 24
 _MOST_RESERVES = 48
 
 _PROPORTIONAL = frozenset({"weight"})  # The part of a `Scoring` that the fast kernels honour.
-_WEIGHT_KEYS = ("exponent", "exponents", "quality")
+_WEIGHT_KEYS = ("exponent", "exponents", "quality", "bonus_weight")
 _RESERVE_KEYS = ("reserve_price", "reserve_score", "keep_floors")
 _weight_keys, _reserve_column = (
     attrgetter(*_WEIGHT_KEYS),
@@ -65,6 +65,7 @@ class Block:
             terms = first.terms(auctions, at_values=self.bidders == "equilibrium")
             weights = [scoring.weight for scoring in scorings]
             if (sums := self._together(terms, users, weights, group, groups)) is not None:
+                sums = np.pad(sums, [(0, len(METRICS) - len(sums)), (0, 0), (0, 0)])
                 if not has_highest_sne(first, self.bidders):
                     metrics = by_metric(sums)
                     metrics["highest_revenue"][:] = metrics["revenue"]
@@ -73,7 +74,12 @@ class Block:
 
     def _suits(self, kernel: ModuleType, terms: Terms) -> bool:
         """Whether `kernel` supports the block. Only keys that it supports vary within one."""
-        return _supports(kernel, self.policies[0]) and uses_only(terms, kernel.TERMS)
+        metrics = known_metrics(terms.auctions)
+        return (
+            kernel.METRICS[: len(metrics)] == metrics
+            and _supports(kernel, self.policies[0])
+            and uses_only(terms, kernel.TERMS)
+        )
 
     def _one_by_one(
         self, auctions: Auctions, users: Users, scorings: list[Scoring], group: Ints, groups: int
@@ -114,7 +120,7 @@ class Block:
         stacked = np.array(weights)
         for start in range(0, len(settings), policy_batch.LANES):
             some = settings[start : start + policy_batch.LANES]
-            parts.append(np.zeros((groups, len(METRICS), len(some))))
+            parts.append(np.zeros((groups, len(policy_batch.METRICS), len(some))))
             policy_batch.total(
                 terms, users, stacked, some, charge_for(first, self.bidders), group, parts[-1]
             )
@@ -148,11 +154,15 @@ class ReserveGridBlock(Block):
         return sums[..., place, self.weight_sets]
 
 
-def plan(policies: Sequence[Policy], bidders: Bidders) -> list[Block]:
-    """Sort the policies into blocks. Each block knows the places of its own in `policies`."""
+def plan(policies: Sequence[Policy], bidders: Bidders, *, has_units: bool = False) -> list[Block]:
+    """Sort the policies into blocks. Each block knows the places of its own in `policies`.
+
+    If the auctions have other units than the click, a policy's quality changes the bids per click,
+    which a block must share.
+    """
     families: dict[Hashable, Numbered] = defaultdict(list)
     for index, policy in enumerate(policies):
-        families[_family(policy)].append((index, policy))
+        families[_family(policy), has_units and policy.quality].append((index, policy))
 
     blocks: list[Block] = []
     for family in families.values():
@@ -211,11 +221,7 @@ def _shared_keys(kind: type) -> Callable[[Policy], Hashable]:
 
 
 def _supports(kernel: ModuleType, policy: Policy) -> bool:
-    return bool(
-        kernel.METRICS == METRICS
-        and policy.slots <= kernel.MOST_SLOTS
-        and uses_only(policy, kernel.KEYS)
-    )
+    return policy.slots <= kernel.MOST_SLOTS and uses_only(policy, kernel.KEYS)
 
 
 def _suits_reserve_grid(policy: Policy, bidders: Bidders) -> bool:

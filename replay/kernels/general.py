@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from replay.arrays import NOISE, Floats, Ints
-from replay.auctions import Auctions
+from replay.auctions import Auctions, with_forecast
 from replay.jit import inline, kernel
 from replay.outcomes import Allocation
 from replay.policy import Policy
@@ -34,6 +34,7 @@ class _PriceTerms(NamedTuple):
     anchored: bool
     reserve_score: float
     increment: float
+    per_click: Floats
 
 
 _NOTHING = np.empty(0)
@@ -60,18 +61,25 @@ def run(
     scoring: Scoring | None = None,
 ) -> Allocation:
     """The pages with their billed prices. Pass `scoring` if it is already worked out."""
+    auctions = with_forecast(auctions, users)
     terms = policy.terms(auctions, at_values=bidders == "equilibrium")
     if isinstance(policy.rule, PageMechanism):
         page = policy.rule.assign(terms, auctions.forecast or users)
     else:
         page = rank_and_price(terms, scoring or policy.scoring(auctions, users), users, charge)
-    price = page.price if charge == "first_price" else terms.billing.rounded(page.price)
+    price, bid = terms.in_own_unit(page.price), terms.in_own_unit(terms.bid)
+    price = price if charge == "first_price" else terms.billing.rounded(price)
     # Adding 0 turns the −0 of rounding up into 0.
-    return replace(page, price=np.minimum(price, terms.bid) * terms.credit + 0.0)
+    price = np.minimum(price, bid) * terms.credit + 0.0
+    if bidders == "equilibrium" and auctions.pays_per_impression:
+        # Those who pay per impression bid less for a slot by as much as it is seen less.
+        seen = page.clicks(auctions, replace(users, ctr=np.ones(len(price))))
+        price = np.where(auctions.billed.per_impression > 0, price * seen, price)
+    return replace(page, price=price)
 
 
 def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge) -> Allocation:
-    """Fill each page by score, and price it before rounding and credits."""
+    """Fill each page by score, and price it per click, before rounding and credits."""
     score, order = rank(terms, scoring)
     price_terms = _PriceTerms(
         scoring.weight,
@@ -80,6 +88,7 @@ def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge)
         terms.anchored,
         terms.reserve_score,
         terms.billing.increment,
+        _NOTHING if terms.per_click is None else terms.per_click,
     )
     by_threshold = charge in ("vcg", "highest_sne")
     position, price = _prices(
@@ -133,15 +142,14 @@ def _prices(
                 terms.reserve[row], _threshold_bid(terms.reserve_score, row, terms, curves, True)
             )
             paid, share = 0.0, 1.0
+            increment = terms.increment * (terms.per_click[row] if len(terms.per_click) else 1.0)
             for below in range(slot + 1, min(slots + 1, len(page))):
                 rival = page[below]
                 if rival < 0 or share == 0:
                     break
                 # In the highest SNE a rival bids up to the indifference of the ad above it.
                 to_beat = score[page[below - 1] if highest else rival]
-                threshold = (
-                    _threshold_bid(to_beat, row, terms, curves, row < rival) + terms.increment
-                )
+                threshold = _threshold_bid(to_beat, row, terms, curves, row < rival) + increment
                 kept = share * decay[below - 1] * continuation[rival]
                 paid, share = paid + (share - kept) * max(floor, threshold), kept
             position[row], price[row] = slot + 1, paid + share * floor

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from replay.arrays import Ints
+from replay.auctions import value_in_own_unit
 from replay.jit import kernel
 from replay.outcomes import Allocation
 from replay.rankers.base import PageMechanism
@@ -21,7 +22,7 @@ from replay.users import Users
 
 def _assign(terms: Terms, users: Users) -> Allocation:
     # No price may exceed its bid, so bids under the values hold the ceiling down.
-    most = np.minimum(terms.bid, terms.auctions.value / terms.credit)
+    most = np.minimum(terms.bid, terms.in_clicks(value_in_own_unit(terms.auctions)) / terms.credit)
     paying = replace(terms, bid=most * terms.credit, reserve=terms.reserve * terms.credit)
     if users.position_effects is None:
         page = markov_auction(paying, users, priced=False)

@@ -43,6 +43,23 @@ def awkward_market(rng, kind, count=12, *, coarse):
     return auctions, Users.cascade(chances(), onward)
 
 
+def with_units(rng, auctions, reserve_unit="click"):
+    """The same auctions in all four units, with a bonus and miscalibrated conversion rates."""
+    rows, quality = len(auctions.bid), auctions.quality
+    unit, rate = rng.integers(0, 4, rows), rng.integers(0, 9, rows) / 8
+    in_unit = np.array([np.ones(rows), quality, 1000 * quality, 1 / np.maximum(rate, 0.1)])
+    return replace(
+        auctions,
+        bid=auctions.bid * in_unit[unit, np.arange(rows)],
+        unit=unit,
+        reserve_unit=reserve_unit,
+        bonus=rng.choice([-0.06, 0, 0.06, 0.12], rows),
+        conversion_rate=rate,
+        conversions=rate * rng.uniform(0.5, 1.5, rows),
+        conversion_value=rng.uniform(5, 50, rows),
+    )
+
+
 def market(rng, kind, count=30, ads=6):
     """Truthful bids, uniform from 0 to 1, and qualities that are the click chances."""
     rows = count * ads

@@ -41,7 +41,14 @@ def test_equals_a_replay_one_auction_at_a_time(seed):
 
     positions, prices, expected_left = one_by_one(auctions, users, policy, account, budgets)
     left = budgets.copy()
-    page = within_budgets(auctions, users, lambda a, u: allocate(a, policy, u), account, left)
+
+    def spending(cut, takes_part):
+        rows, part = auctions.part(*cut)
+        part = replace(part, bid=part.bid * takes_part)
+        return allocate(part, policy, users[rows]).spend(part, users[rows])
+
+    takes_part = within_budgets(auctions, spending, account, left)
+    page = allocate(replace(auctions, bid=auctions.bid * takes_part), policy, users)
     assert page.position.tolist() == positions
     assert page.price == pytest.approx(prices, rel=1e-9)
     assert left == pytest.approx(expected_left, abs=1e-9)

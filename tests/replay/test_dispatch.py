@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from replay import Policy, allocate, replay
-from replay.bidding.dynamics import settle
+from replay.bidding.dynamics import Segment, settle
 from replay.engine import BidLandscape
-from replay.kernels import dispatch, policy_batch, reserve_grid
+from replay.kernels import policy_batch, reserve_grid
 from replay.keys import Key
 from replay.outcomes import METRICS, by_metric
 from replay.scoring import Terms
@@ -87,13 +87,13 @@ def test_the_landscape_refuses_a_new_term(case):
     assert BidLandscape.supports(LeastQuality(slots=4, least_quality=0.2), auctions)
     ad = np.zeros(len(auctions.bid), np.int64)
     with pytest.raises(ValueError, match="terms that it knows"):
-        BidLandscape(auctions, users, ChargesFee(slots=4), ad, auctions.bid, np.ones(1), ads=1)
+        BidLandscape(auctions, users, ChargesFee(slots=4), ad, auctions.bid, np.ones(1), bidders=1)
 
 
 @pytest.mark.parametrize("kernel", GRIDS)
 def test_a_new_metric_goes_to_the_general_kernel(case, kernel, kernels_used, monkeypatch):
     for module in (policy_batch, reserve_grid):
-        monkeypatch.setattr(module, "METRICS", dispatch.METRICS[:-1])
+        monkeypatch.setattr(module, "METRICS", module.METRICS[:3])
     replay(*case, [Policy(slots=4, **keys) for keys in GRIDS[kernel]])
     assert kernels_used() == {"general"}
 
@@ -114,7 +114,9 @@ def test_a_key_that_one_fast_kernel_lacks_goes_to_the_other(case, kernels_used):
 
 
 def test_metrics_are_picked_by_name(case):
-    totals = replay(*case, [Policy(slots=4)])
+    auctions, users = case
+    selling = replace(auctions, conversions=auctions.quality, conversion_value=auctions.value)
+    totals = replay(selling, users, [Policy(slots=4)])
     for name in METRICS:
         assert by_metric(totals.array())[name] == getattr(totals, name)
     with pytest.raises(ValueError, match="not 3 rows"):
@@ -130,7 +132,9 @@ class ShutsOutPoorAds(Policy):
 def test_rounds_of_responses_start_without_the_ads_that_a_policy_shuts_out(case):
     auctions, users = case
     ad, policy = np.arange(len(auctions.bid)), ShutsOutPoorAds(slots=4)
-    launch_revenue, *_ = settle(auctions, users, policy, ad, np.zeros(len(ad), bool)).path[0]
+    launch_revenue, *_ = settle(
+        [Segment(auctions, users, policy, ad)], np.zeros(len(ad), bool)
+    ).path[0]
     page = allocate(auctions, policy, users)
     expected = page.clicks(auctions, users) * auctions.spread(auctions.weight) @ page.price
     assert launch_revenue == pytest.approx(expected)

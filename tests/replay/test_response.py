@@ -9,7 +9,7 @@ from estimators.distributions import Beta, Lognormal
 from replay import Auctions, Policy, Ranker, Users, allocate, click_efficiency, virtual_value
 from replay.kernels.landscape import BidLandscape
 from replay.scoring import Scoring
-from tests.replay.markets import KINDS, awkward_market, market
+from tests.replay.markets import KINDS, awkward_market, market, with_units
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0])
 WITH_BONUS = Ranker("bonus", lambda a, users, e: Scoring(a.quality, a.column("bonus")))
@@ -36,37 +36,57 @@ def numbered(auctions):
 
 def replayed(auctions, users, policy, bid):
     """Each row's clicks, and its cost after credits."""
-    auctions = replace(auctions, bid=bid)
+    auctions, count = replace(auctions, bid=bid), auctions.spread(auctions.weight)
     page = allocate(auctions, policy, users)
-    clicks = page.clicks(auctions, users) * auctions.spread(auctions.weight)
-    return clicks, clicks * page.price
+    return page.clicks(auctions, users) * count, page.spend(auctions, users) * count
+
+
+def assert_equals_replays(auctions, users, policy, bidder, levels=LEVELS):
+    credit, base = policy.terms(auctions).credit, auctions.bid * (1 + numbered(auctions) % 3 / 4)
+    worth = base * auctions.units_per_click(users.ctr)
+    landscape = BidLandscape(auctions, users, policy, bidder, base, levels, bidders=8)
+    curves = landscape.curves(auctions.bid)
+
+    for one in np.unique(bidder):
+        own = bidder == one
+        for place, level in enumerate(levels):
+            bid = np.where(own, level * base, auctions.bid)
+            clicks, cost = replayed(auctions, users, policy, bid)
+            expected = (clicks * worth)[own].sum(), (cost / credit)[own].sum()
+            at_level = curves.value[one, place], curves.cost[one, place]
+            assert at_level == pytest.approx(expected, rel=1e-8, abs=1e-8)
+
+    clicks, cost = replayed(auctions, users, policy, auctions.bid)
+    assert clicks.sum() > 0
+    assert curves.totals == pytest.approx([cost.sum(), clicks.sum(), clicks @ auctions.value])
+    profit = np.bincount(bidder, clicks * worth - cost / credit, 8)
+    assert curves.profit == pytest.approx(profit, abs=1e-8)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("coarse", [False, True], ids=["smooth", "ties"])
 @pytest.mark.parametrize("pricing", ["gsp", "vcg", "first_price"])
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_curves_equal_replays_of_one_ad(kind, coarse, pricing, setting):
+def test_curves_equal_replays_of_one_ad_and_of_one_campaign(kind, coarse, pricing, setting):
     rng = np.random.default_rng([len(kind), len(pricing), len(setting)])
     auctions, users = awkward_market(rng, kind, 60, coarse=coarse)
     policy = Policy(**{"slots": 3, "pricing": pricing, **SETTINGS[setting]})
-    ad, base, credit = numbered(auctions), auctions.value, policy.terms(auctions).credit
-    base = np.where(auctions.bid > 0, base, 0.0)
-    curves = BidLandscape(auctions, users, policy, ad, base, LEVELS, ads=8).curves(auctions.bid)
+    assert_equals_replays(auctions, users, policy, numbered(auctions))
+    campaign = rng.integers(0, 3, len(auctions.bid))
+    assert_equals_replays(auctions, users, policy, campaign, np.arange(2, 200, 7) / 100)
 
-    for one in range(8):
-        own = ad == one
-        for place, level in enumerate(LEVELS):
-            bid = np.where(own, level * base, auctions.bid)
-            clicks, cost = replayed(auctions, users, policy, bid)
-            expected = (clicks * base)[own].sum(), (cost / credit)[own].sum()
-            at_level = curves.value[one, place], curves.cost[one, place]
-            assert at_level == pytest.approx(expected, rel=1e-8, abs=1e-9)
 
-    clicks, cost = replayed(auctions, users, policy, auctions.bid)
-    assert clicks.sum() > 0
-    assert curves.totals == pytest.approx([cost.sum(), clicks.sum(), clicks @ auctions.value])
-    assert curves.profit == pytest.approx(np.bincount(ad, clicks * base - cost / credit), abs=1e-8)
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("pricing", ["gsp", "vcg", "first_price"])
+@pytest.mark.parametrize("reserve_unit", ["click", "impression", "conversion"])
+@pytest.mark.parametrize("keys", [{}, {"ranker": "anchored", "quality": "fitted"}])
+def test_curves_take_account_of_units_and_the_bonus(kind, pricing, reserve_unit, keys):
+    rng = np.random.default_rng([len(kind), len(pricing), len(reserve_unit)])
+    auctions, users = awkward_market(rng, kind, 60, coarse=False)
+    auctions = with_units(rng, auctions, reserve_unit)
+    policy = Policy(slots=3, pricing=pricing, bonus_weight=0.7, reserve_price=0.05, **keys)
+    for bidder in (numbered(auctions), rng.integers(0, 4, len(auctions.bid))):
+        assert_equals_replays(auctions, users, policy, bidder)
 
 
 @pytest.mark.parametrize("keys", [{"increment": 0.002}, {"rounding": "up", "tick": 0.004}])
@@ -75,7 +95,7 @@ def test_increments_and_rounding_are_charged_on_average(keys):
     revenues = []
     for policy in (Policy(slots=3), Policy(slots=3, **keys)):
         landscape = BidLandscape(
-            auctions, users, policy, numbered(auctions), auctions.bid, LEVELS, ads=6
+            auctions, users, policy, numbered(auctions), auctions.bid, LEVELS, bidders=6
         )
         really = replayed(auctions, users, policy, auctions.bid)[1].sum()
         revenues.append([landscape.curves(auctions.bid).totals[0], really])
@@ -92,7 +112,7 @@ def test_staying_eligible_is_only_for_ads_that_meet_the_reserve():
         np.arange(2),
         auctions.bid,
         np.array([0.5, 1, 1.2]),
-        ads=2,
+        bidders=2,
         stay_eligible=True,
     ).curves(auctions.bid)
     assert curves.steps.tolist() == [[1, 1, 1], [0, 0, 1]]
@@ -100,11 +120,17 @@ def test_staying_eligible_is_only_for_ads_that_meet_the_reserve():
 
 @pytest.mark.parametrize(
     ("ad", "levels", "message"),
-    [([0, 2], [1], "needs an ad"), ([0], [1], "needs an ad"), ([0, 1], [1, 0.5], "rising")],
+    [([0, 2], [1], "needs a bidder"), ([0], [1], "needs an ad"), ([0, 1], [1, 0.5], "rising")],
 )
 def test_what_the_kernel_cannot_check_is_refused(ad, levels, message):
     auctions, users = Auctions.of([2, 1]), Users.position([1, 1], [1])
     with pytest.raises(ValueError, match=message):
         BidLandscape(
-            auctions, users, Policy(slots=1), np.array(ad), auctions.bid, np.array(levels), ads=2
+            auctions,
+            users,
+            Policy(slots=1),
+            np.array(ad),
+            auctions.bid,
+            np.array(levels),
+            bidders=2,
         )

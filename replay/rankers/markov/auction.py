@@ -44,7 +44,7 @@ def markov_auction(terms: Terms, users: Users, *, priced: bool = True) -> Alloca
     )
     return Allocation(
         position,
-        price + terms.billing.increment * (price > terms.reserve * (1 + 1e-9)),
+        price + terms.increment * (price > terms.reserve * (1 + 1e-9)),
         score,
         order,
     )

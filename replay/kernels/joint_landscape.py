@@ -1,0 +1,266 @@
+"""The part of a bid landscape where one bidder has several ads in an auction.
+
+They move together, so they pass rivals at different levels and set each other's prices. The page is
+built at the lowest and the highest level, and again halfway wherever two pages differ. Between two
+levels with the same page, the cost is a straight line.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.arrays import NOISE, Bools, Floats, Ints
+from replay.jit import kernel, larger, lean_inline, lean_kernel
+from replay.kernels.bid_rows import (
+    CLICKS,
+    COST,
+    REVENUE,
+    STEPS,
+    TIE,
+    VALUE,
+    WELFARE,
+    Rows,
+    Rule,
+    line_of,
+    threshold_bid,
+)
+from replay.scoring import Curves, height_of_row
+
+_REVENUE, _CLICKS, _WELFARE, _SUMS = range(3, 7)  # After the value, the cost and the steps.
+
+
+class Work(NamedTuple):
+    """Room to work in."""
+
+    own: Ints
+    ranked_own: Ints
+    rivals: Ints
+    page: Ints
+    score: Floats
+    bid: Floats
+    sums: Floats
+    """A row for each level, and one for the bids as they are."""
+    marks: Ints
+    """For each level, a hash of the page and of which term sets each price."""
+    waiting: Ints
+
+    @classmethod
+    def of(cls, score: Floats, widest: int, levels: int) -> "Work":
+        own, ranked_own, rivals, page = np.empty((4, widest + 1), np.int64)
+        marks, waiting = np.empty((2, levels + 1), np.int64)
+        sums = np.empty((levels + 1, _SUMS))
+        return cls(
+            own, ranked_own, rivals, page, score.copy(), np.empty(len(score)), sums, marks, waiting
+        )
+
+
+@kernel
+def shares_an_auction(offsets: Ints, bidder: Ints, bids: Bools, bidders: int) -> Bools:
+    """Mark the rows that bid in an auction where their bidder has another that does."""
+    shares, last_row = np.zeros(len(bidder), np.bool_), np.full(bidders, -1)
+    for auction in range(len(offsets) - 1):
+        for row in range(offsets[auction], offsets[auction + 1]):
+            if bids[row]:
+                if last_row[bidder[row]] >= offsets[auction]:
+                    shares[row] = shares[last_row[bidder[row]]] = True
+                last_row[bidder[row]] = row
+    return shares
+
+
+@lean_inline
+def _precedes(row: int, other: int, score: Floats) -> bool:
+    if row < other:
+        return bool(score[row] >= score[other] * (1 - NOISE))
+    return bool(score[row] * (1 - NOISE) > score[other])
+
+
+@lean_inline
+def _insert(row: int, ranked: Ints, count: int, most: int, score: Floats) -> int:
+    """Sort a row into the best `most`, and return how many there now are."""
+    place = count
+    while place and _precedes(row, ranked[place - 1], score):
+        ranked[place] = ranked[place - 1]
+        place -= 1
+    ranked[place] = row
+    return min(count + 1, most)
+
+
+@lean_inline
+def _score(bid: float, row: int, rows: Rows, curves: Curves | None) -> float:
+    excess = bid - rows.anchor[row]
+    excess = excess if excess > bid * NOISE else 0.0
+    if curves is not None:
+        excess = height_of_row(excess, curves, row)
+    return float(rows.weight[row] * excess + rows.bonus[row])
+
+
+@lean_inline
+def _fill_page(work: Work, owned: int, rivals: int, most: int, advertiser: Ints | None) -> int:
+    """Merge the bidder's ranked ads with the rivals, and return the length of the page."""
+    length = mine = theirs = 0
+    while length < most and (mine < owned or theirs < rivals):
+        if theirs == rivals or (
+            mine < owned and _precedes(work.ranked_own[mine], work.rivals[theirs], work.score)
+        ):
+            row, mine = work.ranked_own[mine], mine + 1
+        else:
+            row, theirs = work.rivals[theirs], theirs + 1
+        is_new = True
+        if advertiser is not None:
+            for place in range(length):
+                is_new &= advertiser[work.page[place]] != advertiser[row]
+        work.page[length] = row
+        length += is_new
+    return length
+
+
+@lean_inline
+def _second_price(
+    work: Work, slot: int, length: int, rows: Rows, rule: Rule, curves: Curves | None
+) -> tuple[float, int]:
+    """The price of the ad in a slot, and how many of the ads below it have a part in that."""
+    row, slots = work.page[slot], len(rule.effects)
+    line = line_of(rows, row)
+    floor = larger(
+        rows.reserve[row] * (1 - TIE), threshold_bid(rule.reserve_score, True, line, curves)
+    )
+    paid, share, reach, setters = 0.0, 1.0, 1.0, 0
+    for below in range(slot + 1, length if rule.truthful else min(slot + 2, length)):
+        rival = work.page[below]
+        to_beat = threshold_bid(work.score[rival], row < rival, line, curves) + rows.surcharge[row]
+        reach *= rows.continuation[rival]
+        kept = 0.0
+        if rule.truthful and below < slots and rule.effects[slot] > 0:
+            kept = reach * rule.effects[below] / rule.effects[slot]
+        paid, share = paid + (share - kept) * larger(floor, to_beat), kept
+        setters += to_beat > floor
+    return paid + share * floor, setters
+
+
+@lean_kernel
+def _try_bids(
+    at: int,
+    work: Work,
+    owned: int,
+    rivals: int,
+    rows: Rows,
+    rule: Rule,
+    curves: Curves | None,
+    advertiser: Ints | None,
+) -> None:
+    """Build the page at the bidder's `work.bid`, and write its sums and its mark in row `at`."""
+    eligible = mark = 0
+    for row in work.own[:owned]:
+        bid = work.bid[row]
+        work.score[row] = _score(bid, row, rows, curves)
+        mark += bid == rows.least_bid[row]
+        meets_reserve = bid > 0 and bid >= rows.reserve[row] * (1 - NOISE)
+        if meets_reserve and work.score[row] >= rule.reserve_score * (1 - NOISE):
+            eligible = _insert(row, work.ranked_own, eligible, owned, work.score)
+    slots, bidder = len(rule.effects), rows.bidder[work.own[0]]
+    length = _fill_page(work, eligible, rivals, slots + 1, advertiser)
+    mark, reach = mark * 1_000_003 + eligible, 1.0
+    for term in range(_SUMS):
+        work.sums[at, term] = 0.0
+    for slot in range(length):
+        row = work.page[slot]
+        mark = mark * 1_000_003 + row
+        if slot < slots and rows.bidder[row] == bidder:
+            seen, price = reach * rule.effects[slot], work.bid[row]
+            if not rule.first_price:
+                price, setters = _second_price(work, slot, length, rows, rule, curves)
+                mark = mark * 1_000_003 + setters
+            cost = price * (seen * rows.billed[row] + rows.billed_anyway[row])
+            work.sums[at, VALUE] += seen * rows.worth[row]
+            work.sums[at, COST] += cost
+            work.sums[at, STEPS] += min(slots, rivals + owned) - slot
+            work.sums[at, _REVENUE] += cost * rows.credit[row]
+            work.sums[at, _CLICKS] += seen * rows.clicks[row]
+            work.sums[at, _WELFARE] += seen * rows.clicks[row] * rows.value[row]
+        reach *= rows.continuation[row]
+    # Along a curve the cost is no straight line, so no two levels count as alike.
+    work.marks[at] = mark if curves is None else at
+
+
+@lean_inline
+def _bid_level(level: float, work: Work, owned: int, rows: Rows) -> None:
+    for row in work.own[:owned]:
+        work.bid[row] = larger(level * rows.base[row], rows.least_bid[row])
+
+
+@lean_inline
+def _add_levels(
+    work: Work,
+    owned: int,
+    rivals: int,
+    levels: Floats,
+    rows: Rows,
+    rule: Rule,
+    curves: Curves | None,
+    advertiser: Ints | None,
+    sums: Floats,
+) -> None:
+    """Add the bidder's value, cost and steps at every level to `sums`, which is (level × term)."""
+    low, waiting = -1, 0
+    work.waiting[0], trying = len(levels) - 1, len(levels) - 1
+    while waiting >= 0:
+        if trying >= 0:
+            _bid_level(levels[trying], work, owned, rows)
+            _try_bids(trying, work, owned, rivals, rows, rule, curves, advertiser)
+        high, trying = work.waiting[waiting], -1
+        if high - low > 1 and (low < 0 or work.marks[low] != work.marks[high]):
+            waiting += 1
+            work.waiting[waiting] = trying = 0 if low < 0 else (low + high) // 2
+            continue
+        slope = 0.0
+        if high - low > 1:
+            slope = (work.sums[high, COST] - work.sums[low, COST]) / (levels[high] - levels[low])
+        for level in range(low + 1, high + 1):
+            sums[level, VALUE] += work.sums[high, VALUE]
+            sums[level, COST] += work.sums[high, COST] - slope * (levels[high] - levels[level])
+            sums[level, STEPS] += work.sums[high, STEPS]
+        low, waiting = high, waiting - 1
+
+
+@lean_kernel
+def add_joint_outcomes(
+    offsets: Ints,
+    joint: Bools,
+    score: Floats,
+    bid: Floats,
+    levels: Floats,
+    rows: Rows,
+    rule: Rule,
+    curves: Curves | None,
+    advertiser: Ints | None,
+    work: Work,
+    sums: Floats,
+    profit: Floats,
+    totals: Floats,
+) -> None:
+    """Add what the `joint` rows win and pay at each level to `sums`, and as bid to the others."""
+    for auction in range(len(offsets) - 1):
+        first, end = offsets[auction], offsets[auction + 1]
+        # With one ad for each advertiser, the page may reach down to any rival.
+        depth = len(rule.effects) + 1 if advertiser is None else end - first
+        for leader in range(first, end):
+            if not joint[leader]:
+                continue
+            bidder, owned, rivals = rows.bidder[leader], 0, 0
+            for row in range(first, end):
+                if joint[row] and rows.bidder[row] == bidder:
+                    work.own[owned], owned = row, owned + 1
+            if work.own[0] != leader:
+                continue
+            for row in range(first, end):
+                work.score[row], work.bid[row] = score[row], bid[row]
+                if rows.bidder[row] != bidder and not np.isnan(score[row]):
+                    rivals = _insert(row, work.rivals, rivals, depth, score)
+
+            as_bid = len(levels)
+            _try_bids(as_bid, work, owned, rivals, rows, rule, curves, advertiser)
+            profit[bidder] += work.sums[as_bid, VALUE] - work.sums[as_bid, COST]
+            totals[REVENUE] += work.sums[as_bid, _REVENUE]
+            totals[CLICKS] += work.sums[as_bid, _CLICKS]
+            totals[WELFARE] += work.sums[as_bid, _WELFARE]
+            _add_levels(work, owned, rivals, levels, rows, rule, curves, advertiser, sums[bidder])
