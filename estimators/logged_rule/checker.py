@@ -26,18 +26,8 @@ class RuleChecker:
 
     def where(self, chosen: Bools) -> Self:
         """Keep the auctions for which `chosen` is true."""
-        auctions, logged = self.auctions, self.logged
-        rows = np.repeat(chosen, auctions.sizes)
-        kept = Auctions(
-            offsets=np.append(0, auctions.sizes[chosen].cumsum()),
-            bid=auctions.bid[rows],
-            quality=auctions.quality[rows],
-            value=auctions.value[rows],
-            floor=auctions.floor[rows],
-            weight=auctions.weight[chosen],
-            advertiser=None if auctions.advertiser is None else auctions.advertiser[rows],
-            columns={name: column[rows] for name, column in auctions.columns.items()},
-        )
+        logged, rows = self.logged, self.auctions.spread(chosen)
+        kept = self.auctions.where(chosen)
         position = None if logged.position is None else logged.position[rows]
         outcomes = LoggedOutcomes(position, logged.price[rows], logged.tick)
         return replace(self, auctions=kept, logged=outcomes)

@@ -21,7 +21,7 @@ class LoggedOutcomes:
     position: Ints | None
     """None if the log has no positions."""
     price: Floats
-    """NaN where the log has no price."""
+    """In the unit of the candidate's bid, and NaN where the log has no price."""
     tick: float
     """The step that prices were rounded to, or 0."""
 

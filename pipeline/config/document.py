@@ -11,7 +11,13 @@ from pydantic import AfterValidator, Field, model_validator
 from estimators.clicks.registry import MODELS, ModelChoice
 from pipeline.config.input import Input
 from pipeline.config.operation import Cluster, Nightly, Report
-from pipeline.config.policies import BUILT_IN, Auction, PolicyGrid
+from pipeline.config.policies import (
+    BUILT_IN,
+    Auction,
+    PlacementSettings,
+    PolicyGrid,
+    PositionEffects,
+)
 from pipeline.config.responses import RESPONSES, Bidders, Response
 from pipeline.config.section import Count, OneOrMore, Section, Share, Text, validate
 from pipeline.errors import InputError, suggest
@@ -28,7 +34,7 @@ def _known_column(name: str) -> str:
 
 class ClickSettings(Section):
     model: ModelChoice = "auto"
-    position_effects: OneOrMore[Annotated[float, Field(gt=0)]] | None = None
+    position_effects: PositionEffects | None = None
     features: list[Text] = []
 
     @model_validator(mode="after")
@@ -51,6 +57,10 @@ class ClickSettings(Section):
         )
 
 
+class ConversionSettings(Section):
+    delay_days: Annotated[int, Field(ge=0)] | None = None
+
+
 class ValueSettings(Section):
     method: Literal["auto", "sne", "marginal_cost"] = "auto"
     fit: Literal["bounds", "lower_bounds"] = "bounds"
@@ -60,6 +70,8 @@ class StudySettings(Section):
     bidders: OneOrMore[Bidders] = [response.name for response in RESPONSES.values()]
     max_clicks_loss: Share = 0.05
     max_welfare_loss: Share = 0.05
+    max_conversions_loss: Share | None = None
+    max_sales_loss: Share | None = None
     min_revenue_gain: Share = 0.005
     never_react: Share = 0.0
     adaptive_policies: Count = 12
@@ -72,12 +84,25 @@ class StudySettings(Section):
     def responses(self) -> list[Response]:
         return [RESPONSES[name] for name in self.bidders]
 
+    @property
+    def limits(self) -> dict[str, float]:
+        """The largest share of each metric that a recommended policy may lose."""
+        limits = {
+            "clicks": self.max_clicks_loss,
+            "welfare": self.max_welfare_loss,
+            "conversions": self.max_conversions_loss,
+            "sales": self.max_sales_loss,
+        }
+        return {metric: loss for metric, loss in limits.items() if loss is not None}
+
 
 class Settings(Section):
     columns: dict[Annotated[str, AfterValidator(_known_column)], str] = {}
     input: Input = Input()
     auction: Auction = Auction()
+    placements: dict[str, PlacementSettings] = {}
     clicks: ClickSettings = ClickSettings()
+    conversions: ConversionSettings = ConversionSettings()
     values: ValueSettings = ValueSettings()
     study: StudySettings = StudySettings()
     report: Report = Report()
@@ -107,6 +132,16 @@ class Settings(Section):
                 )
         return self
 
+    def rule_of(self, placement: str) -> dict[str, Any]:
+        """The keys that the config gives for a placement's logged rule."""
+        own = self.placements.get(placement, PlacementSettings())
+        keys = own.model_dump(exclude={"position_effects"}, exclude_none=True)
+        return self.auction.model_dump(exclude_none=True) | keys
+
+    def position_effects_of(self, placement: str) -> list[float] | None:
+        own = self.placements.get(placement, PlacementSettings())
+        return own.position_effects or self.clicks.position_effects
+
     def extra_columns(self) -> dict[str, Column]:
         """The log's further columns that the config names, as they are stored."""
         as_text = [*self.input.keep, *self.clicks.features, *self.study.slices]
@@ -133,6 +168,7 @@ class Settings(Section):
         return [
             _with_paths(document, digest),
             self.input.top_candidates if "auction" in sections else None,
+            *([] if self.input.bid_unit == "click" else [self.input.bid_unit]),
         ]
 
     def changed(self, section: str, **keys: object) -> Self:

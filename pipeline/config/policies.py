@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping
 from itertools import product
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import create_model, model_validator
+from pydantic import Field, create_model, model_validator
 
 from pipeline.config.policy_keys import KEYS, auction_fields, grid_fields
-from pipeline.config.section import Section, Text
+from pipeline.config.section import OneOrMore, Section, Text
 from replay.rankers.base import Traits
 from replay.rankers.registry import TRAITS
 
@@ -40,8 +40,20 @@ class Auction(_AuctionKeys):
     """The rule that produced the log. What is left out is inferred."""
 
 
+PositionEffects = OneOrMore[Annotated[float, Field(gt=0)]]
+
+
+class PlacementSettings(_AuctionKeys):
+    """Where one placement's logged rule differs from `[auction]`, and its position effects."""
+
+    position_effects: PositionEffects | None = None
+
+
 class PolicyGrid(_GridKeys):
     """The logged rule with these keys changed, in every combination."""
+
+    placements: OneOrMore[str] | None = None
+    """The placements that change, all together. By default it is every one."""
 
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
@@ -67,11 +79,11 @@ class PolicyGrid(_GridKeys):
                     else f"works with {traits.pricing} prices alone"
                 )
                 raise ValueError(f"{ranker} {reason}. Leave pricing out")
-            needs_scores = any(self.reserve_score or []) or any(self.one_per_advertiser or [])
-            if traits.whole_page and needs_scores:
+            needs_scores = (self.reserve_score, self.one_per_advertiser, self.bonus_weight)
+            if traits.whole_page and any(any(given or []) for given in needs_scores):
                 raise ValueError(
                     f"{ranker} chooses whole pages, so it takes neither reserve_score nor "
-                    "one_per_advertiser"
+                    "one_per_advertiser nor bonus_weight"
                 )
         if self.pricing == ["first_price"] and any(self.increment or []):
             raise ValueError("first price charges the bid, so it takes no increment")
@@ -93,4 +105,4 @@ class PolicyGrid(_GridKeys):
         return (dict(zip(lists, keys, strict=True)) for keys in product(*lists.values()))
 
     def _lists(self) -> dict[str, list[Any]]:
-        return self.model_dump(exclude={"name"}, exclude_none=True)
+        return self.model_dump(exclude={"name", "placements"}, exclude_none=True)

@@ -1,11 +1,13 @@
 """A policy as the config and the frontier spell it."""
 
-from collections.abc import Callable, Mapping
+import json
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import polars as pl
-from pydantic import BaseModel, ConfigDict, create_model
+from pydantic import BaseModel, ConfigDict, create_model, field_serializer, field_validator
 
 from pipeline.config.policies import traits_of
 from pipeline.config.policy_keys import KEYS, row_dtypes, row_fields
@@ -15,7 +17,8 @@ from replay.policy import FITTED, PolicyKeys
 from replay.rankers.base import Traits
 from replay.rankers.registry import TRAITS
 
-POLICY_SCHEMA = row_dtypes(KEYS)
+POLICY_KEYS = tuple(row_dtypes(KEYS))
+POLICY_SCHEMA = row_dtypes(KEYS) | {"by_placement": pl.String}
 
 _PRICES = {"gsp": "GSP prices", "vcg": "VCG prices", "first_price": "first prices"}
 _WORDS: dict[str, Callable[[Any], str]] = {
@@ -29,11 +32,13 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "quality": lambda name: f"quality from {'the fitted CTR' if name == FITTED else name}",
     "credits": lambda path: f"credits from {Path(path or '').name}",
     "by_keyword": lambda path: f"keyword settings from {Path(path or '').name}",
+    "bonus_weight": "bonus weight {:g}".format,
     "utility": "{} as the utility".format,
     "assume": "the assumption {}".format,
 }
 """How a description words each key, in order. Any other key follows, as its name and value."""
-_ALWAYS_DESCRIBED = ("ranker", "exponent", "reserve_price", "keep_floors")
+_ALWAYS_DESCRIBED = ("ranker", "exponent", "reserve_price", "keep_floors", "by_placement")
+_MOST_DESCRIBED = 3
 
 if TYPE_CHECKING:
 
@@ -47,6 +52,12 @@ else:
 class PolicySpec(_Row, frozen=True):
     """A value for every policy key, with the ranker and any tables given by name."""
 
+    by_placement: tuple[tuple[str, "PolicySpec"], ...] = ()
+    """Each placement's name and rule, in the log's order, if the log has several.
+
+    The other keys are then those of the busiest placement that the policy changes.
+    """
+
     if TYPE_CHECKING:
 
         def __init__(self, **keys: Any) -> None: ...
@@ -56,6 +67,43 @@ class PolicySpec(_Row, frozen=True):
         """Read a table's row. A key that is newer than the table takes its default."""
         return cls(**{key: row[key] for key in cls.model_fields if key in row})
 
+    @classmethod
+    def across(cls, rules: Mapping[str, Self], lead: Self | None = None) -> Self:
+        """Join a rule for each placement. The `lead`, by default the first, lends its keys."""
+        lead = lead or next(iter(rules.values()))
+        return (
+            lead.model_copy(update={"by_placement": tuple(rules.items())})
+            if len(rules) > 1
+            else lead
+        )
+
+    @field_validator("by_placement", mode="before")
+    @classmethod
+    def _from_document(cls, given: Any) -> Any:
+        given = json.loads(given) if isinstance(given, str) else given or ()
+        return [(rule["placement"], rule) if isinstance(rule, dict) else rule for rule in given]
+
+    @field_serializer("by_placement")
+    def _to_document(self, rules: tuple[tuple[str, "PolicySpec"], ...]) -> Any:
+        return [{"placement": name, **rule.key_values()} for name, rule in rules] or None
+
+    def key_values(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in POLICY_KEYS}
+
+    def row(self) -> dict[str, Any]:
+        """The policy as a row of a table, with any placements' rules as JSON."""
+        rules = self._to_document(self.by_placement)
+        return self.key_values() | {"by_placement": rules and json.dumps(rules, ensure_ascii=False)}
+
+    @property
+    def each(self) -> list["PolicySpec"]:
+        """The rule of each placement."""
+        return [rule for _, rule in self.by_placement] or [self]
+
+    def changed_placements(self, logged: "PolicySpec") -> list[str]:
+        pairs = zip(self.by_placement, logged.by_placement, strict=True)
+        return [name for (name, rule), (_, before) in pairs if rule != before]
+
     @property
     def traits(self) -> Traits:
         """The ranker's traits. A user's own has the defaults here, and its own in `policy`."""
@@ -63,21 +111,39 @@ class PolicySpec(_Row, frozen=True):
 
     @property
     def is_plain(self) -> bool:
-        return self.traits.plain
+        return all(rule.traits.plain for rule in self.each)
 
-    def changed(self, **keys: Any) -> Self:
-        """Copy the policy with these keys, resetting those that a new ranker has no use for."""
+    def changed(self, placements: Collection[str] | None = None, **keys: Any) -> "PolicySpec":
+        """Copy the policy with these keys, in the given `placements` or else in all."""
+        return self.mapped(lambda rule: rule._with(keys), placements)
+
+    def mapped(
+        self, change: Callable[["PolicySpec"], "PolicySpec"], only: Collection[str] | None = None
+    ) -> "PolicySpec":
+        """Pass each placement's rule through `change`, or `only` those of some."""
+        if not self.by_placement:
+            return change(self)
+        rules = {
+            name: change(rule) if only is None or name in only else rule
+            for name, rule in self.by_placement
+        }
+        if only is None:
+            return PolicySpec.across(rules, change(PolicySpec(**self.key_values())))
+        return PolicySpec.across(rules, next(rules[name] for name in rules if name in only))
+
+    def _with(self, keys: Mapping[str, Any]) -> "PolicySpec":
+        """Set these keys, and reset those that a new ranker has no use for."""
         implied: dict[str, Any] = {}
         traits = traits_of(keys["ranker"], keys) if "ranker" in keys else Traits()
         if not traits.uses_quality:
-            implied |= {"exponent": 1.0, "reserve_score": 0.0}
+            implied |= {"exponent": 1.0, "reserve_score": 0.0, "bonus_weight": 0.0}
         if traits.pricing:
             implied["pricing"] = traits.pricing
         if traits.whole_page:
             implied |= {"reserve_score": 0.0, "one_per_advertiser": False}
         if "tick" in keys and self.rounding == "none":
             implied["rounding"] = "nearest"
-        return self.model_validate({**self.model_dump(), **implied, **keys})
+        return self.model_validate({**self.key_values(), **implied, **keys})
 
     def policy(self, rankers: dict[str, Ranker] | None = None) -> Policy:
         """Make the policy that `replay` runs. `rankers` holds those it does not know by name."""
@@ -92,6 +158,8 @@ class PolicySpec(_Row, frozen=True):
 
     def describe(self, logged: "PolicySpec | None" = None) -> str:
         """Put the policy in words, giving lesser keys only where they differ from `logged`."""
+        if self.by_placement:
+            return self._describe_placements(logged)
         usual = logged or PolicySpec(slots=self.slots)
         parts = [f"exponent {self.exponent:g}"] if self.traits.uses_quality else []
         if self.reserve_price is None:
@@ -104,13 +172,29 @@ class PolicySpec(_Row, frozen=True):
             )
         for key in _WORDS | type(self).model_fields:
             value = getattr(self, key)
-            differs = value != getattr(usual, key) or (key == "reserve_score" and value)
+            differs = value != getattr(usual, key) or (
+                key in ("reserve_score", "bonus_weight") and value
+            )
             if differs and key not in _ALWAYS_DESCRIBED:
                 parts.append(
                     _WORDS[key](value) if key in _WORDS else f"{key.replace('_', ' ')} {value}"
                 )
         listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
         return f"{self.traits.label or f'{self.ranker} ranking'} with {listed}"
+
+    def _describe_placements(self, logged: "PolicySpec | None") -> str:
+        """Describe the placements that differ from `logged`, and name together those alike."""
+        before = dict(logged.by_placement) if logged else {}
+        differing = [pair for pair in self.by_placement if pair[1] != before.get(pair[0])]
+        names: dict[str, list[str]] = defaultdict(list)
+        for name, rule in differing or self.by_placement:
+            names[rule.describe(before.get(name))].append(name or "(none)")
+        parts = [f"{words} on {', '.join(alike)}" for words, alike in names.items()]
+        if len(parts) > _MOST_DESCRIBED:
+            parts[_MOST_DESCRIBED - 1 :] = ["the like on the other placements"]
+        if 0 < len(differing) < len(self.by_placement):
+            return f"{', and '.join(parts)} alone"
+        return next(iter(names)) if len(names) == 1 else ", and ".join(parts)
 
 
 def is_launchable() -> pl.Expr:

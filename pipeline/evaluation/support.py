@@ -23,7 +23,7 @@ def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | Non
         return None
     if not coverage.losers:
         return "The log holds no losing candidates, who set prices and would fill emptied slots."
-    if rule.slots > max(logged.slots, market.clicks.given_slots):
+    if rule.slots > max(logged.slots, market.clicks.given_slots(0)):
         return "It has more slots than the log, so their clicks are extrapolated."
 
     before, after = (market.policy(r).reserves(replay_batch.auctions) for r in (logged, rule))

@@ -101,7 +101,7 @@ class ClickFit(Result):
         return bool(self.fits)
 
     def users(self, batch: Batch, slots: int, model: ClickModel | None = None) -> Users:
-        """Return how users click on the batch's ads, under `model` or else the chosen one."""
+        """Return how users click on one placement's ads, under `model` or the chosen one."""
         if not self.fitted:
             effects = None
             if self.kind.has_position_effects:
@@ -121,13 +121,16 @@ class ClickFit(Result):
             return Users(believed.ctr, batch.floats("continuation"), None)
         return self.users(batch, 1, self.fits["cascade"].model) if "cascade" in self.fits else None
 
-    @property
-    def given_slots(self) -> int:
-        """How many position effects are given, and not fitted."""
+    def given_slots(self, placement: int) -> int:
+        """How many of a placement's position effects are given, and not fitted."""
         if not self.fitted:
             return len(self.position_effects)
         known = self.fits["all"].known
         return 0 if known is None else len(known)
+
+    def effects_of(self, placement: int) -> list[float]:
+        """A placement's position effects. The first says how much its top slot is clicked."""
+        return self.position_effects
 
     @property
     def are_chances(self) -> bool:
@@ -138,7 +141,7 @@ class ClickFit(Result):
     def has_continuation(self) -> bool:
         return self.kind.has_continuation or self.known_continuation or "cascade" in self.fits
 
-    def examination_error(self) -> ExaminationError:
+    def examination_error(self, placement: int) -> ExaminationError:
         """The standard errors of how attention falls down a page, which are 0 where it is given."""
         by_ad = self.table["continuation_se"].fill_null(0.0).to_numpy()
         by_slot = np.array(self.decay_se or [0.0])

@@ -3,17 +3,40 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+import polars as pl
+from pydantic import field_validator
+
 from estimators.shards import Shards
-from pipeline.errors import InputError
+from pipeline.errors import InputError, suggest
 from pipeline.schema import their_name
 from pipeline.store.store import Provenance
 from pipeline.study.batch import AD, Batch
-from pipeline.study.numbering import Numbering
-from pipeline.study.result import Figures, Result, Table
+from pipeline.study.numbering import Numbering, Numbers
+from pipeline.study.result import Figures, Record, Result, Table
 from pipeline.study.step import Study
+from replay.units import Unit
 
 _ALWAYS = ("auction_hash", "position", "clicked")
-_IDS = ("auction_id", "timestamp", "advertiser_id", *AD)
+_IDS = ("auction_id", "timestamp", "advertiser_id", "campaign_id", "placement", "bid_unit", *AD)
+
+
+class Placement(Record):
+    """What the log holds of one kind of page."""
+
+    name: str
+    auctions: int
+    rows: int
+    shown: int
+    deepest_position: int
+    columns: list[str]
+    """The optional columns that its rows fill."""
+
+    def has(self, column: str) -> bool:
+        return column in self.columns
+
+    @property
+    def label(self) -> str:
+        return self.name or "(none)"
 
 
 class LogSummary(Result):
@@ -36,6 +59,78 @@ class LogSummary(Result):
     markets: Table
     """Each keyword's number of `auctions`."""
     sample_rows: Table
+    named_placements: list[Placement] = []
+    campaigns: Table = pl.DataFrame(schema={"campaign_id": pl.String, "rows": pl.Int64})
+    """Each `campaign_id` in order, with its number of `rows`."""
+    bid_units: list[Unit] = ["click"]
+    """Those that rows have, the commonest first."""
+    default_unit: Unit = "click"
+    reserve_unit: Unit = "click"
+
+    @field_validator("table")
+    @classmethod
+    def _with_newer_columns(cls, ads: pl.DataFrame) -> pl.DataFrame:
+        """A table that was stored before there were units and campaigns has neither."""
+        if "bid_unit" in ads:
+            return ads
+        return ads.with_columns(
+            campaign_id=pl.lit(None, pl.String), bid_unit=pl.lit("click"), bid_per_click="bid"
+        )
+
+    @property
+    def placements(self) -> list[Placement]:
+        """The kinds of page, the busiest first. A log that names none has one, with no name."""
+        return self.named_placements or [
+            Placement(
+                name="",
+                auctions=self.auctions,
+                rows=self.rows,
+                shown=sum(self.shown_by_day),
+                deepest_position=self.deepest_position,
+                columns=self.columns,
+            )
+        ]
+
+    @property
+    def has_placements(self) -> bool:
+        return len(self.named_placements) > 1
+
+    @property
+    def has_units(self) -> bool:
+        return self.bid_units != ["click"]
+
+    @property
+    def all_per_impression(self) -> bool:
+        return {*self.bid_units} <= {"impression", "thousand"}
+
+    @property
+    def bidders(self) -> int:
+        """How many numbers `Batch.bidder` can take: the campaigns, then any ads that bid alone."""
+        all_in_campaigns = self.campaigns["rows"].sum() == self.rows
+        return len(self.campaigns) + len(self.table) * (not all_in_campaigns)
+
+    @property
+    def numbers(self) -> Numbers:
+        return Numbers(
+            self.table.select(*AD, "ad", "advertiser"),
+            self.campaigns["campaign_id"].to_list(),
+            [placement.name for placement in self.placements],
+            self.default_unit if self.has_units else None,
+        )
+
+    def require_placements(self, names: Collection[str], where: str) -> None:
+        """Raise unless the log has all the placements that the config names at `where`."""
+        known = [placement.name for placement in self.named_placements]
+        for name in names:
+            if not known:
+                raise InputError(
+                    f"{where} names the placement {name!r}, but the log has no placement column. "
+                    'Add one, or name yours with placement = "..." under [columns].'
+                )
+            if name not in known:
+                raise InputError(
+                    f"{where}: the log has no placement {name!r}. {suggest(name, known)}"
+                )
 
     def has(self, column: str) -> bool:
         return column in self.columns
@@ -68,12 +163,7 @@ class LogSummary(Result):
         """Every shard with its numbers, and with the ids and times that are named in `also`."""
         numbers = [name for name in self.columns if name not in _IDS]
         columns = list(dict.fromkeys([*_ALWAYS, *numbers, *self.extras, *also]))
-        load = Numbering(
-            self.table.select(*AD, "ad", "advertiser"),
-            self.days,
-            columns,
-            None if also else study.cache,
-        )
+        load = Numbering(self.numbers, self.days, columns, None if also else study.cache)
         return Shards(shard_paths(study, days), load, study.mapper)
 
 

@@ -1,13 +1,15 @@
 """The logged rule as it is stored."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from estimators.logged_rule.fidelity import is_poor
 from pipeline.config.policies import Auction
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.study.batch import Batch
-from pipeline.study.result import Figures, Result
+from pipeline.study.result import Figures, Record, Result
 from replay import Auctions, Policy
+from replay.units import Unit
 
 
 @dataclass(frozen=True)
@@ -21,15 +23,12 @@ class Coverage:
     """How many it keeps of each auction, if it drops the rest."""
 
 
-class LoggedRule(Result):
-    """The rule that produced the log, and the shares of positions and prices that it reproduces.
-
-    If those are poor, the table has some auctions that it gets wrong.
-    """
+class PlacementRule(Record):
+    """The rule of one placement, and the shares of positions and prices that it reproduces."""
 
     rule: PolicySpec
     default_floor: float
-    """The per-click reserve of rows that log none."""
+    """The reserve price of rows that log none."""
     sources: dict[str, str]
     """For each setting: "config", "log", "inferred" or "assumed"."""
     position_match: float | None
@@ -44,9 +43,6 @@ class LoggedRule(Result):
         """The rule as `[auction]` would spell it."""
         return {key: getattr(self.rule, key) for key in Auction.model_fields}
 
-    def auctions(self, batch: Batch) -> Auctions:
-        return batch.auctions(self.default_floor)
-
     @property
     def fidelity(self) -> float | None:
         """The lower of `position_match` and `price_match`."""
@@ -54,8 +50,27 @@ class LoggedRule(Result):
             (s for s in (self.position_match, self.price_match) if s is not None), default=None
         )
 
+
+class LoggedRule(PlacementRule, Result):
+    """The rule that produced the log. If it fits poorly, the table has auctions that it gets wrong.
+
+    With several placements, the shares are of the whole log, and the rest is the busiest one's.
+    """
+
+    placements: list[PlacementRule] = []
+    reserve_unit: Unit = "click"
+
+    @property
+    def each(self) -> Sequence[PlacementRule]:
+        """The rule of each placement, in the log's order."""
+        return self.placements or [self]
+
+    def auctions(self, batch: Batch) -> Auctions:
+        """The auctions of a batch of one placement."""
+        return batch.auctions(self.each[batch.placement].default_floor, self.reserve_unit)
+
     def poor_fidelity(self) -> bool:
-        return is_poor(self.position_match, self.price_match)
+        return any(is_poor(rule.position_match, rule.price_match) for rule in self.each)
 
     def figures(self) -> Figures:
         return {

@@ -33,5 +33,5 @@ def what_if(
         ) from error
     with trial.caching():
         for step in STEPS[len(FITS) :]:
-            trial.keep(step, step.compute(trial), store=False)
+            trial.keep(step, trial.compute(step), store=False)
     return StudyResults.of(trial)

@@ -1,13 +1,15 @@
-"""The step that lists the log's ads and samples its auctions."""
+"""The step that lists the log's ads, campaigns and placements, and samples its auctions."""
 
 from collections.abc import Iterator
 from datetime import date, timedelta
+from typing import NamedTuple
 
 import polars as pl
 
+from estimators.bid_patterns import bid_alike_across_keywords
 from estimators.shards import Shards
 from pipeline.errors import InputError
-from pipeline.fitted.log import LogSummary, shard_paths
+from pipeline.fitted.log import LogSummary, Placement, shard_paths
 from pipeline.logs.assembly.hashing import HASH_RANGE
 from pipeline.logs.provenance.merging import MAX_REJECTS, first_rejects, merged_provenance, notes
 from pipeline.logs.provenance.reading import reading_settings
@@ -15,7 +17,9 @@ from pipeline.schema import COLUMNS, extra, their_name
 from pipeline.store.store import UNDATED, Provenance, read_shard
 from pipeline.study import ad_sums
 from pipeline.study.batch import AD
+from pipeline.study.placements import MOST_PLACEMENTS, OTHERS, by_placement, profile
 from pipeline.study.step import Step, Study
+from pipeline.study.units import count_units, reserve_unit
 
 _SAMPLE_AUCTIONS = 20_000
 _SAMPLE_ROWS = 400_000
@@ -39,6 +43,16 @@ _COUNTS = {
 }
 
 
+class _Survey(NamedTuple):
+    """What is kept of each shard, beside its sums by ad."""
+
+    profile: pl.DataFrame
+    sample: pl.DataFrame
+    units: pl.DataFrame
+    highest_quality: float
+    weight: float
+
+
 def catalogue(study: Study) -> LogSummary:
     """The log's ads with their counts, and which of the optional columns it fills."""
     for day in study.days:
@@ -59,37 +73,62 @@ def catalogue(study: Study) -> LogSummary:
     )
     limit = int(HASH_RANGE * min(1, _SAMPLE_AUCTIONS / auctions, _SAMPLE_ROWS / rows))
 
-    def survey(shard: pl.DataFrame) -> tuple[pl.DataFrame, ...]:
-        firsts = shard.filter(pl.col("auction_hash").ne_missing(pl.col("auction_hash").shift()))
-        return (
-            ad_sums.sum_by_ad(shard, features),
-            _profile(shard, firsts),
-            shard.filter(pl.col("auction_hash") < limit).select(*COLUMNS, *extras, "auction_hash"),
-            firsts.group_by("keyword").agg(auctions=pl.len().cast(pl.Int64)),
-        )
+    default_unit = study.settings.input.bid_unit
 
-    profiles, samples = [], []
-    keywords: list[pl.DataFrame] = []
+    def survey(shard: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, _Survey]:
+        firsts = shard.filter(pl.col("auction_hash").ne_missing(pl.col("auction_hash").shift()))
+        found = _Survey(
+            profile(shard),
+            shard.filter(pl.col("auction_hash") < limit).select(*COLUMNS, *extras, "auction_hash"),
+            count_units(shard, default_unit),
+            shard["quality"].fill_null(1.0).to_numpy().max(),
+            firsts["weight"].fill_null(1.0).to_numpy().sum(),
+        )
+        counts = (
+            part.group_by(name=name).agg(count=pl.len().cast(pl.Int64), column=pl.lit(name))
+            for part, name in (
+                (firsts, "keyword"),
+                (shard.select("campaign_id").drop_nulls(), "campaign_id"),
+            )
+        )
+        return ad_sums.sum_by_ad(shard, features, default_unit), pl.concat(counts), found
+
+    surveys: list[_Survey] = []
+    counts: list[pl.DataFrame] = []
 
     def sums() -> Iterator[pl.DataFrame]:
-        for by_ad, profile, sample, by_keyword in Shards(
-            shard_paths(study), read_shard, study.mapper
-        ).map(survey):
-            profiles.append(profile)
-            samples.append(sample)
-            keywords[:] = [pl.concat([*keywords, by_keyword]).group_by("keyword").sum()]
+        for by_ad, more, found in Shards(shard_paths(study), read_shard, study.mapper).map(survey):
+            surveys.append(found)
+            counts[:] = [
+                pl.concat([*counts, more]).group_by("name", "column").sum().select(more.columns)
+            ]
             yield by_ad
+
+    def counted(column: str, things: str) -> pl.DataFrame:
+        rows = counts[0].filter(column=column).sort("name")
+        return rows.select(pl.col("name").alias(column), pl.col("count").alias(things))
 
     ads = ad_sums.ad_table(ad_sums.add_up(sums(), *AD), features)
     days = [day.day for day in study.days for _ in day.shards]
-    by_shard = pl.concat(profiles).with_columns(day=pl.Series(days))
-    by_day = by_shard.group_by("day", maintain_order=True).sum()
-    total, most = by_shard.drop("day").sum().row(0, named=True), by_shard.max().row(0, named=True)
+    profiles = pl.concat(
+        found.profile.with_columns(day=pl.lit(day))
+        for found, day in zip(surveys, days, strict=True)
+    )
+    by_day = profiles.drop("name").group_by("day", maintain_order=True).sum()
+    total, placements = (
+        by_day.drop("day").sum().row(0, named=True),
+        by_placement(profiles.drop("day")),
+    )
     columns = [name for name in COLUMNS if total[name]]
     _require_on_every_day(columns, by_day)
+    by_unit = pl.concat(found.units for found in surveys).group_by("bid_unit").sum()
+    units = by_unit.sort("rows", "bid_unit", descending=[True, False])["bid_unit"].to_list()
+    highest_quality = max(found.highest_quality for found in surveys)
+    of_reserves, unit_warnings = reserve_unit(
+        units, default_unit, highest_quality=highest_quality if total["quality"] else None
+    )
     source = merged_provenance(study.store, study.days)
-    sample = pl.concat(samples).sort("auction_hash", maintain_order=True)
-    return LogSummary(
+    log = LogSummary(
         table=ads,
         auctions=auctions,
         rows=rows,
@@ -98,15 +137,33 @@ def catalogue(study: Study) -> LogSummary:
         shown_by_day=by_day["position"].to_list(),
         columns=columns,
         extras=extras,
-        deepest_position=most["deepest_position"],
-        highest_quality=most["highest_quality"],
+        deepest_position=placements["deepest_position"].to_numpy().max(),
+        highest_quality=highest_quality,
         # Rounded, as the click fit must start from the very same numbers in any row order.
-        mean_weight=float(f"{total['auction_weight'] / auctions:.4g}"),
+        mean_weight=float(f"{sum(found.weight for found in surveys) / auctions:.4g}"),
         source=source,
         rejects=first_rejects(study.store, study.days),
-        markets=keywords[0].sort("keyword"),
-        sample_rows=sample.join(ads.select(*AD, "ad", "advertiser"), on=AD, maintain_order="left"),
-        warnings=_warnings(source, days, total) + _missing_days(days, study.window),
+        markets=counted("keyword", "auctions"),
+        sample_rows=pl.DataFrame(),
+        named_placements=[
+            Placement(**row, shown=row["position"], columns=[n for n in COLUMNS if row[n]])
+            for row in placements.iter_rows(named=True)
+            if total["placement"]
+        ],
+        campaigns=counted("campaign_id", "rows"),
+        bid_units=units,
+        default_unit=default_unit,
+        reserve_unit=of_reserves,
+    )
+    sample = pl.concat(found.sample for found in surveys).sort("auction_hash", maintain_order=True)
+    # These are null where the log lacks them, and a batch takes any column of theirs for data.
+    absent = {"score_bonus", "conversion_rate", "converted", "conversion_value"} - {*columns}
+    warnings = _warnings(source, days, total) + _missing_days(days, study.window) + unit_warnings
+    return log.model_copy(
+        update={
+            "sample_rows": log.numbers.numbered(sample, sample.drop(absent).columns),
+            "warnings": warnings + _structure_warnings(log, profiles["name"].n_unique()),
+        }
     )
 
 
@@ -151,18 +208,22 @@ def _warnings(source: Provenance, days: list[str], total: dict[str, int]) -> lis
     return warnings
 
 
-def _profile(rows: pl.DataFrame, firsts: pl.DataFrame) -> pl.DataFrame:
-    """Count the rows that fill each column of a shard, and take a few of its extremes."""
-    filled = {name: pl.col(name).is_not_null() for name in COLUMNS}
-    filled |= {"position": pl.col("position") > 0, "clicked": pl.col("clicked")}
-    filled["unshown_clicks"] = filled["clicked"] & ~filled["position"]
-    return rows.select(
-        **{name: is_filled.sum().cast(pl.Int64) for name, is_filled in filled.items()},
-        rows=pl.len().cast(pl.Int64),
-        deepest_position=pl.col("position").max(),
-        highest_quality=pl.col("quality").fill_null(1.0).max(),
-        auction_weight=firsts["weight"].fill_null(1.0).sum(),
-    )
+def _structure_warnings(log: LogSummary, placements: int) -> list[str]:
+    warnings = []
+    if placements > MOST_PLACEMENTS:
+        warnings.append(
+            f"The log has {placements:,} placements. All but the busiest {MOST_PLACEMENTS - 1} are "
+            f"studied as one, {OTHERS}, which misleads if their slots or rules differ. Name a "
+            "column with one value for each kind of page."
+        )
+    if not log.has("campaign_id") and bid_alike_across_keywords(log.table):
+        warnings.append(
+            "The log has no campaign_id, so each ad is taken to bid on each keyword alone. But ads "
+            "bid alike across keywords, as campaigns do. Add the column, or set "
+            'campaign_id = "ad_id" under [columns]: clicks, values and settled bids then rest on '
+            "all of an ad's auctions."
+        )
+    return warnings
 
 
 CATALOGUE = Step("catalogue", "Listing the ads", catalogue, LogSummary, reads=("columns", "clicks"))

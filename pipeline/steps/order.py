@@ -5,6 +5,7 @@ from typing import Any
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
+from pipeline.steps.conversion_model import CONVERSION_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.impact import IMPACT
@@ -18,7 +19,14 @@ from pipeline.steps.sensitivity import SENSITIVITY
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.step import Step
 
-FITS: tuple[Step[Any], ...] = (CATALOGUE, LOGGED_RULE, CLICK_MODEL, VALUE_BOUNDS, DISTRIBUTIONS)
+FITS: tuple[Step[Any], ...] = (
+    CATALOGUE,
+    LOGGED_RULE,
+    CLICK_MODEL,
+    CONVERSION_MODEL,
+    VALUE_BOUNDS,
+    DISTRIBUTIONS,
+)
 """Those that do not depend on the policies."""
 STEPS: tuple[Step[Any], ...] = (
     *FITS,

@@ -65,7 +65,7 @@ def policies(study: Study) -> Policies:
     seen = (
         replay_batch.market.replay_batch(log.sample).auctions if varied else replay_batch.auctions
     )
-    table = pl.from_dicts([rule.model_dump() for rule in rules], POLICY_SCHEMA).select(
+    table = pl.from_dicts([rule.row() for rule in rules], POLICY_SCHEMA).select(
         pl.int_range(pl.len()).alias("number"),
         pl.Series("policy", [name for name, _ in named]),
         pl.all(),

@@ -92,7 +92,7 @@ def _sne(
     """Return Varian's bounds by ad, and the sums of their test by keyword and day."""
     policy, ads, keyword_index = rule.policy, len(log.table), log.table["keyword_index"].to_numpy()
     tick = price_tick(log.sample.floats("bid"))
-    error, sums = clicks.examination_error(), np.zeros(())
+    error, sums = clicks.examination_error(0), np.zeros(())
 
     def bound(batch: Batch) -> tuple[Floats, pl.DataFrame]:
         auctions, firsts = rule.auctions(batch), batch.offsets[:-1]
@@ -121,7 +121,7 @@ def _sne(
 
 def _curves(study: Study, log: LogSummary, rule: LoggedRule, clicks: ClickFit) -> pl.DataFrame:
     """Sum, over the whole log, what other bids would change for each ad and band of bids."""
-    policy, mean_bid, error = rule.policy, log.table["bid"].to_numpy(), clicks.examination_error()
+    policy, mean_bid, error = rule.policy, log.table["bid"].to_numpy(), clicks.examination_error(0)
 
     def sums(batch: Batch) -> pl.DataFrame:
         auctions, users = rule.auctions(batch), clicks.users(batch, policy.slots)

@@ -7,11 +7,12 @@ import polars as pl
 from estimators.movement import MOVING_VARIANCE
 from estimators.shards import sum_by
 from pipeline.study.batch import AD
+from replay.units import UNITS, Unit, per_click
 
 _UNIT = 2.0**-24  # What the click fit reads is summed in integers, so no row order can change it.
 
 
-def sum_by_ad(rows: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
+def sum_by_ad(rows: pl.DataFrame, features: Sequence[str], default_unit: Unit) -> pl.DataFrame:
     shown, quality = pl.col("position") > 0, pl.col("quality").fill_null(1.0)
     weight = pl.col("weight").fill_null(1.0) * (pl.col("bid") > 0)
     terms = {
@@ -25,6 +26,17 @@ def sum_by_ad(rows: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
         "position": pl.col("position"),
         "position_squared": pl.col("position") ** 2,
     }
+    if rows["campaign_id"].count():
+        terms["campaign_id"] = pl.col("campaign_id")
+    terms["bid_per_click"] = terms["bid"]
+    if default_unit != "click" or rows["bid_unit"].count():
+        units = rows["bid_unit"].fill_null(default_unit)
+        rate = per_click(
+            units.cast(pl.Enum(UNITS)).to_physical().cast(pl.Int64).to_numpy(),
+            rows["quality"].fill_null(1.0).to_numpy(),
+            rows["conversion_rate"].fill_null(0.0).to_numpy(),
+        )
+        terms |= {"bid_per_click": terms["bid"] * pl.lit(rate), "bid_unit": pl.lit(units)}
     for name in features:
         text = pl.col(name).cast(pl.String)
         number = text.cast(pl.Float64, strict=False)
@@ -34,7 +46,15 @@ def sum_by_ad(rows: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
             f"numbers {name}": number.is_not_null().cast(pl.Int64),
             f"text {name}": pl.when(number.is_null()).then(text),
         }
-    return sum_by(rows.select(*AD, "advertiser_id", **terms), *AD)
+    sums = sum_by(rows.select(*AD, "advertiser_id", **terms), *AD)
+    # Added last, as grouping text is slow and most logs have neither column.
+    absent = {"campaign_id": None, "bid_unit": "click"}
+    return sums.select(
+        pl.exclude(*absent),
+        **{
+            name: name if name in sums else pl.lit(text, pl.String) for name, text in absent.items()
+        },
+    )
 
 
 def add_up(parts: Iterable[pl.DataFrame], *keys: str) -> pl.DataFrame:
@@ -50,6 +70,8 @@ def add_up(parts: Iterable[pl.DataFrame], *keys: str) -> pl.DataFrame:
 def ad_table(sums: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
     """Turn the sums into a row for each ad, with its numbers and its means.
 
+    `bid` is in the ad's own unit, and `bid_per_click` is the same at the platform's rates. An ad
+    with several campaigns or units gets the first in order.
     A feature that is a number throughout becomes the mean of its arcsinh. Any other is a label.
     """
     position = pl.col("position") / pl.col("impressions")
@@ -63,6 +85,8 @@ def ad_table(sums: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
     return sums.sort(AD).select(
         *AD,
         "advertiser_id",
+        "campaign_id",
+        "bid_unit",
         "auctions",
         "impressions",
         "clicks",
@@ -70,6 +94,7 @@ def ad_table(sums: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:
         keyword_index=pl.col("keyword").rle_id().cast(pl.Int64),
         advertiser=pl.col("advertiser_id").rank("dense").cast(pl.Int64) - 1,
         bid=(pl.col("bid") / pl.col("bid_weight")).fill_nan(0.0),
+        bid_per_click=(pl.col("bid_per_click") / pl.col("bid_weight")).fill_nan(0.0),
         quality=pl.col("quality") / pl.col("auctions"),
         log_quality=pl.col("log_quality") / pl.col("auctions") * _UNIT,
         position=position.fill_nan(None),

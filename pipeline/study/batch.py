@@ -1,5 +1,6 @@
 """A shard in memory, as the arrays that `replay` and `estimators` take."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -10,6 +11,7 @@ import polars as pl
 from pipeline.logs.assembly.hashing import HASH_RANGE
 from replay import Auctions
 from replay.arrays import Bools, Floats, Ints
+from replay.units import Unit
 
 AD = ["keyword", "ad_id"]
 GROUPS = 64
@@ -23,7 +25,8 @@ The first half of the groups select a policy, and the second half are held out t
 class Batch:
     """Whole auctions, each row with its auction's `auction_hash` and its `ad` number.
 
-    Columns that the log does not fill may be absent.
+    Columns that the log does not fill may be absent. So may `placement_index`, `bidder` and `unit`,
+    in a log of one placement, with no campaigns, or with all bids per click.
     """
 
     rows: pl.DataFrame
@@ -44,6 +47,33 @@ class Batch:
     @cached_property
     def ad(self) -> Ints:
         return self.ints("ad")
+
+    @cached_property
+    def bidder(self) -> Ints:
+        """What sets each row's bid: its campaign, or else its ad alone."""
+        return self.ints("bidder") if "bidder" in self.rows else self.ad
+
+    @cached_property
+    def placements(self) -> Ints:
+        """Each auction's placement, as its place in `LogSummary.placements`."""
+        if "placement_index" not in self.rows:
+            return np.zeros(len(self.offsets) - 1, np.int64)
+        return self.ints("placement_index")[self.offsets[:-1]]
+
+    @property
+    def placement(self) -> int:
+        """The placement of a batch that has only one."""
+        [placement] = np.unique(self.placements).tolist() or [0]
+        return int(placement)
+
+    def by_placement(self) -> Iterator[tuple[Bools, "Batch"]]:
+        """Yield each placement's auctions, as a mask with an entry for each and as a batch."""
+        present = np.flatnonzero(np.bincount(self.placements))
+        if len(present) < 2:
+            yield np.ones(len(self.placements), np.bool_), self
+            return
+        for chosen in (self.placements == placement for placement in present):
+            yield chosen, self.where(chosen)
 
     @cached_property
     def offsets(self) -> Ints:
@@ -69,6 +99,9 @@ class Batch:
         """The auctions for which the mask, which has an entry for each auction, is true."""
         return Batch(self.rows.filter(np.repeat(auctions, np.diff(self.offsets))))
 
+    def cut(self, first: int, end: int) -> "Batch":
+        return Batch(self.rows[int(self.offsets[first]) : int(self.offsets[end])])
+
     def head(self, auctions: int) -> "Batch":
         return Batch(self.rows.head(self.offsets[min(auctions, len(self.offsets) - 1)]))
 
@@ -79,7 +112,8 @@ class Batch:
         cuts = self.offsets[np.arange(count + 1) * held // count].tolist()
         return [Batch(self.rows[first:end]) for first, end in pairwise(cuts)]
 
-    def auctions(self, default_floor: float = 0.0) -> Auctions:
+    def auctions(self, default_floor: float = 0.0, reserve_unit: Unit = "click") -> Auctions:
+        """The auctions as the platform saw them. Each value is only a placeholder: the bid."""
         bid = self.floats("bid")
         return Auctions(
             self.offsets,
@@ -89,4 +123,11 @@ class Batch:
             self.floats("reserve_price", default_floor),
             self.floats("weight", 1.0)[self.offsets[:-1]],
             self.ints("advertiser"),
+            unit=self.ints("unit") if "unit" in self.rows else None,
+            reserve_unit=reserve_unit,
+            bonus=self._if_logged("score_bonus"),
+            conversion_rate=self._if_logged("conversion_rate"),
         )
+
+    def _if_logged(self, name: str) -> Floats | None:
+        return self.floats(name, 0.0) if name in self.rows else None

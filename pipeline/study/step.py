@@ -33,6 +33,8 @@ class Step(Generic[R]):
     needs: tuple["Step[Any]", ...] = ()
     reads: tuple[str, ...] = ()
     """The sections of the config that the step reads."""
+    applies: Callable[["Study"], bool] | None = None
+    """Whether the log has anything for it. If not, its result is empty, and need not be stored."""
 
     def sections(self) -> set[str]:
         """The sections that its result depends on."""
@@ -90,7 +92,10 @@ class Study:
 
     def run(self, step: Step[R]) -> R:
         """Compute a step from the results of those before it, and store its own."""
-        return self.keep(step, step.compute(self))
+        return self.keep(step, self.compute(step))
+
+    def compute(self, step: Step[R]) -> R:
+        return step.result() if step.applies and not step.applies(self) else step.compute(self)
 
     def keep(self, step: Step[R], result: R, *, store: bool = True) -> R:
         if store:
@@ -105,6 +110,9 @@ class Study:
         """A step's result, provided that it was made from these days and settings."""
         if step.name not in self._results:
             if (stored := self._result_store.read_result(self._name(step))) is None:
+                # A study from before the step existed has no result for it.
+                if step.applies and not step.applies(self):
+                    return step.result()
                 raise InputError(
                     f"{step.name} has not been made from these days and settings, or a file that "
                     "they name has changed. Run the study again, or materialise it and the assets "
