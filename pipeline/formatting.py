@@ -27,6 +27,10 @@ def interval(lift: float | None, low: float | None, high: float | None) -> str:
     return percent(lift) + ("" if low is None else f" ({percent(low)} to {percent(high)})")
 
 
+def listed(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
 def duration(days: float) -> str:
     amount, unit = (math.ceil(days * 24), "hour") if days < 2 else (math.ceil(days), "day")
     return f"{amount:,} {unit}{'s' * (amount > 1)}"

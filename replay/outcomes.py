@@ -116,6 +116,22 @@ def spend_on(clicks: Floats, page: Allocation, auctions: Auctions) -> Floats:
     return units * page.price
 
 
+def by_candidate(auctions: Auctions, users: Users, page: Allocation) -> dict[str, Floats]:
+    """What each candidate adds to each metric that is known, if each auction is held once."""
+    clicks = page.clicks(auctions, users)
+    amounts: dict[str, Floats] = {
+        "revenue": spend_on(clicks, page, auctions),
+        "clicks": clicks,
+        "impressions": (page.position > 0).astype(np.float64),
+        "welfare": clicks * auctions.value,
+    }
+    if auctions.conversions is not None:
+        amounts["conversions"] = clicks * auctions.conversions
+        if auctions.conversion_value is not None:
+            amounts["sales"] = amounts["conversions"] * auctions.conversion_value
+    return amounts
+
+
 def by_metric(array: Floats, metrics: Sequence[str] = METRICS) -> dict[str, Floats]:
     """Name the rows of a (metric × ...) `array`, which are views if it has two or more axes.
 

@@ -34,7 +34,7 @@ def traffic_variance(by_group: Floats) -> Floats:
 
 
 def model_variance(shifts: Floats) -> Floats:
-    """Return each lift's variance, from its (draw × metric × 2 × policy) shifts under draws.
+    """Return each lift's variance, from its (draw × metric × 2 × ...) shifts under draws.
 
     Each draw of the click model is replayed on two separate samples of auctions. The square of one
     shift would count the sample's own noise as well; the product of the two does not.

@@ -11,8 +11,8 @@ from estimators.decision import lifts
 from replay.arrays import Bools, Floats, Ints
 from replay.outcomes import by_metric
 
-METRICS = ("revenue", "clicks")
-"""What a log shows directly. Welfare would need values."""
+METRICS = ("revenue", "clicks", "conversions", "sales")
+"""What a log may show directly. Welfare would need values."""
 
 
 class ObservedLift(NamedTuple):
@@ -33,23 +33,44 @@ class ArmTotals:
     auctions: Floats
     revenue: Floats
     clicks: Floats
-    unpriced_clicks: Floats
+    conversions: Floats
+    sales: Floats
+    charges: Floats
+    """The number of clicks, impressions or conversions that were to be paid for."""
+    unpriced: Floats
 
     @classmethod
     def of(
-        cls, offsets: Ints, weight: Floats, price: Floats, clicked: Bools, group: Ints, groups: int
+        cls,
+        offsets: Ints,
+        weight: Floats,
+        group: Ints,
+        groups: int,
+        *,
+        price: Floats,
+        charged: Floats,
+        clicked: Bools,
+        converted: Floats,
+        conversion_value: Floats,
     ) -> Self:
-        """Sum one shard. `group` has an entry for each auction, and the others for each row."""
-        firsts, clicks = offsets[:-1], weight * clicked
+        """Sum one shard. `group` has an entry for each auction, and the others for each row.
 
-        def total(by_row: Floats) -> Floats:
-            return np.bincount(group, np.add.reduceat(by_row, firsts), groups).astype(np.float64)
+        `charged` is how many of the units that its `price` is for each row was charged.
+        """
+        firsts = offsets[:-1]
+
+        def total(by_row: Floats | Bools) -> Floats:
+            by_auction = np.add.reduceat(weight * by_row, firsts)
+            return np.bincount(group, by_auction, groups).astype(np.float64)
 
         return cls(
             auctions=np.bincount(group, weight[firsts], groups).astype(np.float64),
-            revenue=total(clicks * np.nan_to_num(price)),
-            clicks=total(clicks),
-            unpriced_clicks=total(clicks * np.isnan(price)),
+            revenue=total(charged * np.nan_to_num(price)),
+            clicks=total(clicked),
+            conversions=total(converted),
+            sales=total(np.where(converted > 0, converted * conversion_value, 0.0)),
+            charges=total(charged > 0),
+            unpriced=total((charged > 0) & np.isnan(price)),
         )
 
     @classmethod
@@ -59,14 +80,14 @@ class ArmTotals:
 
     @property
     def unpriced_share(self) -> float:
-        return float(self.unpriced_clicks.sum() / max(self.clicks.sum(), 1e-300))
+        return float(self.unpriced.sum() / max(self.charges.sum(), 1e-300))
 
     def per_auction(self) -> tuple[Floats, Floats]:
         """Return the mean per auction of each of `METRICS`, and its standard error.
 
-        A click with no price is taken to cost what the others do on average.
+        A charge with no price is taken to cost what the others do on average.
         """
-        totals = {"revenue": self.revenue / (1 - self.unpriced_share), "clicks": self.clicks}
+        totals = vars(self) | {"revenue": self.revenue / (1 - self.unpriced_share)}
         # Auctions take the place of the baseline, so that a lift is a mean less 1.
         by_group = np.array([self.auctions, *(totals[metric] for metric in METRICS)]).T[None]
         means, variances = lifts.lift(by_group.sum(1)) + 1, lifts.traffic_variance(by_group)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replay import Allocation, Auctions, Users
+from replay.arrays import Bools, Floats, Ints
 
 _NORMALS = 1.959964 + 0.841621  # For a two-sided test at 5%, with 80% power.
 
@@ -15,16 +15,20 @@ class Moments(NamedTuple):
     variance: float
 
 
-def revenue_moments(auctions: Auctions, users: Users, page: Allocation) -> Moments:
-    """Return the mean and variance of what one auction earns, its clicks being random."""
-    clicks = page.clicks(auctions, users)
-    auction = np.repeat(np.arange(len(auctions)), auctions.sizes)
-    revenue = np.bincount(auction, clicks * page.price)
+def revenue_moments(
+    offsets: Ints, weight: Floats, spend: Floats, price: Floats, is_random: Bools
+) -> Moments:
+    """Return the mean and variance of what one auction earns, given each candidate's `spend`.
+
+    `is_random` marks those who pay for a click or a conversion, which may or may not come.
+    """
+    revenue = np.add.reduceat(spend, offsets[:-1])
     # Clicks are taken as independent. A cascade user's are less, which errs towards more traffic.
-    click_variance = np.bincount(auction, clicks * np.maximum(1 - clicks, 0) * page.price**2)
-    mean = float(np.average(revenue, weights=auctions.weight))
-    variance = np.average(click_variance + (revenue - mean) ** 2, weights=auctions.weight)
-    return Moments(mean, float(variance))
+    chance_variance = np.add.reduceat(
+        spend * np.maximum(price - spend, 0) * is_random, offsets[:-1]
+    )
+    mean = float(np.average(revenue, weights=weight))
+    return Moments(mean, float(np.average(chance_variance + (revenue - mean) ** 2, weights=weight)))
 
 
 def auctions_per_arm(control: Moments, treatment: Moments, lift: float) -> int:

@@ -36,15 +36,19 @@ def likely_values(ads: pl.DataFrame) -> Floats:
     return likely
 
 
-def with_likely_markups(markups: pl.DataFrame, ads: pl.DataFrame) -> pl.DataFrame:
-    """Give a likely markup to each bid band whose ad has only bounds on its value.
+def with_likely_markups(markups: pl.DataFrame, *peers: pl.DataFrame) -> pl.DataFrame:
+    """Give a likely markup to each bid band whose bidder has only bounds on its value.
 
-    The arguments are the tables of `marginal.pool_curves`, with `keyword_index` and `bid` added to
-    `ads`.
+    Together, the tables of `peers` have a row for each bidder, with `value_source` and the columns
+    of `likely_values`. A bidder is compared only with those of its own table.
     """
-    markup = pl.lit(likely_values(ads)).fill_nan(None) / pl.col("bid")
     bounded = pl.col("value_source").is_in(["range", "always_top"])
-    by_ad = ads.select(pl.when(bounded).then(markup)).to_series()
+    by_ad = pl.concat(
+        ads.select(
+            markup=pl.when(bounded).then(pl.lit(likely_values(ads)).fill_nan(None) / pl.col("bid"))
+        )
+        for ads in peers
+    ).to_series()
     likely = by_ad.gather(markups["bid_band"] // BANDS)
     return markups.with_columns(pl.col("value").fill_null(likely))
 

@@ -3,7 +3,8 @@
 An advertiser raises its bid until one more click would cost what a click is worth. Each auction is
 replayed at multiples of the bid that the ad had in it, so that a bid may change over time. The
 result is a markup, the value over the bid. The clicks that a lower bid would lose bound it from
-below, and those that a higher bid would gain bound it from above.
+below, and those that a higher bid would gain bound it from above. A campaign moves all its bids
+together, and so has one markup.
 """
 
 from collections.abc import Mapping
@@ -30,11 +31,11 @@ _ENOUGH = 5  # Slots gained or lost, on each side of the bid.
 _ENOUGH_ALONE = 50
 
 
-def bid_bands(ad: Ints, bid: Floats, mean_bid: Floats) -> Ints:
-    """A number for each row's ad and band of bid."""
-    ratio = np.maximum(bid, 1e-150) / np.maximum(mean_bid[ad], 1e-150)
+def bid_bands(bidder: Ints, bid: Floats, mean_bid: Floats) -> Ints:
+    """A number for each row's bidder and band of bid. A bidder with no mean bid has one band."""
+    ratio = np.nan_to_num(np.maximum(bid, 1e-150) / np.maximum(mean_bid[bidder], 1e-150), nan=1.0)
     band = np.clip(np.rint(np.log(ratio) / 0.1), 1 - BANDS // 2, BANDS // 2 - 1)
-    return ad * BANDS + band.astype(np.int64) + BANDS // 2
+    return bidder * BANDS + band.astype(np.int64) + BANDS // 2
 
 
 def sum_curves(

@@ -1,5 +1,6 @@
 """Choose the way of inferring values that suits the log."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Literal
@@ -21,6 +22,8 @@ class Reason(Enum):
     """Why a method was chosen."""
 
     FIRST_PRICES = auto()
+    PER_IMPRESSION = auto()
+    CAMPAIGNS = auto()
     TRUTHFUL_RULE = auto()
     REQUESTED = auto()
     NO_TWO_ADS = auto()
@@ -39,24 +42,30 @@ class MethodChoice:
 
 def choose_method(
     wanted: Method | Literal["auto"],
-    rule: Policy,
+    rules: Sequence[Policy],
     sne_share: float | None,
     ads: pl.DataFrame,
     sample: pl.DataFrame,
     *,
     has_position: bool,
+    has_campaigns: bool,
+    per_impression: bool,
 ) -> MethodChoice:
-    """Choose by the logged `rule`, then by what is `wanted`, then by how advertisers bid.
+    """Choose by the placements' `rules`, then by what is `wanted`, then by how advertisers bid.
 
     `sne_share` is the share of auctions in equilibrium. `ads` has `impressions` and `moves`.
     `sample` has log rows, with `auction_hash`, `timestamp`, `ad`, `bid` and `position`.
     """
-    if rule.pricing == "first_price":
+    if any(rule.pricing == "first_price" for rule in rules):
         return MethodChoice("marginal_cost", Reason.FIRST_PRICES)
-    if rule.pricing == "vcg" or rule.slots == 1:
+    if per_impression and sum(rule.slots for rule in rules) > 1:
+        return MethodChoice("marginal_cost", Reason.PER_IMPRESSION)
+    if all(rule.pricing == "vcg" or rule.slots == 1 for rule in rules):
         return MethodChoice("truthful", Reason.TRUTHFUL_RULE)
     if wanted != "auto":
         return MethodChoice(wanted, Reason.REQUESTED)
+    if has_campaigns:
+        return MethodChoice("marginal_cost", Reason.CAMPAIGNS)
     if sne_share is None:
         return MethodChoice("sne", Reason.NO_TWO_ADS)
     standing = _standing_share(sample, has_position)

@@ -23,7 +23,7 @@ _NOISE = 1e-9
 
 @dataclass(frozen=True)
 class Bounds:
-    """Bounds on each candidate's value. An ad that is not shown is taken to bid its value."""
+    """Bounds on each candidate's value, in its bid's unit. One not shown is taken to bid it."""
 
     low: Floats
     high: Floats
@@ -62,16 +62,17 @@ def value_bounds(
     weight, anchor = scoring.weight, terms.anchor
     rows = _Rows(
         np.maximum(terms.reserve_score, score_at(terms.reserve, weight, scoring.bonuses, anchor)),
-        weight * tick / 2,
+        terms.in_clicks(weight * tick / 2),
         np.ones(len(score)) if decay_factor is None else decay_factor,
     )
     scores, shown, deviation = _bounds(
         auctions.offsets, order, score, rows, users.continuation, users.decay(rule.slots)
     )
     as_bid = auctions.bid + np.array([0, 0, -tick / 2, tick / 2])[:, None]
-    low, high, wide_low, wide_high = np.where(
-        shown, least_bid(scores, weight, scoring.bonuses, anchor) + terms.billing.increment, as_bid
-    )
+    needed = terms.in_own_unit(least_bid(scores, weight, scoring.bonuses, anchor))
+    low, high, wide_low, wide_high = np.where(shown, needed + terms.billing.increment, as_bid)
+    if auctions.pays_per_impression:  # The inequalities are for prices that follow the clicks.
+        deviation[:] = np.nan
     return Bounds(low, high, wide_low, wide_high, shown, deviation)
 
 

@@ -16,7 +16,7 @@ from pipeline.schema import COLUMNS, extra
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.logged_rule import LOGGED_RULE
-from pipeline.steps.policies import POLICIES
+from pipeline.steps.policies import POLICIES, tabled
 from pipeline.store import atomic
 from pipeline.store.store import Store, read_shard
 from pipeline.store.tables import write_table
@@ -30,6 +30,20 @@ _STRAY_SHARE = 0.01
 _BY_DATE = (
     "The two rules ran on different days, so the observed lift includes whatever else changed."
 )
+_BY_ROW = (
+    "The log has a reserve on each row, and the prediction keeps the control's. If the treatment "
+    "changed it, name the treatment under [[policies]]."
+)
+_DELAY = (
+    "Conversions that have not yet arrived are missing from the newest days, which lowers the "
+    "observed lift in conversions and sales, and in revenue from bids per conversion."
+)
+_SEEN_IN = {
+    "revenue": "price",
+    "clicks": "clicked",
+    "conversions": "converted",
+    "sales": "converted",
+}
 
 
 @dataclass(frozen=True)
@@ -99,30 +113,44 @@ def backtest(
         warnings += [f"In the treatment: {warning}" for warning in own]
         with progress.stage("Observing both rules"):
             observed = observed_lifts(_totals(control, "control"), _totals(treatment, "treatment"))
-            if not settings.policies:
-                inferred = treatment.run(LOGGED_RULE)
-                warnings += [f"In the treatment: {warning}" for warning in inferred.warnings]
-                keys = {
-                    key: setting for key, setting in inferred.keys().items() if setting is not None
-                }
-                control = Study(
-                    settings.replaced(policies=[{"name": "treatment", **keys}]), control.store
-                )
-                if inferred.rule.reserve_price is None:
-                    warnings.append(
-                        "The log has a reserve on each row, and the prediction keeps the "
-                        "control's. If the treatment changed it, name the treatment under "
-                        "[[policies]]."
-                    )
+            inferred = None if settings.policies else treatment.run(LOGGED_RULE)
+        if inferred:
+            warnings += [f"In the treatment: {warning}" for warning in inferred.warnings]
+            if any(each.rule.reserve_price is None for each in inferred.each):
+                warnings.append(_BY_ROW)
+        if split.change and control[CATALOGUE].has("converted"):
+            warnings.append(_DELAY)
         control.mapper = progress.watching(mapper)
         for step in FRONTIER.lineage():
             with progress.stage(step.doing):
-                warnings += control.run(step).warnings
+                if step is POLICIES and inferred:
+                    named = [("treatment", _treatment(control, treatment))]
+                    warnings += control.keep(step, tabled(control, named, [True])).warnings
+                else:
+                    warnings += control.run(step).warnings
+        observed = {
+            metric: lift
+            for metric, lift in observed.items()
+            if control[CATALOGUE].has(_SEEN_IN[metric]) and metric in control[FRONTIER].table
+        }
         table = _side_by_side(observed, control[FRONTIER].table.filter(number=1))
         write_table(table, staging, NAME)
         if len(rejects := first_rejects(whole.store, whole.days)):
             write_table(rejects, staging, f"{NAME}_rejects")
     return Backtest(control[LOGGED_RULE].rule, control[POLICIES].rules[1], table, warnings)
+
+
+def _treatment(control: Study, treatment: Study) -> PolicySpec:
+    """The control's rule, with the keys that were inferred for each placement of the treatment."""
+    policy = control[LOGGED_RULE].rule
+    known = [placement.name for placement in control[CATALOGUE].placements]
+    pairs = zip(treatment[CATALOGUE].placements, treatment[LOGGED_RULE].each, strict=True)
+    # Backwards, so that the busiest placement lends the policy its keys.
+    for placement, its in reversed(list(pairs)):
+        if placement.name in known:
+            keys = {key: setting for key, setting in its.keys().items() if setting is not None}
+            policy = policy.changed([placement.name], **keys)
+    return policy
 
 
 def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
@@ -141,7 +169,7 @@ def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
     for name, within in arms.items():
         # [auction] describes the control. The treatment's rule is inferred afresh.
         study = Study(
-            settings if name == "control" else settings.replaced(auction={}), Store(folder / name)
+            settings if name == "control" else _without_rule(settings), Store(folder / name)
         )
         for day in whole.days:
             parts = (part(path, within) for path in whole.store.shards(day))
@@ -159,7 +187,12 @@ def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
                 seen = f"{split.column!r} has values such as {', '.join(map(repr, some))}."
             raise InputError(f"The log has no auction in the {name}. {seen}")
         log = study.run(CATALOGUE)
-        if not (log.has("price") and log.has("clicked")):
+        if "conversion" in log.bid_units and not log.has("converted"):
+            raise InputError(
+                f"The {name} has bids per conversion and no conversions, so its revenue cannot be "
+                "observed. Add the column converted."
+            )
+        if not (log.has("price") and (log.has("clicked") or log.all_per_impression)):
             raise InputError(
                 f"The {name} has no prices or no clicks, so its revenue cannot be observed. "
                 "Add both."
@@ -168,20 +201,38 @@ def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
     return studies[0], studies[1]
 
 
+def _without_rule(settings: Settings) -> Settings:
+    effects = {
+        name: {"position_effects": own.position_effects}
+        for name, own in settings.placements.items()
+        if own.position_effects
+    }
+    return settings.replaced(auction={}, placements=effects)
+
+
 def _totals(study: Study, arm: str) -> ArmTotals:
     """Sum an arm's logged revenue and clicks, unless too many clicks have no price."""
     log = study[CATALOGUE]
     has_position = log.has("position")
 
     def sums(batch: Batch) -> ArmTotals:
-        weight, price = batch.floats("weight", 1.0), batch.floats("price")
-        clicked = batch.clicked(has_position)
-        return ArmTotals.of(batch.offsets, weight, price, clicked, batch.group, GROUPS)
+        return ArmTotals.of(
+            batch.offsets,
+            batch.floats("weight", 1.0),
+            batch.group,
+            GROUPS,
+            price=batch.floats("price"),
+            charged=batch.charged(has_position),
+            clicked=batch.clicked(has_position),
+            converted=batch.floats("converted", 0.0),
+            conversion_value=batch.floats("conversion_value"),
+        )
 
     totals = ArmTotals.added(log.batches(study).map(sums))
     if totals.unpriced_share > _STRAY_SHARE:
+        things = "charges" if log.has_units else "clicks"
         raise InputError(
-            f"In the {arm}, {totals.unpriced_share:.0%} of clicks have no price, so its revenue "
+            f"In the {arm}, {totals.unpriced_share:.0%} of {things} have no price, so its revenue "
             "cannot be observed. Fill them in, or leave out those days."
         )
     return totals

@@ -12,24 +12,29 @@ from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import FIXED, RESPONSES, Bidders
 from pipeline.config.section import validate
 from pipeline.errors import InputError, suggest
-from pipeline.evaluation.market import ReplayBatch, Scenario
+from pipeline.evaluation.market import Outcome, Scenario
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.policies import POLICIES, market_for
+from pipeline.steps.policies import POLICIES, changed_policy, market_for
 from pipeline.steps.recommendation import RECOMMENDATION, scenarios
 from pipeline.store.store import STORE, Store, read_shard
 from pipeline.study.batch import Batch
 from pipeline.study.step import Study
+from replay.units import UNITS
 
 
 @dataclass(frozen=True)
 class Explanation:
     keyword: str
+    placement: str
     rules: tuple[str, str]
     candidates: pl.DataFrame
-    """`ad_id`, `quality`, `value`, and the `position` and `price` that the log has."""
+    """`ad_id`, `quality`, `value`, and the `position` and `price` that the log has.
+
+    It also has each one's `unit` and `bonus`, if the log has those.
+    """
     pages: tuple[pl.DataFrame, pl.DataFrame]
-    """`bid`, `score`, `slot`, `price` and expected `clicks` under each rule."""
+    """`bid`, `score`, `slot`, `price` and expected `clicks` and `spend` under each rule."""
 
 
 def explain(
@@ -58,19 +63,27 @@ def explain(
     replay_batch = market_for(
         study, [("logged", before.rule), ("the policy", after.rule)], batch
     ).replay_batch(batch)
-    ads = study[CATALOGUE].table[batch.ad]
+    log, [part] = study[CATALOGUE], replay_batch.parts
+    ads, auctions = log.table[batch.ad], part.auctions
+    optional = {
+        "unit": None if auctions.unit is None else pl.Series(UNITS).gather(auctions.unit),
+        "bonus": auctions.bonus,
+    }
     candidates = ads.select(
         "ad_id",
-        quality=replay_batch.auctions.quality,
-        value=replay_batch.auctions.value,
+        **{name: column for name, column in optional.items() if column is not None},
+        quality=auctions.quality,
+        value=auctions.value,
         position=batch.rows["position"],
         price=batch.floats("price"),
     )
+    logged, other = (scenario.rule.each[part.placement] for scenario in (before, after))
     return Explanation(
         ads["keyword"][0],
-        (before.rule.describe(), after.rule.describe(before.rule)),
+        log.placements[part.placement].name,
+        (logged.describe(), other.describe(logged)),
         candidates.fill_nan(None),
-        (_page(replay_batch, before), _page(replay_batch, after)),
+        (_page(part.outcome(before)), _page(part.outcome(after))),
     )
 
 
@@ -107,7 +120,7 @@ def _changed(study: Study, rule: PolicySpec, changes: Sequence[str]) -> PolicySp
         raise InputError(
             f"--set takes one value for each key, and a ranker from {', '.join(known)}."
         )
-    return rule.changed(**next(grid.combinations()))
+    return next(changed_policy(rule, grid, study[CATALOGUE], "--set"))
 
 
 def _find(study: Study, auction_id: str) -> Batch:
@@ -120,20 +133,17 @@ def _find(study: Study, auction_id: str) -> Batch:
     raise InputError(f"The study has no auction {auction_id!r}. Its ids look like {example!r}.")
 
 
-def _page(replay_batch: ReplayBatch, scenario: Scenario) -> pl.DataFrame:
-    page, auctions = replay_batch.page(scenario), replay_batch.auctions_for(scenario)
-    terms = replay_batch.market.policy(scenario.rule).terms(
-        auctions, at_values=scenario.response.in_equilibrium
-    )
+def _page(outcome: Outcome) -> pl.DataFrame:
     table = pl.DataFrame(
         {
-            "bid": terms.bid,
-            "score": page.score,
-            "slot": page.position,
-            "price": page.price,
-            "clicks": page.clicks(auctions, replay_batch.users),
+            "bid": outcome.bid,
+            "score": outcome.score,
+            "slot": outcome.position,
+            "price": outcome.price,
+            "clicks": outcome.amounts["clicks"],
+            "spend": outcome.amounts["revenue"],
         }
     )
     return table.fill_nan(None).with_columns(
-        pl.when(pl.col("slot") > 0).then(pl.col("slot", "price", "clicks"))
+        pl.when(pl.col("slot") > 0).then(pl.col("slot", "price", "clicks", "spend"))
     )

@@ -8,17 +8,18 @@ from pipeline.commands.backtest import Backtest
 from pipeline.commands.explain import Explanation
 from pipeline.formatting import interval
 
-_PAGE = ("bid", "score", "slot", "price", "clicks")
+_PAGE = ["bid", "score", "slot", "price", "clicks"]
 
 
 def show_explanation(explanation: Explanation) -> None:
     console, (before, after) = _console(), explanation.pages
     if explanation.keyword:
         console.print(f"Keyword: {_plain(explanation.keyword)}")
+    if explanation.placement:
+        console.print(f"Placement: {_plain(explanation.placement)}")
     console.print(f"A: {explanation.rules[0]} (the logged rule)\nB: {_plain(explanation.rules[1])}")
     heads = [
-        "quality",
-        "value",
+        *explanation.candidates.columns[1:-2],
         "logged\nslot",
         "logged\nprice",
         *(f"{arm}\n{name}" for arm in "AB" for name in _PAGE),
@@ -29,24 +30,26 @@ def show_explanation(explanation: Explanation) -> None:
         box=box.SIMPLE_HEAD,
         padding=(0, 0, 0, 1),
     )
-    for (ad, quality, value, position, price), *pages in zip(
-        explanation.candidates.rows(), before.rows(), after.rows(), strict=True
+    for (ad, *known, position, price), *pages in zip(
+        explanation.candidates.rows(), before[_PAGE].rows(), after[_PAGE].rows(), strict=True
     ):
-        cells = (quality, value, position or None, price, *pages[0], *pages[1])
-        table.add_row(_plain(ad), *("" if cell is None else f"{cell:.4g}" for cell in cells))
+        cells = (*known, position or None, price, *pages[0], *pages[1])
+        table.add_row(_plain(ad), *map(_cell, cells))
     console.print(table)
     for arm, page in zip("AB", explanation.pages, strict=True):
         console.print(
-            f"{arm}: expected revenue {(page['price'] * page['clicks']).sum():.4g} from "
+            f"{arm}: expected revenue {page['spend'].sum():.4g} from "
             f"{page['clicks'].sum():.4g} clicks"
         )
     console.print("An ad with no score is not eligible.")
+    if "unit" in explanation.candidates:
+        console.print("Bids and prices are per unit, and values are per click.")
 
 
 def show_backtest(backtest: Backtest) -> None:
     console = _console()
     console.print(
-        f"\nControl:   {backtest.control.describe()}\nTreatment: "
+        f"\nControl:   {_plain(backtest.control.describe())}\nTreatment: "
         f"{_plain(backtest.treatment.describe(backtest.control))}"
     )
     table = Table("", "", "Lift, with its 95% interval", "", box=box.SIMPLE_HEAD)
@@ -65,6 +68,10 @@ def show_backtest(backtest: Backtest) -> None:
 def _console() -> Console:
     # Wide enough for any table, as a cut number would mislead.
     return Console(markup=False, highlight=False, emoji=False, width=240)
+
+
+def _cell(cell: str | float | None) -> str:
+    return cell if isinstance(cell, str) else "" if cell is None else f"{cell:.4g}"
 
 
 def _plain(text: str) -> str:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, create_model, field_serializer, fiel
 
 from pipeline.config.policies import traits_of
 from pipeline.config.policy_keys import KEYS, row_dtypes, row_fields
+from pipeline.formatting import listed
 from replay import Policy, Ranker
 from replay.keys import declared_keys
 from replay.policy import FITTED, PolicyKeys
@@ -88,7 +89,7 @@ class PolicySpec(_Row, frozen=True):
         return [{"placement": name, **rule.key_values()} for name, rule in rules] or None
 
     def key_values(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in POLICY_KEYS}
+        return {key: getattr(self, key) for key in type(self).model_fields if key != "by_placement"}
 
     def row(self) -> dict[str, Any]:
         """The policy as a row of a table, with any placements' rules as JSON."""
@@ -103,6 +104,11 @@ class PolicySpec(_Row, frozen=True):
     def changed_placements(self, logged: "PolicySpec") -> list[str]:
         pairs = zip(self.by_placement, logged.by_placement, strict=True)
         return [name for (name, rule), (_, before) in pairs if rule != before]
+
+    def moves_to_first_price(self, before: "PolicySpec") -> bool:
+        """Whether it charges the bid on a placement where `before` does not."""
+        pairs = zip(self.each, before.each, strict=True)
+        return any(rule.pricing == "first_price" != other.pricing for rule, other in pairs)
 
     @property
     def traits(self) -> Traits:
@@ -128,7 +134,7 @@ class PolicySpec(_Row, frozen=True):
             for name, rule in self.by_placement
         }
         if only is None:
-            return PolicySpec.across(rules, change(PolicySpec(**self.key_values())))
+            return PolicySpec.across(rules, change(self.model_copy(update={"by_placement": ()})))
         return PolicySpec.across(rules, next(rules[name] for name in rules if name in only))
 
     def _with(self, keys: Mapping[str, Any]) -> "PolicySpec":
@@ -179,8 +185,7 @@ class PolicySpec(_Row, frozen=True):
                 parts.append(
                     _WORDS[key](value) if key in _WORDS else f"{key.replace('_', ' ')} {value}"
                 )
-        listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-        return f"{self.traits.label or f'{self.ranker} ranking'} with {listed}"
+        return f"{self.traits.label or f'{self.ranker} ranking'} with {listed(parts)}"
 
     def _describe_placements(self, logged: "PolicySpec | None") -> str:
         """Describe the placements that differ from `logged`, and name together those alike."""

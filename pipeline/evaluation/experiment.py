@@ -13,18 +13,20 @@ def size_experiment(
 
     Advertisers do not adapt to a slice of traffic, so a test sees the lift of launch day.
     """
-    if lift is None or lift < 1e-4 or not evaluator.market.clicks.are_chances:
-        return None
     log = evaluator.log
-    replay_batch = evaluator.market.replay_batch(log.sample)
+    is_sized = evaluator.market.clicks.are_chances or log.all_per_impression
+    if lift is None or lift < 1e-4 or not is_sized:
+        return None
+    replay_batch, auctions = evaluator.market.replay_batch(log.sample), log.sample.auctions()
+    is_random = auctions.billed.per_impression == 0
     before, after = (
-        revenue_moments(replay_batch.auctions, replay_batch.users, replay_batch.page(arm))
-        for arm in (control, treatment)
+        revenue_moments(auctions.offsets, auctions.weight, o.amounts["revenue"], o.price, is_random)
+        for o in map(replay_batch.outcome, (control, treatment))
     )
     if not before.mean:
         return None
-    auctions = auctions_per_arm(before, after, lift)
+    needed = auctions_per_arm(before, after, lift)
     daily = log.auctions * log.mean_weight / len(log.days)
     return Experiment(
-        auctions_per_arm=auctions, days=2 * auctions / daily if log.has("timestamp") else None
+        auctions_per_arm=needed, days=2 * needed / daily if log.has("timestamp") else None
     )

@@ -17,8 +17,8 @@ def recommendable() -> pl.Expr:
 
 
 def within_limits(settings: StudySettings) -> pl.Expr:
-    """Select, in a table of lifts, the rows that lose no more clicks or welfare than allowed."""
-    clicks, welfare = (
-        pl.col(f"{metric}_lift").fill_null(0.0) + _NOISE for metric in ("clicks", "welfare")
+    """Select, in a table of lifts, the rows that lose no more of any metric than is allowed."""
+    return pl.all_horizontal(
+        pl.col(f"{metric}_lift").fill_null(0.0) + _NOISE >= -loss
+        for metric, loss in settings.limits.items()
     )
-    return (clicks >= -settings.max_clicks_loss) & (welfare >= -settings.max_welfare_loss)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -13,14 +13,15 @@ from estimators.clicks.model import ClickModel
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import FIXED, Response
 from pipeline.fitted.clicks import ClickFit, Part
+from pipeline.fitted.conversions import ConversionFit, ConversionModel
 from pipeline.fitted.rule import LoggedRule
 from pipeline.fitted.values import Bound, ValueFit
 from pipeline.schema import their_name
 from pipeline.study.batch import Batch
-from replay import Allocation, Auctions, Policy, Ranker, Users, allocate, engine
-from replay.arrays import Floats, Ints
+from replay import Auctions, Policy, Ranker, Users, allocate, engine
+from replay.arrays import Bools, Floats, Ints
 from replay.engine import BidMultipliers
-from replay.outcomes import METRICS
+from replay.outcomes import METRICS, by_candidate
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +38,24 @@ class Scenario:
         return "equilibrium" if self.response.in_equilibrium else "fixed"
 
 
+class Outcome(NamedTuple):
+    """What a scenario gives each candidate of a batch. Bids and prices are in its own unit."""
+
+    bid: Floats
+    score: Floats
+    position: Ints
+    price: Floats
+    amounts: dict[str, Floats]
+    """What it adds to each metric, if each auction is held once."""
+
+
 @dataclass(frozen=True)
 class FittedMarket:
-    """The logged rule, click model and values. It is small enough to send to every worker."""
+    """The logged rule and the fits. It is small enough to send to every worker."""
 
     logged: LoggedRule
     clicks: ClickFit
+    conversions: ConversionFit
     values: ValueFit
     by_ad: pl.DataFrame
     """Credits and keyword settings, as the columns that policies name."""
@@ -50,29 +63,29 @@ class FittedMarket:
     slots: int
     """The most slots that any policy has."""
     part: Part = "all"
-    """Which of the click fits is used."""
+    """Which of the fits of clicks and conversions is used."""
     bound: Bound = "value"
     """Whether values are at their estimate, or at their low or high bound."""
 
     def replay_batch(self, batch: Batch) -> "ReplayBatch":
+        parts = [self._part(chosen, part) for chosen, part in batch.by_placement()]
+        return ReplayBatch(self, batch, parts)
+
+    def _part(self, chosen: Bools, batch: Batch) -> "PlacementBatch":
         fit = self.clicks.fits.get(self.part)
         users = self.clicks.users(batch, self.slots, fit.model if fit else None)
         columns = {column.name: column.to_numpy()[batch.ad] for column in self.by_ad}
         for name, dtype in batch.rows.schema.items():
             if (theirs := their_name(name)) and dtype.is_float():
                 columns[theirs] = batch.floats(name)
-        value = self.values.of_rows(batch, self.bound)
-        auctions = replace(
-            self.logged.auctions(batch), value=value, columns=columns, forecast=users
-        )
-        return ReplayBatch(self, batch, auctions, users)
-
-    def run(self, scenario: Scenario, auctions: Auctions, users: Users) -> Allocation:
-        return allocate(
-            auctions, self.policy(scenario.rule), users, bidders=scenario.engine_bidders
-        )
+        auctions = self.conversions.converting(self.logged.auctions(batch), batch, self.part)
+        units = 1.0 if auctions.unit is None else auctions.units_per_click(users.ctr)
+        value = self.values.of_rows(batch, self.bound, units)
+        auctions = replace(auctions, value=value, columns=columns, forecast=users)
+        return PlacementBatch(self, batch.placement, chosen, batch, auctions, users)
 
     def policy(self, rule: PolicySpec) -> Policy:
+        """The policy that `replay` runs for one placement's rule."""
         if rule not in self._policies:
             self._policies[rule] = rule.policy(self.rankers)
         return self._policies[rule]
@@ -83,49 +96,114 @@ class FittedMarket:
 
 
 @dataclass(frozen=True)
-class ReplayBatch:
-    """A batch of the log as the auctions and users that the replay engine takes."""
+class PlacementBatch:
+    """One placement's auctions in a batch, in the form that the replay engine takes."""
 
     market: FittedMarket
+    placement: int
+    chosen: Bools
+    """Which of the whole batch's auctions these are."""
     batch: Batch
     auctions: Auctions
     users: Users
 
-    def under(self, model: ClickModel) -> Self:
-        """Return the batch with users who follow `model`. Rankers keep their own forecast."""
-        return replace(self, users=self.market.clicks.users(self.batch, self.market.slots, model))
+    def policy(self, rule: PolicySpec) -> Policy:
+        return self.market.policy(rule.each[self.placement])
+
+    def under(self, clicks: ClickModel | None, conversions: ConversionModel | None) -> Self:
+        """Let users follow these models, where given. Rankers keep their own forecast."""
+        market, users, auctions = self.market, self.users, self.auctions
+        if clicks:
+            users = market.clicks.users(self.batch, market.slots, clicks)
+        if conversions:
+            auctions = market.conversions.converting(auctions, self.batch, conversions)
+        return replace(self, users=users, auctions=auctions)
 
     def auctions_for(self, scenario: Scenario) -> Auctions:
-        auctions = self.auctions
-        if self.market.policy(scenario.rule).rule.needs_continuation:
+        auctions, policy = self.auctions, self.policy(scenario.rule)
+        if scenario.bids:
+            auctions = scenario.bids.placed(auctions, policy, self.batch.bidder)
+        if policy.rule.needs_continuation:
             assert auctions.forecast is not None
             auctions = replace(
                 auctions, forecast=self.market.clicks.cascade_users(self.batch, auctions.forecast)
             )
-        if scenario.bids:
-            policy = self.market.policy(scenario.rule)
-            auctions = scenario.bids.placed(auctions, policy, self.batch.ad)
         return auctions
 
-    def page(self, scenario: Scenario) -> Allocation:
-        return self.market.run(scenario, self.auctions_for(scenario), self.users)
+    def outcome(self, scenario: Scenario, takes_part: Bools | None = None) -> Outcome:
+        auctions, policy = self.auctions_for(scenario), self.policy(scenario.rule)
+        if takes_part is not None:
+            auctions = replace(auctions, bid=auctions.bid * takes_part)
+        page = allocate(auctions, policy, self.users, bidders=scenario.engine_bidders)
+        terms = policy.terms(auctions, at_values=scenario.response.in_equilibrium)
+        amounts = by_candidate(auctions, self.users, page)
+        return Outcome(terms.in_own_unit(terms.bid), page.score, page.position, page.price, amounts)
 
     def totals(self, scenarios: Sequence[Scenario], group: Ints, groups: int) -> Floats:
-        """Replay the scenarios, and return their (metric × group × scenario) totals."""
         alike = defaultdict(list)
         for index, scenario in enumerate(scenarios):
             own_bids = index if scenario.bids else None
-            ranker = self.market.policy(scenario.rule).rule
+            ranker = self.policy(scenario.rule).rule
             alike[scenario.engine_bidders, ranker.needs_continuation, own_bids].append(index)
         sums = np.empty((len(METRICS), groups, len(scenarios)))
         for (bidders, *_), indices in alike.items():
+            # Policies that differ only on other placements are one here.
+            policies = [self.policy(scenarios[index].rule) for index in indices]
+            distinct = {id(policy): policy for policy in policies}
+            place = {key: number for number, key in enumerate(distinct)}
             sums[..., indices] = engine.replay_groups(
                 self.auctions_for(scenarios[indices[0]]),
                 self.users,
-                [self.market.policy(scenarios[index].rule) for index in indices],
+                list(distinct.values()),
                 group,
                 groups,
                 bidders,
                 threads=1,
-            )
+            )[..., [place[id(policy)] for policy in policies]]
         return sums
+
+
+@dataclass(frozen=True)
+class ReplayBatch:
+    """A batch of the log, ready to be replayed placement by placement."""
+
+    market: FittedMarket
+    batch: Batch
+    parts: list[PlacementBatch]
+
+    def __len__(self) -> int:
+        return len(self.batch.offsets) - 1
+
+    @cached_property
+    def weight(self) -> Floats:
+        """Each candidate's sampling weight."""
+        return self.batch.floats("weight", 1.0)
+
+    def under(self, clicks: ClickModel | None, conversions: ConversionModel | None) -> Self:
+        return replace(self, parts=[part.under(clicks, conversions) for part in self.parts])
+
+    def outcome(self, scenario: Scenario, takes_part: Bools | None = None) -> Outcome:
+        """Replay one scenario, among the candidates that take part, which by default is all."""
+        if len(self.parts) == 1:
+            return self.parts[0].outcome(scenario, takes_part)
+        rows, back = self._rows
+        outcomes = [
+            part.outcome(scenario, None if takes_part is None else takes_part[its_rows])
+            for part, its_rows in zip(self.parts, rows, strict=True)
+        ]
+        *columns, amounts = zip(*outcomes, strict=True)
+        bid, score, position, price = (np.concatenate(column)[back] for column in columns)
+        joined = {name: np.concatenate([its[name] for its in amounts])[back] for name in amounts[0]}
+        return Outcome(bid, score, position, price, joined)
+
+    def totals(self, scenarios: Sequence[Scenario], group: Ints, groups: int) -> Floats:
+        """Replay the scenarios, and return their (metric × group × scenario) totals."""
+        each = (part.totals(scenarios, group[part.chosen], groups) for part in self.parts)
+        return sum(each, np.zeros(()))
+
+    @cached_property
+    def _rows(self) -> tuple[list[Ints], Ints]:
+        """Each part's rows, and the order that puts the parts' rows back as the batch has them."""
+        sizes = np.diff(self.batch.offsets)
+        rows = [np.flatnonzero(np.repeat(part.chosen, sizes)) for part in self.parts]
+        return rows, np.argsort(np.concatenate(rows), kind="stable")

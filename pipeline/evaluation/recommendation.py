@@ -19,6 +19,12 @@ class HeldOutLift(Record):
     welfare_lift: float | None = None
     welfare_lift_low: float | None = None
     welfare_lift_high: float | None = None
+    conversions_lift: float | None = None
+    conversions_lift_low: float | None = None
+    conversions_lift_high: float | None = None
+    sales_lift: float | None = None
+    sales_lift_low: float | None = None
+    sales_lift_high: float | None = None
 
     @property
     def response(self) -> Response:

@@ -1,7 +1,11 @@
-"""Find the bids that a market settles at, keyword by keyword."""
+"""Find the bids that a market settles at.
+
+Ads that bid alone meet only within a keyword, so keywords settle apart. Campaigns reach across
+keywords, so with them every round runs over the whole market.
+"""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
@@ -23,11 +27,14 @@ from replay.engine import BidMultipliers
 SETTLED_REGRET = 0.02
 """A market whose regret is over this share of its profit has not settled."""
 ENOUGH_AUCTIONS = 100
-"""The best response of an ad with fewer auctions than this mostly follows their noise."""
+"""The best response of a bidder with fewer auctions than this mostly follows their noise."""
 
 _MOST_ROWS = 3_000_000
 _USUAL_FEWEST, _FEWEST = 300, 30  # Auctions of a keyword.
 _CHUNK_ROWS = 30_000
+
+_Settlements = tuple[Ints, dict[PolicySpec, Settlement]]
+"""The bidders of a chunk, and how they settle under each policy."""
 
 
 @dataclass(frozen=True)
@@ -42,13 +49,16 @@ class Settled:
 
 @dataclass(frozen=True)
 class SettlingSample:
-    """A weighted sample of each keyword's auctions, in chunks of whole keywords."""
+    """A weighted sample of the auctions, in chunks that share no bidder."""
 
     chunks: list[Batch]
     most_auctions: int
-    keyword_index: Ints
+    """Of one keyword, or with campaigns, of the whole market."""
+    campaigns: int
+    peers: Ints
+    """Each bidder's keyword. Campaigns all have one more number."""
     seen: Ints
-    """How many of the sample's auctions each ad bids in."""
+    """How many of the sample's auctions each bidder bids in."""
     reacts: Bools
 
     @classmethod
@@ -58,15 +68,21 @@ class SettlingSample:
             log.table["keyword_index"].to_numpy(),
             log.markets["auctions"].to_numpy(),
         )
-        sizes = sample_sizes(traffic, settings.adaptive_auctions, log.rows / log.auctions)
-        share = (sizes / traffic)[keyword_index]
+        campaigns, rows_an_auction = len(log.campaigns), log.rows / log.auctions
+        if campaigns:
+            wanted = settings.adaptive_auctions * np.sqrt(campaigns)
+            most = min(wanted, _MOST_ROWS / rows_an_auction, log.auctions)
+            share = np.full(len(keyword_index), most / log.auctions)
+        else:
+            sizes = sample_sizes(traffic, settings.adaptive_auctions, rows_an_auction)
+            most, share = sizes.max(), (sizes / traffic)[keyword_index]
 
         def sample(batch: Batch) -> pl.DataFrame:
             drawn = np.repeat(batch.uniform, np.diff(batch.offsets)) < share[batch.ad]
             kept = Batch(batch.rows.filter(drawn))
             return kept.rows.with_columns(
                 weight=kept.floats("weight", 1.0) / share[kept.ad],
-                keyword_index=keyword_index[kept.ad],
+                keyword_index=keyword_index[kept.ad] * (not campaigns),
             )
 
         rows = pl.concat(log.batches(evaluator.study).map(sample))
@@ -75,69 +91,79 @@ class SettlingSample:
         cuts = np.unique(np.append(np.searchsorted(keywords, keywords[::_CHUNK_ROWS]), len(rows)))
         return cls(
             [Batch(rows[first:end]) for first, end in pairwise(cuts.tolist())],
-            int(sizes.max()),
-            keyword_index,
-            np.bincount(rows.filter(pl.col("bid") > 0)["ad"], minlength=len(keyword_index)),
+            int(most),
+            campaigns,
+            np.append(np.full(campaigns, len(traffic)), keyword_index)[: log.bidders],
+            np.bincount(Batch(rows.filter(pl.col("bid") > 0)).bidder, minlength=log.bidders),
             _reacts(log, settings.never_react, settings.seed),
         )
 
     def settle(self, evaluator: Evaluator, rules: Sequence[PolicySpec]) -> list[Settled]:
         """Find each policy's settled bids. If it chooses whole pages, bidders bid their values."""
-        market, reacts = evaluator.market, self.reacts
+        market, reacts, campaigns, chunks = (
+            evaluator.market,
+            self.reacts,
+            self.campaigns,
+            self.chunks,
+        )
         scored = [rule for rule in rules if isinstance(market.policy(rule).rule, Ranker)]
+        whole = chunks[0] if campaigns else None
 
-        def settle_chunk(chunk: Batch) -> tuple[slice, list[Settlement]]:
-            replay_batch, ads = (
-                market.replay_batch(chunk),
-                slice(chunk.ad.min(), chunk.ad.max() + 1),
-            )
-            return ads, [
-                settle(
-                    [
-                        Segment(
-                            replay_batch.auctions_for(Scenario(rule)),
-                            replay_batch.users,
-                            market.policy(rule),
-                            chunk.ad - ads.start,
-                        )
-                    ],
-                    reacts[ads],
-                )
-                for rule in scored
-            ]
+        def settle_chunk(task: tuple[Batch | None, Sequence[PolicySpec]]) -> _Settlements:
+            chunk = task[0] or whole
+            assert chunk is not None
+            parts, bidders = market.replay_batch(chunk).parts, np.unique(chunk.bidder)
+            numbers = [np.searchsorted(bidders, part.batch.bidder) for part in parts]
 
-        ad_ranges, by_chunk = zip(*evaluator.study.mapper(settle_chunk, self.chunks), strict=True)
-        settled = {
-            rule: self._joined(rule, ad_ranges, parts)
-            for rule, *parts in zip(scored, *by_chunk, strict=True)
-        }
+            def segments(rule: PolicySpec) -> Iterator[Segment]:
+                for part, bidder in zip(parts, numbers, strict=True):
+                    yield Segment(
+                        part.auctions_for(Scenario(rule)), part.users, part.policy(rule), bidder
+                    )
+
+            return bidders, {
+                rule: settle([*segments(rule)], reacts[bidders], is_campaign=bidders < campaigns)
+                for rule in task[1]
+            }
+
+        # The whole market is one chunk, so there it is the policies that run side by side.
+        tasks = [(None, [rule]) for rule in scored] if whole else [(c, scored) for c in chunks]
+        found = list(evaluator.study.mapper(settle_chunk, tasks))
         truthful = BidMultipliers(*np.array([~reacts, reacts], np.float64))
-        return [settled.get(rule) or Settled(Scenario(rule, ADAPTIVE, truthful)) for rule in rules]
+        return [
+            self._joined(rule, [(bidders, its[rule]) for bidders, its in found if rule in its])
+            if rule in scored
+            else Settled(Scenario(rule, ADAPTIVE, truthful))
+            for rule in rules
+        ]
 
-    def _joined(
-        self, rule: PolicySpec, ad_ranges: Sequence[slice], parts: Sequence[Settlement]
-    ) -> Settled:
-        keep = np.ones(len(self.keyword_index))
-        share, profit, regret = np.zeros((3, len(self.keyword_index)))
-        for ads, part in zip(ad_ranges, parts, strict=True):
-            keep[ads], share[ads] = part.bids.keep, part.bids.share
-            profit[ads], regret[ads] = part.profit * self.reacts[ads], part.regret
+    def _joined(self, rule: PolicySpec, parts: Sequence[tuple[Ints, Settlement]]) -> Settled:
+        keep = np.ones(len(self.peers))
+        share, profit, regret = np.zeros((3, len(self.peers)))
+        for bidders, part in parts:
+            keep[bidders], share[bidders] = part.bids.keep, part.bids.share
+            profit[bidders], regret[bidders] = part.profit * self.reacts[bidders], part.regret
         excess = regret - SETTLED_REGRET * (profit + regret)
         return Settled(
             Scenario(rule, ADAPTIVE, BidMultipliers(self._filled(keep), self._filled(share))),
-            np.sum([part.path for part in parts], axis=0),
+            np.sum([part.path for _, part in parts], axis=0),
             float(regret.sum() / max(profit.sum() + regret.sum(), 1e-300)),
-            int((np.bincount(self.keyword_index, excess) > 0).sum()),
+            None if self.campaigns else int((np.bincount(self.peers, excess) > 0).sum()),
         )
 
-    def _filled(self, by_ad: Floats) -> Floats:
-        """Give each ad that the sample missed the mean multiplier of the others of its keyword."""
+    def _filled(self, by_bidder: Floats) -> Floats:
+        """Give each bidder that the sample missed the mean multiplier of its peers."""
         weight = self.seen * self.reacts
         total, count = (
-            np.bincount(self.keyword_index, w)[self.keyword_index] for w in (by_ad * weight, weight)
+            np.bincount(self.peers, w)[self.peers] for w in (by_bidder * weight, weight)
         )
         missed = self.reacts & (self.seen == 0) & (count > 0)
-        return np.where(missed, total / np.maximum(count, 1), by_ad)
+        return np.where(missed, total / np.maximum(count, 1), by_bidder)
+
+
+def can_settle(rule: PolicySpec) -> bool:
+    """Whether one kind of response fits all placements: rounds, or bidding one's value."""
+    return len({each.traits.whole_page for each in rule.each}) == 1
 
 
 def sample_sizes(traffic: Ints, most: int, rows_an_auction: float) -> Floats:
@@ -154,12 +180,16 @@ def sample_sizes(traffic: Ints, most: int, rows_an_auction: float) -> Floats:
 
 
 def _reacts(log: LogSummary, never: float, seed: int) -> Bools:
-    """Say which ads respond. That follows from the advertiser's id, so it holds across nights."""
+    """Say which bidders respond. That follows from the advertiser's id, so it holds across nights."""
     if not never:
-        return np.ones(len(log.table), np.bool_)
+        return np.ones(log.bidders, np.bool_)
     ids = log.table["advertiser_id"].unique().sort()
     digests = b"".join(
         hashlib.blake2b(f"{seed} {id_}".encode(), digest_size=4).digest() for id_ in ids
     )
     uniforms: Floats = np.frombuffer(digests, "<u4") / 2**32
-    return uniforms.take(log.table["advertiser"].to_numpy()) >= never
+    by_ad = uniforms.take(log.table["advertiser"].to_numpy()) >= never
+    # A campaign goes with the advertiser of its last ad.
+    reacts = np.append(np.ones(len(log.campaigns), np.bool_), by_ad)[: log.bidders]
+    reacts[log.bidder_of_ad] = by_ad
+    return reacts

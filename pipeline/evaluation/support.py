@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.config.policy_spec import PolicySpec
-from pipeline.evaluation.market import ReplayBatch, Scenario
+from pipeline.evaluation.market import FittedMarket, PlacementBatch, ReplayBatch, Scenario
 from replay.arrays import NOISE
 
 _NEGLIGIBLE = 0.01
@@ -11,22 +11,46 @@ _OFTEN = 0.1
 _PRICE_KEYS = {"pricing", "increment", "rounding", "tick", "credits"}
 _JUDGED_KEYS = {
     *("slots", "ranker", "exponent", "quality", "by_keyword", "one_per_advertiser"),
-    *("reserve_price", "reserve_score", "keep_floors"),
+    *("reserve_price", "reserve_score", "keep_floors", "by_placement"),
 }
 
 
 def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | None:
     """Say why the policy may need candidates or clicks that the log lacks, or return None."""
-    market = replay_batch.market
-    logged, coverage = market.logged.rule, market.logged.coverage
+    parts = {part.placement: part for part in replay_batch.parts}
+    for placement in range(len(rule.each)):
+        if reason := _reason(rule, replay_batch.market, placement, parts.get(placement)):
+            name = rule.by_placement[placement][0] if rule.by_placement else None
+            return reason if name is None else f"{reason} That is on {name or '(none)'}."
+    return None
+
+
+def where_supported(rule: PolicySpec, replay_batch: ReplayBatch) -> PolicySpec:
+    """Keep the policy on placements where the log supports it, and the logged rule elsewhere."""
+    market, parts = replay_batch.market, {part.placement: part for part in replay_batch.parts}
+    rules = {
+        name: market.logged.each[n].rule if _reason(rule, market, n, parts.get(n)) else its
+        for n, (name, its) in enumerate(rule.by_placement)
+    }
+    return PolicySpec.across(rules)
+
+
+def _reason(
+    policy: PolicySpec, market: FittedMarket, placement: int, part: PlacementBatch | None
+) -> str | None:
+    """Judge one placement. `part` has some of its auctions, unless the sample missed it."""
+    its = market.logged.each[placement]
+    rule, logged, coverage = policy.each[placement], its.rule, its.coverage
     if rule == logged:
         return None
     if not coverage.losers:
         return "The log holds no losing candidates, who set prices and would fill emptied slots."
-    if rule.slots > max(logged.slots, market.clicks.given_slots(0)):
+    if rule.slots > max(logged.slots, market.clicks.given_slots(placement)):
         return "It has more slots than the log, so their clicks are extrapolated."
+    if part is None:
+        return None
 
-    before, after = (market.policy(r).reserves(replay_batch.auctions) for r in (logged, rule))
+    before, after = (market.policy(r).reserves(part.auctions) for r in (logged, rule))
     if not coverage.under_reserve_price and np.mean(after < before * (1 - NOISE)) > _NEGLIGIBLE:
         return "It lowers a per-click reserve, and the log holds no bids under that reserve."
     same_weights = (
@@ -49,7 +73,7 @@ def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | Non
                 for key in ("ranker", "one_per_advertiser")
             )
         )
-        if not same_order and _reach(rule, replay_batch, cap) > _OFTEN:
+        if not same_order and _reach(policy, part, cap) > _OFTEN:
             return (
                 "It often reaches the last candidate that the log keeps, so dropped ones would "
                 "matter."
@@ -63,17 +87,17 @@ def has_other_keys(rule: PolicySpec, logged: PolicySpec) -> bool:
     return any(getattr(rule, key) != getattr(logged, key) for key in others)
 
 
-def _reach(rule: PolicySpec, replay_batch: ReplayBatch, cap: int) -> float:
+def _reach(rule: PolicySpec, part: PlacementBatch, cap: int) -> float:
     """The share of auctions, cut short in the log, whose weakest kept ad is shown or sets a price.
 
     An auction that the rule leaves with too few eligible ads counts as well.
     """
-    auctions, firsts = replay_batch.auctions, replay_batch.auctions.offsets[:-1]
+    auctions, firsts = part.auctions, part.auctions.offsets[:-1]
     logged, score = (
-        np.nan_to_num(replay_batch.page(Scenario(r)).score, nan=-np.inf)
-        for r in (replay_batch.market.logged.rule, rule)
+        np.nan_to_num(part.outcome(Scenario(r)).score, nan=-np.inf)
+        for r in (part.market.logged.rule, rule)
     )
     weakest = logged == auctions.spread(np.minimum.reduceat(logged, firsts))
     bar = np.maximum.reduceat(np.where(weakest, score, -np.inf), firsts)
     above = np.add.reduceat((score > auctions.spread(bar)).astype(np.int64), firsts)
-    return float(np.mean((auctions.sizes >= cap) & (above <= rule.slots)))
+    return float(np.mean((auctions.sizes >= cap) & (above <= part.policy(rule).slots)))

@@ -1,7 +1,8 @@
-"""How much a scenario's result rests on what the click model does not know."""
+"""How much a scenario's result rests on what the models of clicks and conversions do not know."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from estimators.clicks.model import ClickModel
 from estimators.decision import lifts
 from estimators.shards import on_threads
 from pipeline.evaluation.market import FittedMarket, ReplayBatch, Scenario
+from pipeline.fitted.conversions import ConversionModel
 from pipeline.fitted.log import LogSummary
 from pipeline.study.batch import Batch
 from replay.arrays import Floats
@@ -25,28 +27,35 @@ _FEWEST_AUCTIONS = 1000
 
 
 def model_variance(
-    market: FittedMarket, sample: Batch, scenarios: Sequence[Scenario], seed: int
+    market: FittedMarket, sample: Batch, scenarios: Sequence[Scenario], seed: int, placements: int
 ) -> Floats:
-    """Return the variance of each (metric × scenario) lift, over draws of the click model."""
+    """Return the variance of each (metric × placement × scenario) lift, over draws of the models.
+
+    With 1 for `placements`, the lifts are of the whole log.
+    """
     fit = market.clicks.fits.get(market.part)
-    if fit is None:
+    of_clicks = fit.fit().draws(_DRAWS, np.random.default_rng(seed)) if fit else []
+    of_conversions = market.conversions.draws(market.part, _DRAWS, np.random.default_rng([seed, 2]))
+    if not (fit or of_conversions):
         return np.zeros(())
     replay_batches = [
         market.replay_batch(piece) for piece in sample.pieces(_affordable(scenarios, _DRAWS))
     ]
 
     def by_half(replay_batch: ReplayBatch) -> Floats:
-        half = np.arange(len(replay_batch.auctions)) * 2 // len(replay_batch.auctions)
-        return lifts.lift(replay_batch.totals(scenarios, half, 2))
+        half = np.arange(len(replay_batch)) * 2 // len(replay_batch)
+        group = half * placements + replay_batch.batch.placements * (placements > 1)
+        lift = lifts.lift(replay_batch.totals(scenarios, group, 2 * placements))
+        return lift.reshape(len(lift), 2, placements, -1)
 
     usual = list(on_threads(by_half, replay_batches))
 
-    def shift(numbered: tuple[int, ClickModel]) -> Floats:
+    def shift(numbered: tuple[int, tuple[ClickModel | None, ConversionModel | None]]) -> Floats:
         piece = numbered[0] % len(replay_batches)
-        return by_half(replay_batches[piece].under(numbered[1])) - usual[piece]
+        return by_half(replay_batches[piece].under(*numbered[1])) - usual[piece]
 
-    draws = fit.fit().draws(_DRAWS, np.random.default_rng(seed))
-    return lifts.model_variance(np.array(list(on_threads(shift, enumerate(draws)))))
+    draws = enumerate(zip_longest(of_clicks, of_conversions))
+    return lifts.model_variance(np.array(list(on_threads(shift, draws))))
 
 
 def rare_click_share(
@@ -56,11 +65,12 @@ def rare_click_share(
     if not (market.clicks.fitted and log.has("position")):
         return np.full(len(scenarios), np.nan)
     replay_batch = market.replay_batch(sample.head(_affordable(scenarios, 8)))
-    is_rare = log.table["impressions"].to_numpy()[replay_batch.batch.ad] < RARELY_SHOWN
-    on_rare = replace(
-        replay_batch, users=replace(replay_batch.users, ctr=replay_batch.users.ctr * is_rare)
-    )
-    together = np.zeros(len(replay_batch.auctions), np.int64)
+    is_rare = log.table["impressions"].to_numpy() < RARELY_SHOWN
+    parts = [
+        replace(part, users=replace(part.users, ctr=part.users.ctr * is_rare[part.batch.ad]))
+        for part in replay_batch.parts
+    ]
+    on_rare, together = replace(replay_batch, parts=parts), np.zeros(len(replay_batch), np.int64)
     rare, every = on_threads(
         lambda s: by_metric(s.totals(scenarios, together, 1))["clicks"][0], [on_rare, replay_batch]
     )

@@ -1,6 +1,7 @@
 """What the log holds: its ads, which columns it fills, and a sample of its auctions."""
 
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
@@ -14,6 +15,7 @@ from pipeline.study.batch import AD, Batch
 from pipeline.study.numbering import Numbering, Numbers
 from pipeline.study.result import Figures, Record, Result, Table
 from pipeline.study.step import Study
+from replay.arrays import Ints
 from replay.units import Unit
 
 _ALWAYS = ("auction_hash", "position", "clicked")
@@ -108,6 +110,13 @@ class LogSummary(Result):
         """How many numbers `Batch.bidder` can take: the campaigns, then any ads that bid alone."""
         all_in_campaigns = self.campaigns["rows"].sum() == self.rows
         return len(self.campaigns) + len(self.table) * (not all_in_campaigns)
+
+    @cached_property
+    def bidder_of_ad(self) -> Ints:
+        """Each ad's bidder. An ad that is in several campaigns gets the first."""
+        campaign = pl.col("campaign_id").cast(pl.Enum(self.campaigns["campaign_id"])).to_physical()
+        alone = len(self.campaigns) + pl.col("ad")
+        return self.table.select(pl.coalesce(campaign.cast(pl.Int64), alone)).to_series().to_numpy()
 
     @property
     def numbers(self) -> Numbers:

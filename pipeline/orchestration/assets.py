@@ -42,7 +42,7 @@ def step_asset(names: Names, step: Step[Any]) -> dg.AssetsDefinition:
         project = project_of(context, names)
         with plain_failure():
             study = project.study()
-            result = step.compute(study)
+            result = study.compute(step)
             verdicts = {
                 name: check.judge(result, study, project.exports) for name, check in checks.items()
             }

@@ -43,6 +43,7 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
                 results.policies.table.row(number, named=True)
             ).describe(logged),
             responses=RESPONSES,
+            metrics=results.metrics,
             top={bidders: _best(results, rows) for bidders, rows in by_bidders.items()},
             ceilings={
                 bidders: rows.filter(~is_launchable())["revenue_lift"].max()
@@ -116,8 +117,13 @@ def _movers(results: StudyResults) -> dict[str, Rows]:
         for name in ("spend", "clicks")
     }
     # A price that hardly anybody pays may move by any amount.
-    busy = rows.drop_nulls("price_lift").filter(pl.col("clicks") >= pl.col("clicks").median())
-    return movers | {"price": _extremes(busy, pl.col("price_lift"), _EXTREMES)}
+    busy = rows.filter(pl.col("clicks") >= pl.col("clicks").median())
+    for name in ("price", "cost_per_conversion", "return_on_spend"):
+        if name in busy:
+            movers[name] = _extremes(
+                busy.drop_nulls(f"{name}_lift"), pl.col(f"{name}_lift"), _EXTREMES
+            )
+    return movers
 
 
 def _slices(results: StudyResults) -> dict[str, tuple[Rows, int]]:
@@ -134,7 +140,7 @@ def _slices(results: StudyResults) -> dict[str, tuple[Rows, int]]:
             len(rows),
         )
         for (name,), rows in parts
-        if len(rows) > 1
+        if len(rows) > 1 and name != "placement"
     }
 
 

@@ -7,8 +7,10 @@ from typing import Self
 import polars as pl
 
 from pipeline.config import Settings
+from pipeline.evaluation.evaluator import LIFT_METRICS
 from pipeline.evaluation.recommendation import Recommendation
 from pipeline.fitted.clicks import ClickFit
+from pipeline.fitted.conversions import ConversionFit
 from pipeline.fitted.log import LogSummary
 from pipeline.fitted.rule import LoggedRule
 from pipeline.fitted.values import ValueFit
@@ -17,12 +19,14 @@ from pipeline.simulation.truth import Truth
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS, Adaptive
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
+from pipeline.steps.conversion_model import CONVERSION_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS, Distributions
 from pipeline.steps.frontier import FRONTIER, Frontier
 from pipeline.steps.impact import IMPACT, Impact
 from pipeline.steps.keyword_settings import KEYWORD_SETTINGS, KeywordSettings
 from pipeline.steps.logged_rule import LOGGED_RULE
 from pipeline.steps.monte_carlo import MONTE_CARLO, MonteCarlo
+from pipeline.steps.placement_settings import PLACEMENT_SETTINGS, PlacementSettings
 from pipeline.steps.policies import POLICIES, Policies
 from pipeline.steps.recommendation import RECOMMENDATION
 from pipeline.steps.replays import REPLAYS, Replays
@@ -42,6 +46,7 @@ class StudyResults:
     log: LogSummary
     rule: LoggedRule
     clicks: ClickFit
+    conversions: ConversionFit
     values: ValueFit
     distributions: Distributions
     policies: Policies
@@ -53,6 +58,7 @@ class StudyResults:
     sensitivity: Result
     impact: Impact
     keywords: KeywordSettings
+    placements: PlacementSettings
 
     @classmethod
     def of(cls, study: Study) -> Self:
@@ -63,6 +69,7 @@ class StudyResults:
             log=study[CATALOGUE],
             rule=study[LOGGED_RULE],
             clicks=study[CLICK_MODEL],
+            conversions=study[CONVERSION_MODEL],
             values=study[VALUE_BOUNDS],
             distributions=study[DISTRIBUTIONS],
             policies=study[POLICIES],
@@ -74,6 +81,7 @@ class StudyResults:
             sensitivity=study[SENSITIVITY],
             impact=study[IMPACT],
             keywords=study[KEYWORD_SETTINGS],
+            placements=study[PLACEMENT_SETTINGS],
         )
 
     @property
@@ -82,6 +90,10 @@ class StudyResults:
         warnings = [warning for result in results for warning in result.warnings]
         gravest = self.rule.warnings[:1] if self.rule.poor_fidelity() else []
         return list(dict.fromkeys(gravest + warnings))
+
+    @property
+    def metrics(self) -> tuple[str, ...]:
+        return (*LIFT_METRICS, *self.conversions.metrics)
 
     @property
     def age(self) -> Age:
@@ -102,12 +114,15 @@ class StudyResults:
 def ad_table(log: LogSummary, clicks: ClickFit, values: ValueFit | None = None) -> pl.DataFrame:
     """`ads.csv`. What the log cannot tell is empty, never 0."""
     unknown = pl.lit(None, pl.Float64)
+    optional = dict.fromkeys(("bid_unit", "bid_per_click"), log.has_units)
+    optional["campaign_id"] = log.has("campaign_id")
     ads = log.table.with_columns(clicks.table).select(
         *AD,
         impressions=pl.when(log.has("position")).then("impressions"),
         clicks=pl.when(log.has("clicked")).then("clicks"),
         bid=pl.when(log.has("bid")).then("bid"),
         **{name: name for name in ("ctr", "ctr_se", "abandonment", "abandonment_se")},
+        **{name: name for name, is_known in optional.items() if is_known},
     )
     if values:
         return ads.hstack(values.table.drop("sne_low"))

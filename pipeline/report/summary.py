@@ -27,6 +27,10 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
         "logged_rule": rule.keys(),
         "logged_rule_sources": rule.sources,
         "fidelity": {"position_match": rule.position_match, "price_match": rule.price_match},
+        "placements": _placements(results),
+        "bid_units": results.log.bid_units,
+        "reserve_unit": results.log.reserve_unit,
+        "conversions": results.conversions.summary(),
         "observed": {
             "revenue": results.replays.observed_revenue,
             "clicks": results.replays.observed_clicks,
@@ -39,7 +43,23 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
         "recommendation": _recommendation(results),
         "casualties": results.impact.coverage_loss,
         "keyword_settings": results.keywords.model_dump(include={"single", "gains"}),
+        "placement_settings": results.placements.model_dump(include={"single", "tuned", "gains"})
+        | {"better": not results.placements.table.is_empty()},
         "warnings": results.warnings,
+    }
+
+
+def _placements(results: StudyResults) -> dict[str, dict[str, Any]]:
+    """Each named placement's rule, fidelity and position effects, the busiest first."""
+    return {
+        placement.name: {
+            "auctions": placement.auctions,
+            "logged_rule": (rule := results.rule.each[index]).keys(),
+            "logged_rule_sources": rule.sources,
+            "fidelity": {"position_match": rule.position_match, "price_match": rule.price_match},
+            "position_effects": results.clicks.effects_of(index),
+        }
+        for index, placement in enumerate(results.log.named_placements)
     }
 
 
@@ -50,7 +70,11 @@ def _recommendation(results: StudyResults) -> dict[str, Any]:
         best = answer.candidate
         keys = {"policy": best.policy, **best.rule.model_dump(), **best.decisive.model_dump()}
     else:
-        nothing = {**dict.fromkeys(HeldOutLift.model_fields, 0.0), "bidders": FIXED.name}
+        lifts = {
+            key: 0.0 if key.startswith(results.metrics) else None
+            for key in HeldOutLift.model_fields
+        }
+        nothing = {**lifts, "bidders": FIXED.name}
         keys = {"policy": BASELINE, **results.rule.rule.model_dump(), **nothing}
     return {**answer.model_dump(include={"change", "text"}), **keys, "candidate": answer.candidate}
 

@@ -7,7 +7,7 @@ from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
 from pipeline.evaluation.evaluator import LIFT_METRICS
 from pipeline.evaluation.market import Scenario
-from pipeline.evaluation.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, SettlingSample
+from pipeline.evaluation.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, SettlingSample, can_settle
 from pipeline.evaluation.shortlist import shortlist
 from pipeline.fitted.log import LogSummary
 from pipeline.formatting import percent
@@ -19,6 +19,9 @@ from replay.engine import BidMultipliers
 
 _THIN = 0.25
 _DRIFT = 0.05
+_MIXED = (
+    "Adaptive bidders are not run for a policy that chooses whole pages on only some placements."
+)
 
 
 class Adaptive(Result):
@@ -28,8 +31,9 @@ class Adaptive(Result):
     paths: Table = pl.DataFrame()
     """Each policy's lifts after each `round` of responses, from the day of launch."""
     bids: dict[int, Array] = {}
-    """By the policy's number, what each ad keeps of its logged bid and bids of its value."""
+    """By the policy's number, what each bidder keeps of its logged bid and bids of its value."""
     auctions_per_keyword: int | None = None
+    """The most that were sampled of one keyword, or with campaigns, of the whole market."""
     drift: float = 0.0
     """How far revenue moves under the logged rule itself: little, if the model suits the log."""
 
@@ -57,6 +61,8 @@ def adaptive(study: Study) -> Adaptive:
     evaluator, replays = evaluator_of(study), study[REPLAYS]
     numbers = shortlist(policies.table, replays.table, replays.selection, settings)
     sample, rules = SettlingSample.of(evaluator), policies.rules
+    mixed = [number for number in numbers if not can_settle(rules[number])]
+    numbers = [number for number in numbers if number not in mixed]
     settled = sample.settle(evaluator, [rules[number] for number in numbers])
     scenarios = [outcome.scenario for outcome in settled]
     keys: dict[str, pl.Series | pl.Expr] = {
@@ -96,7 +102,8 @@ def adaptive(study: Study) -> Adaptive:
             if s.bids
         },
         auctions_per_keyword=sample.most_auctions,
-        warnings=_warnings(table, len(rules), sample, evaluator.log, drift),
+        warnings=_warnings(table, len(rules), sample, evaluator.log, drift)
+        + [_MIXED] * bool(mixed),
     )
 
 
@@ -123,10 +130,13 @@ def _warnings(
             "one point of a cycle. See regret in frontier.csv."
         )
     shown = log.table["impressions" if log.has("position") else "auctions"]
-    thin = float(shown.filter(sample.seen < ENOUGH_AUCTIONS).sum()) / max(float(shown.sum()), 1)
+    thin = float(shown.filter(sample.seen[log.bidder_of_ad] < ENOUGH_AUCTIONS).sum()) / max(
+        float(shown.sum()), 1
+    )
     if thin > _THIN:
         warnings.append(
-            f"{thin:.0%} of the traffic goes to ads that adapt to fewer than {ENOUGH_AUCTIONS} "
+            f"{thin:.0%} of the traffic goes to {'bidders' if sample.campaigns else 'ads'} that "
+            f"adapt to fewer than {ENOUGH_AUCTIONS} "
             "auctions. Their bids follow the noise in those, and adaptive lifts may be off by "
             "several points. A longer log helps, and so may a higher study.adaptive_auctions."
         )

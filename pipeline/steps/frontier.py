@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from estimators.decision.pareto import pareto
-from pipeline.config.policy_spec import PolicySpec, is_launchable
+from pipeline.config.policy_spec import POLICY_KEYS, is_launchable
 from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
-from pipeline.evaluation.evaluator import LIFT_METRICS
+from pipeline.evaluation.evaluator import CONVERSION_METRICS, LIFT_METRICS
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.replays import REPLAYS
@@ -16,6 +16,7 @@ from pipeline.study.step import Step, Study
 _FIRST = ["policy", "ranker", "pricing", "exponent", "reserve_price", "reserve_score", "bidders"]
 _CEILING = "A ceiling on revenue: it needs every advertiser's true value."
 _OVERSTATED = "An overstatement: these bids were made for another pricing, and would fall."
+_UNDERSTATED = "An understatement: these bids were made for first prices, and would rise."
 _TRUTHFUL = (
     "This rule chooses whole pages, so no rounds are run. Advertisers who respond bid their values."
 )
@@ -35,8 +36,10 @@ def frontier(study: Study) -> Frontier:
         pl.col("bidders") == response.name for response in (FIXED, EQUILIBRIUM, ADAPTIVE)
     )
     ceiling = ~is_launchable()
-    overstated = (
-        fixed & (pl.col("pricing") == "first_price") & (policies["pricing"][0] != "first_price")
+    logged, *_ = rules = study[POLICIES].rules
+    to_first, from_first = (
+        fixed & pl.col("number").is_in([n for n, rule in enumerate(rules) if moves(rule)])
+        for moves in (lambda rule: rule.moves_to_first_price(logged), logged.moves_to_first_price)
     )
     unmeasured = pl.DataFrame(schema={"regret": pl.Float64, "cycling_keywords": pl.Int64})
     rows = (
@@ -49,13 +52,15 @@ def frontier(study: Study) -> Frontier:
             ),
             note=pl.when(ceiling)
             .then(pl.lit(_CEILING))
-            .when(overstated)
+            .when(to_first)
             .then(pl.lit(_OVERSTATED))
+            .when(from_first)
+            .then(pl.lit(_UNDERSTATED))
             .when(in_equilibrium)
             .then("substitute")
             .when(adaptive, pl.col("regret").is_null())
             .then(pl.lit(_TRUTHFUL)),
-            attainable=~ceiling & ~overstated,
+            attainable=~ceiling & ~to_first,
         )
     )
     marks = [
@@ -72,6 +77,7 @@ def frontier(study: Study) -> Frontier:
         "clicks",
         "impressions",
         "welfare",
+        *(metric for metric in CONVERSION_METRICS if metric in rows),
         pl.col("^.*_lift.*$"),
         pl.Series("pareto", np.concatenate(marks)),
         "supported",
@@ -81,7 +87,9 @@ def frontier(study: Study) -> Frontier:
         "revenue_highest_sne",
         "regret",
         "cycling_keywords",
-        *(key for key in PolicySpec.model_fields if key not in _FIRST),
+        *(key for key in POLICY_KEYS if key not in _FIRST),
+        "placements",
+        "by_placement",
         "number",
     )
     warnings = []

@@ -3,23 +3,17 @@
 import numpy as np
 import polars as pl
 
-from estimators.decision.by_keyword import choose_settings
 from pipeline.config.policy_spec import PolicySpec
-from pipeline.config.responses import FIXED
-from pipeline.evaluation.grid import keyword_grid
-from pipeline.evaluation.market import ReplayBatch, Scenario
 from pipeline.evaluation.recommendation import HeldOutLift
 from pipeline.evaluation.support import unsupported_reason
+from pipeline.evaluation.tuning import held_out_gains, settings_table, settings_to_try, tune
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.recommendation import RECOMMENDATION
 from pipeline.study.result import Figures, Result
 from pipeline.study.step import Step, Study
-from replay.arrays import Floats
-from replay.outcomes import by_metric
 
 _MOST_KEYWORDS = 1000
 _TABLE = "keywords.csv"
-_KEYS = ("exponent", "reserve_price")
 
 
 class KeywordSettings(Result):
@@ -36,22 +30,13 @@ class KeywordSettings(Result):
 
 def keyword_settings(study: Study) -> KeywordSettings:
     """Settings by keyword at the logged bids, and their held-out gain over one setting for all."""
-    evaluator, settings, candidate = (
-        evaluator_of(study),
-        study.settings.study,
-        study[RECOMMENDATION].candidate,
-    )
-    log, logged = evaluator.log, evaluator.market.logged.rule
+    evaluator = evaluator_of(study)
+    log = evaluator.log
     if len(log.markets) < 2:
         return KeywordSettings()
-    replay_batch = evaluator.market.replay_batch(log.sample)
-    ranker = candidate.rule.ranker if candidate and candidate.rule.is_plain else logged.ranker
     small = evaluator.market.replay_batch(log.sample.head(2000))
-    rules = [
-        rule
-        for rule in keyword_grid(replay_batch.auctions, logged, ranker)
-        if not unsupported_reason(rule, small)
-    ]
+    grid = settings_to_try(evaluator, study[RECOMMENDATION].candidate)
+    rules = [rule for rule in grid if not unsupported_reason(rule, small)]
     if len(rules) < 2:
         return KeywordSettings()
 
@@ -62,45 +47,18 @@ def keyword_settings(study: Study) -> KeywordSettings:
     )
     keyword_group = np.full(len(log.markets), len(busiest))
     keyword_group[busiest["keyword_index"].to_numpy()] = np.arange(len(busiest))
-    ad_group, groups = keyword_group[log.table["keyword_index"].to_numpy()], len(busiest) + 1
-    scenarios = [Scenario(rule) for rule in (logged, *rules)]
-
-    def by_keyword(replay_batch: ReplayBatch) -> tuple[Floats, Floats]:
-        group = ad_group[replay_batch.batch.ad[replay_batch.auctions.offsets[:-1]]]
-        sizes = [
-            np.bincount(group, weight, groups) for weight in (replay_batch.auctions.weight, None)
-        ]
-        return replay_batch.totals(scenarios, group, groups), np.array(sizes)
-
-    totals, sizes = np.zeros(()), np.zeros(())
-    for more_totals, more_sizes in evaluator.half("selection").replay_batches().map(by_keyword):
-        totals, sizes = totals + more_totals, sizes + more_sizes
-    weighted, counted = sizes[0], sizes[1]
-    weight = np.divide(weighted, counted, out=np.ones(groups), where=weighted > 0)
-    named = by_metric(totals)
-    losses = {"clicks": settings.max_clicks_loss, "welfare": settings.max_welfare_loss}
-    floors = {metric: named[metric][:, 0].sum() * (1 - loss) for metric, loss in losses.items()}
-    grid = pl.DataFrame(
-        {key: [getattr(rule, key) for rule in rules] for key in _KEYS},
-        dict.fromkeys(_KEYS, pl.Float64),
-    )
-    single, chosen = choose_settings(
-        np.array([named[metric][:, 1:] for metric in ("revenue", *floors)]),
-        grid.select(pl.all().rank("dense")).to_numpy().astype(float),
-        np.array([*floors.values()]),
-        weight,
+    ad_group = keyword_group[log.table["keyword_index"].to_numpy()]
+    single, chosen = tune(
+        evaluator, rules, lambda batch: ad_group[batch.ad[batch.offsets[:-1]]], len(busiest)
     )
 
-    picked = grid[np.append(chosen, single)]
+    picked = settings_table(rules)[np.append(chosen, single)]
+    if len({rule.exponent for rule in rules[single].each}) > 1:
+        # The grid kept each placement's own exponent, which one for each keyword would replace.
+        picked = picked.with_columns(exponent=pl.lit(None, pl.Float64))
     by_ad = picked[ad_group].rename(lambda key: f"{_TABLE}:{key}")
     holdout = evaluator.half("holdout").with_market(by_ad=by_ad)
-    gains = []
-    for response in [r for r in settings.responses if not r.in_rounds] or [FIXED]:
-        pair = [
-            Scenario(rule, response)
-            for rule in (rules[single], rules[single].changed(by_keyword=_TABLE))
-        ]
-        gains.append(HeldOutLift(bidders=response.name, **holdout.measure(pair).row(1, named=True)))
+    gains = held_out_gains(holdout, rules[single], rules[single].changed(by_keyword=_TABLE))
     table = busiest.select("keyword").hstack(picked[:-1]).with_columns(busiest["auctions"])
     return KeywordSettings(table=table, single=rules[single], gains=gains)
 

@@ -51,8 +51,9 @@ def monte_carlo(study: Study) -> MonteCarlo:
         return MonteCarlo()
     log, seed = study[CATALOGUE], study.settings.study.seed
     rng = np.random.default_rng([seed, 1])
-    sizes = draw_sizes(np.diff(log.sample.offsets), log.rows, rng)
-    logged_users = clicks.users(log.sample, logged.slots)
+    busiest = log.sample.where(log.sample.placements == 0)
+    sizes = draw_sizes(np.diff(busiest.offsets), log.rows, rng)
+    logged_users = clicks.users(busiest, logged.slots)
     abandonment = draw_abandonment(logged_users, int(sizes.sum()), rng)
 
     tables, named = [], None

@@ -12,6 +12,7 @@ from pipeline.steps.impact import IMPACT
 from pipeline.steps.keyword_settings import KEYWORD_SETTINGS
 from pipeline.steps.logged_rule import LOGGED_RULE
 from pipeline.steps.monte_carlo import MONTE_CARLO
+from pipeline.steps.placement_settings import PLACEMENT_SETTINGS
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.recommendation import RECOMMENDATION
 from pipeline.steps.replays import REPLAYS
@@ -39,4 +40,5 @@ STEPS: tuple[Step[Any], ...] = (
     SENSITIVITY,
     IMPACT,
     KEYWORD_SETTINGS,
+    PLACEMENT_SETTINGS,
 )

@@ -11,14 +11,16 @@ from pipeline.config.policy_spec import POLICY_SCHEMA, PolicySpec
 from pipeline.errors import InputError
 from pipeline.evaluation.budgets import Budgets
 from pipeline.evaluation.evaluator import Evaluator
-from pipeline.evaluation.grid import Named, default_grid
+from pipeline.evaluation.grid import Named, ShownAds, default_grid
 from pipeline.evaluation.market import FittedMarket, ReplayBatch, Scenario
 from pipeline.evaluation.support import unsupported_reason
+from pipeline.fitted.log import LogSummary
 from pipeline.logs.lookups import BY_KEYWORD, CREDITS, read_lookup
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
+from pipeline.steps.conversion_model import CONVERSION_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule import LOGGED_RULE, NO_BONUS
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.batch import Batch
 from pipeline.study.result import Figures, Result, Table
@@ -44,16 +46,22 @@ def policies(study: Study) -> Policies:
     log, logged, grids = study[CATALOGUE], study[LOGGED_RULE], study.settings.policies
     log.require(study.settings.extra_columns())
     if grids:
-        others = list(_configured(grids, logged.rule))
-    else:
-        is_fitted = study[DISTRIBUTIONS].value is not None
-        others = default_grid(
-            logged.auctions(log.sample),
-            logged.rule,
-            study[CLICK_MODEL],
-            has_distributions=is_fitted,
-        )
-    named = [(BASELINE, logged.rule), *others]
+        singly = [len(grid) == 1 for grid in grids for _ in range(len(grid))]
+        return tabled(study, list(_configured(grids, logged.rule, log)), singly)
+    named = default_grid(
+        ShownAds.of(log.sample, logged),
+        logged.rule,
+        study[CLICK_MODEL],
+        has_distributions=study[DISTRIBUTIONS].value is not None,
+        both_pricings=log.all_per_impression,
+    )
+    return tabled(study, named, [False] * len(named))
+
+
+def tabled(study: Study, others: Sequence[Named], named_singly: Sequence[bool]) -> Policies:
+    """Table the logged rule and these policies, with what the log can say of each."""
+    log, logged = study[CATALOGUE], study[LOGGED_RULE].rule
+    named = [(BASELINE, logged), *others]
     rules = [rule for _, rule in named]
     by_ad, warnings = _lookups(rules, log.table)
     replay_batch = _market(study, rules, by_ad).replay_batch(log.sample.head(2000))
@@ -62,24 +70,16 @@ def policies(study: Study) -> Policies:
     reasons = [unsupported_reason(rule, replay_batch) for rule in rules]
     # Reserves by row or by keyword may be missing from a small sample.
     varied = log.has("reserve_price") or any(rule.by_keyword for rule in rules)
-    seen = (
-        replay_batch.market.replay_batch(log.sample).auctions if varied else replay_batch.auctions
-    )
+    seen = replay_batch.market.replay_batch(log.sample) if varied else replay_batch
     table = pl.from_dicts([rule.row() for rule in rules], POLICY_SCHEMA).select(
         pl.int_range(pl.len()).alias("number"),
         pl.Series("policy", [name for name, _ in named]),
         pl.all(),
         supported=pl.Series([reason is None for reason in reasons]),
         unsupported_reason=pl.Series(reasons, dtype=pl.String),
-        substitute=pl.Series(
-            [equilibrium_caveat(replay_batch.market.policy(r), seen) for r in rules],
-            dtype=pl.String,
-        ),
-        named_singly=pl.Series(
-            [True, *(len(grid) == 1 for grid in grids for _ in range(len(grid)))]
-            if grids
-            else [not n for n in range(len(rules))]
-        ),
+        placements=pl.Series([_placements(rule, logged) for rule in rules], dtype=pl.String),
+        substitute=pl.Series([_caveat(rule, seen) for rule in rules], dtype=pl.String),
+        named_singly=pl.Series([True, *named_singly]),
     )
     warnings += [
         f"The log cannot support {count:,} of the {len(table):,} policies. For each: {reason}"
@@ -106,25 +106,58 @@ def market_for(study: Study, named: Sequence[Named], trial: Batch) -> FittedMark
 
 
 def _market(study: Study, rules: Sequence[PolicySpec], by_ad: pl.DataFrame) -> FittedMarket:
-    rankers = load_rankers(study.settings.rankers)
+    rankers, rules = load_rankers(study.settings.rankers), _of_placements(rules)
     for name, make in {rule.ranker: rule.traits.from_distributions for rule in rules}.items():
         if make:
             rankers[name] = study[DISTRIBUTIONS].ranker(name, make)
     slots = max(rule.slots for rule in rules)
     return FittedMarket(
-        study[LOGGED_RULE], study[CLICK_MODEL], study[VALUE_BOUNDS], by_ad, rankers, slots
+        study[LOGGED_RULE],
+        study[CLICK_MODEL],
+        study[CONVERSION_MODEL],
+        study[VALUE_BOUNDS],
+        by_ad,
+        rankers,
+        slots,
     )
 
 
-def _configured(grids: Sequence[PolicyGrid], logged: PolicySpec) -> Iterator[Named]:
+def changed_policy(
+    rule: PolicySpec, grid: PolicyGrid, log: LogSummary, where: str
+) -> Iterator[PolicySpec]:
+    """Apply each of a grid's combinations to a rule. `where` names the grid in messages."""
+    log.require_placements(grid.placements or (), where)
+    if any(grid.bonus_weight or ()) and not log.has("score_bonus"):
+        raise InputError(f"{where} sets a bonus_weight, but {NO_BONUS}")
+    return (rule.changed(grid.placements, **keys) for keys in grid.combinations())
+
+
+def _configured(
+    grids: Sequence[PolicyGrid], logged: PolicySpec, log: LogSummary
+) -> Iterator[Named]:
     for number, grid in enumerate(grids, 1):
-        for keys in grid.combinations():
-            yield grid.name or f"policy {number}", logged.changed(**keys)
+        for rule in changed_policy(logged, grid, log, f"policies[{number}]"):
+            yield grid.name or f"policy {number}", rule
+
+
+def _of_placements(policies: Sequence[PolicySpec]) -> list[PolicySpec]:
+    return [rule for policy in policies for rule in policy.each]
+
+
+def _placements(rule: PolicySpec, logged: PolicySpec) -> str | None:
+    """Name the placements that a policy changes, unless that is none or all."""
+    names = rule.changed_placements(logged)
+    return ", ".join(names) if 0 < len(names) < len(rule.each) else None
+
+
+def _caveat(rule: PolicySpec, seen: ReplayBatch) -> str | None:
+    caveats = (equilibrium_caveat(part.policy(rule), part.auctions) for part in seen.parts)
+    return next(filter(None, caveats), None)
 
 
 def _lookups(rules: Sequence[PolicySpec], ads: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     """The tables that rules name, as columns with a row for each ad."""
-    columns, warnings = {}, []
+    columns, warnings, rules = {}, [], _of_placements(rules)
     for lookup, paths in (
         (CREDITS, {r.credits for r in rules}),
         (BY_KEYWORD, {r.by_keyword for r in rules}),
@@ -154,7 +187,7 @@ def _try_each_kind(named: Sequence[Named], replay_batch: ReplayBatch) -> None:
                 "continuation column."
             )
         try:
-            replay_batch.page(Scenario(rule))
+            replay_batch.outcome(Scenario(rule))
         except Exception as error:
             if rule.ranker not in replay_batch.market.rankers and not isinstance(error, ValueError):
                 raise

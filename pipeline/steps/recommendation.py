@@ -12,12 +12,12 @@ import polars as pl
 from pipeline.config.document import StudySettings
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED, Response
-from pipeline.evaluation.evaluator import Evaluator
+from pipeline.evaluation.evaluator import LIFT_METRICS, Evaluator
 from pipeline.evaluation.experiment import size_experiment
 from pipeline.evaluation.limits import recommendable, within_limits
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.recommendation import Candidate, HeldOutLift, Recommendation
-from pipeline.formatting import percent
+from pipeline.formatting import listed, percent
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.logged_rule import LOGGED_RULE
 from pipeline.steps.policies import POLICIES, evaluator_of
@@ -114,9 +114,10 @@ def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Response])
     policies, results = study[POLICIES].table, (study[REPLAYS], study[ADAPTIVE_BIDS])
     selection = pl.concat([result.selection for result in results], how="diagonal")
     whole = pl.concat([result.table for result in results], how="diagonal")
-    allowed = policies.filter(recommendable()).select("number", "pricing")
-    if len(horizons) == 1 and policies["pricing"][0] != "first_price":
-        allowed = allowed.filter(pl.col("pricing") != "first_price")
+    if len(horizons) == 1:
+        rules = study[POLICIES].rules
+        policies = policies.filter([not rule.moves_to_first_price(rules[0]) for rule in rules])
+    allowed = policies.filter(recommendable()).select("number")
     for response in horizons:
         for table in (selection, whole):
             keeps = table.filter(within_limits(study.settings.study), bidders=response.name)
@@ -138,7 +139,7 @@ def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Response])
         return []
     logged, *others = scenarios(study, FIXED, best["number"].to_list())
     nudged = evaluator.half("selection").lifts(
-        [logged, *(Scenario(_nudged(s.rule)) for s in others)]
+        [logged, *(Scenario(_nudged(s.rule, logged.rule)) for s in others)]
     )
     fall = (best["launch"] - nudged["revenue_lift"][1:]).clip(0)
     return best.sort((best["gain"] - fall).round(9), descending=True, maintain_order=True)[
@@ -146,19 +147,22 @@ def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Response])
     ].to_list()
 
 
-def _nudged(rule: PolicySpec) -> PolicySpec:
-    price = rule.reserve_price and rule.reserve_price * _NUDGE
-    return rule.changed(reserve_price=price, reserve_score=rule.reserve_score * _NUDGE)
+def _nudged(policy: PolicySpec, logged: PolicySpec) -> PolicySpec:
+    def nudged(rule: PolicySpec) -> PolicySpec:
+        price = rule.reserve_price and rule.reserve_price * _NUDGE
+        return rule.changed(reserve_price=price, reserve_score=rule.reserve_score * _NUDGE)
+
+    return policy.mapped(nudged, policy.changed_placements(logged) or None)
 
 
 def _verdict(
     candidate: Candidate | None, change: bool, logged: PolicySpec, settings: StudySettings
 ) -> str:
     if candidate is None:
+        limits = listed([f"{loss * 100:g}% of {name}" for name, loss in settings.limits.items()])
         return (
             "Keep the current rule: no supported policy clearly earns more while losing at most "
-            f"{settings.max_clicks_loss * 100:g}% of clicks and "
-            f"{settings.max_welfare_loss * 100:g}% of welfare."
+            f"{limits}."
         )
     rule, decisive = candidate.rule.describe(logged), candidate.decisive
     if not change:
@@ -167,15 +171,23 @@ def _verdict(
             f"changes revenue by {decisive.revenue} on auctions that had no part in choosing it."
         )
     gain = f"{candidate.launch.revenue} on launch day"
-    if candidate.rule.pricing == "first_price" != logged.pricing:
+    if candidate.rule.moves_to_first_price(logged):
         gain += ", before bids fall,"
     if candidate.long_run:
         # No interval, as one would leave out the larger uncertainty, which is about values.
         gain += f" and about {percent(decisive.revenue_lift, 0)} once bids settle"
-    return (
-        f"Test {rule}: revenue {gain}, with clicks {percent(decisive.clicks_lift)} and welfare "
-        f"{percent(decisive.welfare_lift)}."
-    )
+    lifts = {
+        "clicks": decisive.clicks_lift,
+        "welfare": decisive.welfare_lift,
+        "conversions": decisive.conversions_lift,
+        "sales": decisive.sales_lift,
+    }
+    others = [
+        f"{name} {percent(lift)}"
+        for name, lift in lifts.items()
+        if lift is not None or name in LIFT_METRICS
+    ]
+    return f"Test {rule}: revenue {gain}, with {listed(others)}."
 
 
 RECOMMENDATION = Step(

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.config.responses import FIXED
+from pipeline.errors import InputError
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.steps.policies import POLICIES, evaluator_of
@@ -34,6 +35,13 @@ class Replays(Result):
 def replays(study: Study) -> Replays:
     """Expected revenue, clicks, impressions and welfare of each policy, with 95% intervals."""
     evaluator, rules = evaluator_of(study), study[POLICIES].rules
+    if lacking := study.settings.study.limits.keys() - evaluator.metrics:
+        metric = min(lacking)
+        needs = "conversion_value and " * (metric == "sales")
+        raise InputError(
+            f"study.max_{metric}_loss limits {metric}, which this log cannot give. It needs "
+            f"{needs}a conversion_rate or converted column. Add that, or remove the limit."
+        )
     tables, selection = [], []
     # Launch day is always replayed, as no policy is recommended without it.
     asked = (response for response in study.settings.study.responses if not response.in_rounds)
@@ -53,19 +61,21 @@ def replays(study: Study) -> Replays:
 
 
 def _observed(evaluator: Evaluator) -> tuple[float | None, float | None]:
-    if not evaluator.log.has("clicked"):
+    log = evaluator.log
+    has_position, has_clicks = log.has("position"), log.has("clicked")
+    if not (has_clicks or log.all_per_impression):
         return None, None
-    has_position = evaluator.log.has("position")
 
     def sums(batch: Batch) -> Floats:
-        clicked = batch.clicked(has_position)
-        weight = batch.floats("weight", 1.0)[clicked]
-        return np.array([weight.sum(), weight @ batch.floats("price")[clicked]])
+        weight, charged = batch.floats("weight", 1.0), batch.charged(has_position)
+        paid = charged != 0
+        revenue = (weight * charged)[paid] @ batch.floats("price")[paid]
+        return np.array([weight[batch.clicked(has_position)].sum(), revenue])
 
-    clicks, revenue = np.sum(
-        list(evaluator.log.batches(evaluator.study).map(sums)), axis=0
-    ).tolist()
-    return clicks, None if np.isnan(revenue) else revenue
+    clicks, revenue = np.sum(list(log.batches(evaluator.study).map(sums)), axis=0).tolist()
+    return clicks if has_clicks else None, revenue if log.has("price") and np.isfinite(
+        revenue
+    ) else None
 
 
 REPLAYS = Step("replays", "Replaying policies", replays, Replays, (POLICIES,), ("study",))

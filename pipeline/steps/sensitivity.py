@@ -6,7 +6,7 @@ import polars as pl
 from estimators.decision.lifts import lift
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE, RESPONSES
-from pipeline.evaluation.evaluator import LIFT_METRICS, Evaluator
+from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.settling import SettlingSample
 from pipeline.steps.frontier import FRONTIER
@@ -17,7 +17,6 @@ from pipeline.study.step import Step, Study
 from replay.outcomes import by_metric
 
 _MOST_POLICIES = 6
-_LIFTS = [f"{metric}_lift" for metric in LIFT_METRICS]
 
 
 def sensitivity(study: Study) -> Result:
@@ -37,7 +36,7 @@ def sensitivity(study: Study) -> Result:
     sample = SettlingSample.of(evaluator) if ADAPTIVE.name in rows["bidders"] else None
     by_bound = {
         "low": _lifts(evaluator.with_market(bound="value_low"), sample, rows),
-        "estimate": rows.select(_LIFTS),
+        "estimate": rows.select(f"{metric}_lift" for metric in evaluator.metrics),
         "high": _lifts(evaluator.with_market(bound="value_high"), sample, rows),
     }
     table = pl.concat(
@@ -63,8 +62,9 @@ def _lifts(evaluator: Evaluator, sample: SettlingSample | None, rows: pl.DataFra
         else:
             scenarios += [Scenario(rule, RESPONSES[bidders]) for rule in rules]
     named = by_metric(evaluator.by_group(scenarios).sum(1))
-    totals = np.array([named[metric] for metric in LIFT_METRICS])
-    by_run = (pl.DataFrame(lift(totals[:, run]), _LIFTS, orient="col") for run in runs)
+    totals = np.array([named[metric] for metric in evaluator.metrics])
+    names = [f"{metric}_lift" for metric in evaluator.metrics]
+    by_run = (pl.DataFrame(lift(totals[:, run]), names, orient="col") for run in runs)
     return pl.concat(by_run).fill_nan(None)
 
 

@@ -1,35 +1,40 @@
 """The step that infers each advertiser's value per click."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import polars as pl
 
 from estimators.logged_rule.fidelity import price_tick
+from estimators.shards import Shards
 from estimators.values import deviations, marginal
 from estimators.values.audit import audit_quality
+from estimators.values.by_bidder import marginal_values
 from estimators.values.known import with_bids_as_values, with_logged_values
-from estimators.values.likely import with_likely_markups
 from estimators.values.method import MOSTLY_SNE, Reason, choose_method
 from estimators.values.pooling import pool_bounds, sum_bounds
 from estimators.values.sne import value_bounds
+from estimators.values.uncertainty import ExaminationError
 from pipeline.errors import InputError
-from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.log import LogSummary
-from pipeline.fitted.rule import LoggedRule
 from pipeline.fitted.values import ValueFit
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
+from pipeline.steps.conversion_model import CONVERSION_MODEL
 from pipeline.steps.logged_rule import LOGGED_RULE
 from pipeline.study.ad_sums import add_up
 from pipeline.study.batch import Batch
 from pipeline.study.step import Step, Study
+from replay import Auctions, Policy, Users
 from replay.arrays import Floats
 
 _REASONS = {
     Reason.FIRST_PRICES: (
         "At first prices, bidders shade their bids by what a higher bid would cost."
     ),
+    Reason.PER_IMPRESSION: "Some bids are per impression, and cost as much in any slot.",
+    Reason.CAMPAIGNS: "Each campaign sets its bids together, so all its auctions show its value.",
     Reason.TRUTHFUL_RULE: "Under the logged rule an advertiser does best to bid its value.",
     Reason.REQUESTED: "The config asks for it.",
     Reason.NO_TWO_ADS: "No auction shows two ads, so there are no steps between slots to price.",
@@ -41,28 +46,47 @@ _REASONS = {
 }
 
 
+Logged = tuple[Batch, Auctions, Users, Policy, ExaminationError]
+"""One placement's part of a shard, with all that has been learned of it."""
+
+
 def values(study: Study) -> ValueFit:
     """Each ad's value per click, from Varian's inequalities or from its marginal cost."""
     log, rule, clicks = study[CATALOGUE], study[LOGGED_RULE], study[CLICK_MODEL]
     wanted, mean_bid = study.settings.values.method, log.table["bid"].to_numpy()
-    if wanted == "sne" and rule.rule.pricing == "first_price":
-        raise InputError(
-            'values.method = "sne" is for second prices, and this log has first prices. Use "auto".'
-        )
-    table, tests = _sne(study, log, rule, clicks)
+    shards = _logged(study)
+    units_per_click = _units_per_click(shards, len(mean_bid)) if log.has_units else None
+    scale = pl.lit(1.0 if units_per_click is None else units_per_click)
+    ads = log.table.select("keyword_index", bid=pl.col("bid") * scale, bidder=log.bidder_of_ad)
+    table, tests = _sne(shards, log)
+    table = table.with_columns(pl.exclude("value_source") * scale)
     sne_share, mean_deviation = deviations.overall_means(tests)
     choice = choose_method(
-        wanted, rule.policy, sne_share, log.table, log.sample.rows, has_position=log.has("position")
+        wanted,
+        [each.policy for each in rule.each],
+        sne_share,
+        log.table,
+        log.sample.rows,
+        has_position=log.has("position"),
+        has_campaigns=log.has("campaign_id"),
+        per_impression=bool({"impression", "thousand"} & {*log.bid_units}),
     )
+    if wanted == "sne" and choice.method == "marginal_cost":
+        has = "first prices" if choice.reason is Reason.FIRST_PRICES else "bids per impression"
+        raise InputError(
+            f'values.method = "sne" is for second prices per click, and this log has {has}. Use '
+            '"auto".'
+        )
 
-    markups = pl.DataFrame()
+    markups = campaigns = pl.DataFrame()
     if choice.method == "marginal_cost":
-        by_ad, markups = marginal.pool_curves(_curves(study, log, rule, clicks), len(table))
+        mean_bid = np.append(np.full(len(log.campaigns), np.nan), mean_bid)[: log.bidders]
+        by_ad, campaigns, markups = marginal_values(
+            _curves(shards, mean_bid), ads, len(log.campaigns), log.bidders
+        )
         table = table.with_columns(by_ad)
-        with_bids = by_ad.hstack(log.table.select("keyword_index", "bid"))
-        markups = with_likely_markups(markups, with_bids)
     elif choice.method == "truthful":
-        table = with_bids_as_values(table, mean_bid)
+        table = with_bids_as_values(table, ads["bid"].to_numpy())
     if log.has("value"):
         logged = log.batches(study).then(
             lambda batch: (batch.ad, batch.floats("value"), batch.floats("weight", 1.0))
@@ -78,6 +102,8 @@ def values(study: Study) -> ValueFit:
         reason=_REASONS[choice.reason].format(choice.share),
         mean_bid=mean_bid,
         markups=markups,
+        campaigns=campaigns,
+        units_per_click=units_per_click,
         sne_share=sne_share,
         mean_deviation=mean_deviation,
         by_market=tests.select("keyword", "day").hstack(deviations.group_means(tests)),
@@ -86,18 +112,48 @@ def values(study: Study) -> ValueFit:
     )
 
 
-def _sne(
-    study: Study, log: LogSummary, rule: LoggedRule, clicks: ClickFit
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Return Varian's bounds by ad, and the sums of their test by keyword and day."""
-    policy, ads, keyword_index = rule.policy, len(log.table), log.table["keyword_index"].to_numpy()
-    tick = price_tick(log.sample.floats("bid"))
-    error, sums = clicks.examination_error(0), np.zeros(())
+def _logged(study: Study) -> Shards[list[Logged]]:
+    rule, clicks, conversions = study[LOGGED_RULE], study[CLICK_MODEL], study[CONVERSION_MODEL]
+    policies = [each.policy for each in rule.each]
+    errors = list(map(clicks.examination_error, range(len(policies))))
 
-    def bound(batch: Batch) -> tuple[Floats, pl.DataFrame]:
-        auctions, firsts = rule.auctions(batch), batch.offsets[:-1]
-        users = clicks.users(batch, policy.slots)
-        decay_factor = error.decay_factor(batch.ad, batch.ints("position"))
+    def logged(part: Batch) -> Logged:
+        policy, auctions = (
+            policies[part.placement],
+            conversions.converting(rule.auctions(part), part),
+        )
+        return part, auctions, clicks.users(part, policy.slots), policy, errors[part.placement]
+
+    batches = study[CATALOGUE].batches(study)
+    return batches.then(lambda batch: [logged(part) for _, part in batch.by_placement()])
+
+
+def _units_per_click(shards: Shards[list[Logged]], ads: int) -> Floats:
+    """Return the factor that turns each ad's mean bid into its mean cost of a click at that bid."""
+
+    def sums(parts: list[Logged]) -> Floats:
+        total = np.zeros((2, ads))
+        for batch, auctions, users, *_ in parts:
+            bid = auctions.bid * auctions.spread(auctions.weight)
+            for index, amount in enumerate((bid * auctions.units_per_click(users.ctr), bid)):
+                total[index] += np.bincount(batch.ad, amount, ads)
+        return total
+
+    per_click, own = sum(shards.map(sums), np.zeros((2, ads)))
+    return np.asarray(np.divide(per_click, own, out=np.ones(ads), where=per_click > 0))
+
+
+def _sne(shards: Shards[list[Logged]], log: LogSummary) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Return Varian's bounds by ad in its own unit, and their test's sums by keyword and day."""
+    ads, keyword_index = len(log.table), log.table["keyword_index"].to_numpy()
+    tick, sums = price_tick(log.sample.floats("bid")), np.zeros(())
+
+    def bound(logged: Logged) -> tuple[Floats, pl.DataFrame]:
+        batch, auctions, users, policy, error = logged
+        firsts, decay_factor = (
+            batch.offsets[:-1],
+            error.decay_factor(batch.ad, batch.ints("position")),
+        )
         bounds = value_bounds(auctions, users, policy, decay_factor, tick)
         keyword, day = keyword_index[batch.ad[firsts]], batch.ints("day")[firsts]
         return (
@@ -107,7 +163,7 @@ def _sne(
 
     def each_shards_tests() -> Iterator[pl.DataFrame]:
         nonlocal sums
-        for more, tests in log.batches(study).map(bound):
+        for more, tests in chain.from_iterable(shards.map(lambda parts: list(map(bound, parts)))):
             sums = sums + more
             yield tests
 
@@ -119,17 +175,16 @@ def _sne(
     return pool_bounds(sums, log.table["bid"].to_numpy(), tick), named
 
 
-def _curves(study: Study, log: LogSummary, rule: LoggedRule, clicks: ClickFit) -> pl.DataFrame:
-    """Sum, over the whole log, what other bids would change for each ad and band of bids."""
-    policy, mean_bid, error = rule.policy, log.table["bid"].to_numpy(), clicks.examination_error(0)
+def _curves(shards: Shards[list[Logged]], mean_bid: Floats) -> pl.DataFrame:
+    """Sum, over the whole log, what other bids would change for each bidder and band of bids."""
 
-    def sums(batch: Batch) -> pl.DataFrame:
-        auctions, users = rule.auctions(batch), clicks.users(batch, policy.slots)
-        bid_band = marginal.bid_bands(batch.ad, auctions.bid, mean_bid)
+    def sums(logged: Logged) -> pl.DataFrame:
+        batch, auctions, users, policy, error = logged
+        bid_band = marginal.bid_bands(batch.bidder, auctions.bid, mean_bid)
         bounding_users = error.bounding_users(users, batch.ad)
         return marginal.sum_curves(auctions, users, policy, bid_band, bounding_users)
 
-    return add_up(log.batches(study).map(sums), "bid_band")
+    return add_up(shards.map(lambda parts: pl.concat(map(sums, parts))), "bid_band")
 
 
 def _warnings(log: LogSummary, table: pl.DataFrame, sne_share: float | None) -> list[str]:
@@ -158,6 +213,6 @@ VALUE_BOUNDS = Step(
     "Inferring values",
     values,
     ValueFit,
-    (CATALOGUE, LOGGED_RULE, CLICK_MODEL),
+    (CATALOGUE, LOGGED_RULE, CLICK_MODEL, CONVERSION_MODEL),
     ("values",),
 )

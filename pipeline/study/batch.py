@@ -11,7 +11,7 @@ import polars as pl
 from pipeline.logs.assembly.hashing import HASH_RANGE
 from replay import Auctions
 from replay.arrays import Bools, Floats, Ints
-from replay.units import Unit
+from replay.units import CONVERSION, Billed, Unit
 
 AD = ["keyword", "ad_id"]
 GROUPS = 64
@@ -43,6 +43,16 @@ class Batch:
         """Whether each row was clicked. A click on an ad that was not shown does not count."""
         shown = self.ints("position") > 0 if has_position else True
         return np.asarray(self.rows["clicked"].to_numpy() & shown)
+
+    def charged(self, has_position: bool) -> Floats:
+        """How many of its own units each row was charged for: NaN if the log cannot say."""
+        clicked = self.clicked(has_position).astype(np.float64)
+        if "unit" not in self.rows:
+            return clicked
+        shown = self.ints("position") > 0 if has_position else self.floats("price") > 0
+        converted = self.floats("converted", 0.0 if "converted" in self.rows else np.nan)
+        unit = self.ints("unit")
+        return np.where(unit == CONVERSION, converted, Billed.of(unit, None).units(clicked, shown))
 
     @cached_property
     def ad(self) -> Ints:

@@ -112,11 +112,13 @@ def scatter(
 
 def value_bounds(ads: pl.DataFrame) -> Chart | None:
     """Each ad's bounds against its bid."""
+    if "bid_per_click" in ads:
+        ads = ads.with_columns(bid="bid_per_click")
     ads = _some(ads.filter(pl.col("bid") > 0, pl.col("value_low") > 0), 150)
     ads = ads.select("keyword", "ad_id", "bid", "value_low", "value_high", "value", "value_source")
     if ads.is_empty():
         return None
-    x = alt.X("bid:Q", title="Mean bid", scale=_LOG, axis=alt.Axis(format="~g"))
+    x = alt.X("bid:Q", title="Mean bid per click", scale=_LOG, axis=alt.Axis(format="~g"))
     low, value = (
         alt.Y(f"{name}:Q", title="Value per click", scale=_LOG, axis=alt.Axis(format="~g"))
         for name in ("value_low", "value")

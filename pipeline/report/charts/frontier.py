@@ -5,8 +5,8 @@ import numpy as np
 import polars as pl
 
 from estimators.decision.pareto import pareto
-from pipeline.config.policy_spec import PolicySpec, is_launchable
-from pipeline.evaluation.evaluator import LIFT_METRICS
+from pipeline.config.policy_spec import POLICY_KEYS, PolicySpec, is_launchable
+from pipeline.evaluation.evaluator import CONVERSION_METRICS, LIFT_METRICS
 from pipeline.formatting import interval
 from pipeline.report.charts.style import BLUE, COLOURS, GREY, INK, LIFT, Chart, data, layered, tips
 from replay.arrays import Floats
@@ -23,14 +23,15 @@ _SHAPES = [
     "triangle-left",
     "diamond",
 ]
-_AXES = {"exponent": "Exponent on quality", "reserve_price": "Reserve price per click"}
-_TOOLTIP = [
-    alt.Tooltip(f"{name}:N", title=name.capitalize()) for name in ("policy", "rule", *LIFT_METRICS)
-]
+_AXES = {
+    "exponent": "Exponent on quality",
+    "reserve_price": "Reserve price per {}",
+    "bonus_weight": "Weight of the bonus",
+}
 
 
 def tradeoff(
-    table: pl.DataFrame, against: str, limit: float, ringed: int | None, families: list[str]
+    table: pl.DataFrame, against: str, limit: float | None, ringed: int | None, families: list[str]
 ) -> Chart | None:
     """Revenue against another metric, with each family's own frontier drawn through its points."""
     axes = [f"{against}_lift", "revenue_lift"]
@@ -45,9 +46,12 @@ def tradeoff(
     x = alt.X(f"{axes[0]}:Q", title=f"Change in {against}", axis=alt.Axis(format=LIFT))
     y = alt.Y("revenue_lift:Q", title="Change in revenue", axis=alt.Axis(format=LIFT))
 
+    metrics = _metrics(rows)
+    tooltip = [alt.Tooltip(f"{n}:N", title=n.capitalize()) for n in ("policy", "rule", *metrics)]
+
     def plot(part: pl.DataFrame) -> alt.Chart:
-        return alt.Chart(data(part.select("policy", "rule", *LIFT_METRICS, *axes))).encode(
-            x, y, tooltip=_TOOLTIP
+        return alt.Chart(data(part.select("policy", "rule", *metrics, *axes))).encode(
+            x, y, tooltip=tooltip
         )
 
     logged, others = rows.filter(number=0), rows.filter(pl.col("number") > 0)
@@ -63,7 +67,9 @@ def tradeoff(
         near = [pl.col(axis) >= 1.3 * low - 0.02 for axis, low in lows.items()]
         others, edge = others.filter(near), edge.filter(near)
     behind = others.join(edge, on="number", how="anti")
-    limit_line = alt.Chart(data(pl.DataFrame({axes[0]: [-limit]}))).encode(x)
+    limit_line = alt.Chart(data(pl.DataFrame({axes[0]: [] if limit is None else [-limit]}))).encode(
+        x
+    )
     return layered(
         [
             limit_line.mark_rule(color=GREY, strokeDash=[4, 4]),
@@ -87,14 +93,18 @@ def tradeoff(
     )
 
 
-def sweep(table: pl.DataFrame, setting: str, bids: Floats | None = None) -> Chart | None:
+def sweep(
+    table: pl.DataFrame, setting: str, bids: Floats | None = None, unit: str = "click"
+) -> Chart | None:
     """The lifts as one setting moves and the others stay as logged, over a histogram of `bids`."""
     logged = table.row(0, named=True)
     same = [
         pl.col(key).eq_missing(logged[key])
-        for key in PolicySpec.model_fields
-        if key not in (setting, "keep_floors")
+        for key in POLICY_KEYS
+        if key in table and key not in (setting, "keep_floors")
     ]
+    if logged.get("by_placement"):
+        table = table.filter(_changes_only(table, setting))
     rows = table.filter(*same).drop_nulls(setting).unique(setting, keep="first").sort(setting)
     rows = rows.gather_every(len(rows) // 200 + 1)
     long = pl.concat(
@@ -106,17 +116,17 @@ def sweep(table: pl.DataFrame, setting: str, bids: Floats | None = None) -> Char
             low=f"{metric}_lift_low",
             high=f"{metric}_lift_high",
         )
-        for metric in LIFT_METRICS
+        for metric in _metrics(rows)
     ).drop_nulls("lift")
     if len(rows) < 3 or long.is_empty():
         return None
-    x = alt.X(f"{setting}:Q", title=_AXES[setting])
+    x = alt.X(f"{setting}:Q", title=_AXES[setting].format(unit))
 
     def plot(part: pl.DataFrame, height: str = "lift") -> alt.Chart:
         return alt.Chart(data(part)).encode(
             x,
             alt.Y(f"{height}:Q", title="Change from the logged rule", axis=alt.Axis(format=LIFT)),
-            alt.Color("metric:N", scale=alt.Scale(domain=list(LIFT_METRICS))),
+            alt.Color("metric:N", scale=alt.Scale(domain=_metrics(rows))),
             tooltip=tips(f"{setting}:Q", "metric:N", alt.Tooltip("lift:Q", format="+.1%")),
         )
 
@@ -144,6 +154,16 @@ def sweep(table: pl.DataFrame, setting: str, bids: Floats | None = None) -> Char
         x, share, x2=alt.X2("to:Q"), y2=alt.Y2Datum(0)
     )
     return alt.LayerChart(layer=[histogram, lines], height=260).resolve_scale(y="independent")
+
+
+def _changes_only(table: pl.DataFrame, setting: str) -> list[bool]:
+    """Mark the policies that give every placement one value of `setting`, and change no more."""
+    logged, *_ = rules = [PolicySpec.of(row) for row in table.iter_rows(named=True)]
+    return [
+        rule.changed(keep_floors=False).each
+        == logged.changed(**{setting: getattr(rule, setting)}).each
+        for rule in rules
+    ]
 
 
 def paths(rounds: pl.DataFrame, table: pl.DataFrame, ringed: int | None) -> Chart | None:
@@ -218,6 +238,10 @@ def like_markets(table: pl.DataFrame) -> Chart | None:
     )
 
 
+def _metrics(rows: pl.DataFrame) -> list[str]:
+    return [metric for metric in (*LIFT_METRICS, *CONVERSION_METRICS) if metric in rows]
+
+
 def _labelled(rows: pl.DataFrame) -> pl.DataFrame:
     """Add the rule and each lift in words, for the tooltips."""
     records = rows.to_dicts()
@@ -229,7 +253,7 @@ def _labelled(rows: pl.DataFrame) -> pl.DataFrame:
                 for row in records
             ]
         )
-        for metric in LIFT_METRICS
+        for metric in _metrics(rows)
     }
     return rows.with_columns(
         rule=pl.Series([PolicySpec.of(row).describe(logged) for row in records]), **lifts

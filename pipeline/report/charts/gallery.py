@@ -9,6 +9,7 @@ from altair.utils.schemapi import debug_mode
 from pipeline.config.policy_spec import is_launchable
 from pipeline.config.responses import RESPONSES
 from pipeline.fitted.clicks import ClickFit
+from pipeline.fitted.log import LogSummary
 from pipeline.report.charts import fits, frontier
 from pipeline.report.charts.style import Chart, Spec, specify
 from pipeline.report.results import StudyResults, ad_table
@@ -20,6 +21,8 @@ from pipeline.steps.monte_carlo import MONTE_CARLO
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.batch import AD
 from pipeline.study.step import Step, Study
+from replay import Policy
+from replay.arrays import Floats
 
 Charts = Iterator[tuple[str, Chart | None]]
 
@@ -84,14 +87,28 @@ def _policies(results: StudyResults) -> Charts:
             f"revenue_welfare{suffix}",
             frontier.tradeoff(rows, "welfare", limits.max_welfare_loss, ringed, families),
         )
+        for metric in results.conversions.metrics:
+            yield (
+                f"revenue_{metric}{suffix}",
+                frontier.tradeoff(rows, metric, limits.limits.get(metric), ringed, families),
+            )
         yield f"exponent{suffix}", frontier.sweep(rows, "exponent")
         yield (
             f"reserve_price{suffix}",
-            frontier.sweep(rows, "reserve_price", results.log.sample.floats("bid")),
+            frontier.sweep(rows, "reserve_price", _bids(results.log), results.log.reserve_unit),
         )
+        if results.log.has("score_bonus"):
+            yield f"bonus_weight{suffix}", frontier.sweep(rows, "bonus_weight")
         if RESPONSES[bidders].in_rounds:
             yield "paths", frontier.paths(results.adaptive.paths, rows, ringed)
     yield "like_markets", frontier.like_markets(results.monte_carlo.table)
+
+
+def _bids(log: LogSummary) -> Floats:
+    """A sample of the bids, in the unit of reserves."""
+    auctions = log.sample.auctions(1.0, log.reserve_unit)
+    terms = Policy(slots=1, reserve_price=1.0).terms(auctions)
+    return terms.bid[terms.reserve > 0] / terms.reserve[terms.reserve > 0]
 
 
 def _clicks(clicks: ClickFit) -> Charts:

@@ -1,0 +1,51 @@
+"""A setting for each keyword or placement, from a grid, shrunk to the best setting for all."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from replay.arrays import Bools, Floats, Ints
+
+_HALF_TRUST_CLICKS = 100
+_PENALTIES = np.append(0, np.geomspace(0.01, 100, 41))
+
+
+def choose_settings(
+    totals: Mapping[str, Floats], grid: Floats, floors: Mapping[str, float], weight: Floats
+) -> tuple[int, Ints]:
+    """The best single setting, and one for each market but the last, which stands for all others.
+
+    `totals` has each metric by market and setting, with the logged setting first. `grid` has each
+    setting's coordinates. Some metrics must add up to their `floors`. A market moves from the
+    single setting towards its own best by a share that grows with its clicks. Those are counted
+    without its mean sampling `weight`, which is no evidence.
+    """
+
+    def meets_floors(sums: Mapping[str, Floats]) -> Bools:
+        return np.asarray(np.all([sums[m] >= floors[m] * (1 - 1e-9) for m in floors], axis=0))
+
+    overall = {metric: total.sum(0) for metric, total in totals.items()}
+    single = int(np.where(meets_floors(overall), _rounded(overall["revenue"]), -np.inf).argmax())
+    logged_clicks = totals["clicks"][:, 0]
+    trust = logged_clicks / (logged_clicks + _HALF_TRUST_CLICKS * weight)
+    trust[-1] = 0.0
+    relative = {m: totals[m] / max(overall[m][0], 1e-300) for m in ("revenue", *floors)}
+    limited = sum(relative[metric] for metric in floors)
+    best, most = np.full(len(trust), single), overall["revenue"][single]
+    markets = np.arange(len(trust))
+    # One price on what is lost, the same for all markets, spends the limits where they earn most.
+    for penalty in _PENALTIES:
+        merit = relative["revenue"] + penalty * limited
+        merit[:, single] += 1e-10
+        aim = grid[single] + trust[:, None] * (grid[_rounded(merit).argmax(1)] - grid[single])
+        chosen = np.square(aim[:, None] - grid).sum(2).round(9).argmin(1)
+        chosen = np.where(merit[markets, chosen] > merit[:, single], chosen, single)
+        reached = {metric: totals[metric][markets, chosen].sum() for metric in relative}
+        if meets_floors(reached) and reached["revenue"] > most * (1 + 1e-9):
+            best, most = chosen, reached["revenue"]
+    return single, best[:-1]
+
+
+def _rounded(amounts: Floats) -> Floats:
+    """Scale and round the amounts, so that floating-point error breaks no tie."""
+    return np.asarray((amounts / max(np.abs(amounts).max(), 1e-300)).round(12))
