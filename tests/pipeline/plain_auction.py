@@ -95,10 +95,12 @@ def run(candidates, rule, reserve_unit="click", logged_position=None):
         & (score >= rule.reserve_score * (1 - _FLOAT_NOISE))
     )
     score = np.where(eligible, score, -np.inf)
+    # Equal bids per impression are a tie, though their scores differ in the last digit.
+    falling = -score.round(12)
     if logged_position is None:
-        order = np.argsort(-score, axis=1, kind="stable")
+        order = np.argsort(falling, axis=1, kind="stable")
     else:
-        order = np.lexsort((np.where(logged_position > 0, logged_position, np.inf), -score))
+        order = np.lexsort((np.where(logged_position > 0, logged_position, np.inf), falling))
     winner = order[:, : rule.slots]
 
     def won(array):
@@ -110,7 +112,7 @@ def run(candidates, rule, reserve_unit="click", logged_position=None):
     price = np.maximum(won(reserve), won(anchor) + (to_beat - won(bonus)) / won(weight))
     price = won(candidates.bid) if rule.pricing == "first_price" else price / won(per_click)
     if rule.tick:
-        price = np.ceil(price / rule.tick - 1e-9) * rule.tick
+        price = np.ceil(price / rule.tick * (1 - _FLOAT_NOISE)) * rule.tick
     return Pages(winner, won(eligible), np.minimum(price, won(candidates.bid)))
 
 
