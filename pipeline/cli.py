@@ -3,6 +3,7 @@
 import gc
 import sys
 from datetime import datetime
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -38,6 +39,15 @@ Scheduler = Annotated[
     typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine's cores."),
 ]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+
+
+class BidUnit(StrEnum):
+    """The units of `replay.units`, which is too heavy to import here. Typer repeats no Literal."""
+
+    CLICK = "click"
+    IMPRESSION = "impression"
+    THOUSAND = "thousand"
+    CONVERSION = "conversion"
 
 
 @app.command()
@@ -131,13 +141,43 @@ def simulate(
     users: Literal["position", "cascade"] = "position",
     bidders: Literal["best_response", "shaded", "sne"] = "best_response",
     seed: Annotated[int, typer.Option(min=0)] = 0,
+    placements: Annotated[
+        bool, typer.Option("--placements", help="Two kinds of page, each with its own rule.")
+    ] = False,
+    campaigns: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=1_000_000,
+            metavar="N",
+            help="Campaigns that bid across keywords. Default: each ad bids alone, on one.",
+        ),
+    ] = None,
+    bid_units: Annotated[
+        list[BidUnit] | None,
+        typer.Option(help="May be repeated. The first is the unit of reserves. Default: click."),
+    ] = None,
+    bonus: Annotated[bool, typer.Option("--bonus", help="Add a term to some ads' scores.")] = False,
+    conversions: Annotated[
+        bool, typer.Option("--conversions", help="Let clicks convert, after a delay.")
+    ] = False,
 ) -> None:
     """Write the logs of a simulated market, with its truth beside them."""
     from pipeline.simulation.design import MarketDesign
     from pipeline.simulation.files import write_market
 
     market = MarketDesign(
-        auctions=auctions, keywords=keywords, days=days, users=users, bidders=bidders, seed=seed
+        auctions=auctions,
+        keywords=keywords,
+        days=days,
+        users=users,
+        bidders=bidders,
+        seed=seed,
+        has_app=placements,
+        campaigns=campaigns,
+        bid_units=tuple(unit.value for unit in bid_units or [BidUnit.CLICK]),
+        bonus=bonus,
+        conversions=conversions,
     )
     with _progress().stage("Simulating a market"):
         config = write_market(market, out)

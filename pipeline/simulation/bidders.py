@@ -5,8 +5,8 @@ import polars as pl
 
 from estimators.shards import on_threads
 from pipeline.simulation.design import MarketDesign
-from pipeline.simulation.traffic import draw_traffic
-from replay import Auctions
+from pipeline.simulation.offers import bidder_numbers, worth
+from pipeline.simulation.traffic import auctions_of, draw_traffic
 from replay.arrays import Floats, Ints
 from replay.bidding.dynamics import Segment, settle
 
@@ -15,19 +15,56 @@ _PART_KEYWORDS = 10
 
 
 def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
-    """The ads with the bids that they settle at, in cents, if the market's bidders respond."""
+    """The ads with the rounded bids that they settle at, if the market's bidders respond."""
     if market.bidders != "best_response":
         return ads
+    bidder = bidder_numbers(ads)
+
+    def settled(rows: pl.DataFrame) -> tuple[Ints, Floats, Floats]:
+        seen = np.unique(bidder[rows["ad"].to_numpy()])
+        segments = []
+        for placement in market.placements():
+            if (its := rows.filter(placement=placement.name)).is_empty():
+                continue
+            ad, quality, ctr, continuation = (
+                its[name].to_numpy(writable=True)
+                for name in ("ad", "quality", "ctr", "continuation")
+            )
+            sizes = its["auction"].rle().struct["len"].to_numpy()
+            auctions = auctions_of(market, ads, ad, quality, sizes)
+            users = placement.users_of(ctr, continuation)
+            segments.append(Segment(auctions, users, placement.rule, seen.searchsorted(bidder[ad])))
+        everyone = np.ones(len(seen), np.bool_)
+        # A bid per impression stands only if it is scaled, as its worth varies between auctions.
+        scales = everyone if market.campaigns or market.has_units else None
+        multipliers = settle(segments, everyone, is_campaign=scales, tolerance=0).bids
+        return seen, multipliers.keep, multipliers.share
+
+    keep, share = np.full((2, len(ads)), np.nan)
+    for seen, its_keep, its_share in list(on_threads(settled, _independent_parts(market, ads))):
+        keep[seen], share[seen] = its_keep, its_share
+    before, most, scale = ads["bid"].to_numpy(), worth(ads), 10**market.decimals
+    bid = (keep[bidder] * before + share[bidder] * most).round(market.decimals)
+    bid = np.maximum(np.minimum(bid, np.floor(most * scale) / scale), 1 / scale)
+    return ads.with_columns(bid=np.where(np.isnan(bid), before, bid))
+
+
+def _independent_parts(market: MarketDesign, ads: pl.DataFrame) -> list[pl.DataFrame]:
+    """Sample the market's auctions, and split their rows into parts that share no bidder."""
     keyword = ads["keyword_number"].to_numpy()
-    share = np.minimum(
-        max(_AUCTIONS_SEEN / market.keywords, 30) / (market.auctions * market.popularity()), 1
-    )
-    parts = []
+    if market.campaigns:
+        # A campaign weighs its keywords by their traffic, so all are sampled alike.
+        part = np.zeros_like(keyword)
+        share = np.full(market.keywords, _AUCTIONS_SEEN / market.auctions)
+    else:
+        part = keyword // max(_PART_KEYWORDS, market.keywords // 200)
+        share = max(_AUCTIONS_SEEN / market.keywords, 30) / (market.auctions * market.popularity())
+    samples = []
     for traffic in draw_traffic(market, ads):
         auctions, users = traffic.auctions, traffic.users
         rows = pl.DataFrame(
             {
-                "part": keyword[traffic.ad] // max(_PART_KEYWORDS, market.keywords // 200),
+                "part": part[traffic.ad],
                 "auction": auctions.spread(np.arange(len(auctions))) + traffic.first_auction,
                 "ad": traffic.ad,
                 "quality": auctions.quality,
@@ -35,32 +72,6 @@ def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
                 "continuation": users.continuation,
             }
         )
-        parts.append(
-            rows.filter(
-                auctions.spread(traffic.rng.random(len(auctions))) < share[keyword[traffic.ad]]
-            )
-        )
-    bid, value = ads["bid"].to_numpy(writable=True).copy(), ads["value"].to_numpy()
-
-    def settled(rows: pl.DataFrame) -> tuple[Ints, Floats]:
-        seen, ad = np.unique(rows["ad"].to_numpy(), return_inverse=True)
-        auctions = Auctions.of(
-            bid[seen][ad],
-            rows["quality"],
-            sizes=rows["auction"].rle().struct["len"],
-            value=value[seen][ad],
-        )
-        users = market.users_of(
-            *(rows[name].to_numpy(writable=True) for name in ("ctr", "continuation"))
-        )
-        everyone = np.ones(len(seen), np.bool_)
-        multipliers = settle(
-            [Segment(auctions, users, market.rule, ad)], everyone, tolerance=0
-        ).bids
-        return seen, multipliers.keep * bid[seen] + multipliers.share * value[seen]
-
-    for seen, its_bids in list(on_threads(settled, pl.concat(parts).partition_by("part"))):
-        bid[seen] = np.maximum(
-            np.minimum(its_bids.round(2), np.floor(value[seen] * 100) / 100), 0.01
-        )
-    return ads.with_columns(bid=bid)
+        chosen = auctions.spread(traffic.rng.random(len(auctions))) < share[keyword[traffic.ad]]
+        samples.append(rows.filter(chosen).with_columns(placement=pl.lit(traffic.placement.name)))
+    return pl.concat(samples).partition_by("part")

@@ -1,6 +1,6 @@
 """The settings of a simulated market, and the ads that it holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Literal
 
@@ -8,10 +8,24 @@ import numpy as np
 import polars as pl
 
 from estimators.distributions import Beta, Copula, Lognormal, sample
-from replay import Policy, Users
+from pipeline.errors import InputError
+from pipeline.simulation import offers
+from pipeline.simulation.placements import Placement, with_app
+from replay import Policy
 from replay.arrays import Floats
+from replay.units import Unit
 
 DEMO_AUCTIONS = 60_000
+
+_SHADING = (0.6, 1.0)
+_BONUS_WEIGHT = 0.5
+_USUAL_CLICKS: dict[Unit, float] = {
+    "click": 1.0,
+    "impression": 0.1,
+    "thousand": 100.0,
+    "conversion": 1 / offers.USUAL_CONVERSION_RATE,
+}
+"""The clicks in one of each unit, by which a reserve is made about as high in any."""
 
 _THINGS = ("flights hotels laptops shoes insurance sofas bikes cameras phones tents").split()  # noqa: SIM905
 _KINDS = "cheap best used luxury family local small new red green".split()  # noqa: SIM905
@@ -52,20 +66,64 @@ class MarketDesign:
     """The standard deviation, over ads, of the log of quality over the true click chance."""
     variation: float = 0.2
     """The standard deviation of an ad's log quality over its auctions."""
+    has_app: bool = False
+    """Whether there is a second placement, with a rule of its own."""
+    campaigns: int | None = None
+    """How many campaigns share the keywords. With None, each ad has one keyword and bids alone."""
+    bid_units: tuple[Unit, ...] = ("click",)
+    """The bidders take these in turn. The first is also the unit of the reserves."""
+    bonus: bool = False
+    conversions: bool = False
+    conversion_delay: float = 1.0
+    """The mean wait for a conversion, in days."""
+
+    def __post_init__(self) -> None:
+        if self.bidders == "sne" and (self.campaigns or self.has_units or self.bonus):
+            raise InputError(
+                "--bidders sne is for ads that bid alone and per click, with no bonus. With "
+                "--campaigns, --bid-units or --bonus, choose --bidders best_response or shaded."
+            )
+        if self.campaigns and self.campaigns < len(self.bid_units):
+            raise InputError(
+                f"A campaign bids in one unit, so {len(self.bid_units)} --bid-units need "
+                f"--campaigns {len(self.bid_units)} or more."
+            )
+
+    @property
+    def has_units(self) -> bool:
+        return set(self.bid_units) != {"click"}
+
+    @property
+    def reserve_unit(self) -> Unit:
+        return self.bid_units[0]
+
+    @property
+    def has_conversions(self) -> bool:
+        return self.conversions or "conversion" in self.bid_units
+
+    @property
+    def decimals(self) -> int:
+        """The decimal places of bids and prices. A cent is too coarse for one impression."""
+        return 4 if "impression" in self.bid_units else 2
+
+    def placements(self) -> list[Placement]:
+        """The kinds of page, each with the rule that it really runs."""
+        rule = replace(self.rule, bonus_weight=_BONUS_WEIGHT) if self.bonus else self.rule
+        if rule.reserve_price:
+            reserve = rule.reserve_price * _USUAL_CLICKS[self.reserve_unit]
+            rule = replace(rule, reserve_price=round(reserve, 12))
+        decay = self.position_decay if self.users == "position" else None
+        web = Placement("web", 1.0, rule, attention=1.0, decay=decay)
+        return with_app(web) if self.has_app else [web]
 
     def popularity(self) -> Floats:
         """Each keyword's share of the traffic."""
         weights = np.arange(1, self.keywords + 1) ** -float(self.traffic_skew)
         return np.asarray(weights / weights.sum())
 
-    def users_of(self, ctr: Floats, continuation: Floats) -> Users:
-        return Users(
-            ctr, continuation, self.position_effects() if self.users == "position" else None
-        )
-
-    def position_effects(self) -> np.ndarray:
-        decay = self.position_decay if self.users == "position" else 1.0
-        return decay ** np.arange(self.rule.slots)
+    def position_effects(self) -> Floats:
+        """The position effects of the first placement."""
+        return self.placements()[0].position_effects()
 
 
 def draw_ads(market: MarketDesign) -> pl.DataFrame:
@@ -73,7 +131,30 @@ def draw_ads(market: MarketDesign) -> pl.DataFrame:
 
     Bids are shaded at random.
     """
-    rng = np.random.default_rng([market.seed, 0])
+    ads = _lone_ads(market, np.random.default_rng([market.seed, 0]))
+    # Each feature has its own random numbers, so that turning one on leaves the others alone.
+    for_campaigns, for_conversions, for_bonus, for_bids = np.random.default_rng(
+        [market.seed, 2]
+    ).spawn(4)
+    if market.campaigns:
+        size = max(offers.ADS_PER_CAMPAIGN * market.campaigns, market.ads_per_keyword[1])
+        pool = _lone_ads(replace(market, keywords=1, ads_per_keyword=(size, size)), for_campaigns)
+        ads = offers.in_campaigns(ads, pool, market.campaigns, for_campaigns)
+    if market.has_conversions:
+        ads = offers.with_conversions(ads, for_conversions)
+    if market.bonus:
+        ads = offers.with_bonus(ads, for_bonus)
+    if market.has_units:
+        ads = offers.with_units(ads, market.bid_units)
+    if market.campaigns or market.has_units:
+        shading = for_bids.uniform(*_SHADING, len(ads))[offers.bidder_numbers(ads)]
+        bid = np.maximum(shading * offers.worth(ads), 10.0**-market.decimals)
+        ads = ads.with_columns(bid=bid.round(market.decimals))
+    return ads
+
+
+def _lone_ads(market: MarketDesign, rng: np.random.Generator) -> pl.DataFrame:
+    """Draw ads that each have one keyword, and bid per click."""
     sizes = rng.integers(*market.ads_per_keyword, size=market.keywords, endpoint=True)
     keyword = np.repeat(np.arange(market.keywords), sizes)
     count = len(keyword)
@@ -96,7 +177,7 @@ def draw_ads(market: MarketDesign) -> pl.DataFrame:
             "first_day": np.where(turns & starts_late, turning_day, 0),
             "last_day": np.where(turns & ~starts_late, turning_day, market.days - 1),
             "value": value,
-            "bid": np.maximum(value * rng.uniform(0.6, 1.0, count), 0.01).round(2),
+            "bid": np.maximum(value * rng.uniform(*_SHADING, count), 0.01).round(2),
             "ctr": ctr,
             "miscalibration": np.exp(rng.normal(0, market.miscalibration, count)),
             "abandonment": abandonment if cascade else None,

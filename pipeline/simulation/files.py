@@ -21,6 +21,7 @@ clicks = ["clicks"]
 simulated = true
 truth = "truth"  # Only the report reads it, to set the estimates beside it.
 """
+_UNIT = 'bid_unit = "{}"  # The unit of the reserve prices. Each row names that of its own bid.\n'
 
 
 def write_market(market: MarketDesign, folder: Path) -> Path:
@@ -34,17 +35,20 @@ def write_market(market: MarketDesign, folder: Path) -> Path:
         for traffic in draw_traffic(market, ads):
             rows = run_auctions(market, ads, traffic)
             name = f"{traffic.day}-{traffic.first_auction:09}"
-            rows.drop("clicked").write_parquet(
+            outcomes = ["converted"] if market.has_conversions else []
+            rows.drop("clicked", *outcomes).write_parquet(
                 staging / "auctions" / f"{name}.parquet", metadata={SIMULATED: "true"}
             )
             delay = pl.duration(seconds=3 * pl.col("position"))
             clicks = rows.filter("clicked").select(
-                "auction_id", "ad_id", pl.col("timestamp") + delay
+                "auction_id", "ad_id", pl.col("timestamp") + delay, *outcomes
             )
             clicks.write_csv(staging / "clicks" / f"{name}.csv")
         # Not .parquet or .csv, so that a run on the whole folder does not take it for a log.
         ads.drop("keyword_number").write_json(staging / "truth" / "ads.json")
         truth = {"format_version": FORMAT_VERSION, **asdict(market)}
+        truth["placements"] = [asdict(placement) for placement in market.placements()]
         (staging / "truth" / "market.json").write_bytes(to_json(truth, indent=2))
-        (staging / "config.toml").write_text(_CONFIG, "utf-8")
+        unit = _UNIT.format(market.reserve_unit) if market.has_units else ""
+        (staging / "config.toml").write_text(_CONFIG + unit, "utf-8")
     return folder / "config.toml"
