@@ -170,7 +170,7 @@ def _lone_ads(market: MarketDesign, rng: np.random.Generator) -> pl.DataFrame:
     cascade = market.users == "cascade"
     return pl.DataFrame(
         {
-            "keyword": [_keyword(number) for number in keyword.tolist()],
+            "keyword": pl.Series(map(_keyword, range(market.keywords))).gather(keyword),
             "ad_id": [f"ad-{number:0{len(str(count))}}" for number in range(count)],
             "advertiser_id": [f"shop-{number}" for number in owner],
             "keyword_number": keyword,
