@@ -17,6 +17,9 @@ class Column:
     most: float = 1e15
     rule: str | None = None
     money: bool = False
+    is_count: bool = False
+    """Whether yes and no are read too, as 1 and 0."""
+    is_bid_unit: bool = False
 
     @property
     def allowed(self) -> str:
@@ -45,9 +48,10 @@ MAX_AUCTION_ROWS = 100_000
 MAX_FIELD_CHARS = 10_000
 MAX_LINE_CHARS = 16_000_000
 MAX_DEPTH = 16
+BID_UNITS_IN_WORDS = "click (CPC), impression, thousand (CPM) or conversion (CPA)"
 _POSITIVE = "a number above 0 (from 1e-15 to 1e15)"
 
-COLUMNS = {
+_FIRST_COLUMNS = {
     "auction_id": Column("text", "the auction", gaps=False),
     "timestamp": Column(
         "time", "when it ran", gaps=False, rule="a time such as 2026-01-31T09:30:00Z"
@@ -73,16 +77,32 @@ COLUMNS = {
     "continuation": Column(
         "number", "a known chance of reading on", gaps=False, most=1, rule="a chance from 0 to 1"
     ),
+}
+LATER_COLUMNS = {
     "placement": Column("text", "the kind of page"),
     "campaign_id": Column("text", "what sets the bid"),
-    "bid_unit": Column("text", "what the bid and price are for"),
+    "bid_unit": Column(
+        "text", "what the bid and price are for", rule=BID_UNITS_IN_WORDS, is_bid_unit=True
+    ),
     "score_bonus": Column(
         "number", "a term added to the score", least=-1e15, rule="a number from -1e15 to 1e15"
     ),
     "conversion_rate": Column("number", "predicted conversions per click"),
-    "converted": Column("number", "conversions that followed"),
+    "converted": Column(
+        "number",
+        "conversions that followed",
+        rule="a count from 0 to 1e15, true, false, yes, no or empty",
+        is_count=True,
+    ),
     "conversion_value": Column("number", "the sales that one conversion brings", money=True),
 }
+"""Columns that are newer than the stored format. Any file, copy or shard may lack them."""
+
+COLUMNS = _FIRST_COLUMNS | LATER_COLUMNS
+LABELS = ("placement", "campaign_id")
+"""The later columns that are plain text, and so are the same as an extra column of their name."""
+CONVERSIONS = ("converted", "conversion_value")
+"""The columns that either log may have."""
 MONEY = [name for name, column in COLUMNS.items() if column.money]
 
 
@@ -129,12 +149,13 @@ AUCTION_LOG = LogKind("auction log", ("auction_id", "ad_id", "bid"), COLUMNS)
 PAGE_LOG = LogKind(
     "log",
     ("auction_id", "ad_id", "position"),
-    only(*(name for name in COLUMNS if name not in ("price", "reserve_price", "value"))),
+    only(*(name for name in _FIRST_COLUMNS if name not in ("price", "reserve_price", "value")))
+    | only(*LABELS),
 )
 CLICK_LOG = LogKind(
     "click log",
     ("auction_id", "ad_id"),
-    only("auction_id", "ad_id", "clicked", "timestamp"),
+    only("auction_id", "ad_id", "clicked", "timestamp", *CONVERSIONS),
     shares_renames=True,
     incidental=("timestamp",),
 )

@@ -1,16 +1,32 @@
 """The `[input]` section: where the logs are, and how to read them."""
 
 import codecs
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from pipeline.config.bid_units import BidUnit, bid_unit_named
 from pipeline.config.section import Count, OneOrMore, Section, Share, Text
 from pipeline.errors import suggest
-from pipeline.schema import MONEY
+from pipeline.schema import BID_UNITS_IN_WORDS, LATER_COLUMNS, MONEY
 
 PER_WHOLE = {"whole": 1, "cents": 100, "micros": 1_000_000}
+# One unit for all money is spelt out as these alone, since stores and reports record that form.
+_SPELT_OUT = [name for name in MONEY if name not in LATER_COLUMNS]
+
+
+def money_unit(units: Mapping[str, str], name: str) -> str:
+    """The unit of a column. If it has none, it takes the one that all other money shares."""
+    shared = {units.get(other, "whole") for other in _SPELT_OUT}
+    return units.get(name, shared.pop() if name in MONEY and len(shared) == 1 else "whole")
+
+
+def _known_bid_unit(given: Any) -> BidUnit:
+    if unit := bid_unit_named(str(given)):
+        return unit
+    raise ValueError(f"unknown unit {given!r}. Use {BID_UNITS_IN_WORDS}")
 
 
 def _known_zone(name: str) -> str:
@@ -28,7 +44,7 @@ def _known_encoding(name: str) -> str:
 
 
 def _unit_of_each(given: Any) -> Any:
-    units = dict.fromkeys(MONEY, given) if isinstance(given, str) else given
+    units = dict.fromkeys(_SPELT_OUT, given) if isinstance(given, str) else given
     for name, unit in units.items() if isinstance(units, dict) else ():
         if name not in MONEY:
             raise ValueError(f"{name!r} is not a column of money. {suggest(name, MONEY)}")
@@ -47,7 +63,7 @@ class Input(Section):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
     units: Annotated[dict[str, str], BeforeValidator(_unit_of_each)] = {}
-    bid_unit: Literal["click", "impression", "thousand", "conversion"] = "click"
+    bid_unit: Annotated[BidUnit, BeforeValidator(_known_bid_unit)] = "click"
     first_position: Annotated[int, Field(ge=0, le=1)] | None = None
     repeated_bids: Literal["error", "highest", "last"] = "error"
     max_rejected_share: Share = 0.01

@@ -26,7 +26,16 @@ from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.prefetch import prefetch
 from pipeline.logs.provenance.reading import provenance_of
 from pipeline.logs.sources.files import find_logs
-from pipeline.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind, only, with_all
+from pipeline.schema import (
+    AUCTION_LOG,
+    CLICK_LOG,
+    COLUMNS,
+    CONVERSIONS,
+    LATER_COLUMNS,
+    LogKind,
+    only,
+    with_all,
+)
 from pipeline.store.store import UNDATED, Day, Provenance, Store
 
 SHARD_ROWS = 250_000
@@ -47,7 +56,8 @@ def ingest(
     Nothing is stored if too many of their auctions are bad. Folders of logs are searched apart
     from `output`, the folder that results go to.
     """
-    kind = kind.plus(settings.extra_columns())
+    features = [name for name in settings.clicks.features if name in LATER_COLUMNS]
+    kind = kind.plus(only(*features) | settings.extra_columns())
     source_files, click_source_files = find_logs(settings, output)
     log = Reader(open_all(source_files, kind, settings), kind, settings.input)
     clicks = Reader(open_all(click_source_files, CLICK_LOG, settings), CLICK_LOG, settings.input)
@@ -145,7 +155,9 @@ class _Sorter:
             rows = click_log.with_clicks(rows, good, rejected, tally)
         if given.first_position is None:
             self.zeros.update(signs_of_zero(rows))
-        kept = rows.select(*(self.log.columns | _ALWAYS), "auction_hash", "day")
+        joined = only(*(name for name in CONVERSIONS if name in self.clicks.columns))
+        columns = self.log.columns | _ALWAYS | joined
+        kept = with_all(rows, joined).select(*columns, "auction_hash", "day")
         self.auctions.add(kept.with_columns(timestamp=rows["start"]), pl.col("day"))
 
     def _wanted(

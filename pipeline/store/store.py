@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -13,7 +14,7 @@ from zipfile import ZipFile
 import polars as pl
 from pydantic import BaseModel
 
-from pipeline.schema import COLUMNS
+from pipeline.schema import COLUMNS, LABELS, LATER_COLUMNS, extra
 from pipeline.store import atomic, stored_names
 from pipeline.store.documents import FORMAT_VERSION, readable
 
@@ -46,6 +47,11 @@ class Provenance(BaseModel):
     """The day's own repairs and rejects."""
     notes: list[str] = []
     """Warnings about the logs as a whole."""
+    log_columns: list[str] = []
+    click_columns: list[str] = []
+    """The later columns that were read from each log."""
+    unread_columns: list[str] = []
+    """The later columns that some archived file had, and that were not kept when it was read."""
 
 
 class Day(BaseModel):
@@ -88,7 +94,8 @@ class Store:
             (staging / day).mkdir()
             for index, shard in enumerate(shards):
                 path = staging / day / f"part-{index:05}.parquet"
-                stored_names.table_to_store(shard).write_parquet(path, compression_level=1)
+                stored = stored_names.table_to_store(_without_empty_later_columns(shard))
+                stored.write_parquet(path, compression_level=1)
                 digest.update(path.read_bytes())
                 manifest.shards.append(path.name)
                 manifest.auctions += len(shard["auction_id"].rle())
@@ -150,10 +157,23 @@ class Store:
 
 
 def read_shard(path: Path, columns: list[str] | None = None) -> pl.DataFrame:
-    """Read a shard. Columns that are newer than the shard are empty."""
+    """Read a shard, with every column of the schema and in its order, whichever were stored."""
     table = stored_names.table_from_store(
         pl.scan_parquet(path, glob=False, hive_partitioning=False)
     )
-    has = table.collect_schema()
-    newer = (pl.lit(None, c.dtype).alias(name) for name, c in COLUMNS.items() if name not in has)
-    return table.with_columns(newer).select(columns or pl.all()).collect()
+    stored = table.collect_schema()
+    absent = {
+        name: pl.col(extra(name))
+        if name in LABELS and stored.get(extra(name)) == pl.String
+        else pl.lit(None, column.dtype)
+        for name, column in COLUMNS.items()
+        if name not in stored
+    }
+    leading = takewhile(lambda name: name not in COLUMNS, stored)
+    every = list(dict.fromkeys([*leading, *COLUMNS, *stored]))
+    return table.with_columns(**absent).select(columns or every).collect()
+
+
+def _without_empty_later_columns(shard: pl.DataFrame) -> pl.DataFrame:
+    """A log that has none of them then gives the bytes and the digest that it always did."""
+    return shard.drop(name for name in LATER_COLUMNS if name in shard and not shard[name].count())

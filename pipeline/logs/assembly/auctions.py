@@ -12,16 +12,30 @@ import polars as pl
 
 from pipeline.config.input import Input
 from pipeline.errors import InputError
+from pipeline.logs.assembly.conversions import pooled_among
 from pipeline.logs.assembly.tally import Tally, day_of
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.strings import order_by
-from pipeline.schema import COLUMNS, MAX_AUCTION_ROWS, MAX_CANDIDATES, MAX_SLOTS, their_name
+from pipeline.schema import (
+    COLUMNS,
+    CONVERSIONS,
+    MAX_AUCTION_ROWS,
+    MAX_CANDIDATES,
+    MAX_SLOTS,
+    their_name,
+)
 
 _CANDIDATE = ["auction", "ad_id"]
 _LONG = timedelta(hours=1)
 _RANK = pl.when(pl.col("position") > 0).then("position")
 _FOLLOWS = pl.col("auction") == pl.col("auction").shift()
 FIRST_ROW = pl.col("auction").ne_missing(pl.col("auction").shift())
+_ONE_EACH = {
+    "keyword": "Give each auction its own auction_id, and one keyword.",
+    "weight": "Give each auction its own auction_id, and one weight.",
+    "placement": "Give each page its own auction_id. If the column does not name the kind of page, "
+    'ignore it with placement = "" under [columns].',
+}
 
 
 def in_order(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
@@ -65,7 +79,8 @@ class Assembly:
         everything = rows = rows.with_row_index("row_index")
         rejects = [rows.clear()]
         rows = without_bad(rows, rows)
-        for name in ("keyword", "weight"):
+        rows = _with_placement_spread(rows)
+        for name in _ONE_EACH:
             rows = without_bad(rows, self._mixed(rows, name))
         if self.given.repeated_bids == "error":
             rows, repeats = self._without_copies(rows)
@@ -82,21 +97,23 @@ class Assembly:
         if not _varies(rows, name):
             return rows.clear()
         kinds = rows.sort("file", "row").unique(["auction", name], keep="first")
-        return self._clashes(
-            kinds,
-            ["auction"],
-            f"has more than one {name}. Give each auction its own auction_id, and one {name}.",
-        )
+        return self._clashes(kinds, ["auction"], f"has more than one {name}. {_ONE_EACH[name]}")
 
     def _without_copies(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The rows without exact copies, and those of them whose ad is in its auction twice."""
+        """The rows without copies, and those of them whose ad is in its auction twice.
+
+        A copy may differ in its conversions, which all rows of the ad then share.
+        """
         keys = rows["ad_id"].hash() ^ rows["auction_hash"].cast(pl.UInt64)
         if keys.n_unique() == len(rows):
             return rows, rows.clear()
-        repeats = rows.filter(keys.is_duplicated())
+        is_repeated = keys.is_duplicated()
+        rows = pooled_among(rows, is_repeated, _CANDIDATE)
+        repeats = rows.filter(is_repeated)
+        conversions = [name for name in CONVERSIONS if name in rows]
         extras = [name for name in rows.columns if their_name(name)]
-        distinct = repeats.sort(*extras, "file", "row").unique(
-            [name for name in COLUMNS if name in rows], keep="last"
+        distinct = repeats.sort(*conversions, *extras, "file", "row").unique(
+            [name for name in COLUMNS if name in rows and name not in conversions], keep="last"
         )
         copies = repeats.join(distinct, on="row_index", how="anti")
         self.tally.count("duplicate_rows", copies)
@@ -194,6 +211,14 @@ def _too_large(rows: pl.DataFrame, files: Sequence[LogFile], limit: str) -> Inpu
         f"over {limit}, which is the limit. Check that auction_id names one auction, or keep only "
         "the top candidates."
     )
+
+
+def _with_placement_spread(rows: pl.DataFrame) -> pl.DataFrame:
+    """Fill an empty placement from the auction's other rows, as only shown ads may have one."""
+    if not _varies(rows, "placement"):
+        return rows
+    placement = pl.col("placement")
+    return rows.with_columns(placement.fill_null(placement.drop_nulls().first().over("auction")))
 
 
 def _varies(rows: pl.DataFrame, name: str) -> bool:

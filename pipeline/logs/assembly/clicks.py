@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from pipeline.logs.assembly.conversions import with_conversions
 from pipeline.logs.assembly.tally import Tally
 
 _AD = ["auction_hash", "auction_id", "ad_id"]
@@ -21,7 +22,7 @@ def dated(clicks: pl.DataFrame, rows: pl.DataFrame, own_day: pl.Expr) -> pl.Data
 def with_clicks(
     rows: pl.DataFrame, clicks: pl.DataFrame, rejects: pl.DataFrame, tally: Tally
 ) -> pl.DataFrame:
-    """Set `clicked` on the rows that the clicks name, and count the clicks that name none."""
+    """Put the clicks and their conversions on the rows that they name, and count the others."""
     is_lost = pl.col("auction_id").is_in(rejects["auction_id"].implode())
     tally.count("clicks_of_rejects", clicks.filter(is_lost))
     clicks = clicks.filter(~is_lost).sort("own_day", nulls_last=True)
@@ -31,7 +32,11 @@ def with_clicks(
     near = rows.with_row_index("row_index").filter(
         pl.col("auction_hash").is_in(clicks["auction_hash"].implode())
     )
-    clicks = clicks.filter(is_first).join(near.select(*_AD, "row_index"), on=_AD, how="left")
+    clicks = clicks.with_columns(is_first=is_first).join(
+        near.select(*_AD, "row_index"), on=_AD, how="left"
+    )
+    rows = with_conversions(rows, clicks.drop_nulls("row_index"))
+    clicks = clicks.filter("is_first")
     matched = clicks.drop_nulls("row_index")
     tally.count("matched_clicks", matched)
     tally.count("late_clicks", matched.filter(pl.col("own_day") > pl.col("day")))

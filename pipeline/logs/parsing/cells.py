@@ -5,14 +5,15 @@ from functools import partial
 
 import polars as pl
 
-from pipeline.config.input import PER_WHOLE, Input
+from pipeline.config.bid_units import bid_unit_named
+from pipeline.config.input import PER_WHOLE, Input, money_unit
 from pipeline.errors import InputError
 from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.numbers import MARKS, Numbers
 from pipeline.logs.parsing.times import ORDERS, Times
 from pipeline.logs.strings import is_plain
-from pipeline.schema import MAX_FIELD_CHARS, Column
+from pipeline.schema import LATER_COLUMNS, MAX_FIELD_CHARS, Column
 
 _EMPTY = ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "(null)", "none", "nil", "\\n"]
 _DASHES = ["-", "--", "–", "—"]
@@ -38,7 +39,7 @@ class Parser:
         columns, is_blank = [], pl.repeat(True, len(raw), eager=True)
         for name, column in self.columns.items():
             cells = parsed = raw[name]
-            is_text = column.kind == "text" and cells.dtype == pl.String
+            is_text = _is_free_text(column) and cells.dtype == pl.String
             if not (is_text and is_plain(cells, MAX_FIELD_CHARS)):
                 cells = tidy(cells, column)
                 parsed = self.convert(name, cells, raw["row"])
@@ -66,6 +67,8 @@ class Parser:
         try:
             if cells.dtype == pl.String:
                 self._require_short(name, cells, rows)
+            if column.is_bid_unit:
+                return _bid_units(_text(cells, is_id=False))
             if column.kind == "text":
                 return _text(cells, is_id=name.endswith("_id"))
             if column.kind == "time":
@@ -77,7 +80,7 @@ class Parser:
             if isinstance(error, TypeError):
                 raise InputError(
                     f"{file.name}: {file.label(name)} has type {cells.dtype}. Export it as "
-                    f"{column.allowed}."
+                    f"{column.allowed}.{self._way_to_ignore(name)}"
                 ) from error
             remedy = (
                 f"Set {error.setting} under [input]"
@@ -100,7 +103,7 @@ class Parser:
 
     def _in_range(self, name: str, numbers: pl.Series) -> pl.Series:
         column, number = self.columns[name], pl.first()
-        if (per_whole := PER_WHOLE[self.given.units.get(name, "whole")]) > 1:
+        if (per_whole := PER_WHOLE[money_unit(self.given.units, name)]) > 1:
             # Polars multiplies by the reciprocal, and 70 cents would then not be 0.7.
             numbers = pl.Series(numbers.to_numpy() / per_whole, nan_to_null=True)
         if name == "position":
@@ -117,7 +120,7 @@ class Parser:
     def _why(self, name: str, cells: pl.Series) -> pl.Series:
         column, cell = self.columns[name], pl.first().cast(pl.String)
         rule = pl.lit(f". It must be {column.allowed}.")
-        if column.kind == "text":
+        if _is_free_text(column):
             rule = pl.lit(", a number that may have lost digits. Export the column as text.")
         elif self.file.kind.configured and column.kind in ("number", "time"):
             setting, sign = {
@@ -126,11 +129,19 @@ class Parser:
             }[column.kind]
             hint = pl.when(cell.str.contains(sign) & ~cell.str.starts_with("-"))
             rule += hint.then(pl.lit(f" Check {setting} under [input].")).otherwise(pl.lit(""))
-        negative = pl.when(cell.str.contains(r"^-\.?\d")).then(pl.lit(", which is negative"))
+        rule += pl.lit(self._way_to_ignore(name))
+        is_negative = cell.str.contains(r"^-\.?\d") & (column.least >= 0)
+        negative = pl.when(is_negative).then(pl.lit(", which is negative"))
         shown = cell.str.head(60).str.replace_all(r"\p{Cc}", "\ufffd")
         start = pl.lit(f"{self.file.label(name)} is '")
         why = pl.concat_str(start, shown, pl.lit("'"), negative, rule, ignore_nulls=True)
         return cells.to_frame().select(why).to_series()
+
+    def _way_to_ignore(self, name: str) -> str:
+        """A log may have a column of its own under the name of a later one."""
+        if name in LATER_COLUMNS and self.file.kind.configured:
+            return f' To ignore the column, set {name} = "" under [columns].'
+        return ""
 
 
 def tidy(cells: pl.Series, column: Column) -> pl.Series:
@@ -146,12 +157,22 @@ def tidy(cells: pl.Series, column: Column) -> pl.Series:
         return cells.fill_nan(None) if cells.dtype.is_float() else cells
     cells = cells.str.strip_chars(_PADDING)
     is_empty = cells == ""
-    if column.kind != "text":
+    if not _is_free_text(column):
         words = cells.filter(cells.str.len_bytes() <= 6).drop_nulls().unique()
         is_empty = cells.is_in(
             words.filter(words.str.to_lowercase().is_in(_EMPTY + _DASHES)).implode()
         )
     return cells.set(is_empty.fill_null(False), None) if is_empty.any() else cells
+
+
+def _is_free_text(column: Column) -> bool:
+    return column.kind == "text" and not column.is_bid_unit
+
+
+def _bid_units(cells: pl.Series) -> pl.Series:
+    distinct = cells.drop_nulls().unique()
+    units = pl.Series(map(bid_unit_named, distinct), dtype=pl.String)
+    return cells.replace_strict(distinct, units, default=None, return_dtype=pl.String)
 
 
 def _from_bytes(cells: pl.Series) -> pl.Series:

@@ -4,9 +4,10 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
 
+from pipeline.config import Settings
 from pipeline.errors import InputError, suggest
 from pipeline.logs.formats.header import plain
-from pipeline.schema import LogKind, their_name
+from pipeline.schema import LATER_COLUMNS, MONEY, LogKind, their_name
 
 # What marketplaces call each column, likeliest first. These are only ever suggested.
 _USUAL = {
@@ -19,26 +20,43 @@ _USUAL = {
     "ad_id": "ad creative_id listing_id item_id product_id sku offer_id candidate_id creative "
     "listing asin bidder bidder_id",
     "advertiser_id": "advertiser account_id seller_id merchant_id vendor_id seller merchant "
-    "account brand_id campaign_id",
-    "bid": "max_cpc cpc_bid bid_amount max_bid bid_price bid_value bid_cpc offer",
+    "account brand_id",
+    "bid": "max_cpc cpc_bid bid_amount max_bid bid_price bid_value bid_cpc offer "
+    "bid_cpm cpm_bid max_cpm bid_cpa cpa_bid max_cpa cpm ecpm target_cpa cpa",
     "quality": "pctr p_ctr predicted_ctr pred_ctr ectr expected_ctr quality_score qs p_click "
     "click_prob click_probability relevance relevance_score ctr",
     "position": "pos slot ad_position slot_position ad_slot slot_index rank",
-    "price": "cpc actual_cpc charged_cpc price_paid paid clearing_price click_price charged cost",
+    "price": "cpc actual_cpc charged_cpc price_paid paid clearing_price click_price charged cost "
+    "price_cpm clearing_cpm paid_cpm",
     "clicked": "click is_click is_clicked was_clicked has_click clicks",
-    "reserve_price": "reserve floor floor_price bid_floor min_bid min_cpc open_bid",
+    "reserve_price": "reserve floor floor_price bid_floor min_bid min_cpc open_bid floor_cpm",
     "weight": "sample_weight sampling_weight",
     "value": "value_per_click true_value",
     "continuation": "continuation_probability",
+    "placement": "placement_id placement_name placement_type ad_placement page_type surface",
+    "campaign_id": "campaign ad_campaign_id campaign_key campaign_name",
+    "bid_unit": "pricing_model cost_model cost_type billing_unit",
+    "score_bonus": "rank_bonus ranking_bonus additive_bonus additive_boost",
+    "conversion_rate": "pcvr predicted_cvr pred_cvr ecvr expected_cvr predicted_conversion_rate "
+    "p_conversion conversion_prob conversion_probability cvr",
+    "converted": "conversions conversion is_converted is_conversion has_converted has_conversion "
+    "num_conversions conversion_count purchased is_purchase",
+    "conversion_value": "conv_value value_per_conversion order_value average_order_value aov",
 }
+# These as often mean something else, so they count only where the cells bear them out.
+_VAGUE = {"bid_unit": "bid_type price_type pricing_type billing_type billing_event"}
+_MAY_BE_CAMPAIGNS = ("ad_id", "advertiser_id")
 _UNIT = re.compile(r"(in)?(micros?|cents?|usd|eur|gbp|ms|us|utc|millis)$")
 
 
-def resemblance(ours: str, theirs: str) -> int | None:
+def resemblance(ours: str, theirs: str, *, vaguely: bool = False) -> int | None:
     """The rank of their name among the usual names for our column, where our own is 0."""
-    usual = [plain(name) for name in (ours, *_USUAL.get(ours, "").split())]
+    vague = _VAGUE.get(ours, "").split() if vaguely else []
+    usual = [plain(name) for name in (ours, *_USUAL.get(ours, "").split(), *vague)]
     leaf = re.sub(r"\W", "", _leaf(theirs))
-    names = (re.sub(r"\W", "", plain(theirs)), leaf, _UNIT.sub("", leaf))
+    names = [re.sub(r"\W", "", plain(theirs)), leaf]
+    if ours in MONEY or ours not in LATER_COLUMNS:  # `conversion_usd` is no count.
+        names.append(_UNIT.sub("", leaf))
     return min((usual.index(name) for name in names if name in usual), default=None)
 
 
@@ -51,11 +69,30 @@ def usual_names() -> frozenset[str]:
     return frozenset(plain(name) for ours in _USUAL for name in (ours, *_USUAL[ours].split()))
 
 
-def match(
-    file: str, header: Sequence[str], kind: LogKind, renames: Mapping[str, str]
-) -> dict[str, str]:
-    """The file's name for each of our columns that it has."""
+def renames_of(settings: Settings) -> dict[str, str]:
+    """`[columns]`, and each later column that the config asks for as it would for an extra one."""
+    named = {*settings.input.keep, *settings.clicks.features, *settings.study.slices}
+    return {name: name for name in LATER_COLUMNS if name in named} | settings.columns
 
+
+def is_switched_off(ours: str, renames: Mapping[str, str]) -> bool:
+    """Whether the config ignores our column, or gives its name to another."""
+    if ours in renames:
+        return not renames[ours]
+    return plain(ours) in map(plain, _rivals(ours, renames).values())
+
+
+def match(
+    file: str,
+    header: Sequence[str],
+    kind: LogKind,
+    renames: Mapping[str, str],
+    may_lack: Collection[str] = (),
+) -> dict[str, str]:
+    """The file's name for each of our columns that it has.
+
+    It must have those that are renamed, apart from the ones that it `may_lack`.
+    """
     ids = {plain(renames.get(ours, ours)) for ours in kind.required}
     homes = {_home(their) for their in header if ids & {plain(their), _leaf(their)}}
 
@@ -82,8 +119,7 @@ def match(
         return matches[0] if matches else None
 
     renamed = {ours: find(renames[ours], exactly=True) for ours in kind.columns if ours in renames}
-    taken = {plain(their) for their in renames.values()}
-    columns = {}
+    columns: dict[str, str] = {}
     for ours in kind.columns:
         if named := their_name(ours):
             if (their := find(named, exactly=True)) is None:
@@ -93,17 +129,26 @@ def match(
                 )
             columns[ours] = their
             continue
-        their = renamed.get(ours)
+        their, rivals = renamed.get(ours), _rivals(ours, renames)
+        if their is None and ours == "campaign_id" and renames.get(ours) in _MAY_BE_CAMPAIGNS:
+            their = columns.get(renames[ours])
         # A renamed column keeps our name in the click log, if that is how the file has it.
         may_keep_name = ours not in renames or (kind.shares_renames and renames[ours])
-        if their is None and may_keep_name and plain(ours) not in taken:
+        if their is None and may_keep_name and plain(ours) not in map(plain, rivals.values()):
             their = find(ours, exactly=False)
-            their = None if their in renamed.values() else their
+            their = None if their in map(renamed.get, rivals) else their
+        is_promised = renames.get(ours) and not kind.shares_renames
         if their is not None:
             columns[ours] = their
-        elif ours in kind.required or (renames.get(ours) and not kind.shares_renames):
+        elif (ours in kind.required or is_promised) and ours not in may_lack:
             raise _missing(file, header, kind, ours, renames.get(ours) or ours)
     return columns
+
+
+def _rivals(ours: str, renames: Mapping[str, str]) -> dict[str, str]:
+    """The renames that would take a column away from ours."""
+    shared = "campaign_id" if ours in _MAY_BE_CAMPAIGNS else None
+    return {other: their for other, their in renames.items() if other != shared}
 
 
 def _home(name: str) -> str:

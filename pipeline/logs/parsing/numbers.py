@@ -36,7 +36,7 @@ class Numbers:
     def read(self, cells: pl.Series, column: Column) -> pl.Series:
         """Read cells as floats, with a null for each that is not a number."""
         if cells.dtype != pl.String:
-            is_flag = cells.dtype == pl.Boolean and column.kind == "flag"
+            is_flag = cells.dtype == pl.Boolean and (column.kind == "flag" or column.is_count)
             if not (cells.dtype.is_numeric() or is_flag):
                 raise TypeError
             return cells.cast(pl.Float64)
@@ -45,10 +45,12 @@ class Numbers:
             return numbers.cast(pl.Float64)
         distinct = cells.drop_nulls().unique(maintain_order=True)
         if column.kind == "flag":
-            words = distinct.str.to_lowercase().replace_strict(_FLAGS, default=None)
-            numbers = words.fill_null(distinct.replace("1,0", "1").cast(pl.Float64, strict=False))
+            numbers = distinct.replace("1,0", "1").cast(pl.Float64, strict=False)
         else:
             numbers = self._spelt_out(distinct, cells, column)
+        if column.kind == "flag" or column.is_count:
+            words = distinct.str.to_lowercase().replace_strict(_FLAGS, default=None)
+            numbers = words.fill_null(numbers)
         return cells.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)
 
     def _spelt_out(self, distinct: pl.Series, cells: pl.Series, column: Column) -> pl.Series:
@@ -59,7 +61,8 @@ class Numbers:
             )
             self.currencies.update(signs.drop_nulls().unique().replace(_SAME_CURRENCY))
             text = text.str.replace(rf"^(-?){_CURRENCY}\s*|\s*{_CURRENCY}$", "${1}")
-        is_percent = text.str.ends_with("%") & (column.kind == "number" and not column.money)
+        may_be_share = column.kind == "number" and not (column.money or column.is_count)
+        is_percent = text.str.ends_with("%") & may_be_share
         text = text.zip_with(~is_percent, text.str.strip_chars_end("% "))
 
         mark, cell = self._mark(text, distinct, cells), pl.first()

@@ -8,19 +8,20 @@ from pipeline.logs.formats.header import plain
 from pipeline.logs.formats.table import Hints
 from pipeline.logs.formats.text import unpacked
 from pipeline.logs.parsing.log_file import LogFile, header_of
-from pipeline.logs.parsing.names import match
+from pipeline.logs.parsing.names import match, renames_of
 from pipeline.logs.source_file import SourceFile
-from pipeline.schema import LogKind
+from pipeline.schema import CONVERSIONS, LogKind
 
 
 def open_log(source_file: SourceFile, kind: LogKind, settings: Settings) -> LogFile:
     """Read a file's header, and match it to the columns of `kind`."""
-    given, renames = settings.input, settings.columns
+    given, renames = settings.input, renames_of(settings)
     expected = frozenset(plain(name) for name in (*kind.columns, *renames.values()))
     sheet = None if kind.shares_renames else given.sheet
     with reading(source_file):
         table = open_table(source_file, Hints(expected, given.encoding, sheet, kind.configured))
-    return LogFile(table, kind, match(source_file.name, header_of(table), kind, renames))
+    may_lack = CONVERSIONS if given.clicks else ()
+    return LogFile(table, kind, match(source_file.name, header_of(table), kind, renames, may_lack))
 
 
 def is_non_log_file(source_file: SourceFile, kind: LogKind, settings: Settings) -> bool:

@@ -9,7 +9,7 @@ from pipeline.errors import InputError
 from pipeline.logs.parsing.cells import Parser
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.prefetch import prefetch
-from pipeline.schema import LogKind, with_all
+from pipeline.schema import LATER_COLUMNS, LogKind, with_all
 from pipeline.store.store import InputFile
 
 
@@ -99,7 +99,7 @@ class Reader:
         for name, column in self.columns.items():
             has = next(file for file in self.files if name in file.columns)
             for file in self.files:
-                is_excused = name in self.kind.incidental or (
+                is_excused = name in (*self.kind.incidental, *LATER_COLUMNS) or (
                     column.gaps and file.table.omits_empty
                 )
                 if name not in file.columns and not is_excused:

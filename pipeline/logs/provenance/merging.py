@@ -1,7 +1,7 @@
 """What reading did to the logs, gathered from the days of a study."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import polars as pl
 
@@ -25,7 +25,8 @@ def merged_provenance(store: Store, days: Sequence[Day]) -> Provenance:
             "ignored_columns": sorted({n for reading in readings for n in reading.ignored_columns}),
             "simulated": any(reading.simulated for reading in readings),
             "counts": dict(sorted(counts.items())),
-            "notes": sorted({note for reading in readings for note in reading.notes}),
+            "notes": sorted({note for reading in readings for note in reading.notes})
+            + list(_unread_columns(days)),
         }
     )
 
@@ -53,6 +54,17 @@ def notes(reading: Provenance) -> list[str]:
         f"{first}{f' and {len(others):,} more' if others else ''}: {note}"
         for note, (first, *others) in files.items()
     ]
+
+
+def _unread_columns(days: Sequence[Day]) -> Iterator[str]:
+    for name in sorted({name for day in days for name in day.source.unread_columns}):
+        named = ", ".join(day.day for day in days if name in day.source.unread_columns)
+        yield (
+            f"The column {name} is missing from rows of {named}. Their files had it, but were "
+            "read without it and have been archived. Mixing those rows with others that have it "
+            f'can mislead. Put the files back, or ignore it everywhere with {name} = "" under '
+            "[columns]."
+        )
 
 
 def _with_empty(store: Store, days: Sequence[Day]) -> list[Day]:
