@@ -199,7 +199,10 @@ class Updates:
             inputs.add(_digest(self.unreadable[day]))
         for copy in copies:
             # The very same file, once put back, has more to give than such a copy.
-            mark = "?" * (copy.is_dropped or not copy.has_extras(settings))
+            later = copy.later_columns(settings)
+            mark = "?" * (copy.is_dropped or bool(later.unread) or not copy.has_extras(settings))
+            # So has a file that is read again because more of its columns are known.
+            mark += "".join(f" {name}" for name in later.held)
             inputs.update(file.fingerprint + mark for file in copy.files)
         return Attempt(
             inputs=sorted(inputs),

@@ -80,6 +80,11 @@ class Feed:
         assert len(dict(found)) == len(found)
         return dict(found)
 
+    def stored(self, *columns):
+        """These columns of every stored row."""
+        paths = (path for day in self.store.days() for path in self.store.shards(day))
+        return [row for path in paths for row in read_shard(path, list(columns)).rows()]
+
     def sizes(self):
         """Each stored day's auctions and clicks."""
         return {day.day: (day.auctions, self.days.clicks(day)) for day in self.store.days()}

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,15 +14,27 @@ from pyarrow import parquet
 from pydantic import BaseModel, Field
 
 from pipeline.config import Settings
+from pipeline.config.input import money_unit
 from pipeline.errors import InputError
 from pipeline.logs.assembly.clicks import only_clicks
 from pipeline.logs.assembly.hashing import with_hashes
 from pipeline.logs.formats.detect import reading
+from pipeline.logs.formats.header import plain
+from pipeline.logs.parsing.names import renames_of
 from pipeline.logs.parsing.opening import is_non_log_file, open_log
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import reading_settings
 from pipeline.logs.source_file import SourceFile
-from pipeline.schema import AUCTION_LOG, CLICK_LOG, only, with_all
+from pipeline.nightly.copies.later_columns import LaterColumns, later_columns
+from pipeline.schema import (
+    AUCTION_LOG,
+    CLICK_LOG,
+    COLUMNS,
+    CONVERSIONS,
+    LATER_COLUMNS,
+    only,
+    with_all,
+)
 from pipeline.store import atomic
 from pipeline.store.store import InputFile
 from pipeline.store.stored_names import table_from_store, table_to_store
@@ -87,7 +99,7 @@ class Copy(BaseModel):
         return sorted(
             key
             for key in {*now, *self.reading}
-            if now.get(key) != self.reading.get(key) and self._depends_on(key)
+            if now.get(key) != self.reading.get(key) and self._depends_on(key, settings)
         )
 
     def is_misread(self, settings: Settings) -> bool:
@@ -99,14 +111,48 @@ class Copy(BaseModel):
         wanted = {(name, column.kind) for name, column in settings.extra_columns().items()}
         return self.is_clicks or wanted <= self.extras.items()
 
-    def _depends_on(self, key: str) -> bool:
+    def later_columns(self, settings: Settings) -> LaterColumns:
+        kinds = {name: column.kind for name, column in COLUMNS.items()} | self.extras
+        texts = [name for name in self.columns if kinds.get(name) == "text"]
+        # A stored day lists only what the auction log ignored.
+        ignored = [] if self.is_clicks and self.recovered_day else self.ignored_columns
+        return later_columns(
+            self.columns, ignored, texts, renames_of(settings), is_clicks=self.is_clicks
+        )
+
+    def is_as_good_as_file(self, settings: Settings) -> bool:
+        """Whether nothing would be gained by reading its file again."""
+        names = CONVERSIONS if self.is_clicks else LATER_COLUMNS
+        return (
+            not self.changed_keys(settings)
+            and self.has_extras(settings)
+            and all(self.reading.get(name) == settings.columns.get(name) for name in names)
+            and not self.later_columns(settings).unread
+        )
+
+    def _depends_on(self, key: str, settings: Settings) -> bool:
         if key == "repeated_bids" or (key == "time_zone" and not self.used_zone):
             return False
-        if self.is_clicks:
-            return key in _CLICK_READING
+        if key in LATER_COLUMNS:
+            return self._is_rematched(key, settings)
         if key.startswith("units."):
-            return key.removeprefix("units.") in self.columns
+            was, now = _units(self.reading), settings.input.units
+            names = {key.removeprefix("units."), "conversion_value"} & self.columns.keys()
+            return any(money_unit(was, name) != money_unit(now, name) for name in names)
+        if self.is_clicks:
+            has_numbers = not self.columns.keys().isdisjoint(CONVERSIONS)
+            return key in _CLICK_READING or (key == "decimal_mark" and has_numbers)
         return key != "first_position" or "position" in self.columns
+
+    def _is_rematched(self, name: str, settings: Settings) -> bool:
+        """Whether a changed entry spoils the rows. Adding or ignoring a later column does not."""
+        later = self.later_columns(settings)
+        if later.held.get(name) == name and later.in_file.get(name) != self.columns[name]:
+            return True
+        # `conversion_value = "value"` takes that column away from `value`.
+        entries = {plain(given.get(name, "")) for given in (self.reading, settings.columns)}
+        others = (CLICK_LOG if self.is_clicks else AUCTION_LOG).columns.keys() - LATER_COLUMNS
+        return name != "campaign_id" and not entries.isdisjoint(map(plain, others))
 
 
 @dataclass(frozen=True)
@@ -202,6 +248,10 @@ class CopyFolder:
                     f"{path}, the store's copy of {copy.name}, is damaged. Remove it, and it is "
                     "made again from that file or from the stored days."
                 ) from error
+
+
+def _units(reading: Mapping[str, str]) -> dict[str, str]:
+    return {key.removeprefix("units."): reading[key] for key in reading if key.startswith("units.")}
 
 
 def _index(copy: Copy, rows: pl.DataFrame) -> pl.DataFrame:

@@ -7,6 +7,7 @@ import polars as pl
 from pyarrow import fs
 
 from pipeline.config import Settings
+from pipeline.logs.assembly.conversions import pooled_among
 from pipeline.logs.formats.table import Cells, RawTable, Wanted
 from pipeline.logs.ingest import store_days
 from pipeline.logs.parsing.log_file import LogFile
@@ -14,7 +15,7 @@ from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import provenance_of
 from pipeline.logs.source_file import SourceFile
 from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.schema import AUCTION_LOG, CLICK_LOG, SIMULATED, LogKind
+from pipeline.schema import AUCTION_LOG, CLICK_LOG, LATER_COLUMNS, SIMULATED, LogKind
 from pipeline.store.store import Day, InputFile, Provenance, Store
 
 _AD = ["auction_hash", "auction_id", "ad_id"]
@@ -43,7 +44,7 @@ def make_days(
     clicks = _CopyReader([copy for copy in copies if copy.is_clicks], folder, CLICK_LOG, settings)
 
     def describe() -> Provenance:
-        source = provenance_of(settings, log, clicks, [])
+        source = provenance_of(settings, log, clicks, [], log.unread | clicks.unread)
         source.notes += [*notes, *sorted(log.notes | clicks.notes)]
         return source
 
@@ -68,9 +69,17 @@ class _CopyReader(Reader):
         self, copies: Sequence[Copy], folder: CopyFolder, kind: LogKind, settings: Settings
     ) -> None:
         read = [name for name in kind.columns if settings.columns.get(name) != ""]
+        first = {name: name for name in read if name not in LATER_COLUMNS}
+        later = [copy.later_columns(settings) for copy in copies]
+        self.unread = {name for columns in later for name in columns.unread}
+        self.held = [
+            {ours: held for ours, held in (first | columns.held).items() if held in copy.columns}
+            for copy, columns in zip(copies, later, strict=True)
+        ]
+        """For each copy, its column that holds each of ours."""
         files = [
-            LogFile(_Header(copy), kind, {n: copy.columns[n] for n in read if n in copy.columns})
-            for copy in copies
+            LogFile(_Header(copy), kind, {ours: copy.columns[name] for ours, name in held.items()})
+            for copy, held in zip(copies, self.held, strict=True)
         ]
         super().__init__(files, kind, settings.input)
         self.copies, self.folder = copies, folder
@@ -83,6 +92,7 @@ class _CopyReader(Reader):
         """Drop an archived file's row if a later file has the same auction and ad.
 
         That is how a job overwrites a partition. Where bids may be revised, both rows count.
+        The dropped row's conversions pass to the later one.
         """
         copies, names = self.copies, [copy.name for copy in self.copies]
         may_revise = self.kind is not CLICK_LOG and self.given.repeated_bids != "error"
@@ -113,10 +123,13 @@ class _CopyReader(Reader):
             for index in rows["file"].filter(is_replaced).unique()
             if not is_rolling[index]
         )
+        if is_replaced.any():
+            rows = rows.with_columns(date=keys["date"])
+            rows = pooled_among(rows, keys["last"].is_not_null(), key).drop("date")
         return rows.filter(~is_replaced)
 
     def _typed(self, index: int) -> Iterator[pl.DataFrame]:
         copy, file = self.copies[index], self.files[index]
         self._require_one_currency(set(copy.currencies), file)
         for batch in self.folder.rows(copy):
-            yield batch.select(*file.columns, "row", "reason")
+            yield batch.select("row", "reason", **self.held[index])

@@ -14,7 +14,7 @@ import polars as pl
 from pipeline.logs.assembly.hashing import with_hashes
 from pipeline.logs.assembly.rejects import OTHER_ROW_IS_BAD
 from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, LogKind
+from pipeline.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, CONVERSIONS, LogKind, only, with_all
 from pipeline.store.store import Day, InputFile, Store, read_shard
 
 _AD = ["auction_id", "ad_id"]
@@ -66,6 +66,9 @@ def _from_shards(
     # Of several bids by one ad, the stored one may be from the lost file.
     revised = kind is AUCTION_LOG and day.source.reading["repeated_bids"] != "error"
     key = [*_AD, "bid"] if revised else _AD
+    # So may the conversions of a row or a click that another file has too.
+    conversions = only(*(name for name in CONVERSIONS if name in columns))
+    key = [*key, *conversions]
     if "clicked" in columns and day.source.clicks:
         lost = [file.model_copy(update={"notes": [*file.notes, _MIXED_CLICKS]}) for file in lost]
     unindexed = [file for file in lost if indexes[file.path] is None]
@@ -75,7 +78,8 @@ def _from_shards(
             for batch in (batch for copy in kept for batch in folder.rows(copy)):
                 if "clicked" in batch and kind is CLICK_LOG:
                     batch = batch.filter("clicked")
-                rows = rows.join(batch.select(key), on=key, how="anti", maintain_order="left")
+                known = with_all(batch, conversions).select(key).drop_nulls(_AD)
+                rows = rows.join(known, on=key, how="anti", nulls_equal=True, maintain_order="left")
             listed = (
                 pl.when(pl.col("auction_hash").is_in(hashes.implode())).then(pl.lit(path))
                 for path, hashes in indexes.items()
@@ -98,7 +102,7 @@ def _from_shards(
                 if name in day.source.extras
             },
             columns={name: day.source.reading.get(name) or name for name in columns},
-            ignored_columns=day.source.ignored_columns,
+            ignored_columns=[] if kind is CLICK_LOG else day.source.ignored_columns,
             omits_empty=True,
             used_zone=kind is AUCTION_LOG,
             simulated=day.source.simulated,
@@ -117,7 +121,8 @@ def _old_hashes(store: Store, day: Day, kind: LogKind, file: InputFile) -> pl.Se
 def _columns(store: Store, day: Day, kind: LogKind) -> dict[str, pl.DataType]:
     """Infer which columns the files had. A shard has them all, with fillers for the absent ones."""
     if kind is CLICK_LOG:
-        return {name: COLUMNS[name].dtype for name in (*_AD, "timestamp")}
+        names = (*_AD, "timestamp", *day.source.click_columns)
+        return {name: COLUMNS[name].dtype for name in names}
     columns = {name: COLUMNS[name].dtype for name in kind.required}
     clicked = 0
     for path in [*store.shards(day), *store.rejects(day)]:
@@ -129,6 +134,8 @@ def _columns(store: Store, day: Day, kind: LogKind) -> dict[str, pl.DataType]:
                 columns[name] = rows.schema[name]
     if day.source.clicks and clicked <= day.source.counts.get("matched_clicks", 0):
         columns.pop("clicked", None)  # They all came from the click log, and go back to it.
+    for name in {*day.source.click_columns} - {*day.source.log_columns}:
+        columns.pop(name, None)
     return columns
 
 

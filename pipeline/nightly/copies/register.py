@@ -128,7 +128,7 @@ class Register:
     def _will_do(self, copy: Copy, needed: Collection[str]) -> bool:
         if copy.is_dropped:
             return not any(day in needed for day in copy.days)
-        return not copy.changed_keys(self.settings) and copy.has_extras(self.settings)
+        return copy.is_as_good_as_file(self.settings)
 
     def _add(
         self, source_file: SourceFile, is_clicks: bool, listing: int, errors: dict[str, str]

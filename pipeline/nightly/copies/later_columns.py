@@ -1,0 +1,60 @@
+"""Which of the later columns a copy can give, though it may have been made before they were known.
+
+A copy records its file's header, so that can be matched again when the file has gone.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from pipeline.errors import InputError
+from pipeline.logs.parsing.names import is_switched_off, match
+from pipeline.schema import AUCTION_LOG, CLICK_LOG, LABELS, LATER_COLUMNS, their_name
+
+
+@dataclass(frozen=True)
+class LaterColumns:
+    in_file: Mapping[str, str]
+    """The file's name for each one that would be read from it now."""
+    held: Mapping[str, str]
+    """The column of the copy that holds each one that it can give."""
+
+    @property
+    def unread(self) -> list[str]:
+        """Those that only the file has."""
+        return [name for name in self.in_file if name not in self.held]
+
+
+def later_columns(
+    columns: Mapping[str, str],
+    ignored: Sequence[str],
+    texts: Sequence[str],
+    renames: Mapping[str, str],
+    *,
+    is_clicks: bool,
+) -> LaterColumns:
+    """`columns` has the file's name for each column of the copy, and `texts` are those of text."""
+    # A copy that was recovered from a day knows an extra column only by its stored name.
+    theirs = {ours: their_name(their) or their for ours, their in columns.items()}
+    header = tuple(dict.fromkeys([*theirs.values(), *ignored]))
+    in_file = _matched(header, tuple(renames.items()), is_clicks)
+    as_text = {theirs[name]: name for name in texts}
+    held = {}
+    for name in LATER_COLUMNS:
+        if name in columns and not is_switched_off(name, renames):
+            held[name] = name
+        elif name in LABELS and in_file.get(name) in as_text:
+            held[name] = as_text[in_file[name]]
+    return LaterColumns(in_file, held)
+
+
+@lru_cache(maxsize=256)  # A store has many copies, and few headers.
+def _matched(
+    header: tuple[str, ...], renames: tuple[tuple[str, str], ...], is_clicks: bool
+) -> dict[str, str]:
+    kind = CLICK_LOG if is_clicks else AUCTION_LOG
+    try:
+        columns = match("", header, kind, dict(renames), may_lack=kind.columns)
+    except InputError:  # Two columns have one name, which reading a new file will point out.
+        return {}
+    return {name: their for name, their in columns.items() if name in LATER_COLUMNS}
