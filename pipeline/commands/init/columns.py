@@ -1,12 +1,13 @@
 """Guess which of a log's columns is which: by name, and failing that by what it holds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import polars as pl
 
 from pipeline.commands.init.sample import Sample
 from pipeline.logs.parsing.names import resemblance
-from pipeline.schema import COLUMNS
+from pipeline.schema import COLUMNS, CONVERSIONS
 
 _CELL, _AUCTION = pl.col("cell"), "auction_id"
 _SHOWN = pl.col("position").fill_null(0) > 0
@@ -75,39 +76,61 @@ class Guess:
     theirs: str
     basis: str
     cells: pl.Series
+    examples: list[str]
 
 
 def guess_columns(sample: Sample) -> dict[str, Guess]:
-    guesses: dict[str, Guess] = {}
+    guesses = _by_name(sample, COLUMNS, "by its name")
 
     def unused() -> list[str]:
         taken = {guess.theirs for guess in guesses.values()}
         return [name for name in sample.cells.columns if name not in taken]
 
-    named = [
-        (rank, ours, theirs)
-        for ours in COLUMNS
-        for theirs in sample.cells.columns
-        if (rank := resemblance(ours, theirs)) is not None
-    ]
-    for _, ours, theirs in sorted(named):
-        if ours not in guesses and theirs in unused():
-            cells = sample.read(theirs, ours)
-            if cells is not None:
-                guesses[ours] = Guess(theirs, "by its name", cells)
-
     for ours, (needs, holds, merit) in _BY_VALUES.items():
+        if ours == "position" and _placement_varies(guesses):  # The auctions are known by now.
+            del guesses["placement"]
         if ours in guesses or not guesses.keys() >= {*needs}:
             continue
         known, fits = {name: guesses[name].cells for name in needs}, []
-        for theirs in unused():
+        # A log may name nothing finer than the campaign, which is then the ad too.
+        campaign = guesses.get("campaign_id") if ours == "ad_id" else None
+        for theirs in [*unused(), *([campaign.theirs] if campaign else [])]:
             cells = sample.read(theirs, ours)
             if cells is not None:
                 does_fit, score = (
                     pl.DataFrame({**known, "cell": cells}).select(holds=holds, merit=merit).row(0)
                 )
                 if does_fit:
-                    fits.append((score, Guess(theirs, "by its values alone, so CHECK", cells)))
+                    basis = "by its values alone, so CHECK"
+                    fits.append((score, Guess(theirs, basis, cells, sample.examples(theirs))))
         if fits:
             guesses[ours] = max(fits, key=lambda fit: fit[0])[1]
     return guesses
+
+
+def guess_conversions(clicks: Sample) -> dict[str, Guess]:
+    return _by_name(clicks, CONVERSIONS, "by its name in the click log")
+
+
+def _by_name(sample: Sample, names: Iterable[str], basis: str) -> dict[str, Guess]:
+    guesses: dict[str, Guess] = {}
+    named = [
+        (rank, ours, theirs)
+        for ours in names
+        for theirs in sample.cells.columns
+        if (rank := resemblance(ours, theirs, vaguely=True)) is not None
+    ]
+    for _, ours, theirs in sorted(named):
+        if ours not in guesses and all(guess.theirs != theirs for guess in guesses.values()):
+            cells = sample.read(theirs, ours)
+            if cells is not None:
+                guesses[ours] = Guess(theirs, basis, cells, sample.examples(theirs))
+    return guesses
+
+
+def _placement_varies(guesses: dict[str, Guess]) -> bool:
+    """Some logs call an ad's spot on the page its placement."""
+    if not guesses.keys() >= {_AUCTION, "placement"}:
+        return False
+    rows = pl.DataFrame({_AUCTION: guesses[_AUCTION].cells, "cell": guesses["placement"].cells})
+    return not rows.drop_nulls("cell").select(_CONSTANT).item()

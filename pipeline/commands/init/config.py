@@ -12,14 +12,19 @@ import polars as pl
 from pipeline.commands.init.columns import Guess
 from pipeline.commands.init.sample import Sample
 from pipeline.config import Settings
+from pipeline.config.input import money_unit
 from pipeline.errors import InputError
 from pipeline.logs.assembly.positions import sign_of_counting_from_zero, signs_of_zero
 from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.cells import Parser
 from pipeline.logs.parsing.log_file import LogFile
-from pipeline.schema import AUCTION_LOG, COLUMNS, MONEY
+from pipeline.schema import AUCTION_LOG, COLUMNS, CONVERSIONS, MONEY
 
 _MICROS = 10_000  # A typical bid of this many whole units is likelier to be in millionths.
+_UNIT_IN_NAME = re.compile(
+    r"(?:^|[^a-z]|bid|max|target)e?(cpm|cpa)(?:$|[^a-z]|bid|in|micro|cent|usd|eur|gbp)"
+)
+_BID_UNITS = {"cpm": "thousand", "cpa": "conversion"}
 _CLOSING = """
 [auction]
 # The rule that produced the log. What is left out is inferred and reported.
@@ -33,7 +38,14 @@ _CLOSING = """
 """
 
 
-def draft(sample: Sample, guesses: Mapping[str, Guess], settings: Settings, folder: Path) -> str:
+def draft(
+    sample: Sample,
+    guesses: Mapping[str, Guess],
+    in_clicks: Mapping[str, Guess],
+    settings: Settings,
+    folder: Path,
+) -> str:
+    in_either = {**in_clicks, **guesses}
     lines = [
         *_comment(
             f"Guessed from the first {len(sample.cells):,} rows of {sample.file.name}. Check "
@@ -41,11 +53,12 @@ def draft(sample: Sample, guesses: Mapping[str, Guess], settings: Settings, fold
         ),
         "",
         '[columns]  # ours = "theirs"',
-        *_columns(sample, guesses),
+        *_columns(sample, in_either),
         "",
         "[input]",
         *_sources(settings, folder),
-        *_units(guesses),
+        *_units(in_either),
+        *_bid_unit(guesses),
         *_positions(guesses),
         *_problems(sample, guesses, settings),
         '# time_zone = "Europe/Paris"  # Of times with no offset, and of days. Default: UTC.',
@@ -57,12 +70,13 @@ def _columns(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:
     unused = [n for n in sample.cells.columns if n not in (g.theirs for g in guesses.values())]
     for ours, column in COLUMNS.items():
         if guess := guesses.get(ours):
-            examples = _printable(", ".join(sample.examples(guess.theirs)))
+            examples = _printable(", ".join(guess.examples))
             yield f"{ours} = {_quoted(guess.theirs)}  # {guess.basis}: {examples}"
         elif ours in AUCTION_LOG.required:
             yield f'# {ours} = "..."  # NEEDED, and not found: {column.meaning}'
         elif any(plain(name) == plain(ours) and sample.examples(name) for name in unused):
-            yield f'{ours} = ""  # CHECK: ignored, as its cells are not {column.allowed}'
+            wanted = "the same within each auction" if ours == "placement" else column.allowed
+            yield f'{ours} = ""  # CHECK: ignored, as its cells are not {wanted}'
         else:
             yield f'# {ours} = "..."  # not found: {column.meaning}'
     if unused:
@@ -93,11 +107,24 @@ def _units(guesses: Mapping[str, Guess]) -> Iterator[str]:
             units[name] = f"{named[0]}s"
         elif is_large and (amounts == amounts.floor()).all():
             units[name] = "micros"
+    if "conversion_value" in guesses and money_unit(units, "conversion_value") != "whole":
+        units.setdefault("conversion_value", "whole")
     if units:
         pairs = ", ".join(f'{name} = "{unit}"' for name, unit in units.items())
         yield f"units = {{ {pairs} }}  # CHECK: by their names or sizes"
     else:
         yield '# units = "cents"  # Or "micros". Default: amounts are taken as they are.'
+
+
+def _bid_unit(guesses: Mapping[str, Guess]) -> Iterator[str]:
+    name = guesses["bid"].theirs if "bid" in guesses else ""
+    if word := _UNIT_IN_NAME.search(name.lower()):
+        yield (
+            f'bid_unit = "{_BID_UNITS[word[1]]}"  # CHECK: by the name of the bid. Prices and '
+            "reserves are then in this unit too"
+        )
+    else:
+        yield '# bid_unit = "thousand"  # Or "impression" or "conversion". Default: "click".'
 
 
 def _positions(guesses: Mapping[str, Guess]) -> Iterator[str]:
@@ -131,7 +158,7 @@ def _problems(sample: Sample, guesses: Mapping[str, Guess], settings: Settings) 
             f"{bad['reason'][0]}"
         )
     if guesses.keys() >= {"auction_id", "ad_id"}:
-        distinct = rows.drop("row").unique()
+        distinct = rows.drop("row", *CONVERSIONS, strict=False).unique()
         if repeats := len(distinct) - distinct.n_unique(["auction_id", "ad_id"]):
             yield (
                 f'# repeated_bids = "highest"  # Or "last". CHECK: {repeats:,} rows give an ad '

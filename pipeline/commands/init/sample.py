@@ -41,6 +41,16 @@ class Sample:
         )
 
     @classmethod
+    def of_clicks(cls, settings: Settings) -> Self | None:
+        """The first click file that has rows and can be read. A run reports any that cannot."""
+        for source_file in find_logs(settings, None)[1]:
+            with suppress(InputError):
+                sample = cls._from(source_file, Input(encoding=settings.input.encoding))
+                if len(sample.cells) and not source_file.has_unknown_suffix:
+                    return sample
+        return None
+
+    @classmethod
     def _from(cls, source_file: SourceFile, given: Input) -> Self:
         with reading(source_file):
             table = open_table(source_file, Hints(usual_names(), given.encoding, given.sheet, True))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from pipeline.commands.init.columns import guess_columns
+from pipeline.commands.init.columns import guess_columns, guess_conversions
 from pipeline.commands.init.config import draft
 from pipeline.commands.init.sample import Sample
 from pipeline.config import Settings
@@ -20,7 +20,9 @@ def write_starter(
         "input", logs=list(logs), clicks=list(clicks) or None, encoding=encoding, sheet=sheet
     )
     sample = Sample.of(settings)
-    text = draft(sample, guess_columns(sample), settings, path.parent)
+    click_sample = Sample.of_clicks(settings)
+    in_clicks = guess_conversions(click_sample) if click_sample else {}
+    text = draft(sample, guess_columns(sample), in_clicks, settings, path.parent)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, "utf-8")

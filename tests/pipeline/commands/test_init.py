@@ -78,3 +78,62 @@ def test_paths_are_relative_to_the_config_which_is_never_replaced(cli, tmp_path,
     first = cli("init", "log.csv", "--out", "study/config.toml")
     assert tomllib.loads(first.out)["input"]["logs"] == ["../log.csv"]
     assert cli("init", "log.csv", "--out", "study/config.toml").status == 2
+
+
+def test_later_columns_are_guessed_by_their_names(cli, tmp_path, log):
+    theirs = {
+        "placement": ("page_type", "app"),
+        "campaign_id": ("campaign_id", "c"),
+        "bid_unit": ("bid_type", "CPC"),
+        "score_bonus": ("rank_bonus", -0.1),
+        "conversion_rate": ("pCVR", 0.02),
+        "converted": ("is_conversion", False),
+        "conversion_value": ("order_value", 30.5),
+    }
+    wide = log.drop("advertiser_id").with_columns(pl.lit(c).alias(n) for n, c in theirs.values())
+    config = drafted(cli, wide, tmp_path / "a.csv")
+    assert "advertiser_id" not in tomllib.loads(config)["columns"]
+    read = stored_rows(ingested(tmp_path, tmp_path / "a.csv", config)).select(list(theirs))
+    assert read.unique().rows() == [("app", "c", "click", -0.1, 0.02, 0, 30.5)]
+
+
+def test_columns_whose_cells_belie_their_names_are_not_guessed(cli, tmp_path, log):
+    wide = log.with_columns(placement="ad_id", bid_type=pl.lit("auto"), event=pl.lit("click"))
+    config = drafted(cli, wide, tmp_path / "a.csv")
+    assert 'placement = ""  # CHECK: ignored, as its cells are not the same within' in config
+    assert tomllib.loads(config)["columns"].keys() == {*THEIRS, "placement"}
+
+
+def test_a_campaign_is_the_ad_where_nothing_finer_is_logged(cli, tmp_path, log):
+    theirs = log.drop("advertiser_id").rename({"ad_id": "campaign_id"})
+    columns = tomllib.loads(drafted(cli, theirs, tmp_path / "a.csv"))["columns"]
+    assert columns["ad_id"] == columns["campaign_id"] == "campaign_id"
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [
+        ("cpm", "thousand"),
+        ("bidCpm", "thousand"),
+        ("eCPM", "thousand"),
+        ("cpm_bid_usd", "thousand"),
+        ("cpa_bid", "conversion"),
+        ("max_cpc", None),
+        ("vcpm", None),
+    ],
+)
+def test_the_bid_unit_is_proposed_from_the_name_of_the_bid(cli, tmp_path, log, name, unit):
+    config = drafted(cli, log.rename({"bid": name}), tmp_path / "a.csv")
+    assert tomllib.loads(config)["columns"]["bid"] == name
+    assert tomllib.loads(config)["input"].get("bid_unit") == unit
+    assert (f'bid_unit = "{unit}"  # CHECK' in config) == bool(unit)
+
+
+def test_conversions_are_looked_for_in_the_click_log(cli, tmp_path, log):
+    clicks = log.filter("clicked").select(
+        "auction_id", "ad_id", conversions=1, order_value_cents=250
+    )
+    paths = save(log, tmp_path / "a.csv"), save(clicks, tmp_path / "clicks.csv")
+    config = cli("init", paths[0], "--clicks", paths[1], "--out", tmp_path / "config.toml").out
+    read = stored_rows(ingested(tmp_path, paths[0], config, clicks=paths[1])).filter("clicked")
+    assert read["converted", "conversion_value"].unique().rows() == [(1, 2.5)]
