@@ -180,7 +180,7 @@ def sample_sizes(traffic: Ints, most: int, rows_an_auction: float) -> Floats:
 
 
 def _reacts(log: LogSummary, never: float, seed: int) -> Bools:
-    """Say which bidders respond. That follows from the advertiser's id, so it holds across nights."""
+    """Say which bidders respond. That follows from the advertiser's id, and holds every night."""
     if not never:
         return np.ones(log.bidders, np.bool_)
     ids = log.table["advertiser_id"].unique().sort()

@@ -50,6 +50,7 @@ class _Survey(NamedTuple):
     sample: pl.DataFrame
     units: pl.DataFrame
     highest_quality: float
+    qualities_above_one: int
     weight: float
 
 
@@ -82,6 +83,7 @@ def catalogue(study: Study) -> LogSummary:
             shard.filter(pl.col("auction_hash") < limit).select(*COLUMNS, *extras, "auction_hash"),
             count_units(shard, default_unit),
             shard["quality"].fill_null(1.0).to_numpy().max(),
+            int((shard["quality"] > 1).sum()),
             firsts["weight"].fill_null(1.0).to_numpy().sum(),
         )
         counts = (
@@ -123,9 +125,9 @@ def catalogue(study: Study) -> LogSummary:
     _require_on_every_day(columns, by_day)
     by_unit = pl.concat(found.units for found in surveys).group_by("bid_unit").sum()
     units = by_unit.sort("rows", "bid_unit", descending=[True, False])["bid_unit"].to_list()
-    highest_quality = max(found.highest_quality for found in surveys)
+    above_one = sum(found.qualities_above_one for found in surveys) / rows
     of_reserves, unit_warnings = reserve_unit(
-        units, default_unit, highest_quality=highest_quality if total["quality"] else None
+        units, default_unit, share_above_one=above_one if total["quality"] else None
     )
     source = merged_provenance(study.store, study.days)
     log = LogSummary(
@@ -138,7 +140,7 @@ def catalogue(study: Study) -> LogSummary:
         columns=columns,
         extras=extras,
         deepest_position=placements["deepest_position"].to_numpy().max(),
-        highest_quality=highest_quality,
+        highest_quality=max(found.highest_quality for found in surveys),
         # Rounded, as the click fit must start from the very same numbers in any row order.
         mean_weight=float(f"{sum(found.weight for found in surveys) / auctions:.4g}"),
         source=source,

@@ -3,9 +3,11 @@
 import polars as pl
 
 from pipeline.errors import InputError
+from pipeline.formatting import listed
 from replay.units import Unit
 
 _PER_IMPRESSION = {"impression", "thousand"}
+_STRAY_SHARE = 0.01  # A model of click chances may overshoot now and then.
 
 
 def count_units(rows: pl.DataFrame, default: Unit) -> pl.DataFrame:
@@ -25,18 +27,19 @@ def count_units(rows: pl.DataFrame, default: Unit) -> pl.DataFrame:
 
 
 def reserve_unit(
-    units: list[Unit], default: Unit, *, highest_quality: float | None
+    units: list[Unit], default: Unit, *, share_above_one: float | None
 ) -> tuple[Unit, list[str]]:
     """Return the unit of reserves, and a warning if users may expect another.
 
-    `units` are those of the log's bids, the commonest first.
+    `units` are those of the log's bids, the commonest first. `share_above_one` is that of its
+    qualities, or None if it has none.
     """
-    is_chance = highest_quality is not None and highest_quality <= 1
+    is_chance = share_above_one is not None and share_above_one <= _STRAY_SHARE
     per_impression = [unit in _PER_IMPRESSION for unit in units]
     if any(per_impression) and not all(per_impression) and not is_chance:
-        found = "has no quality" if highest_quality is None else "has qualities above 1"
+        found = "has no quality" if share_above_one is None else "has qualities above 1"
         raise InputError(
-            f"Bids are per {' and per '.join(units)}. To compare them, quality must be the "
+            f"Bids are per {listed([*units])}. To compare them, quality must be the "
             f"platform's predicted chance of a click, but the log {found}. Name the column with "
             'that chance, as quality = "..." under [columns].'
         )

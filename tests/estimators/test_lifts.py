@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from estimators.decision import lifts
-from estimators.decision.by_keyword import choose_settings
+from estimators.decision.by_market import choose_settings
 
 
 def test_traffic_variance_is_that_of_the_lift_over_repeated_logs():
@@ -32,8 +32,8 @@ def test_keywords_move_towards_their_own_best_as_far_as_their_clicks_allow():
     revenue = clicks[:, None] * (200 - (grid - peaks[:, None]) ** 2)
     flat = np.tile(clicks[:, None], len(grid))
     for weight in (1.0, 100.0):
-        totals = np.array([revenue, flat, flat]) * weight
-        single, chosen = choose_settings(totals, grid[:, None], np.zeros(2), np.full(5, weight))
+        totals = {"revenue": revenue * weight, "clicks": flat * weight}
+        single, chosen = choose_settings(totals, grid[:, None], {"clicks": 0}, np.full(5, weight))
         assert (single, chosen.tolist()) == (5, [5, 10, 7, 5])
 
 
@@ -41,6 +41,9 @@ def test_keyword_settings_spend_the_limit_where_it_earns_most():
     clicks = np.array([[1000.0, 900], [1000, 900], [0, 0]]) * 100
     revenue = np.array([[1000.0, 1100], [1000, 1400], [0, 0]])
     single, chosen = choose_settings(
-        np.array([revenue, clicks, clicks]), np.array([[0.0], [1]]), np.full(2, 190_000), np.ones(3)
+        {"revenue": revenue, "clicks": clicks},
+        np.array([[0.0], [1]]),
+        {"clicks": 190_000},
+        np.ones(3),
     )
     assert (single, chosen.tolist()) == (0, [0, 1])
