@@ -55,6 +55,8 @@ class Numbers:
 
     def _spelt_out(self, distinct: pl.Series, cells: pl.Series, column: Column) -> pl.Series:
         text = distinct.str.normalize("NFKC").str.replace("−", "-", literal=True)
+        if column.least < 0:  # A spreadsheet may write -2 as (2), and a ledger as 2-.
+            text = text.str.replace(r"^\(([\d.,].*)\)$|^([\d.,].*)-$", "-${1}${2}")
         if column.money:
             signs = text.str.extract(rf"^-?({_CURRENCY})\s*[\d.,-]").fill_null(
                 text.str.extract(rf"\d\s*({_CURRENCY})$")

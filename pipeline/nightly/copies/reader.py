@@ -69,11 +69,11 @@ class _CopyReader(Reader):
         self, copies: Sequence[Copy], folder: CopyFolder, kind: LogKind, settings: Settings
     ) -> None:
         read = [name for name in kind.columns if settings.columns.get(name) != ""]
-        first = {name: name for name in read if name not in LATER_COLUMNS}
+        first = [name for name in read if name not in LATER_COLUMNS]
         later = [copy.later_columns(settings) for copy in copies]
         self.unread = {name for columns in later for name in columns.unread}
         self.held = [
-            {ours: held for ours, held in (first | columns.held).items() if held in copy.columns}
+            {name: name for name in first if name in copy.columns} | dict(columns.held)
             for copy, columns in zip(copies, later, strict=True)
         ]
         """For each copy, its column that holds each of ours."""

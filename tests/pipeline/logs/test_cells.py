@@ -193,6 +193,7 @@ def test_every_setting_that_changes_what_is_stored_is_recorded():
         "clicks",
         "s3_endpoint",
         "max_rejected_share",
+        "bid_unit",
         "top_candidates",
         "keep",
         "simulated",

@@ -94,6 +94,11 @@ def test_a_bonus_may_be_negative_and_empty_labels_are_null(tmp_path):
     ]
 
 
+def test_a_negative_bonus_may_be_written_as_accountants_do(tmp_path):
+    log = one_each(score_bonus=["(0.25)", "1.5-"]).write_csv()
+    assert cells(tmp_path, log, "score_bonus") == [-0.25, -1.5]
+
+
 @pytest.mark.parametrize(
     ("units", "value"),
     [
