@@ -14,17 +14,18 @@ def describe_ads(ads: pl.DataFrame, *, by_position: bool) -> Ads:
     That suits organic results. In an auction the position follows the bid, which users do not see.
     """
     named = [name for name in ads.columns if name.startswith("feature ")]
+    named += ["campaign_id"] * (ads["campaign_id"].count() > 0)
     columns = [_encoded(ads[name]) for name in ("advertiser_id", *named)]
     features = sparse.csr_array(sparse.hstack(columns))
     return Ads(
         ads["log_quality"].to_numpy(),
-        _codes(ads["keyword"]),
+        codes_of(ads["keyword"]),
         features if features.nnz else None,
         ads["position"].fill_null(strategy="max").to_numpy() if by_position else None,
         # Rounded, as the fit must start from the very same numbers in any row order.
         ads.select(
-            pl.when(pl.col("bid") > 0)
-            .then(pl.col("bid").log().round(3))
+            pl.when(pl.col("bid_per_click") > 0)
+            .then(pl.col("bid_per_click").log().round(3))
             .fill_null(strategy="min")
             .fill_null(0.0)
         )
@@ -33,7 +34,7 @@ def describe_ads(ads: pl.DataFrame, *, by_position: bool) -> Ads:
     )
 
 
-def _codes(labels: pl.Series) -> Ints:
+def codes_of(labels: pl.Series) -> Ints:
     return (labels.fill_null("").rank("dense").cast(pl.Int64) - 1).to_numpy(writable=True)
 
 
@@ -41,7 +42,7 @@ def _encoded(column: pl.Series) -> sparse.csr_array:
     if column.dtype.is_numeric():
         numbers = column.fill_null(strategy="mean").fill_null(0.0).to_numpy()
         return sparse.csr_array(((numbers - numbers.mean()) / (numbers.std() or 1.0))[:, None])
-    codes = _codes(column)
+    codes = codes_of(column)
     counts = np.bincount(codes)
     # A label that one ad has, or that all have, tells nothing of one ad from another.
     useful = (counts > 1) & (counts < len(codes))

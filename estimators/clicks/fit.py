@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from threadpoolctl import threadpool_limits
 
+from estimators.clicks.families import Inherited
 from estimators.clicks.lbfgs import lbfgs
 from estimators.clicks.model import UNIT, ClickModel, Pages
 from estimators.clicks.posterior import Posterior, lay_out
@@ -110,22 +111,34 @@ class _Problem(Generic[Model]):
         """Take the old prior out of the posterior, and fit a new one to what is left."""
         self._measure()
         ads, sd = self.ads, self.prior.sd[0]
+        family = ads.families.family if ads.families else None
         of_clicks, *of_others = self._evidence()
         if with_features and ads.features is not None:
-            self._by_features = of_clicks.by_features(ads.features, sd)
+            self._by_features = of_clicks.by_features(ads.features, sd, family)
         offset = self._by_features
         for group in ads.groups():
             offset = offset + of_clicks.less(offset).by_group(group, sd)
-        sds = [each.best_sd(self.views) for each in (of_clicks.less(offset), *of_others)]
-        self.prior = Prior(self.prior.coefficients, offset, np.array(sds))
+        left, coefficients = [of_clicks.less(offset), *of_others], self.prior.coefficients
+        if ads.families:
+            inherited = Inherited.stack(
+                [
+                    ads.families.inherit(e.ad, e.estimate, e.information, e.informative(self.views))
+                    for e in left
+                ]
+            )
+            self.prior = Prior(coefficients, offset, inherited.total_sd, inherited)
+        else:
+            self.prior = Prior(
+                coefficients, offset, np.array([e.best_sd(self.views) for e in left])
+            )
         self._factor()
 
     def _evidence(self) -> Iterator[Evidence]:
         """Yield, for each logit, the log's own estimates of how far ads are from the regression."""
         model, prior, root = self.model, self.prior, self.posterior.root
         precision = 1 / self.posterior.own_variance.reshape(model.ads.shape)
-        information = precision - prior.sd**-2.0
-        off_mean = model.ads - prior.mean(self.ads)
+        information = precision - prior.precision()
+        off_mean, offsets = model.ads - prior.mean(self.ads), prior.offsets()
         # With a random sign on each page, the gradient keeps its noise and loses its signal.
         sign_flipped = (
             _summed(self.pages.then(Pages.sign_flipped), model.gradient)[1].ravel() * UNIT
@@ -136,7 +149,7 @@ class _Problem(Generic[Model]):
         for logit in range(len(prior.sd)):
             ad = np.flatnonzero(information[:, logit] > 1e-6)
             unshrunk = precision[ad, logit] / information[ad, logit]
-            estimate = unshrunk * off_mean[ad, logit] + (logit == 0) * prior.offset[ad]
+            estimate = unshrunk * off_mean[ad, logit] + offsets[ad, logit]
             yield Evidence(ad, estimate, information[ad, logit], unshrunk * null_error[ad, logit])
 
     def _descend(self, tolerance: float) -> float:
@@ -166,7 +179,7 @@ class _Problem(Generic[Model]):
     def _loss(self, model: Model, prior: Prior) -> tuple[float, Floats]:
         total, ads, shared = self._likelihood(model)
         off_mean = model.ads - prior.mean(self.ads)
-        pull = off_mean @ np.diag(prior.sd**-2.0)
+        pull = off_mean * self._precision
         mean, precision = model.shared_prior()
         shared_pull = precision @ (model.shared - mean)
         coefficient_pull = (prior.coefficients - self.coefficient_mean) / _COEFFICIENT_SD[
@@ -196,10 +209,15 @@ class _Problem(Generic[Model]):
 
     def _factor(self) -> None:
         within, cross, shared = self._information
-        basis, precision = self.ads.basis, self.prior.sd**-2.0
-        coefficients = np.kron(basis.T @ basis, np.diag(precision))
-        coefficients += np.diag(np.repeat(_COEFFICIENT_SD**-2.0, len(precision)))
-        with_coefficients = np.kron(basis, -np.diag(precision))
+        basis, precision = self.ads.basis, self.prior.precision()
+        self._precision, each = precision, np.eye(precision.shape[1])
+        with_coefficients = np.einsum("ac,al,lm->alcm", basis, -precision, each, order="C")
+        with_coefficients = with_coefficients.reshape(precision.size, -1)
+        if self.prior.inherited:
+            coefficients = -np.kron(basis, each).T @ with_coefficients
+        else:
+            coefficients = np.kron(basis.T @ basis, np.diag(precision[0]))
+        coefficients += np.diag(np.repeat(_COEFFICIENT_SD**-2.0, len(each)))
         cross = np.hstack([cross.reshape(len(with_coefficients), -1), with_coefficients])
         border = block_diag(shared + self.model.shared_prior()[1], coefficients)
         self.posterior = Posterior.of(self.blocks, within, precision, cross, border)

@@ -2,14 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from replay.arrays import Bools, Floats, Ints
 from replay.jit import kernel
 from replay.users import Users
+
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 UNIT = 2.0**-30
 """The likelihood is summed in whole multiples of this.
@@ -21,6 +25,12 @@ log is cut into shards. With float sums, rounding would move its stopping point 
 
 MOST_LOGIT = 27.0
 """Chances stay 1e-12 or so from 0 and 1, so that every page has a likelihood."""
+
+LEVEL_SD = 1.5
+"""The prior's spread in the log of how much more a placement is clicked than the busiest."""
+
+# Clicks are expected to follow quality between an ad's keywords, and not the bid.
+_CONTRAST_MEAN, _CONTRAST_SD = np.array([1.0, 0.0]), np.array([1.0, 0.3])
 
 
 class Pages(NamedTuple):
@@ -37,6 +47,10 @@ class Pages(NamedTuple):
     """How many pages of evidence each counts as: 1, unless the log is a weighted sample."""
     random_sign: Bools
     """True for a random half of the pages, chosen without regard to the order of the log."""
+    placement: Ints
+    """Each page's. 0 is the busiest."""
+    contrasts: Floats
+    """Shape (row, contrast), as in `Pooling.contrasts`. It has no column if nothing is pooled."""
 
     def take(self, chosen: Ints) -> "Pages":
         """Return the pages numbered in `chosen`, in that order."""
@@ -51,7 +65,18 @@ class Pages(NamedTuple):
             self.clicked[rows],
             self.weight[chosen],
             self.random_sign[chosen],
+            self.placement[chosen],
+            self.contrasts[rows],
         )
+
+    def on(self, placement: int) -> "Pages":
+        """Return the pages of one placement."""
+        here = self.placement == placement
+        return self if here.all() else self.take(np.flatnonzero(here))
+
+    def by_row(self, of_pages: NDArray[Scalar]) -> NDArray[Scalar]:
+        """Repeat each page's entry for each of its rows."""
+        return np.repeat(of_pages, np.diff(self.offsets))
 
     def sign_flipped(self) -> "Pages":
         """Return the same pages, with each weight multiplied by the page's random sign."""
@@ -110,11 +135,23 @@ class SlotEstimates(NamedTuple):
 
 
 @dataclass(frozen=True)
+class PlacementShape:
+    """What is known, before the fit, of a placement other than the busiest."""
+
+    slots: int
+    known: tuple[float, ...] | None = None
+    """Position effects that are given."""
+    level_known: bool = False
+    """Whether they stand as they are. If not, one factor on all of them is fitted."""
+
+
+@dataclass(frozen=True)
 class ClickModel(ABC):
     """A click model's parameters. `fit.fit` estimates them, and `registry` lists the models.
 
     `ads` has a row of logits for each ad, starting with its click chance when seen at its usual
-    quality. `shared` starts with the slope of that logit in the auction's `variation`.
+    quality. `shared` starts with the slope of that logit in the auction's `variation`, and ends
+    with its slopes in any contrasts.
     """
 
     name: ClassVar[str]
@@ -131,19 +168,50 @@ class ClickModel(ABC):
     ads: Floats
     shared: Floats
     known: Floats | None = None
-    """Position effects that are given, and so are not fitted."""
+    """The busiest placement's position effects, if they are given and so are not fitted."""
+    others: tuple[PlacementShape, ...] = ()
+    """The placements after the busiest."""
+    contrasts: int = 0
+    """How many columns `Pages.contrasts` has."""
 
     @classmethod
     @abstractmethod
-    def start(cls, ads: int, slots: int, known: Floats | None = None) -> Self:
+    def start(
+        cls,
+        ads: int,
+        slots: int,
+        known: Floats | None = None,
+        others: tuple[PlacementShape, ...] = (),
+    ) -> Self:
         """Return the parameters from which a fit begins."""
 
-    def ctr(self, ad: Ints, variation: Floats) -> Floats:
-        """The chance of a click once the ad is seen."""
-        return _ctr(np.ascontiguousarray(self.ads[:, 0]), self.shared[0], ad, variation)
+    def with_contrasts(self) -> Self:
+        """Add the slopes that a fit to pooled ads needs."""
+        shared = np.append(self.shared, _CONTRAST_MEAN)
+        return replace(self, shared=shared, contrasts=len(_CONTRAST_MEAN))
+
+    @property
+    def first_contrast(self) -> int:
+        """Where in `shared` the slopes in the contrasts begin."""
+        return len(self.shared) - self.contrasts
+
+    def ctr(
+        self,
+        ad: Ints,
+        variation: Floats,
+        contrasts: Floats | None = None,
+        shift: Floats | float = 0.0,
+    ) -> Floats:
+        """The chance of a click once the ad is seen, with `shift` added to its logit."""
+        if self.contrasts and contrasts is not None:
+            # Not a matrix product, whose rounding may depend on where a row stands.
+            for column, slope in zip(contrasts.T, self.shared[self.first_contrast :], strict=True):
+                shift = shift + slope * column
+        shifts = np.broadcast_to(shift, len(ad)).copy() if np.any(shift) else np.empty(0)
+        return _ctr(np.ascontiguousarray(self.ads[:, 0]), self.shared[0], ad, variation, shifts)
 
     def usual_ctr(self) -> Floats:
-        """Each ad's chance of a click once it is seen, at its usual quality."""
+        """Each ad's chance of a click once seen, at its usual quality on the busiest placement."""
         return self.ctr(np.arange(len(self.ads)), np.zeros(len(self.ads)))
 
     def log_likelihood(self, pages: Pages) -> float:
@@ -151,19 +219,35 @@ class ClickModel(ABC):
 
     def shared_prior(self) -> tuple[Floats, Floats]:
         """The mean and precision of a weak prior that keeps `shared` finite."""
-        return np.ones(1), np.ones((1, 1))
+        mean, precision = self.placement_prior()
+        of_contrasts = np.diag(_CONTRAST_SD[: self.contrasts] ** -2.0)
+        return (
+            np.concatenate([[1.0], mean, _CONTRAST_MEAN[: self.contrasts]]),
+            block_diag(1.0, precision, of_contrasts),
+        )
 
     def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
         """Report on each ad. `standard_errors` takes the (ad × logit) gradient of an estimate."""
         return AdEstimates()
 
-    def slot_estimates(self, covariance: Floats, slots: int) -> SlotEstimates:
-        """Report on each slot, given the posterior covariance of `shared`."""
-        return SlotEstimates([1.0] * slots)
+    @abstractmethod
+    def placement_prior(self) -> tuple[Floats, Floats]:
+        """The part of `shared_prior` that lies between the slope and the contrasts."""
 
     @abstractmethod
-    def users(self, ad: Ints, variation: Floats, slots: int) -> Users:
-        """The model as the replay needs it, for these candidates."""
+    def slot_estimates(self, covariance: Floats, slots: int, placement: int = 0) -> SlotEstimates:
+        """Report on each slot of a placement, given the posterior covariance of `shared`."""
+
+    @abstractmethod
+    def users(
+        self,
+        ad: Ints,
+        variation: Floats,
+        slots: int,
+        placement: int = 0,
+        contrasts: Floats | None = None,
+    ) -> Users:
+        """The model as the replay needs it, for these candidates of one placement."""
 
     @abstractmethod
     def gradient(self, pages: Pages) -> Gradient:
@@ -183,10 +267,12 @@ class ClickModel(ABC):
 
 
 @kernel
-def _ctr(logits: Floats, slope: float, ad: Ints, variation: Floats) -> Floats:
+def _ctr(logits: Floats, slope: float, ad: Ints, variation: Floats, shifts: Floats) -> Floats:
     chance = np.empty(len(ad))
     for row in range(len(ad)):
         chance[row] = logits[ad[row]] + slope * variation[row]
+    for row in range(len(shifts)):
+        chance[row] += shifts[row]
     for row in range(len(ad)):
         # exp(x) as exp(x / 64) ** 64 by its series: good to 1e-13, and unlike np.exp it vectorises.
         x, odds = min(max(chance[row], -MOST_LOGIT), MOST_LOGIT) / 64, 1.0

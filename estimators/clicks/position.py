@@ -1,17 +1,21 @@
 """The position model: a click's chance is an ad effect times a position effect."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from estimators.clicks.model import (
+    LEVEL_SD,
     UNIT,
     Blocks,
     ClickModel,
     Gradient,
     Information,
     Pages,
+    PlacementShape,
     SlotEstimates,
 )
 from replay.arrays import Floats, Ints
@@ -20,11 +24,17 @@ from replay.users import Users
 
 _MOST = 1 - 1e-9  # A position effect may exceed 1, so the product needs a cap.
 _STEP_SD = 2.0  # Prior on the log ratio of neighbouring position effects.
+# A minor placement may have next to no clicks, so its prior is firmer, and expects a fall.
+_OTHER_STEP, _OTHER_STEP_SD = -0.3, 1.0
 
 
 @dataclass(frozen=True)
 class PositionModel(ClickModel):
-    """After the slope, `shared` holds the log effects of slots 2 and on, unless `known`."""
+    """After the slope, `shared` holds the log effects that are fitted, placement by placement.
+
+    The busiest has one for each slot but the first, unless they are `known`. Any other has one for
+    each slot, or one for all if only its level is fitted, or none.
+    """
 
     name = "position"
     ads_interact = False
@@ -32,29 +42,61 @@ class PositionModel(ClickModel):
     has_continuation = False
 
     @classmethod
-    def start(cls, ads: int, slots: int, known: Floats | None = None) -> Self:
-        logits = np.full((ads, 1), -2.0)
-        if known is not None:
-            return cls(logits, np.ones(1), known / known[0])
-        return cls(logits, np.append(1.0, -0.5 * np.log1p(np.arange(1, slots))))
+    def start(
+        cls,
+        ads: int,
+        slots: int,
+        known: Floats | None = None,
+        others: tuple[PlacementShape, ...] = (),
+    ) -> Self:
+        busiest = -0.5 * np.log1p(np.arange(1, slots if known is None else 0))
+        rest = (_OTHER_STEP * np.arange(_fitted_count(other)) for other in others)
+        shared = np.concatenate([[1.0], busiest, *rest])
+        given = None if known is None else known / known[0]
+        return cls(np.full((ads, 1), -2.0), shared, given, others)
 
-    def position_effects(self, slots: int) -> Floats:
-        """Below the last slot that was fitted, effects go on falling at the last rate."""
-        effects = np.exp(np.append(0.0, self.shared[1:])) if self.known is None else self.known
-        return extended(effects, slots)
+    @cached_property
+    def _terms(self) -> list[tuple[Floats, Ints]]:
+        """For each placement's slots: a given factor, and the place in `shared` of a fitted one.
 
-    def shared_prior(self) -> tuple[Floats, Floats]:
-        steps = np.eye(len(self.shared))
-        steps[1:, 1:] = (steps[1:, 1:] - np.eye(len(steps) - 1, k=-1)) / _STEP_SD
-        return np.eye(len(steps))[0], steps.T @ steps
-
-    def slot_estimates(self, covariance: Floats, slots: int) -> SlotEstimates:
-        effects = self.position_effects(slots)
+        The place is 0 where nothing is fitted.
+        """
+        first = self.first_contrast - sum(map(_fitted_count, self.others))
+        terms = [(np.ones(first), np.arange(first))]
         if self.known is not None:
+            terms = [(self.known, np.zeros(len(self.known), np.int64))]
+        for other in self.others:
+            if other.known is None:
+                terms.append((np.ones(other.slots), first + np.arange(other.slots)))
+            else:
+                place = 0 if other.level_known else first
+                terms.append((np.array(other.known), np.full(len(other.known), place)))
+            first += _fitted_count(other)
+        return terms
+
+    def position_effects(self, slots: int, placement: int = 0) -> Floats:
+        """Below the last slot that was fitted, effects go on falling at the last rate."""
+        given, places = self._terms[placement]
+        return extended(given * np.exp(np.where(places > 0, self.shared[places], 0.0)), slots)
+
+    def placement_prior(self) -> tuple[Floats, Floats]:
+        counts = [_fitted_count(other) for other in self.others]
+        busiest = self.first_contrast - 1 - sum(counts)
+        means, roots = [np.zeros(busiest)], [_steps(busiest) / _STEP_SD]
+        for count in counts:
+            sd = np.where(np.arange(count), _OTHER_STEP_SD, LEVEL_SD)
+            means.append(_OTHER_STEP * np.arange(count))
+            roots.append(_steps(count) / sd[:, None])
+        return np.concatenate(means), block_diag(*(root.T @ root for root in roots))
+
+    def slot_estimates(self, covariance: Floats, slots: int, placement: int = 0) -> SlotEstimates:
+        effects, (_, places) = self.position_effects(slots, placement), self._terms[placement]
+        is_given = self.others[placement - 1].level_known if placement else self.known is not None
+        if is_given:
             return SlotEstimates(effects.tolist())
-        # Each row is the gradient of a log ratio of neighbouring effects. The top effect is 1.
-        steps = np.eye(len(covariance)) - np.eye(len(covariance), k=-1)
-        steps[:, 0] = 0
+        # Each row is the gradient of a log effect, and then of a log ratio of neighbouring ones.
+        logs = np.eye(len(covariance))[places] * (places > 0)[:, None]
+        steps = np.diff(logs, axis=0, prepend=logs[:1])
         steps = steps[np.minimum(np.arange(slots), len(steps) - 1)]
 
         def errors(gradients: Floats) -> Floats:
@@ -62,12 +104,20 @@ class PositionModel(ClickModel):
 
         return SlotEstimates(
             position_effects=effects.tolist(),
-            position_effects_se=(effects * errors(steps.cumsum(axis=0))).tolist(),
+            position_effects_se=(effects * errors(logs[0] + steps.cumsum(axis=0))).tolist(),
             decay_se=errors(steps).tolist(),
         )
 
-    def users(self, ad: Ints, variation: Floats, slots: int) -> Users:
-        return Users(self.ctr(ad, variation), np.ones(len(ad)), self.position_effects(slots))
+    def users(
+        self,
+        ad: Ints,
+        variation: Floats,
+        slots: int,
+        placement: int = 0,
+        contrasts: Floats | None = None,
+    ) -> Users:
+        effects = self.position_effects(slots, placement)
+        return Users(self.ctr(ad, variation, contrasts), np.ones(len(ad)), effects)
 
     def gradient(self, pages: Pages) -> Gradient:
         return Gradient(
@@ -80,17 +130,29 @@ class PositionModel(ClickModel):
         )
 
     def predict(self, pages: Pages) -> tuple[Floats, Floats]:
-        ctr, effects = self._parts(pages)
-        chance = np.minimum(ctr * effects[pages.slot], _MOST)
+        ctr, effects, _ = self._parts(pages)
+        chance = np.minimum(ctr * effects[pages.by_row(pages.placement), pages.slot], _MOST)
         return chance, chance
 
     def sample(self, pages: Pages, rng: np.random.Generator) -> Pages:
         return pages._replace(clicked=rng.random(len(pages.ad)) < self.predict(pages)[0])
 
-    def _parts(self, pages: Pages) -> tuple[Floats, Floats]:
-        return self.ctr(pages.ad, pages.variation), self.position_effects(
-            pages.slot.max(initial=0) + 1
-        )
+    def _parts(self, pages: Pages) -> tuple[Floats, Floats, Ints]:
+        """Each row's click chance, and each (placement × slot) effect and its place."""
+        slots = pages.slot.max(initial=0) + 1
+        effects = [self.position_effects(slots, number) for number in range(len(self._terms))]
+        places = [places.take(np.arange(slots), mode="clip") for _, places in self._terms]
+        ctr = self.ctr(pages.ad, pages.variation, pages.contrasts)
+        return ctr, np.array(effects), np.array(places)
+
+
+def _fitted_count(placement: PlacementShape) -> int:
+    return placement.slots if placement.known is None else int(not placement.level_known)
+
+
+def _steps(count: int) -> Floats:
+    """The matrix that takes each of `count` numbers less the one before it."""
+    return np.eye(count) - np.eye(count, k=-1)
 
 
 def extended(effects: Floats, slots: int) -> Floats:
@@ -101,50 +163,78 @@ def extended(effects: Floats, slots: int) -> Floats:
 
 @kernel
 def _gradient(
-    pages: Pages, ctr: Floats, effects: Floats, ad_count: int, shared_count: int, unit: float
+    pages: Pages,
+    ctr: Floats,
+    effects: Floats,
+    places: Ints,
+    ad_count: int,
+    shared_count: int,
+    unit: float,
 ) -> tuple[Ints, Ints, Ints]:
     total, ads = np.zeros(1, np.int64), np.zeros((ad_count, 1), np.int64)
     shared = np.zeros(shared_count, np.int64)
+    contrasts = pages.contrasts.shape[1]
     for page in range(len(pages.weight)):
         weight, log_likelihood, likelihood = pages.weight[page] / unit, 0.0, 1.0
         for row in range(pages.offsets[page], pages.offsets[page + 1]):
-            slot = pages.slot[row]
-            chance = min(max(ctr[row] * effects[slot], 1e-100), _MOST)
+            cell = pages.placement[page], pages.slot[row]
+            chance = min(max(ctr[row] * effects[cell], 1e-100), _MOST)
             likelihood *= chance if pages.clicked[row] else 1 - chance
             if likelihood < 1e-200:
                 log_likelihood, likelihood = log_likelihood + np.log(likelihood), 1.0
 
             # First with respect to the log chance, then through the ad's logit.
             slope = weight * (chance < _MOST) * (pages.clicked[row] - chance) / (1 - chance)
-            if 0 < slot < shared_count:
-                shared[slot] += round(slope)
+            if places[cell]:
+                shared[places[cell]] += round(slope)
             slope *= 1 - ctr[row]
             ads[pages.ad[row], 0] += round(slope)
             shared[0] += round(slope * pages.variation[row])
+            for k in range(contrasts):
+                shared[k - contrasts] += round(slope * pages.contrasts[row, k])
         total[0] += round(weight * (log_likelihood + np.log(likelihood)))
     return total, ads, shared
 
 
 @kernel
 def _information(
-    pages: Pages, ctr: Floats, effects: Floats, blocks: Blocks, shared_count: int, unit: float
+    pages: Pages,
+    ctr: Floats,
+    effects: Floats,
+    places: Ints,
+    blocks: Blocks,
+    shared_count: int,
+    unit: float,
 ) -> tuple[Ints, Ints, Ints]:
     own, cross = (
         np.zeros(blocks.size, np.int64),
         np.zeros((len(blocks.start), 1, shared_count), np.int64),
     )
     shared = np.zeros((shared_count, shared_count), np.int64)
+    contrasts = pages.contrasts.shape[1]
     for page in range(len(pages.weight)):
         for row in range(pages.offsets[page], pages.offsets[page + 1]):
-            ad, slot, variation = pages.ad[row], pages.slot[row], pages.variation[row]
-            chance, miss = min(ctr[row] * effects[slot], 0.999), 1 - ctr[row]
+            ad, variation = pages.ad[row], pages.variation[row]
+            cell = pages.placement[page], pages.slot[row]
+            chance, miss, place = min(ctr[row] * effects[cell], 0.999), 1 - ctr[row], places[cell]
             odds = pages.weight[page] / unit * chance / (1 - chance)
             own[blocks.start[ad] + blocks.column[ad]] += round(odds * miss**2)
             cross[ad, 0, 0] += round(odds * miss**2 * variation)
             shared[0, 0] += round(odds * (miss * variation) ** 2)
-            if 0 < slot < shared_count:
-                cross[ad, 0, slot] += round(odds * miss)
-                shared[slot, slot] += round(odds)
-                shared[0, slot] += round(odds * miss * variation)
-                shared[slot, 0] = shared[0, slot]
+            if place:
+                cross[ad, 0, place] += round(odds * miss)
+                shared[place, place] += round(odds)
+                shared[0, place] += round(odds * miss * variation)
+            for k in range(contrasts):
+                amount = odds * miss * pages.contrasts[row, k]
+                cross[ad, 0, k - contrasts] += round(amount * miss)
+                shared[0, k - contrasts] += round(amount * miss * variation)
+                if place:
+                    shared[place, k - contrasts] += round(amount)
+                for j in range(k + 1):
+                    between = amount * miss * pages.contrasts[row, j]
+                    shared[j - contrasts, k - contrasts] += round(between)
+    for i in range(shared_count):
+        for j in range(i):
+            shared[i, j] = shared[j, i]
     return own, cross, shared

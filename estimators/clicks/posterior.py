@@ -61,7 +61,7 @@ class Posterior:
     def of(
         cls, blocks: Blocks, within: Floats, diagonal: Floats, cross: Floats, border: Floats
     ) -> Self:
-        """Factor a precision matrix given in parts. `diagonal` adds to `within`, by logit."""
+        """Factor a precision matrix given in parts. `diagonal` (ad × logit) adds to `within`."""
         arrays = _inverse_roots(blocks, np.argsort(blocks.start), within, diagonal)
         root = sparse.csr_array(arrays, shape=(len(cross), len(cross)))
         half = root.T @ cross
@@ -89,6 +89,11 @@ class Posterior:
         """The variance that each logit would have if the border were known."""
         return np.asarray(self.root.power(2).sum(axis=1))
 
+    def own_covariance(self, logits: int) -> Floats:
+        """The (ad × logit × logit) covariance that there would be if the border were known."""
+        rows = [self.root[logit::logits] for logit in range(logits)]
+        return np.array([[a.multiply(b).sum(axis=1) for a in rows] for b in rows]).T
+
     def standard_errors(self, gradient: Floats) -> Floats:
         """Return the standard error of a function of each ad's logits, given its gradient."""
         ads, logits = gradient.shape
@@ -105,7 +110,7 @@ def _inverse_roots(
     blocks: Blocks, order: Ints, within: Floats, diagonal: Floats
 ) -> tuple[Floats, NDArray[np.int32], NDArray[np.int32]]:
     """The transposed inverse of each block's Cholesky factor, as the arrays of one CSR matrix."""
-    logits = len(diagonal)
+    logits = diagonal.shape[1]
     starts = np.zeros(len(order) * logits + 1, np.int32)
     for row in range(len(starts) - 1):
         ad = row // logits
@@ -124,7 +129,7 @@ def _inverse_roots(
             index[i] = order[first + i // logits] * logits + i % logits
             for j in range(i + 1):
                 work[i, j] = within[start + i * width + j]
-            work[i, i] += diagonal[i % logits]
+            work[i, i] += diagonal[order[first + i // logits], i % logits]
         # Gaussian elimination in place: left of column k, `work` has become the inverse.
         for k in range(width):
             pivot, work[k, k] = work[k, k], 1.0

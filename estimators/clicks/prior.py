@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize_scalar
 
+from estimators.clicks.families import Families, Inherited
 from replay.arrays import Bools, Floats, Ints
 
 USUAL_SD = 0.5
@@ -33,6 +34,8 @@ class Ads:
 
     Left out, that would bias every policy that leans on the bid.
     """
+    families: Families | None = None
+    """Where ads are pooled, which of them have one `ad_id`."""
 
     @cached_property
     def basis(self) -> Floats:
@@ -61,6 +64,8 @@ class Prior:
     """
     sd: Floats
     """The standard deviation of each logit."""
+    inherited: Inherited | None = None
+    """Where ads are pooled, what the rest of each one's family says of it."""
 
     @classmethod
     def usual(cls, logits: Floats) -> Self:
@@ -72,11 +77,23 @@ class Prior:
     def mean(self, ads: Ads) -> Floats:
         mean = ads.basis @ self.coefficients
         mean[:, 0] += self.offset
-        return mean
+        return mean + self.inherited.offset if self.inherited else mean
+
+    def precision(self) -> Floats:
+        """Shape (ad, logit)."""
+        if self.inherited:
+            return 1 / self.inherited.variance
+        return np.tile(self.sd**-2.0, (len(self.offset), 1))
+
+    def offsets(self) -> Floats:
+        """How far each (ad × logit) mean is from the line."""
+        offsets = np.zeros((len(self.offset), len(self.sd)))
+        offsets[:, 0] = self.offset
+        return offsets + self.inherited.offset if self.inherited else offsets
 
     def is_near(self, other: "Prior") -> bool:
         """Tell whether the two priors would shrink estimates by about as much."""
-        moved = np.sqrt(np.mean((self.offset - other.offset) ** 2)) / self.sd[0]
+        moved = np.sqrt(np.mean((self.offsets() - other.offsets())[:, 0] ** 2)) / self.sd[0]
         return bool(moved < 0.25 and np.allclose(self.sd, other.sd, rtol=0.1, atol=0.01))
 
 
@@ -94,14 +111,18 @@ class Evidence:
     def less(self, offset: Floats) -> Self:
         return replace(self, estimate=self.estimate - offset[self.ad])
 
-    def best_sd(self, views: Ints) -> float:
-        """The prior's standard deviation, by empirical Bayes.
+    def informative(self, views: Ints) -> Bools:
+        """Which estimates can tell the prior's spread.
 
         A click or two looks the same whatever it is, so ads that are seldom shown would bring
         only the model's errors to it. They are left out by their views, which no click affects.
         """
         shown = views[self.ad]
-        informative = shown * self.information.sum() >= _INFORMATIVE * shown.sum()
+        return np.asarray(shown * self.information.sum() >= _INFORMATIVE * shown.sum())
+
+    def best_sd(self, views: Ints) -> float:
+        """The prior's standard deviation, by empirical Bayes."""
+        informative = self.informative(views)
         noise, squares = 1 / self.information[informative], self.estimate[informative] ** 2
 
         def loss(log_sd: float) -> float:
@@ -137,10 +158,13 @@ class Evidence:
         penalty = max(_GROUP_PENALTIES, key=lambda penalty: gains(penalty).sum())
         return total / (count + penalty) * _is_clear(gains(penalty))
 
-    def by_features(self, features: sparse.csr_array, sd: float) -> Floats:
+    def by_features(
+        self, features: sparse.csr_array, sd: float, family: Ints | None = None
+    ) -> Floats:
         """Predict each ad's offset from its features, by ridge regression.
 
-        The regression is fitted to other ads, or the ad's own clicks would count twice.
+        The regression is fitted to other ads, or the ad's own clicks would count twice. For the
+        same reason the ads of one `family` are left out together.
         """
         nothing = np.zeros(features.shape[0])
         if len(self.ad) < _FEWEST_ADS:
@@ -149,7 +173,10 @@ class Evidence:
         from sklearn.linear_model import Ridge
 
         known, target, weight = features[self.ad], self.estimate, self._weights(sd)
-        fold = np.random.default_rng(0).permutation(len(target)) % _FOLDS
+        kin = np.unique(self.ad if family is None else family[self.ad], return_inverse=True)[1]
+        if kin.max() < _FOLDS:
+            return nothing
+        fold = np.random.default_rng(0).permutation(kin.max() + 1)[kin] % _FOLDS
 
         def fitted(penalty: float, used: Bools) -> Floats:
             ridge = Ridge(penalty, fit_intercept=False, solver="sparse_cg", tol=1e-3)
@@ -167,6 +194,11 @@ class Evidence:
         guesses = features @ effects
         offset: Floats = guesses.mean(axis=1)
         offset[self.ad] = guesses[self.ad, fold]
+        if family is not None:
+            of_family = np.full(family.max() + 1, -1)
+            of_family[family[self.ad]] = fold
+            related = np.flatnonzero(of_family[family] >= 0)
+            offset[related] = guesses[related, of_family[family[related]]]
         return offset * _is_clear(gains(offset[self.ad]))
 
     def _weights(self, sd: float) -> Floats:

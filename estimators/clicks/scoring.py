@@ -1,11 +1,12 @@
 """How well a click model predicts pages that it was not fitted to."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import logit
 
-from estimators.clicks.model import ClickModel, Pages
+from estimators.clicks.model import ClickModel, Pages, PlacementShape
 from estimators.clicks.position import PositionModel
 from estimators.shards import Shards
 from replay.arrays import Floats
@@ -42,15 +43,19 @@ class Calibration:
     @property
     def error(self) -> float:
         """The share of clicks put in the wrong position, beyond twice what chance explains."""
-        wrong = (abs(b.observed - b.predicted) - 2 * b.predicted**0.5 for b in self.by_position)
-        return float(sum(max(w, 0) for w in wrong) / sum(b.predicted for b in self.by_position))
+        return self.error_beyond(2)
+
+    def error_beyond(self, standard_errors: float) -> float:
+        bins = self.by_position
+        wrong = (abs(b.observed - b.predicted) - standard_errors * b.predicted**0.5 for b in bins)
+        return float(sum(max(w, 0) for w in wrong) / sum(b.predicted for b in bins))
 
 
 def score(model: ClickModel, pages: Shards[Pages], slots: int) -> Score:
     """Score the model on pages of at most `slots` slots."""
 
     def sums(shard: Pages) -> tuple[int, Floats]:
-        weight = _row_weights(shard)
+        weight = shard.by_row(shard.weight)
         outcomes = [np.where(shard.clicked, chance, 1 - chance) for chance in model.predict(shard)]
         terms = [weight, *(weight * np.log(np.maximum(outcome, 1e-300)) for outcome in outcomes)]
         return len(shard.weight), np.array([np.bincount(shard.slot, term, slots) for term in terms])
@@ -70,7 +75,7 @@ def calibration(model: ClickModel, pages: Shards[Pages], slots: int) -> Calibrat
     bins = 2 * _MOST_LOGIT * _BINS_PER_LOGIT + 1
 
     def sums(shard: Pages) -> Floats:
-        weight, chance = _row_weights(shard), model.predict(shard)[1]
+        weight, chance = shard.by_row(shard.weight), model.predict(shard)[1]
         level = (np.clip(logit(chance), -_MOST_LOGIT, _MOST_LOGIT) + _MOST_LOGIT) * _BINS_PER_LOGIT
         cells = np.append(shard.slot, slots + level.astype(np.int64))
         terms = (weight, weight * chance, weight * shard.clicked)
@@ -79,6 +84,8 @@ def calibration(model: ClickModel, pages: Shards[Pages], slots: int) -> Calibrat
     by_position, by_level = np.split(
         sum(pages.map(sums), np.zeros((3, slots + bins))), [slots], axis=1
     )
+    if not by_position.any():
+        return Calibration([], [])
     middle = (np.cumsum(by_level[0]) - by_level[0] / 2) / by_level[0].sum()
     decile = np.minimum(10 * middle, 9).astype(np.int64)
     return Calibration(
@@ -86,22 +93,34 @@ def calibration(model: ClickModel, pages: Shards[Pages], slots: int) -> Calibrat
     )
 
 
-def position_only(pages: Shards[Pages], ads: int, slots: int) -> PositionModel:
-    """The baseline that knows each position's click rate, and nothing of ads."""
+def calibration_by_placement(
+    model: ClickModel, pages: Shards[Pages], slots: int
+) -> list[Calibration | None]:
+    """Each placement's calibration, or None for one that has none of these pages."""
+    each = (
+        calibration(model, pages.then(partial(Pages.on, placement=number)), slots)
+        for number in range(1 + len(model.others))
+    )
+    return [found if found.by_position else None for found in each]
+
+
+def position_only(pages: Shards[Pages], ads: int, slots: int, placements: int = 1) -> PositionModel:
+    """The baseline that knows the click rate of each placement's positions, and nothing of ads."""
 
     def sums(shard: Pages) -> Floats:
-        weight = _row_weights(shard)
+        weight, cell = (
+            shard.by_row(shard.weight),
+            shard.by_row(shard.placement) * slots + shard.slot,
+        )
         return np.array(
-            [np.bincount(shard.slot, w, slots) for w in (weight, weight * shard.clicked)]
+            [np.bincount(cell, w, placements * slots) for w in (weight, weight * shard.clicked)]
         )
 
     shown, clicks = np.sum(list(pages.map(sums)), axis=0)
     rates = (clicks + 0.5) / (shown + 1)
-    return PositionModel(np.full((ads, 1), logit(rates[0])), np.zeros(1), rates / rates[0])
-
-
-def _row_weights(pages: Pages) -> Floats:
-    return np.repeat(pages.weight, np.diff(pages.offsets))
+    busiest, *rest = (rates / rates[0]).reshape(placements, slots)
+    others = tuple(PlacementShape(slots, tuple(effects), level_known=True) for effects in rest)
+    return PositionModel(np.full((ads, 1), logit(rates[0])), np.zeros(1), busiest, others)
 
 
 def _bins(sums: Floats) -> list[Bin]:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from estimators.clicks.fit import Fit, fit
-from estimators.clicks.model import ClickModel, Pages
+from estimators.clicks.model import ClickModel, Pages, PlacementShape
 from estimators.clicks.prior import Ads
 from estimators.clicks.registry import MODELS, ModelChoice
 from estimators.clicks.scoring import Calibration, Score, calibration, position_only, score
@@ -29,7 +29,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Layout:
-    """What the placing of ads on the pages lets a click model learn."""
+    """What the placing of ads on one placement's pages lets a click model learn."""
 
     identifies_positions: bool
     """Whether ads change position enough to tell an ad's effect from its slot's."""
@@ -50,16 +50,24 @@ class Layout:
 
 
 def starting_models(
-    wanted: ModelChoice, ads: int, slots: int, effects: Floats | None = None
+    wanted: ModelChoice,
+    ads: int,
+    slots: int,
+    effects: Floats | None = None,
+    others: tuple[PlacementShape, ...] = (),
 ) -> list[ClickModel]:
     """Return the models to try, each at the point where its fit begins.
 
-    Given position `effects` rule out the models that have none. With one slot all models are alike.
+    Given position effects rule out the models that have none. With one slot all models are alike.
     """
     if wanted != "auto":
-        return [MODELS[wanted].start(ads, slots, effects)]
-    kinds = [kind for kind in MODELS.values() if effects is None or kind.has_position_effects]
-    return [kind.start(ads, slots, effects) for kind in (kinds[:1] if slots == 1 else kinds)]
+        return [MODELS[wanted].start(ads, slots, effects, others)]
+    are_given = effects is not None or any(other.known for other in others)
+    kinds = [kind for kind in MODELS.values() if kind.has_position_effects or not are_given]
+    deepest = max([slots, *(other.slots for other in others)])
+    return [
+        kind.start(ads, slots, effects, others) for kind in kinds[: 1 if deepest == 1 else None]
+    ]
 
 
 def try_models(
@@ -75,7 +83,7 @@ def try_models(
     if held_out is None:
         return Trial(fits[starts[0].name], with_continuation, {}, None)
     scores = {name: score(each.model, held_out, slots) for name, each in fits.items()}
-    baseline = position_only(train, len(ads.keyword), slots)
+    baseline = position_only(train, len(ads.keyword), slots, 1 + len(starts[0].others))
     scores["position only"] = score(baseline, held_out, slots)
 
     def merit(name: str) -> float:

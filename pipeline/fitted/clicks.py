@@ -8,17 +8,19 @@ import numpy as np
 from scipy import sparse
 
 from estimators.clicks.fit import Fit
-from estimators.clicks.model import ClickModel
+from estimators.clicks.model import ClickModel, PlacementShape
+from estimators.clicks.pooling import Pooling
 from estimators.clicks.position import extended
 from estimators.clicks.posterior import Posterior
 from estimators.clicks.prior import Prior
 from estimators.clicks.registry import MODELS, ModelName
 from estimators.clicks.scoring import Calibration, Score
 from estimators.values.uncertainty import ExaminationError
+from pipeline.fitted.log import LogSummary
 from pipeline.study.batch import Batch
 from pipeline.study.result import Array, Figures, Record, Result
 from replay import Users
-from replay.arrays import Floats
+from replay.arrays import Floats, Ints
 
 Part = Literal["all", "selection", "holdout", "cascade"]
 """The pages that a model was fitted to, or `cascade` for the fit that supplies continuations
@@ -33,6 +35,8 @@ class StoredFit(Record):
     ads: Array
     shared: Array
     known: Array | None
+    others: tuple[PlacementShape, ...] = ()
+    contrasts: int = 0
     posterior: dict[str, Array] | None
     """The arrays of the `Posterior`, kept only for fits that will be drawn from."""
 
@@ -46,12 +50,14 @@ class StoredFit(Record):
             ads=model.ads,
             shared=model.shared,
             known=model.known,
+            others=model.others,
+            contrasts=model.contrasts,
             posterior=arrays if with_posterior else None,
         )
 
     @cached_property
     def model(self) -> ClickModel:
-        return MODELS[self.name](self.ads, self.shared, self.known)
+        return MODELS[self.name](self.ads, self.shared, self.known, self.others, self.contrasts)
 
     def fit(self) -> Fit[ClickModel]:
         """Rebuild enough of the fit to draw from it. The prior is not stored."""
@@ -69,6 +75,35 @@ class StoredFit(Record):
         )
 
 
+class StoredPooling(Record):
+    """The arrays of a `Pooling` that a replay needs, with an entry for each of the log's ads."""
+
+    group: Array
+    contrasts: Array
+    family: Array
+    """The number of its `ad_id`."""
+
+    @classmethod
+    def of(cls, pooling: Pooling, ads: int) -> Self:
+        assert pooling.ads.families
+        group = pooling.group[:ads]
+        family = pooling.ads.families.family[group]
+        return cls(group=group, contrasts=pooling.contrasts[:ads], family=family)
+
+
+class PlacementClicks(Record):
+    """How one placement is clicked."""
+
+    position_effects: list[float]
+    """One for each slot. Under the cascade, each is the level of the whole page."""
+    position_effects_se: list[float] | None = None
+    decay_se: list[float] | None = None
+    given: list[float] = []
+    """The effects that were not fitted, or only up to a level. They may go below the last slot."""
+    identified: bool = True
+    calibration: Calibration | None = None
+
+
 class ClickFit(Result):
     """The chosen click model, or what stands in for one when the log has no clicks.
 
@@ -77,10 +112,13 @@ class ClickFit(Result):
 
     name: ModelName
     position_effects: list[float]
-    """All 1 for the cascade."""
+    """The busiest placement's, as are their errors. All 1 for the cascade."""
     position_effects_se: list[float] | None = None
     decay_se: list[float] | None = None
     """The standard error of the log of each position effect over the one before it."""
+    placements: list[PlacementClicks] = []
+    """Empty in a fit that was stored before there were placements. Read `each`."""
+    pooling: StoredPooling | None = None
     fits: dict[Part, StoredFit] = {}
     known_continuation: bool = False
     converged: bool = True
@@ -100,15 +138,48 @@ class ClickFit(Result):
     def fitted(self) -> bool:
         return bool(self.fits)
 
+    @property
+    def each(self) -> list[PlacementClicks]:
+        """How each placement is clicked, in the log's order."""
+        if self.placements:
+            return self.placements
+        known = self.fits["all"].known if self.fitted else np.array(self.position_effects)
+        only = PlacementClicks(
+            position_effects=self.position_effects,
+            position_effects_se=self.position_effects_se,
+            decay_se=self.decay_se,
+            given=[] if known is None else known.tolist(),
+            identified=self.identified,
+            calibration=self.calibration,
+        )
+        return [only]
+
+    @property
+    def groups(self) -> Ints:
+        """For each of the log's ads, the number of the parameters that it has or shares."""
+        return self.pooling.group if self.pooling else np.arange(len(self.table))
+
+    def impressions_behind(self, log: LogSummary) -> Ints:
+        """For each of the log's ads, the impressions that its estimates rest on."""
+        own = log.table["impressions"].to_numpy()
+        if not self.pooling:
+            return own
+        family = self.pooling.family
+        return np.asarray(np.bincount(family, own).astype(np.int64)[family])
+
     def users(self, batch: Batch, slots: int, model: ClickModel | None = None) -> Users:
         """Return how users click on one placement's ads, under `model` or the chosen one."""
         if not self.fitted:
             effects = None
             if self.kind.has_position_effects:
-                effects = extended(np.array(self.position_effects), slots)
+                effects = extended(np.array(self.each[batch.placement].given), slots)
             users = Users(batch.floats("quality", 1.0), np.ones(len(batch.rows)), effects)
         else:
-            users = (model or self.fits["all"].model).users(batch.ad, self.variation(batch), slots)
+            ad, contrasts = batch.ad, None
+            if self.pooling:
+                ad, contrasts = self.pooling.group[ad], self.pooling.contrasts.take(ad, axis=0)
+            model = model or self.fits["all"].model
+            users = model.users(ad, self.variation(batch), slots, batch.placement, contrasts)
         if self.known_continuation and users.position_effects is None:
             return replace(users, continuation=batch.floats("continuation"))
         return users
@@ -123,14 +194,11 @@ class ClickFit(Result):
 
     def given_slots(self, placement: int) -> int:
         """How many of a placement's position effects are given, and not fitted."""
-        if not self.fitted:
-            return len(self.position_effects)
-        known = self.fits["all"].known
-        return 0 if known is None else len(known)
+        return len(self.each[placement].given)
 
     def effects_of(self, placement: int) -> list[float]:
         """A placement's position effects. The first says how much its top slot is clicked."""
-        return self.position_effects
+        return self.each[placement].position_effects
 
     @property
     def are_chances(self) -> bool:
@@ -144,7 +212,7 @@ class ClickFit(Result):
     def examination_error(self, placement: int) -> ExaminationError:
         """The standard errors of how attention falls down a page, which are 0 where it is given."""
         by_ad = self.table["continuation_se"].fill_null(0.0).to_numpy()
-        by_slot = np.array(self.decay_se or [0.0])
+        by_slot = np.array(self.each[placement].decay_se or [0.0])
         return ExaminationError(by_ad * (not self.known_continuation), by_slot)
 
     def variation(self, batch: Batch) -> Floats:

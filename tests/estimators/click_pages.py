@@ -10,7 +10,9 @@ from estimators.clicks.model import Pages
 ADS, SLOTS = 6, 4
 
 
-def ragged_pages(count, rng):
+def ragged_pages(count, rng, model=None):
+    """Pages with the placements and contrasts of `model`, or with neither."""
+    others, contrasts = (len(model.others), model.contrasts) if model else (0, 0)
     sizes = rng.integers(1, SLOTS + 1, count)
     return Pages(
         offsets=np.append(0, np.cumsum(sizes)),
@@ -20,6 +22,8 @@ def ragged_pages(count, rng):
         clicked=rng.random(sizes.sum()) < 0.3,
         weight=rng.uniform(0.5, 2, count),
         random_sign=rng.random(count) < 0.5,
+        placement=np.arange(count) % (1 + others),
+        contrasts=rng.normal(0, 0.4, (sizes.sum(), contrasts)),
     )
 
 

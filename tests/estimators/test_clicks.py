@@ -38,6 +38,8 @@ def pages_of(ad, rng, variation=0.4):
         clicked=np.zeros(ad.size, bool),
         weight=np.ones(count),
         random_sign=rng.random(count) < 0.5,
+        placement=np.zeros(count, np.int64),
+        contrasts=np.empty((ad.size, 0)),
     )
 
 

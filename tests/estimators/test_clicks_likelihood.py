@@ -56,7 +56,15 @@ def test_the_click_chance_is_the_logistic_function():
 def test_a_page_too_unlikely_for_a_float_has_a_log_likelihood():
     slots = np.arange(50)
     page = Pages(
-        np.array([0, 50]), slots, slots, 0.0 * slots, slots >= 0, np.ones(1), slots[:1] > 0
+        offsets=np.array([0, 50]),
+        ad=slots,
+        slot=slots,
+        variation=np.zeros(50),
+        clicked=np.ones(50, bool),
+        weight=np.ones(1),
+        random_sign=np.zeros(1, bool),
+        placement=np.zeros(1, np.int64),
+        contrasts=np.empty((50, 0)),
     )
     cascade = CascadeModel(np.tile([-20.0, 0.0, 0.0], (50, 1)), np.ones(1))
     position = PositionModel(np.full((50, 1), -20.0), np.zeros(50))
@@ -102,9 +110,9 @@ def test_scores_and_calibration_equal_plain_means(model):
 def test_the_posterior_inverts_its_precision():
     rng = np.random.default_rng(7)
     keyword, views = np.array([1, 0, 1, 2, 1, 0, 1]), np.array([5, 9, 0, 3, 8, 2, 6])
-    blocks, diagonal = lay_out(keyword, views, 3), np.array([9.0, 8.0, 7.0])
+    blocks, diagonal = lay_out(keyword, views, 3), np.linspace(7, 9, 21).reshape(7, 3)
     within, cross = rng.uniform(-1, 1, blocks.size), rng.uniform(-1, 1, (21, 2))
-    own = dense(blocks, within, 3) + np.diag(np.tile(diagonal, 7))
+    own = dense(blocks, within, 3) + np.diag(diagonal.ravel())
     covariance = np.linalg.inv(np.block([[own, cross], [cross.T, 9 * np.eye(2)]]))
 
     posterior = Posterior.of(blocks, within, diagonal, cross, 9 * np.eye(2))
@@ -114,6 +122,8 @@ def test_the_posterior_inverts_its_precision():
     assert posterior.gather(gradient) == pytest.approx(root.T @ gradient)
     by_ad = np.einsum("aiaj->a", covariance[:21, :21].reshape(7, 3, 7, 3))
     assert posterior.standard_errors(np.ones((7, 3))) == pytest.approx(np.sqrt(by_ad))
+    if_border_known = np.einsum("aiaj->aij", np.linalg.inv(own).reshape(7, 3, 7, 3))
+    assert posterior.own_covariance(3) == pytest.approx(if_border_known, abs=1e-12)
 
 
 def test_a_long_tail_does_not_cost_the_busy_keywords_their_blocks():

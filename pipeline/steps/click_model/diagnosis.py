@@ -3,43 +3,71 @@
 import numpy as np
 
 from estimators.clicks.selection import Layout
-from pipeline.fitted.clicks import ClickFit
-from pipeline.fitted.log import LogSummary
+from pipeline.fitted.clicks import ClickFit, PlacementClicks
+from pipeline.fitted.log import LogSummary, Placement
 
 GOOD_CALIBRATION = 0.03
 _FEW_CLICKS = 1000
+_PLACEMENT_ERRORS = 3  # Each placement is another chance of a false alarm.
 
 
-def warnings(log: LogSummary, clicks: ClickFit, layout: Layout) -> list[str]:
-    count, calibration = sum(log.clicks_by_day), clicks.calibration
-    error = calibration.error if calibration else 0.0
+def warnings(log: LogSummary, clicks: ClickFit, layouts: list[Layout]) -> list[str]:
+    count, gaps = sum(log.clicks_by_day), sum(layout.pages_with_gaps for layout in layouts)
     few = count < _FEW_CLICKS
-    through = "rest on the logged quality being right" if log.has("quality") else "are a guess"
     applies = {
         "The click model's fit did not converge, so its figures may be off.": not clicks.converged,
         f"Clicks in the log: only {count:,}. The click model, and every lift, is rough.": few,
+    }
+    for placement, fitted in zip(log.placements, clicks.placements, strict=True):
+        applies |= _of_placement(log, placement, fitted)
+    applies |= {
         (
-            "Ads hardly ever change position, so position effects are not identified: the log "
-            f"cannot tell a good ad from a good slot, and the effects {through}. Shuffle some "
-            "pages, or give clicks.position_effects."
-        ): not clicks.identified,
-        (
-            "Position effects rise: a lower position gets more attention than the one above it. "
-            "Unless the page's layout explains that, it is noise. Prices in equilibrium treat a "
-            "rise as no change."
-        ): bool((np.diff(clicks.position_effects) > 0).any()),
-        (
-            f"Pages with gaps in their positions: {layout.pages_with_gaps:,}. Shown ads may "
+            f"Pages with gaps in their positions: {gaps:,}. Shown ads may "
             "be missing from the log. The replay leaves no slot empty, and the cascade reads "
             "straight past a gap."
-        ): layout.pages_with_gaps > 0,
-        (
-            f"The click model puts {error:.0%} of held-out clicks in the wrong position, so "
-            "it does not describe these users well."
-        ): error > GOOD_CALIBRATION,
+        ): gaps > 0,
         (
             'The continuation column is not used for clicks. To use it, set model = "cascade" '
             "under [clicks]."
         ): log.has("continuation") and not clicks.kind.has_continuation,
     }
     return [text for text, holds in applies.items() if holds]
+
+
+def _of_placement(
+    log: LogSummary, placement: Placement, fitted: PlacementClicks
+) -> dict[str, bool]:
+    """Return each warning that one placement may need, and whether it does."""
+    through = "rest on the logged quality being right" if log.has("quality") else "are a guess"
+    on, key, calibration = "", "clicks.position_effects", fitted.calibration
+    error = calibration.error if calibration else 0.0
+    misfit = (
+        f"The click model puts {error:.0%} of held-out clicks in the wrong position, so it does "
+        "not describe these users well."
+    )
+    if log.has_placements:
+        on = f" on the placement {placement.label}"
+        key = f"placements.{placement.name}.position_effects" if placement.name else key
+        error = calibration.error_beyond(_PLACEMENT_ERRORS) if calibration else 0.0
+        misfit = (
+            f"The click model is off by {error:.0%} of held-out clicks{on}, beyond chance, so it "
+            "does not describe those users well."
+        )
+        if fitted.given:
+            misfit += (
+                " Check the position_effects that are given for it, or leave them out. A "
+                "placement's own first effect says how much it is clicked beside the busiest."
+            )
+    return {
+        (
+            f"Ads hardly ever change position{on}, so position effects are not identified: the log "
+            f"cannot tell a good ad from a good slot, and the effects {through}. Shuffle some "
+            f"pages, or give {key}."
+        ): not fitted.identified,
+        (
+            f"Position effects rise{on}: a lower position gets more attention than the one above "
+            "it. Unless the page's layout explains that, it is noise. Prices in equilibrium treat "
+            "a rise as no change."
+        ): bool((np.diff(fitted.position_effects) > 0).any()),
+        misfit: error > GOOD_CALIBRATION,
+    }

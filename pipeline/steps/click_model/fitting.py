@@ -1,23 +1,29 @@
 """Choose a click model on held-out pages, and fit it."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 
 from estimators.clicks import estimates
-from estimators.clicks.features import describe_ads
+from estimators.clicks.features import codes_of, describe_ads
 from estimators.clicks.fit import Fit, fit
-from estimators.clicks.model import ClickModel
+from estimators.clicks.model import ClickModel, Pages
+from estimators.clicks.pooling import Pooling
 from estimators.clicks.prior import Ads
-from estimators.clicks.scoring import calibration, score
+from estimators.clicks.scoring import calibration, calibration_by_placement, score
 from estimators.clicks.selection import Layout, Trial, starting_models, try_models
-from pipeline.fitted.clicks import ClickFit, Part, StoredFit
+from pipeline.errors import InputError
+from pipeline.fitted.clicks import ClickFit, Part, PlacementClicks, StoredFit, StoredPooling
 from pipeline.fitted.log import LogSummary
 from pipeline.fitted.rule import LoggedRule
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model import diagnosis
 from pipeline.steps.click_model.pages import SplitPages
+from pipeline.steps.click_model.shapes import placement_shapes
 from pipeline.steps.click_model.usable import usable_batches
 from pipeline.study.batch import AD
+from pipeline.study.placements import OTHERS
 from pipeline.study.step import Study
 
 
@@ -28,46 +34,80 @@ def fit_clicks(
 
     With a `rule` a replay follows, so each half of the log gets a fit too.
     """
-    slots = rule.rule.slots if rule else log.deepest_position
+    slots = [max(placement.deepest_position, 1) for placement in log.placements]
+    slots = [each.rule.slots for each in rule.each] if rule else slots
     table = _with_new_ads(log.table, test[CATALOGUE].table) if test else log.table
-    ads = describe_ads(table, by_position=not (log.has("quality") or log.has("bid")))
-    wanted, effects = study.settings.clicks.model, study.settings.clicks.position_effects
-    known = None if effects is None else np.array(effects)
-    starts = starting_models(wanted, len(table), log.deepest_position or slots, known)
+    pooling = _pooling(log, table)
+    ads, count = pooling.ads, len(pooling.ads.keyword)
+    busiest, *others = shapes = placement_shapes(study.settings, log, slots)
+    known = None if busiest.known is None else np.array(busiest.known)
+    starts = starting_models(study.settings.clicks.model, count, busiest.slots, known, (*others,))
+    if pooling.pools:
+        starts = [start.with_contrasts() for start in starts]
     batches, warnings = usable_batches(study, log, rule)
 
     with study.store.scratch() as folder:
-        pages = SplitPages.write(batches, log, ads, folder)
-        held_out = pages["held out"] if "train" in pages and "held out" in pages else None
-        trial = try_models(starts, pages["train"], held_out, ads, slots)
-        layout = Layout.of(pages["all"], len(table))
+        pages = SplitPages.write(batches, log, pooling, folder)
+        unseen = pages["held out"] if "train" in pages and "held out" in pages else None
+        deepest = max(slots)
+        trial = try_models(starts, pages["train"], unseen, ads, deepest)
+        layouts = [
+            Layout.of(pages["all"].then(partial(Pages.on, placement=number)), count)
+            for number in range(len(slots))
+        ]
         final = fit(trial.best.model, pages["all"], ads, trial.best.prior)
         fits: dict[Part, StoredFit] = {"all": StoredFit.of(final, with_posterior=True)}
         if rule:
             fits |= _fits_for_replay(final, trial, pages, ads)
-        test_score, calibrated = trial.scores.get(final.model.name), trial.calibration
+        tested = trial.best.model
+        test_score, calibrated = trial.scores.get(tested.name), trial.calibration
         if test:
-            theirs = test[CATALOGUE].model_copy(update={"table": table})
-            unseen = SplitPages.write(theirs.batches(test), theirs, ads, folder)["all"]
-            test_score = score(final.model, unseen, theirs.deepest_position)
-            calibrated = calibration(final.model, unseen, theirs.deepest_position)
+            theirs = _numbered_like(log, test[CATALOGUE], table)
+            unseen = SplitPages.write(theirs.batches(test), theirs, pooling, folder)["all"]
+            tested, deepest = final.model, theirs.deepest_position
+            test_score = score(tested, unseen, deepest)
+            calibrated = calibration(tested, unseen, deepest)
+        calibrations = [calibrated] * len(slots)
+        if others and unseen is not None:
+            calibrations = calibration_by_placement(tested, unseen, deepest)
 
-    by_ad = estimates.by_ad(final).with_columns(log_quality=ads.log_quality)
+    placements = [
+        PlacementClicks(
+            **estimates.by_position(final, slots[number], number)._asdict(),
+            given=list(shape.known or []),
+            identified=layouts[number].identifies_positions or bool(shape.known),
+            calibration=calibrations[number],
+        )
+        for number, shape in enumerate(shapes)
+    ]
+    by_ad = estimates.by_pair(final, pooling) if pooling.pools else estimates.by_ad(final)
     clicks = ClickFit(
-        table=by_ad.head(len(log.table)),
+        table=by_ad.with_columns(log_quality=pooling.log_quality).head(len(log.table)),
         name=final.model.name,
-        **estimates.by_position(final, slots)._asdict(),
+        **estimates.by_position(final, slots[0])._asdict(),
+        placements=placements,
+        pooling=StoredPooling.of(pooling, len(log.table)) if pooling.pools else None,
         fits=fits,
         known_continuation=log.has("continuation"),
         converged=final.converged,
-        identified=layout.identifies_positions or bool(effects),
+        identified=all(placement.identified for placement in placements),
         spread=final.prior.sd.tolist(),
         held_out=trial.scores,
         test=test_score,
         calibration=calibrated,
     )
-    warnings += diagnosis.warnings(log, clicks, layout)
+    warnings += diagnosis.warnings(log, clicks, layouts)
     return clicks.model_copy(update={"warnings": warnings})
+
+
+def _pooling(log: LogSummary, table: pl.DataFrame) -> Pooling:
+    """Pool each ad's keywords if the log names campaigns. `table` may add a test log's ads."""
+    pairs = describe_ads(table, by_position=not (log.has("quality") or log.has("bid")))
+    if not log.has("campaign_id"):
+        return Pooling.none(pairs)
+    markets = table.select("keyword").join(log.markets, "keyword", "left", maintain_order="left")
+    due = markets["auctions"].fill_null(0).to_numpy() * sum(log.clicks_by_day) / log.auctions
+    return Pooling.of(pairs, codes_of(table["ad_id"]), table["auctions"].to_numpy(), due)
 
 
 def _fits_for_replay(
@@ -76,11 +116,26 @@ def _fits_for_replay(
     """Fit each half of the log, and keep a fit with continuations if the chosen one has none."""
     fits: dict[Part, StoredFit] = {}
     for half in ("selection", "holdout"):
-        half_fit = fit(final.model, pages[half], ads, final.prior, learn=False)
+        # A pooled ad's prior rests on its clicks elsewhere, which must be of this half alone.
+        learn = ads.families is not None
+        half_fit = fit(final.model, pages[half], ads, final.prior, learn=learn)
         fits[half] = StoredFit.of(half_fit, with_posterior=half == "holdout")
     if trial.with_continuation and not final.model.has_continuation:
         fits["cascade"] = StoredFit.of(trial.with_continuation, with_posterior=False)
     return fits
+
+
+def _numbered_like(log: LogSummary, test: LogSummary, table: pl.DataFrame) -> LogSummary:
+    """Give the test log's ads and placements the numbers that they have in the fit."""
+    known = [placement.name for placement in log.placements]
+    if log.has_placements and OTHERS not in known:
+        for placement in test.placements:
+            if placement.name not in known:
+                raise InputError(
+                    f"The test log has the placement {placement.label}, which the model was not "
+                    "fitted to. Leave its pages out, or add some to the log that is fitted."
+                )
+    return test.model_copy(update={"table": table, "named_placements": log.named_placements})
 
 
 def _with_new_ads(known: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:

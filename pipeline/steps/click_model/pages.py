@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from estimators.clicks.model import Pages
-from estimators.clicks.prior import Ads
+from estimators.clicks.pooling import Pooling
 from estimators.clicks.weights import weight_scales
 from estimators.shards import Mapper, Shards
 from pipeline.fitted.log import LogSummary
@@ -37,17 +37,17 @@ class SplitPages:
     mapper: Mapper
 
     @classmethod
-    def write(cls, batches: Shards[Batch], log: LogSummary, ads: Ads, folder: Path) -> Self:
+    def write(cls, batches: Shards[Batch], log: LogSummary, pooling: Pooling, folder: Path) -> Self:
         used = min(1, _TRIAL_PAGES / log.auctions)
         edges = [0.5 * used, 0.5, 0.5 + (0.5 - _HELD_OUT) * used, 1 - _HELD_OUT * used]
         shown = batches.then(lambda batch: Batch(batch.rows.filter(pl.col("position") > 0)))
-        log_quality = ads.log_quality
-        scale = np.ones(len(log_quality))
+        keyword = pooling.ads.keyword[pooling.group]
+        scale = np.ones(len(keyword))
         if log.has("weight"):
-            scale = weight_scales(shown.then(_top_ads_and_weights), ads.keyword)
+            scale = weight_scales(shown.then(_top_ads_and_weights), keyword)
 
         def write(batch: Batch) -> list[tuple[int, Path]]:
-            pages = _pages(batch, log_quality, scale)
+            pages = _pages(batch, pooling, scale)
             # In the order of their ads, a pass over many ads stays in the processor's cache.
             order = np.argsort(pages.ad[pages.offsets[:-1]])
             slices = np.searchsorted(edges, batch.uniform[order], "right")
@@ -69,16 +69,18 @@ class SplitPages:
         return [path for number, path in self.files if number in _SLICES[sample]]
 
 
-def _pages(shown: Batch, log_quality: Floats, weight_scale: Floats) -> Pages:
+def _pages(shown: Batch, pooling: Pooling, weight_scale: Floats) -> Pages:
     tops = shown.offsets[:-1]
     return Pages(
         offsets=shown.offsets,
-        ad=shown.ad,
+        ad=pooling.group[shown.ad],
         slot=shown.ints("position") - 1,
-        variation=np.log(shown.floats("quality", 1.0)) - log_quality[shown.ad],
+        variation=np.log(shown.floats("quality", 1.0)) - pooling.log_quality[shown.ad],
         clicked=shown.rows["clicked"].to_numpy(writable=True),
         weight=shown.floats("weight", 1.0)[tops] * weight_scale[shown.ad[tops]],
         random_sign=shown.ints("auction_hash")[tops] % 2 == 1,
+        placement=shown.placements,
+        contrasts=pooling.contrasts[shown.ad],
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from estimators.clicks.model import Pages
 from estimators.shards import Mapper, Shards, on_threads
 
-_BY_PAGE = ("offsets", "weight", "random_sign")
+_BY_PAGE = ("offsets", "weight", "random_sign", "placement")
 _BUNDLE_BYTES = 2**24
 _MOST_HELD_BYTES = 2**27
 
@@ -16,7 +16,7 @@ _MOST_HELD_BYTES = 2**27
 def save(pages: Pages, folder: Path) -> Path:
     path = folder / uuid.uuid4().hex
     with path.open("wb") as file:
-        np.array([len(pages.weight), len(pages.ad)]).tofile(file)
+        np.array([len(pages.weight), len(pages.ad), pages.contrasts.shape[1]]).tofile(file)
         for array in pages._replace(offsets=np.diff(pages.offsets)):
             array.tofile(file)
     return path
@@ -34,7 +34,8 @@ def open_saved(paths: list[Path], mapper: Mapper) -> Shards[Pages]:
 
 
 def _load(paths: list[Path]) -> Pages:
-    counts = np.array([np.fromfile(path, np.int64, 2) for path in paths])
+    headers = np.array([np.fromfile(path, np.int64, 3) for path in paths])
+    counts, contrasts = headers[:, :2], headers[0, 2]
     (pages, rows), starts = counts.sum(0), np.cumsum(counts, 0) - counts
     joined = Pages(
         offsets=np.zeros(pages + 1, np.int64),
@@ -44,11 +45,13 @@ def _load(paths: list[Path]) -> Pages:
         clicked=np.empty(rows, np.bool_),
         weight=np.empty(pages),
         random_sign=np.empty(pages, np.bool_),
+        placement=np.empty(pages, np.int64),
+        contrasts=np.empty((rows, contrasts)),
     )
     for path, first, end in zip(paths, starts, starts + counts, strict=True):
         of_pages, of_rows = map(slice, first, end)
         with path.open("rb") as file:
-            file.seek(counts[0].nbytes)
+            file.seek(headers[0].nbytes)
             for name, array in joined._replace(offsets=joined.offsets[1:])._asdict().items():
                 file.readinto(array[of_pages if name in _BY_PAGE else of_rows].data)
     return joined._replace(offsets=np.cumsum(joined.offsets))

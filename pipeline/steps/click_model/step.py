@@ -12,7 +12,7 @@ def click_model(study: Study) -> ClickFit:
     """Position effects × ad effects, or a cascade with abandonment, by maximum likelihood."""
     log, rule = study[CATALOGUE], study[LOGGED_RULE]
     if not log.has("clicked"):
-        return given_clicks(study.settings, log, rule.rule.slots)
+        return given_clicks(study.settings, log, [each.rule.slots for each in rule.each])
     return fit_clicks(study, log, rule)
 
 

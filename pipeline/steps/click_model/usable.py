@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
+import polars as pl
+
 from estimators.shards import Shards
 from pipeline.errors import InputError
-from pipeline.fitted.log import LogSummary
+from pipeline.fitted.log import LogSummary, Placement
 from pipeline.fitted.rule import LoggedRule
 from pipeline.study.batch import Batch
 from pipeline.study.step import Study
 from replay import allocate
+from replay.arrays import Ints
 
 _SURELY_CLICKED = 20  # A day with no click where this many were due has lost its click log.
 _STRAY_CLICKS = 0.05
@@ -25,13 +29,33 @@ def usable_batches(
             f"The click model leaves out {', '.join(lost)}, with no click at all. Is a click file "
             "missing?"
         )
-    if rule and not log.has("position"):
-        batches, stray = _with_replayed_positions(batches, rule, sum(log.clicks_by_day))
-        warnings.append(
-            "The click model takes positions from the replayed rule, as the log has none. "
-            f"Clicks left out because the rule does not show their ad: {stray:,}."
-        )
+    if unclicked := placements_without_clicks(log):
+        batches = batches.then(lambda batch: batch.where(~np.isin(batch.placements, unclicked)))
+        warnings += [
+            f"The click model leaves out the placement {log.placements[number].label}, which has "
+            "no click at all, and takes its position effects as given. Is a click file missing?"
+            for number in unclicked
+        ]
+    unplaced = [n for n, placement in enumerate(log.placements) if not placement.has("position")]
+    if rule and unplaced:
+        batches = batches.then(lambda batch: _with_replayed_positions(batch, rule, unplaced))
+        counts = batches.map(lambda batch: _stray_clicks(batch, len(log.placements)))
+        clicks, stray = np.sum(list(counts), axis=0)
+        warnings += [
+            _replayed_warning(log, log.placements[number], clicks[number], stray[number])
+            for number in unplaced
+        ]
     return batches, warnings
+
+
+def placements_without_clicks(log: LogSummary) -> list[int]:
+    """The placements that have no click, though so many were due that theirs must be missing."""
+    rate = sum(log.clicks_by_day) / log.auctions
+    return [
+        number
+        for number, placement in enumerate(log.placements)
+        if not placement.has("clicked") and placement.auctions * rate > _SURELY_CLICKED
+    ]
 
 
 def _days_without_clicks(log: LogSummary) -> list[str]:
@@ -40,22 +64,40 @@ def _days_without_clicks(log: LogSummary) -> list[str]:
     return [day for day, clicks, shown in counts if not clicks and shown * rate > _SURELY_CLICKED]
 
 
-def _with_replayed_positions(
-    batches: Shards[Batch], rule: LoggedRule, clicks: int
-) -> tuple[Shards[Batch], int]:
-    """Give rows the positions of the logged rule, and count the clicks on ads it does not show."""
-    ranking = replace(rule.policy, pricing="gsp")
+def _with_replayed_positions(batch: Batch, rule: LoggedRule, placements: list[int]) -> Batch:
+    """Give the rows of these placements the positions of their logged rules."""
 
-    def place(batch: Batch) -> Batch:
-        position = allocate(rule.auctions(batch), ranking).position
-        return Batch(batch.rows.with_columns(position=position).sort("auction_hash", "position"))
+    def placed(part: Batch) -> pl.DataFrame:
+        if part.placement not in placements:
+            return part.rows.with_columns(position=part.ints("position"))
+        ranking = replace(rule.each[part.placement].policy, pricing="gsp")
+        position = allocate(rule.auctions(part), ranking).position
+        return part.rows.with_columns(position=position.astype(np.int64))
 
-    placed = batches.then(place)
-    stray = sum(placed.map(lambda batch: len(batch.rows.filter("clicked", position=0))))
+    rows = pl.concat(placed(part) for _, part in batch.by_placement())
+    return Batch(rows.sort("auction_hash", "position"))
+
+
+def _stray_clicks(batch: Batch, placements: int) -> Ints:
+    """Count each placement's clicks, and those of them that are on ads with no position."""
+    placement = np.repeat(batch.placements, np.diff(batch.offsets))
+    clicked = batch.rows["clicked"].to_numpy()
+    chosen = clicked, clicked & (batch.ints("position") == 0)
+    return np.array([np.bincount(placement[rows], minlength=placements) for rows in chosen])
+
+
+def _replayed_warning(log: LogSummary, placement: Placement, clicks: int, stray: int) -> str:
+    """Say that positions were replayed, or raise if the clicks contradict them."""
+    subject, section = "log", "auction"
+    if log.has_placements:
+        subject, section = f"placement {placement.label}", f"placements.{placement.name}"
     if stray > _STRAY_CLICKS * clicks:
         raise InputError(
-            f"The log has no positions, and {stray:,} of its {clicks:,} clicks are on ads that "
-            "the rule would not show. Add a position column, or give the slots and the rule "
-            "under [auction]."
+            f"The {subject} has no positions, and {stray:,} of its {clicks:,} clicks are on ads "
+            "that the rule would not show. Add a position column, or give the slots and the rule "
+            f"under [{section}]."
         )
-    return placed, stray
+    return (
+        f"The click model takes positions from the replayed rule, as the {subject} has none. "
+        f"Clicks left out because the rule does not show their ad: {stray:,}."
+    )

@@ -9,6 +9,7 @@ from polars.testing import assert_frame_equal
 
 from estimators.clicks import fit
 from estimators.clicks.features import describe_ads
+from estimators.clicks.pooling import Pooling
 from pipeline.errors import InputError
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model import pages, spill
@@ -110,8 +111,8 @@ def test_samples_that_must_be_apart_share_no_page(tmp_path, monkeypatch, trial_p
     monkeypatch.setattr(pages, "_TRIAL_PAGES", trial_pages)
     study = ingested(tmp_path, simulate()[0])
     log = study.run(CATALOGUE)
-    ads = describe_ads(log.table, by_position=False)
-    split = pages.SplitPages.write(log.batches(study), log, ads, tmp_path)
+    pooling = Pooling.none(describe_ads(log.table, by_position=False))
+    split = pages.SplitPages.write(log.batches(study), log, pooling, tmp_path)
 
     def rows(sample):
         """No two rows have the same quality, so it serves as their name."""

@@ -1,0 +1,85 @@
+"""What an ad's clicks on some keywords say of it on the others.
+
+Each logit is off the prior's line by an effect of the `ad_id`, which its whole family shares, and
+by one of the keyword and ad together. Both are normal, with spreads that are learned.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from replay.arrays import Bools, Floats, Ints
+
+_USUAL_SD = 0.35  # The two effects together then have the spread that is usual without pooling.
+_LOG_SDS = np.linspace(-3.5, 1.0, 46)
+
+
+@dataclass(frozen=True)
+class Inherited:
+    """Each ad's prior, given the clicks on the rest of its family. The last axis is the logit."""
+
+    offset: Floats
+    variance: Floats
+    pair_sd: Floats
+    """The spread of one `ad_id` between keywords."""
+    total_sd: Floats
+    """The spread of a keyword and ad of which nothing is known."""
+
+    @classmethod
+    def stack(cls, logits: Sequence[Self]) -> Self:
+        fields = zip(*(vars(logit).values() for logit in logits), strict=True)
+        return cls(*(np.stack(field, axis=-1) for field in fields))
+
+
+@dataclass(frozen=True)
+class Families:
+    """The ads of a fit, each of which is one `ad_id` on one keyword or on many."""
+
+    family: Ints
+    """The number of each ad's `ad_id`."""
+    concentration: Floats
+    """The sum of the squared shares of its keywords: the part of their effects that is left."""
+
+    def inherit(
+        self, ad: Ints, estimate: Floats, information: Floats, informative: Bools
+    ) -> Inherited:
+        """Learn one logit's prior from unshrunk estimates of it, for the ads numbered in `ad`."""
+        ad_sd, pair_sd = self._spreads(
+            ad[informative], estimate[informative], 1 / information[informative]
+        )
+        own_variance = pair_sd**2 * self.concentration
+        weight, weighted = np.zeros((2, len(self.family)))
+        weight[ad] = 1 / (1 / information + own_variance[ad])
+        weighted[ad] = weight[ad] * estimate
+
+        def of_others(amounts: Floats) -> Floats:
+            return np.asarray(np.bincount(self.family, amounts)[self.family] - amounts)
+
+        variance = 1 / (ad_sd**-2 + of_others(weight))
+        return Inherited(
+            variance * of_others(weighted),
+            variance + own_variance,
+            np.array(pair_sd),
+            np.hypot(ad_sd, pair_sd),
+        )
+
+    def _spreads(self, ad: Ints, estimate: Floats, noise: Floats) -> tuple[float, float]:
+        """The likeliest spreads of the two effects.
+
+        They are taken from a grid, so that rounding in the estimates cannot move them.
+        """
+        family, variances = self.family[ad], np.exp(2 * _LOG_SDS)
+        from_usual = (_LOG_SDS - np.log(_USUAL_SD)) ** 2
+        losses = from_usual[:, None] + from_usual
+        for column, pair_variance in enumerate(variances):
+            weight = 1 / (noise + pair_variance * self.concentration[ad])
+            total, weighted = np.bincount(family, weight), np.bincount(family, weight * estimate)
+            widened = 1 + variances[:, None] * total
+            losses[:, column] += np.sum(weight * estimate**2 - np.log(weight))
+            losses[:, column] += np.sum(
+                np.log(widened) - variances[:, None] * weighted**2 / widened, axis=1
+            )
+        of_ads, of_pairs = np.exp(_LOG_SDS[list(np.unravel_index(losses.argmin(), losses.shape))])
+        return float(of_ads), float(of_pairs)

@@ -1,0 +1,81 @@
+"""Let an ad share one set of parameters over the long tail of its keywords.
+
+The log's ads are pairs of a keyword and an `ad_id`, and the fit's ads are groups of those pairs.
+On a busy keyword each pair is a group. An `ad_id`'s other pairs together are one more. Whole
+keywords are pooled, so that the ads of a page are always in one block of the posterior.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from estimators.clicks.families import Families
+from estimators.clicks.prior import Ads
+from replay.arrays import Floats, Ints
+
+BUSY_CLICKS = 100
+"""A keyword is busy if it is due this many clicks, at the log's clicks per auction."""
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """The groups, as `ads`, and arrays with an entry for each pair."""
+
+    ads: Ads
+    group: Ints
+    share: Floats
+    """Of its group's auctions."""
+    log_quality: Floats
+    contrasts: Floats
+    """Its mean log quality and its log bid, each less the mean over its `ad_id`'s auctions."""
+
+    @classmethod
+    def none(cls, pairs: Ads) -> Self:
+        """Make each pair a group that learns nothing from its `ad_id`."""
+        count = len(pairs.keyword)
+        return cls(pairs, np.arange(count), np.ones(count), pairs.log_quality, np.empty((count, 0)))
+
+    @classmethod
+    def of(cls, pairs: Ads, family: Ints, auctions: Ints, due: Floats) -> Self:
+        """Pool the pairs, given each one's `ad_id` number, auctions, and its keyword's due clicks.
+
+        No pair's own clicks decide its group, or the lucky ones would be set apart.
+        """
+        families = family.max() + 1
+        if families == len(family):
+            return cls.none(pairs)
+        keyword = np.where(due >= BUSY_CLICKS, pairs.keyword + 1, 0)
+        _, first, group = np.unique(
+            keyword * families + family, return_index=True, return_inverse=True
+        )
+        share = auctions / np.bincount(group, auctions)[group]
+
+        def of_family(amounts: Floats) -> Floats:
+            means = np.bincount(family, auctions * amounts) / np.bincount(family, auctions)
+            return np.asarray(means[family])
+
+        log_bid = np.zeros(len(family)) if pairs.log_bid is None else pairs.log_bid
+        usual_quality, usual_bid = of_family(pairs.log_quality), of_family(log_bid)
+        cells = group.astype(np.int32), np.arange(len(group), dtype=np.int32)
+        mean = sparse.csr_array((share, cells))
+        ads = Ads(
+            usual_quality[first],
+            np.unique(keyword[first], return_inverse=True)[1],
+            None if pairs.features is None else mean @ pairs.features,
+            None if pairs.position is None else mean @ pairs.position,
+            usual_bid[first],
+            Families(family[first], mean @ share),
+        )
+        contrasts = np.column_stack([pairs.log_quality - usual_quality, log_bid - usual_bid])
+        return cls(ads, group, share, pairs.log_quality, contrasts)
+
+    @property
+    def pools(self) -> bool:
+        return self.ads.families is not None
+
+    def apart(self) -> Floats:
+        """The variance of each pair about its group's mean, if pairs vary with a variance of 1."""
+        concentration = np.bincount(self.group, self.share**2)[self.group]
+        return np.asarray(np.maximum(1 - 2 * self.share + concentration, 0))
