@@ -80,7 +80,8 @@ class Billing(NamedTuple):
     @classmethod
     def of(cls, increment: float, rounding: Rounding, tick: float) -> "Billing":
         sign = {"none": 0.0, "up": -1.0, "down": 1.0, "nearest": 1.0}[rounding]
-        shift = 0.5 if rounding == "nearest" else 0.0
+        # A bonus may cancel a price all but for noise, which must not be rounded up to a tick.
+        shift = {"nearest": 0.5, "up": _ON_A_TICK}.get(rounding, 0.0)
         return cls(float(increment), (sign + abs(sign) * _ON_A_TICK) / tick, shift, sign / tick)
 
     def rounded(self, price: Floats) -> Floats:

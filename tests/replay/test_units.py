@@ -96,6 +96,13 @@ def test_a_grid_equals_the_slow_twin(kind, reserve_unit, keys):
     assert_allclose(totals.T, [slowly(auctions, users, p) for p in policies], rtol=1e-9)
 
 
+def test_a_price_that_a_bonus_cancels_is_not_rounded_up():
+    # As doubles, the rival's score of 3 × 0.1 is just over the bonus.
+    auctions = Auctions.of([1, 3], [1, 0.1], bonus=[0.3, 0])
+    page = allocate(auctions, Policy(slots=1, bonus_weight=1, rounding="up"))
+    assert (page.position.tolist(), page.price.tolist()) == ([1, 0], [0, 0])
+
+
 def test_a_new_quality_leaves_the_rank_of_bids_per_impression_alone():
     auctions = Auctions.of([5, 4, 3], [0.01, 0.02, 0.03], unit="thousand", reserve_unit="thousand")
     users = Users.position([0.3, 0.001, 0.2], [1, 1])
