@@ -7,7 +7,7 @@ goes to the general kernel, so a new key can be slow but is never ignored.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from types import ModuleType
@@ -17,6 +17,7 @@ import numpy as np
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions
 from replay.kernels import policy_batch, reserve_grid
+from replay.kernels.extras import Extras, extras_of
 from replay.kernels.general import Bidders, charge_for, has_highest_sne, run
 from replay.keys import declared_keys, uses_only
 from replay.outcomes import METRICS, by_metric, known_metrics, tally
@@ -31,7 +32,7 @@ _FEWEST_IN_GRID = 24
 _MOST_RESERVES = 48
 
 _PROPORTIONAL = frozenset({"weight"})  # The part of a `Scoring` that the fast kernels honour.
-_WEIGHT_KEYS = ("exponent", "exponents", "quality", "bonus_weight")
+_WEIGHT_KEYS = ("exponent", "exponents", "quality")
 _RESERVE_KEYS = ("reserve_price", "reserve_score", "keep_floors")
 _weight_keys, _reserve_column = (
     attrgetter(*_WEIGHT_KEYS),
@@ -43,14 +44,14 @@ Numbered = list[tuple[int, Policy]]
 
 @dataclass(frozen=True)
 class Block:
-    """Policies that differ only in weights and reserves, with equal weights side by side."""
+    """Policies that differ only in weights, bonus weight and reserves. Equal weights adjoin."""
 
     indices: list[int]
     policies: list[Policy]
     weight_sets: list[int]
     """For each policy, the number of the weights that it gives the candidates."""
     examples: list[Policy]
-    """A policy for each weight set."""
+    """A policy for each weight set, with no bonus weight."""
     bidders: Bidders
 
     def total(self, auctions: Auctions, users: Users, group: Ints, groups: int) -> Floats:
@@ -59,8 +60,10 @@ class Block:
         if first.rule.whole_page:
             return self._one_by_one(auctions, users, [], group, groups)
         scorings = [policy.scoring(auctions, users) for policy in self.examples]
-        if len(self.policies) >= _FEWEST_BATCHED and all(
-            uses_only(scoring, _PROPORTIONAL) for scoring in scorings
+        if (
+            len(self.policies) >= _FEWEST_BATCHED
+            and all(uses_only(scoring, _PROPORTIONAL) for scoring in scorings)
+            and not (self._has_bonus and auctions.bonus is None)  # The general kernel refuses that.
         ):
             terms = first.terms(auctions, at_values=self.bidders == "equilibrium")
             weights = [scoring.weight for scoring in scorings]
@@ -71,6 +74,14 @@ class Block:
                     metrics["highest_revenue"][:] = metrics["revenue"]
                 return sums
         return self._one_by_one(auctions, users, scorings, group, groups)
+
+    @cached_property
+    def _has_bonus(self) -> bool:
+        return any(policy.bonus_weight for policy in self.policies)
+
+    def _extras(self, terms: Terms, users: Users) -> Extras | None:
+        at_values = self.bidders == "equilibrium"
+        return extras_of(terms, users, has_bonus=self._has_bonus, at_values=at_values)
 
     def _suits(self, kernel: ModuleType, terms: Terms) -> bool:
         """Whether `kernel` supports the block. Only keys that it supports vary within one."""
@@ -87,6 +98,8 @@ class Block:
         sums = np.empty((len(METRICS), groups, len(self.policies)))
         for index, policy in enumerate(self.policies):
             scoring = scorings[self.weight_sets[index]] if scorings else None
+            if policy.bonus_weight:
+                scoring = policy.scoring(auctions, users)
             page = run(
                 auctions, users, policy, self.bidders, charge_for(policy, self.bidders), scoring
             )
@@ -112,24 +125,26 @@ class Block:
                 by_row or policy.keep_floors or policy.reserve_price is None,
                 policy.reserve_score,
                 policy.anchored,
+                policy.bonus_weight,
                 weight_set,
             )
             for policy, weight_set in zip(self.policies, self.weight_sets, strict=True)
         ]
-        terms, parts = terms if by_row else replace(terms, reserve=terms.auctions.floor), []
-        stacked = np.array(weights)
+        if not by_row:
+            floor, rate = terms.auctions.floor, terms.reserve_per_click
+            terms = replace(terms, reserve=floor if rate is None else floor * rate)
+        stacked, extras, parts = np.array(weights), self._extras(terms, users), []
+        charge = charge_for(first, self.bidders)
         for start in range(0, len(settings), policy_batch.LANES):
             some = settings[start : start + policy_batch.LANES]
             parts.append(np.zeros((groups, len(policy_batch.METRICS), len(some))))
-            policy_batch.total(
-                terms, users, stacked, some, charge_for(first, self.bidders), group, parts[-1]
-            )
+            policy_batch.total(terms, users, extras, stacked, some, charge, group, parts[-1])
         return np.concatenate(parts, axis=2).swapaxes(0, 1)
 
 
 @dataclass(frozen=True)
 class ReserveGridBlock(Block):
-    """A block in which each weight set has one reserve score and many per-click reserves."""
+    """A block whose weight sets each have one bonus weight and reserve score, but many reserves."""
 
     def _together(
         self, terms: Terms, users: Users, weights: list[Floats], group: Ints, groups: int
@@ -141,10 +156,14 @@ class ReserveGridBlock(Block):
         reserves, place = np.unique(
             [-(policy.reserve_price or 0.0) for policy in self.policies], return_inverse=True
         )
+        bonus_weights = np.zeros(len(weights))
+        bonus_weights[self.weight_sets] = [policy.bonus_weight for policy in self.policies]
         sums = reserve_grid.total(
             terms,
             users,
+            self._extras(terms, users),
             weights,
+            bonus_weights,
             np.array([policy.reserve_score for policy in self.examples], np.float64),
             -reserves,
             charge_for(first, self.bidders) == "vcg",
@@ -157,12 +176,13 @@ class ReserveGridBlock(Block):
 def plan(policies: Sequence[Policy], bidders: Bidders, *, has_units: bool = False) -> list[Block]:
     """Sort the policies into blocks. Each block knows the places of its own in `policies`.
 
-    If the auctions have other units than the click, a policy's quality changes the bids per click,
-    which a block must share.
+    If the auctions have other units than the click, the quality that a policy ranks by changes the
+    bids per click, which a block must share.
     """
     families: dict[Hashable, Numbered] = defaultdict(list)
     for index, policy in enumerate(policies):
-        families[_family(policy), has_units and policy.quality].append((index, policy))
+        quality = has_units and (policy.quality, policy.rule.uses_quality)
+        families[_family(policy), quality].append((index, policy))
 
     blocks: list[Block] = []
     for family in families.values():
@@ -216,7 +236,7 @@ def _family(policy: Policy) -> tuple[object, ...]:
 
 @cache
 def _shared_keys(kind: type) -> Callable[[Policy], Hashable]:
-    varying = ("ranker", *_WEIGHT_KEYS, *_RESERVE_KEYS)
+    varying = ("ranker", "bonus_weight", *_WEIGHT_KEYS, *_RESERVE_KEYS)
     return attrgetter(*(key.name for key in declared_keys(kind) if key.name not in varying))
 
 
@@ -236,11 +256,14 @@ def _runs(members: Numbered, *, for_grid: bool) -> list[Numbered]:
     """Split a family into runs, whose members give every candidate the same weight."""
     runs: dict[Hashable, Numbered] = defaultdict(list)
     for index, p in members:
-        runs[_weight_keys(p), for_grid and (p.reserve_score, p.anchored)].append((index, p))
+        lane = for_grid and (p.bonus_weight, p.reserve_score, p.anchored)
+        runs[_weight_keys(p), lane].append((index, p))
     return list(runs.values())
 
 
 def _block(kind: type[Block], runs: list[Numbered], bidders: Bidders) -> Block:
     indices, policies = zip(*(member for run in runs for member in run), strict=True)
     weight_sets = [number for number, run in enumerate(runs) for _ in run]
-    return kind(list(indices), list(policies), weight_sets, [run[0][1] for run in runs], bidders)
+    # The fast kernels add the bonus themselves, so that all bonus weights share one set of weights.
+    examples = [replace(p, bonus_weight=0.0) if p.bonus_weight else p for (_, p), *_ in runs]
+    return kind(list(indices), list(policies), weight_sets, examples, bidders)

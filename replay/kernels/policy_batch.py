@@ -1,8 +1,9 @@
 """Totals for a block of policies in one pass, each policy in a vector lane.
 
-It serves scores in proportion to the bid, and agrees with `general`. No loop over lanes branches or
-looks anything up. A candidate's score is sorted into the page by minima and maxima alone. Later the
-candidate finds its slot by recognising that score, so its other numbers are the same in every lane.
+It serves scores that are straight lines in the bid, and agrees with `general`. No loop over lanes
+branches or looks anything up. A candidate's score is sorted into the page by minima and maxima
+alone. Later the candidate finds its slot by recognising that score, so its other numbers are the
+same in every lane.
 
 All working rows lie in one array at fixed distances, and the number of slots is part of the
 kernel's type. The compiler can then unroll the loops over slots and see that no two rows overlap.
@@ -15,6 +16,7 @@ import numpy as np
 
 from replay.arrays import NOISE, Floats, Ints
 from replay.jit import aligned_zeros, larger, lean_inline, lean_kernel, smaller
+from replay.kernels.extras import Extras
 from replay.scoring import Billing, Terms
 from replay.users import Users
 
@@ -31,6 +33,7 @@ KEYS = frozenset(
         "increment",
         "rounding",
         "tick",
+        "bonus_weight",
         "keep_floors",
         "reserve_prices",
         "credits",
@@ -38,10 +41,11 @@ KEYS = frozenset(
 )
 TERMS = frozenset(
     {"auctions", "slots", "bid", "reserve", "reserve_score", "anchored", "billing", "credit"}
+    | {"per_click", "reserve_per_click"}
 )
 """The fields of `Policy` and `Terms` that this kernel honours. Others must be at their defaults."""
-METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue")
-"""The totals that it writes, in order."""
+METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue", "conversions", "sales")
+"""The totals that it writes, in order. Without extras it leaves out the last two."""
 
 LANES = 128
 """So many lanes keep the working rows in the first-level cache."""
@@ -54,12 +58,13 @@ _STRIDE = 16
 _PITCH = LANES + _STRIDE + 8
 
 # The working rows.
-_OWN_RESERVE, _KEEPS_FLOOR, _RESERVE_SCORE, _ANCHORED, _WEIGHT = range(5)
-_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST = range(5, 10)
-_SCORE, _TOP = 10, 11
+_OWN_RESERVE, _KEEPS_FLOOR, _RESERVE_SCORE, _ANCHORED, _BONUS_WEIGHT, _WEIGHT = range(6)
+_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _CONVERSIONS, _SALES = range(6, 13)
+_SCORE, _TOP = 13, 14
 _ATTENTION = _TOP + MOST_SLOTS + 1
 _KEPT = _ATTENTION + MOST_SLOTS
-_SCORES = _KEPT + MOST_SLOTS
+_EXACT = _KEPT + MOST_SLOTS
+_SCORES = _EXACT + MOST_SLOTS + 1
 
 
 class Lane(NamedTuple):
@@ -67,6 +72,7 @@ class Lane(NamedTuple):
     keeps_floor: bool
     reserve_score: float
     anchored: bool
+    bonus_weight: float
     weight_set: int
     """Its row of the weights. Lanes that share one should lie side by side."""
 
@@ -80,6 +86,18 @@ class _Rows(NamedTuple):
     value: Floats
 
 
+class _Extra(NamedTuple):
+    """One candidate's entries of the `Extras`."""
+
+    bonus: float
+    to_own_unit: float
+    reserve_per_click: float
+    per_look: float
+    per_showing: float
+    conversions: float
+    sales: float
+
+
 class _Runs(NamedTuple):
     """Lanes `starts[k]:starts[k + 1]` take row `weight_set[k]` of `weights`."""
 
@@ -91,13 +109,14 @@ class _Runs(NamedTuple):
 def total(
     terms: Terms,
     users: Users,
+    extras: Extras | None,
     weights: Floats,
     lanes: Sequence[Lane],
     pricing: str,
     group: Ints,
     sums: Floats,
 ) -> None:
-    """Add to `sums`, which is (group × metric × lane). `terms.reserve` holds the floors."""
+    """Add to `sums`, which is (group × metric × lane). `terms.reserve` holds floors per click."""
     auctions, settings = terms.auctions, np.array(lanes, np.float64).T
     work = aligned_zeros((_SCORES + auctions.sizes.max(initial=0)) * _PITCH)
     work.reshape(-1, _PITCH)[:_WEIGHT, : len(lanes)] = settings[:_WEIGHT]
@@ -107,6 +126,7 @@ def total(
         _Rows(
             terms.bid, terms.reserve, terms.credit, users.ctr, users.continuation, auctions.value
         ),
+        extras,
         _Runs(starts, settings[-1, starts[:-1]].astype(np.int64), weights),
         tuple(users.effects(terms.slots).tolist()),
         users.decay(terms.slots) if pricing == "vcg" else None,
@@ -146,19 +166,46 @@ def _weigh(work: Floats, runs: _Runs, row: int) -> None:
 
 
 @lean_inline
-def _reserve(work: Floats, p: int, floor: float) -> float:
-    return larger(work[_at(_OWN_RESERVE, p)], work[_at(_KEEPS_FLOOR, p)] * floor)
+def _extra(extras: Extras | None, row: int) -> _Extra:
+    if extras is None:  # The compiler drops whatever is multiplied by these ones.
+        return _Extra(0.0, 1.0, 1.0, 0.0, 0.0, 0.0, 0.0)
+    return _Extra(
+        extras.bonus[row],
+        extras.to_own_unit[row],
+        extras.reserve_per_click[row],
+        extras.per_look[row],
+        extras.per_showing[row],
+        extras.conversions[row],
+        extras.sales[row],
+    )
 
 
 @lean_inline
-def _enter(work: Floats, width: int, slots: int, bid: float, floor: float, entered: int) -> bool:
-    """Sort a candidate into every lane's page, and tell whether it reached any."""
+def _reserve(work: Floats, p: int, floor: float, extra: _Extra) -> float:
+    own = work[_at(_OWN_RESERVE, p)] * extra.reserve_per_click
+    return larger(own, work[_at(_KEEPS_FLOOR, p)] * floor)
+
+
+@lean_inline
+def _markdown(entrant: int) -> float:
     # Each later entrant is marked down a little more, which breaks ties and makes scores unique.
-    markdown, reached = 1 - NOISE * entered, 0
+    return 1 - NOISE * entrant
+
+
+@lean_inline
+def _enter(
+    work: Floats, width: int, slots: int, entered: int, rows: _Rows, extras: Extras | None, row: int
+) -> bool:
+    """Sort a candidate into every lane's page, and tell whether it reached any."""
+    bid, floor, extra = rows.bid[row], rows.floor[row], _extra(extras, row)
+    markdown, reached = _markdown(entered), 0
     for p in range(width):
-        reserve = _reserve(work, p, floor)
+        reserve = _reserve(work, p, floor, extra)
         excess = bid - work[_at(_ANCHORED, p)] * reserve
         score = _select(excess > bid * NOISE, excess * work[_at(_WEIGHT, p)], _TINY)
+        if extras is not None:
+            bonus = work[_at(_BONUS_WEIGHT, p)] * extra.bonus
+            score = _select(abs(score + bonus) > NOISE * abs(bonus), score + bonus, _TINY)
         eligible = (bid * (1 + NOISE) >= reserve) & (
             score * (1 + NOISE) >= work[_at(_RESERVE_SCORE, p)]
         )
@@ -182,6 +229,20 @@ def _place(work: Floats, width: int, slots: int, entrant: int, continuation: flo
         for slot in range(slots):
             is_here = score == work[_at(_TOP + slot, p)]
             work[_at(_KEPT + slot, p)] = _select(is_here, continuation, work[_at(_KEPT + slot, p)])
+
+
+@lean_inline
+def _unmark(work: Floats, width: int, slots: int, entrant: int) -> None:
+    """Record the entrant's score against its slot, without the markdown.
+
+    A price comes from a score less a bonus, and the markdown may be a large share of what is left.
+    """
+    markup = 1 / _markdown(entrant)
+    for p in range(width):
+        score = work[_at(_SCORES + entrant, p)]
+        for slot in range(slots + 1):
+            is_here, held = score == work[_at(_TOP + slot, p)], work[_at(_EXACT + slot, p)]
+            work[_at(_EXACT + slot, p)] = _select(is_here, score * markup, held)
 
 
 @lean_inline
@@ -213,50 +274,61 @@ def _charge(
     slots: int,
     entrant: int,
     rows: _Rows,
+    extras: Extras | None,
     row: int,
     count: float,
     decay: Floats | None,
     first_price: bool,
     billing: Billing,
 ) -> None:
-    """Add what the entrant brings in, in every lane that shows it."""
-    bid, floor, ctr = rows.bid[row], rows.floor[row], count * rows.ctr[row]
+    """Add what the entrant brings in, in every lane that shows it. Prices are in its own unit."""
+    extra, scores = _extra(extras, row), _TOP if extras is None else _EXACT
+    bid, floor, ctr = rows.bid[row] * extra.to_own_unit, rows.floor[row], count * rows.ctr[row]
     credit, value = rows.credit[row], rows.value[row]
     for p in range(width):
-        score, reserve = work[_at(_SCORES + entrant, p)], _reserve(work, p, floor)
-        per_score, anchor = 1 / work[_at(_WEIGHT, p)], work[_at(_ANCHORED, p)] * reserve
-        least = larger(reserve, anchor + work[_at(_RESERVE_SCORE, p)] * per_score)
+        score = work[_at(_SCORES + entrant, p)]
+        reserve = _reserve(work, p, floor, extra) * extra.to_own_unit
+        per_score = extra.to_own_unit / work[_at(_WEIGHT, p)]
+        anchor = work[_at(_ANCHORED, p)] * reserve
+        bonus = 0.0 if extras is None else work[_at(_BONUS_WEIGHT, p)] * extra.bonus
+        least = larger(reserve, anchor + (work[_at(_RESERVE_SCORE, p)] - bonus) * per_score)
         anchor += billing.increment
         attention, price, highest = -1.0, 0.0, 0.0
         if decay is None:
             for slot in range(slots):
                 is_here = score == work[_at(_TOP + slot, p)]
                 attention = _select(is_here, work[_at(_ATTENTION + slot, p)], attention)
-                price = _select(is_here, work[_at(_TOP + slot + 1, p)], price)
-            price = _select(price > 0, larger(least, anchor + price * per_score), least)
+                price = _select(is_here, work[_at(scores + slot + 1, p)], price)
+            price = _select(price > 0, larger(least, anchor + (price - bonus) * per_score), least)
             price = highest = _select(first_price, bid, _billed(price, bid, billing))
         else:
             low = high = least
-            below = work[_at(_TOP + slots, p)]
-            threshold_below = larger(least, anchor + below * per_score)
+            below = work[_at(scores + slots, p)]
+            threshold_below = larger(least, anchor + (below - bonus) * per_score)
             for from_last in range(slots):
                 slot = slots - 1 - from_last
-                here, kept = work[_at(_TOP + slot, p)], work[_at(_KEPT + slot, p)]
-                threshold = larger(least, anchor + here * per_score)
+                here, kept = work[_at(scores + slot, p)], work[_at(_KEPT + slot, p)]
+                threshold = larger(least, anchor + (here - bonus) * per_score)
                 low = _select(below > 0, threshold_below + kept * (low - threshold_below), least)
                 high = _select(below > 0, threshold + kept * (high - threshold), least)
-                attention = _select(score == here, work[_at(_ATTENTION + slot, p)], attention)
-                price = _select(score == here, low, price)
-                highest = _select(score == here, high, highest)
+                is_here = score == work[_at(_TOP + slot, p)]
+                attention = _select(is_here, work[_at(_ATTENTION + slot, p)], attention)
+                price = _select(is_here, low, price)
+                highest = _select(is_here, high, highest)
                 below, threshold_below = here, threshold
             price, highest = _billed(price, bid, billing), _billed(highest, bid, billing)
-        clicks = larger(attention, 0.0) * ctr
-        work[_at(_REVENUE, p)] += clicks * credit * price
+        seen, shown = larger(attention, 0.0), _select(attention >= 0, count, 0.0)
+        units = clicks = seen * ctr
+        if extras is not None:
+            units = seen * (count * extra.per_look) + shown * extra.per_showing
+            work[_at(_CONVERSIONS, p)] += clicks * extra.conversions
+            work[_at(_SALES, p)] += clicks * extra.sales
+        work[_at(_REVENUE, p)] += units * credit * price
         work[_at(_CLICKS, p)] += clicks
-        work[_at(_IMPRESSIONS, p)] += _select(attention >= 0, count, 0.0)
+        work[_at(_IMPRESSIONS, p)] += shown
         work[_at(_WELFARE, p)] += clicks * value
         if decay is not None:
-            work[_at(_HIGHEST, p)] += clicks * credit * highest
+            work[_at(_HIGHEST, p)] += units * credit * highest
 
 
 @lean_inline
@@ -270,6 +342,7 @@ def _fill(work: Floats, width: int, first: int, count: int, value: float) -> Non
 def _total(
     offsets: Ints,
     rows: _Rows,
+    extras: Extras | None,
     runs: _Runs,
     effects: tuple[float, ...],
     decay: Floats | None,
@@ -283,6 +356,7 @@ def _total(
     sums: Floats,
 ) -> None:
     slots, width = len(effects), min((runs.starts[-1] + 7) // 8 * 8, LANES)
+    metrics = (_CONVERSIONS if extras is None else _SCORE) - _REVENUE
     _fill(work, width, _WEIGHT, 1, 1.0)
     _fill(work, width, _KEPT, slots, 1.0)
     _attend(work, width, effects, decay)
@@ -293,7 +367,11 @@ def _total(
             if rows.bid[row] > 0:
                 _weigh(work, runs, row)
                 entrants[entered] = row
-                entered += _enter(work, width, slots, rows.bid[row], rows.floor[row], entered)
+                entered += _enter(work, width, slots, entered, rows, extras, row)
+        if extras is not None:
+            _fill(work, width, _EXACT, slots + 1, 0.0)
+            for entrant in range(entered):
+                _unmark(work, width, slots, entrant)
         if cascade:
             for entrant in range(entered):
                 _place(work, width, slots, entrant, rows.continuation[entrants[entrant]])
@@ -301,10 +379,12 @@ def _total(
         for entrant in range(entered):
             row, count = entrants[entrant], auction_weight[auction]
             _weigh(work, runs, row)
-            _charge(work, width, slots, entrant, rows, row, count, decay, first_price, billing)
+            _charge(
+                work, width, slots, entrant, rows, extras, row, count, decay, first_price, billing
+            )
 
         if auction == len(offsets) - 2 or group[auction + 1] != group[auction]:
-            for metric in range(5):
+            for metric in range(metrics):
                 for p in range(runs.starts[-1]):
                     sums[group[auction], metric, p] += work[_at(_REVENUE + metric, p)]
-            _fill(work, width, _REVENUE, 5, 0.0)
+            _fill(work, width, _REVENUE, metrics, 0.0)

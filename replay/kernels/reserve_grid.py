@@ -1,9 +1,9 @@
-"""Totals for every pair of a weight set and a per-click reserve, with a vector lane for each set.
+"""Totals for every pair of a weight set and a reserve price, with a vector lane for each set.
 
-Candidates enter in falling order of bid, so that each reserve admits the first few. Where scores
-ignore the reserve, the page after each entrant is that of all the reserves between its bid and the
-next, and one page is built however many reserves there are. Anchored scores need a page for each
-reserve, and share only the sort and the weights. It agrees with `general`.
+Candidates enter in falling order of bid, put in the reserves' unit, so that each reserve admits the
+first few. Where scores ignore the reserve, the page after each entrant is that of all the reserves
+between its bid and the next, and one page is built however many reserves there are. Anchored scores
+need a page for each reserve, and share only the sort and the weights. It agrees with `general`.
 
 Only scores are sorted. Each carries its candidate's number in its lowest bits, by which the rest is
 looked up. The number of slots is part of the kernel's type, so that the page stays in registers.
@@ -17,6 +17,7 @@ import numpy as np
 
 from replay.arrays import NOISE, Floats, Ints
 from replay.jit import aligned_zeros, lean_inline, lean_kernel
+from replay.kernels.extras import Extras
 from replay.kernels.simd import (
     TAGS,
     WIDTH,
@@ -49,29 +50,39 @@ KEYS = frozenset(
         "increment",
         "rounding",
         "tick",
+        "bonus_weight",
     }
 )
 TERMS = frozenset(
     {"auctions", "slots", "bid", "reserve", "reserve_score", "anchored", "billing", "credit"}
+    | {"per_click", "reserve_per_click"}
 )
 """The fields of `Policy` and `Terms` that this kernel honours. Others must be at their defaults.
 
 As `credits` is not among the keys, every credit is 1.
 """
-METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue")
-"""The totals that it writes, in order."""
+METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue", "conversions", "sales")
+"""The totals that it writes, in order. Without extras it leaves out the last two."""
 
 LANES = 16
 MOST_SLOTS = 8
 MOST_CANDIDATES = TAGS
 
 _TINY = 1e-280  # A score of 0 counts as this, so that ties among such scores can be broken.
-_WEIGHT, _PER_SCORE, _CTR, _VALUE, _CONTINUATION, _ENTRY = range(0, 6 * WIDTH, WIDTH)
+
+# The vectors of a candidate's entry in the table. Those after the first line are for the extras.
+_WEIGHT, _PER_SCORE, _CTR, _VALUE, _CONTINUATION = range(0, 5 * WIDTH, WIDTH)
+_BONUS, _EXACT, _PER_RESERVE, _PER_LOOK, _PER_SHOWING = range(5 * WIDTH, 10 * WIDTH, WIDTH)
+_CONVERTS, _SELLS, _ENTRY = range(10 * WIDTH, 13 * WIDTH, WIDTH)
+
 _REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST = range(0, 5 * WIDTH, WIDTH)
+_CONVERSIONS, _SALES = range(5 * WIDTH, 7 * WIDTH, WIDTH)
 
 
 class _Rows(NamedTuple):
     bid: Floats
+    most_reserve: Floats
+    """The bid in the unit of the reserves."""
     ctr: Floats
     value: Floats
     weights: Floats
@@ -79,22 +90,33 @@ class _Rows(NamedTuple):
 
 
 class _Page(NamedTuple):
-    """A vector for each slot. A score of 0 is an empty slot, and the last only sets a price."""
+    """A vector for each slot. A score of 0 is an empty slot, and the last only sets a price.
+
+    Bids and prices are in the own unit of the slot's holder.
+    """
 
     score: Vector
     per_score: Vector
-    clicks: Vector
+    units: Vector
+    """How many of them it is billed for."""
     continuation: Vector
     bid: Vector
     price: Vector
     totals: Vector
-    """The whole page's clicks, impressions and welfare."""
+    """The whole page's clicks, impressions, welfare, conversions and sales."""
+    exact: Vector
+    """The score without its markdown. Only extras need this and the rest."""
+    bonus: Vector
+    per_reserve: Vector
+    """What a reserve of 1 comes to for the holder."""
 
 
 def total(
     terms: Terms,
     users: Users,
+    extras: Extras | None,
     weights: Sequence[Floats],
+    bonus_weights: Floats,
     reserve_scores: Floats,
     reserves: Floats,
     truthful: bool,
@@ -104,14 +126,18 @@ def total(
     """Total each pair as (metric × group × reserve × weight set). `reserves` must be falling."""
     auctions, lanes, widest = terms.auctions, len(weights), terms.auctions.sizes.max(initial=0)
     spare = -lanes % WIDTH
-    shape = (groups, (lanes + spare) // WIDTH, len(reserves), len(METRICS), WIDTH)
+    metrics = METRICS[: METRICS.index("conversions")] if extras is None else METRICS
+    shape = (groups, (lanes + spare) // WIDTH, len(reserves), len(metrics), WIDTH)
     sums = aligned_zeros(math.prod(shape)).reshape(shape)
+    stacked = np.array([*weights, *[weights[0]] * spare])
     _total(
         auctions.offsets,
-        _Rows(terms.bid, users.ctr, auctions.value, np.array([*weights, *[weights[0]] * spare])),
+        _Rows(terms.bid, _most_reserve(terms), users.ctr, auctions.value, stacked),
+        extras,
         users.continuation if users.position_effects is None else None,
         tuple(users.effects(terms.slots).tolist()),
         tuple(users.decay(terms.slots).tolist()) if truthful else None,
+        np.append(bonus_weights, np.zeros(spare)),
         np.append(reserve_scores, np.zeros(spare)) / (1 + NOISE),
         reserves,
         terms.anchored,
@@ -123,12 +149,19 @@ def total(
         np.empty(widest, np.int64),
         sums,
     )
-    # For these metrics the kernel wrote what each reserve gains on the one before.
-    gains = slice(METRICS.index("clicks"), METRICS.index("welfare") + 1)
+    # For all but the revenues, the kernel wrote what each reserve gains on the one before.
+    gains = [at for at, name in enumerate(metrics) if name not in ("revenue", "highest_revenue")]
     sums[:, :, :, gains] = sums[:, :, :, gains].cumsum(2)
-    return sums.transpose(3, 0, 2, 1, 4).reshape(len(METRICS), groups, len(reserves), -1)[
+    return sums.transpose(3, 0, 2, 1, 4).reshape(len(metrics), groups, len(reserves), -1)[
         ..., :lanes
     ]
+
+
+def _most_reserve(terms: Terms) -> Floats:
+    if (rate := terms.reserve_per_click) is None:
+        return terms.bid
+    # A reserve per conversion is nothing to an ad that never converts.
+    return np.divide(terms.bid, rate, np.where(terms.bid > 0, np.inf, 0.0), where=rate > 0)
 
 
 @lean_inline
@@ -174,9 +207,91 @@ def _describe(
 
 
 @lean_inline
+def _describe_extras(
+    table: Floats, entrant: int, extras: Extras, row: int, bonus_weight: Vector
+) -> None:
+    start, to_own_unit = entrant * _ENTRY, extras.to_own_unit[row]
+    store(table, start + _BONUS, bonus_weight * extras.bonus[row])
+    if extras.has_units:
+        store(table, start + _PER_SCORE, load(table, start + _PER_SCORE) * to_own_unit)
+        store(table, start + _PER_RESERVE, spread(extras.reserve_per_click[row] * to_own_unit))
+        store(table, start + _PER_LOOK, spread(extras.per_look[row]))
+        store(table, start + _PER_SHOWING, spread(extras.per_showing[row]))
+    if extras.has_conversions:
+        store(table, start + _CONVERTS, spread(extras.conversions[row]))
+        store(table, start + _SELLS, spread(extras.sales[row]))
+
+
+@lean_inline
+def _score(
+    table: Floats, entrant: int, rows: _Rows, extras: Extras | None, row: int, anchor: float
+) -> Vector:
+    """The entrant's score, which is `_TINY` in place of 0."""
+    start, bid = entrant * _ENTRY, rows.bid[np.uint64(row)]
+    if extras is not None:
+        anchor *= extras.reserve_per_click[np.uint64(row)]
+    excess = bid - anchor if bid - anchor > bid * NOISE else 0.0
+    score = load(table, start + _WEIGHT) * excess + _TINY
+    if extras is not None and extras.has_bonus:
+        bonus = load(table, start + _BONUS)
+        score = score + bonus
+        # A negative bonus may cancel the rest, all but for noise of either sign.
+        score = where(score > bonus * -NOISE, score, where(score >= bonus * NOISE, _TINY, -1.0))
+        store(table, start + _EXACT, score)
+    return score
+
+
+@lean_inline
+def _bid_for(
+    page: _Page, extras: Extras | None, slot: int, score: Vector, anchor: float, increment: float
+) -> Vector:
+    """The bid with which the holder of `slot` would earn `score`, plus the `increment`."""
+    if extras is None:
+        return score * page.per_score[slot] + (anchor + increment)
+    return (score - page.bonus[slot]) * page.per_score[slot] + (
+        page.per_reserve[slot] * anchor + increment
+    )
+
+
+@lean_inline
+def _score_in(page: _Page, extras: Extras | None, slot: int) -> Vector:
+    return page.score[slot] if extras is None else page.exact[slot]
+
+
+@lean_inline
+def _reserve_in(page: _Page, extras: Extras | None, slot: int, reserve: float) -> Vector:
+    return spread(reserve) if extras is None else page.per_reserve[slot] * reserve
+
+
+@lean_inline
+def _read_bonuses(page: _Page, table: Floats, extras: Extras, slots: int) -> None:
+    """Look up bonuses, and whole scores: a markdown may be much of what a bonus leaves of one."""
+    for slot in range(slots + 1):
+        score = page.score[slot]
+        page.exact[slot], page.bonus[slot] = score, spread(0.0)
+        if extras.has_bonus:
+            page.exact[slot] = where(score > 0.0, by_tag(table, _EXACT, _ENTRY, score), 0.0)
+            if slot < slots:
+                page.bonus[slot] = by_tag(table, _BONUS, _ENTRY, score)
+
+
+@lean_inline
+def _read_units(
+    page: _Page, table: Floats, extras: Extras, slot: int, looks: Vector, count: float
+) -> None:
+    score, page.per_reserve[slot] = page.score[slot], spread(1.0)
+    if extras.has_units:
+        page.per_reserve[slot] = by_tag(table, _PER_RESERVE, _ENTRY, score)
+        for_looks = by_tag(table, _PER_LOOK, _ENTRY, score) * looks
+        for_showing = by_tag(table, _PER_SHOWING, _ENTRY, score) * count
+        page.units[slot] = where(score > 0.0, for_looks + for_showing, 0.0)
+
+
+@lean_inline
 def _read(
     page: _Page,
     table: Floats,
+    extras: Extras | None,
     effects: tuple[float, ...],
     continuation: Floats | None,
     anchor: float,
@@ -186,15 +301,23 @@ def _read(
 ) -> None:
     """Find who holds each slot, and add what the page has gained since the last reserve."""
     reach, clicks, shown, welfare = spread(count), spread(0.0), spread(0.0), spread(0.0)
+    conversions = sales = spread(0.0)
+    if extras is not None:
+        _read_bonuses(page, table, extras, len(effects))
     for slot in range(len(effects)):
         score = page.score[slot]
         page.per_score[slot] = by_tag(table, _PER_SCORE, _ENTRY, score)
-        page.bid[slot] = score * page.per_score[slot] + anchor
-        page.clicks[slot] = where(
+        page.units[slot] = clicked = where(
             score > 0.0, reach * by_tag(table, _CTR, _ENTRY, score) * effects[slot], 0.0
         )
-        clicks, shown = clicks + page.clicks[slot], shown + where(score > 0.0, count, 0.0)
-        welfare = welfare + page.clicks[slot] * by_tag(table, _VALUE, _ENTRY, score)
+        clicks, shown = clicks + clicked, shown + where(score > 0.0, count, 0.0)
+        welfare = welfare + clicked * by_tag(table, _VALUE, _ENTRY, score)
+        if extras is not None:
+            _read_units(page, table, extras, slot, reach * effects[slot], count)
+            if extras.has_conversions:
+                conversions = conversions + clicked * by_tag(table, _CONVERTS, _ENTRY, score)
+                sales = sales + clicked * by_tag(table, _SELLS, _ENTRY, score)
+        page.bid[slot] = _bid_for(page, extras, slot, _score_in(page, extras, slot), anchor, 0.0)
         if continuation is not None:
             page.continuation[slot] = by_tag(table, _CONTINUATION, _ENTRY, score)
             reach = reach * page.continuation[slot]
@@ -202,37 +325,45 @@ def _read(
     _add(sums, start + _IMPRESSIONS, shown - page.totals[1])
     _add(sums, start + _WELFARE, welfare - page.totals[2])
     page.totals[0], page.totals[1], page.totals[2] = clicks, shown, welfare
+    if extras is not None:
+        _add(sums, start + _CONVERSIONS, conversions - page.totals[3])
+        _add(sums, start + _SALES, sales - page.totals[4])
+        page.totals[3], page.totals[4] = conversions, sales
 
 
 @lean_inline
 def _price(
     page: _Page,
+    extras: Extras | None,
     slots: int,
     reserve_score: Vector,
     anchor: float,
     increment: float,
     billing: Billing | None,
 ) -> None:
-    """Work out each slot's second price, as if there were no per-click reserve."""
+    """Work out each slot's second price, as if there were no reserve price."""
     for slot in range(slots):
-        per_score, below = page.per_score[slot], page.score[slot + 1]
-        by_rival = where(below > 0.0, below * per_score + (anchor + increment), 0.0)
-        page.price[slot] = _billed(larger(reserve_score * per_score + anchor, by_rival), billing)
+        below = _score_in(page, extras, slot + 1)
+        by_rival = where(below > 0.0, _bid_for(page, extras, slot, below, anchor, increment), 0.0)
+        least = _bid_for(page, extras, slot, reserve_score, anchor, 0.0)
+        page.price[slot] = _billed(larger(least, by_rival), billing)
 
 
 @lean_inline
-def _second_prices(page: _Page, slots: int, reserve: Vector) -> Vector:
+def _second_prices(
+    page: _Page, extras: Extras | None, slots: int, reserve: float, billing: Billing | None
+) -> Vector:
     revenue = spread(0.0)
     for slot in range(slots):
-        revenue = revenue + page.clicks[slot] * smaller(
-            larger(page.price[slot], reserve), page.bid[slot]
-        )
+        price = larger(page.price[slot], _billed(_reserve_in(page, extras, slot, reserve), billing))
+        revenue = revenue + page.units[slot] * smaller(price, page.bid[slot])
     return revenue
 
 
 @lean_inline
 def _truthful_prices(
     page: _Page,
+    extras: Extras | None,
     decay: tuple[float, ...],
     continuation: Floats | None,
     reserve_score: Vector,
@@ -244,9 +375,12 @@ def _truthful_prices(
     """The revenue of the lowest SNE, and of the highest, where each threshold is a rival higher."""
     slots, lowest, highest = len(decay), spread(0.0), spread(0.0)
     for slot in range(slots):
-        per_score = page.per_score[slot]
-        low = high = least = larger(reserve_score * per_score + anchor, reserve)
-        threshold = larger(least, page.score[slots] * per_score + (anchor + increment))
+        low = high = least = larger(
+            _bid_for(page, extras, slot, reserve_score, anchor, 0.0),
+            _reserve_in(page, extras, slot, reserve),
+        )
+        score = _score_in(page, extras, slots)
+        threshold = larger(least, _bid_for(page, extras, slot, score, anchor, increment))
         for step in range(slots):
             place = slots - 1 - step
             if place >= slot:
@@ -254,11 +388,12 @@ def _truthful_prices(
                 if continuation is not None and step:
                     kept = kept * page.continuation[place + 1]
                 kept = where(page.score[place + 1] > 0.0, kept, 1.0)
-                above = larger(least, page.score[place] * per_score + (anchor + increment))
+                score = _score_in(page, extras, place)
+                above = larger(least, _bid_for(page, extras, slot, score, anchor, increment))
                 low, high = kept * (low - threshold) + threshold, kept * (high - above) + above
                 threshold = above
-        lowest = lowest + page.clicks[slot] * smaller(_billed(low, billing), page.bid[slot])
-        highest = highest + page.clicks[slot] * smaller(_billed(high, billing), page.bid[slot])
+        lowest = lowest + page.units[slot] * smaller(_billed(low, billing), page.bid[slot])
+        highest = highest + page.units[slot] * smaller(_billed(high, billing), page.bid[slot])
     return lowest, highest
 
 
@@ -266,9 +401,11 @@ def _truthful_prices(
 def _total(
     offsets: Ints,
     rows: _Rows,
+    extras: Extras | None,
     continuation: Floats | None,
     effects: tuple[float, ...],
     decay: tuple[float, ...] | None,
+    bonus_weights: Floats,
     reserve_scores: Floats,
     reserves: Floats,
     anchored: bool,
@@ -281,22 +418,36 @@ def _total(
     sums: Floats,
 ) -> None:
     slots, vectors = len(effects), sums.shape[1]
+    per_page = _CONVERSIONS if extras is None else _SALES + WIDTH
     page = _Page(
-        registers(), registers(), registers(), registers(), registers(), registers(), registers()
+        registers(),
+        registers(),
+        registers(),
+        registers(),
+        registers(),
+        registers(),
+        registers(),
+        registers(),
+        registers(),
+        registers(),
     )
     for auction in range(len(offsets) - 1):
         first, end = offsets[auction], offsets[auction + 1]
-        _by_bid(rows.bid, first, end, order)
+        _by_bid(rows.most_reserve, first, end, order)
         for vector in range(vectors):
             for entrant in range(end - first):
                 _describe(table, entrant, rows, continuation, order[entrant], vector * WIDTH)
+                if extras is not None:
+                    bonus_weight = load(bonus_weights, vector * WIDTH)
+                    _describe_extras(table, entrant, extras, order[entrant], bonus_weight)
             reserve_score, admitted = load(reserve_scores, vector * WIDTH), 0
             page.totals[0] = page.totals[1] = page.totals[2] = spread(0.0)
+            page.totals[3] = page.totals[4] = spread(0.0)
             for number, reserve in enumerate(reserves):
                 anchor, entered = reserve * anchored, 0 if anchored else admitted
                 while (
                     admitted < end - first
-                    and 0 < rows.bid[order[admitted]] * (1 + NOISE) >= reserve
+                    and 0 < rows.most_reserve[order[admitted]] * (1 + NOISE) >= reserve
                 ):
                     admitted += 1
                 if not admitted:
@@ -306,12 +457,7 @@ def _total(
                         page.score[slot] = spread(0.0)
                 for entrant in range(entered, admitted):
                     row = order[np.uint64(entrant)]
-                    bid = rows.bid[np.uint64(row)]
-                    score = (
-                        load(table, entrant * _ENTRY)
-                        * (bid - anchor if bid - anchor > bid * NOISE else 0.0)
-                        + _TINY
-                    )
+                    score = _score(table, entrant, rows, extras, row, anchor)
                     # Later rows are marked down a little more, which breaks ties.
                     marked = tagged(score * (1 - NOISE * (row - first)), entrant)
                     score = where(score >= reserve_score, marked, 0.0)
@@ -320,29 +466,19 @@ def _total(
                             larger(page.score[slot], score),
                             smaller(page.score[slot], score),
                         )
-                start = ((group[auction] * vectors + vector) * len(reserves) + number) * 5 * WIDTH
+                start = ((group[auction] * vectors + vector) * len(reserves) + number) * per_page
                 if entered < admitted:
-                    _read(
-                        page,
-                        table,
-                        effects,
-                        continuation,
-                        anchor,
-                        auction_weight[auction],
-                        sums,
-                        start,
-                    )
+                    count = auction_weight[auction]
+                    _read(page, table, extras, effects, continuation, anchor, count, sums, start)
                     if decay is None:
-                        _price(page, slots, reserve_score, anchor, increment, billing)
+                        _price(page, extras, slots, reserve_score, anchor, increment, billing)
                 if decay is None:
-                    _add(
-                        sums,
-                        start + _REVENUE,
-                        _second_prices(page, slots, _billed(spread(reserve), billing)),
-                    )
+                    revenue = _second_prices(page, extras, slots, reserve, billing)
+                    _add(sums, start + _REVENUE, revenue)
                 else:
                     lowest, highest = _truthful_prices(
                         page,
+                        extras,
                         decay,
                         continuation,
                         reserve_score,

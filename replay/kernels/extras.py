@@ -1,0 +1,68 @@
+"""What the fast kernels need to know of bonuses, bid units and conversions.
+
+It is one argument, which is None for auctions with none of them. Each kernel is then compiled in
+just two ways, and the plain one has no trace of the rest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.arrays import Floats
+from replay.scoring import Terms
+from replay.users import Users
+
+
+class Extras(NamedTuple):
+    """(Candidate) arrays. Those of a part that is not in use hold numbers that change nothing."""
+
+    has_bonus: bool
+    bonus: Floats
+    """Before each policy's `bonus_weight` multiplies it."""
+
+    has_units: bool
+    to_own_unit: Floats
+    """What 1 per click comes to in the candidate's own unit."""
+    reserve_per_click: Floats
+    per_look: Floats
+    """The units that it is billed for each user who looks at its slot."""
+    per_showing: Floats
+    """The units that it is billed for being shown, in any slot."""
+
+    has_conversions: bool
+    conversions: Floats
+    sales: Floats
+    """Both are per click."""
+
+
+def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -> Extras | None:
+    """Gather the extras of the `terms`' auctions. `has_bonus` says whether a policy weighs it."""
+    auctions = terms.auctions
+    has_units = terms.per_click is not None or terms.reserve_per_click is not None
+    if not (has_bonus or has_units or auctions.conversions is not None):
+        return None
+    zeros, ones = np.zeros(len(terms.bid)), np.ones(len(terms.bid))
+    per_look, per_showing = users.ctr, zeros
+    if auctions.unit is not None:
+        per_look, per_showing = per_look * auctions.billed.per_click, auctions.billed.per_impression
+        if at_values:
+            # Those who pay per impression bid less for a slot by as much as it is seen less.
+            per_look, per_showing = per_look + per_showing, zeros
+    conversions = _given_or(auctions.conversions, zeros)
+    return Extras(
+        has_bonus=has_bonus,
+        bonus=_given_or(auctions.bonus, zeros),
+        has_units=has_units,
+        to_own_unit=terms.in_own_unit(ones),
+        reserve_per_click=_given_or(terms.reserve_per_click, ones),
+        per_look=per_look,
+        per_showing=per_showing,
+        has_conversions=auctions.conversions is not None,
+        conversions=conversions,
+        sales=conversions * _given_or(auctions.conversion_value, zeros),
+    )
+
+
+def _given_or(given: Floats | None, neutral: Floats) -> Floats:
+    # Another layout or type of array would be another compilation.
+    return neutral if given is None else np.ascontiguousarray(given, np.float64)
