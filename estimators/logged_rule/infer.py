@@ -1,30 +1,23 @@
 """Work out the settings of the logged rule that the user left out.
 
-A second price is a simple function of the next ad's bid and quality, so a robust regression on
-neighbouring ads comes near the exponent, the anchor, the bonus weight and the increment. Each
-setting is then tried at round numbers near its estimate, and the rule that replays the log best
-is kept.
+Each setting is tried at round numbers near its first estimate, and the rule that replays the log
+best is kept.
 """
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
 
+from estimators.logged_rule.evidence import Change, Evidence, rounded, tidy
 from estimators.logged_rule.fidelity import LoggedOutcomes, fidelity
 from replay import Auctions, Policy, Users, allocate
-from replay.arrays import NOISE, Bools, Floats, Ints
-from replay.scoring import Terms, least_bid, score_at
+from replay.arrays import NOISE
+from replay.scoring import score_at
 
-_EXPONENTS = np.arange(-20, 41) / 20
-_ENOUGH_PAIRS = 30
 _CONVINCING = 0.9  # Of prices, before a rule is given an increment, rounding or first prices.
-
-Change = dict[str, Any]
 
 
 def infer_rule(
@@ -44,51 +37,7 @@ def infer_rule(
 
 
 @dataclass(frozen=True)
-class _Search:
-    auctions: Auctions
-    users: Users
-    logged: LoggedOutcomes
-    guess: Policy
-    free: frozenset[str]
-
-    @cached_property
-    def shown(self) -> Bools:
-        position = self.logged.position
-        return ~np.isnan(self.logged.price) if position is None else position > 0
-
-    @cached_property
-    def priced(self) -> Ints:
-        return np.flatnonzero(self.shown & ~np.isnan(self.logged.price))
-
-    @cached_property
-    def terms(self) -> Terms:
-        """The bids per click, and the rates between units, which no setting changes."""
-        return self.guess.terms(self.auctions)
-
-    @cached_property
-    def price(self) -> Floats:
-        """The logged prices, per click."""
-        return self.terms.in_clicks(self.logged.price)
-
-    @cached_property
-    def reserve_rate(self) -> Floats:
-        """What a reserve price of 1 comes to per click, for each candidate."""
-        return replace(self.guess, reserve_price=1.0).reserves(self.auctions)
-
-    @cached_property
-    def bonus(self) -> Floats:
-        bonus = self.auctions.bonus
-        return np.zeros(len(self.price)) if bonus is None else bonus
-
-    @cached_property
-    def in_reserve_unit(self) -> Floats:
-        """The logged prices in the unit of reserves, or without prices, the shown bids."""
-        rows, amounts = (
-            (self.priced, self.price) if len(self.priced) else (self.shown, self.terms.bid)
-        )
-        rate = self.reserve_rate[rows]
-        return np.asarray(amounts[rows][rate > 0] / rate[rate > 0])
-
+class _Search(Evidence):
     @cached_property
     def _merits(self) -> dict[Policy, tuple[float, float]]:
         return {}
@@ -150,12 +99,12 @@ class _Search:
     def openings(self) -> Iterator[Change]:
         """Yield first estimates of all the settings together, for the search to start from."""
         prices = self.logged.price[self.priced]
-        lowest = _tidy(self.in_reserve_unit.min(initial=np.inf)) if len(prices) else 0.0
+        lowest = tidy(self.in_reserve_unit.min(initial=np.inf)) if len(prices) else 0.0
         is_first_price = (
             len(prices) and np.isclose(prices, self.auctions.bid[self.priced]).mean() > _CONVINCING
         )
         pricing = {"pricing": "first_price"} if is_first_price else {}
-        by_order = self._by_order()
+        by_order = self.by_order()
         yield {**by_order, **pricing}
         yield {"reserve_price": lowest, **by_order, **pricing}
         if is_first_price:
@@ -165,7 +114,7 @@ class _Search:
             (self.guess.exponent, self.guess.bonus_weight),
         ]
         for anchored, start in product((False, True), dict.fromkeys(starts)):
-            if (estimate := self._regression(anchored, *start)) is None:
+            if (estimate := self.regression(anchored, *start)) is None:
                 continue
             exponent, anchor, offset, bonus_weight = estimate
             for digits in (2, 3, 6):
@@ -216,7 +165,7 @@ class _Search:
             level = float(
                 np.median(score_at(paid, scoring.weight, scoring.bonuses, terms.anchor)[dearer])
             )
-            yield from ({"reserve_score": near} for near in _rounded(max(level, 0.0)))
+            yield from ({"reserve_score": near} for near in rounded(max(level, 0.0)))
         if len(scores := page.score[self.shown & (page.score > 0)]):
             yield from ({"reserve_score": near} for near in _under(float(scores.min())))
 
@@ -277,155 +226,13 @@ class _Search:
         if not (tick := self.logged.tick):
             yield from (
                 {"increment": near, "rounding": "none"}
-                for near in _rounded(max(offset, 0.0))
+                for near in rounded(max(offset, 0.0))
                 if near > 1e-7
             )
             return
         for rounding, shift in (("nearest", 0.0), ("up", 0.5), ("down", -0.5)):
             ticks = max(round(offset / tick - shift), 0)
             yield {"increment": round(ticks * tick, 9), "rounding": rounding, "tick": tick}
-
-    def _neighbours(
-        self, exponent: float, anchor: float | Floats, bonus_weight: float
-    ) -> tuple[Ints, Ints]:
-        """Each shown ad that has one below it, and that ad. Under the last is the best loser."""
-        auctions, position = self.auctions, self.logged.position
-        weight = np.exp(exponent * auctions.log_quality)
-        score = score_at(self.terms.bid, weight, bonus_weight * self.bonus, anchor)
-        place = np.where(self.shown, 0 if position is None else position, np.inf)
-        auction = auctions.spread(np.arange(len(auctions)))
-        order = np.lexsort((-score, place, auction))
-        upper, lower = order[:-1], order[1:]
-        paired = self.shown[upper] & (auction[upper] == auction[lower])
-        both_shown = paired & self.shown[lower]
-        # A loser may have been under a reserve, and so have set no price.
-        used = both_shown if both_shown.sum() >= _ENOUGH_PAIRS else paired
-        return upper[used], lower[used]
-
-    def _by_order(self) -> Change:
-        """The exponent, anchor and bonus weight that put most neighbours in their logged order."""
-        auctions, guess, bid = self.auctions, self.guess, self.terms.bid
-        has_bonus = "bonus_weight" in self.free and self.bonus.any()
-        if self.logged.position is None or not (has_bonus or np.ptp(auctions.quality) > 0):
-            return {}
-        upper, lower = self._neighbours(guess.exponent, 0.0, guess.bonus_weight)
-        if not len(upper):
-            return {}
-        anchors: list[float | None] = [0.0]
-        if "ranker" in self.free or guess.anchored:
-            lowest = (bid / np.maximum(self.reserve_rate, 1e-150))[self.shown].min()
-            # A coarser grid of anchors leaves time for the bonus weights.
-            steps = 8 if has_bonus else 40
-            levels = np.arange(1, steps + 1) / steps * lowest
-            anchors += levels.tolist() if "reserve_price" in self.free else [None]
-        exponents = (
-            _EXPONENTS[np.argsort(abs(_EXPONENTS - guess.exponent), kind="stable")]
-            if "exponent" in self.free
-            else np.array([guess.exponent])
-        )
-        weights = np.exp(exponents[:, None] * auctions.log_quality[[upper, lower]][:, None])
-        bonus_gap = self.bonus[upper] - self.bonus[lower]
-
-        def best_at(anchor: float | None) -> tuple[int, Change]:
-            reserve = guess.reserves(auctions) if anchor is None else anchor * self.reserve_rate
-            above, below = weights * np.maximum(bid - reserve, 0)[[upper, lower]][:, None]
-            lead = above * (1 + NOISE) - below
-            bonus_weights = np.full(len(exponents), guess.bonus_weight)
-            if has_bonus:
-                bonus_weights = np.array([_most_in_order(row, bonus_gap) for row in lead])
-            counts = (lead + bonus_weights[:, None] * bonus_gap >= 0).sum(1)
-            best = counts.argmax()
-            change = {
-                "exponent": float(exponents[best]),
-                "bonus_weight": float(bonus_weights[best]),
-            }
-            if anchor != 0:
-                change |= {"ranker": "anchored", "reserve_price": round(anchor or 0, 3)}  # type: ignore[dict-item]
-            return counts[best], change
-
-        return max(map(best_at, anchors), key=lambda found: found[0])[1]
-
-    def _regression(
-        self, anchored: bool, exponent: float, bonus_weight: float
-    ) -> tuple[float, float, float, float] | None:
-        """Estimate the exponent, anchor, offset and bonus weight from neighbouring ads' prices.
-
-        The model is that a price is the least bid that earns the next ad's score, plus the offset.
-        """
-        auctions, price, guess, bid = self.auctions, self.price, self.guess, self.terms.bid
-        if not len(self.priced) or not len(self.in_reserve_unit):
-            return None
-        if anchored != guess.anchored and "ranker" not in self.free:
-            return None
-        floor, lowest, rate = (
-            guess.reserves(auctions),
-            self.in_reserve_unit.min(),
-            self.reserve_rate,
-        )
-        fits_anchor = anchored and "reserve_price" in self.free
-        known = floor * (anchored and not fits_anchor)
-        fits_bonus = "bonus_weight" in self.free and self.bonus.any()
-        # The weight may be of any size, so its steps are in proportion to it.
-        bonus_step = fits_bonus * (abs(bonus_weight) or 1.0)
-        moving = np.array(["exponent" in self.free, fits_anchor, True, bonus_step], np.float64)
-        point = np.array([exponent, lowest * fits_anchor, 0.0, bonus_weight])
-        per_click = self.terms.in_clicks(np.ones(len(bid)))
-        for scale in (0.1, 0.01, 0.002):
-            upper, lower = self._neighbours(point[0], known + point[1] * rate, point[3])
-            # A price at the floor or at the bid says nothing of the ad below.
-            by_rival = (price > np.maximum(lowest * rate, floor) * (1 + NOISE)) & (price < bid)
-            upper, lower = upper[by_rival[upper]], lower[by_rival[upper]]
-            if len(upper) < 3:
-                return None
-
-            def misses(
-                step: Floats, start: Floats = point, upper: Ints = upper, lower: Ints = lower
-            ) -> Floats:
-                exponent, anchor, offset, bonus_weight = start + moving * step
-
-                def line(rows: Ints) -> tuple[Floats, Floats, Floats]:
-                    weight = np.exp(np.clip(exponent, -10, 10) * auctions.log_quality[rows])
-                    return (
-                        weight,
-                        bonus_weight * self.bonus[rows],
-                        known[rows] + anchor * rate[rows],
-                    )
-
-                paid = least_bid(score_at(bid[lower], *line(lower)), *line(upper))
-                return np.append(paid + offset * per_click[upper] - price[upper], 1e-6 * step)
-
-            tick = self.logged.tick * float(np.median(per_click[upper]))
-            width = max(scale * float(np.median(price[upper])), tick)
-            fitted = least_squares(
-                misses, np.zeros(4), loss="cauchy", f_scale=width, max_nfev=40, xtol=1e-12
-            )
-            point = point + moving * fitted.x
-        return float(np.clip(point[0], -10, 10)), float(point[1]), float(point[2]), float(point[3])
-
-
-def _most_in_order(lead: Floats, bonus_gap: Floats) -> float:
-    """A round weight w that makes `lead + w × bonus_gap` at least 0 for the most pairs of ads."""
-    moved = bonus_gap != 0
-    if not moved.any():
-        return 0.0
-    crossing = -lead[moved] / bonus_gap[moved]
-    order = np.argsort(crossing)
-    best = int(np.append(0, np.sign(bonus_gap[moved])[order].cumsum()).argmax())
-    beyond = 2 * np.abs(crossing).max() + 1
-    edges = np.concatenate([[-beyond], crossing[order], [beyond]])
-    low, high = edges[best], edges[best + 1]
-    middle = (low + high) / 2
-    return next((w for w in (0.0, 1.0, *_rounded(middle)) if low <= w <= high), float(middle))
-
-
-def _tidy(amount: float) -> float:
-    """Remove the noise that converting between units leaves in the last digits."""
-    return float(f"{amount:.13g}")
-
-
-def _rounded(amount: float) -> list[float]:
-    """Round `amount` to ever more digits."""
-    return list(dict.fromkeys(float(f"{amount:.{digits}g}") for digits in (1, 2, 3, 4, 6, 9)))
 
 
 def _under(amount: float) -> list[float]:
@@ -439,5 +246,5 @@ def _under(amount: float) -> list[float]:
 
 
 def _around(amount: float, step: float) -> list[float]:
-    near = [_tidy(round(amount / step + shift) * step) for shift in (0, -1, 1, -2, 2)]
+    near = [tidy(round(amount / step + shift) * step) for shift in (0, -1, 1, -2, 2)]
     return [number for number in near if number >= 0 or amount < 0]

@@ -15,7 +15,7 @@ from pipeline.logs.provenance.merging import first_rejects
 from pipeline.schema import COLUMNS, extra
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.policies import POLICIES, tabled
 from pipeline.store import atomic
 from pipeline.store.store import Store, read_shard

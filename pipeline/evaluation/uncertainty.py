@@ -65,7 +65,7 @@ def rare_click_share(
     if not (market.clicks.fitted and log.has("position")):
         return np.full(len(scenarios), np.nan)
     replay_batch = market.replay_batch(sample.head(_affordable(scenarios, 8)))
-    is_rare = log.table["impressions"].to_numpy() < RARELY_SHOWN
+    is_rare = market.clicks.impressions_behind(log) < RARELY_SHOWN
     parts = [
         replace(part, users=replace(part.users, ctr=part.users.ctr * is_rare[part.batch.ad]))
         for part in replay_batch.parts

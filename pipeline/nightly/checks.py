@@ -14,7 +14,7 @@ from pipeline.nightly.exports import Exports
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.diagnosis import GOOD_CALIBRATION
 from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.step import Step, Study
 

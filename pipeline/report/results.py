@@ -24,7 +24,7 @@ from pipeline.steps.distributions import DISTRIBUTIONS, Distributions
 from pipeline.steps.frontier import FRONTIER, Frontier
 from pipeline.steps.impact import IMPACT, Impact
 from pipeline.steps.keyword_settings import KEYWORD_SETTINGS, KeywordSettings
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.monte_carlo import MONTE_CARLO, MonteCarlo
 from pipeline.steps.placement_settings import PLACEMENT_SETTINGS, PlacementSettings
 from pipeline.steps.policies import POLICIES, Policies

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict
 
+import numpy as np
 import polars as pl
 
 from estimators.distributions import MIN_ADS, BetaFit, CopulaFit, LognormalFit, Mixture
@@ -63,13 +64,14 @@ def distributions(study: Study) -> Distributions:
     )
     if study.settings.values.fit == "lower_bounds":
         ads = ads.with_columns(value="sne_low")
+    by_keyword = fit_by_keyword(ads, log.markets)
+    # Keywords that share an ad's estimates are no further ads, so the busiest stands for them.
+    order = np.argsort(-log.table["auctions"].to_numpy(), kind="stable")
+    ads = ads[np.sort(order[np.unique(study[CLICK_MODEL].groups[order], return_index=True)[1]])]
     joint = fit_joint(ads)
-    by_keyword = [
-        {"keyword": keyword, "ads": count, **_flat(fit)}
-        for keyword, count, fit in fit_by_keyword(ads, log.markets)
-    ]
+    rows = [{"keyword": keyword, "ads": count, **_flat(fit)} for keyword, count, fit in by_keyword]
     return Distributions(
-        table=pl.DataFrame(by_keyword, infer_schema_length=None),
+        table=pl.DataFrame(rows, infer_schema_length=None),
         value=joint.value,
         mixture=fit_value_mixture(ads, joint.value) if joint.value else None,
         relevance=joint.relevance,

@@ -22,7 +22,7 @@ from pipeline.formatting import rounded
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.study.result import Figures, Result
 from pipeline.study.step import Step, Study
 from replay import Auctions, Policy

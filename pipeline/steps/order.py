@@ -10,7 +10,7 @@ from pipeline.steps.distributions import DISTRIBUTIONS
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.impact import IMPACT
 from pipeline.steps.keyword_settings import KEYWORD_SETTINGS
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.monte_carlo import MONTE_CARLO
 from pipeline.steps.placement_settings import PLACEMENT_SETTINGS
 from pipeline.steps.policies import POLICIES

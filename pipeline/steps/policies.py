@@ -20,7 +20,8 @@ from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.conversion_model import CONVERSION_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
-from pipeline.steps.logged_rule import LOGGED_RULE, NO_BONUS
+from pipeline.steps.logged_rule.inference import NO_BONUS
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.batch import Batch
 from pipeline.study.result import Figures, Result, Table

@@ -19,7 +19,7 @@ from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.recommendation import Candidate, HeldOutLift, Recommendation
 from pipeline.formatting import listed, percent
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.replays import REPLAYS
 from pipeline.steps.value_bounds import VALUE_BOUNDS

@@ -22,7 +22,7 @@ from pipeline.fitted.values import ValueFit
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.conversion_model import CONVERSION_MODEL
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.study.ad_sums import add_up
 from pipeline.study.batch import Batch
 from pipeline.study.step import Step, Study

@@ -20,7 +20,7 @@ from pipeline.simulation.traffic import draw_traffic, run_auctions
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.fitting import fit_clicks
 from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.store.store import Store
 from pipeline.study.batch import AD
 from pipeline.study.step import Study

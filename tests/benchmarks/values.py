@@ -20,7 +20,7 @@ from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.files import write_market
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.store.store import Store
 from pipeline.study.step import Study

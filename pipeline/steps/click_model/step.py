@@ -4,7 +4,7 @@ from pipeline.fitted.clicks import ClickFit
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.fitting import fit_clicks
 from pipeline.steps.click_model.given import given_clicks
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.study.step import Step, Study
 
 

@@ -14,7 +14,7 @@ from pipeline.errors import InputError
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model import pages, spill
 from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.study.batch import AD
 from pipeline.study.step import Study
 from tests.pipeline.studies import ingested, simulate

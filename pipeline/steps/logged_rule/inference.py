@@ -1,0 +1,161 @@
+"""Complete one placement's rule from a sample of its auctions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from estimators.logged_rule.changes import RuleChange, change_of_rule, other_rule
+from estimators.logged_rule.checker import RuleChecker
+from estimators.logged_rule.fidelity import LoggedOutcomes, price_tick
+from pipeline.config.policies import Auction
+from pipeline.errors import InputError
+from pipeline.fitted.log import LogSummary, Placement
+from pipeline.study.batch import Batch
+from pipeline.study.step import Study
+from replay import Policy
+
+NO_BONUS = (
+    "the log has no score_bonus for it to weight. Add that column, or name yours with "
+    'score_bonus = "..." under [columns].'
+)
+
+_FEWEST_AUCTIONS = 500
+
+
+@dataclass(frozen=True)
+class InferredRule:
+    """One placement's rule, as inferred from a sample, and what it takes to judge that rule."""
+
+    policy: Policy
+    other: Policy | None
+    """A second rule, if the sample has one."""
+    change: RuleChange | None
+    sources: dict[str, str]
+    default_floor: float
+    sample: Batch
+    checker_of: Callable[[Batch], RuleChecker]
+    unconstrained: Callable[[], Policy]
+    """Infers the rule that fits best when the config is ignored."""
+
+
+def infer_placement(
+    study: Study, log: LogSummary, index: int, busiest: Policy | None
+) -> InferredRule:
+    """Infer a placement's rule. What its own auctions cannot tell follows the `busiest` one's."""
+    placement, settings = log.placements[index], study.settings
+    given, effects = settings.rule_of(placement.name), settings.position_effects_of(placement.name)
+    default_floor = given.get("reserve_price") or 0.0
+    guess, sources = _first_guess(log, placement, given, effects, busiest)
+    blank, blank_sources = _first_guess(log, placement, {"slots": guess.slots}, effects, busiest)
+    batch = _sample_of(study, log, index)
+    checker_of = _checker_factory(log, placement, batch, guess, effects, default_floor)
+    sample = checker_of(batch)
+
+    policy, change = sample.infer(guess, _inferred(sources)), None
+    if other := other_rule(sample, policy, blank, _inferred(blank_sources)):
+        times = batch.rows["timestamp"].gather(sample.auctions.offsets[:-1])
+        change = change_of_rule(sample, times, policy, other)
+        if change.current is other and all(getattr(other, key) == given[key] for key in given):
+            policy, other = other, policy
+
+    def unconstrained() -> Policy:
+        return checker_of(batch).infer(blank, _inferred(blank_sources)) if given else policy
+
+    return InferredRule(
+        policy, other, change, sources, default_floor, batch, checker_of, unconstrained
+    )
+
+
+def _sample_of(study: Study, log: LogSummary, index: int) -> Batch:
+    """A placement's auctions in random order. One that is rare gets a sample of its own."""
+    batch, auctions = (
+        log.sample.where(log.sample.placements == index),
+        log.placements[index].auctions,
+    )
+    if not log.has_placements or len(batch.placements) >= min(auctions, _FEWEST_AUCTIONS):
+        return batch
+
+    def drawn(shard: Batch) -> pl.DataFrame:
+        share = 2 * _FEWEST_AUCTIONS / auctions
+        return shard.where((shard.placements == index) & (shard.uniform < share)).rows
+
+    also = ["auction_id", "ad_id", "timestamp", "bid", "quality", "price"]
+    rows = pl.concat(log.batches(study, also=also).map(drawn))
+    return Batch(rows.sort("auction_hash", maintain_order=True))
+
+
+def _checker_factory(
+    log: LogSummary,
+    placement: Placement,
+    sample: Batch,
+    guess: Policy,
+    effects: list[float] | None,
+    default_floor: float,
+) -> Callable[[Batch], RuleChecker]:
+    """Return the function that pairs a batch's auctions with their logged outcomes."""
+    has_position, tick = placement.has("position"), price_tick(sample.floats("price"))
+    # VCG prices depend on how users click, which is not yet known.
+    checks_prices = guess.pricing != "vcg" or bool(effects) or guess.slots == 1
+    reserve_unit = log.reserve_unit
+
+    def checker_of(batch: Batch) -> RuleChecker:
+        price = batch.floats("price") if checks_prices else np.full(len(batch.rows), np.nan)
+        logged = LoggedOutcomes(batch.ints("position") if has_position else None, price, tick)
+        auctions = batch.auctions(default_floor, reserve_unit)
+        return RuleChecker(auctions, logged, effects or [1.0] * guess.slots)
+
+    return checker_of
+
+
+def _inferred(sources: dict[str, str]) -> list[str]:
+    return [key for key, source in sources.items() if source == "inferred"]
+
+
+def _first_guess(
+    log: LogSummary,
+    placement: Placement,
+    given: dict[str, Any],
+    effects: list[float] | None,
+    busiest: Policy | None,
+) -> tuple[Policy, dict[str, str]]:
+    """Apply the given settings to plain GSP, and say where each setting is to come from."""
+    slots = given.get("slots") or placement.deepest_position or len(effects or [1])
+    where = f" on {placement.label}" * log.has_placements
+    if slots < placement.deepest_position:
+        raise InputError(
+            f"auction.slots is {slots}{where}, but the log shows ads down to position "
+            f"{placement.deepest_position}. Correct it, or leave it out."
+        )
+    if effects and len(effects) < slots:
+        raise InputError(
+            f"clicks.position_effects has {len(effects)} entries for {slots} slots{where}. Give "
+            "one for each."
+        )
+    if given.get("bonus_weight") and not log.has("score_bonus"):
+        raise InputError(f"The logged rule has a bonus_weight{where}, but {NO_BONUS}")
+    has_position, has_price, has_quality, has_bonus = map(
+        placement.has, ("position", "price", "quality", "score_bonus")
+    )
+    inferable = {
+        **dict.fromkeys(
+            ("exponent", "ranker", "reserve_score"), has_quality and (has_position or has_price)
+        ),
+        **dict.fromkeys(("pricing", "increment", "rounding", "tick"), has_price),
+        "reserve_price": has_position or has_price,
+        "bonus_weight": has_bonus and (has_position or has_price),
+        "one_per_advertiser": has_position,
+    }
+    sources = {key: "inferred" if inferable.get(key) else "assumed" for key in Auction.model_fields}
+    sources["slots"] = "log" if has_position else "config" if effects else "assumed"
+    sources |= dict.fromkeys(given, "config")
+    usual = {"reserve_price": 0.0, "bonus_weight": float(has_bonus)}
+    if busiest:
+        usual["exponent"] = busiest.exponent
+        usual["bonus_weight"] *= busiest.bonus_weight or 1.0
+    keys = {**usual, **given, "slots": slots}
+    if placement.has("reserve_price"):
+        keys["reserve_price"], sources["reserve_price"] = None, "log"
+    return Policy(**keys), sources
