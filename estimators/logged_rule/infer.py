@@ -138,7 +138,7 @@ class _Search(Evidence):
         # The reserve is at most the lowest price, or nearly so if a few rows are wrong.
         if not len(amounts := self.in_reserve_unit):
             return
-        for low in map(_tidy, np.quantile(amounts, [0, 0.002, 0.02], method="lower")):
+        for low in map(tidy, np.quantile(amounts, [0, 0.002, 0.02], method="lower")):
             yield from (
                 {"reserve_price": near}
                 for near in (*_under(low), low, low - self.logged.tick / 2)
