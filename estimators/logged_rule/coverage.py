@@ -7,9 +7,11 @@ import polars as pl
 
 from estimators.logged_rule.checker import RuleChecker
 from replay import Allocation, Policy
+from replay.arrays import Floats, Ints
 
 _CAPPED_SHARE = 0.2
 _ALL_ONE_SIZE = 0.99
+_CERTAIN = 4.0  # Standard errors.
 _CROWDED = 0.6
 _FAVOURED = 0.5
 _FEWEST_FULL_PAGES = 30
@@ -68,7 +70,7 @@ def has_losers(sample: RuleChecker, slots: int, *, rows: int, shown: int, auctio
 
 
 def top_candidates(
-    sample: RuleChecker, policy: Policy, ads: pl.DataFrame, keywords: pl.DataFrame
+    sample: RuleChecker, ad: Ints, policy: Policy, ads: pl.DataFrame, keywords: pl.DataFrame
 ) -> int | None:
     """Return how many candidates of each auction the log keeps, if it seems to drop the rest.
 
@@ -76,14 +78,14 @@ def top_candidates(
     alone is not enough, as retrieval may simply return a fixed number of ads. Where all auctions
     have that size, retrieval may favour strong ads too, so the scores must also show the cut.
 
-    `ads` has `keyword`, `keyword_index`, `bid_per_click`, `quality` and `auctions`; `keywords` has
-    `keyword` and `auctions`.
+    `ad` numbers each of the sample's rows. `ads` has `keyword`, `keyword_index`, `bid_per_click`,
+    `quality` and `auctions`; `keywords` has `keyword` and `auctions`.
     """
     sizes = np.bincount(sample.auctions.sizes)
     cap = len(sizes) - 1
     if cap <= policy.slots or sizes[cap] < max(_CAPPED_SHARE * sizes.sum(), 1.5 * sizes[cap - 1]):
         return None
-    if sizes[cap] > _ALL_ONE_SIZE * sizes.sum() and not _is_cut_off(sample, policy, cap):
+    if sizes[cap] > _ALL_ONE_SIZE * sizes.sum() and not _is_cut_off(sample, ad, policy, cap):
         return None
     ads = ads.filter(pl.len().over("keyword_index") > cap).join(
         keywords.select("keyword", traffic="auctions"), on="keyword"
@@ -102,14 +104,33 @@ def top_candidates(
     return cap if favour > max(_FAVOURED, 2.5 / len(ads) ** 0.5) else None
 
 
-def _is_cut_off(sample: RuleChecker, policy: Policy, size: int) -> bool:
-    """Tell whether the scores in auctions of this size are crowded at the bottom.
+def _is_cut_off(sample: RuleChecker, ad: Ints, policy: Policy, size: int) -> bool:
+    """Tell whether the scores in auctions of this size show that only the best were kept.
 
-    Left whole, an auction's scores thin out at both ends. Cut to its best, they are densest at the
-    cut, so the last two are much closer than the first two.
+    In a complete log, an ad's score has nothing to do with which rivals it meets. In one that is
+    cut, it is seen beside strong rivals only when its own score happens to be high.
     """
-    auctions = sample.where(sample.auctions.sizes == size).auctions
-    weight = auctions.quality**policy.exponent
-    scores = np.sort((policy.terms(auctions).bid * weight).reshape(-1, size))
-    gaps = np.diff(np.log(scores[scores[:, 0] > 0]))
-    return bool(len(gaps) and gaps[:, 0].mean() < _CROWDED * gaps[:, -1].mean())
+    is_full = sample.auctions.sizes == size
+    auctions = sample.auctions.where(is_full)
+    scores = (policy.terms(auctions).bid * auctions.quality**policy.exponent).reshape(-1, size)
+    all_bid = (scores > 0).all(1)
+    if not all_bid.any():
+        return False
+    scores = np.log(scores[all_bid])
+    ad = ad[sample.auctions.spread(is_full)].reshape(-1, size)[all_bid]
+    appearances = np.bincount(ad.ravel())
+
+    def mean_of_ad(amounts: Floats) -> Floats:
+        return np.asarray(np.bincount(ad.ravel(), amounts.ravel())[ad] / appearances[ad])
+
+    usual = mean_of_ad(scores)
+    rivals = usual.sum(1, keepdims=True) - usual
+    together = ((scores - usual) * (rivals - mean_of_ad(rivals))).sum(1)
+    varies = np.std(scores - usual) > 1e-9
+    if varies and together.sum() > _CERTAIN * np.linalg.norm(together):
+        return True
+    # That sign is missing where scores never vary, or where every ad enters every auction. Scores
+    # that are cut are then still crowded at the bottom, where whole ones thin out.
+    lowest, *higher = np.diff(np.sort(scores)).mean(0)
+    is_crowded = len(higher) > 1 and lowest < min(_CROWDED * higher[-1], np.median(higher))
+    return bool(is_crowded and (not varies or appearances.max() == len(scores)))

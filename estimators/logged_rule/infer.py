@@ -94,6 +94,10 @@ class _Search(Evidence):
             simpler = replace(rule, **{key: getattr(self.guess, key) for key in keys})
             if self.merit(simpler)[0] >= self.merit(rule)[0]:
                 rule = simpler
+        if "bonus_weight" in self.free:
+            unweighted = replace(rule, bonus_weight=0.0)
+            if rule.bonus_weight != self.guess.bonus_weight and self.merit(unweighted) >= self.merit(rule):
+                rule = unweighted
         return rule
 
     def openings(self) -> Iterator[Change]:

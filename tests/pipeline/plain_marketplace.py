@@ -99,6 +99,8 @@ class Marketplace:
     """The mean wait for a conversion. Those that come after the log's end are missing."""
     settled: bool = False
     """Whether the logged multipliers have settled under the logged rules, or are random."""
+    settling_auctions: int = 1500
+    """How many of its auctions a campaign responds to. With fewer, it follows their noise."""
 
     @cached_property
     def matches(self):
@@ -223,17 +225,17 @@ class Marketplace:
         effects = self.placements[name].effects
         return effects if self.users == "position" else effects[:1] * rule.slots
 
-    def settle(self, rules=None, start=None, auctions=1500, rounds=12):
+    def settle(self, rules=None, start=None, rounds=12):
         """Find multipliers at which no campaign would earn much more with another.
 
         Campaigns take turns, starting from the logged multipliers. Each tries a grid on up to
-        `auctions` fresh auctions of its own, and moves part of the way to the best. Grids and steps
+        `settling_auctions` fresh ones, and moves part of the way to the best. Grids and steps
         shrink from round to round. A campaign stays if that is as good as any move, bids its value
         if it wins nothing, and never bids more.
         """
-        rules = rules or self.rules()
+        rules, auctions = rules or self.rules(), self.settling_auctions
         multipliers = np.array(self.multipliers if start is None else start)
-        sample = self._draw(50 * auctions, np.random.default_rng([self.seed, 4]))
+        sample = self._draw(min(50 * auctions, 75_000), np.random.default_rng([self.seed, 4]))
         entered = np.where(sample.candidates.bid > 0, sample.campaign, -1)
         own_auctions = {
             campaign: np.flatnonzero((entered == campaign).any(axis=1))[:auctions]

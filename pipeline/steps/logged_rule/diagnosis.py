@@ -95,7 +95,7 @@ def judge(
         under_reserve_price=under.logs_under_price,
         under_reserve_score=under.logs_under_score,
         top_candidates=study.settings.input.top_candidates
-        or top_candidates(sample, policy, log.table, log.markets),
+        or top_candidates(sample, found.sample.ad, policy, log.table, log.markets),
     )
     rule = PlacementRule(
         rule=as_rule(policy),

@@ -15,7 +15,7 @@ EFFECTS = "".join(
 def everything(auctions=4000, scale=1, **options):
     """Two placements, all four units, a bonus, campaigns and conversions."""
     placements = {
-        name: replace(its, rule=replace(its.rule, reserve_price=3 * scale * its.rule.reserve_price))
+        name: replace(its, rule=replace(its.rule, reserve_price=4 * scale * its.rule.reserve_price))
         for name, its in WEB_AND_APP.items()
     }
     options = {"units": UNITS, "bonus": 0.05, "conversions": True, "keywords": 30, **options}

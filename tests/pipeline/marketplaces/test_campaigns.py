@@ -30,6 +30,7 @@ def market():
         rate_miscalibration=0,
         cpm_moves=True,
         settled=True,
+        settling_auctions=5000,
     )
 
 

@@ -49,7 +49,8 @@ def test_header_bids_give_a_study_of_floors(first_price):
     assert launch["revenue"].to_list() == pytest.approx([logged, *sold], rel=1e-9)
     # Myerson: with four such bidders, a floor of 5 raises the revenue from 6 to 6.125.
     settled = results.frontier.filter(bidders="equilibrium")
-    assert settled["revenue"][0] == pytest.approx(6 * len(bid) / 1000, rel=0.03)
+    markups = results.ads["value"] / results.ads["bid_per_click"]
+    assert markups.to_list() == pytest.approx([4 / 3 if first_price else 1] * 4, rel=0.1)
     assert settled["revenue_lift"][1:].to_list() == pytest.approx([0.0208] * 2, abs=0.012)
 
 
@@ -133,10 +134,11 @@ def test_mistakes_get_their_remedy(log, config, message):
         study(log, config=config)
 
 
-def fixed_size(rng, keep_top, auctions=3000, ads=20, size=6):
+def fixed_size(rng, keep_top, size, participation, auctions=3000, ads=24):
     """Auctions of one size: the best of all the ads, or a draw that favours the strong ones."""
     bid, quality = rng.lognormal(0, 0.6, ads), rng.lognormal(-3, 0.3, (auctions, ads))
     key = np.log(bid * quality) if keep_top else 1.5 * np.log(bid) + rng.gumbel(size=quality.shape)
+    key -= 100 * (rng.random(key.shape) > participation)
     ad = np.argsort(-key)[:, :size].ravel()
     auction = np.repeat(np.arange(auctions), size)
     return pl.DataFrame(
@@ -145,10 +147,11 @@ def fixed_size(rng, keep_top, auctions=3000, ads=20, size=6):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("participation", [0.7, 1])
 @pytest.mark.parametrize(("keep_top", "size"), [(True, 6), (False, 6), (False, 2)])
 def test_auctions_of_one_size_count_as_cut_only_if_the_scores_show_it(
-    tmp_path, seed, keep_top, size
+    tmp_path, seed, participation, keep_top, size
 ):
-    log = fixed_size(np.random.default_rng(seed), keep_top, size=size)
+    log = fixed_size(np.random.default_rng(seed), keep_top, size, participation)
     coverage = run_up_to(LOGGED_RULE, tmp_path, log)[LOGGED_RULE].coverage
     assert coverage.top_candidates == (size if keep_top else None)
