@@ -95,13 +95,14 @@ def estimates(levels: Sequence[Level]) -> list[tuple[Floats, Floats]]:
 
 
 def draw(levels: Sequence[Level], power: float, rng: np.random.Generator) -> Floats:
-    """Draw the leaves' effects, from gammas whose variances grow with this power of their means."""
+    """Draw the leaves' effects, as lognormals whose variances grow as this power of the mean."""
     effect = np.ones(1)
     for level in reversed(levels):
         mean = np.maximum(level.shrunk(effect), _TINY)
-        size = mean**power
-        scale = level.variance * level.doubt * size / size.mean() / mean
-        effect = rng.gamma(mean / scale, scale)
+        relative = level.variance / np.mean(mean**power) * level.doubt / mean ** (2 - power)
+        variance = np.log1p(relative)
+        normal = rng.standard_normal(len(mean))
+        effect = mean * np.exp(np.sqrt(variance) * normal - variance / 2)
     return effect
 
 
@@ -110,6 +111,8 @@ def cross_products(levels: Sequence[Level], top: Floats) -> Floats:
     products = np.zeros((len(top), len(top)))
     centres = [*(level.means for level in levels[1:]), top[:, None]]
     for level, centre in zip(levels, centres, strict=True):
-        deviations = level.means - centre[:, level.parent]
-        products += (deviations * level.passed) @ deviations.T
+        deviations = centre.take(level.parent, axis=1)
+        deviations -= level.means
+        deviations *= np.sqrt(level.passed)
+        products += deviations @ deviations.T
     return products

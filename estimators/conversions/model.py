@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
+from threadpoolctl import threadpool_limits
 
 from estimators.conversions.hierarchy import Tree
 from estimators.conversions.regression import AMOUNTS, COUNTS, Moments, Regression, regress
@@ -43,7 +44,7 @@ class Ads:
         """Return each pair's factor, and the coefficients that are not about pairs."""
         coefficients, effect = fit.effects(self.tree, rng)
         [level], slopes, others = np.split(coefficients, [1, 1 + len(self.features)])
-        return effect * np.exp(level + slopes @ self.features), others
+        return effect * np.exp(level + np.einsum("f,fa->a", slopes, self.features)), others
 
     def regress(self, cells: pl.DataFrame, power: int, *more: tuple[Floats, float]) -> Regression:
         """Fit to cells, with `more` columns, each with the prior spread of its coefficient."""
@@ -51,7 +52,8 @@ class Ads:
         columns = [*((feature[ad], _SLOPE_SPREAD) for feature in self.features), *more]
         design = np.array([np.ones(len(ad)), *(column for column, _ in columns)])
         spreads = np.array([spread for _, spread in columns])
-        return regress(moments(cells), ad, design, spreads, self.tree, power)
+        with threadpool_limits(1):  # The matrices are too narrow to gain from threads.
+            return regress(moments(cells), ad, design, spreads, self.tree, power)
 
 
 def moments(cells: pl.DataFrame) -> Moments:

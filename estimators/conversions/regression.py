@@ -56,7 +56,7 @@ class Regression:
         if rng:
             shift = np.linalg.cholesky(self.covariance) @ rng.standard_normal(len(shift))
         # Effects make up for other coefficients, as far as the data pin their product.
-        factor = np.exp(shift @ self.means[1:])
+        factor = np.exp(np.einsum("c,cl->l", shift, self.means[1:]))
         weight, ratio = np.zeros((2, len(tree.parents[0])))
         weight[self.leaves] = self.weight * factor ** (2 - self.power)
         ratio[self.leaves] = self.means[0] / factor
