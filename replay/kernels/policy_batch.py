@@ -232,17 +232,29 @@ def _place(work: Floats, width: int, slots: int, entrant: int, continuation: flo
 
 
 @lean_inline
+def _fetch(work: Floats, width: int, entrant: int) -> int:
+    """Copy the entrant's scores to a fixed row, and return that row.
+
+    A loop that writes many rows is vectorised only if the compiler sees that none overlaps it.
+    """
+    for p in range(width):
+        work[_at(_SCORE, p)] = work[_at(_SCORES + entrant, p)]
+    return _SCORE
+
+
+@lean_inline
 def _unmark(work: Floats, width: int, slots: int, entrant: int) -> None:
     """Record the entrant's score against its slot, without the markdown.
 
     A price comes from a score less a bonus, and the markdown may be a large share of what is left.
     """
-    markup = 1 / _markdown(entrant)
+    markup, own = 1 / _markdown(entrant), _fetch(work, width, entrant)
     for p in range(width):
-        score = work[_at(_SCORES + entrant, p)]
+        score = work[_at(own, p)]
         for slot in range(slots + 1):
-            is_here, held = score == work[_at(_TOP + slot, p)], work[_at(_EXACT + slot, p)]
-            work[_at(_EXACT + slot, p)] = _select(is_here, score * markup, held)
+            # Choosing between this and what is there would compile to a slow masked store.
+            exact = _select(score == work[_at(_TOP + slot, p)], score * markup, 0.0)
+            work[_at(_EXACT + slot, p)] = larger(work[_at(_EXACT + slot, p)], exact)
 
 
 @lean_inline
@@ -285,8 +297,9 @@ def _charge(
     extra, scores = _extra(extras, row), _TOP if extras is None else _EXACT
     bid, floor, ctr = rows.bid[row] * extra.to_own_unit, rows.floor[row], count * rows.ctr[row]
     credit, value = rows.credit[row], rows.value[row]
+    own = _SCORES + entrant if extras is None else _fetch(work, width, entrant)
     for p in range(width):
-        score = work[_at(_SCORES + entrant, p)]
+        score = work[_at(own, p)]
         reserve = _reserve(work, p, floor, extra) * extra.to_own_unit
         per_score = extra.to_own_unit / work[_at(_WEIGHT, p)]
         anchor = work[_at(_ANCHORED, p)] * reserve

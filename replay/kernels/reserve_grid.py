@@ -242,15 +242,9 @@ def _score(
 
 
 @lean_inline
-def _bid_for(
-    page: _Page, extras: Extras | None, slot: int, score: Vector, anchor: float, increment: float
-) -> Vector:
-    """The bid with which the holder of `slot` would earn `score`, plus the `increment`."""
-    if extras is None:
-        return score * page.per_score[slot] + (anchor + increment)
-    return (score - page.bonus[slot]) * page.per_score[slot] + (
-        page.per_reserve[slot] * anchor + increment
-    )
+def _excess_for(page: _Page, extras: Extras | None, slot: int, score: Vector) -> Vector:
+    """How far above its anchor the holder of `slot` must bid to earn `score`."""
+    return (score if extras is None else score - page.bonus[slot]) * page.per_score[slot]
 
 
 @lean_inline
@@ -317,7 +311,8 @@ def _read(
             if extras.has_conversions:
                 conversions = conversions + clicked * by_tag(table, _CONVERTS, _ENTRY, score)
                 sales = sales + clicked * by_tag(table, _SELLS, _ENTRY, score)
-        page.bid[slot] = _bid_for(page, extras, slot, _score_in(page, extras, slot), anchor, 0.0)
+        excess = _excess_for(page, extras, slot, _score_in(page, extras, slot))
+        page.bid[slot] = excess + _reserve_in(page, extras, slot, anchor)
         if continuation is not None:
             page.continuation[slot] = by_tag(table, _CONTINUATION, _ENTRY, score)
             reach = reach * page.continuation[slot]
@@ -343,9 +338,11 @@ def _price(
 ) -> None:
     """Work out each slot's second price, as if there were no reserve price."""
     for slot in range(slots):
-        below = _score_in(page, extras, slot + 1)
-        by_rival = where(below > 0.0, _bid_for(page, extras, slot, below, anchor, increment), 0.0)
-        least = _bid_for(page, extras, slot, reserve_score, anchor, 0.0)
+        below, base = _score_in(page, extras, slot + 1), _reserve_in(page, extras, slot, anchor)
+        by_rival = where(
+            below > 0.0, _excess_for(page, extras, slot, below) + (base + increment), 0.0
+        )
+        least = _excess_for(page, extras, slot, reserve_score) + base
         page.price[slot] = _billed(larger(least, by_rival), billing)
 
 
@@ -375,12 +372,13 @@ def _truthful_prices(
     """The revenue of the lowest SNE, and of the highest, where each threshold is a rival higher."""
     slots, lowest, highest = len(decay), spread(0.0), spread(0.0)
     for slot in range(slots):
+        base = _reserve_in(page, extras, slot, anchor)
         low = high = least = larger(
-            _bid_for(page, extras, slot, reserve_score, anchor, 0.0),
+            _excess_for(page, extras, slot, reserve_score) + base,
             _reserve_in(page, extras, slot, reserve),
         )
         score = _score_in(page, extras, slots)
-        threshold = larger(least, _bid_for(page, extras, slot, score, anchor, increment))
+        threshold = larger(least, _excess_for(page, extras, slot, score) + (base + increment))
         for step in range(slots):
             place = slots - 1 - step
             if place >= slot:
@@ -389,7 +387,7 @@ def _truthful_prices(
                     kept = kept * page.continuation[place + 1]
                 kept = where(page.score[place + 1] > 0.0, kept, 1.0)
                 score = _score_in(page, extras, place)
-                above = larger(least, _bid_for(page, extras, slot, score, anchor, increment))
+                above = larger(least, _excess_for(page, extras, slot, score) + (base + increment))
                 low, high = kept * (low - threshold) + threshold, kept * (high - above) + above
                 threshold = above
         lowest = lowest + page.units[slot] * smaller(_billed(low, billing), page.bid[slot])
