@@ -120,7 +120,7 @@ def test_staying_eligible_is_only_for_ads_that_meet_the_reserve():
 
 @pytest.mark.parametrize(
     ("ad", "levels", "message"),
-    [([0, 2], [1], "needs a bidder"), ([0], [1], "needs an ad"), ([0, 1], [1, 0.5], "rising")],
+    [([0, 2], [1], "needs a bidder"), ([0], [1], "needs a bidder"), ([0, 1], [1, 0.5], "rising")],
 )
 def test_what_the_kernel_cannot_check_is_refused(ad, levels, message):
     auctions, users = Auctions.of([2, 1]), Users.position([1, 1], [1])
