@@ -5,10 +5,25 @@ import polars as pl
 from scipy import sparse
 
 from estimators.clicks.prior import Ads
-from replay.arrays import Ints
+from replay.arrays import Floats, Ints
+
+_MOST_CHANCE = 0.8  # Quality only hints at a chance, so it must not make the odds infinite.
 
 
-def describe_ads(ads: pl.DataFrame, *, by_position: bool) -> Ads:
+def log_odds(log_quality: Floats, scale: float) -> Floats:
+    """The log odds of a click chance of `scale` × quality, up to a constant.
+
+    A logit that is straight in log quality, which a `scale` of 0 gives, bends away from a chance
+    that is in proportion to quality, and so gives too few clicks to the ads of low quality.
+    """
+    if not scale:
+        return log_quality
+    return np.asarray(
+        log_quality - np.log1p(-np.minimum(scale * np.exp(log_quality), _MOST_CHANCE))
+    )
+
+
+def describe_ads(ads: pl.DataFrame, *, by_position: bool, quality_scale: float = 0.0) -> Ads:
     """Encode the ads. With `by_position`, an ad's usual position stands in for its quality.
 
     That suits organic results. In an auction the position follows the bid, which users do not see.
@@ -18,7 +33,7 @@ def describe_ads(ads: pl.DataFrame, *, by_position: bool) -> Ads:
     columns = [_encoded(ads[name]) for name in ("advertiser_id", *named)]
     features = sparse.csr_array(sparse.hstack(columns))
     return Ads(
-        ads["log_quality"].to_numpy(),
+        log_odds(ads["log_quality"].to_numpy(), quality_scale),
         codes_of(ads["keyword"]),
         features if features.nnz else None,
         ads["position"].fill_null(strategy="max").to_numpy() if by_position else None,

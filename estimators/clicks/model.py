@@ -41,7 +41,7 @@ class Pages(NamedTuple):
     slot: Ints
     """0 is the top."""
     variation: Floats
-    """The row's log quality less its ad's mean log quality."""
+    """The row's log quality less its ad's mean log quality, each through `features.log_odds`."""
     clicked: Bools
     weight: Floats
     """How many pages of evidence each counts as: 1, unless the log is a weighted sample."""

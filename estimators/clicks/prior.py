@@ -24,6 +24,7 @@ class Ads:
     """What is known of each ad apart from its clicks."""
 
     log_quality: Floats
+    """As `features.log_odds` gives it."""
     keyword: Ints
     features: sparse.csr_array | None = None
     """Indicators and standardised numbers."""

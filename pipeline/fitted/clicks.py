@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy import sparse
 
+from estimators.clicks.features import log_odds
 from estimators.clicks.fit import Fit
 from estimators.clicks.model import ClickModel, PlacementShape
 from estimators.clicks.pooling import Pooling
@@ -119,6 +120,8 @@ class ClickFit(Result):
     placements: list[PlacementClicks] = []
     """Empty in a fit that was stored before there were placements. Read `each`."""
     pooling: StoredPooling | None = None
+    quality_scale: float = 0.0
+    """The `scale` of `log_odds`, through which the models read quality."""
     fits: dict[Part, StoredFit] = {}
     known_continuation: bool = False
     converged: bool = True
@@ -218,7 +221,8 @@ class ClickFit(Result):
     def variation(self, batch: Batch) -> Floats:
         """How far each row's log quality is from its ad's mean."""
         usual: Floats = self.table["log_quality"].to_numpy()[batch.ad]
-        return np.log(batch.floats("quality", 1.0)) - usual
+        own = np.log(batch.floats("quality", 1.0))
+        return log_odds(own, self.quality_scale) - log_odds(usual, self.quality_scale)
 
     def figures(self) -> Figures:
         return {

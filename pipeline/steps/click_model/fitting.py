@@ -37,7 +37,8 @@ def fit_clicks(
     slots = [max(placement.deepest_position, 1) for placement in log.placements]
     slots = [each.rule.slots for each in rule.each] if rule else slots
     table = _with_new_ads(log.table, test[CATALOGUE].table) if test else log.table
-    pooling = _pooling(log, table)
+    scale = _quality_scale(log)
+    pooling = _pooling(log, table, scale)
     ads, count = pooling.ads, len(pooling.ads.keyword)
     busiest, *others = shapes = placement_shapes(study.settings, log, slots)
     known = None if busiest.known is None else np.array(busiest.known)
@@ -47,7 +48,7 @@ def fit_clicks(
     batches, warnings = usable_batches(study, log, rule)
 
     with study.store.scratch() as folder:
-        pages = SplitPages.write(batches, log, pooling, folder)
+        pages = SplitPages.write(batches, log, pooling, folder, scale)
         unseen = pages["held out"] if "train" in pages and "held out" in pages else None
         deepest = max(slots)
         trial = try_models(starts, pages["train"], unseen, ads, deepest)
@@ -63,7 +64,7 @@ def fit_clicks(
         test_score, calibrated = trial.scores.get(tested.name), trial.calibration
         if test:
             theirs = _numbered_like(log, test[CATALOGUE], table)
-            unseen = SplitPages.write(theirs.batches(test), theirs, pooling, folder)["all"]
+            unseen = SplitPages.write(theirs.batches(test), theirs, pooling, folder, scale)["all"]
             tested, deepest = final.model, theirs.deepest_position
             test_score = score(tested, unseen, deepest)
             calibrated = calibration(tested, unseen, deepest)
@@ -82,11 +83,12 @@ def fit_clicks(
     ]
     by_ad = estimates.by_pair(final, pooling) if pooling.pools else estimates.by_ad(final)
     clicks = ClickFit(
-        table=by_ad.with_columns(log_quality=pooling.log_quality).head(len(log.table)),
+        table=by_ad.with_columns(table["log_quality"]).head(len(log.table)),
         name=final.model.name,
         **estimates.by_position(final, slots[0])._asdict(),
         placements=placements,
         pooling=StoredPooling.of(pooling, len(log.table)) if pooling.pools else None,
+        quality_scale=scale,
         fits=fits,
         known_continuation=log.has("continuation"),
         converged=final.converged,
@@ -100,9 +102,26 @@ def fit_clicks(
     return clicks.model_copy(update={"warnings": warnings})
 
 
-def _pooling(log: LogSummary, table: pl.DataFrame) -> Pooling:
+def _quality_scale(log: LogSummary) -> float:
+    """Roughly, the clicks for each unit of quality at the top of the busiest placement.
+
+    It is 0 for a log with neither placements nor campaigns, whose fit stays as it was released.
+    """
+    if not (log.has("quality") and (log.has_placements or log.has("campaign_id"))):
+        return 0.0
+    sample = log.sample.where(log.sample.placements == 0)
+    top = sample.floats("weight", 1.0) * (sample.ints("position") == 1)
+    if not top.any():
+        return float(log.highest_quality <= 1)
+    clicks, quality = top @ sample.clicked(has_position=True), top @ sample.floats("quality", 1.0)
+    # Rounded, as the fit must start from the very same numbers in any row order.
+    return float(f"{clicks / quality:.2g}")
+
+
+def _pooling(log: LogSummary, table: pl.DataFrame, quality_scale: float) -> Pooling:
     """Pool each ad's keywords if the log names campaigns. `table` may add a test log's ads."""
-    pairs = describe_ads(table, by_position=not (log.has("quality") or log.has("bid")))
+    by_position = not (log.has("quality") or log.has("bid"))
+    pairs = describe_ads(table, by_position=by_position, quality_scale=quality_scale)
     if not log.has("campaign_id"):
         return Pooling.none(pairs)
     markets = table.select("keyword").join(log.markets, "keyword", "left", maintain_order="left")

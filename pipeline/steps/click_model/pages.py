@@ -7,6 +7,7 @@ from typing import Literal, Self
 import numpy as np
 import polars as pl
 
+from estimators.clicks.features import log_odds
 from estimators.clicks.model import Pages
 from estimators.clicks.pooling import Pooling
 from estimators.clicks.weights import weight_scales
@@ -37,7 +38,14 @@ class SplitPages:
     mapper: Mapper
 
     @classmethod
-    def write(cls, batches: Shards[Batch], log: LogSummary, pooling: Pooling, folder: Path) -> Self:
+    def write(
+        cls,
+        batches: Shards[Batch],
+        log: LogSummary,
+        pooling: Pooling,
+        folder: Path,
+        quality_scale: float = 0.0,
+    ) -> Self:
         used = min(1, _TRIAL_PAGES / log.auctions)
         edges = [0.5 * used, 0.5, 0.5 + (0.5 - _HELD_OUT) * used, 1 - _HELD_OUT * used]
         shown = batches.then(lambda batch: Batch(batch.rows.filter(pl.col("position") > 0)))
@@ -47,7 +55,7 @@ class SplitPages:
             scale = weight_scales(shown.then(_top_ads_and_weights), keyword)
 
         def write(batch: Batch) -> list[tuple[int, Path]]:
-            pages = _pages(batch, pooling, scale)
+            pages = _pages(batch, pooling, scale, quality_scale)
             # In the order of their ads, a pass over many ads stays in the processor's cache.
             order = np.argsort(pages.ad[pages.offsets[:-1]])
             slices = np.searchsorted(edges, batch.uniform[order], "right")
@@ -69,13 +77,14 @@ class SplitPages:
         return [path for number, path in self.files if number in _SLICES[sample]]
 
 
-def _pages(shown: Batch, pooling: Pooling, weight_scale: Floats) -> Pages:
+def _pages(shown: Batch, pooling: Pooling, weight_scale: Floats, quality_scale: float) -> Pages:
+    log_quality = log_odds(np.log(shown.floats("quality", 1.0)), quality_scale)
     tops = shown.offsets[:-1]
     return Pages(
         offsets=shown.offsets,
         ad=pooling.group[shown.ad],
         slot=shown.ints("position") - 1,
-        variation=np.log(shown.floats("quality", 1.0)) - pooling.log_quality[shown.ad],
+        variation=log_quality - pooling.log_quality[shown.ad],
         clicked=shown.rows["clicked"].to_numpy(writable=True),
         weight=shown.floats("weight", 1.0)[tops] * weight_scale[shown.ad[tops]],
         random_sign=shown.ints("auction_hash")[tops] % 2 == 1,
