@@ -223,7 +223,7 @@ class ClickModel(ABC):
         of_contrasts = np.diag(_CONTRAST_SD[: self.contrasts] ** -2.0)
         return (
             np.concatenate([[1.0], mean, _CONTRAST_MEAN[: self.contrasts]]),
-            block_diag(1.0, precision, of_contrasts),
+            block_diag(np.ones((1, 1)), precision, of_contrasts),
         )
 
     def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:

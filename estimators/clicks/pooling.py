@@ -64,9 +64,9 @@ class Pooling:
             usual_quality[first],
             np.unique(keyword[first], return_inverse=True)[1],
             None if pairs.features is None else mean @ pairs.features,
-            None if pairs.position is None else mean @ pairs.position,
+            None if pairs.position is None else np.asarray(mean @ pairs.position),
             usual_bid[first],
-            Families(family[first], mean @ share),
+            Families(family[first], np.asarray(mean @ share)),
         )
         contrasts = np.column_stack([pairs.log_quality - usual_quality, log_bid - usual_bid])
         return cls(ads, group, share, pairs.log_quality, contrasts)

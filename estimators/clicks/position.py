@@ -82,10 +82,11 @@ class PositionModel(ClickModel):
     def placement_prior(self) -> tuple[Floats, Floats]:
         counts = [_fitted_count(other) for other in self.others]
         busiest = self.first_contrast - 1 - sum(counts)
-        means, roots = [np.zeros(busiest)], [_steps(busiest) / _STEP_SD]
+        means: list[Floats] = [np.zeros(busiest)]
+        roots = [_steps(busiest) / _STEP_SD]
         for count in counts:
             sd = np.where(np.arange(count), _OTHER_STEP_SD, LEVEL_SD)
-            means.append(_OTHER_STEP * np.arange(count))
+            means.append(_OTHER_STEP * np.arange(count, dtype=np.float64))
             roots.append(_steps(count) / sd[:, None])
         return np.concatenate(means), block_diag(*(root.T @ root for root in roots))
 

@@ -14,7 +14,7 @@ import polars as pl
 
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule import LOGGED_RULE
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.study.batch import AD
 from replay import replay
 from tests.benchmarks.clicks import stored
