@@ -41,7 +41,7 @@ class Pages(NamedTuple):
     slot: Ints
     """0 is the top."""
     variation: Floats
-    """The row's log quality less its ad's mean log quality."""
+    """The row's log quality less its ad's mean log quality, each through `features.log_odds`."""
     clicked: Bools
     weight: Floats
     """How many pages of evidence each counts as: 1, unless the log is a weighted sample."""
@@ -223,7 +223,7 @@ class ClickModel(ABC):
         of_contrasts = np.diag(_CONTRAST_SD[: self.contrasts] ** -2.0)
         return (
             np.concatenate([[1.0], mean, _CONTRAST_MEAN[: self.contrasts]]),
-            block_diag(1.0, precision, of_contrasts),
+            block_diag(np.ones((1, 1)), precision, of_contrasts),
         )
 
     def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
