@@ -1,48 +1,55 @@
-"""How often is a delay in conversions found, and how far off is their level then?
+"""Do the intervals of conversions and sales cover, for each way in which a log may hold them?
 
-python -m tests.benchmarks.conversions [LOGS]
+python -m tests.benchmarks.conversions [MARKETS [AUCTIONS]]
+
+Errors and widths of lifts are in points.
 """
 
 import sys
 
 import numpy as np
+import polars as pl
 
-from estimators.conversions.delay import DAY, fit_delay
-from estimators.conversions.regression import Moments
-
-CASES = {
-    "no delay": {},
-    "no delay, and half the rate in each day's last six hours": {"nightly_dip": 0.5},
-    "no delay, and days that differ by 10%": {"daily_spread": 0.1},
-    "no delay, and a real fall of 30% in the last two days": {"fall": 0.3},
-    "a mean wait of 6 hours": {"wait_days": 0.25},
-    "a mean wait of 1 day": {"wait_days": 1.0},
-    "a mean wait of 3 days": {"wait_days": 3.0},
-    "a mean wait of 7 days": {"wait_days": 7.0},
-}
+from pipeline.api import study
+from tests.benchmarks.marketplaces import markets, policies_of, true_lifts
 
 
-def hourly(seed, conversions, days=7, wait_days=0.0, nightly_dip=0.0, daily_spread=0.0, fall=0.0):
-    """Sums by age of clicks that convert one time in ten, and the share that has truly arrived."""
-    rng, age = np.random.default_rng(seed), np.arange(days * DAY)
-    rate = 0.1 * rng.lognormal(0, daily_spread, days)[age // DAY] * (1 - fall * (age < 2 * DAY))
-    rate *= 1 - nightly_dip * (age % DAY < 6)
-    arrived = 1 - np.exp(-(age + 0.5) / DAY / wait_days) if wait_days else np.ones(len(age))
-    x = rng.poisson(10 * conversions / len(age), len(age))
-    y = rng.binomial(x, rate * arrived)
-    return age, Moments(*np.array([y, x, y, y, x], float)), x @ (rate * arrived) / (x @ rate)
+def with_orders(log, spread, rng):
+    noise = pl.Series(rng.lognormal(-(spread**2) / 2, spread, len(log)))
+    order = pl.when(pl.col("converted") > 0).then(pl.col("conversion_value") * noise)
+    return log.with_columns(conversion_value=order)
 
 
-def outcome(seed, conversions, keys):
-    age, cells, arrived = hourly(seed, conversions, **keys)
-    delay = fit_delay(age, cells)
-    taken = delay.arrivals.at(age) @ cells.x / cells.x.sum() if delay.is_clear else 1
-    return delay.is_clear, arrived / taken - 1
+def errors(market):
+    log, rng = market.log(), np.random.default_rng(market.seed)
+    logs = {
+        "rates and values": log,
+        "orders alone": with_orders(log, 0.7, rng).drop("conversion_rate"),
+        "heavy-tailed orders": with_orders(log, 2.0, rng),
+    }
+    policies = [{"name": name, **keys} for name, keys in policies_of(market).items()]
+    truths = true_lifts(market, "fixed")
+    for case, its_log in logs.items():
+        results = study(its_log, config={"study": {"bidders": "fixed"}, "policies": policies})
+        for policy, truth in truths.items():
+            (row,) = results.frontier.filter(policy=policy, bidders="fixed").iter_rows(named=True)
+            for metric in ("conversions", "sales"):
+                lift, low, high = (row[f"{metric}_lift{end}"] for end in ("", "_low", "_high"))
+                yield {
+                    "case": case,
+                    "metric": metric,
+                    "covered": low <= truth[metric] <= high,
+                    "absolute_error": 100 * abs(lift - truth[metric]),
+                    "width": 100 * (high - low),
+                }
+
+
+def main(count=20, auctions=40_000):
+    drawn = markets(count, auctions, conversions=True, delay_days=1.0)
+    rows = pl.DataFrame([row for market in drawn for row in errors(market)])
+    figures = pl.col("covered", "absolute_error").mean(), pl.col("width").median(), pl.len()
+    print(rows.group_by("case", "metric", maintain_order=True).agg(figures))
 
 
 if __name__ == "__main__":
-    logs = int(sys.argv[1]) if sys.argv[1:] else 400
-    for name, keys in CASES.items():
-        for conversions in (500, 5000):
-            found, error = np.mean([outcome(seed, conversions, keys) for seed in range(logs)], 0)
-            print(f"{name}, {conversions:,} conversions: found in {found:.1%}, level {error:+.1%}")
+    main(*map(int, sys.argv[1:]))

@@ -7,7 +7,7 @@ from estimators.conversions import hierarchy
 from estimators.conversions.delay import fit_delay
 from estimators.conversions.hierarchy import Tree
 from estimators.conversions.regression import COUNTS, Moments, regress
-from tests.benchmarks.conversions import hourly
+from tests.benchmarks.delay import hourly
 
 
 @pytest.fixture
