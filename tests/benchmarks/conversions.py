@@ -6,18 +6,32 @@ Errors and widths of lifts are in points.
 """
 
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from pipeline.api import study
+from pipeline.config import Settings
+from pipeline.steps.frontier import FRONTIER
 from tests.benchmarks.marketplaces import markets, policies_of, true_lifts
+from tests.pipeline.studies import ingested
 
 
 def with_orders(log, spread, rng):
     noise = pl.Series(rng.lognormal(-(spread**2) / 2, spread, len(log)))
     order = pl.when(pl.col("converted") > 0).then(pl.col("conversion_value") * noise)
     return log.with_columns(conversion_value=order)
+
+
+def frontier(log, policies):
+    with tempfile.TemporaryDirectory() as folder:
+        study = ingested(Path(folder), log)
+        config = {"study": {"bidders": "fixed"}, "policies": policies}
+        study.settings = Settings.model_validate(config)
+        for step in FRONTIER.lineage():
+            study.run(step)
+        return study[FRONTIER].table
 
 
 def errors(market):
@@ -30,9 +44,9 @@ def errors(market):
     policies = [{"name": name, **keys} for name, keys in policies_of(market).items()]
     truths = true_lifts(market, "fixed")
     for case, its_log in logs.items():
-        results = study(its_log, config={"study": {"bidders": "fixed"}, "policies": policies})
+        table = frontier(its_log, policies)
         for policy, truth in truths.items():
-            (row,) = results.frontier.filter(policy=policy, bidders="fixed").iter_rows(named=True)
+            (row,) = table.filter(policy=policy, bidders="fixed").iter_rows(named=True)
             for metric in ("conversions", "sales"):
                 lift, low, high = (row[f"{metric}_lift{end}"] for end in ("", "_low", "_high"))
                 yield {
