@@ -69,6 +69,9 @@ MOST_SLOTS = 8
 MOST_CANDIDATES = TAGS
 
 _TINY = 1e-280  # A score of 0 counts as this, so that ties among such scores can be broken.
+# Later rows are marked down a little more, which breaks ties. Converting a row's number to a float
+# in the kernel can stall it, as that instruction waits for an unrelated register.
+_MARKDOWNS = 1 - NOISE * np.arange(MOST_CANDIDATES)
 
 # The vectors of a candidate's entry in the table. Those after the first line are for the extras.
 _WEIGHT, _PER_SCORE, _CTR, _VALUE, _CONTINUATION = range(0, 5 * WIDTH, WIDTH)
@@ -223,21 +226,13 @@ def _describe_extras(
 
 
 @lean_inline
-def _score(
-    table: Floats, entrant: int, rows: _Rows, extras: Extras | None, row: int, anchor: float
-) -> Vector:
-    """The entrant's score, which is `_TINY` in place of 0."""
-    start, bid = entrant * _ENTRY, rows.bid[np.uint64(row)]
-    if extras is not None:
-        anchor *= extras.reserve_per_click[np.uint64(row)]
-    excess = bid - anchor if bid - anchor > bid * NOISE else 0.0
-    score = load(table, start + _WEIGHT) * excess + _TINY
-    if extras is not None and extras.has_bonus:
-        bonus = load(table, start + _BONUS)
-        score = score + bonus
-        # A negative bonus may cancel the rest, all but for noise of either sign.
-        score = where(score > bonus * -NOISE, score, where(score >= bonus * NOISE, _TINY, -1.0))
-        store(table, start + _EXACT, score)
+def _add_bonus(table: Floats, entrant: int, score: Vector) -> Vector:
+    """Add the entrant's bonus to its `score`, and keep the sum in the table too."""
+    bonus = load(table, entrant * _ENTRY + _BONUS)
+    score = score + bonus
+    # A negative bonus may cancel the rest, all but for noise of either sign.
+    score = where(score > bonus * -NOISE, score, where(score >= bonus * NOISE, _TINY, -1.0))
+    store(table, entrant * _ENTRY + _EXACT, score)
     return score
 
 
@@ -434,10 +429,11 @@ def _total(
         _by_bid(rows.most_reserve, first, end, order)
         for vector in range(vectors):
             for entrant in range(end - first):
-                _describe(table, entrant, rows, continuation, order[entrant], vector * WIDTH)
+                row = order[entrant]
+                _describe(table, entrant, rows, continuation, row, vector * WIDTH)
                 if extras is not None:
                     bonus_weight = load(bonus_weights, vector * WIDTH)
-                    _describe_extras(table, entrant, extras, order[entrant], bonus_weight)
+                    _describe_extras(table, entrant, extras, row, bonus_weight)
             reserve_score, admitted = load(reserve_scores, vector * WIDTH), 0
             page.totals[0] = page.totals[1] = page.totals[2] = spread(0.0)
             page.totals[3] = page.totals[4] = spread(0.0)
@@ -455,9 +451,13 @@ def _total(
                         page.score[slot] = spread(0.0)
                 for entrant in range(entered, admitted):
                     row = order[np.uint64(entrant)]
-                    score = _score(table, entrant, rows, extras, row, anchor)
-                    # Later rows are marked down a little more, which breaks ties.
-                    marked = tagged(score * (1 - NOISE * (row - first)), entrant)
+                    bid = rows.bid[np.uint64(row)]
+                    rate = 1.0 if extras is None else extras.reserve_per_click[np.uint64(row)]
+                    excess = bid - anchor * rate if bid - anchor * rate > bid * NOISE else 0.0
+                    score = load(table, entrant * _ENTRY) * excess + _TINY
+                    if extras is not None and extras.has_bonus:
+                        score = _add_bonus(table, entrant, score)
+                    marked = tagged(score * _MARKDOWNS[np.uint64(row - first)], entrant)
                     score = where(score >= reserve_score, marked, 0.0)
                     for slot in range(slots + 1):
                         page.score[slot], score = (
