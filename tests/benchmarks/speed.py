@@ -47,9 +47,9 @@ def market(count):
     return auctions, Users.position(quality * rng.lognormal(0, 0.25, len(value)), EFFECTS)
 
 
-def grid(ranker):
+def grid(ranker, **keys):
     return [
-        Policy(slots=SLOTS, ranker=ranker, exponent=e, reserve_price=r)
+        Policy(slots=SLOTS, ranker=ranker, exponent=e, reserve_price=r, **keys)
         for e in EXPONENTS
         for r in RESERVES
     ]
@@ -106,6 +106,43 @@ def kernels(count):
         f"{'markov, VCG':<12}{fixed:8.1f}\n  {'NumPy':<10}{theirs:8.2f}   agrees; we are "
         f"{fixed / theirs:.0f}× as fast"
     )
+
+
+def with_extras(auctions):
+    """The auctions with each thing that real marketplaces add, and the keys that it needs."""
+    rng, rows, quality = np.random.default_rng(2), len(auctions.bid), auctions.quality
+    unit, converts = rng.integers(0, 4, rows), rng.beta(2, 30, rows)
+    bid = auctions.bid * np.choose(unit, [1, quality, 1000 * quality, 1 / converts])
+    return {
+        "a bonus": (replace(auctions, bonus=rng.normal(0, 0.05, rows)), {"bonus_weight": 1.0}),
+        "mixed units": (replace(auctions, bid=bid, unit=unit, conversion_rate=converts), {}),
+        "conversions": (
+            replace(auctions, conversions=converts, conversion_value=auctions.value / converts),
+            {},
+        ),
+    }
+
+
+def extras(count):
+    auctions, users = market(count)
+
+    def cost(auctions, policies):
+        """The best CPU time of some runs. Two policies at a time take the general kernel."""
+        seconds = []
+        for _ in range(4):
+            start = time.process_time()
+            totals = replay(auctions, users, policies, threads=1).array()
+            seconds.append(time.process_time() - start)
+        general = replay(auctions, users, policies[51::119]).array()
+        assert_allclose(totals[:, 51::119], general, rtol=1e-9)
+        return min(seconds)
+
+    print("The grid's CPU time, as a multiple of the plain grid's")
+    for ranker in ("score", "anchored"):
+        print(ranker)
+        for name, (richer, keys) in with_extras(auctions).items():
+            ratio = cost(richer, grid(ranker, **keys)) / cost(auctions, grid(ranker))
+            print(f"  {name:<12}{ratio:6.2f}   agrees with the general kernel")
 
 
 class Measured(Progress):
@@ -168,5 +205,6 @@ if __name__ == "__main__":
         sys.exit()
     if asked.only != "study":
         kernels(500_000)
+        extras(200_000)
     if asked.only != "kernels":
         study(asked.auctions, asked.keywords)
