@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from replay import Auctions, Policy, Ranker, Scoring, Users, allocate, replay
 from replay.engine import replay_groups
 from replay.kernels import policy_batch
+from replay.outcomes import known_metrics
 from tests.replay import reference
 from tests.replay.markets import KINDS, awkward_market, market
 
@@ -200,9 +201,11 @@ def test_each_group_totals_its_own_auctions(count, bidders, kernels_used):
     group = rng.choice([0, 1, 3], len(auctions))
     totals = replay_groups(auctions, users, policies, group, 4, bidders)
     assert kernels_used() == kernel_for(count)
+    known = len(known_metrics(auctions))
+    assert not totals[known:].any()
     for number in range(4):
         own = replace(auctions, weight=auctions.weight * (group == number))
-        assert_totals(totals[:, number], own, users, policies, bidders)
+        assert_totals(totals[:known, number], own, users, policies, bidders)
 
 
 @pytest.mark.parametrize("count", [1, 4])

@@ -82,7 +82,7 @@ def slowly(auctions, users, policy):
         {"pricing": "first_price"},
     ],
 )
-def test_a_grid_equals_the_slow_twin(kind, reserve_unit, keys):
+def test_a_grid_equals_the_slow_twin(kind, reserve_unit, keys, kernels_used):
     rng = np.random.default_rng([len(kind), len(reserve_unit), len(keys)])
     auctions, users = awkward_market(rng, kind, 80, coarse=False)
     auctions = with_units(rng, auctions, reserve_unit)
@@ -92,8 +92,13 @@ def test_a_grid_equals_the_slow_twin(kind, reserve_unit, keys):
         for e, b, q in [(1, 0, "logged"), (1, 1, "logged"), (0.5, -2, "logged"), (1, 1, "fitted")]
         for r in np.arange(8) / 10
     ]
-    totals = np.delete(replay(auctions, users, policies).array(), 4, axis=0)
-    assert_allclose(totals.T, [slowly(auctions, users, p) for p in policies], rtol=1e-9)
+    expected = [slowly(auctions, users, p) for p in policies]
+    together = replay(auctions, users, policies).array().T
+    assert kernels_used() == {"policy_batch"} | (set() if "pricing" in keys else {"reserve_grid"})
+    alone = [replay(auctions, users, [p]).array()[:, 0] for p in policies]
+    assert kernels_used() == {"general"}
+    for totals in (together, alone):
+        assert_allclose(np.delete(totals, 4, axis=1), expected, rtol=1e-9)
 
 
 def test_a_price_that_a_bonus_cancels_is_not_rounded_up():
