@@ -11,6 +11,7 @@ from replay.arrays import Floats, Ints
 
 _CAPPED_SHARE = 0.2
 _ALL_ONE_SIZE = 0.99
+_NEARLY_ALWAYS = 0.9
 _CERTAIN = 4.0  # Standard errors.
 _CROWDED = 0.6
 _FAVOURED = 0.5
@@ -85,14 +86,17 @@ def top_candidates(
     cap = len(sizes) - 1
     if cap <= policy.slots or sizes[cap] < max(_CAPPED_SHARE * sizes.sum(), 1.5 * sizes[cap - 1]):
         return None
-    if sizes[cap] > _ALL_ONE_SIZE * sizes.sum() and not _is_cut_off(sample, ad, policy, cap):
-        return None
     ads = ads.filter(pl.len().over("keyword_index") > cap).join(
         keywords.select("keyword", traffic="auctions"), on="keyword"
     )
     ads = ads.filter(pl.col("traffic") >= 50)
     if len(ads) < 8:
         return None
+    if sizes[cap] > _ALL_ONE_SIZE * sizes.sum():
+        presence = (pl.col("auctions") / pl.col("traffic")).max().over("keyword_index").median()
+        all_enter = ads.select(presence).item() > _NEARLY_ALWAYS
+        if not _is_cut_off(sample, ad, policy, cap, all_enter=all_enter):
+            return None
     ranks = [
         (column.rank() / (pl.len() + 1)).over("keyword_index")
         for column in (
@@ -104,7 +108,9 @@ def top_candidates(
     return cap if favour > max(_FAVOURED, 2.5 / len(ads) ** 0.5) else None
 
 
-def _is_cut_off(sample: RuleChecker, ad: Ints, policy: Policy, size: int) -> bool:
+def _is_cut_off(
+    sample: RuleChecker, ad: Ints, policy: Policy, size: int, *, all_enter: bool
+) -> bool:
     """Tell whether the scores in auctions of this size show that only the best were kept.
 
     In a complete log, an ad's score has nothing to do with which rivals it meets. In one that is
@@ -133,4 +139,4 @@ def _is_cut_off(sample: RuleChecker, ad: Ints, policy: Policy, size: int) -> boo
     # that are cut are then still crowded at the bottom, where whole ones thin out.
     lowest, *higher = np.diff(np.sort(scores)).mean(0)
     is_crowded = len(higher) > 1 and lowest < min(_CROWDED * higher[-1], np.median(higher))
-    return bool(is_crowded and (not varies or appearances.max() == len(scores)))
+    return bool(is_crowded and (all_enter or not varies))

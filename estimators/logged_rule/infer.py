@@ -96,7 +96,9 @@ class _Search(Evidence):
                 rule = simpler
         if "bonus_weight" in self.free:
             unweighted = replace(rule, bonus_weight=0.0)
-            if rule.bonus_weight != self.guess.bonus_weight and self.merit(unweighted) >= self.merit(rule):
+            if rule.bonus_weight != self.guess.bonus_weight and self.merit(
+                unweighted
+            ) >= self.merit(rule):
                 rule = unweighted
         return rule
 

@@ -158,6 +158,12 @@ class ClickFit(Result):
         return [only]
 
     @property
+    def calibration_error(self) -> float | None:
+        """The share of held-out clicks that are misplaced, on the placement where that is worst."""
+        known = (its.calibration for its in (self, *self.each))
+        return max((calibration.error for calibration in known if calibration), default=None)
+
+    @property
     def groups(self) -> Ints:
         """For each of the log's ads, the number of the parameters that it has or shares."""
         return self.pooling.group if self.pooling else np.arange(len(self.table))

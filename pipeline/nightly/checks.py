@@ -79,11 +79,10 @@ def fidelity(rule: LoggedRule, study: Study, exports: Exports) -> Verdict:
 
 def calibration(clicks: ClickFit, study: Study, exports: Exports) -> Verdict:
     """On held-out pages, clicks fall where the model says."""
-    if clicks.calibration is None:
+    if (error := clicks.calibration_error) is None:
         return Verdict(
             "warn" if clicks.fitted else "pass", "There are no held-out clicks to check."
         )
-    error = clicks.calibration.error
     return Verdict(
         "pass" if error <= GOOD_CALIBRATION else "warn",
         f"{share(error)} of held-out clicks are misplaced, beyond chance.",

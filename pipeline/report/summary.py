@@ -12,6 +12,7 @@ from pipeline.config.responses import FIXED
 from pipeline.evaluation.recommendation import HeldOutLift
 from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.log import LogSummary
+from pipeline.fitted.rule import LoggedRule
 from pipeline.report.age import Age
 from pipeline.report.results import StudyResults
 from pipeline.store.documents import FORMAT_VERSION
@@ -22,12 +23,13 @@ SUMMARY = "summary.json"
 
 def study_summary(results: StudyResults) -> dict[str, Any]:
     rule, logged = results.rule, results.replays.table.row(0, named=True)
+    of_clicks = click_summary(results.settings, results.log, results.clicks)
     return {
-        **click_summary(results.settings, results.log, results.clicks),
+        **of_clicks,
         "logged_rule": rule.keys(),
         "logged_rule_sources": rule.sources,
         "fidelity": {"position_match": rule.position_match, "price_match": rule.price_match},
-        "placements": _placements(results),
+        "placements": _with_rules(of_clicks["placements"], rule),
         "bid_units": results.log.bid_units,
         "reserve_unit": results.log.reserve_unit,
         "conversions": results.conversions.summary(),
@@ -49,17 +51,16 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
     }
 
 
-def _placements(results: StudyResults) -> dict[str, dict[str, Any]]:
-    """Each named placement's rule, fidelity and position effects, the busiest first."""
+def _with_rules(placements: dict[str, Any], logged: LoggedRule) -> dict[str, Any]:
+    """Add each placement's rule and fidelity to what is known of its clicks."""
     return {
-        placement.name: {
-            "auctions": placement.auctions,
-            "logged_rule": (rule := results.rule.each[index]).keys(),
+        name: {
+            "logged_rule": rule.keys(),
             "logged_rule_sources": rule.sources,
             "fidelity": {"position_match": rule.position_match, "price_match": rule.price_match},
-            "position_effects": results.clicks.effects_of(index),
+            **clicks,
         }
-        for index, placement in enumerate(results.log.named_placements)
+        for (name, clicks), rule in zip(placements.items(), logged.each, strict=False)
     }
 
 
@@ -100,6 +101,13 @@ def click_summary(settings: Settings, log: LogSummary, clicks: ClickFit) -> dict
                 "calibration",
             }
         ),
+        "placements": {
+            placement.name: {
+                "auctions": placement.auctions,
+                **its.model_dump(include={"position_effects", "position_effects_se", "identified"}),
+            }
+            for placement, its in zip(log.named_placements, clicks.each, strict=False)
+        },
         "warnings": log.warnings + clicks.warnings,
         "provenance": {
             "inputs": {"logs": source.logs, "clicks": source.clicks},

@@ -35,7 +35,12 @@ def test_a_study_equals_the_slow_twin(tmp_path, reserve_unit, scale):
     for keys, row in zip([{}, *policies], study[FRONTIER].table.to_dicts(), strict=True):
         truth = market.totals(market.rules(**keys), as_predicted=True)["all"]
         assert [row[m] for m in METRICS] == pytest.approx([truth[m] for m in METRICS], rel=1e-9)
-    assert study[FRONTIER].table["placements"].gather([0, 1, 4, 7]).to_list() == [None, None, "web", "app"]
+    assert study[FRONTIER].table["placements"].gather([0, 1, 4, 7]).to_list() == [
+        None,
+        None,
+        "web",
+        "app",
+    ]
 
 
 RULES = {
