@@ -1,6 +1,7 @@
 """Tell which of each auction's losing candidates the log keeps."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,6 +19,14 @@ _FAVOURED = 0.5
 _FEWEST_FULL_PAGES = 30
 _STRAY_LOSERS = 0.05
 _STRAY_SHARE = 0.002  # So few rows under a reserve are errors in the log, not a record of who lost.
+
+
+class Cut(NamedTuple):
+    """The number of candidates that a log seems to keep of each auction."""
+
+    size: int
+    is_clear: bool
+    """False if retrieval that favours strong ads would look the same."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,7 @@ def has_losers(sample: RuleChecker, slots: int, *, rows: int, shown: int, auctio
 
 def top_candidates(
     sample: RuleChecker, ad: Ints, policy: Policy, ads: pl.DataFrame, keywords: pl.DataFrame
-) -> int | None:
+) -> Cut | None:
     """Return how many candidates of each auction the log keeps, if it seems to drop the rest.
 
     Auctions must pile up at one size, and a keyword's stronger ads must turn up more often. A pile
@@ -92,11 +101,6 @@ def top_candidates(
     ads = ads.filter(pl.col("traffic") >= 50)
     if len(ads) < 8:
         return None
-    if sizes[cap] > _ALL_ONE_SIZE * sizes.sum():
-        presence = (pl.col("auctions") / pl.col("traffic")).max().over("keyword_index").median()
-        all_enter = ads.select(presence).item() > _NEARLY_ALWAYS
-        if not _is_cut_off(sample, ad, policy, cap, all_enter=all_enter):
-            return None
     ranks = [
         (column.rank() / (pl.len() + 1)).over("keyword_index")
         for column in (
@@ -105,10 +109,17 @@ def top_candidates(
         )
     ]
     favour = ads.select(pl.corr(*ranks).fill_nan(0.0)).item()
-    return cap if favour > max(_FAVOURED, 2.5 / len(ads) ** 0.5) else None
+    if favour <= max(_FAVOURED, 2.5 / len(ads) ** 0.5):
+        return None
+    if sizes[cap] <= _ALL_ONE_SIZE * sizes.sum():
+        return Cut(cap, is_clear=True)
+    presence = (pl.col("auctions") / pl.col("traffic")).max().over("keyword_index").median()
+    return _cut_in_scores(
+        sample, ad, policy, cap, all_enter=ads.select(presence).item() > _NEARLY_ALWAYS
+    )
 
 
-def _is_cut_off(
+def _cut_in_scores(
     sample: RuleChecker, ad: Ints, policy: Policy, size: int, *, all_enter: bool
 ) -> bool:
     """Tell whether the scores in auctions of this size show that only the best were kept.
@@ -121,7 +132,7 @@ def _is_cut_off(
     scores = (policy.terms(auctions).bid * auctions.quality**policy.exponent).reshape(-1, size)
     all_bid = (scores > 0).all(1)
     if not all_bid.any():
-        return False
+        return None
     scores = np.log(scores[all_bid])
     ad = ad[sample.auctions.spread(is_full)].reshape(-1, size)[all_bid]
     appearances = np.bincount(ad.ravel())
@@ -134,9 +145,11 @@ def _is_cut_off(
     together = ((scores - usual) * (rivals - mean_of_ad(rivals))).sum(1)
     varies = np.std(scores - usual) > 1e-9
     if varies and together.sum() > _CERTAIN * np.linalg.norm(together):
-        return True
+        return Cut(size, is_clear=True)
+    if varies and not all_enter:
+        return None
     # That sign is missing where scores never vary, or where every ad enters every auction. Scores
     # that are cut are then still crowded at the bottom, where whole ones thin out.
     lowest, *higher = np.diff(np.sort(scores)).mean(0)
     is_crowded = len(higher) > 1 and lowest < min(_CROWDED * higher[-1], np.median(higher))
-    return bool(is_crowded and (all_enter or not varies))
+    return Cut(size, bool(is_crowded))

@@ -84,6 +84,13 @@ def judge(
     looks_per_impression = not log.has_units and abs(policy.exponent) < _NO_WEIGHT
     if looks_per_impression and placement.has("quality") and bids_follow_quality(found.sample.rows):
         warnings.append(_PER_IMPRESSION)
+    kept = study.settings.input.top_candidates
+    cut = None if kept else top_candidates(sample, found.sample.ad, policy, log.table, log.markets)
+    if cut and not cut.is_clear:
+        warnings.append(
+            f"Every auction has {cut.size} candidates, which are taken to be all that competed. If "
+            f"the log drops others, set top_candidates = {cut.size} under [input]."
+        )
     coverage = Coverage(
         losers=has_losers(
             sample,
@@ -94,8 +101,7 @@ def judge(
         ),
         under_reserve_price=under.logs_under_price,
         under_reserve_score=under.logs_under_score,
-        top_candidates=study.settings.input.top_candidates
-        or top_candidates(sample, found.sample.ad, policy, log.table, log.markets),
+        top_candidates=cut.size if cut and cut.is_clear else kept,
     )
     rule = PlacementRule(
         rule=as_rule(policy),
