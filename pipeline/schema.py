@@ -95,6 +95,7 @@ LATER_COLUMNS = {
         is_count=True,
     ),
     "conversion_value": Column("number", "the sales that one conversion brings", money=True),
+    "max_bid": Column("number", "the most that software may bid, in the bid's unit", money=True),
 }
 """Columns that are newer than the stored format. Any file, copy or shard may lack them."""
 

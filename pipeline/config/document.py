@@ -77,6 +77,8 @@ class StudySettings(Section):
     adaptive_policies: Count = 12
     adaptive_auctions: Count = 2000
     budgets: Text | None = None
+    campaigns: Text | None = None
+    strategies: dict[Text, Share] = {}
     slices: list[Text] = []
     seed: Annotated[int, Field(ge=0)] = 0
 
@@ -205,7 +207,7 @@ def settings_from(document: dict[str, Any], folder: Path, origin: str) -> Settin
 def _with_paths(document: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
     """Change, in place, every path in a dumped config."""
     path_keys = [(document.get("input", {}), key) for key in ("logs", "clicks", "truth")]
-    path_keys.append((document.get("study", {}), "budgets"))
+    path_keys += [(document.get("study", {}), key) for key in ("budgets", "campaigns")]
     path_keys += [
         (grid, key) for grid in document.get("policies", []) for key in ("credits", "by_keyword")
     ]

@@ -1,4 +1,4 @@
-"""Small tables that the config names: credits, settings by keyword, and budgets."""
+"""Small tables that the config names: credits, settings by keyword, budgets and campaigns."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,6 +59,21 @@ BUDGETS = Lookup(
         configured=False,
     ),
     ("advertiser_id", "day"),
+)
+CAMPAIGNS = Lookup(
+    LogKind(
+        "table of campaigns",
+        ("campaign_id", "strategy"),
+        {
+            "campaign_id": Column("text", "the campaign", gaps=False),
+            "strategy": Column("text", "how it bids", gaps=False),
+            "day": BUDGETS.kind.columns["day"],
+            "budget": _AMOUNT,
+            "target": Column("number", "its target", money=True),
+        },
+        configured=False,
+    ),
+    ("campaign_id", "day"),
 )
 
 
