@@ -20,6 +20,8 @@ class Column:
     is_count: bool = False
     """Whether yes and no are read too, as 1 and 0."""
     is_bid_unit: bool = False
+    may_be_ratio: bool = False
+    """Whether a column of money takes `400%` too."""
 
     @property
     def allowed(self) -> str:

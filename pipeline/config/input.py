@@ -18,7 +18,12 @@ _SPELT_OUT = [name for name in MONEY if name not in LATER_COLUMNS]
 
 
 def money_unit(units: Mapping[str, str], name: str) -> str:
-    """The unit of a column. If it has none, it takes the one that all other money shares."""
+    """The unit of a column.
+
+    If it has none, `max_bid` takes the bid's, and any other the one that all other money shares.
+    """
+    if name == "max_bid" and name not in units:
+        return money_unit(units, "bid")
     shared = {units.get(other, "whole") for other in _SPELT_OUT}
     return units.get(name, shared.pop() if name in MONEY and len(shared) == 1 else "whole")
 

@@ -9,6 +9,7 @@ from pipeline.config import Settings
 from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.logs.formats.table import TOTAL
+from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.opening import open_log
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.sources.files import one_file
@@ -69,7 +70,13 @@ CAMPAIGNS = Lookup(
             "strategy": Column("text", "how it bids", gaps=False),
             "day": BUDGETS.kind.columns["day"],
             "budget": _AMOUNT,
-            "target": Column("number", "its target", money=True),
+            "target": Column(
+                "number",
+                "a cost per conversion, or sales over spend",
+                rule="a number above 0, such as 12.50 or 400%, or empty",
+                money=True,
+                may_be_ratio=True,
+            ),
         },
         configured=False,
     ),
@@ -79,8 +86,17 @@ CAMPAIGNS = Lookup(
 
 def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[str]]:
     """The table, and a warning if its first column names things that are not among the `known`."""
-    first = lookup.key[0]
-    file = open_log(one_file(name), lookup.kind, Settings())
+    table, warnings = read_rows(open_lookup(name, lookup), lookup, known)
+    return table.drop("row"), warnings
+
+
+def open_lookup(name: str, lookup: Lookup) -> LogFile:
+    return open_log(one_file(name), lookup.kind, Settings())
+
+
+def read_rows(file: LogFile, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[str]]:
+    """As `read_lookup`, with each `row` of the file, for further checks to name."""
+    first, name = lookup.key[0], file.name
     if not file.columns.keys() - set(lookup.key):
         wanted = " or ".join(column for column in lookup.kind.columns if column not in lookup.key)
         raise InputError(f"{name}: the {lookup.kind.name} needs a column {wanted}.")
@@ -100,12 +116,18 @@ def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFra
             f"{file.where(twice['row'][0])}: {first} {twice[first][0]!r} is there twice. "
             "Keep one row."
         )
-    unknown = table.filter(~in_log)[first]
-    if len(unknown) == len(table):
-        raise InputError(
-            f"{name}: no {first} is in the log, such as {unknown.first()!r}. Spell them as the "
-            "log does."
+    if not len(table):
+        raise InputError(f"{name} is empty: it has no rows but totals.")
+    warnings = [f"{Path(name).name}: {note}" for note in file.notes]
+    if len(unknown := table.filter(~in_log)):
+        example = f"{unknown[first][0]!r} in row {unknown['row'][0]}"
+        if len(unknown) == len(table):
+            raise InputError(
+                f"{name}: no {first} is in the log, such as {example}. Spell them as the log "
+                f"does, which has {known.min()!r}."
+            )
+        warnings.append(
+            f"{Path(name).name} has {len(unknown):,} rows whose {first} is not in the log. The "
+            f"first is {example}. If they ran on these days, spell them as the log does."
         )
-    warning = f"{Path(name).name} has {len(unknown):,} rows whose {first} is not in the log."
-    notes = [f"{Path(name).name}: {note}" for note in file.notes]
-    return table.select(*lookup.kind.columns), notes + [warning] * bool(len(unknown))
+    return table.select(*lookup.kind.columns, "row"), warnings

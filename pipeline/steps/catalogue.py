@@ -23,6 +23,9 @@ from pipeline.study.units import count_units, reserve_unit
 
 _SAMPLE_AUCTIONS = 20_000
 _SAMPLE_ROWS = 400_000
+_FAR_UNDER = 50  # A ceiling this many times the bid may well be in a smaller unit.
+# These are null where the log lacks them, and a batch takes any column of theirs for data.
+_ONLY_IF_LOGGED = {"score_bonus", "conversion_rate", "converted", "conversion_value", "max_bid"}
 
 _COUNTS = {
     "rejected_auctions": (
@@ -52,6 +55,8 @@ class _Survey(NamedTuple):
     highest_quality: float
     qualities_above_one: int
     weight: float
+    bids_over_ceiling: int
+    bids_far_under_ceiling: int
 
 
 def catalogue(study: Study) -> LogSummary:
@@ -85,6 +90,8 @@ def catalogue(study: Study) -> LogSummary:
             shard["quality"].fill_null(1.0).to_numpy().max(),
             int((shard["quality"] > 1).sum()),
             firsts["weight"].fill_null(1.0).to_numpy().sum(),
+            int((shard["bid"] > shard["max_bid"] * (1 + 1e-9)).sum()),
+            int(((shard["bid"] > 0) & (shard["bid"] * _FAR_UNDER < shard["max_bid"])).sum()),
         )
         counts = (
             part.group_by(name=name).agg(count=pl.len().cast(pl.Int64), column=pl.lit(name))
@@ -158,9 +165,9 @@ def catalogue(study: Study) -> LogSummary:
         reserve_unit=of_reserves,
     )
     sample = pl.concat(found.sample for found in surveys).sort("auction_hash", maintain_order=True)
-    # These are null where the log lacks them, and a batch takes any column of theirs for data.
-    absent = {"score_bonus", "conversion_rate", "converted", "conversion_value"} - {*columns}
+    absent = _ONLY_IF_LOGGED - {*columns}
     warnings = _warnings(source, days, total) + _missing_days(days, study.window) + unit_warnings
+    warnings += _ceiling_warnings(surveys, total["max_bid"])
     return log.model_copy(
         update={
             "sample_rows": log.numbers.numbered(sample, sample.drop(absent).columns),
@@ -206,6 +213,29 @@ def _warnings(source: Provenance, days: list[str], total: dict[str, int]) -> lis
     if total["position"] and total["unshown_clicks"]:
         warnings.append(
             f"Clicks left out because their ad has no position: {total['unshown_clicks']:,}."
+        )
+    return warnings
+
+
+def _ceiling_warnings(surveys: list[_Survey], rows: int) -> list[str]:
+    """`rows` is the number that have a `max_bid`."""
+    over = sum(found.bids_over_ceiling for found in surveys)
+    far_under = sum(found.bids_far_under_ceiling for found in surveys)
+    check_units = (
+        "That is most of them, so check that max_bid is in the bid's unit, or give its own under "
+        'units in [input]. If the column means something else, set max_bid = "" under [columns].'
+    )
+    warnings = []
+    if over:
+        remedy = "Leave max_bid empty where there is none, and log it after any bid adjustments."
+        warnings.append(
+            f"Bids above their max_bid, where the bid is taken as the ceiling: {over:,} of "
+            f"{rows:,}. {check_units if over > rows / 2 else remedy}"
+        )
+    if far_under > rows / 2:
+        warnings.append(
+            f"Bids whose max_bid is over {_FAR_UNDER} times as high: {far_under:,} of {rows:,}. "
+            f"{check_units}"
         )
     return warnings
 

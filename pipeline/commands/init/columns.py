@@ -9,6 +9,7 @@ from pipeline.commands.init.sample import Sample
 from pipeline.logs.parsing.names import resemblance
 from pipeline.schema import COLUMNS, CONVERSIONS
 
+_BY_NAME = "by its name"
 _CELL, _AUCTION = pl.col("cell"), "auction_id"
 _SHOWN = pl.col("position").fill_null(0) > 0
 _FULL = _CELL.is_not_null().mean() > 0.99
@@ -80,12 +81,15 @@ class Guess:
 
 
 def guess_columns(sample: Sample) -> dict[str, Guess]:
-    guesses = _by_name(sample, COLUMNS, "by its name")
+    # Many logs call their bid `max_bid`, so the bid has first choice.
+    guesses = _by_name(sample, COLUMNS.keys() - {"max_bid"}, _BY_NAME)
 
     def unused() -> list[str]:
         taken = {guess.theirs for guess in guesses.values()}
         return [name for name in sample.cells.columns if name not in taken]
 
+    if "bid" in guesses:
+        guesses |= _bid_and_ceiling(sample, guesses["bid"], unused())
     for ours, (needs, holds, merit) in _BY_VALUES.items():
         if ours == "position" and _placement_varies(guesses):  # The auctions are known by now.
             del guesses["placement"]
@@ -105,6 +109,8 @@ def guess_columns(sample: Sample) -> dict[str, Guess]:
                     fits.append((score, Guess(theirs, basis, cells, sample.examples(theirs))))
         if fits:
             guesses[ours] = max(fits, key=lambda fit: fit[0])[1]
+            if ours == "bid":
+                guesses |= _bid_and_ceiling(sample, guesses["bid"], unused())
     return guesses
 
 
@@ -112,12 +118,23 @@ def guess_conversions(clicks: Sample) -> dict[str, Guess]:
     return _by_name(clicks, CONVERSIONS, "by its name in the click log")
 
 
-def _by_name(sample: Sample, names: Iterable[str], basis: str) -> dict[str, Guess]:
+def _bid_and_ceiling(sample: Sample, bid: Guess, unused: list[str]) -> dict[str, Guess]:
+    """Find `max_bid`. It may be the column that was taken for the bid, if there is another bid."""
+    if resemblance("max_bid", bid.theirs) is not None:
+        bids = [n for n in unused if "bid" in n.lower() and resemblance("max_bid", n) is None]
+        if other := _by_name(sample, ["bid"], _BY_NAME, bids):
+            return other | {"max_bid": bid}
+    return _by_name(sample, ["max_bid"], _BY_NAME, unused)
+
+
+def _by_name(
+    sample: Sample, names: Iterable[str], basis: str, among: list[str] | None = None
+) -> dict[str, Guess]:
     guesses: dict[str, Guess] = {}
     named = [
         (rank, ours, theirs)
         for ours in names
-        for theirs in sample.cells.columns
+        for theirs in (sample.cells.columns if among is None else among)
         if (rank := resemblance(ours, theirs, vaguely=True)) is not None
     ]
     for _, ours, theirs in sorted(named):

@@ -7,12 +7,13 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from pipeline.commands.init.columns import Guess
 from pipeline.commands.init.sample import Sample
 from pipeline.config import Settings
-from pipeline.config.input import money_unit
+from pipeline.config.input import PER_WHOLE, money_unit
 from pipeline.errors import InputError
 from pipeline.logs.assembly.positions import sign_of_counting_from_zero, signs_of_zero
 from pipeline.logs.formats.header import plain
@@ -21,6 +22,7 @@ from pipeline.logs.parsing.log_file import LogFile
 from pipeline.schema import AUCTION_LOG, COLUMNS, CONVERSIONS, MONEY
 
 _MICROS = 10_000  # A typical bid of this many whole units is likelier to be in millionths.
+_USUAL_HEADROOM = 5  # So a max_bid of 0.5 to 50 times the bid is in the bid's unit.
 _UNIT_IN_NAME = re.compile(
     r"(?:^|[^a-z]|bid|max|target)e?(cpm|cpa)(?:$|[^a-z]|bid|in|micro|cent|usd|eur|gbp)"
 )
@@ -105,6 +107,8 @@ def _units(guesses: Mapping[str, Guess]) -> Iterator[str]:
         is_large = (amounts >= _MICROS).sum() > len(amounts) / 2
         if named := re.search(r"micro|(?<!per)(?<!re)cent", guesses[name].theirs.lower()):
             units[name] = f"{named[0]}s"
+        elif name == "max_bid" and "bid" in guesses:
+            units |= _unit_of_ceiling(guesses, money_unit(units, "bid"))
         elif is_large and (amounts == amounts.floor()).all():
             units[name] = "micros"
     if "conversion_value" in guesses and money_unit(units, "conversion_value") != "whole":
@@ -114,6 +118,17 @@ def _units(guesses: Mapping[str, Guess]) -> Iterator[str]:
         yield f"units = {{ {pairs} }}  # CHECK: by their names or sizes"
     else:
         yield '# units = "cents"  # Or "micros". Default: amounts are taken as they are.'
+
+
+def _unit_of_ceiling(guesses: Mapping[str, Guess], of_bid: str) -> dict[str, str]:
+    """The unit that puts `max_bid` a little above the bid, unless that is the bid's own."""
+    ratios = guesses["max_bid"].cells / guesses["bid"].cells
+    ratios = ratios.filter(ratios.is_finite() & (ratios > 0))
+    if not len(ratios):
+        return {}
+    per_whole = np.median(ratios.to_numpy()) * PER_WHOLE[of_bid] / _USUAL_HEADROOM
+    unit = min(PER_WHOLE, key=lambda unit: abs(np.log(per_whole / PER_WHOLE[unit])))
+    return {} if unit == of_bid else {"max_bid": unit}
 
 
 def _bid_unit(guesses: Mapping[str, Guess]) -> Iterator[str]:

@@ -22,6 +22,7 @@ _USUAL = {
     "advertiser_id": "advertiser account_id seller_id merchant_id vendor_id seller merchant "
     "account brand_id",
     "bid": "max_cpc cpc_bid bid_amount max_bid bid_price bid_value bid_cpc offer "
+    "paced_bid effective_bid final_bid "
     "bid_cpm cpm_bid max_cpm bid_cpa cpa_bid max_cpa cpm ecpm target_cpa cpa",
     "quality": "pctr p_ctr predicted_ctr pred_ctr ectr expected_ctr quality_score qs p_click "
     "click_prob click_probability relevance relevance_score ctr",
@@ -42,6 +43,8 @@ _USUAL = {
     "converted": "conversions conversion is_converted is_conversion has_converted has_conversion "
     "num_conversions conversion_count purchased is_purchase",
     "conversion_value": "conv_value value_per_conversion order_value average_order_value aov",
+    "max_bid": "maximum_bid bid_cap bid_ceiling bid_limit unpaced_bid bid_before_pacing "
+    "pre_pacing_bid max_cpc max_cpm",
 }
 # These as often mean something else, so they count only where the cells bear them out.
 _VAGUE = {"bid_unit": "bid_type price_type pricing_type billing_type billing_event"}

@@ -64,7 +64,7 @@ class Numbers:
             self.currencies.update(signs.drop_nulls().unique().replace(_SAME_CURRENCY))
             text = text.str.replace(rf"^(-?){_CURRENCY}\s*|\s*{_CURRENCY}$", "${1}")
         may_be_share = column.kind == "number" and not (column.money or column.is_count)
-        is_percent = text.str.ends_with("%") & may_be_share
+        is_percent = text.str.ends_with("%") & (may_be_share or column.may_be_ratio)
         text = text.zip_with(~is_percent, text.str.strip_chars_end("% "))
 
         mark, cell = self._mark(text, distinct, cells), pl.first()

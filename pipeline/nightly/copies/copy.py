@@ -137,7 +137,8 @@ class Copy(BaseModel):
             return self._is_rematched(key, settings)
         if key.startswith("units."):
             was, now = _units(self.reading), settings.input.units
-            names = {key.removeprefix("units."), "conversion_value"} & self.columns.keys()
+            # A later column may take its unit from another's.
+            names = {key.removeprefix("units."), *LATER_COLUMNS} & self.columns.keys()
             return any(money_unit(was, name) != money_unit(now, name) for name in names)
         if self.is_clicks:
             has_numbers = not self.columns.keys().isdisjoint(CONVERSIONS)
@@ -152,6 +153,8 @@ class Copy(BaseModel):
         # `conversion_value = "value"` takes that column away from `value`.
         entries = {plain(given.get(name, "")) for given in (self.reading, settings.columns)}
         others = (CLICK_LOG if self.is_clicks else AUCTION_LOG).columns.keys() - LATER_COLUMNS
+        if not self.is_clicks:  # Under `bid = "paced_bid"`, `max_bid = "bid"` takes nothing away.
+            others -= self.reading.keys() & settings.columns.keys()
         return name != "campaign_id" and not entries.isdisjoint(map(plain, others))
 
 

@@ -1,0 +1,181 @@
+"""Hints in a log that software sets its bids. None is proof, and neither is the lack of one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from estimators import autobidding
+from estimators.shards import sum_by
+from pipeline import formatting
+from pipeline.fitted.log import LogSummary
+from pipeline.study.batch import Batch
+from pipeline.study.result import Record
+from pipeline.study.step import Study
+from replay.arrays import Ints
+
+_LEAST_SHARE = 0.01
+_SIGNS = {
+    "daily_cap": "spend nearly the same amount on their highest days, more steadily than chance "
+    "allows, as under a daily budget",
+    "early_exit": "often leave the auctions before the day ends, as when a budget runs out or a "
+    "schedule ends",
+    "follows_conversion_rate": "move an ad's bid on a keyword with its conversion_rate, as "
+    "software that bids to a target does",
+    "intraday_drift": "have bids that drift through the day, as under pacing",
+    "share_of_max_bid": "bid a steady share of their max_bid, as under pacing",
+}
+_OWNER_DAY = ("owner", "day")
+_PAGE_DAY = ("day", "placement")
+
+
+class Hint(Record):
+    """One sign of autobidding, and how much of the market shows it."""
+
+    code: str
+    share: float
+    """Of logged spend. Where the log cannot say that, of impressions, or failing those of bids."""
+    text: str
+
+
+def autobidding_hints(study: Study, log: LogSummary) -> list[Hint]:
+    """The hints that at least 1% of the market shows, the largest first."""
+    if not any(map(log.has, ("timestamp", "conversion_rate", "max_bid"))):
+        return []
+    view = _View(
+        len(log.campaigns),
+        study.settings.input.time_zone,
+        log.has("position"),
+        log.has("price") and (log.has("clicked") or log.all_per_impression),
+    )
+    sums = reduce(_Sums.plus, log.batches(study, also=["timestamp"]).map(view.sums))
+    sizes = sum_by(sums.owners.select("owner", "spend", "impressions", "bids"), "owner")
+    measure = next(name for name in ("spend", "impressions", "bids") if sizes[name].sum() > 0)
+    who = "Campaigns" if log.has("campaign_id") else "Advertisers"
+    hints = []
+    for code, owners in _signs(log, view.bids(log.sample), sums):
+        size = sizes[measure].to_numpy()
+        share = float(size[np.isin(sizes["owner"].to_numpy(), owners)].sum() / size.sum())
+        if share >= _LEAST_SHARE:
+            text = f"{who} with {formatting.share(share)} of logged {measure} {_SIGNS[code]}."
+            hints.append(Hint(code=code, share=share, text=text))
+    return sorted(hints, key=lambda hint: (-round(hint.share, 9), hint.code))
+
+
+class _Sums(NamedTuple):
+    owners: pl.DataFrame
+    """Sums by owner, day and placement."""
+    last_hours: pl.DataFrame
+    """Each owner's last `hour` on each day."""
+    traffic: pl.DataFrame
+    """The `auctions` of each day, placement and hour."""
+
+    def plus(self, other: "_Sums") -> "_Sums":
+        owners, last_hours, traffic = (pl.concat(both) for both in zip(self, other, strict=True))
+        return _Sums(
+            sum_by(owners, *_OWNER_DAY, "placement"),
+            last_hours.group_by(_OWNER_DAY).max(),
+            sum_by(traffic, *_PAGE_DAY, "hour"),
+        )
+
+
+@dataclass(frozen=True)
+class _View:
+    """Reads batches by owner: the campaign, or the advertiser for rows that name none."""
+
+    campaigns: int
+    zone: str
+    has_position: bool
+    has_spend: bool
+
+    def sums(self, batch: Batch) -> _Sums:
+        weight = batch.floats("weight", 1.0)
+        charge = batch.floats("price") * batch.charged(self.has_position) * self.has_spend
+        rows = self._keys(batch).with_columns(
+            batch.rows["day"],
+            spend=weight * np.nan_to_num(charge),
+            impressions=weight * (batch.ints("position") > 0) * self.has_position,
+            bids=weight,
+        )
+        # An owner's ads in one auction are one draw.
+        entries = sum_by(rows.drop("hour"), "auction", *_OWNER_DAY, "placement").drop("auction")
+        one = pl.lit(1, pl.Int64)
+        entries = entries.with_columns(squares=pl.col("spend") ** 2, auctions=one)
+        firsts = rows[batch.offsets[:-1]].select(*_PAGE_DAY, "hour", auctions=one)
+        return _Sums(
+            sum_by(entries, *_OWNER_DAY, "placement"),
+            rows.group_by(_OWNER_DAY).agg(pl.max("hour")),
+            sum_by(firsts, *_PAGE_DAY, "hour"),
+        )
+
+    def bids(self, sample: Batch) -> pl.DataFrame:
+        """The sample's bids, as `estimators.autobidding` takes them."""
+        rows = sample.rows.select(
+            pl.col("^(ad|unit|keyword|timestamp|bid|max_bid|conversion_rate)$"),
+            day=self._time.dt.date(),
+        ).hstack(self._keys(sample))
+        line = pl.struct(pl.col("^(owner|ad|placement|unit)$")).rank("dense")
+        rows = rows.filter(pl.col("bid") > 0).with_columns(line=line)
+        return rows.sort("timestamp", "auction", "ad")
+
+    @property
+    def _time(self) -> pl.Expr:
+        return pl.col("timestamp").dt.convert_time_zone(self.zone)
+
+    def _keys(self, batch: Batch) -> pl.DataFrame:
+        by_advertiser = self.campaigns + batch.ints("advertiser")
+        return batch.rows.select(
+            auction="auction_hash",
+            owner=np.where(batch.bidder < self.campaigns, batch.bidder, by_advertiser),
+            placement=np.repeat(batch.placements, np.diff(batch.offsets)),
+            hour=self._time.dt.hour().cast(pl.Int64),
+        )
+
+
+def _signs(log: LogSummary, bids: pl.DataFrame, sums: _Sums) -> Iterator[tuple[str, Ints]]:
+    if log.has("timestamp"):
+        days = _days(sums)
+        yield "daily_cap", autobidding.spend_at_a_cap(days)
+        yield "early_exit", autobidding.leave_early(_with_traffic_after(days, bids, sums))
+        yield "intraday_drift", autobidding.drift_through_day(bids)
+    if log.has("conversion_rate"):
+        yield "follows_conversion_rate", autobidding.follow_conversion_rate(bids)
+    if log.has("max_bid"):
+        yield "share_of_max_bid", autobidding.share_of_ceiling(bids)
+
+
+def _days(sums: _Sums) -> pl.DataFrame:
+    """Each owner's days. The variance is that of its spend, given each placement's traffic."""
+    traffic = sums.traffic.group_by(_PAGE_DAY).agg(traffic=pl.sum("auctions"))
+    variance = pl.col("squares") - pl.col("spend") ** 2 / pl.col("traffic")
+    rows = sums.owners.join(traffic, _PAGE_DAY, maintain_order="left").select(
+        *_OWNER_DAY, "spend", "squares", "auctions", variance=variance.clip(0)
+    )
+    return sum_by(rows, *_OWNER_DAY)
+
+
+def _with_traffic_after(days: pl.DataFrame, bids: pl.DataFrame, sums: _Sums) -> pl.DataFrame:
+    """Add the share of traffic that came `after` each owner's last hour.
+
+    It is the lesser of the day's and of that on the owner's keywords, as the log may stop early
+    and a keyword may be searched only in the morning.
+    """
+    auctions = bids.unique("auction", keep="first", maintain_order=True)
+    hours = auctions.group_by("keyword", "hour").len().sort("keyword", "hour")
+    hours = hours.with_columns(part=pl.col("len") / pl.sum("len").over("keyword")).drop("len")
+    own = bids.group_by("owner", "keyword").len().sort("owner", "keyword")
+    own = own.join(hours, "keyword", maintain_order="left_right").select(
+        "owner", "hour", auctions=pl.col("len") * pl.col("part")
+    )
+    days = days.join(sums.last_hours, _OWNER_DAY)
+    for key, traffic in (("owner", own), ("day", sums.traffic)):
+        by_hour = sum_by(traffic.select(key, "hour", "auctions"), key, "hour").sort("hour")
+        after = 1 - pl.col("auctions").cum_sum() / pl.sum("auctions")
+        shares = by_hour.select(key, "hour", after.over(key).alias(f"after_{key}"))
+        days = days.sort("hour").join_asof(shares, on="hour", by=key, check_sortedness=False)
+    return days.with_columns(
+        after=pl.min_horizontal(pl.col("after_owner").fill_null(0), "after_day")
+    )
