@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -10,50 +10,133 @@ import numpy as np
 import polars as pl
 
 from estimators.shards import Shards
+from pipeline.config.document import StudySettings
 from pipeline.errors import InputError
 from pipeline.fitted.log import LogSummary
+from pipeline.logs.campaigns import read_campaigns
 from pipeline.logs.lookups import BUDGETS, read_lookup
 from pipeline.study.batch import Batch
 from replay.arrays import Floats, Ints
 
 _SLAB_SHARDS = 8
+_UNTIMED = (
+    "The log has no timestamps, so each campaign's budget is taken to be for the whole log, and is "
+    "spent on its auctions in a random order. Add timestamps if the log covers more or less than "
+    "a day."
+)
+_DATED = " Budgets for a named day are left out."
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """The budgets of one kind of spender: advertisers, or campaigns."""
+
+    table: pl.DataFrame
+    """`number`, `budget`, and `day`, which is null for every day that has no row of its own."""
+    count: int
+
+    @classmethod
+    def of(cls, table: pl.DataFrame | None, numbers: pl.DataFrame) -> Self:
+        """`numbers` has the ids by which the table names its spenders, and each one's `number`."""
+        schema = {"number": pl.Int64, "day": pl.String, "budget": pl.Float64}
+        if table is None:
+            return cls(pl.DataFrame(schema=schema), len(numbers))
+        known = table.join(numbers, on=numbers.columns[0], maintain_order="left")
+        return cls(known.select(pl.col(key).cast(to) for key, to in schema.items()), len(numbers))
+
+    def on(self, day: str) -> Floats:
+        budgets = np.full(self.count, np.inf)
+        for applies in (pl.col("day").is_null(), pl.col("day") == day):
+            rows = self.table.filter(applies)
+            budgets[rows["number"].to_numpy()] = rows["budget"].fill_null(np.inf).to_numpy()
+        return budgets
+
+    @cached_property
+    def limited(self) -> Ints:
+        """The spenders that have a budget on any day."""
+        return np.unique(self.table.drop_nulls("budget")["number"].to_numpy())
+
+    def accounts(self, spender: Ints, first: int) -> Ints:
+        """Number the limited spenders from `first`. All others, known or not, get 0."""
+        account = np.zeros(self.count + 1, np.int64)
+        account[self.limited] = first + np.arange(len(self.limited))
+        return account[np.minimum(spender, self.count)]
 
 
 @dataclass(frozen=True)
 class Budgets:
-    table: pl.DataFrame
-    """`account`, `budget`, and `day`, which is null for every day that has no row of its own."""
-    account: Ints
-    """Each ad's account. Advertisers without a budget share account 0, which has no limit."""
+    """What advertisers and campaigns may spend in a day."""
+
+    advertisers: _Limits
+    campaigns: _Limits
     warnings: list[str]
 
     @classmethod
-    def read(cls, path: str, log: LogSummary) -> Self:
-        if not log.has("timestamp"):
-            raise InputError(
-                "Budgets are spent in time order, and the log has no timestamps. Add them, "
-                "or remove study.budgets."
-            )
-        table, warnings = read_lookup(path, BUDGETS, log.table["advertiser_id"])
-        table = table.with_columns(
-            pl.col("day").dt.date(), account=pl.col("advertiser_id").rank("dense").cast(pl.Int64)
+    def read(cls, settings: StudySettings, log: LogSummary) -> Self | None:
+        """Read `study.budgets` and `study.campaigns`. Return None if neither gives a budget."""
+        by_advertiser, warnings = _advertiser_table(settings.budgets, log)
+        by_campaign, more = _campaign_table(settings.campaigns, log)
+        numbers = log.table.select("advertiser_id", number="advertiser").unique("number")
+        advertisers = _Limits.of(by_advertiser, numbers)
+        campaigns = _Limits.of(
+            by_campaign, log.campaigns.select("campaign_id", number=pl.int_range(pl.len()))
         )
-        accounts = table.select("advertiser_id", "account").unique()
-        by_ad = log.table.join(accounts, on="advertiser_id", how="left", maintain_order="left")
-        return cls(table, by_ad["account"].fill_null(0).to_numpy(), warnings)
+        if not len(advertisers.limited) + len(campaigns.limited):
+            return None
+        if not log.has("timestamp"):
+            more.append(_UNTIMED + _DATED * campaigns.table["day"].is_not_null().any())
+        return cls(advertisers, campaigns, warnings + more)
+
+    def of_advertisers(self, day: str) -> Floats:
+        """Return the day's budget for each `advertiser` number, which is infinite for none."""
+        return self.advertisers.on(day)
+
+    def of_campaigns(self, day: str) -> Floats:
+        """Return the day's budget for each row of the log's `campaigns`, or infinity for none."""
+        return self.campaigns.on(day)
 
     def on(self, day: str) -> Floats:
-        """Return what each account may spend on that day."""
-        left = np.full(self.table["account"].to_numpy().max() + 1, np.inf)
-        for applies in (pl.col("day").is_null(), pl.col("day") == date.fromisoformat(day)):
-            rows = self.table.filter(applies)
-            left[rows["account"].to_numpy()] = rows["budget"].fill_null(np.inf).to_numpy()
-        return left
+        """Return what each account may spend on that day. Account 0 has no limit."""
+        kinds = (self.advertisers, self.campaigns)
+        return np.concatenate([[np.inf], *(kind.on(day)[kind.limited] for kind in kinds)])
+
+    def accounts(self, batch: Batch) -> Ints:
+        """Return the (candidate × 2) accounts that pay: its advertiser's, and its campaign's."""
+        return np.column_stack(
+            [
+                self.advertisers.accounts(batch.ints("advertiser"), 1),
+                self.campaigns.accounts(batch.bidder, 1 + len(self.advertisers.limited)),
+            ]
+        )
 
 
-def in_time_order(day: Shards[Batch]) -> Iterator[Batch]:
+def _advertiser_table(path: str | None, log: LogSummary) -> tuple[pl.DataFrame | None, list[str]]:
+    if not path:
+        return None, []
+    if not log.has("timestamp"):
+        raise InputError(
+            "Budgets are spent in time order, and the log has no timestamps. Add them, "
+            "or remove study.budgets."
+        )
+    table, warnings = read_lookup(path, BUDGETS, log.table["advertiser_id"])
+    return table.with_columns(pl.col("day").dt.date()), warnings
+
+
+def _campaign_table(path: str | None, log: LogSummary) -> tuple[pl.DataFrame | None, list[str]]:
+    if not path:
+        return None, []
+    if not log.has("campaign_id"):
+        raise InputError(
+            "study.campaigns describes campaigns, but the log has no campaign_id. Add that column, "
+            'name yours with campaign_id = "..." under [columns], or remove study.campaigns.'
+        )
+    return read_campaigns(path, log.campaigns["campaign_id"])
+
+
+def in_time_order(day: Shards[Batch], *, timed: bool) -> Iterator[Batch]:
     """Yield a day's auctions by time. One too large for memory is read again for each part."""
-    moment, slabs = pl.col("timestamp").to_physical(), -(-len(day) // _SLAB_SHARDS)
+    keys = ["timestamp", "auction_id"] if timed else ["auction_hash"]
+    moment, slabs = pl.col(keys[0]).to_physical(), -(-len(day) // _SLAB_SHARDS)
     edges = []
     if slabs > 1:
         some = pl.concat(
@@ -66,4 +149,4 @@ def in_time_order(day: Shards[Batch]) -> Iterator[Batch]:
             for source in day.sources
         )
         if len(rows):
-            yield Batch(rows.sort("timestamp", "auction_id", maintain_order=True))
+            yield Batch(rows.sort(keys, maintain_order=True))

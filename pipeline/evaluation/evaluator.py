@@ -14,6 +14,7 @@ from pipeline.evaluation import uncertainty
 from pipeline.evaluation.budgets import Budgets, in_time_order
 from pipeline.evaluation.market import FittedMarket, Outcome, ReplayBatch, Scenario
 from pipeline.fitted.log import LogSummary
+from pipeline.store.store import UNDATED
 from pipeline.study.batch import GROUPS, Batch
 from pipeline.study.step import Study
 from replay.arrays import Bools, Floats, Ints
@@ -65,7 +66,7 @@ class Evaluator:
 
         With budgets the pieces are of the whole log, even for a half, as both halves spend them.
         """
-        if not self.budgets:
+        if not self.budgets or all(scenario.response.in_rounds for scenario in scenarios):
             return self.replay_batches(also).map(
                 lambda piece: [summarise(piece, piece.outcome(s)) for s in scenarios]
             )
@@ -86,7 +87,7 @@ class Evaluator:
         def group_of(batch: Batch) -> Ints:
             return batch.group + GROUPS * batch.placements * (placements > 1)
 
-        if not self.budgets:
+        if not self.budgets or all(scenario.response.in_rounds for scenario in scenarios):
             return sum(
                 self.replay_batches().map(
                     lambda piece: piece.totals(scenarios, group_of(piece.batch), groups)
@@ -165,12 +166,13 @@ def _budgeted_day(
     day: tuple[str, Shards[Batch]],
 ) -> list[list[T]]:
     left, pieces = [budgets.on(day[0]) for _ in scenarios], []
-    for batch in in_time_order(day[1]):
-        piece, account, summaries = market.replay_batch(batch), budgets.account[batch.ad], []
+    for batch in in_time_order(day[1], timed=day[0] != UNDATED):
+        piece, account, summaries = market.replay_batch(batch), budgets.accounts(batch), []
         window = cache(lambda cut, batch=batch: market.replay_batch(batch.cut(*cut)))
         for scenario, its_left in zip(scenarios, left, strict=True):
-            spending = partial(_spending, window, scenario)
-            takes_part = within_budgets(batch.auctions(), spending, account, its_left)
+            spending, takes_part = partial(_spending, window, scenario), None
+            if not scenario.response.in_rounds:
+                takes_part = within_budgets(batch.auctions(), spending, account, its_left)
             summaries.append(summarise(piece, piece.outcome(scenario, takes_part)))
         pieces.append(summaries)
     return pieces

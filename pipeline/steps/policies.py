@@ -90,8 +90,8 @@ def tabled(study: Study, others: Sequence[Named], named_singly: Sequence[bool]) 
 
 
 def evaluator_of(study: Study) -> Evaluator:
-    log, budgets = study[CATALOGUE], study.settings.study.budgets
-    return Evaluator(study, log, market_of(study), Budgets.read(budgets, log) if budgets else None)
+    log = study[CATALOGUE]
+    return Evaluator(study, log, market_of(study), Budgets.read(study.settings.study, log))
 
 
 def market_of(study: Study) -> FittedMarket:
