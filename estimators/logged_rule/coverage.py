@@ -121,7 +121,7 @@ def top_candidates(
 
 def _cut_in_scores(
     sample: RuleChecker, ad: Ints, policy: Policy, size: int, *, all_enter: bool
-) -> bool:
+) -> Cut | None:
     """Tell whether the scores in auctions of this size show that only the best were kept.
 
     In a complete log, an ad's score has nothing to do with which rivals it meets. In one that is
