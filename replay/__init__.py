@@ -14,14 +14,17 @@ from replay.rankers.base import Ranker
 from replay.rankers.click_efficiency import click_efficiency
 from replay.rankers.virtual_value import optimal_reserve, virtual_value
 from replay.scoring import Scoring
+from replay.strategies.base import BidCurves, Strategy
 from replay.users import Users
 
 __all__ = [
     "Allocation",
     "Auctions",
+    "BidCurves",
     "Policy",
     "Ranker",
     "Scoring",
+    "Strategy",
     "Totals",
     "Users",
     "allocate",

@@ -15,7 +15,7 @@ from replay.users import Users, amounts
 
 _BY_ROW = (
     *("bid", "quality", "value", "floor", "advertiser", "unit", "bonus"),
-    *("conversion_rate", "conversions", "conversion_value"),
+    *("conversion_rate", "conversions", "conversion_value", "max_bid"),
 )
 
 
@@ -43,6 +43,7 @@ class Auctions:
         conversion_rate: (candidate) The platform's predicted conversions per click, or None.
         conversions: (candidate) The conversions that a click really brings on average, or None.
         conversion_value: (candidate) The sales that one conversion brings, in money, or None.
+        max_bid: (candidate) The most that it may come to bid, in its `unit`, or None for no limit.
 
     >>> auctions = Auctions.of([3, 2, 5], sizes=[2, 1])
     >>> len(auctions), auctions.offsets.tolist()
@@ -64,6 +65,7 @@ class Auctions:
     conversion_rate: Floats | None = None
     conversions: Floats | None = None
     conversion_value: Floats | None = None
+    max_bid: Floats | None = None
 
     def __post_init__(self) -> None:
         # The kernels do not check their indices.

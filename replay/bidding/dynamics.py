@@ -1,31 +1,33 @@
-"""Bid multipliers, moved by damped best responses until they settle.
+"""Bid multipliers, moved by damped responses until they settle.
 
-Each round every bidder finds the share of its value that would have earned it most over its
-auctions, and moves part of the way there. Where a range of bids is equally good, a bidder that is
-in the range stays, and any other aims at its middle. One that can gain nothing bids its value.
+Each round every bidder learns what other bids would have brought it over its auctions. Its strategy
+picks one, budgets hold that down, and the bidder moves part of the way there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from replay.arrays import Bools, Floats, Ints
-from replay.auctions import Auctions, with_forecast
-from replay.jit import kernel
-from replay.kernels.landscape import BidLandscape, BidMultipliers, BidTotals
-from replay.policy import Policy
-from replay.users import Users
+from replay.arrays import Bools, Floats
+from replay.bidding.pacing import SharedBudgets, at_level
+from replay.bidding.segments import LEVELS, Market, Segment
+from replay.kernels.landscape import BidMultipliers, BidTotals
+from replay.strategies.base import NOISE, BidCurves, Strategy, Ties
+from replay.strategies.fixed import FIXED
+from replay.strategies.manual import MANUAL, best_responses
+
+__all__ = ["LEVELS", "ROUNDS", "Segment", "Settlement", "SharedBudgets", "settle"]
 
 ROUNDS = 24
-LEVELS = np.arange(1, 101) / 100
-"""The shares of its value that a bidder may aim at."""
 
-_FULL_ROUNDS = 6  # After these the steps shrink, which damps a cycle.
+_FULL_ROUNDS = 6  # After these a profit maximiser's steps shrink, which damps a cycle.
 _FEWEST_ROUNDS = 10  # Profits are flat near their peaks, so bids drift on after regret is small.
-_NOISE = 1e-9
+_RESUMED = range(4, 13)  # The rounds that are run from bids that had settled on nearly this market.
 _NEAR = 0.0201  # Of value. It lies between levels, so that rounding error cannot decide a move.
+_PRESENT = 0.5  # The level of software's present bids, as its curves reach to twice those.
+_LONGEST_STEP = 0.7
+_OVERSPENT = 1.1
 
 
 @dataclass(frozen=True)
@@ -37,32 +39,14 @@ class Settlement:
     """The totals as (round × `BID_METRICS`): on the day of launch, and after each round."""
     profit: Floats
     regret: Floats
-    """What each bidder could still gain by changing its bid alone."""
+    """What each profit maximiser could still gain by changing its bid alone.
 
-
-class Segment(NamedTuple):
-    """Some auctions of the market, such as one placement's, with their users and their rule."""
-
-    auctions: Auctions
-    users: Users
-    policy: Policy
-    bidder: Ints
-    """Each candidate's bidder. They are numbered from 0, alike in every segment."""
-
-
-class _Bids:
-    """A segment's bids at the start and at their values, in each candidate's own unit."""
-
-    def __init__(self, segment: Segment, bidders: int) -> None:
-        self.segment = segment = segment._replace(
-            auctions=with_forecast(segment.auctions, segment.users)
-        )
-        auctions, _, policy, bidder = segment
-        # A policy may shut ads out, by zeroing their bids.
-        start, most = policy.terms(auctions), policy.terms(auctions, at_values=True)
-        self.start, self.most = start.in_own_unit(start.bid), most.in_own_unit(most.bid)
-        self.credit, count = most.credit, auctions.spread(auctions.weight)
-        self.sums = np.array([np.bincount(bidder, count * t.bid, bidders) for t in (start, most)])
+    For a bidder that has a limit to meet, it is how far its spend is from that, and `profit` is its
+    spend.
+    """
+    is_tied: Bools
+    """Whether a bidder would earn as much over a range of bids."""
+    spend: Floats
 
 
 def settle(
@@ -70,75 +54,155 @@ def settle(
     reacts: Bools,
     *,
     is_campaign: Bools | None = None,
+    strategies: Mapping[Strategy, Bools] | None = None,
+    budgets: Sequence[SharedBudgets] = (),
+    ties: Ties = "middle",
+    resume: BidMultipliers | None = None,
     tolerance: float = 0.002,
 ) -> Settlement:
     """Start from the auctions' bids, and stop early if regret is under `tolerance` of profit.
 
-    Only the bidders that `reacts` marks move. A campaign scales all its logged bids by one
-    multiplier. Any other bidder moves towards the same share of its value in each auction.
+    Args:
+        segments: The auctions, whose values are what each strategy takes a click to be worth.
+        reacts: (bidder) Those that it does not mark keep their bids, unless budgets lower them.
+        is_campaign: (bidder) Those that scale all their logged bids by one multiplier. So does any
+            that is not a profit maximiser.
+        strategies: The bidders that follow each strategy. Any others are manual.
+        budgets: Limits on the total spend over the segments, each of which a bidder must meet.
+        ties: Which of several equally good bids a profit maximiser takes.
+        resume: Bids that have settled on nearly this market, from which a few rounds will do.
+        tolerance: The share of profit under which regret counts as none.
     """
-    bidders = len(reacts)
-    parts = [_Bids(segment, bidders) for segment in segments]
-    logged, at_value = np.sum([part.sums for part in parts], axis=0)
-    reacts, logged_share = reacts & (at_value > 0), logged / np.maximum(at_value, 1e-300)
-    scales = (logged > 0) & (False if is_campaign is None else is_campaign)
-    markup = np.divide(at_value, logged, out=np.zeros(bidders), where=scales)
-    credit, bases, landscapes = np.ones(bidders), [], []
-    for part in parts:
-        bidder = part.segment.bidder
-        credit[bidder] = part.credit
-        bases.append(np.where(scales[bidder], markup[bidder] * part.start, part.most))
-        landscapes.append(
-            BidLandscape(*part.segment, bases[-1], LEVELS, bidders=bidders, worth=part.most)
+    bidders = _Bidders(segments, reacts, is_campaign, strategies or {}, budgets, ties)
+    market, manual = bidders.market, bidders.spans_value
+    bids = BidMultipliers(np.ones(len(reacts)), np.zeros(len(reacts)))
+    if resume:
+        bids = BidMultipliers(resume.keep, resume.share * manual)
+    rounds, path = _RESUMED if resume else range(ROUNDS + 1), []
+    pace, last_move = np.full(len(reacts), _LONGEST_STEP), np.zeros(len(reacts))
+    for round_ in rounds:
+        now, curves = bidders.position(bids)
+        path.append(bidders.within_budgets(curves))
+        aim, is_paced = bidders.aim(bids, now, curves)
+        best = best_responses(curves.value, curves.cost, 0.0)[0]
+        seeks_profit = manual & ~is_paced
+        # An unpaced bidder that keeps its logged bids has nothing to meet.
+        counts = market.bids & (reacts | is_paced)
+        gap = np.abs(at_level(curves.cost, aim) - at_level(curves.cost, now))
+        regret = np.where(seeks_profit, np.maximum(best - curves.profit, 0), gap) * counts
+        profit = np.where(seeks_profit, curves.profit, curves.spend / market.credit)
+        moves = market.bids & (np.abs(aim - now) > NOISE)
+        moves |= seeks_profit & counts & (regret > NOISE * curves.value[:, -1])
+        settled = (
+            round_ >= _FEWEST_ROUNDS and regret.sum() <= tolerance * (profit + regret)[counts].sum()
         )
-
-    def curves_at(bids: BidMultipliers) -> BidTotals:
-        each = (
-            landscape.curves(bids.amounts(part.segment.bidder, part.start, base))
-            for part, base, landscape in zip(parts, bases, landscapes, strict=True)
-        )
-        return BidTotals(*(sum(rest, first) for first, *rest in zip(*each, strict=True)))
-
-    bids, path = BidMultipliers(np.ones(bidders), np.zeros(bidders)), []
-    for round_ in range(ROUNDS + 1):
-        curves = curves_at(bids)
-        path.append(curves.totals)
-        best, level = _best_responses(curves.value, curves.cost)
-        regret = np.maximum(best - curves.profit, 0) * reacts
-        way = LEVELS[level] - (bids.share + bids.keep * logged_share)
-        moves = reacts & (regret > _NOISE * curves.value[:, -1])
-        moves |= reacts & (best == 0) & (np.abs(way) > _NOISE)
-        settled = round_ >= _FEWEST_ROUNDS and regret.sum() <= tolerance * best[reacts].sum()
-        if round_ == ROUNDS or settled or not moves.any():
+        if round_ == rounds[-1] or settled or not moves.any():
             break
 
         # Part of a step may leave a bidder short of a reserve for ever, so those that are out jump.
-        is_out = curves.profit <= _NOISE * best
-        jumps = (np.abs(way) < _NEAR) | (best == 0) | (is_out & (round_ < _FULL_ROUNDS))
-        step = moves * np.where(jumps, 1.0, 2 / (3 + max(round_ - _FULL_ROUNDS, 0)))
-        bids = BidMultipliers(
-            bids.keep * (1 - step), bids.share + step * (LEVELS[level] - bids.share)
-        )
+        is_out = curves.profit <= NOISE * best
+        jumps = (np.abs(aim - now) < _NEAR) | (best == 0) | (is_out & (round_ < _FULL_ROUNDS))
+        step = np.where(jumps & ~is_paced, 1.0, 2 / (3 + max(round_ - _FULL_ROUNDS, 0)))
+        step *= moves & manual
+        # Software that overshoots takes shorter steps, and longer ones while it keeps its course.
+        move = np.log(np.clip(aim / now, 0.25, 2)) * (moves & ~manual)
+        pace = np.where(move * last_move < 0, pace / 2, np.minimum(pace * 1.2, _LONGEST_STEP))
+        keep, last_move = bids.keep * (1 - step) * np.exp(pace * move), move
+        bids = BidMultipliers(keep, bids.share + step * (aim - bids.share))
 
+    if (cut := bidders.overspending(bids, now, curves)) is not None:
+        bids = BidMultipliers(bids.keep * cut, bids.share * cut)
+        curves = bidders.position(bids)[1]
+        path[-1] = bidders.within_budgets(curves)
     path += path[-1:] * (ROUNDS + 1 - len(path))
-    bids = BidMultipliers(bids.keep + bids.share * markup, bids.share * ~scales)
-    return Settlement(bids, np.array(path), curves.profit * credit, regret * credit)
+    lowest, highest = (best_responses(curves.value, curves.cost, end)[1] for end in (0.0, 1.0))
+    return Settlement(
+        BidMultipliers(
+            bids.keep + bids.share * market.base * market.scales, bids.share * ~market.scales
+        ),
+        np.array(path),
+        profit * market.credit,
+        regret * market.credit,
+        seeks_profit & counts & (LEVELS[highest] - LEVELS[lowest] > _NEAR),
+        curves.spend,
+    )
 
 
-@kernel
-def _best_responses(value: Floats, cost: Floats) -> tuple[Floats, Ints]:
-    """Each bidder's highest profit, and the middle one of the levels that earn it."""
-    bidders, levels = value.shape
-    best, choice = np.zeros(bidders), np.full(bidders, levels - 1)
-    as_good = np.empty(levels, np.int64)
-    for bidder in range(bidders):
-        highest, noise = 0.0, _NOISE * value[bidder, -1]
-        for level in range(levels):
-            highest = max(highest, value[bidder, level] - cost[bidder, level])
-        if highest > noise:
-            count = 0
-            for level in range(levels):
-                as_good[count] = level
-                count += value[bidder, level] - cost[bidder, level] >= highest - noise
-            best[bidder], choice[bidder] = highest, as_good[(count - 1) // 2]
-    return best, choice
+class _Bidders:
+    """The bidders' strategies and budgets, and the levels of bid that those lead them to."""
+
+    def __init__(
+        self,
+        segments: Sequence[Segment],
+        reacts: Bools,
+        is_campaign: Bools | None,
+        strategies: Mapping[Strategy, Bools],
+        budgets: Sequence[SharedBudgets],
+        ties: Ties,
+    ) -> None:
+        self.budgets, self.ties = budgets, ties
+        self.strategies = {strategy: its & reacts for strategy, its in strategies.items()}
+        unnamed = reacts & ~np.any([np.zeros_like(reacts), *strategies.values()], axis=0)
+        for strategy, its in ((MANUAL, unnamed), (FIXED, ~reacts)):
+            self.strategies[strategy] = self.strategies.get(strategy, False) | its
+        self.spans_value: Bools = np.any(
+            [its for strategy, its in self.strategies.items() if strategy.spans_value], axis=0
+        )
+        scales = np.zeros_like(reacts) if is_campaign is None else is_campaign
+        self.market = Market(segments, scales, self.spans_value)
+
+    def position(self, bids: BidMultipliers) -> tuple[Floats, BidTotals]:
+        """Each bidder's present level, and the curves."""
+        manual, market = self.spans_value, self.market
+        scale = None if manual.all() else np.where(manual, 1.0, bids.keep / _PRESENT)
+        now = np.where(manual, bids.share + bids.keep / np.maximum(market.base, 1e-300), _PRESENT)
+        return np.where(market.bids, np.maximum(now, 1e-9), 1.0), market.curves(bids, scale)
+
+    def aim(
+        self, bids: BidMultipliers, now: Floats, curves: BidTotals, *, interpolates: bool = True
+    ) -> tuple[Floats, Bools]:
+        """The level that each bidder aims at, and whether a budget holds it there."""
+        market, aim = self.market, now.copy()
+        multiplier = np.where(self.spans_value, now * market.base, bids.keep)
+        for strategy, follows in self.strategies.items():
+            if len(rows := np.flatnonzero(follows & market.bids)):
+                its = BidCurves(
+                    LEVELS / now[rows, None],
+                    curves.value[rows],
+                    curves.cost[rows],
+                    curves.profit[rows],
+                    1 / multiplier[rows],
+                    self.ties,
+                    interpolates,
+                )
+                aim[rows] *= _checked(strategy, its)
+        highest = now * market.most_multiplier / np.maximum(multiplier, 1e-300)
+        aim = wanted = np.where(self.spans_value, aim, np.minimum(aim, highest))
+        for budget in self.budgets:
+            spends = curves.cost * market.credit[:, None]
+            aim = budget.paced(aim, now, curves.spend, spends, interpolates=interpolates)
+        return aim, aim < wanted * (1 - 1e-6)
+
+    def within_budgets(self, curves: BidTotals) -> Floats:
+        """The totals, if a bidder that has not yet paced itself stops when its budget is spent."""
+        if not self.budgets:
+            return curves.totals
+        share = np.min([budget.affordable(curves.spend) for budget in self.budgets], axis=0)
+        return curves._replace(outcomes=curves.outcomes * share[:, None]).totals
+
+    def overspending(self, bids: BidMultipliers, now: Floats, curves: BidTotals) -> Floats | None:
+        """The factors that bring back any bidders that a long step has left well over a limit."""
+        if self.spans_value.all() and not self.budgets:
+            return None
+        aim, is_paced = self.aim(bids, now, curves, interpolates=False)
+        is_over = at_level(curves.cost, aim) * _OVERSPENT < at_level(curves.cost, now)
+        is_over &= (is_paced | ~self.spans_value) & self.market.bids
+        return np.where(is_over, np.maximum(aim / now, 1e-9), 1.0) if is_over.any() else None
+
+
+def _checked(strategy: Strategy, curves: BidCurves) -> Floats:
+    """Check a strategy's choice, as it may be the user's own."""
+    chosen = np.asarray(strategy.choose(curves), np.float64)
+    if chosen.shape != curves.profit.shape or not (np.isfinite(chosen) & (chosen >= 0)).all():
+        raise ValueError(f"{strategy.name} must give one multiplier of 0 or more for each campaign")
+    return chosen

@@ -9,7 +9,9 @@ from replay.scoring import Curves, least_bid_of_row
 BID_METRICS = ("revenue", "clicks", "welfare")
 """The metrics that a landscape totals at the bids as they are, in order."""
 REVENUE, CLICKS, WELFARE = map(BID_METRICS.index, ("revenue", "clicks", "welfare"))
-VALUE, COST, STEPS = range(3)
+PROFIT = len(BID_METRICS)
+"""A bidder's outcome is those metrics, and then its value less its cost."""
+VALUE, COST, STEPS, CAPPED_COST = range(4)
 TIE = 1e-11
 
 
@@ -35,6 +37,8 @@ class Rows(NamedTuple):
     surcharge: Floats
     least_bid: Floats
     """What the ad bids at any level that is lower."""
+    most_bid: Floats
+    """What it bids at any level that is higher."""
 
 
 class Rule(NamedTuple):

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.arrays import NOISE, Bools, Floats, Ints
-from replay.jit import kernel, larger, lean_inline, lean_kernel
+from replay.jit import kernel, larger, lean_inline, lean_kernel, smaller
 from replay.kernels.bid_rows import (
     CLICKS,
     COST,
+    PROFIT,
     REVENUE,
     STEPS,
     TIE,
@@ -153,7 +154,7 @@ def _try_bids(
     for row in work.own[:owned]:
         bid = work.bid[row]
         work.score[row] = _score(bid, row, rows, curves)
-        mark += bid == rows.least_bid[row]
+        mark += (bid == rows.least_bid[row]) + 1009 * (bid == rows.most_bid[row])
         meets_reserve = bid > 0 and bid >= rows.reserve[row] * (1 - NOISE)
         if meets_reserve and work.score[row] >= rule.reserve_score * (1 - NOISE):
             eligible = _insert(row, work.ranked_own, eligible, owned, work.score)
@@ -185,7 +186,9 @@ def _try_bids(
 @lean_inline
 def _bid_level(level: float, work: Work, owned: int, rows: Rows) -> None:
     for row in work.own[:owned]:
-        work.bid[row] = larger(level * rows.base[row], rows.least_bid[row])
+        work.bid[row] = larger(
+            smaller(level * rows.base[row], rows.most_bid[row]), rows.least_bid[row]
+        )
 
 
 @lean_inline
@@ -235,10 +238,9 @@ def add_joint_outcomes(
     advertiser: Ints | None,
     work: Work,
     sums: Floats,
-    profit: Floats,
-    totals: Floats,
+    outcomes: Floats,
 ) -> None:
-    """Add what the `joint` rows win and pay at each level to `sums`, and as bid to the others."""
+    """Add what the `joint` rows win and pay at each level to `sums`, and as bid to `outcomes`."""
     for auction in range(len(offsets) - 1):
         first, end = offsets[auction], offsets[auction + 1]
         # With one ad for each advertiser, the page may reach down to any rival.
@@ -259,8 +261,8 @@ def add_joint_outcomes(
 
             as_bid = len(levels)
             _try_bids(as_bid, work, owned, rivals, rows, rule, curves, advertiser)
-            profit[bidder] += work.sums[as_bid, VALUE] - work.sums[as_bid, COST]
-            totals[REVENUE] += work.sums[as_bid, _REVENUE]
-            totals[CLICKS] += work.sums[as_bid, _CLICKS]
-            totals[WELFARE] += work.sums[as_bid, _WELFARE]
+            outcomes[bidder, PROFIT] += work.sums[as_bid, VALUE] - work.sums[as_bid, COST]
+            outcomes[bidder, REVENUE] += work.sums[as_bid, _REVENUE]
+            outcomes[bidder, CLICKS] += work.sums[as_bid, _CLICKS]
+            outcomes[bidder, WELFARE] += work.sums[as_bid, _WELFARE]
             _add_levels(work, owned, rivals, levels, rows, rule, curves, advertiser, sums[bidder])

@@ -18,8 +18,10 @@ from replay.auctions import Auctions, with_forecast
 from replay.jit import larger, lean_kernel, smaller
 from replay.kernels.bid_rows import (
     BID_METRICS,
+    CAPPED_COST,
     CLICKS,
     COST,
+    PROFIT,
     REVENUE,
     STEPS,
     TIE,
@@ -71,7 +73,10 @@ class BidMultipliers:
     def placed(self, auctions: Auctions, policy: Policy, bidder: Ints) -> Auctions:
         terms = policy.terms(auctions, at_values=True)
         most = terms.in_own_unit(terms.bid)
-        return replace(auctions, bid=self.amounts(bidder, auctions.bid, most))
+        bid = self.amounts(bidder, auctions.bid, most)
+        return replace(
+            auctions, bid=bid if auctions.max_bid is None else np.minimum(bid, auctions.max_bid)
+        )
 
 
 class BidTotals(NamedTuple):
@@ -82,10 +87,23 @@ class BidTotals(NamedTuple):
     cost: Floats
     steps: Floats
     """How many slots its ads have gained, counting up from not being shown."""
-    profit: Floats
-    """Each bidder's value less cost, at the bids as they are."""
-    totals: Floats
-    """Revenue, clicks and welfare at the bids as they are."""
+    outcomes: Floats
+    """At the bids as they are, (bidder × `BID_METRICS`), and then a column of profits."""
+
+    @property
+    def profit(self) -> Floats:
+        """Each bidder's value less cost, at the bids as they are."""
+        return self.outcomes[:, PROFIT]
+
+    @property
+    def spend(self) -> Floats:
+        """What each bidder pays at the bids as they are, after credits."""
+        return self.outcomes[:, REVENUE]
+
+    @property
+    def totals(self) -> Floats:
+        """Revenue, clicks and welfare at the bids as they are."""
+        return np.asarray(self.outcomes[:, :PROFIT].sum(0))
 
 
 class BidLandscape:
@@ -94,7 +112,8 @@ class BidLandscape:
     Bidders are numbered from 0. `base`, `worth` and bids are in each candidate's own unit. `worth`
     is what that unit is worth to it in the top slot, which by default is the base. Prices carry the
     mean of what increments and rounding add. With `stay_eligible`, an ad that meets the reserve
-    price never bids under it, which leaves only the steps between rivals.
+    price never bids under it, which leaves only the steps between rivals. No bid
+    exceeds its `most_bid`.
     """
 
     def __init__(
@@ -108,6 +127,7 @@ class BidLandscape:
         *,
         bidders: int,
         worth: Floats | None = None,
+        most_bid: Floats | None = None,
         stay_eligible: bool = False,
     ) -> None:
         users.check(len(auctions.bid))
@@ -155,6 +175,7 @@ class BidLandscape:
             reserve=terms.reserve,
             surcharge=terms.in_clicks(nothing + terms.billing.surcharge),
             least_bid=terms.reserve * terms.meets_reserve if stay_eligible else nothing,
+            most_bid=nothing + np.inf if most_bid is None else terms.in_clicks(most_bid),
         )
         self._joint = shares_an_auction(auctions.offsets, bidder, base > 0, bidders)
         self._alone = (base > 0) & ~self._joint
@@ -183,11 +204,18 @@ class BidLandscape:
         )
         return np.asarray(least / np.maximum(base, 1e-300))
 
-    def curves(self, bid: Floats) -> BidTotals:
-        """Work out each bidder's totals at every level, against rivals who make these bids."""
+    def curves(self, bid: Floats, scale: Floats | None = None) -> BidTotals:
+        """Work out each bidder's totals at every level, against rivals who make these bids.
+
+        Each bidder's base is multiplied by its `scale`, which must be above 0.
+        """
+        rows, marks = self._rows, self._marks
+        if scale is not None:
+            by_row = scale.take(rows.bidder)
+            rows, marks = rows._replace(base=rows.base * by_row), marks / by_row
         if bid.shape != self._rows.bidder.shape:
             raise ValueError("every candidate needs a bid")
-        bid = self._terms.in_clicks(bid)
+        bid = np.minimum(self._terms.in_clicks(bid), rows.most_bid)
         if self._terms.per_click is not None:
             bid = bid * ((self._terms.bid > 0) | (self._terms.auctions.bid == 0))
         terms, advertiser = replace(self._terms, bid=bid), None
@@ -196,32 +224,32 @@ class BidLandscape:
             advertiser = terms.auctions.advertiser
             score = rank(replace(terms, one_per_advertiser=False), self._scoring).score
         offsets, levels = terms.auctions.offsets, self._levels
-        market = self._rows, self._rule, self._scoring.curves, advertiser
-        sums = np.zeros((self._bidders, len(levels) + 1, 3))
-        profit, totals = np.zeros(self._bidders), np.zeros(len(BID_METRICS))
+        market = rows, self._rule, self._scoring.curves, advertiser
+        sums = np.zeros((self._bidders, len(levels) + 1, 4))
+        outcomes = np.zeros((self._bidders, len(BID_METRICS) + 1))
         _add_steps(
             offsets,
             order,
             score,
             bid,
             *market,
-            self._marks,
+            marks,
             self._level_of,
             sums,
-            profit,
-            totals,
+            outcomes,
             np.empty(terms.slots + 1, np.uint64),
             np.empty(terms.slots + 1),
         )
         if self._rule.first_price:
             sums[:, :-1, COST] *= np.maximum(levels, self._lowest_level[:, None])
+            sums[..., COST] += sums[..., CAPPED_COST]
         if self._joint.any():
             work = Work.of(score, terms.auctions.sizes.max(), len(levels))
             add_joint_outcomes(
-                offsets, self._joint, score, bid, levels, *market, work, sums, profit, totals
+                offsets, self._joint, score, bid, levels, *market, work, sums, outcomes
             )
-        value, cost, steps = np.moveaxis(sums[:, :-1], 2, 0)
-        return BidTotals(value, cost, steps, profit, totals)
+        value, cost, steps = np.moveaxis(sums[:, :-1, :CAPPED_COST], 2, 0)
+        return BidTotals(value, cost, steps, outcomes)
 
 
 @lean_kernel
@@ -237,16 +265,16 @@ def _add_steps(
     marks: Floats,
     level_of: Ints,
     sums: Floats,
-    profit: Floats,
-    totals: Floats,
+    outcomes: Floats,
     rivals: NDArray[np.uint64],
     reach: Floats,
 ) -> None:
-    """Add each candidate's steps to `sums`, and its outcome as bid to `profit` and `totals`.
+    """Add each candidate's steps to `sums`, and its outcome as bid to `outcomes`.
 
     A row's bid times its `marks` is `RESOLUTION` at the base. Rows with no marks are passed over.
-    At first prices, the cost in `sums` is that of bidding the base. `rivals` and `reach` are room
-    to work in, with a place for each slot and one more.
+    At first prices, the cost in `sums` is that of bidding the base, and is kept apart for bids that
+    have reached their most. `rivals` and `reach` are room to work in,
+    with a place for each slot and one more.
     """
     slots, highest = len(rule.effects), len(level_of) - 2
     for auction in range(len(offsets) - 1):
@@ -280,14 +308,14 @@ def _add_steps(
                     )
                     rival_count += 1
 
-            seen = cost = thresholds = 0.0
+            seen = cost = thresholds = billed = 0.0
             for slot in range(min(rival_count, slots - 1), -1, -1):
                 to_beat = -np.inf
                 if slot < rival_count:
                     to_beat = threshold_bid(score[rivals[slot]], row < rivals[slot], line, curves)
                 price, needed = larger(floor, to_beat + rows.surcharge[row]), larger(entry, to_beat)
                 mark = needed * marks[row] * (needed > rows.least_bid[row])
-                if mark > highest and slot < own_slot:
+                if (mark > highest or needed > rows.most_bid[row]) and slot < own_slot:
                     break
                 gained = reach[slot] * rule.effects[slot] - seen
                 seen += gained
@@ -304,12 +332,17 @@ def _add_steps(
                 cost = billed * price
                 if slot == own_slot:
                     paid = billed * bid[row] if rule.first_price else cost
-                    profit[bidder] += seen * rows.worth[row] - paid
-                    totals[REVENUE] += paid * rows.credit[row]
-                    totals[CLICKS] += seen * rows.clicks[row]
-                    totals[WELFARE] += seen * rows.clicks[row] * rows.value[row]
+                    outcomes[bidder, PROFIT] += seen * rows.worth[row] - paid
+                    outcomes[bidder, REVENUE] += paid * rows.credit[row]
+                    outcomes[bidder, CLICKS] += seen * rows.clicks[row]
+                    outcomes[bidder, WELFARE] += seen * rows.clicks[row] * rows.value[row]
+            mark = rows.most_bid[row] * marks[row]
+            if rule.first_price and mark <= highest:
+                level = level_of[int(np.ceil(mark))]
+                sums[bidder, level, COST] -= cost
+                sums[bidder, level, CAPPED_COST] += billed * rows.most_bid[row]
 
     for bidder in range(len(sums)):
         for level in range(1, sums.shape[1]):
-            for term in range(3):
+            for term in range(4):
                 sums[bidder, level, term] += sums[bidder, level - 1, term]

@@ -41,16 +41,20 @@ def replayed(auctions, users, policy, bid):
     return page.clicks(auctions, users) * count, page.spend(auctions, users) * count
 
 
-def assert_equals_replays(auctions, users, policy, bidder, levels=LEVELS):
+def assert_equals_replays(auctions, users, policy, bidder, levels=LEVELS, most=None):
     credit, base = policy.terms(auctions).credit, auctions.bid * (1 + numbered(auctions) % 3 / 4)
     worth = base * auctions.units_per_click(users.ctr)
-    landscape = BidLandscape(auctions, users, policy, bidder, base, levels, bidders=8)
+    landscape = BidLandscape(
+        auctions, users, policy, bidder, base, levels, bidders=8, most_bid=most
+    )
     curves = landscape.curves(auctions.bid)
 
     for one in np.unique(bidder):
         own = bidder == one
         for place, level in enumerate(levels):
-            bid = np.where(own, level * base, auctions.bid)
+            bid = np.where(
+                own, np.minimum(level * base, np.inf if most is None else most), auctions.bid
+            )
             clicks, cost = replayed(auctions, users, policy, bid)
             expected = (clicks * worth)[own].sum(), (cost / credit)[own].sum()
             at_level = curves.value[one, place], curves.cost[one, place]
@@ -86,7 +90,9 @@ def test_curves_take_account_of_units_and_the_bonus(kind, pricing, reserve_unit,
     auctions = with_units(rng, auctions, reserve_unit)
     policy = Policy(slots=3, pricing=pricing, bonus_weight=0.7, reserve_price=0.05, **keys)
     for bidder in (numbered(auctions), rng.integers(0, 4, len(auctions.bid))):
+        most = auctions.bid * rng.choice([1, 1.3, 2.1, np.inf], len(bidder)).clip(max=1e9)
         assert_equals_replays(auctions, users, policy, bidder)
+        assert_equals_replays(auctions, users, policy, bidder, most=most)
 
 
 @pytest.mark.parametrize("keys", [{"increment": 0.002}, {"rounding": "up", "tick": 0.004}])

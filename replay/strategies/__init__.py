@@ -1,0 +1,1 @@
+"""How campaigns choose their bids: one module for each strategy."""
