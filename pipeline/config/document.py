@@ -22,8 +22,12 @@ from pipeline.config.responses import RESPONSES, Bidders, Response
 from pipeline.config.section import Count, OneOrMore, Section, Share, Text, validate
 from pipeline.errors import InputError, suggest
 from pipeline.schema import COLUMNS, Column, extra
+from replay.strategies.registry import STRATEGIES
 
 MAX_POLICIES = 20_000
+_ROUNDING = 0.0101
+
+_Plugin = Annotated[str, Field(pattern=r"^.+:\w+$")]
 
 
 def _known_column(name: str) -> str:
@@ -82,6 +86,14 @@ class StudySettings(Section):
     slices: list[Text] = []
     seed: Annotated[int, Field(ge=0)] = 0
 
+    @model_validator(mode="after")
+    def _shares_add_up(self) -> Self:
+        if self.strategies and abs((total := sum(self.strategies.values())) - 1) > _ROUNDING:
+            raise ValueError(
+                f"the shares of spend in strategies add up to {total:g}. Make them add up to 1"
+            )
+        return self
+
     @property
     def responses(self) -> list[Response]:
         return [RESPONSES[name] for name in self.bidders]
@@ -110,8 +122,21 @@ class Settings(Section):
     report: Report = Report()
     nightly: Nightly = Nightly()
     cluster: Cluster = Cluster()
-    rankers: dict[Text, Annotated[str, Field(pattern=r"^.+:\w+$")]] = {}
+    rankers: dict[Text, _Plugin] = {}
+    strategies: dict[Text, _Plugin] = {}
     policies: list[PolicyGrid] = []
+
+    @model_validator(mode="after")
+    def _strategies_are_known(self) -> Self:
+        if taken := self.strategies.keys() & STRATEGIES:
+            raise ValueError(f"strategies: {min(taken)!r} is built in. Choose another name")
+        known = [*STRATEGIES, *self.strategies]
+        for name in self.study.strategies:
+            if name not in known:
+                raise ValueError(
+                    f"study.strategies: unknown strategy {name!r}. {suggest(name, known)}"
+                )
+        return self
 
     @model_validator(mode="after")
     def _policies_make_sense(self) -> Self:
@@ -214,8 +239,9 @@ def _with_paths(document: dict[str, Any], change: Callable[[str], str]) -> dict[
     for section, key in path_keys:
         if given := section.get(key):
             section[key] = change(given) if isinstance(given, str) else list(map(change, given))
-    for name, target in document.get("rankers", {}).items():
-        source, _, function = target.rpartition(":")
-        if source.endswith(".py"):
-            document["rankers"][name] = f"{change(source)}:{function}"
+    for plugins in (document.get("rankers", {}), document.get("strategies", {})):
+        for name, target in plugins.items():
+            source, _, function = target.rpartition(":")
+            if source.endswith(".py"):
+                plugins[name] = f"{change(source)}:{function}"
     return document

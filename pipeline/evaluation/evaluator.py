@@ -127,14 +127,19 @@ class Evaluator:
     def _measure(self, scenarios: Sequence[Scenario], placements: int) -> list[pl.DataFrame]:
         by_group = np.split(self.by_group(scenarios, placements), placements, axis=1)
         variances = np.stack(list(map(lifts.traffic_variance, by_group)), axis=1)
+        of_traffic = variances.copy()
         if not np.isnan(variances).all():
             seed = self.study.settings.study.seed
             variances += uncertainty.model_variance(
                 self.market, self.log.sample, scenarios, seed, placements
             )
-        return [self._table(its.sum(1), variances[:, n]) for n, its in enumerate(by_group)]
+        of_traffic /= np.maximum(variances, 1e-300)
+        return [
+            self._table(its.sum(1), variances[:, n], of_traffic[:, n])
+            for n, its in enumerate(by_group)
+        ]
 
-    def _table(self, totals: Floats, variance: Floats) -> pl.DataFrame:
+    def _table(self, totals: Floats, variance: Floats, traffic_share: Floats) -> pl.DataFrame:
         columns = {
             name: total
             for name, total in by_metric(totals).items()
@@ -146,6 +151,7 @@ class Evaluator:
                 f"{metric}_lift": lift[metric],
                 f"{metric}_lift_low": lift[metric] - margin[metric],
                 f"{metric}_lift_high": lift[metric] + margin[metric],
+                f"{metric}_traffic_share": by_metric(traffic_share)[metric],
             }
         return pl.DataFrame(columns).fill_nan(None)
 

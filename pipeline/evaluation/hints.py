@@ -12,8 +12,8 @@ from estimators import autobidding
 from estimators.shards import sum_by
 from pipeline import formatting
 from pipeline.fitted.log import LogSummary
+from pipeline.fitted.strategies import Hint
 from pipeline.study.batch import Batch
-from pipeline.study.result import Record
 from pipeline.study.step import Study
 from replay.arrays import Ints
 
@@ -30,15 +30,6 @@ _SIGNS = {
 }
 _OWNER_DAY = ("owner", "day")
 _PAGE_DAY = ("day", "placement")
-
-
-class Hint(Record):
-    """One sign of autobidding, and how much of the market shows it."""
-
-    code: str
-    share: float
-    """Of logged spend. Where the log cannot say that, of impressions, or failing those of bids."""
-    text: str
 
 
 def autobidding_hints(study: Study, log: LogSummary) -> list[Hint]:

@@ -15,6 +15,7 @@ from pipeline.config.responses import FIXED, Response
 from pipeline.fitted.clicks import ClickFit, Part
 from pipeline.fitted.conversions import ConversionFit, ConversionModel
 from pipeline.fitted.rule import LoggedRule
+from pipeline.fitted.strategies import World
 from pipeline.fitted.values import Bound, ValueFit
 from pipeline.schema import their_name
 from pipeline.study.batch import Batch
@@ -66,6 +67,8 @@ class FittedMarket:
     """Which of the fits of clicks and conversions is used."""
     bound: Bound = "value"
     """Whether values are at their estimate, or at their low or high bound."""
+    world: World | None = None
+    """How each bidder bids, which also sets the values of those that follow a target or budget."""
 
     def replay_batch(self, batch: Batch) -> "ReplayBatch":
         parts = [self._part(chosen, part) for chosen, part in batch.by_placement()]
@@ -82,7 +85,13 @@ class FittedMarket:
         units = 1.0 if auctions.unit is None else auctions.units_per_click(users.ctr)
         value = self.values.of_rows(batch, self.bound, units)
         auctions = replace(auctions, value=value, columns=columns, forecast=users)
-        return PlacementBatch(self, batch.placement, chosen, batch, auctions, users)
+        if not self.world:
+            return PlacementBatch(self, batch.placement, chosen, batch, auctions, users)
+        worth = value = self.world.worth(auctions, users.ctr, batch.bidder)
+        if "value" in batch.rows:
+            value = np.where(np.isnan(batch.floats("value")), worth, auctions.value)
+        auctions = replace(auctions, value=value, max_bid=self.world.most_bid(auctions, batch.bidder))
+        return PlacementBatch(self, batch.placement, chosen, batch, auctions, users, worth)
 
     def policy(self, rule: PolicySpec) -> Policy:
         """The policy that `replay` runs for one placement's rule."""
@@ -106,6 +115,8 @@ class PlacementBatch:
     batch: Batch
     auctions: Auctions
     users: Users
+    worth: Floats | None = None
+    """What each candidate's strategy takes a click to be worth. A logged value may differ."""
 
     def policy(self, rule: PolicySpec) -> Policy:
         return self.market.policy(rule.each[self.placement])

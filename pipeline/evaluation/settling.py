@@ -1,11 +1,11 @@
 """Find the bids that a market settles at.
 
-Ads that bid alone meet only within a keyword, so keywords settle apart. Campaigns reach across
-keywords, so with them every round runs over the whole market.
+Ads that bid alone meet only within a keyword, so keywords settle apart. Campaigns and advertisers'
+budgets reach across keywords, so with them every round runs over the whole market.
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
@@ -15,14 +15,15 @@ import polars as pl
 
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
+from pipeline.evaluation.chunk import Chunk, Run
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.fitted.log import LogSummary
 from pipeline.study.batch import Batch
-from replay import Ranker
 from replay.arrays import Bools, Floats, Ints
-from replay.bidding.dynamics import Segment, Settlement, settle
+from replay.bidding.dynamics import Settlement
 from replay.engine import BidMultipliers
+from replay.outcomes import METRICS
 
 SETTLED_REGRET = 0.02
 """A market whose regret is over this share of its profit has not settled."""
@@ -33,18 +34,26 @@ _MOST_ROWS = 3_000_000
 _USUAL_FEWEST, _FEWEST = 300, 30  # Auctions of a keyword.
 _CHUNK_ROWS = 30_000
 
-_Settlements = tuple[Ints, dict[PolicySpec, Settlement]]
-"""The bidders of a chunk, and how they settle under each policy."""
+_MOST_TASKS = 8
+
+_Part = tuple[Ints, Settlement | None, Floats]
+"""The bidders of a chunk, how they settle in one run if it has rounds, and the totals there."""
 
 
 @dataclass(frozen=True)
 class Settled:
     scenario: Scenario
+    totals: Floats
+    """Each of `METRICS`, over the sample."""
     path: Floats | None = None
     regret: float | None = None
     """What advertisers could still gain by changing bids one at a time, as a share of profit."""
     cycling_keywords: int | None = None
     """The keywords whose ads still outbid each other, or drop back, when the rounds end."""
+    has_ties: bool = False
+    """Whether any profit maximiser would earn as much at quite another bid."""
+    held: Bools | None = None
+    """(2 × campaign) Whether a budget holds each one down, and whether it bids its most."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,8 @@ class SettlingSample:
     most_auctions: int
     """Of one keyword, or with campaigns, of the whole market."""
     campaigns: int
+    is_whole: bool
+    """Whether the whole market is one chunk."""
     peers: Ints
     """Each bidder's keyword. Campaigns all have one more number."""
     seen: Ints
@@ -69,6 +80,7 @@ class SettlingSample:
             log.markets["auctions"].to_numpy(),
         )
         campaigns, rows_an_auction = len(log.campaigns), log.rows / log.auctions
+        is_whole = bool(campaigns or settings.budgets)
         if campaigns:
             wanted = settings.adaptive_auctions * np.sqrt(campaigns)
             most = min(wanted, _MOST_ROWS / rows_an_auction, log.auctions)
@@ -82,7 +94,7 @@ class SettlingSample:
             kept = Batch(batch.rows.filter(drawn))
             return kept.rows.with_columns(
                 weight=kept.floats("weight", 1.0) / share[kept.ad],
-                keyword_index=keyword_index[kept.ad] * (not campaigns),
+                keyword_index=keyword_index[kept.ad] * (not is_whole),
             )
 
         rows = pl.concat(log.batches(evaluator.study).map(sample))
@@ -93,62 +105,56 @@ class SettlingSample:
             [Batch(rows[first:end]) for first, end in pairwise(cuts.tolist())],
             int(most),
             campaigns,
+            is_whole,
             np.append(np.full(campaigns, len(traffic)), keyword_index)[: log.bidders],
             np.bincount(Batch(rows.filter(pl.col("bid") > 0)).bidder, minlength=log.bidders),
             _reacts(log, settings.never_react, settings.seed),
         )
 
-    def settle(self, evaluator: Evaluator, rules: Sequence[PolicySpec]) -> list[Settled]:
-        """Find each policy's settled bids. If it chooses whole pages, bidders bid their values."""
-        market, reacts, campaigns, chunks = (
-            evaluator.market,
-            self.reacts,
-            self.campaigns,
-            self.chunks,
-        )
-        scored = [rule for rule in rules if isinstance(market.policy(rule).rule, Ranker)]
-        whole = chunks[0] if campaigns else None
+    def settle(self, evaluator: Evaluator, runs: Sequence[Run]) -> list[Settled]:
+        """Settle each run, in the world of the evaluator's market."""
+        market, reacts, campaigns = evaluator.market, self.reacts, self.campaigns
+        whole, numbered = self.chunks[0] if self.is_whole else None, list(enumerate(runs))
 
-        def settle_chunk(task: tuple[Batch | None, Sequence[PolicySpec]]) -> _Settlements:
-            chunk = task[0] or whole
-            assert chunk is not None
-            parts, bidders = market.replay_batch(chunk).parts, np.unique(chunk.bidder)
-            numbers = [np.searchsorted(bidders, part.batch.bidder) for part in parts]
+        def settle_chunk(
+            task: tuple[Batch | None, Sequence[tuple[int, Run]]],
+        ) -> dict[int, _Part]:
+            batch = task[0] or whole
+            assert batch is not None
+            chunk = Chunk.of(market, batch, reacts, campaigns)
+            return {number: (chunk.bidders, *chunk.settle(run)) for number, run in task[1]}
 
-            def segments(rule: PolicySpec) -> Iterator[Segment]:
-                for part, bidder in zip(parts, numbers, strict=True):
-                    yield Segment(
-                        part.auctions_for(Scenario(rule)), part.users, part.policy(rule), bidder
-                    )
-
-            return bidders, {
-                rule: settle([*segments(rule)], reacts[bidders], is_campaign=bidders < campaigns)
-                for rule in task[1]
-            }
-
-        # The whole market is one chunk, so there it is the policies that run side by side.
-        tasks = [(None, [rule]) for rule in scored] if whole else [(c, scored) for c in chunks]
-        found = list(evaluator.study.mapper(settle_chunk, tasks))
-        truthful = BidMultipliers(*np.array([~reacts, reacts], np.float64))
+        # The whole market is one chunk, so there it is the runs that go side by side.
+        count = min(len(runs), _MOST_TASKS) if whole else 0
+        tasks = [(None, numbered[first::count]) for first in range(count)]
+        chunks = [] if whole or not runs else [(chunk, numbered) for chunk in self.chunks]
+        found = list(evaluator.study.mapper(settle_chunk, [*tasks, *chunks]))
         return [
-            self._joined(rule, [(bidders, its[rule]) for bidders, its in found if rule in its])
-            if rule in scored
-            else Settled(Scenario(rule, ADAPTIVE, truthful))
-            for rule in rules
+            self._joined(run.rule, [its[number] for its in found if number in its])
+            for number, run in numbered
         ]
 
-    def _joined(self, rule: PolicySpec, parts: Sequence[tuple[Ints, Settlement]]) -> Settled:
-        keep = np.ones(len(self.peers))
+    def _joined(self, rule: PolicySpec, parts: Sequence[_Part]) -> Settled:
+        totals = sum((its for *_, its in parts), np.zeros(len(METRICS)))
+        rounds = [(bidders, its) for bidders, its, _ in parts if its]
+        if not rounds:
+            truthful = BidMultipliers(*np.array([~self.reacts, self.reacts], np.float64))
+            return Settled(Scenario(rule, ADAPTIVE, truthful), totals)
+        keep, held = np.ones(len(self.peers)), np.zeros((2, len(self.peers)), np.bool_)
         share, profit, regret = np.zeros((3, len(self.peers)))
-        for bidders, part in parts:
+        for bidders, part in rounds:
             keep[bidders], share[bidders] = part.bids.keep, part.bids.share
-            profit[bidders], regret[bidders] = part.profit * self.reacts[bidders], part.regret
+            profit[bidders] = part.profit * (self.reacts[bidders] | part.is_paced)
+            regret[bidders], held[:, bidders] = part.regret, (part.is_paced, part.at_most)
         excess = regret - SETTLED_REGRET * (profit + regret)
         return Settled(
             Scenario(rule, ADAPTIVE, BidMultipliers(self._filled(keep), self._filled(share))),
-            np.sum([part.path for _, part in parts], axis=0),
+            totals,
+            np.sum([part.path for _, part in rounds], axis=0),
             float(regret.sum() / max(profit.sum() + regret.sum(), 1e-300)),
             None if self.campaigns else int((np.bincount(self.peers, excess) > 0).sum()),
+            any(part.is_tied.any() for _, part in rounds),
+            held[:, : self.campaigns],
         )
 
     def _filled(self, by_bidder: Floats) -> Floats:
@@ -188,8 +194,4 @@ def _reacts(log: LogSummary, never: float, seed: int) -> Bools:
         hashlib.blake2b(f"{seed} {id_}".encode(), digest_size=4).digest() for id_ in ids
     )
     uniforms: Floats = np.frombuffer(digests, "<u4") / 2**32
-    by_ad = uniforms.take(log.table["advertiser"].to_numpy()) >= never
-    # A campaign goes with the advertiser of its last ad.
-    reacts = np.append(np.ones(len(log.campaigns), np.bool_), by_ad)[: log.bidders]
-    reacts[log.bidder_of_ad] = by_ad
-    return reacts
+    return np.asarray(uniforms.take(log.advertiser_of_bidder) >= never)

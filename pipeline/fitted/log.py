@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 from pydantic import field_validator
 
@@ -117,6 +118,14 @@ class LogSummary(Result):
         campaign = pl.col("campaign_id").cast(pl.Enum(self.campaigns["campaign_id"])).to_physical()
         alone = len(self.campaigns) + pl.col("ad")
         return self.table.select(pl.coalesce(campaign.cast(pl.Int64), alone)).to_series().to_numpy()
+
+    @cached_property
+    def advertiser_of_bidder(self) -> Ints:
+        """Each bidder's `advertiser` number. A campaign goes with the advertiser of its last ad."""
+        by_ad = self.table["advertiser"].to_numpy()
+        numbers = np.append(np.zeros(len(self.campaigns), np.int64), by_ad)[: self.bidders]
+        numbers[self.bidder_of_ad] = by_ad
+        return numbers
 
     @property
     def numbers(self) -> Numbers:

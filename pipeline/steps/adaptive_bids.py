@@ -5,6 +5,7 @@ import polars as pl
 
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
+from pipeline.evaluation.chunk import Run
 from pipeline.evaluation.evaluator import LIFT_METRICS
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, SettlingSample, can_settle
@@ -13,6 +14,7 @@ from pipeline.fitted.log import LogSummary
 from pipeline.formatting import percent
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.replays import REPLAYS
+from pipeline.steps.strategies.step import STRATEGIES
 from pipeline.study.result import Array, Figures, Result, Table
 from pipeline.study.step import Step, Study
 from replay.engine import BidMultipliers
@@ -32,6 +34,11 @@ class Adaptive(Result):
     """Each policy's lifts after each `round` of responses, from the day of launch."""
     bids: dict[int, Array] = {}
     """By the policy's number, what each bidder keeps of its logged bid and bids of its value."""
+    held: dict[int, Array] = {}
+    """By the policy's number, whether each campaign is held by a budget, and bids its most."""
+    sampled: Array = np.empty((0, 0))
+    """The (metric × policy) totals on the auctions that the bids settled on."""
+    has_ties: bool = False
     auctions_per_keyword: int | None = None
     """The most that were sampled of one keyword, or with campaigns, of the whole market."""
     drift: float = 0.0
@@ -54,7 +61,7 @@ class Adaptive(Result):
 
 
 def adaptive(study: Study) -> Adaptive:
-    """Damped best responses of standing bids, for policies named singly and the most promising."""
+    """Each bidder follows its strategy in rounds, for policies named singly and the most promising."""
     settings, policies = study.settings.study, study[POLICIES]
     if ADAPTIVE not in settings.responses:
         return Adaptive()
@@ -63,7 +70,7 @@ def adaptive(study: Study) -> Adaptive:
     sample, rules = SettlingSample.of(evaluator), policies.rules
     mixed = [number for number in numbers if not can_settle(rules[number])]
     numbers = [number for number in numbers if number not in mixed]
-    settled = sample.settle(evaluator, [rules[number] for number in numbers])
+    settled = sample.settle(evaluator, [Run(rules[number]) for number in numbers])
     scenarios = [outcome.scenario for outcome in settled]
     keys: dict[str, pl.Series | pl.Expr] = {
         "number": pl.Series(numbers),
@@ -88,14 +95,18 @@ def adaptive(study: Study) -> Adaptive:
         for number, outcome in zip(numbers, settled, strict=True)
         if outcome.path is not None
     ]
-    as_logged = replays.table["revenue"][0]
-    drift = table["revenue"][0] / as_logged - 1 if as_logged else 0.0
+    # Hard caps waste some of a budget, so a paced market may earn up to its uncapped revenue.
+    revenue, uncapped = table["revenue"][0], study[STRATEGIES].table["spend"].to_numpy().sum()
+    as_logged = float(np.clip(revenue, *sorted([replays.table["revenue"][0], uncapped])))
+    drift = revenue / as_logged - 1 if as_logged else 0.0
     return Adaptive(
         table=table,
         drift=drift,
         selection=evaluator.half("selection").lifts(scenarios).with_columns(**keys),
-        # The rounds know no budgets, so their lifts would not be those of the frontier.
-        paths=pl.concat(paths).fill_nan(None).filter(evaluator.budgets is None),
+        paths=pl.concat(paths).fill_nan(None),
+        held={n: its.held for n, its in zip(numbers, settled, strict=True) if its.held is not None},
+        sampled=np.column_stack([outcome.totals for outcome in settled]),
+        has_ties=any(outcome.has_ties for outcome in settled),
         bids={
             n: np.array([s.bids.keep, s.bids.share])
             for n, s in zip(numbers, scenarios, strict=True)
@@ -143,4 +154,4 @@ def _warnings(
     return warnings
 
 
-ADAPTIVE_BIDS = Step("adaptive_bids", "Letting bidders adapt", adaptive, Adaptive, (REPLAYS,))
+ADAPTIVE_BIDS = Step("adaptive_bids", "Letting bidders adapt", adaptive, Adaptive, (STRATEGIES, REPLAYS))

@@ -7,9 +7,12 @@ from estimators.decision.pareto import pareto
 from pipeline.config.policy_spec import POLICY_KEYS, is_launchable
 from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
 from pipeline.evaluation.evaluator import CONVERSION_METRICS, LIFT_METRICS
+from pipeline.evaluation.ranges import with_ranges
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.policies import POLICIES
+from pipeline.steps.ranges import RANGES
 from pipeline.steps.replays import REPLAYS
+from pipeline.steps.strategies.step import STRATEGIES
 from pipeline.study.result import Figures, Result
 from pipeline.study.step import Step, Study
 
@@ -17,6 +20,7 @@ _FIRST = ["policy", "ranker", "pricing", "exponent", "reserve_price", "reserve_s
 _CEILING = "A ceiling on revenue: it needs every advertiser's true value."
 _OVERSTATED = "An overstatement: these bids were made for another pricing, and would fall."
 _UNDERSTATED = "An understatement: these bids were made for first prices, and would rise."
+_MAXIMISERS = "It assumes that every bidder maximises its profit, with no target or pacing."
 _TRUTHFUL = (
     "This rule chooses whole pages, so no rounds are run. Advertisers who respond bid their values."
 )
@@ -41,10 +45,12 @@ def frontier(study: Study) -> Frontier:
         fixed & pl.col("number").is_in([n for n, rule in enumerate(rules) if moves(rule)])
         for moves in (lambda rule: rule.moves_to_first_price(logged), logged.moves_to_first_price)
     )
+    metrics = [name for name in (*LIFT_METRICS, *CONVERSION_METRICS) if name in study[REPLAYS].table]
     unmeasured = pl.DataFrame(schema={"regret": pl.Float64, "cycling_keywords": pl.Int64})
     rows = (
         pl.concat([study[REPLAYS].table, unmeasured, study[ADAPTIVE_BIDS].table], how="diagonal")
         .filter(pl.col("bidders").is_in(settings.bidders))
+        .pipe(with_ranges, study[RANGES].table, metrics)
         .join(policies, on="number", maintain_order="left")
         .with_columns(
             revenue_highest_sne=pl.when(in_equilibrium, pl.col("pricing") == "gsp", ~ceiling).then(
@@ -57,7 +63,7 @@ def frontier(study: Study) -> Frontier:
             .when(from_first)
             .then(pl.lit(_UNDERSTATED))
             .when(in_equilibrium)
-            .then("substitute")
+            .then(pl.concat_str(pl.lit(_MAXIMISERS), "substitute", separator=" ", ignore_nulls=True))
             .when(adaptive, pl.col("regret").is_null())
             .then(pl.lit(_TRUTHFUL)),
             attainable=~ceiling & ~to_first,
@@ -78,7 +84,7 @@ def frontier(study: Study) -> Frontier:
         "impressions",
         "welfare",
         *(metric for metric in CONVERSION_METRICS if metric in rows),
-        pl.col("^.*_lift.*$"),
+        pl.col("^.*_lift(_low|_high)?$"),
         pl.Series("pareto", np.concatenate(marks)),
         "supported",
         "unsupported_reason",
@@ -91,9 +97,11 @@ def frontier(study: Study) -> Frontier:
         "placements",
         "by_placement",
         "number",
+        pl.col("^.*_lift_(min|max)$"),
     )
     warnings = []
-    if not settings.budgets:
+    strategies = study[STRATEGIES]
+    if not (settings.budgets or strategies.is_described or strategies.has_unknown):
         warnings.append(
             "No advertiser is assumed to have a budget. Where budgets bind, higher prices "
             "bring in less than shown."
@@ -109,5 +117,9 @@ def frontier(study: Study) -> Frontier:
 
 
 FRONTIER = Step(
-    "frontier", "Tracing the frontier", frontier, Frontier, (POLICIES, REPLAYS, ADAPTIVE_BIDS)
+    "frontier",
+    "Tracing the frontier",
+    frontier,
+    Frontier,
+    (STRATEGIES, POLICIES, REPLAYS, ADAPTIVE_BIDS, RANGES),
 )

@@ -14,9 +14,11 @@ from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.monte_carlo import MONTE_CARLO
 from pipeline.steps.placement_settings import PLACEMENT_SETTINGS
 from pipeline.steps.policies import POLICIES
+from pipeline.steps.ranges import RANGES
 from pipeline.steps.recommendation import RECOMMENDATION
 from pipeline.steps.replays import REPLAYS
 from pipeline.steps.sensitivity import SENSITIVITY
+from pipeline.steps.strategies.step import STRATEGIES
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.step import Step
 
@@ -31,9 +33,11 @@ FITS: tuple[Step[Any], ...] = (
 """Those that do not depend on the policies."""
 STEPS: tuple[Step[Any], ...] = (
     *FITS,
+    STRATEGIES,
     POLICIES,
     REPLAYS,
     ADAPTIVE_BIDS,
+    RANGES,
     MONTE_CARLO,
     FRONTIER,
     RECOMMENDATION,

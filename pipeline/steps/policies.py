@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import polars as pl
 
@@ -22,6 +23,7 @@ from pipeline.steps.conversion_model import CONVERSION_MODEL
 from pipeline.steps.distributions import DISTRIBUTIONS
 from pipeline.steps.logged_rule.inference import NO_BONUS
 from pipeline.steps.logged_rule.step import LOGGED_RULE
+from pipeline.steps.strategies.step import world_of
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.batch import Batch
 from pipeline.study.result import Figures, Result, Table
@@ -95,7 +97,8 @@ def evaluator_of(study: Study) -> Evaluator:
 
 
 def market_of(study: Study) -> FittedMarket:
-    return _market(study, study[POLICIES].rules, study[POLICIES].by_ad)
+    market = _market(study, study[POLICIES].rules, study[POLICIES].by_ad)
+    return replace(market, world=world_of(study))
 
 
 def market_for(study: Study, named: Sequence[Named], trial: Batch) -> FittedMarket:
@@ -103,7 +106,7 @@ def market_for(study: Study, named: Sequence[Named], trial: Batch) -> FittedMark
     rules = [rule for _, rule in named]
     market = _market(study, rules, _lookups(rules, study[CATALOGUE].table)[0])
     _try_each_kind(named, market.replay_batch(trial))
-    return market
+    return replace(market, world=world_of(study))
 
 
 def _market(study: Study, rules: Sequence[PolicySpec], by_ad: pl.DataFrame) -> FittedMarket:

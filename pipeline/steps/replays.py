@@ -8,6 +8,7 @@ from pipeline.errors import InputError
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.steps.policies import POLICIES, evaluator_of
+from pipeline.steps.strategies.step import STRATEGIES
 from pipeline.study.batch import Batch
 from pipeline.study.result import Figures, Result, Table
 from pipeline.study.step import Step, Study
@@ -78,4 +79,4 @@ def _observed(evaluator: Evaluator) -> tuple[float | None, float | None]:
     ) else None
 
 
-REPLAYS = Step("replays", "Replaying policies", replays, Replays, (POLICIES,), ("study",))
+REPLAYS = Step("replays", "Replaying policies", replays, Replays, (POLICIES, STRATEGIES), ("study",))

@@ -125,6 +125,8 @@ class Batch:
     def auctions(self, default_floor: float = 0.0, reserve_unit: Unit = "click") -> Auctions:
         """The auctions as the platform saw them. Each value is only a placeholder: the bid."""
         bid = self.floats("bid")
+        # A logged bid stands, even if it is over its max_bid.
+        max_bid = np.maximum(self.floats("max_bid", np.inf), bid) if "max_bid" in self.rows else None
         return Auctions(
             self.offsets,
             bid,
@@ -137,6 +139,7 @@ class Batch:
             reserve_unit=reserve_unit,
             bonus=self._if_logged("score_bonus"),
             conversion_rate=self._if_logged("conversion_rate"),
+            max_bid=max_bid,
         )
 
     def _if_logged(self, name: str) -> Floats | None:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,6 +15,7 @@ from pipeline.errors import InputError
 from pipeline.store.documents import read_document, write_document
 from pipeline.store.store import Day, Store
 from pipeline.study.result import Parts, Result
+from replay.strategies.base import StrategyError
 
 R = TypeVar("R", bound=Result)
 
@@ -35,6 +36,8 @@ class Step(Generic[R]):
     """The sections of the config that the step reads."""
     applies: Callable[["Study"], bool] | None = None
     """Whether the log has anything for it. If not, its result is empty, and need not be stored."""
+    is_newer: bool = False
+    """Whether a released version finished studies without it. In those, its result is empty."""
 
     def sections(self) -> set[str]:
         """The sections that its result depends on."""
@@ -60,6 +63,8 @@ class Study:
     """The days to study. By default, all that are stored."""
     cache: Path | None = field(default=None, init=False)
     """While there is one, a folder for shards in the form that is quickest to read."""
+    finished_steps: list[str] | None = field(default=None, kw_only=True)
+    """For a finished study, the steps that it recorded."""
     _results: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -70,7 +75,8 @@ class Study:
                 f"{store.folder.parent} holds no finished study. Run one first, or name the "
                 "folder that has it."
             )
-        return cls(Settings.model_validate(record["settings"]), store, window=record["days"])
+        settings = Settings.model_validate(record["settings"])
+        return cls(settings, store, window=record["days"], finished_steps=record.get("steps", []))
 
     @cached_property
     def days(self) -> list[Day]:
@@ -95,7 +101,10 @@ class Study:
         return self.keep(step, self.compute(step))
 
     def compute(self, step: Step[R]) -> R:
-        return step.result() if step.applies and not step.applies(self) else step.compute(self)
+        try:
+            return step.result() if step.applies and not step.applies(self) else step.compute(self)
+        except StrategyError as error:
+            raise InputError(f"Under [strategies], {error}.") from error
 
     def keep(self, step: Step[R], result: R, *, store: bool = True) -> R:
         if store:
@@ -111,7 +120,8 @@ class Study:
         if step.name not in self._results:
             if (stored := self._result_store.read_result(self._name(step))) is None:
                 # A study from before the step existed has no result for it.
-                if step.applies and not step.applies(self):
+                predates = self.finished_steps is not None and step.name not in self.finished_steps
+                if (step.is_newer and predates) or (step.applies and not step.applies(self)):
                     return step.result()
                 raise InputError(
                     f"{step.name} has not been made from these days and settings, or a file that "
@@ -126,11 +136,12 @@ class Study:
         """Whether the store holds the step's result for these days and settings."""
         return (self._result_store.folder / f"{self._name(step)}.zip").exists()
 
-    def finish(self, steps: Iterable[Step[Any]]) -> None:
+    def finish(self, steps: Sequence[Step[Any]]) -> None:
         """Mark this as the study to go back to, and drop the results of all others."""
         record = {
             "days": [day.day for day in self.days],
             "settings": self.settings.model_dump(exclude_defaults=True),
+            "steps": [step.name for step in steps],
         }
         write_document(self.store.folder / _FINISHED, record)
         names = set(map(self._name, steps))

@@ -13,7 +13,7 @@ from replay.arrays import Bools, Floats
 from replay.bidding.pacing import SharedBudgets, at_level
 from replay.bidding.segments import LEVELS, Market, Segment
 from replay.kernels.landscape import BidMultipliers, BidTotals
-from replay.strategies.base import NOISE, BidCurves, Strategy, Ties
+from replay.strategies.base import NOISE, BidCurves, Strategy, Ties, chosen
 from replay.strategies.fixed import FIXED
 from replay.strategies.manual import MANUAL, best_responses
 
@@ -46,7 +46,10 @@ class Settlement:
     """
     is_tied: Bools
     """Whether a bidder would earn as much over a range of bids."""
-    spend: Floats
+    is_paced: Bools
+    """Whether a budget holds its bids down."""
+    at_most: Bools
+    """Whether its bids can rise no further."""
 
 
 def settle(
@@ -89,7 +92,8 @@ def settle(
         # An unpaced bidder that keeps its logged bids has nothing to meet.
         counts = market.bids & (reacts | is_paced)
         gap = np.abs(at_level(curves.cost, aim) - at_level(curves.cost, now))
-        regret = np.where(seeks_profit, np.maximum(best - curves.profit, 0), gap) * counts
+        forgone = np.maximum(best - curves.profit, 0) * (not market.is_truthful)
+        regret = np.where(seeks_profit, forgone, gap) * counts
         profit = np.where(seeks_profit, curves.profit, curves.spend / market.credit)
         moves = market.bids & (np.abs(aim - now) > NOISE)
         moves |= seeks_profit & counts & (regret > NOISE * curves.value[:, -1])
@@ -102,6 +106,7 @@ def settle(
         # Part of a step may leave a bidder short of a reserve for ever, so those that are out jump.
         is_out = curves.profit <= NOISE * best
         jumps = (np.abs(aim - now) < _NEAR) | (best == 0) | (is_out & (round_ < _FULL_ROUNDS))
+        jumps |= market.is_truthful
         step = np.where(jumps & ~is_paced, 1.0, 2 / (3 + max(round_ - _FULL_ROUNDS, 0)))
         step *= moves & manual
         # Software that overshoots takes shorter steps, and longer ones while it keeps its course.
@@ -116,15 +121,15 @@ def settle(
         path[-1] = bidders.within_budgets(curves)
     path += path[-1:] * (ROUNDS + 1 - len(path))
     lowest, highest = (best_responses(curves.value, curves.cost, end)[1] for end in (0.0, 1.0))
+    keep = bids.keep + bids.share * market.base * market.scales
     return Settlement(
-        BidMultipliers(
-            bids.keep + bids.share * market.base * market.scales, bids.share * ~market.scales
-        ),
+        BidMultipliers(keep, bids.share * ~market.scales),
         np.array(path),
         profit * market.credit,
         regret * market.credit,
         seeks_profit & counts & (LEVELS[highest] - LEVELS[lowest] > _NEAR),
-        curves.spend,
+        is_paced,
+        keep > market.most_multiplier * (1 - _NEAR),
     )
 
 
@@ -165,7 +170,9 @@ class _Bidders:
         market, aim = self.market, now.copy()
         multiplier = np.where(self.spans_value, now * market.base, bids.keep)
         for strategy, follows in self.strategies.items():
-            if len(rows := np.flatnonzero(follows & market.bids)):
+            if strategy.spans_value and market.is_truthful:
+                aim[follows] = 1.0
+            elif len(rows := np.flatnonzero(follows & market.bids)):
                 its = BidCurves(
                     LEVELS / now[rows, None],
                     curves.value[rows],
@@ -175,7 +182,7 @@ class _Bidders:
                     self.ties,
                     interpolates,
                 )
-                aim[rows] *= _checked(strategy, its)
+                aim[rows] *= chosen(strategy, its)
         highest = now * market.most_multiplier / np.maximum(multiplier, 1e-300)
         aim = wanted = np.where(self.spans_value, aim, np.minimum(aim, highest))
         for budget in self.budgets:
@@ -198,11 +205,3 @@ class _Bidders:
         is_over = at_level(curves.cost, aim) * _OVERSPENT < at_level(curves.cost, now)
         is_over &= (is_paced | ~self.spans_value) & self.market.bids
         return np.where(is_over, np.maximum(aim / now, 1e-9), 1.0) if is_over.any() else None
-
-
-def _checked(strategy: Strategy, curves: BidCurves) -> Floats:
-    """Check a strategy's choice, as it may be the user's own."""
-    chosen = np.asarray(strategy.choose(curves), np.float64)
-    if chosen.shape != curves.profit.shape or not (np.isfinite(chosen) & (chosen >= 0)).all():
-        raise ValueError(f"{strategy.name} must give one multiplier of 0 or more for each campaign")
-    return chosen

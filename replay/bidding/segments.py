@@ -1,12 +1,14 @@
 """The auctions that bidders respond to, and their curves summed over all of them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from replay.arrays import Bools, Floats, Ints
 from replay.auctions import Auctions, with_forecast
+from replay.bidding.local_curves import LocalCurves
 from replay.kernels.landscape import BidLandscape, BidMultipliers, BidTotals
 from replay.policy import Policy
 from replay.users import Users
@@ -25,6 +27,8 @@ class Segment(NamedTuple):
     policy: Policy
     bidder: Ints
     """Each candidate's bidder. They are numbered from 0, alike in every segment."""
+    worth: Floats | None = None
+    """What each candidate's strategy takes a click to be worth, if that is not its value."""
 
 
 class Market:
@@ -40,9 +44,12 @@ class Market:
         self._segments = [s._replace(auctions=with_forecast(s.auctions, s.users)) for s in segments]
         self.credit, highest = np.ones(bidders), np.zeros(bidders)
         self._starts, values, sums = [], [], np.zeros((2, bidders))
-        for auctions, _, policy, bidder in self._segments:
+        self.is_truthful = any(segment.policy.rule.whole_page for segment in segments)
+        """Whether a profit maximiser does best to bid its value."""
+        for auctions, _, policy, bidder, worth in self._segments:
+            valued = auctions if worth is None else replace(auctions, value=worth)
             # A policy may shut ads out, by zeroing their bids.
-            start, most = policy.terms(auctions), policy.terms(auctions, at_values=True)
+            start, most = policy.terms(auctions), policy.terms(valued, at_values=True)
             self._starts.append(start.in_own_unit(start.bid))
             values.append(most.in_own_unit(most.bid))
             self.credit[bidder], count = most.credit, auctions.spread(auctions.weight)
@@ -59,18 +66,17 @@ class Market:
         self.bids = (logged > 0) & (at_value > 0)
         """Whether the bidder takes part at all."""
         self.most_multiplier = np.where(highest > 0, highest, _MOST_MULTIPLIER)
-        self.scales = (scales | ~spans_value) & (logged > 0)
+        self.scales = ((scales & ~np.bool_(self.is_truthful)) | ~spans_value) & (logged > 0)
         self.base = np.where(spans_value, at_value / np.maximum(logged, 1e-300), 1.0)
         """Level 1, as a multiple of the logged bids."""
         self._bases, self._landscapes = [], []
+        kind = LocalCurves if self.is_truthful else BidLandscape
         for segment, start, value in zip(self._segments, self._starts, values, strict=True):
             bidder, most_bid = segment.bidder, segment.auctions.max_bid
             base = np.where(self.scales[bidder], self.base[bidder] * start, value)
             self._bases.append(base)
             self._landscapes.append(
-                BidLandscape(
-                    *segment, base, LEVELS, bidders=bidders, worth=value, most_bid=most_bid
-                )
+                kind(*segment[:4], base, LEVELS, bidders=bidders, worth=value, most_bid=most_bid)
             )
 
     def curves(self, bids: BidMultipliers, scale: Floats | None = None) -> BidTotals:
@@ -81,3 +87,10 @@ class Market:
             for segment, start, base, landscape in parts
         )
         return BidTotals(*(sum(rest, first) for first, *rest in zip(*each, strict=True)))
+
+
+def at_logged_bids(segments: Sequence[Segment], bidders: int) -> tuple[Floats, Floats]:
+    """Each bidder's spend and the worth of its clicks, exactly as its curves will have them."""
+    nobody = np.zeros(bidders, np.bool_)
+    curves = Market(segments, nobody, nobody).curves(BidMultipliers(1.0 - nobody, 0.0 * nobody))
+    return curves.spend, curves.spend + curves.profit

@@ -74,9 +74,12 @@ class Strategy:
         name: What the campaigns table calls it.
         choose: Takes `BidCurves`, and returns the (campaign) multiples of their present bids to aim at.
         counts: Takes the `Auctions` and their (candidate) click chances, and returns how much of what
-            the campaign is after each click brings. With None, a click is worth its marginal cost.
-        price: Turns (campaign) targets into the money that one of those things may cost. With None
+            the campaign is after each click brings. If it returns None, as the log lacks what it
+            needs, the bids stand in. Without it, a click is worth its marginal cost.
+        price: Turns (campaign) targets into the money that one of those things is worth. With None
             there is no target, and `counts` is in money already.
+        inverse: Takes the (campaign) spend and count at the logged bids, and returns the price at
+            which `choose` would keep those bids. By default it is their ratio.
         spans_value: Whether its curves run from 1% to 100% of its value, as a profit maximiser needs.
             Otherwise they run up to twice its present bids.
 
@@ -88,6 +91,46 @@ class Strategy:
     name: str
     choose: Callable[[BidCurves], Floats]
     _: KW_ONLY
-    counts: Callable[[Auctions, Floats], Floats] | None = None
+    counts: Callable[[Auctions, Floats], Floats | None] | None = None
     price: Callable[[Floats], Floats] | None = None
+    inverse: Callable[[Floats, Floats], Floats] = np.divide
     spans_value: bool = False
+
+
+def bids_per_click(auctions: Auctions, ctr: Floats) -> Floats:
+    """What a click would cost each candidate at its bid."""
+    return auctions.bid if auctions.unit is None else auctions.bid * auctions.units_per_click(ctr)
+
+
+class StrategyError(ValueError):
+    """A strategy, which may be the user's own, failed or gave an answer that cannot be used."""
+
+
+def chosen(strategy: Strategy, curves: BidCurves) -> Floats:
+    """Call a strategy's `choose`, and check its answer."""
+    answer = _called(strategy, strategy.choose, curves)
+    return _checked(strategy, answer, curves.profit, "one multiplier", "campaign")
+
+
+def counted(strategy: Strategy, auctions: Auctions, ctr: Floats) -> Floats | None:
+    """Call a strategy's `counts`, and check its answer."""
+    answer = _called(strategy, strategy.counts, auctions, ctr) if strategy.counts else None
+    return None if answer is None else _checked(strategy, answer, ctr, "one count", "candidate")
+
+
+def _called(strategy: Strategy, function: Callable[..., object], *given: object) -> Floats | None:
+    try:
+        answer = function(*given)
+        return None if answer is None else np.asarray(answer, np.float64)
+    except Exception as error:
+        raise StrategyError(f"the strategy {strategy.name} failed: {error!r}") from error
+
+
+def _checked(
+    strategy: Strategy, answer: Floats | None, like: Floats, what: str, each: str
+) -> Floats:
+    if answer is None or answer.shape != like.shape or not ((answer >= 0) & (answer < np.inf)).all():
+        raise StrategyError(
+            f"the strategy {strategy.name} must give {what} of 0 or more for each {each}"
+        )
+    return answer

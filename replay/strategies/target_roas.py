@@ -6,10 +6,9 @@ from replay.strategies.base import Strategy
 from replay.strategies.target_cpa import up_to_target
 
 
-def _sales(auctions: Auctions, ctr: Floats) -> Floats:
-    """Such bids follow the expected sales, so where those are unknown they stand in for them."""
+def _sales(auctions: Auctions, _: Floats) -> Floats | None:
     if auctions.conversions is None or auctions.conversion_value is None:
-        return auctions.bid * auctions.units_per_click(ctr)
+        return None
     return auctions.conversions * auctions.conversion_value
 
 

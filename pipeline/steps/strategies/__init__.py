@@ -1,0 +1,1 @@
+"""The step that says how each bidder bids."""
