@@ -80,11 +80,17 @@ def explain_bids(
     """Explain the bids of bidders that all follow one strategy.
 
     `count` is the total of what it counts. `target` is NaN where it is unknown, and `budget`, which
-    is for the whole log, is infinite. `shares_spent_budget` marks those whose advertiser's is spent.
+    is for the whole log, is infinite. `shares_spent_budget` marks those whose advertiser has spent
+    its own.
     """
     spend, nobody = logged.spend, np.zeros(len(count), np.bool_)
     is_spent, is_overspent = BudgetUse.of(spend, logged.clicks, budget)
-    price, fills_budget, is_capped, is_doubtful = np.full(len(count), np.nan), nobody, nobody, nobody
+    price, fills_budget, is_capped, is_doubtful = (
+        np.full(len(count), np.nan),
+        nobody,
+        nobody,
+        nobody,
+    )
     own_binds = is_spent & ~logged.at_max
     held = own_binds | (shares_spent_budget & ~logged.at_max)
 
@@ -135,7 +141,7 @@ def explain_bids(
 def assign_by_spend(spend: Floats, shares: Floats, order: Floats) -> np.ndarray:
     """Give each bidder one of the `shares`, so that each gets about that share of the spend.
 
-    The largest go first, each to a share that has room for it, as chosen by its `order` from 0 to 1.
+    The largest go first, each to a share that has room for it, chosen by its `order` from 0 to 1.
 
     >>> assign_by_spend(np.array([5.0, 3, 2]), np.array([0.5, 0.5]), np.zeros(3)).tolist()
     [0, 1, 1]

@@ -6,10 +6,13 @@ from pathlib import Path
 
 import polars as pl
 
-from estimators.decision.observed import ArmTotals, ObservedLift, observed_lifts
+from estimators.decision.observed import ArmTotals, observed_lifts
 from pipeline.config import Settings
+from pipeline.config.plugins import load_strategies
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.errors import InputError
+from pipeline.evaluation.agreement import side_by_side, which_world
+from pipeline.logs.campaigns import read_campaigns
 from pipeline.logs.ingest import ingest
 from pipeline.logs.provenance.merging import first_rejects
 from pipeline.schema import COLUMNS, extra
@@ -17,6 +20,7 @@ from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.policies import POLICIES, tabled
+from pipeline.steps.ranges import RANGES
 from pipeline.store import atomic
 from pipeline.store.store import Store, read_shard
 from pipeline.store.tables import write_table
@@ -37,6 +41,10 @@ _BY_ROW = (
 _DELAY = (
     "Conversions that have not yet arrived are missing from the newest days, which lowers the "
     "observed lift in conversions and sales, and in revenue from bids per conversion."
+)
+_SHARED_BUDGETS = (
+    "The table's budgets are for both arms, so they are not used. A campaign whose strategy is "
+    "budget is held to what it spent in the control."
 )
 _SEEN_IN = {
     "revenue": "price",
@@ -74,8 +82,10 @@ class Backtest:
     control: PolicySpec
     treatment: PolicySpec
     table: pl.DataFrame
-    """A row for each metric, observed and then predicted under each kind of bidder."""
+    """A row for each metric, observed and then predicted under each kind of bidder and world."""
     warnings: list[str]
+    verdict: str | None
+    """Which world fits the observed change, if adaptive bidders were run."""
 
 
 def backtest(
@@ -103,11 +113,14 @@ def backtest(
         atomic.scratch(out.resolve()) as scratch,
         mapper_for(settings.cluster.scheduler, scratch) as mapper,
     ):
+        shares_budgets = bool(split.column and settings.study.campaigns)
         with progress.stage("Reading the logs"):
             whole = Study(settings, Store(scratch / "whole"))
             ingest(settings, whole.store, output=out)
             control, treatment = _arms(whole, split, scratch)
         warnings = [_BY_DATE] if split.change else []
+        if shares_budgets:
+            warnings += _drop_budgets(control, scratch / "campaigns.parquet")
         # Both arms have the notes on the reading of the files, which are given once.
         own = [w for w in treatment[CATALOGUE].warnings if w not in control[CATALOGUE].warnings]
         warnings += [f"In the treatment: {warning}" for warning in own]
@@ -133,11 +146,26 @@ def backtest(
             for metric, lift in observed.items()
             if control[CATALOGUE].has(_SEEN_IN[metric]) and metric in control[FRONTIER].table
         }
-        table = _side_by_side(observed, control[FRONTIER].table.filter(number=1))
+        table = side_by_side(observed, control[FRONTIER].table, control[RANGES].worlds)
         write_table(table, staging, NAME)
         if len(rejects := first_rejects(whole.store, whole.days)):
             write_table(rejects, staging, f"{NAME}_rejects")
-    return Backtest(control[LOGGED_RULE].rule, control[POLICIES].rules[1], table, warnings)
+    verdict = which_world(table, is_split=bool(split.column))
+    return Backtest(control[LOGGED_RULE].rule, control[POLICIES].rules[1], table, warnings, verdict)
+
+
+def _drop_budgets(control: Study, copy: Path) -> list[str]:
+    """Study the control with a copy of the campaigns table that has no budgets, and say so."""
+    settings = control.settings
+    assert settings.study.campaigns
+    known = load_strategies(settings.strategies)
+    ids = control[CATALOGUE].campaigns["campaign_id"]
+    table, warnings = read_campaigns(settings.study.campaigns, ids, known)
+    if not table["budget"].count():
+        return []
+    table.drop("budget").write_parquet(copy)
+    control.settings = settings.changed("study", campaigns=str(copy))
+    return [*warnings, _SHARED_BUDGETS]
 
 
 def _treatment(control: Study, treatment: Study) -> PolicySpec:
@@ -236,29 +264,3 @@ def _totals(study: Study, arm: str) -> ArmTotals:
             "cannot be observed. Fill them in, or leave out those days."
         )
     return totals
-
-
-def _side_by_side(observed: dict[str, ObservedLift], predicted: pl.DataFrame) -> pl.DataFrame:
-    parts = []
-    for metric, seen in observed.items():
-        lift, low, high = (pl.col(f"{metric}_lift{end}") for end in ("", "_low", "_high"))
-        parts += [
-            pl.DataFrame(
-                {
-                    "metric": metric,
-                    "source": "observed",
-                    "lift": seen.lift,
-                    "lift_low": seen.lift - seen.margin,
-                    "lift_high": seen.lift + seen.margin,
-                }
-            ),
-            predicted.select(
-                metric=pl.lit(metric),
-                source="bidders",
-                lift=lift,
-                lift_low=low,
-                lift_high=high,
-                agrees=seen.agrees(lift, high),
-            ),
-        ]
-    return pl.concat(parts, how="diagonal").fill_nan(None)

@@ -16,7 +16,7 @@ from pipeline.evaluation.market import Outcome, Scenario
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.policies import POLICIES, changed_policy, market_for
-from pipeline.steps.recommendation import RECOMMENDATION, scenarios
+from pipeline.steps.recommendation.step import RECOMMENDATION, scenarios
 from pipeline.store.store import STORE, Store, read_shard
 from pipeline.study.batch import Batch
 from pipeline.study.step import Study

@@ -6,7 +6,8 @@ from rich.table import Column, Table
 
 from pipeline.commands.backtest import Backtest
 from pipeline.commands.explain import Explanation
-from pipeline.formatting import interval
+from pipeline.config.responses import ADAPTIVE
+from pipeline.formatting import interval, percent
 
 _PAGE = ["bid", "score", "slot", "price", "clicks"]
 
@@ -52,17 +53,24 @@ def show_backtest(backtest: Backtest) -> None:
         f"\nControl:   {_plain(backtest.control.describe())}\nTreatment: "
         f"{_plain(backtest.treatment.describe(backtest.control))}"
     )
-    table = Table("", "", "Lift, with its 95% interval", "", box=box.SIMPLE_HEAD)
-    verdicts = {True: "agrees", False: "differs", None: ""}
-    for metric, source, lift, low, high, agrees in backtest.table.rows():
+    heads = ("", "", "Lift, with its 95% interval", "Range", "")
+    table, verdicts = (
+        Table(*heads, box=box.SIMPLE_HEAD),
+        {True: "agrees", False: "differs", None: ""},
+    )
+    for metric, source, lift, low, high, agrees, world, least, most in backtest.table.rows():
         is_observed = source == "observed"
+        label = f"{source}, {world} world" if source == ADAPTIVE.name and world else source
         table.add_row(
             metric * is_observed,
-            source if is_observed else f"predicted, {source}",
+            source if is_observed else f"predicted, {label}",
             interval(lift, low, high),
+            "" if least is None else f"{percent(least)} to {percent(most)}",
             verdicts[agrees],
         )
     console.print(table)
+    if backtest.verdict:
+        console.print(backtest.verdict)
 
 
 def _console() -> Console:

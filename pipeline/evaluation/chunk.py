@@ -54,7 +54,14 @@ class Chunk:
         world, ones = market.world, np.ones(len(bidders))
         strategies = {one: its[bidders] for one, its in (world.follows if world else {}).items()}
         chunk = cls(
-            replay_batch, bidders, numbers, reacts[bidders], bidders < campaigns, strategies, [], ones
+            replay_batch,
+            bidders,
+            numbers,
+            reacts[bidders],
+            bidders < campaigns,
+            strategies,
+            [],
+            ones,
         )
         return chunk._calibrated(world) if world and world.has_limits else chunk
 
@@ -72,7 +79,9 @@ class Chunk:
                 segments = [_halved(s) for s in (*segments, *self._segments(market.logged.rule))]
             if run.only_software and world:
                 reacts = reacts & world.is_software[self.bidders]
-            start = run.resume and BidMultipliers(*(x[self.bidders] for x in vars(run.resume).values()))
+            start = run.resume and BidMultipliers(
+                *(x[self.bidders] for x in vars(run.resume).values())
+            )
             settlement = settle(
                 segments,
                 reacts,

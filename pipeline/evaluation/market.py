@@ -90,7 +90,9 @@ class FittedMarket:
         worth = value = self.world.worth(auctions, users.ctr, batch.bidder)
         if "value" in batch.rows:
             value = np.where(np.isnan(batch.floats("value")), worth, auctions.value)
-        auctions = replace(auctions, value=value, max_bid=self.world.most_bid(auctions, batch.bidder))
+        auctions = replace(
+            auctions, value=value, max_bid=self.world.most_bid(auctions, batch.bidder)
+        )
         return PlacementBatch(self, batch.placement, chosen, batch, auctions, users, worth)
 
     def policy(self, rule: PolicySpec) -> Policy:

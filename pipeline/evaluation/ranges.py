@@ -16,7 +16,7 @@ CAUSES = {
     **dict.fromkeys(("low_values", "high_values", "bids_down", "bids_up"), pl.Float64),
     **dict.fromkeys(("worlds_least", "worlds_most"), pl.Float64),
 }
-"""The shifts of a lift at the bounds on values, the `Reach` of its bids, and other worlds' lifts."""
+"""A lift's shifts at the bounds on values, the `Reach` of its bids, and other worlds' lifts."""
 
 
 def causes_table(
@@ -28,7 +28,11 @@ def causes_table(
     worlds: tuple[Floats, Floats] | None = None,
 ) -> pl.DataFrame:
     """Table (metric × policy) arrays as `CAUSES`."""
-    keys = [np.tile(numbers, len(metrics)), [bidders] * bids.up.size, np.repeat(metrics, len(numbers))]
+    keys = [
+        np.tile(numbers, len(metrics)),
+        [bidders] * bids.up.size,
+        np.repeat(metrics, len(numbers)),
+    ]
     figures = (*values, *bids, *(worlds or [np.full(bids.up.shape, np.nan)] * 2))
     return pl.DataFrame([*keys, *(its.ravel() for its in figures)], CAUSES, orient="col")
 
@@ -63,12 +67,16 @@ def ranges_of(measured: pl.DataFrame, causes: pl.DataFrame) -> pl.DataFrame:
     return rows.select(*ROW, "metric", "lift", **ends, **found.widths).fill_nan(None)
 
 
-def with_ranges(measured: pl.DataFrame, ranges: pl.DataFrame, metrics: Sequence[str]) -> pl.DataFrame:
+def with_ranges(
+    measured: pl.DataFrame, ranges: pl.DataFrame, metrics: Sequence[str]
+) -> pl.DataFrame:
     """Add each metric's `_lift_min` and `_lift_max`, which are null for rows with no range."""
     for metric in metrics:
         names = {f"lift_{end}": f"{metric}_lift_{end}" for end in ("min", "max")}
         if ranges.is_empty():
-            measured = measured.with_columns(pl.lit(None, pl.Float64).alias(n) for n in names.values())
+            measured = measured.with_columns(
+                pl.lit(None, pl.Float64).alias(n) for n in names.values()
+            )
         else:
             its = ranges.filter(metric=metric).select(*ROW, *names).rename(names)
             measured = measured.join(its, ROW, "left", maintain_order="left")

@@ -1,5 +1,7 @@
 """The answer, in figures and in words."""
 
+from typing import Literal
+
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import RESPONSES, Bidders, Response
 from pipeline.formatting import interval
@@ -25,6 +27,16 @@ class HeldOutLift(Record):
     sales_lift: float | None = None
     sales_lift_low: float | None = None
     sales_lift_high: float | None = None
+    revenue_lift_min: float | None = None
+    revenue_lift_max: float | None = None
+    clicks_lift_min: float | None = None
+    clicks_lift_max: float | None = None
+    welfare_lift_min: float | None = None
+    welfare_lift_max: float | None = None
+    conversions_lift_min: float | None = None
+    conversions_lift_max: float | None = None
+    sales_lift_min: float | None = None
+    sales_lift_max: float | None = None
 
     @property
     def response(self) -> Response:
@@ -36,12 +48,25 @@ class HeldOutLift(Record):
 
 
 class Experiment(Record):
-    """An even split of traffic that finds the launch-day revenue lift 4 times in 5, at the 5%
-    level.
-    """
+    """An even split that finds its revenue lift 4 times in 5, at the 5% level."""
 
     auctions_per_arm: int
     days: float | None
+    design: Literal["traffic_split", "budget_split"] = "traffic_split"
+    """In a budget split each arm has half of every budget, and its own bidding software."""
+
+
+class SplitTest(Record):
+    """What tests of a policy would show beside its launch, in a world where limits bind."""
+
+    number: int
+    world: str
+    launch: dict[str, float | None]
+    """Each metric's settled lift, with the policy on all traffic."""
+    traffic_split: dict[str, float | None]
+    budget_split: dict[str, float | None]
+    experiment: Experiment | None
+    """The size of the budget split, unless its lift is too small to detect."""
 
 
 class Candidate(Record):
@@ -53,6 +78,8 @@ class Candidate(Record):
     launch: HeldOutLift
     long_run: HeldOutLift | None
     experiment: Experiment | None
+    range_widths: dict[str, dict[str, float | None]] = {}
+    """For each metric, how much each source adds to the width of its long-run range."""
 
     @property
     def decisive(self) -> HeldOutLift:
@@ -64,6 +91,8 @@ class Recommendation(Result):
     """False means keep the current rule."""
     text: str
     candidate: Candidate | None
+    split_tests: list[SplitTest] = []
+    """Of the candidate, or else of the first policy that is named singly."""
 
     def figures(self) -> Figures:
         return {

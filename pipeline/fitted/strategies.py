@@ -17,6 +17,13 @@ from replay.strategies.fixed import FIXED
 
 GIVEN, REDRAWN = "given", "redrawn"
 """The world in which every strategy is given, and the same with `study.strategies` drawn again."""
+WORLD_LABELS = {
+    GIVEN: "with the strategies that were given",
+    REDRAWN: "if other campaigns make up the shares in study.strategies",
+    "manual": "if bids are set by hand",
+    "target_cpa": "if software bids to a target",
+    "budget": "if software spends a budget",
+}
 
 
 class Hint(Record):
@@ -77,8 +84,9 @@ class World:
         return np.asarray(np.any([np.zeros(len(self.count), np.bool_), *with_price], axis=0))
 
     def binds(self, is_paced: Bools, at_most: Bools) -> pl.Series:
-        """Name the limit that holds each bidder."""
-        limit = np.select([is_paced, at_most & self.is_software, self.has_target], [1, 2, 3], 0)
+        """Name the limit that holds each of the first bidders."""
+        is_software, has_target = self.is_software[: len(at_most)], self.has_target[: len(at_most)]
+        limit = np.select([is_paced, at_most & is_software, has_target], [1, 2, 3], 0)
         return pl.Series([None, "budget", "max_bid", "target"]).gather(limit)
 
     @property
@@ -110,7 +118,7 @@ class World:
 
 
 class StrategyFit(Result):
-    """The table has a row for each bidder. It is empty for a study from before there were strategies.
+    """The table has a row for each bidder. It is empty for a study that predates strategies.
 
     It has the fields of `Logged`, the `count` of each strategy, the strategy of each `world`, its
     `source`, and the `target`, `budget` and `account`. Budgets are totals over the log.

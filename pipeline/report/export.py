@@ -25,6 +25,8 @@ TABLES: dict[str, Callable[[StudyResults], pl.DataFrame]] = {
     "slices": attrgetter("impact.table"),
     "keywords": attrgetter("keywords.table"),
     "sensitivity": attrgetter("sensitivity.table"),
+    "ranges": attrgetter("ranges.table"),
+    "worlds": attrgetter("ranges.worlds"),
     "paths": attrgetter("adaptive.paths"),
     "monte_carlo": attrgetter("monte_carlo.table"),
     "sne": attrgetter("values.by_market"),

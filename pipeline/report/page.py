@@ -9,6 +9,7 @@ from estimators.logged_rule.fidelity import GOOD_FIDELITY
 from pipeline.config.policy_spec import PolicySpec, is_launchable
 from pipeline.config.responses import RESPONSES
 from pipeline.evaluation.limits import recommendable, within_limits
+from pipeline.fitted.strategies import WORLD_LABELS
 from pipeline.report.charts.style import Spec
 from pipeline.report.html import templates, vega
 from pipeline.report.results import StudyResults
@@ -49,7 +50,8 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
                 bidders: rows.filter(~is_launchable())["revenue_lift"].max()
                 for bidders, rows in by_bidders.items()
             },
-            value_range=_value_range(results),
+            worlds=_worlds(results),
+            world_labels=WORLD_LABELS,
             movers=_movers(results),
             slices=_slices(results),
             against_truth=_against_truth(results),
@@ -78,23 +80,12 @@ def _best(results: StudyResults, rows: pl.DataFrame) -> Rows:
     )
 
 
-def _value_range(results: StudyResults) -> tuple[float, float] | None:
-    """The least and most that the candidate's long-run revenue lift is, over the value bounds.
-
-    The table is of the whole log, so it is shifted to the headline, which is of the held-out half.
-    """
-    candidate, table = results.recommendation.candidate, results.sensitivity.table
-    if not (candidate and candidate.long_run and len(table)):
-        return None
-    quoted = candidate.long_run.revenue_lift
-    lifts = table.filter(number=candidate.number, bidders=candidate.long_run.bidders)[
-        "revenue_lift"
-    ]
-    if quoted is None or lifts.count() < 3:
-        return None
-    low, estimate, high = lifts
-    shifts = low - estimate, 0, high - estimate
-    return quoted + min(shifts), quoted + max(shifts)
+def _worlds(results: StudyResults) -> Rows:
+    """The lifts in each world of the policy that the page looks into, if there are several."""
+    table, number = results.ranges.worlds, results.impact.number
+    if len(results.strategies.worlds) < 2 or number is None or table.is_empty():
+        return []
+    return table.filter(number=number).to_dicts()
 
 
 def _extremes(rows: pl.DataFrame, change: pl.Expr, count: int) -> Rows:

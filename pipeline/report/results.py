@@ -13,6 +13,7 @@ from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.conversions import ConversionFit
 from pipeline.fitted.log import LogSummary
 from pipeline.fitted.rule import LoggedRule
+from pipeline.fitted.strategies import StrategyFit
 from pipeline.fitted.values import ValueFit
 from pipeline.report.age import Age
 from pipeline.simulation.truth import Truth
@@ -28,9 +29,11 @@ from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.monte_carlo import MONTE_CARLO, MonteCarlo
 from pipeline.steps.placement_settings import PLACEMENT_SETTINGS, PlacementSettings
 from pipeline.steps.policies import POLICIES, Policies
-from pipeline.steps.recommendation import RECOMMENDATION
+from pipeline.steps.ranges import RANGES, Ranges
+from pipeline.steps.recommendation.step import RECOMMENDATION
 from pipeline.steps.replays import REPLAYS, Replays
 from pipeline.steps.sensitivity import SENSITIVITY
+from pipeline.steps.strategies.step import STRATEGIES
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.batch import AD
 from pipeline.study.result import Result
@@ -49,9 +52,11 @@ class StudyResults:
     conversions: ConversionFit
     values: ValueFit
     distributions: Distributions
+    strategies: StrategyFit
     policies: Policies
     replays: Replays
     adaptive: Adaptive
+    ranges: Ranges
     monte_carlo: MonteCarlo
     frontier: Frontier
     recommendation: Recommendation
@@ -72,9 +77,11 @@ class StudyResults:
             conversions=study[CONVERSION_MODEL],
             values=study[VALUE_BOUNDS],
             distributions=study[DISTRIBUTIONS],
+            strategies=study[STRATEGIES],
             policies=study[POLICIES],
             replays=study[REPLAYS],
             adaptive=study[ADAPTIVE_BIDS],
+            ranges=study[RANGES],
             monte_carlo=study[MONTE_CARLO],
             frontier=study[FRONTIER],
             recommendation=study[RECOMMENDATION],
@@ -108,7 +115,13 @@ class StudyResults:
         return self.settings.input.simulated or self.log.source.simulated
 
     def ads(self) -> pl.DataFrame:
-        return ad_table(self.log, self.clicks, self.values)
+        table, by_strategy = ad_table(self.log, self.clicks, self.values), self.strategies.ads
+        if by_strategy.is_empty():
+            return table
+        inferred = table.with_columns(ad=pl.int_range(pl.len()))
+        is_logged = (table["value_source"] == "logged").fill_null(False)
+        rows = by_strategy.filter(~is_logged.gather(by_strategy["ad"]))
+        return inferred.update(rows, on="ad", include_nulls=True).sort("ad").drop("ad")
 
 
 def ad_table(log: LogSummary, clicks: ClickFit, values: ValueFit | None = None) -> pl.DataFrame:

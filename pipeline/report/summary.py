@@ -4,11 +4,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import polars as pl
 from pydantic_core import to_json
 
 from pipeline.config import Settings
 from pipeline.config.policies import BASELINE
-from pipeline.config.responses import FIXED
+from pipeline.config.responses import ADAPTIVE, FIXED
 from pipeline.evaluation.recommendation import HeldOutLift
 from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.log import LogSummary
@@ -42,6 +43,8 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
             include={"method", "reason", "sne_share", "mean_deviation", "audit"}
         ),
         "distributions": results.distributions.model_dump(exclude={"table", "warnings"}),
+        "strategies": results.strategies.summary(),
+        "range_widths": _range_widths(results),
         "recommendation": _recommendation(results),
         "casualties": results.impact.coverage_loss,
         "keyword_settings": results.keywords.model_dump(include={"single", "gains"}),
@@ -77,7 +80,16 @@ def _recommendation(results: StudyResults) -> dict[str, Any]:
         }
         nothing = {**lifts, "bidders": FIXED.name}
         keys = {"policy": BASELINE, **results.rule.rule.model_dump(), **nothing}
-    return {**answer.model_dump(include={"change", "text"}), **keys, "candidate": answer.candidate}
+    said = answer.model_dump(include={"change", "text", "split_tests"})
+    return {**said, **keys, "candidate": answer.candidate}
+
+
+def _range_widths(results: StudyResults) -> list[dict[str, Any]]:
+    """The range of revenue, and the sources of its width, for each policy that was settled."""
+    table = results.ranges.table
+    if table.is_empty():
+        return []
+    return table.filter(pl.col("number") > 0, bidders=ADAPTIVE.name, metric="revenue").to_dicts()
 
 
 def click_summary(settings: Settings, log: LogSummary, clicks: ClickFit) -> dict[str, Any]:

@@ -61,7 +61,7 @@ class Adaptive(Result):
 
 
 def adaptive(study: Study) -> Adaptive:
-    """Each bidder follows its strategy in rounds, for policies named singly and the most promising."""
+    """Bidders follow their strategies in rounds, for policies named singly and the best others."""
     settings, policies = study.settings.study, study[POLICIES]
     if ADAPTIVE not in settings.responses:
         return Adaptive()
@@ -154,4 +154,6 @@ def _warnings(
     return warnings
 
 
-ADAPTIVE_BIDS = Step("adaptive_bids", "Letting bidders adapt", adaptive, Adaptive, (STRATEGIES, REPLAYS))
+ADAPTIVE_BIDS = Step(
+    "adaptive_bids", "Letting bidders adapt", adaptive, Adaptive, (STRATEGIES, REPLAYS)
+)

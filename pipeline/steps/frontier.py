@@ -45,7 +45,9 @@ def frontier(study: Study) -> Frontier:
         fixed & pl.col("number").is_in([n for n, rule in enumerate(rules) if moves(rule)])
         for moves in (lambda rule: rule.moves_to_first_price(logged), logged.moves_to_first_price)
     )
-    metrics = [name for name in (*LIFT_METRICS, *CONVERSION_METRICS) if name in study[REPLAYS].table]
+    metrics = [
+        name for name in (*LIFT_METRICS, *CONVERSION_METRICS) if name in study[REPLAYS].table
+    ]
     unmeasured = pl.DataFrame(schema={"regret": pl.Float64, "cycling_keywords": pl.Int64})
     rows = (
         pl.concat([study[REPLAYS].table, unmeasured, study[ADAPTIVE_BIDS].table], how="diagonal")
@@ -63,7 +65,9 @@ def frontier(study: Study) -> Frontier:
             .when(from_first)
             .then(pl.lit(_UNDERSTATED))
             .when(in_equilibrium)
-            .then(pl.concat_str(pl.lit(_MAXIMISERS), "substitute", separator=" ", ignore_nulls=True))
+            .then(
+                pl.concat_str(pl.lit(_MAXIMISERS), "substitute", separator=" ", ignore_nulls=True)
+            )
             .when(adaptive, pl.col("regret").is_null())
             .then(pl.lit(_TRUTHFUL)),
             attainable=~ceiling & ~to_first,

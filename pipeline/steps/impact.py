@@ -1,8 +1,9 @@
 """Where the candidate policy's gains and losses fall."""
 
+import numpy as np
 import polars as pl
 
-from pipeline.config.responses import FIXED, Bidders
+from pipeline.config.responses import ADAPTIVE, FIXED, Bidders
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.slices import (
@@ -13,11 +14,15 @@ from pipeline.evaluation.slices import (
     spender_table,
     sums_by_slice,
 )
+from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.policies import POLICIES, evaluator_of
-from pipeline.steps.recommendation import RECOMMENDATION, scenarios
+from pipeline.steps.recommendation.step import RECOMMENDATION, scenarios
+from pipeline.steps.strategies.step import STRATEGIES
 from pipeline.study.result import Figures, Record, Result, Table
 from pipeline.study.step import Step, Study
+from replay.arrays import Bools
 
+_SPENT = 0.99
 _OF_ADS = ("keyword", "advertiser_id", "ad_id")
 
 
@@ -30,7 +35,7 @@ class CoverageLoss(Record):
 
 
 class Impact(Result):
-    """The table is `slices.csv`. All is empty if there is no policy to look into."""
+    """The table is `slices.csv`. With no policy to look into, there are only logged campaigns."""
 
     number: int | None = None
     advertisers: Table = pl.DataFrame()
@@ -48,11 +53,14 @@ def impact(study: Study) -> Impact:
         study[RECOMMENDATION].candidate,
         study[POLICIES].table.filter("named_singly")["number"],
     )
+    evaluator = evaluator_of(study)
     if not candidate and len(singly) < 2:
-        return Impact()
+        return Impact(campaigns=_logged_campaigns(evaluator))
     number = candidate.number if candidate else singly[1]
     horizons = [FIXED, *([candidate.long_run.response] if candidate and candidate.long_run else [])]
-    evaluator = evaluator_of(study)
+    held = study[ADAPTIVE_BIDS].held.get(number)
+    if not candidate and held is not None and study[STRATEGIES].is_described:
+        horizons.append(ADAPTIVE)
     log = evaluator.log
     usual = {
         "placement": log.has_placements,
@@ -79,7 +87,7 @@ def impact(study: Study) -> Impact:
         by_advertiser = compare_arms(by_ad.with_columns(value="advertiser_id"))
         advertisers.append(spender_table(by_advertiser, "advertiser_id").select(label, pl.all()))
         if log.has("campaign_id"):
-            campaigns.append(_campaigns(evaluator, arms, sums).select(label, pl.all()))
+            campaigns.append(_campaigns(evaluator, arms, sums, held).select(label, pl.all()))
         if log.has_placements:
             placements.append(_placements(evaluator, arms).select(label, pl.all()))
         held = sums.filter(slice=AUCTIONS, after=False)["impressions"].item()
@@ -102,10 +110,40 @@ def impact(study: Study) -> Impact:
     )
 
 
-def _campaigns(evaluator: Evaluator, arms: list[Scenario], sums: pl.DataFrame) -> pl.DataFrame:
-    """Each campaign's totals, its multipliers, and its value as a multiple of its logged bids."""
+def _strategies(evaluator: Evaluator) -> pl.DataFrame:
+    """Each campaign's strategy, where that came from, its limits, and which binds in the log."""
+    ids, world = evaluator.log.campaigns["campaign_id"], evaluator.market.world
+    assert world is not None
+    table = evaluator.study[STRATEGIES].table.select(
+        strategy=f"world {world.name}",
+        strategy_source="source",
+        target=pl.col("target").fill_nan(None),
+        total_budget=pl.when(pl.col("budget").is_finite()).then("budget"),
+        binds_logged=world.logged_binds,
+    )
+    return ids.to_frame().hstack(table.head(len(ids)))
+
+
+def _logged_campaigns(evaluator: Evaluator) -> pl.DataFrame:
+    if not len(evaluator.log.campaigns):
+        return pl.DataFrame()
+    logged = evaluator.study[STRATEGIES].table.head(len(evaluator.log.campaigns))
+    return _strategies(evaluator).select(
+        pl.lit(FIXED.name).alias("bidders"),
+        pl.all(),
+        spend_logged=logged["spend"],
+        clicks_logged=logged["clicks"],
+    )
+
+
+def _campaigns(
+    evaluator: Evaluator, arms: list[Scenario], sums: pl.DataFrame, held: Bools | None
+) -> pl.DataFrame:
+    """Each campaign's strategy, multipliers and totals, and its value over its logged bids."""
     ids, markups = evaluator.log.campaigns["campaign_id"], evaluator.market.values.campaigns
-    table = ids.to_frame().with_columns(value=pl.int_range(len(ids)).cast(pl.String))
+    table = _strategies(evaluator).with_columns(value=pl.int_range(len(ids)).cast(pl.String))
+    world = evaluator.market.world
+    assert world is not None
     for name, arm in zip(("multiplier_logged", "multiplier"), arms, strict=True):
         # A rule that makes bidders bid their values leaves them no one multiplier.
         scales = not (
@@ -114,9 +152,20 @@ def _campaigns(evaluator: Evaluator, arms: list[Scenario], sums: pl.DataFrame) -
         keep = arm.bids.keep[: len(ids)] if arm.bids else 1.0
         table = table.with_columns(pl.when(scales).then(pl.lit(keep)).alias(name))
     if len(markups):
-        table = table.hstack(markups.rename(lambda name: name.replace("value", "markup")))
+        by_margin = pl.when(pl.lit(np.isnan(world.explanation.price[: len(ids)]))).then(pl.all())
+        table = table.hstack(
+            markups.select(by_margin.name.keep()).rename(
+                lambda name: name.replace("value", "markup")
+            )
+        )
+    if arms[1].bids and held is not None:
+        binds = pl.lit(world.binds(*held))
+    else:
+        binds = pl.when(pl.col("spend") >= _SPENT * pl.col("total_budget")).then(pl.lit("budget"))
     spent = spender_table(compare_arms(sums.filter(slice=BY_BIDDER)), "value")
-    return table.join(spent, on="value", maintain_order="left").drop("value")
+    return (
+        table.join(spent, on="value", maintain_order="left").drop("value").with_columns(binds=binds)
+    )
 
 
 def _placements(evaluator: Evaluator, arms: list[Scenario]) -> pl.DataFrame:

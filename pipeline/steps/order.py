@@ -15,7 +15,7 @@ from pipeline.steps.monte_carlo import MONTE_CARLO
 from pipeline.steps.placement_settings import PLACEMENT_SETTINGS
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.ranges import RANGES
-from pipeline.steps.recommendation import RECOMMENDATION
+from pipeline.steps.recommendation.step import RECOMMENDATION
 from pipeline.steps.replays import REPLAYS
 from pipeline.steps.sensitivity import SENSITIVITY
 from pipeline.steps.strategies.step import STRATEGIES

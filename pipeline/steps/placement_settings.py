@@ -8,7 +8,7 @@ from pipeline.evaluation.support import where_supported
 from pipeline.evaluation.tuning import held_out_gains, settings_table, settings_to_try, tune
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.policies import POLICIES, evaluator_of
-from pipeline.steps.recommendation import RECOMMENDATION
+from pipeline.steps.recommendation.step import RECOMMENDATION
 from pipeline.study.result import Figures, Result
 from pipeline.study.step import Step, Study
 

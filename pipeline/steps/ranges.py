@@ -94,7 +94,9 @@ def _after_rounds(study: Study, evaluator: Evaluator) -> tuple[pl.DataFrame, pl.
     sample, numbers = SettlingSample.of(evaluator), adaptive.table["number"].to_list()
     every_rule = study[POLICIES].rules
     rules = [every_rule[number] for number in numbers]
-    resumed = [Run(r, resume=adaptive.scenario(n, r).bids) for n, r in zip(numbers, rules, strict=True)]
+    resumed = [
+        Run(r, resume=adaptive.scenario(n, r).bids) for n, r in zip(numbers, rules, strict=True)
+    ]
     names = [f"{metric}_lift" for metric in metrics]
     whole, sampled = adaptive.table.select(names).to_numpy().T, _lifts(adaptive.sampled, metrics)
 
@@ -129,7 +131,9 @@ def _after_rounds(study: Study, evaluator: Evaluator) -> tuple[pl.DataFrame, pl.
     for (world, (its, _)), (least, most) in zip(lifts.items(), ends, strict=True):
         figures = {"": its, "_min": least - margin, "_max": most + margin}
         columns = {
-            name + end: figure[row] for row, name in enumerate(names) for end, figure in figures.items()
+            name + end: figure[row]
+            for row, name in enumerate(names)
+            for end, figure in figures.items()
         }
         tables.append(keys.with_columns(world=pl.lit(world), **columns))
     return causes, pl.concat(tables).sort("number", maintain_order=True).fill_nan(None)

@@ -79,4 +79,6 @@ def _observed(evaluator: Evaluator) -> tuple[float | None, float | None]:
     ) else None
 
 
-REPLAYS = Step("replays", "Replaying policies", replays, Replays, (POLICIES, STRATEGIES), ("study",))
+REPLAYS = Step(
+    "replays", "Replaying policies", replays, Replays, (POLICIES, STRATEGIES), ("study",)
+)

@@ -11,7 +11,7 @@ from pipeline.evaluation.ranges import ROW
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.ranges import RANGES, at_bound
-from pipeline.steps.recommendation import RECOMMENDATION
+from pipeline.steps.recommendation.step import RECOMMENDATION
 from pipeline.study.result import Result
 from pipeline.study.step import Step, Study
 

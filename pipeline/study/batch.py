@@ -126,7 +126,9 @@ class Batch:
         """The auctions as the platform saw them. Each value is only a placeholder: the bid."""
         bid = self.floats("bid")
         # A logged bid stands, even if it is over its max_bid.
-        max_bid = np.maximum(self.floats("max_bid", np.inf), bid) if "max_bid" in self.rows else None
+        max_bid = (
+            np.maximum(self.floats("max_bid", np.inf), bid) if "max_bid" in self.rows else None
+        )
         return Auctions(
             self.offsets,
             bid,

@@ -43,7 +43,10 @@ class LocalCurves:
     def curves(self, bid: Floats, scale: Floats | None = None) -> BidTotals:
         auctions = replace(self._auctions, bid=np.minimum(bid, self._most_bid))
         got = by_candidate(auctions, self._users, allocate(auctions, self._policy, self._users))
-        value, cost = self._sum(got["clicks"] * self._worth), self._sum(got["revenue"] / self._credit)
+        value, cost = (
+            self._sum(got["clicks"] * self._worth),
+            self._sum(got["revenue"] / self._credit),
+        )
         base, present = self._sum(self._base) * (1.0 if scale is None else scale), self._sum(bid)
         ratio = np.outer(base / np.where(present > 0, present, np.inf), self._levels)
         outcomes = np.column_stack([*(self._sum(got[name]) for name in BID_METRICS), value - cost])

@@ -23,7 +23,7 @@ class BidCurves:
         cost: (campaign × level) What they would cost.
         profit: (campaign) Its value less its cost at its present bids.
         logged: (campaign) The multiple that would take it back to its logged bids.
-        ties: Which of several equally good bids to take. With "middle", one that has such a bid stays.
+        ties: Which of several equally good bids to take. With "middle", one that has one stays.
         interpolates: Whether `largest` may choose between two levels.
 
     >>> multiplier, value = np.array([[0.5, 1, 1.5]]), np.array([[4.0, 6, 7]])
@@ -72,18 +72,18 @@ class Strategy:
 
     Attributes:
         name: What the campaigns table calls it.
-        choose: Takes `BidCurves`, and returns the (campaign) multiples of their present bids to aim at.
-        counts: Takes the `Auctions` and their (candidate) click chances, and returns how much of what
-            the campaign is after each click brings. If it returns None, as the log lacks what it
-            needs, the bids stand in. Without it, a click is worth its marginal cost.
+        choose: Takes `BidCurves`, and returns the (campaign) multiples of their bids to aim at.
+        counts: Takes the `Auctions` and their (candidate) click chances, and returns how much each
+            click brings of what the campaign is after. If it returns None, as the log lacks what
+            it needs, the bids stand in. Without it, a click is worth its marginal cost.
         price: Turns (campaign) targets into the money that one of those things is worth. With None
             there is no target, and `counts` is in money already.
         inverse: Takes the (campaign) spend and count at the logged bids, and returns the price at
             which `choose` would keep those bids. By default it is their ratio.
-        spans_value: Whether its curves run from 1% to 100% of its value, as a profit maximiser needs.
-            Otherwise they run up to twice its present bids.
+        spans_value: Whether its curves run from 1% to 100% of its value, as a profit maximiser
+            needs. Otherwise they run up to twice its present bids.
 
-    >>> half_spent = Strategy("half_spent", lambda curves: curves.largest(curves.value / 2 - curves.cost))
+    >>> half_spent = Strategy("half_spent", lambda its: its.largest(its.value / 2 - its.cost))
     >>> half_spent.price is None
     True
     """
@@ -129,7 +129,11 @@ def _called(strategy: Strategy, function: Callable[..., object], *given: object)
 def _checked(
     strategy: Strategy, answer: Floats | None, like: Floats, what: str, each: str
 ) -> Floats:
-    if answer is None or answer.shape != like.shape or not ((answer >= 0) & (answer < np.inf)).all():
+    if (
+        answer is None
+        or answer.shape != like.shape
+        or not ((answer >= 0) & (answer < np.inf)).all()
+    ):
         raise StrategyError(
             f"the strategy {strategy.name} must give {what} of 0 or more for each {each}"
         )

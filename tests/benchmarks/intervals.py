@@ -15,7 +15,7 @@ from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.policies import POLICIES
-from pipeline.steps.recommendation import RECOMMENDATION
+from pipeline.steps.recommendation.step import RECOMMENDATION
 from replay import replay
 from tests.pipeline.studies import run_up_to
 

@@ -42,7 +42,11 @@ def strategies(study: Study) -> StrategyFit:
         campaigns, warnings = read_campaigns(
             settings.campaigns, log.campaigns["campaign_id"], known
         )
-    in_use = {*_GUESSES, *settings.strategies, *([] if campaigns is None else campaigns["strategy"])}
+    in_use = {
+        *_GUESSES,
+        *settings.strategies,
+        *([] if campaigns is None else campaigns["strategy"]),
+    }
     market = FittedMarket(
         logged,
         study[CLICK_MODEL],

@@ -38,7 +38,9 @@ class LoggedSums:
         def sums(batch: Batch) -> tuple[pl.DataFrame, pl.DataFrame]:
             rows = pl.concat(_terms(part, strategies) for part in market.replay_batch(batch).parts)
             active = batch.rows.select("day", bidder=batch.bidder)
-            return sum_by(rows, "bidder", "ad"), active.filter(by_day, batch.floats("bid") > 0).unique()
+            return sum_by(rows, "bidder", "ad"), active.filter(
+                by_day, batch.floats("bid") > 0
+            ).unique()
 
         days: list[pl.DataFrame] = []
 
@@ -53,7 +55,9 @@ class LoggedSums:
         """The fields of `Logged` and the counts, with a row for each bidder."""
         bidder = self.by_ad["bidder"].to_numpy()
         summed = self.by_ad.select(pl.col("^(spend|clicks|at_bids|capped_bid|max_bid|count .*)$"))
-        table = pl.DataFrame({its.name: np.bincount(bidder, its, self.log.bidders) for its in summed})
+        table = pl.DataFrame(
+            {its.name: np.bincount(bidder, its, self.log.bidders) for its in summed}
+        )
         has_max = pl.col("max_bid") > 0
         return table.select(
             pl.exclude("capped_bid", "max_bid"),
@@ -78,7 +82,7 @@ class LoggedSums:
         return np.where(is_active, own, np.inf), np.where(has_bids, shared, np.inf)
 
     def stated(self, campaigns: pl.DataFrame | None) -> pl.DataFrame:
-        """Each bidder's `strategy` in the table, and its mean `target` over the days that it bids."""
+        """Each bidder's `strategy` in the table, and its mean `target` over its active days."""
         log = self.log
         bidders = pl.DataFrame({"bidder": np.arange(log.bidders)})
         if campaigns is None:

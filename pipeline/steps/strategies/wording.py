@@ -32,7 +32,7 @@ def welfare_note(world: World) -> str | None:
     if world.has_budgets:
         notes.append(
             "Welfare is not capped by budgets: it is what the clicks are worth, which may be more "
-            "than their buyers could pay. Where a budget holds a bid down, a value that is inferred "
+            "than their buyers could pay. Where a budget holds a bid down, a value inferred "
             "from that bid is a lower bound."
         )
     return " ".join(notes) or None
@@ -68,7 +68,7 @@ def strategy_warnings(
             yield f"A hint of autobidding: {hint.text[0].lower()}{hint.text[1:]}"
     if (doubtful := of_spend(world.explanation.is_doubtful)) > _WORTH_SAYING:
         yield (
-            f"Campaigns with {share(doubtful)} of logged spend are far from the budget or the target "
+            f"Campaigns with {share(doubtful)} of logged spend are far from the budget or target "
             "that they were given, and no other limit explains it. Their logged bids are taken to "
             "be settled, and the ranges allow for both causes: a ceiling on bids, or a limit that "
             "binds where they are. Check the table's units, and log max_bid."

@@ -7,7 +7,7 @@ import pytest
 from pipeline.errors import InputError
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.impact import IMPACT
-from pipeline.steps.recommendation import RECOMMENDATION
+from pipeline.steps.recommendation.step import RECOMMENDATION
 from replay import Auctions, Policy, Users
 from tests.benchmarks import intervals
 from tests.pipeline.studies import run_up_to, save, simulate, studied

@@ -5,26 +5,33 @@ fitted to that half, and the other half, with its own, says what the choice gain
 """
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import compress
 
 import polars as pl
 
-from pipeline.config.document import StudySettings
+from estimators.decision.ranges import SOURCES
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED, Response
-from pipeline.evaluation.evaluator import LIFT_METRICS, Evaluator
-from pipeline.evaluation.experiment import size_experiment
+from pipeline.evaluation.evaluator import Evaluator
+from pipeline.evaluation.experiment import size_experiment, split_test
 from pipeline.evaluation.limits import recommendable, within_limits
 from pipeline.evaluation.market import Scenario
-from pipeline.evaluation.recommendation import Candidate, HeldOutLift, Recommendation
-from pipeline.formatting import listed, percent
+from pipeline.evaluation.ranges import ranges_of, with_ranges
+from pipeline.evaluation.recommendation import Candidate, HeldOutLift, Recommendation, SplitTest
+from pipeline.evaluation.settling import SettlingSample
+from pipeline.fitted.strategies import REDRAWN
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.policies import POLICIES, evaluator_of
+from pipeline.steps.ranges import RANGES
+from pipeline.steps.recommendation.wording import barred_note, verdict
 from pipeline.steps.replays import REPLAYS
+from pipeline.steps.strategies.step import STRATEGIES, world_of
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.step import Step, Study
 
+_BOUND = 0.05  # The share of spend that limits must hold for a split of traffic to mislead.
 _FINALISTS, _TRIED = 23, 7  # With the logged rule, these fill whole vectors.
 _NUDGE = 1.05  # A reserve that would lose revenue if it were this much higher sits on a spike.
 
@@ -32,19 +39,30 @@ _NUDGE = 1.05  # A reserve that would lose revenue if it were this much higher s
 def recommend(study: Study) -> Recommendation:
     """The most revenue within the limits, chosen on half of the log and quoted from the other."""
     settings, policies, logged = study.settings.study, study[POLICIES].table, study[LOGGED_RULE]
-    candidate = _candidate(study)
+    evaluator, strategies = evaluator_of(study), study[STRATEGIES]
+    candidate, barred = _candidate(study, evaluator)
+    singly = policies.filter("named_singly")["number"][1:2].to_list()
+    tested = [candidate.number] if candidate else singly
+    tests = [test for number in tested for test in _split_tests(study, evaluator, number)]
+    if candidate and tests and tests[0].world == strategies.worlds[0]:
+        candidate = candidate.model_copy(update={"experiment": tests[0].experiment})
     low = candidate.decisive.revenue_lift_low if candidate else None
     change = low is not None and low > settings.min_revenue_gain
     if policies.filter(recommendable()).is_empty():
         text = "Keep the current rule: the log supports no other policy that could be launched."
     else:
-        text = _verdict(candidate, change, logged.rule, settings)
+        text = verdict(candidate, change, logged.rule, settings, strategies)
+        if barred is not None and not change:
+            row = _beyond_limits(study).filter(number=barred).row(0, named=True)
+            text += barred_note(study[POLICIES].rules[barred].describe(logged.rule), row, settings)
     if logged.poor_fidelity():
         text += " Treat this with care: the logged rule reproduces the log poorly."
     elif candidate and candidate.decisive.response.in_rounds and study[ADAPTIVE_BIDS].drifts:
         text += " Treat this with care: the logged bids are far from settled."
     caveats = _caveats(candidate, policies) if candidate else []
-    return Recommendation(change=change, text=text, candidate=candidate, warnings=caveats)
+    return Recommendation(
+        change=change, text=text, candidate=candidate, split_tests=tests, warnings=caveats
+    )
 
 
 def _caveats(candidate: Candidate, policies: pl.DataFrame) -> list[str]:
@@ -63,40 +81,56 @@ def scenarios(study: Study, response: Response, numbers: Sequence[int]) -> list[
     return [Scenario(rule, response) for rule in rules.values()]
 
 
-def _long_run(study: Study) -> Response | None:
+def _long_run(study: Study, evaluator: Evaluator) -> Response | None:
     """Return the response, of those asked for, that is most like the logged bidders."""
-    standing = study[VALUE_BOUNDS].method == "marginal_cost" or study.settings.study.never_react
-    order = (ADAPTIVE, EQUILIBRIUM) if standing else (EQUILIBRIUM, ADAPTIVE)
-    return next(filter(study.settings.study.responses.__contains__, order), None)
+    world, settings = evaluator.market.world, study.settings.study
+    standing = study[VALUE_BOUNDS].method == "marginal_cost" or settings.never_react
+    in_rounds = standing or (world and not world.is_all_manual)
+    order = (ADAPTIVE, EQUILIBRIUM) if in_rounds else (EQUILIBRIUM, ADAPTIVE)
+    return next(filter(settings.responses.__contains__, order), None)
 
 
-def _candidate(study: Study) -> Candidate | None:
-    evaluator, long_run = evaluator_of(study), _long_run(study)
+def _candidate(study: Study, evaluator: Evaluator) -> tuple[Candidate | None, int | None]:
+    """Return the best policy, and the number of a better one that only another world rules out."""
+    long_run, holdout = _long_run(study, evaluator), evaluator.half("holdout")
     horizons = [FIXED, long_run] if long_run else [FIXED]
-    holdout = evaluator.half("holdout")
-    finalists = _finalists(study, evaluator, horizons)
+    finalists, barred = _finalists(study, evaluator, horizons), None
+    if finalists and len(study[STRATEGIES].worlds) > 1:
+        beyond = set(_beyond_limits(study)["number"])
+        barred = finalists[0] if finalists[0] in beyond else None
+        finalists = [number for number in finalists if number not in beyond]
     # A few at a time, as one of the first nearly always passes.
     groups = (finalists[first : first + _TRIED] for first in range(0, len(finalists), _TRIED))
     passing = (number for some in groups for number in _unvetoed(holdout, some, horizons))
     if (number := next(passing, None)) is None:
-        return None
+        return None, barred
 
-    held_out = [
-        HeldOutLift(
-            bidders=response.name,
-            **holdout.measure(scenarios(study, response, [number])).row(1, named=True),
+    measured = pl.concat(
+        holdout.measure(scenarios(study, response, [number]))[1].with_columns(
+            number=pl.lit(number, pl.Int64), bidders=pl.lit(response.name)
         )
         for response in horizons
+    )
+    # The other worlds are run in rounds, and widen the range of whichever response decides.
+    causes = study[RANGES].causes.filter(number=number)
+    spans = pl.col("worlds_least", "worlds_most").fill_nan(None).max().over("metric")
+    ranges = ranges_of(measured, causes.with_columns(spans))
+    held_out = [
+        HeldOutLift(**row) for row in with_ranges(measured, ranges, evaluator.metrics).to_dicts()
     ]
     control, treatment = scenarios(study, FIXED, [number])
-    return Candidate(
+    candidate = Candidate(
         number=number,
         policy=study[POLICIES].table["policy"][number],
         rule=treatment.rule,
         launch=held_out[0],
         long_run=held_out[1] if long_run else None,
         experiment=size_experiment(evaluator, control, treatment, held_out[0].revenue_lift),
+        range_widths={
+            row["metric"]: {key: row[key] for key in SOURCES} for row in ranges.to_dicts()
+        },
     )
+    return candidate, barred
 
 
 def _unvetoed(holdout: Evaluator, numbers: list[int], horizons: Sequence[Response]) -> list[int]:
@@ -118,6 +152,8 @@ def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Response])
         rules = study[POLICIES].rules
         policies = policies.filter([not rule.moves_to_first_price(rules[0]) for rule in rules])
     allowed = policies.filter(recommendable()).select("number")
+    if len(study[STRATEGIES].worlds) > 1:
+        allowed = allowed.join(study[RANGES].worlds, on="number", how="semi")
     for response in horizons:
         for table in (selection, whole):
             keeps = table.filter(within_limits(study.settings.study), bidders=response.name)
@@ -155,39 +191,26 @@ def _nudged(policy: PolicySpec, logged: PolicySpec) -> PolicySpec:
     return policy.mapped(nudged, policy.changed_placements(logged) or None)
 
 
-def _verdict(
-    candidate: Candidate | None, change: bool, logged: PolicySpec, settings: StudySettings
-) -> str:
-    if candidate is None:
-        limits = listed([f"{loss * 100:g}% of {name}" for name, loss in settings.limits.items()])
-        return (
-            "Keep the current rule: no supported policy clearly earns more while losing at most "
-            f"{limits}."
-        )
-    rule, decisive = candidate.rule.describe(logged), candidate.decisive
-    if not change:
-        return (
-            f"Keep the current rule: nothing is clearly better. The best candidate, {rule}, "
-            f"changes revenue by {decisive.revenue} on auctions that had no part in choosing it."
-        )
-    gain = f"{candidate.launch.revenue} on launch day"
-    if candidate.rule.moves_to_first_price(logged):
-        gain += ", before bids fall,"
-    if candidate.long_run:
-        # No interval, as one would leave out the larger uncertainty, which is about values.
-        gain += f" and about {percent(decisive.revenue_lift, 0)} once bids settle"
-    lifts = {
-        "clicks": decisive.clicks_lift,
-        "welfare": decisive.welfare_lift,
-        "conversions": decisive.conversions_lift,
-        "sales": decisive.sales_lift,
-    }
-    others = [
-        f"{name} {percent(lift)}"
-        for name, lift in lifts.items()
-        if lift is not None or name in LIFT_METRICS
-    ]
-    return f"Test {rule}: revenue {gain}, with {listed(others)}."
+def _beyond_limits(study: Study) -> pl.DataFrame:
+    """The rows of the worlds, but for the first, in which a policy loses more than is allowed."""
+    worlds = study[RANGES].worlds
+    others = worlds.filter(pl.col("world").is_in(study[STRATEGIES].worlds[1:]))
+    return others.filter(~within_limits(study.settings.study))
+
+
+def _split_tests(study: Study, evaluator: Evaluator, number: int) -> list[SplitTest]:
+    """What tests of the policy would show, in each world where budgets or targets bind."""
+    worlds, rule = study[RANGES].worlds, study[POLICIES].rules[number]
+    if worlds.is_empty() or any(each.traits.whole_page for each in rule.each):
+        return []
+    tests, sample = [], cache(lambda: SettlingSample.of(evaluator))
+    for row in worlds.filter(pl.col("world") != REDRAWN, number=number).iter_rows(named=True):
+        world = world_of(study, row["world"])
+        if world and world.bound_share > _BOUND:
+            launch = {metric: row[f"{metric}_lift"] for metric in evaluator.metrics}
+            in_world = evaluator.with_market(world=world)
+            tests.append(split_test(in_world, sample(), number, rule, launch))
+    return tests
 
 
 RECOMMENDATION = Step(
@@ -195,5 +218,5 @@ RECOMMENDATION = Step(
     "Choosing a policy",
     recommend,
     Recommendation,
-    (LOGGED_RULE, VALUE_BOUNDS, POLICIES, REPLAYS, ADAPTIVE_BIDS),
+    (LOGGED_RULE, VALUE_BOUNDS, STRATEGIES, POLICIES, REPLAYS, ADAPTIVE_BIDS, RANGES),
 )
