@@ -58,8 +58,8 @@ def impact(study: Study) -> Impact:
         return Impact(campaigns=_logged_campaigns(evaluator))
     number = candidate.number if candidate else singly[1]
     horizons = [FIXED, *([candidate.long_run.response] if candidate and candidate.long_run else [])]
-    held = study[ADAPTIVE_BIDS].held.get(number)
-    if not candidate and held is not None and study[STRATEGIES].is_described:
+    limits = study[ADAPTIVE_BIDS].held.get(number)
+    if not candidate and limits is not None and study[STRATEGIES].is_described:
         horizons.append(ADAPTIVE)
     log = evaluator.log
     usual = {
@@ -87,7 +87,7 @@ def impact(study: Study) -> Impact:
         by_advertiser = compare_arms(by_ad.with_columns(value="advertiser_id"))
         advertisers.append(spender_table(by_advertiser, "advertiser_id").select(label, pl.all()))
         if log.has("campaign_id"):
-            campaigns.append(_campaigns(evaluator, arms, sums, held).select(label, pl.all()))
+            campaigns.append(_campaigns(evaluator, arms, sums, limits).select(label, pl.all()))
         if log.has_placements:
             placements.append(_placements(evaluator, arms).select(label, pl.all()))
         held = sums.filter(slice=AUCTIONS, after=False)["impressions"].item()
