@@ -1,15 +1,12 @@
-"""Daily budgets, and each day's auctions in the order that they ran."""
+"""Daily budgets of advertisers and campaigns, from the tables that the config names."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from estimators.shards import Shards
 from pipeline.config.document import StudySettings
 from pipeline.errors import InputError
 from pipeline.fitted.log import LogSummary
@@ -18,7 +15,6 @@ from pipeline.logs.lookups import BUDGETS, read_lookup
 from pipeline.study.batch import Batch
 from replay.arrays import Floats, Ints
 
-_SLAB_SHARDS = 8
 _UNTIMED = (
     "The log has no timestamps, so each campaign's budget is taken to be for the whole log, and is "
     "spent on its auctions in a random order. Add timestamps if the log covers more or less than "
@@ -75,7 +71,10 @@ class Budgets:
     def read(cls, settings: StudySettings, log: LogSummary) -> Self | None:
         """Read `study.budgets` and `study.campaigns`. Return None if neither gives a budget."""
         by_advertiser, warnings = _advertiser_table(settings.budgets, log)
-        by_campaign, more = _campaign_table(settings.campaigns, log)
+        by_campaign = None
+        if settings.campaigns:
+            # The step that describes the campaigns reports this table's warnings.
+            by_campaign, _ = read_campaigns(settings.campaigns, log.campaigns["campaign_id"])
         numbers = log.table.select("advertiser_id", number="advertiser").unique("number")
         advertisers = _Limits.of(by_advertiser, numbers)
         campaigns = _Limits.of(
@@ -84,8 +83,8 @@ class Budgets:
         if not len(advertisers.limited) + len(campaigns.limited):
             return None
         if not log.has("timestamp"):
-            more.append(_UNTIMED + _DATED * campaigns.table["day"].is_not_null().any())
-        return cls(advertisers, campaigns, warnings + more)
+            warnings.append(_UNTIMED + _DATED * campaigns.table["day"].is_not_null().any())
+        return cls(advertisers, campaigns, warnings)
 
     def of_advertisers(self, day: str) -> Floats:
         """Return the day's budget for each `advertiser` number, which is infinite for none."""
@@ -101,13 +100,18 @@ class Budgets:
         return np.concatenate([[np.inf], *(kind.on(day)[kind.limited] for kind in kinds)])
 
     def accounts(self, batch: Batch) -> Ints:
-        """Return the (candidate × 2) accounts that pay: its advertiser's, and its campaign's."""
-        return np.column_stack(
-            [
-                self.advertisers.accounts(batch.ints("advertiser"), 1),
-                self.campaigns.accounts(batch.bidder, 1 + len(self.advertisers.limited)),
-            ]
-        )
+        """Return the (candidate × payer) accounts, with a column for each of the `payers`."""
+        accounts = {
+            "advertiser": self.advertisers.accounts(batch.ints("advertiser"), 1),
+            "campaign": self.campaigns.accounts(batch.bidder, 1 + len(self.advertisers.limited)),
+        }
+        return np.column_stack([accounts[payer] for payer in self.payers])
+
+    @property
+    def payers(self) -> list[str]:
+        """The kinds of spender that have any budgets: "advertiser", "campaign" or both."""
+        kinds = {"advertiser": self.advertisers, "campaign": self.campaigns}
+        return [payer for payer, kind in kinds.items() if len(kind.limited)]
 
 
 def _advertiser_table(path: str | None, log: LogSummary) -> tuple[pl.DataFrame | None, list[str]]:
@@ -120,33 +124,3 @@ def _advertiser_table(path: str | None, log: LogSummary) -> tuple[pl.DataFrame |
         )
     table, warnings = read_lookup(path, BUDGETS, log.table["advertiser_id"])
     return table.with_columns(pl.col("day").dt.date()), warnings
-
-
-def _campaign_table(path: str | None, log: LogSummary) -> tuple[pl.DataFrame | None, list[str]]:
-    if not path:
-        return None, []
-    if not log.has("campaign_id"):
-        raise InputError(
-            "study.campaigns describes campaigns, but the log has no campaign_id. Add that column, "
-            'name yours with campaign_id = "..." under [columns], or remove study.campaigns.'
-        )
-    return read_campaigns(path, log.campaigns["campaign_id"])
-
-
-def in_time_order(day: Shards[Batch], *, timed: bool) -> Iterator[Batch]:
-    """Yield a day's auctions by time. One too large for memory is read again for each part."""
-    keys = ["timestamp", "auction_id"] if timed else ["auction_hash"]
-    moment, slabs = pl.col(keys[0]).to_physical(), -(-len(day) // _SLAB_SHARDS)
-    edges = []
-    if slabs > 1:
-        some = pl.concat(
-            batch.rows.select(moment.gather_every(100)) for batch in map(day.load, day.sources)
-        )
-        edges = np.quantile(some.to_series(), np.arange(1, slabs) / slabs, method="lower").tolist()
-    for start, end in pairwise([-(2**62), *edges, 2**62]):
-        rows = pl.concat(
-            day.load(source).rows.filter(moment.is_between(start, end, "left"))
-            for source in day.sources
-        )
-        if len(rows):
-            yield Batch(rows.sort(keys, maintain_order=True))

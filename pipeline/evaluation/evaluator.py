@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from itertools import compress
 from typing import Literal, Self, TypeVar
 
 import numpy as np
@@ -11,14 +11,13 @@ import polars as pl
 from estimators.decision import lifts
 from estimators.shards import Shards
 from pipeline.evaluation import uncertainty
-from pipeline.evaluation.budgets import Budgets, in_time_order
+from pipeline.evaluation.budgets import Budgets
+from pipeline.evaluation.hard_caps import CappedDay, GroupOf, LoggedDay, is_capped
 from pipeline.evaluation.market import FittedMarket, Outcome, ReplayBatch, Scenario
 from pipeline.fitted.log import LogSummary
-from pipeline.store.store import UNDATED
 from pipeline.study.batch import GROUPS, Batch
 from pipeline.study.step import Study
-from replay.arrays import Bools, Floats, Ints
-from replay.bidding.budgets import within_budgets
+from replay.arrays import Floats, Ints
 from replay.outcomes import METRICS, by_metric
 
 LIFT_METRICS = ("revenue", "clicks", "welfare")
@@ -50,6 +49,9 @@ class Evaluator:
     def with_market(self, **changes: object) -> Self:
         return replace(self, market=replace(self.market, **changes))  # type: ignore[arg-type]
 
+    def without_budgets(self) -> Self:
+        return replace(self, budgets=None)
+
     def replay_batches(self, also: Sequence[str] = ()) -> Shards[ReplayBatch]:
         market = self.market
         return self.log.batches(self.study, also=also).then(
@@ -66,48 +68,55 @@ class Evaluator:
 
         With budgets the pieces are of the whole log, even for a half, as both halves spend them.
         """
-        if not self.budgets or all(scenario.response.in_rounds for scenario in scenarios):
+        if not (self.budgets and any(map(is_capped, scenarios))):
             return self.replay_batches(also).map(
                 lambda piece: [summarise(piece, piece.outcome(s)) for s in scenarios]
             )
-        also = [*also, "timestamp", "auction_id"]
-        days = [(day, self.log.batches(self.study, [day], also)) for day in self.log.days]
-        by_day = self.study.mapper(
-            partial(_budgeted_day, self.market, self.budgets, scenarios, summarise), days
-        )
+        by_day = self.capped_days(lambda day: day.outcomes(scenarios, summarise), also)
         return (piece for pieces in by_day for piece in pieces)
+
+    def capped_days(
+        self, function: Callable[[CappedDay], T], also: Sequence[str] = ()
+    ) -> Iterator[T]:
+        """Run a function on each day under its budgets, in parallel."""
+        market, budgets = self.market, self.budgets
+        assert budgets is not None
+        days = [LoggedDay.of(self.study, self.log, day, also) for day in self.log.days]
+        return self.study.mapper(lambda day: function(CappedDay(market, budgets, day)), days)
+
+    def in_own_half(self, group_of: GroupOf, groups: int) -> GroupOf:
+        """Put the auctions of the other half, which only spend budgets, in one further group."""
+        if (part := self.market.part) == "all":
+            return group_of
+        return lambda batch: np.where(
+            batch.in_selection[batch.offsets[:-1]] == (part == "selection"), group_of(batch), groups
+        )
+
+    def totals(self, scenarios: Sequence[Scenario], group_of: GroupOf, groups: int) -> Floats:
+        """Return the (metric × group × scenario) totals. `group_of` groups a batch's auctions."""
+        has_caps = np.array([bool(self.budgets) and is_capped(s) for s in scenarios])
+        sums = np.zeros((len(METRICS), groups, len(scenarios)))
+        if plain := list(compress(scenarios, ~has_caps)):
+            pieces = self.replay_batches().map(
+                lambda piece: piece.totals(plain, group_of(piece.batch), groups)
+            )
+            sums[..., ~has_caps] = sum(pieces)
+        if capped := list(compress(scenarios, has_caps)):
+            own = self.in_own_half(group_of, groups)
+            days = self.capped_days(lambda day: day.totals(capped, own, groups + 1)[:, :groups])
+            sums[..., has_caps] = sum(days)
+        return sums
 
     def by_group(self, scenarios: Sequence[Scenario], placements: int = 1) -> Floats:
         """Return the (metric × group × scenario) totals, over random groups of auctions.
 
         Given the number of `placements`, each has its own groups, one placement after another.
         """
-        groups = placements * GROUPS
 
         def group_of(batch: Batch) -> Ints:
             return batch.group + GROUPS * batch.placements * (placements > 1)
 
-        if not self.budgets or all(scenario.response.in_rounds for scenario in scenarios):
-            return sum(
-                self.replay_batches().map(
-                    lambda piece: piece.totals(scenarios, group_of(piece.batch), groups)
-                ),
-                np.zeros(()),
-            )
-
-        def tally(piece: ReplayBatch, outcome: Outcome) -> Floats:
-            group = np.repeat(group_of(piece.batch), np.diff(piece.batch.offsets))
-            amounts = (outcome.amounts.get(name, 0.0) * piece.weight for name in METRICS)
-            return np.array([np.bincount(group, amount, groups) for amount in amounts])
-
-        sums = sum(
-            (np.stack(piece, axis=2) for piece in self.outcomes(scenarios, tally)), np.zeros(())
-        )
-        by_metric(sums)["highest_revenue"][:] = np.nan  # It is not known under budgets.
-        if self.market.part != "all":
-            in_selection = np.arange(groups) % GROUPS < GROUPS // 2
-            sums[:, in_selection != (self.market.part == "selection")] = 0.0
-        return sums
+        return self.totals(scenarios, group_of, placements * GROUPS)
 
     def lifts(self, scenarios: Sequence[Scenario]) -> pl.DataFrame:
         """Return a row of lifts for each scenario, over the first."""
@@ -156,32 +165,3 @@ def _part(batch: Batch, part: str) -> Batch:
         if part == "all"
         else Batch(batch.rows.filter(batch.in_selection == (part == "selection")))
     )
-
-
-def _budgeted_day(
-    market: FittedMarket,
-    budgets: Budgets,
-    scenarios: Sequence[Scenario],
-    summarise: Callable[[ReplayBatch, Outcome], T],
-    day: tuple[str, Shards[Batch]],
-) -> list[list[T]]:
-    left, pieces = [budgets.on(day[0]) for _ in scenarios], []
-    for batch in in_time_order(day[1], timed=day[0] != UNDATED):
-        piece, account, summaries = market.replay_batch(batch), budgets.accounts(batch), []
-        window = cache(lambda cut, batch=batch: market.replay_batch(batch.cut(*cut)))
-        for scenario, its_left in zip(scenarios, left, strict=True):
-            spending, takes_part = partial(_spending, window, scenario), None
-            if not scenario.response.in_rounds:
-                takes_part = within_budgets(batch.auctions(), spending, account, its_left)
-            summaries.append(summarise(piece, piece.outcome(scenario, takes_part)))
-        pieces.append(summaries)
-    return pieces
-
-
-def _spending(
-    window: Callable[[tuple[int, int]], ReplayBatch],
-    scenario: Scenario,
-    cut: tuple[int, int],
-    takes_part: Bools,
-) -> Floats:
-    return window(cut).outcome(scenario, takes_part).amounts["revenue"]

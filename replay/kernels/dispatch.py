@@ -56,16 +56,8 @@ class Block:
 
     def total(self, auctions: Auctions, users: Users, group: Ints, groups: int) -> Floats:
         """The totals as (metric × group × policy), from the quickest kernel that supports them."""
-        first = self.policies[0]
-        if first.rule.whole_page:
-            return self._one_by_one(auctions, users, [], group, groups)
-        scorings = [policy.scoring(auctions, users) for policy in self.examples]
-        if (
-            len(self.policies) >= _FEWEST_BATCHED
-            and all(uses_only(scoring, _PROPORTIONAL) for scoring in scorings)
-            and not (self._has_bonus and auctions.bonus is None)  # The general kernel refuses that.
-        ):
-            terms = first.terms(auctions, at_values=self.bidders == "equilibrium")
+        first, scorings = self.policies[0], self._scorings(auctions, users)
+        if terms := self._shared_terms(auctions, scorings):
             weights = [scoring.weight for scoring in scorings]
             if (sums := self._together(terms, users, weights, group, groups)) is not None:
                 sums = np.pad(sums, [(0, len(METRICS) - len(sums)), (0, 0), (0, 0)])
@@ -74,6 +66,29 @@ class Block:
                     metrics["highest_revenue"][:] = metrics["revenue"]
                 return sums
         return self._one_by_one(auctions, users, scorings, group, groups)
+
+    def in_lanes(self, auctions: Auctions, users: Users) -> policy_batch.Inputs | None:
+        """The block with a lane for each policy, or None if `policy_batch` cannot take it."""
+        scorings = self._scorings(auctions, users)
+        if (terms := self._shared_terms(auctions, scorings)) is None:
+            return None
+        return self._inputs(terms, users, [scoring.weight for scoring in scorings])
+
+    def _scorings(self, auctions: Auctions, users: Users) -> list[Scoring]:
+        if self.policies[0].rule.whole_page:
+            return []
+        return [policy.scoring(auctions, users) for policy in self.examples]
+
+    def _shared_terms(self, auctions: Auctions, scorings: list[Scoring]) -> Terms | None:
+        """The terms for a fast kernel, or None if the block is too small or its scores unsuited."""
+        if (
+            len(self.policies) >= _FEWEST_BATCHED
+            and scorings
+            and all(uses_only(scoring, _PROPORTIONAL) for scoring in scorings)
+            and not (self._has_bonus and auctions.bonus is None)  # The general kernel refuses that.
+        ):
+            return self.policies[0].terms(auctions, at_values=self.bidders == "equilibrium")
+        return None
 
     @cached_property
     def _has_bonus(self) -> bool:
@@ -114,6 +129,15 @@ class Block:
         self, terms: Terms, users: Users, weights: list[Floats], group: Ints, groups: int
     ) -> Floats | None:
         """The totals from a fast kernel, or None if none supports the block."""
+        if (inputs := self._inputs(terms, users, weights)) is None:
+            return None
+        lanes, most = inputs.lanes, policy_batch.LANES
+        parts = (inputs._replace(lanes=lanes[at : at + most]) for at in range(0, len(lanes), most))
+        return np.concatenate([policy_batch.total(part, group, groups) for part in parts], axis=2)
+
+    def _inputs(
+        self, terms: Terms, users: Users, weights: list[Floats]
+    ) -> policy_batch.Inputs | None:
         if not self._suits(policy_batch, terms):
             return None
         first = self.policies[0]
@@ -133,13 +157,8 @@ class Block:
         if not by_row:
             floor, rate = terms.auctions.floor, terms.reserve_per_click
             terms = replace(terms, reserve=floor if rate is None else floor * rate)
-        stacked, extras, parts = np.array(weights), self._extras(terms, users), []
-        charge = charge_for(first, self.bidders)
-        for start in range(0, len(settings), policy_batch.LANES):
-            some = settings[start : start + policy_batch.LANES]
-            parts.append(np.zeros((groups, len(policy_batch.METRICS), len(some))))
-            policy_batch.total(terms, users, extras, stacked, some, charge, group, parts[-1])
-        return np.concatenate(parts, axis=2).swapaxes(0, 1)
+        extras, charge = self._extras(terms, users), charge_for(first, self.bidders)
+        return policy_batch.Inputs(terms, users, extras, np.array(weights), settings, charge)
 
 
 @dataclass(frozen=True)
@@ -174,15 +193,10 @@ class ReserveGridBlock(Block):
 
 
 def plan(policies: Sequence[Policy], bidders: Bidders, *, has_units: bool = False) -> list[Block]:
-    """Sort the policies into blocks. Each block knows the places of its own in `policies`.
-
-    If the auctions have other units than the click, the quality that a policy ranks by changes the
-    bids per click, which a block must share.
-    """
+    """Sort the policies into blocks. Each block knows the places of its own in `policies`."""
     families: dict[Hashable, Numbered] = defaultdict(list)
     for index, policy in enumerate(policies):
-        quality = has_units and (policy.quality, policy.rule.uses_quality)
-        families[_family(policy), quality].append((index, policy))
+        families[_family(policy, has_units)].append((index, policy))
 
     blocks: list[Block] = []
     for family in families.values():
@@ -197,6 +211,30 @@ def plan(policies: Sequence[Policy], bidders: Bidders, *, has_units: bool = Fals
                 _block(Block, [[member for _, member in run] for _, run in some], bidders)
             )
     return blocks
+
+
+def plan_across(
+    policies: Sequence[Sequence[Policy]], bidders: Bidders, *, has_units: bool
+) -> Iterator[list[Block]]:
+    """Sort policies that have a rule for each placement into blocks, one for each placement.
+
+    The blocks of one list have the same policies and weight sets in the same lanes.
+    """
+    families: dict[Hashable, dict[Hashable, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for index, rules in enumerate(policies):
+        family = tuple(_family(rule, has_units) for rule in rules)
+        families[family][tuple(map(_weight_keys, rules))].append(index)
+    for by_weights in families.values():
+        members = [
+            (number, index) for number, run in enumerate(by_weights.values()) for index in run
+        ]
+        # Blocks of equal size leave no remainder that is too small for the fast kernel.
+        for some in np.array_split(members, -(-len(members) // policy_batch.LANES)):
+            runs = [[i for _, i in run] for _, run in groupby(some.tolist(), itemgetter(0))]
+            yield [
+                _block(Block, [[(i, policies[i][placement]) for i in run] for run in runs], bidders)
+                for placement in range(len(policies[0]))
+            ]
 
 
 def _reserve_grids(family: Numbered, bidders: Bidders) -> Iterator[Block]:
@@ -222,8 +260,12 @@ def _reserve_grids(family: Numbered, bidders: Bidders) -> Iterator[Block]:
                 yield _block(ReserveGridBlock, some, bidders)
 
 
-def _family(policy: Policy) -> tuple[object, ...]:
-    """Policies can share a block only if this is equal: all but their weights and reserves."""
+def _family(policy: Policy, has_units: bool) -> tuple[object, ...]:
+    """Policies can share a block only if this is equal: all but their weights and reserves.
+
+    If the auctions have other units than the click, the quality that a policy ranks by changes the
+    bids per click, which a block must share.
+    """
     rule = policy.rule
     kind: type = type(policy)
     return (
@@ -231,6 +273,7 @@ def _family(policy: Policy) -> tuple[object, ...]:
         kind,
         _shared_keys(kind)(policy),
         policy.reserve_prices and _reserve_column(policy),
+        has_units and (policy.quality, rule.uses_quality),
     )
 
 

@@ -51,6 +51,8 @@ LANES = 128
 """So many lanes keep the working rows in the first-level cache."""
 MOST_SLOTS = 12
 """Past this the loops no longer unroll."""
+NO_SLOT = -1.0
+"""The attention, and the position effect, of a place that is not on the page."""
 
 _TINY = 1e-280  # A score of 0 counts as this, so that ties among such scores can be broken.
 _FREE = 1e-200  # A price under this was set by such a score, and must not be rounded up.
@@ -60,7 +62,7 @@ _PITCH = LANES + _STRIDE + 8
 # The working rows.
 _OWN_RESERVE, _KEEPS_FLOOR, _RESERVE_SCORE, _ANCHORED, _BONUS_WEIGHT, _WEIGHT = range(6)
 _REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _CONVERSIONS, _SALES = range(6, 13)
-_SCORE, _TOP = 13, 14
+_SCORE, _HAS_BUDGET, _SPEND, _TOP = range(13, 17)
 _ATTENTION = _TOP + MOST_SLOTS + 1
 _KEPT = _ATTENTION + MOST_SLOTS
 _EXACT = _KEPT + MOST_SLOTS
@@ -77,7 +79,7 @@ class Lane(NamedTuple):
     """Its row of the weights. Lanes that share one should lie side by side."""
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     bid: Floats
     floor: Floats
     credit: Floats
@@ -98,7 +100,7 @@ class _Extra(NamedTuple):
     sales: float
 
 
-class _Runs(NamedTuple):
+class Runs(NamedTuple):
     """Lanes `starts[k]:starts[k + 1]` take row `weight_set[k]` of `weights`."""
 
     starts: Ints
@@ -106,39 +108,73 @@ class _Runs(NamedTuple):
     weights: Floats
 
 
-def total(
-    terms: Terms,
-    users: Users,
-    extras: Extras | None,
-    weights: Floats,
-    lanes: Sequence[Lane],
-    pricing: str,
-    group: Ints,
-    sums: Floats,
-) -> None:
-    """Add to `sums`, which is (group × metric × lane). `terms.reserve` holds floors per click."""
-    auctions, settings = terms.auctions, np.array(lanes, np.float64).T
-    work = aligned_zeros((_SCORES + auctions.sizes.max(initial=0)) * _PITCH)
-    work.reshape(-1, _PITCH)[:_WEIGHT, : len(lanes)] = settings[:_WEIGHT]
-    starts = np.flatnonzero(np.diff(settings[-1], prepend=-1, append=-1))
+class Accounts(NamedTuple):
+    """The budgets that candidates spend. Each lane has its own record of them."""
+
+    of_row: Ints
+    """(Candidate × payer) The accounts that are each charged all that the candidate pays."""
+    budget: Floats
+    spent: Floats
+    """As (account × lane), with room for whole vectors of lanes."""
+
+
+class Inputs(NamedTuple):
+    """A block of policies on some auctions. `terms.reserve` holds floors per click."""
+
+    terms: Terms
+    users: Users
+    extras: Extras | None
+    weights: Floats
+    lanes: Sequence[Lane]
+    pricing: str
+
+    @property
+    def rows(self) -> Rows:
+        terms, users = self.terms, self.users
+        value = terms.auctions.value
+        return Rows(terms.bid, terms.reserve, terms.credit, users.ctr, users.continuation, value)
+
+    @property
+    def runs(self) -> Runs:
+        weight_set = np.array([lane.weight_set for lane in self.lanes], np.int64)
+        starts = np.flatnonzero(np.diff(weight_set, prepend=-1, append=-1))
+        return Runs(starts, weight_set[starts[:-1]], self.weights)
+
+    def work(self, widest: int) -> Floats:
+        """The working rows for auctions of up to `widest` candidates, with the lanes' settings."""
+        work, settings = aligned_zeros((_SCORES + widest) * _PITCH), np.array(self.lanes, float).T
+        work.reshape(-1, _PITCH)[:_WEIGHT, : len(self.lanes)] = settings[:_WEIGHT]
+        return work
+
+
+def total(inputs: Inputs, group: Ints, groups: int) -> Floats:
+    """Total each lane as (metric × group × lane)."""
+    terms, users = inputs.terms, inputs.users
+    auctions, widest = terms.auctions, terms.auctions.sizes.max(initial=0)
+    sums = np.zeros((groups, len(METRICS), len(inputs.lanes)))
     _total(
         auctions.offsets,
-        _Rows(
-            terms.bid, terms.reserve, terms.credit, users.ctr, users.continuation, auctions.value
-        ),
-        extras,
-        _Runs(starts, settings[-1, starts[:-1]].astype(np.int64), weights),
+        inputs.rows,
+        inputs.extras,
+        inputs.runs,
         tuple(users.effects(terms.slots).tolist()),
-        users.decay(terms.slots) if pricing == "vcg" else None,
-        pricing == "first_price",
+        users.decay(terms.slots) if inputs.pricing == "vcg" else None,
+        inputs.pricing == "first_price",
         bool((users.continuation != 1).any()),
         terms.billing,
         auctions.weight,
         group,
-        work,
-        np.empty(auctions.sizes.max(initial=0), np.int64),
+        inputs.work(widest),
+        np.empty(widest, np.int64),
         sums,
     )
+    return sums.swapaxes(0, 1)
+
+
+@lean_inline
+def width_for(lanes: int) -> int:
+    """How many lanes are worked on: whole vectors of them."""
+    return min((lanes + 7) // 8 * 8, LANES)
 
 
 @lean_inline
@@ -154,7 +190,7 @@ def _select(condition: bool, yes: float, no: float) -> float:
 
 
 @lean_inline
-def _weigh(work: Floats, runs: _Runs, row: int) -> None:
+def _weigh(work: Floats, runs: Runs, row: int) -> None:
     for run in range(len(runs.weight_set)):
         # Fixed-length stores are far quicker than a short loop; the next run overwrites any excess.
         weight = runs.weights[np.uint64(runs.weight_set[run]), np.uint64(row)]
@@ -193,8 +229,41 @@ def _markdown(entrant: int) -> float:
 
 
 @lean_inline
+def _admit(work: Floats, width: int, accounts: Accounts, row: int) -> bool:
+    """Mark the lanes in which all of a candidate's accounts have money, and tell whether any do."""
+    _fill(work, width, _HAS_BUDGET, 1, 1.0)
+    admitted = width
+    for payer in range(accounts.of_row.shape[1]):
+        account = np.uint64(accounts.of_row[row, payer])
+        budget, spent = accounts.budget[account], accounts.spent[account]
+        if budget < np.inf:
+            admitted = 0
+            for p in range(width):
+                has_money = spent[np.uint64(p)] < budget
+                flag = _select(has_money, 1.0, 0.0)
+                work[_at(_HAS_BUDGET, p)] = smaller(work[_at(_HAS_BUDGET, p)], flag)
+                admitted += has_money
+    return admitted > 0
+
+
+@lean_inline
+def _debit(work: Floats, width: int, accounts: Accounts, row: int) -> None:
+    for payer in range(accounts.of_row.shape[1]):
+        spent = accounts.spent[np.uint64(accounts.of_row[row, payer])]
+        for p in range(width):
+            spent[np.uint64(p)] += work[_at(_SPEND, p)]
+
+
+@lean_inline
 def _enter(
-    work: Floats, width: int, slots: int, entered: int, rows: _Rows, extras: Extras | None, row: int
+    work: Floats,
+    width: int,
+    slots: int,
+    entered: int,
+    rows: Rows,
+    extras: Extras | None,
+    accounts: Accounts | None,
+    row: int,
 ) -> bool:
     """Sort a candidate into every lane's page, and tell whether it reached any."""
     bid, floor, extra = rows.bid[row], rows.floor[row], _extra(extras, row)
@@ -209,6 +278,8 @@ def _enter(
         eligible = (bid * (1 + NOISE) >= reserve) & (
             score * (1 + NOISE) >= work[_at(_RESERVE_SCORE, p)]
         )
+        if accounts is not None:
+            eligible &= work[_at(_HAS_BUDGET, p)] > 0
         score = _select(eligible, score * markdown, -1.0)
         work[_at(_SCORE, p)] = score
         reached += score > work[_at(_TOP + slots, p)]
@@ -259,11 +330,15 @@ def _unmark(work: Floats, width: int, slots: int, entrant: int) -> None:
 
 @lean_inline
 def _attend(work: Floats, width: int, effects: tuple[float, ...], decay: Floats | None) -> None:
-    """Turn continuations into each slot's attention, and the share that the next slot keeps."""
+    """Turn continuations into each slot's attention, and the share that the next slot keeps.
+
+    A slot whose effect is `NO_SLOT` shows nothing.
+    """
     for p in range(width):
         reach = 1.0
         for slot in range(len(effects)):
-            work[_at(_ATTENTION + slot, p)] = reach * effects[slot]
+            attention = _select(effects[slot] < 0, NO_SLOT, reach * effects[slot])
+            work[_at(_ATTENTION + slot, p)] = attention
             reach *= work[_at(_KEPT + slot, p)]
     if decay is not None:
         for slot in range(len(effects)):
@@ -285,8 +360,9 @@ def _charge(
     width: int,
     slots: int,
     entrant: int,
-    rows: _Rows,
+    rows: Rows,
     extras: Extras | None,
+    accounts: Accounts | None,
     row: int,
     count: float,
     decay: Floats | None,
@@ -306,7 +382,7 @@ def _charge(
         bonus = 0.0 if extras is None else work[_at(_BONUS_WEIGHT, p)] * extra.bonus
         least = larger(reserve, anchor + (work[_at(_RESERVE_SCORE, p)] - bonus) * per_score)
         anchor += billing.increment
-        attention, price, highest = -1.0, 0.0, 0.0
+        attention, price, highest = NO_SLOT, 0.0, 0.0
         if decay is None:
             for slot in range(slots):
                 is_here = score == work[_at(_TOP + slot, p)]
@@ -337,11 +413,15 @@ def _charge(
             work[_at(_CONVERSIONS, p)] += clicks * extra.conversions
             work[_at(_SALES, p)] += clicks * extra.sales
         work[_at(_REVENUE, p)] += units * credit * price
+        if accounts is not None:
+            work[_at(_SPEND, p)] = units * credit * price
         work[_at(_CLICKS, p)] += clicks
         work[_at(_IMPRESSIONS, p)] += shown
         work[_at(_WELFARE, p)] += clicks * value
         if decay is not None:
             work[_at(_HIGHEST, p)] += units * credit * highest
+    if accounts is not None:
+        _debit(work, width, accounts, row)
 
 
 @lean_inline
@@ -351,12 +431,86 @@ def _fill(work: Floats, width: int, first: int, count: int, value: float) -> Non
             work[_at(row, p)] = value
 
 
+@lean_inline
+def prepare(work: Floats, width: int, effects: tuple[float, ...], decay: Floats | None) -> None:
+    """Fill the working rows that need not change from one auction to the next."""
+    _fill(work, width, _WEIGHT, 1, 1.0)
+    _fill(work, width, _KEPT, len(effects), 1.0)
+    _attend(work, width, effects, decay)
+
+
+@lean_inline
+def run_auction(
+    work: Floats,
+    width: int,
+    first: int,
+    end: int,
+    count: float,
+    rows: Rows,
+    extras: Extras | None,
+    accounts: Accounts | None,
+    runs: Runs,
+    effects: tuple[float, ...],
+    decay: Floats | None,
+    first_price: bool,
+    cascade: bool,
+    billing: Billing,
+    entrants: Ints,
+) -> None:
+    """Hold the auction of rows `first` to `end` `count` times, and add to the working totals."""
+    slots, entered = len(effects), 0
+    _fill(work, width, _TOP, slots + 1, 0.0)
+    for row in range(first, end):
+        takes_part = rows.bid[row] > 0
+        if accounts is not None:
+            takes_part = takes_part and _admit(work, width, accounts, row)
+        if takes_part:
+            _weigh(work, runs, row)
+            entrants[entered] = row
+            entered += _enter(work, width, slots, entered, rows, extras, accounts, row)
+    if extras is not None:
+        _fill(work, width, _EXACT, slots + 1, 0.0)
+        for entrant in range(entered):
+            _unmark(work, width, slots, entrant)
+    if cascade:
+        for entrant in range(entered):
+            _place(work, width, slots, entrant, rows.continuation[entrants[entrant]])
+        _attend(work, width, effects, decay)
+    for entrant in range(entered):
+        row = entrants[entrant]
+        _weigh(work, runs, row)
+        _charge(
+            work,
+            width,
+            slots,
+            entrant,
+            rows,
+            extras,
+            accounts,
+            row,
+            count,
+            decay,
+            first_price,
+            billing,
+        )
+
+
+@lean_inline
+def move_totals(work: Floats, width: int, extras: Extras | None, sums: Floats, group: int) -> None:
+    """Move the working totals to one group of `sums`, which is (group × metric × lane)."""
+    metrics = (_CONVERSIONS if extras is None else _SCORE) - _REVENUE
+    for metric in range(metrics):
+        for p in range(sums.shape[2]):
+            sums[np.uint64(group), metric, np.uint64(p)] += work[_at(_REVENUE + metric, p)]
+    _fill(work, width, _REVENUE, metrics, 0.0)
+
+
 @lean_kernel
 def _total(
     offsets: Ints,
-    rows: _Rows,
+    rows: Rows,
     extras: Extras | None,
-    runs: _Runs,
+    runs: Runs,
     effects: tuple[float, ...],
     decay: Floats | None,
     first_price: bool,
@@ -368,36 +522,25 @@ def _total(
     entrants: Ints,
     sums: Floats,
 ) -> None:
-    slots, width = len(effects), min((runs.starts[-1] + 7) // 8 * 8, LANES)
-    metrics = (_CONVERSIONS if extras is None else _SCORE) - _REVENUE
-    _fill(work, width, _WEIGHT, 1, 1.0)
-    _fill(work, width, _KEPT, slots, 1.0)
-    _attend(work, width, effects, decay)
+    width = width_for(runs.starts[-1])
+    prepare(work, width, effects, decay)
     for auction in range(len(offsets) - 1):
-        _fill(work, width, _TOP, slots + 1, 0.0)
-        entered = 0
-        for row in range(offsets[auction], offsets[auction + 1]):
-            if rows.bid[row] > 0:
-                _weigh(work, runs, row)
-                entrants[entered] = row
-                entered += _enter(work, width, slots, entered, rows, extras, row)
-        if extras is not None:
-            _fill(work, width, _EXACT, slots + 1, 0.0)
-            for entrant in range(entered):
-                _unmark(work, width, slots, entrant)
-        if cascade:
-            for entrant in range(entered):
-                _place(work, width, slots, entrant, rows.continuation[entrants[entrant]])
-            _attend(work, width, effects, decay)
-        for entrant in range(entered):
-            row, count = entrants[entrant], auction_weight[auction]
-            _weigh(work, runs, row)
-            _charge(
-                work, width, slots, entrant, rows, extras, row, count, decay, first_price, billing
-            )
-
+        run_auction(
+            work,
+            width,
+            offsets[auction],
+            offsets[auction + 1],
+            auction_weight[auction],
+            rows,
+            extras,
+            None,
+            runs,
+            effects,
+            decay,
+            first_price,
+            cascade,
+            billing,
+            entrants,
+        )
         if auction == len(offsets) - 2 or group[auction + 1] != group[auction]:
-            for metric in range(metrics):
-                for p in range(runs.starts[-1]):
-                    sums[group[auction], metric, p] += work[_at(_REVENUE + metric, p)]
-            _fill(work, width, _REVENUE, metrics, 0.0)
+            move_totals(work, width, extras, sums, group[auction])

@@ -9,6 +9,7 @@ from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.impact import IMPACT
 from pipeline.steps.recommendation import RECOMMENDATION
 from replay import Auctions, Policy, Users
+from replay.bidding.budgets import Timeline
 from tests.benchmarks import intervals
 from tests.pipeline.studies import run_up_to, save, simulate, studied
 from tests.replay.test_budgets import one_by_one
@@ -173,19 +174,15 @@ def test_budgets_equal_a_plain_replay_in_time_order(tmp_path, shard_rows):
             Users.position(rows["quality"], [1, 0.7, 0.5, 0.3]),
             shops.search_sorted(rows["advertiser_id"]).to_numpy(),
         )
+        timeline = Timeline([(auctions, users)], np.zeros(len(auctions), int), account[:, None])
         budgets = np.array([1e6, 0.5 if number else 4, *[4] * (len(shops) - 2)])
         for index, reserve in enumerate((0.1, 0.6)):
-            *_, left = one_by_one(
-                auctions,
-                users,
-                Policy(slots=4, reserve_price=reserve, rounding="up"),
-                account,
-                budgets,
-            )
-            assert (left <= 0).sum() > 3
-            expected[index] += (budgets - left).sum()
+            rule = Policy(slots=4, reserve_price=reserve, rounding="up")
+            *_, spent = one_by_one(timeline, [rule], "fixed", budgets)
+            assert (spent >= budgets).sum() > 3
+            expected[index] += spent.sum()
     assert found.table["revenue"].to_numpy() == pytest.approx(expected, rel=1e-9)
-    assert not any("budget" in warning for warning in found.warnings)
+    assert not any("assumed to have a budget" in warning for warning in found.warnings)
 
 
 def test_budgets_need_timestamps(tmp_path):

@@ -1,0 +1,159 @@
+"""Totals for a block of policies under budgets, with the auctions of all placements in time order.
+
+It holds each auction as `policy_batch` does. Each policy's lane has its own record of what every
+account has spent, and each placement has its own working rows. Pages are as long as the longest,
+and the slots that a placement lacks show nothing.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.tuple import tuple_setitem
+
+from replay.arrays import Bools, Floats, Ints
+from replay.jit import lean_inline, lean_kernel
+from replay.kernels.extras import Extras
+from replay.kernels.policy_batch import (
+    METRICS,
+    NO_SLOT,
+    Accounts,
+    Inputs,
+    Rows,
+    Runs,
+    move_totals,
+    prepare,
+    run_auction,
+    width_for,
+)
+from replay.scoring import Billing
+
+_VECTOR = 8
+
+
+class _Placements(NamedTuple):
+    """Each array has an entry, or a row, for each placement."""
+
+    work: Floats
+    effects: Floats
+    first_price: Bools
+    cascade: Bools
+    billing: Floats
+
+
+class _Schedule(NamedTuple):
+    """Each array has an entry for each auction, in time order."""
+
+    placement: Ints
+    first: Ints
+    end: Ints
+    weight: Floats
+    group: Ints
+
+
+def can_join(parts: Sequence[Inputs]) -> bool:
+    """Whether one compiled kernel serves all of these placements."""
+    return len({(part.pricing == "vcg", part.extras is None) for part in parts}) == 1
+
+
+def total(
+    parts: Sequence[Inputs], placement: Ints, accounts: Accounts, group: Ints, groups: int
+) -> Floats:
+    """Total each lane as (metric × group × lane), and add to `accounts.spent`.
+
+    `placement` and `group` are in time order. `accounts.of_row` has one placement after another.
+    """
+    auctions, lanes = [part.terms.auctions for part in parts], len(parts[0].lanes)
+    sizes = np.concatenate([its.sizes for its in auctions])
+    turn = np.argsort(np.argsort(placement, kind="stable"))
+    end, weight = sizes.cumsum()[turn], np.concatenate([its.weight for its in auctions])[turn]
+    slots, widest = max(part.terms.slots for part in parts), sizes.max(initial=0)
+    effects, decay = np.full((len(parts), slots), NO_SLOT), np.zeros((len(parts), slots))
+    for number, (terms, users, *_) in enumerate(parts):
+        effects[number, : terms.slots] = users.effects(terms.slots)
+        decay[number, : terms.slots] = users.decay(terms.slots)
+    # Spare lanes start with no money, so that they keep no candidate in the auction.
+    spent = np.full((len(accounts.budget), lanes + -lanes % _VECTOR), np.inf)
+    spent[:, :lanes] = accounts.spent
+    sums = np.zeros((groups, len(METRICS), lanes))
+    _total(
+        _Schedule(placement, end - sizes[turn], end, weight, group),
+        _Placements(
+            np.array([part.work(widest) for part in parts]),
+            effects,
+            np.array([part.pricing == "first_price" for part in parts]),
+            np.array([(part.users.continuation != 1).any() for part in parts]),
+            np.array([part.terms.billing for part in parts]),
+        ),
+        Rows(*map(np.concatenate, zip(*(part.rows for part in parts), strict=True))),
+        _joined([part.extras for part in parts if part.extras]),
+        accounts._replace(spent=spent),
+        parts[0].runs._replace(weights=np.hstack([part.weights for part in parts])),
+        (0.0,) * slots,
+        decay if parts[0].pricing == "vcg" else None,
+        np.empty(widest, np.int64),
+        sums,
+    )
+    accounts.spent[:] = spent[:, :lanes]
+    return sums.swapaxes(0, 1)
+
+
+def _joined(extras: list[Extras]) -> Extras | None:
+    fields = zip(*extras, strict=True)
+    joined = [any(each) if isinstance(each[0], bool) else np.concatenate(each) for each in fields]
+    return Extras._make(joined) if extras else None
+
+
+@lean_inline
+def _as_tuple(numbers: Floats, page: tuple[float, ...]) -> tuple[float, ...]:
+    # A tuple's length is part of its type, which lets the loops over slots unroll.
+    for slot in range(len(page)):
+        page = tuple_setitem(page, slot, numbers[slot])
+    return page
+
+
+@lean_inline
+def _row_of(decay: Floats | None, placement: int) -> Floats | None:
+    if decay is None:
+        return None
+    row: Floats = decay[placement]
+    return row
+
+
+@lean_kernel
+def _total(
+    schedule: _Schedule,
+    placements: _Placements,
+    rows: Rows,
+    extras: Extras | None,
+    accounts: Accounts,
+    runs: Runs,
+    page: tuple[float, ...],
+    decay: Floats | None,
+    entrants: Ints,
+    sums: Floats,
+) -> None:
+    width = width_for(runs.starts[-1])
+    for at in range(len(placements.work)):
+        effects = _as_tuple(placements.effects[at], page)
+        prepare(placements.work[at], width, effects, _row_of(decay, at))
+    for auction, at in enumerate(schedule.placement):
+        work, billing = placements.work[at], placements.billing[at]
+        run_auction(
+            work,
+            width,
+            schedule.first[auction],
+            schedule.end[auction],
+            schedule.weight[auction],
+            rows,
+            extras,
+            accounts,
+            runs,
+            _as_tuple(placements.effects[at], page),
+            _row_of(decay, at),
+            placements.first_price[at],
+            placements.cascade[at],
+            Billing(billing[0], billing[1], billing[2], billing[3]),
+            entrants,
+        )
+        move_totals(work, width, extras, sums, schedule.group[auction])
