@@ -56,10 +56,10 @@ def demo(out: Out = Path("out/demo")) -> None:
     progress = _progress()
     with progress.stage("Simulating a market"):
         from pipeline.config import load_settings
-        from pipeline.simulation.design import DEMO_AUCTIONS, MarketDesign
+        from pipeline.simulation.design import DEMO
         from pipeline.simulation.files import write_market
 
-        config = write_market(MarketDesign(auctions=DEMO_AUCTIONS), out / "market")
+        config = write_market(DEMO, out / "market")
     _study(load_settings(config), out, progress)
 
 
@@ -161,10 +161,19 @@ def simulate(
     conversions: Annotated[
         bool, typer.Option("--conversions", help="Let clicks convert, after a delay.")
     ] = False,
+    strategies: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME=SHARE,...",
+            help="Shares of the --campaigns that bid as manual, target_cpa, target_roas, budget "
+            "or fixed, such as manual=0.2,target_cpa=0.5,budget=0.3. Default: all are manual.",
+        ),
+    ] = None,
 ) -> None:
     """Write the logs of a simulated market, with its truth beside them."""
     from pipeline.simulation.design import MarketDesign
     from pipeline.simulation.files import write_market
+    from pipeline.simulation.strategies import parse_shares
 
     market = MarketDesign(
         auctions=auctions,
@@ -178,6 +187,7 @@ def simulate(
         bid_units=tuple(unit.value for unit in bid_units or [BidUnit.CLICK]),
         bonus=bonus,
         conversions=conversions,
+        strategies={} if strategies is None else parse_shares(strategies),
     )
     with _progress().stage("Simulating a market"):
         config = write_market(market, out)

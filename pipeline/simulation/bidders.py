@@ -1,4 +1,4 @@
-"""Standing bids that are best responses to the market's own traffic."""
+"""Standing bids that have settled against the market's own traffic."""
 
 import numpy as np
 import polars as pl
@@ -6,9 +6,11 @@ import polars as pl
 from estimators.shards import on_threads
 from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.offers import bidder_numbers, worth
+from pipeline.simulation.strategies import daily_budgets
 from pipeline.simulation.traffic import auctions_of, draw_traffic
 from replay.arrays import Floats, Ints
-from replay.bidding.dynamics import Segment, settle
+from replay.bidding.dynamics import Segment, SharedBudgets, settle
+from replay.strategies.registry import STRATEGIES
 
 _AUCTIONS_SEEN = 120_000
 _PART_KEYWORDS = 10
@@ -18,22 +20,16 @@ def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
     """The ads with the rounded bids that they settle at, if the market's bidders respond."""
     if market.bidders != "best_response":
         return ads
+    if market.strategies:
+        return _settled_by_strategy(market, ads)
     bidder = bidder_numbers(ads)
 
     def settled(rows: pl.DataFrame) -> tuple[Ints, Floats, Floats]:
         seen = np.unique(bidder[rows["ad"].to_numpy()])
-        segments = []
-        for placement in market.placements():
-            if (its := rows.filter(placement=placement.name)).is_empty():
-                continue
-            ad, quality, ctr, continuation = (
-                its[name].to_numpy(writable=True)
-                for name in ("ad", "quality", "ctr", "continuation")
-            )
-            sizes = its["auction"].rle().struct["len"].to_numpy()
-            auctions = auctions_of(market, ads, ad, quality, sizes)
-            users = placement.users_of(ctr, continuation)
-            segments.append(Segment(auctions, users, placement.rule, seen.searchsorted(bidder[ad])))
+        segments = [
+            segment._replace(bidder=seen.searchsorted(segment.bidder))
+            for segment in _segments(market, ads, rows, bidder)
+        ]
         everyone = np.ones(len(seen), np.bool_)
         # A bid per impression stands only if it is scaled, as its worth varies between auctions.
         scales = everyone if market.campaigns or market.has_units else None
@@ -47,6 +43,51 @@ def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
     bid = (keep[bidder] * before + share[bidder] * most).round(market.decimals)
     bid = np.maximum(np.minimum(bid, np.floor(most * scale) / scale), 1 / scale)
     return ads.with_columns(bid=np.where(np.isnan(bid), before, bid))
+
+
+def _settled_by_strategy(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
+    """The ads with their campaigns' daily `budget`, and the bids at which the strategies settle."""
+    campaign = bidder_numbers(ads)
+    (rows,) = _independent_parts(market, ads)
+    segments = _segments(market, ads, rows, campaign)
+    days = market.days * sum(len(segment.auctions) for segment in segments) / market.auctions
+    budget = daily_budgets(ads, segments, days, np.random.default_rng([market.seed, 3]))
+    everyone = np.ones(len(budget), np.bool_)
+    followers = {
+        STRATEGIES[name]: np.bincount(campaign, ads["strategy"] == name) > 0
+        for name in market.strategies
+    }
+    multipliers = settle(
+        segments,
+        everyone,
+        is_campaign=everyone,
+        strategies=followers,
+        budgets=[SharedBudgets(np.arange(len(budget)), days * budget)],
+        tolerance=0,
+    ).bids
+    bid = multipliers.amounts(campaign, ads["bid"].to_numpy(), worth(ads)).round(market.decimals)
+    return ads.with_columns(
+        bid=np.fmin(np.maximum(bid, 10.0**-market.decimals), ads["max_bid"].to_numpy()),
+        budget=pl.Series(budget[campaign]).replace(np.inf, None),
+    )
+
+
+def _segments(
+    market: MarketDesign, ads: pl.DataFrame, rows: pl.DataFrame, bidder: Ints
+) -> list[Segment]:
+    """Make each placement's auctions from sampled `rows`. `bidder` has a number for each ad."""
+    segments = []
+    for placement in market.placements():
+        if (its := rows.filter(placement=placement.name)).is_empty():
+            continue
+        ad, quality, ctr, continuation = (
+            its[name].to_numpy(writable=True) for name in ("ad", "quality", "ctr", "continuation")
+        )
+        sizes = its["auction"].rle().struct["len"].to_numpy()
+        auctions = auctions_of(market, ads, ad, quality, sizes)
+        users = placement.users_of(ctr, continuation)
+        segments.append(Segment(auctions, users, placement.rule, bidder[ad]))
+    return segments
 
 
 def _independent_parts(market: MarketDesign, ads: pl.DataFrame) -> list[pl.DataFrame]:

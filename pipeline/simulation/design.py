@@ -1,6 +1,7 @@
 """The settings of a simulated market, and the ads that it holds."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Literal
 
@@ -9,7 +10,7 @@ import polars as pl
 
 from estimators.distributions import Beta, Copula, Lognormal, sample
 from pipeline.errors import InputError
-from pipeline.simulation import offers
+from pipeline.simulation import offers, strategies
 from pipeline.simulation.placements import Placement, with_app
 from replay import Policy
 from replay.arrays import Floats
@@ -76,6 +77,8 @@ class MarketDesign:
     conversions: bool = False
     conversion_delay: float = 1.0
     """The mean wait for a conversion, in days."""
+    strategies: Mapping[str, float] = field(default_factory=dict)
+    """The share of campaigns that follow each strategy. With none, all are manual."""
 
     def __post_init__(self) -> None:
         if self.bidders == "sne" and (self.campaigns or self.has_units or self.bonus):
@@ -88,6 +91,15 @@ class MarketDesign:
                 f"A campaign bids in one unit, so {len(self.bid_units)} --bid-units need "
                 f"--campaigns {len(self.bid_units)} or more."
             )
+        if self.strategies:
+            strategies.check_shares(self.strategies)
+            if not self.campaigns:
+                raise InputError("A strategy belongs to a campaign. Add --campaigns, such as 60.")
+            if self.bidders != "best_response":
+                raise InputError(
+                    "With --strategies, each campaign's strategy sets its bids. Leave out "
+                    f"--bidders {self.bidders}."
+                )
 
     @property
     def has_units(self) -> bool:
@@ -99,7 +111,8 @@ class MarketDesign:
 
     @property
     def has_conversions(self) -> bool:
-        return self.conversions or "conversion" in self.bid_units
+        has_targets = any(self.strategies.get(name) for name in strategies.TARGETS)
+        return self.conversions or has_targets or "conversion" in self.bid_units
 
     @property
     def decimals(self) -> int:
@@ -126,22 +139,40 @@ class MarketDesign:
         return self.placements()[0].position_effects()
 
 
+DEMO = MarketDesign(
+    auctions=DEMO_AUCTIONS,
+    keywords=2000,
+    has_app=True,
+    campaigns=60,
+    strategies={
+        "manual": 0.3,
+        "target_cpa": 0.2,
+        "target_roas": 0.1,
+        "budget": 0.35,
+        "fixed": 0.05,
+    },
+)
+"""The market of `auction-replay demo`."""
+
+
 def draw_ads(market: MarketDesign) -> pl.DataFrame:
     """A row for each ad, keyword by keyword, with all that is true of it.
 
-    Bids are shaded at random.
+    Bids are shaded at random, or are those from which software starts.
     """
     ads = _lone_ads(market, np.random.default_rng([market.seed, 0]))
     # Each feature has its own random numbers, so that turning one on leaves the others alone.
-    for_campaigns, for_conversions, for_bonus, for_bids = np.random.default_rng(
+    for_campaigns, for_conversions, for_bonus, for_bids, for_strategies = np.random.default_rng(
         [market.seed, 2]
-    ).spawn(4)
+    ).spawn(5)
     if market.campaigns:
         size = max(offers.ADS_PER_CAMPAIGN * market.campaigns, market.ads_per_keyword[1])
         pool = _lone_ads(replace(market, keywords=1, ads_per_keyword=(size, size)), for_campaigns)
         ads = offers.in_campaigns(ads, pool, market.campaigns, for_campaigns)
     if market.has_conversions:
         ads = offers.with_conversions(ads, for_conversions)
+    if market.strategies:
+        ads = strategies.with_strategies(ads, market.strategies, for_strategies)
     if market.bonus:
         ads = offers.with_bonus(ads, for_bonus)
     if market.has_units:
@@ -150,6 +181,8 @@ def draw_ads(market: MarketDesign) -> pl.DataFrame:
         shading = for_bids.uniform(*_SHADING, len(ads))[offers.bidder_numbers(ads)]
         bid = np.maximum(shading * offers.worth(ads), 10.0**-market.decimals)
         ads = ads.with_columns(bid=bid.round(market.decimals))
+    if market.strategies:
+        ads = strategies.with_opening_bids(ads, market.decimals, for_strategies)
     return ads
 
 

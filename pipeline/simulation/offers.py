@@ -13,9 +13,9 @@ from replay.units import UNITS, Unit
 
 ADS_PER_CAMPAIGN = 3
 USUAL_CONVERSION_RATE = 0.1
+SALES_PER_VALUE = 4.0
 
 _AD_TRAITS = ("value", "ctr", "miscalibration", "after_skip", "after_click")
-_SALES_PER_VALUE = 4.0
 _RATE_BIAS = 1.3
 _BOOSTED_SHARE = 1 / 3
 _LARGEST_BONUS = 0.1
@@ -61,7 +61,7 @@ def with_conversions(ads: pl.DataFrame, rng: np.random.Generator) -> pl.DataFram
     return ads.with_columns(
         true_conversion_rate=rate,
         conversion_rate=np.minimum(rate * miscalibration[ad], 1),
-        conversion_value=(_SALES_PER_VALUE * per_conversion).round(2)[ad],
+        conversion_value=(SALES_PER_VALUE * per_conversion).round(2)[ad],
     )
 
 

@@ -15,7 +15,10 @@ from replay.arrays import Bools, Floats, Ints
 _CHUNK_AUCTIONS = 100_000
 _HIGHEST_CTR = 0.95
 _DAY_MICROSECONDS = 86_400_000_000
-_LOGGED_IF_DRAWN = ("campaign_id", "bid_unit", "score_bonus", "conversion_rate", "conversion_value")
+_LOGGED_IF_DRAWN = (
+    *("campaign_id", "bid_unit", "max_bid"),
+    *("score_bonus", "conversion_rate", "conversion_value"),
+)
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,8 @@ def auctions_of(
         conversions=column("true_conversion_rate"),
         conversion_value=column("conversion_value"),
     )
+    if market.strategies:
+        auctions = replace(auctions, max_bid=ads["max_bid"].fill_null(np.inf).to_numpy()[ad])
     if not market.has_units:
         return auctions
     return replace(auctions, unit=ads["bid_unit"].to_physical().to_numpy()[ad].astype(np.int64))

@@ -139,7 +139,7 @@ def cascade(seeds=20):
 
 
 def coverage(seeds=40):
-    """How often `auto` is right, and 95% intervals hold the truth, in the demo's market."""
+    """How often `auto` is right, and 95% intervals hold the truth, in the default market."""
     for users in ("position", "cascade"):
         chosen, misses = [], {}
         for seed in range(seeds):

@@ -50,7 +50,7 @@ def test_values_and_settled_lifts_are_near_the_truth(tmp_path, users):
         assert abs(errors[f"{name} adaptive"]) <= 0.05
 
 
-def test_the_demos_bidders_best_respond():
+def test_the_simulated_bidders_best_respond():
     plain = known_values.PlainMarket(keywords=3, auctions=3000, days=1)
     market = replace(plain.market, bidders="best_response")
     ads = with_standing_bids(market, draw_ads(market)).partition_by("keyword")
