@@ -14,6 +14,7 @@ from pipeline.evaluation import uncertainty
 from pipeline.evaluation.budgets import Budgets, in_time_order
 from pipeline.evaluation.market import FittedMarket, Outcome, ReplayBatch, Scenario
 from pipeline.fitted.log import LogSummary
+from pipeline.store.store import UNDATED
 from pipeline.study.batch import GROUPS, Batch
 from pipeline.study.step import Study
 from replay.arrays import Bools, Floats, Ints
@@ -65,7 +66,7 @@ class Evaluator:
 
         With budgets the pieces are of the whole log, even for a half, as both halves spend them.
         """
-        if not self.budgets:
+        if not self.budgets or all(scenario.response.in_rounds for scenario in scenarios):
             return self.replay_batches(also).map(
                 lambda piece: [summarise(piece, piece.outcome(s)) for s in scenarios]
             )
@@ -86,7 +87,7 @@ class Evaluator:
         def group_of(batch: Batch) -> Ints:
             return batch.group + GROUPS * batch.placements * (placements > 1)
 
-        if not self.budgets:
+        if not self.budgets or all(scenario.response.in_rounds for scenario in scenarios):
             return sum(
                 self.replay_batches().map(
                     lambda piece: piece.totals(scenarios, group_of(piece.batch), groups)
@@ -126,14 +127,19 @@ class Evaluator:
     def _measure(self, scenarios: Sequence[Scenario], placements: int) -> list[pl.DataFrame]:
         by_group = np.split(self.by_group(scenarios, placements), placements, axis=1)
         variances = np.stack(list(map(lifts.traffic_variance, by_group)), axis=1)
+        of_traffic = variances.copy()
         if not np.isnan(variances).all():
             seed = self.study.settings.study.seed
             variances += uncertainty.model_variance(
                 self.market, self.log.sample, scenarios, seed, placements
             )
-        return [self._table(its.sum(1), variances[:, n]) for n, its in enumerate(by_group)]
+        of_traffic /= np.maximum(variances, 1e-300)
+        return [
+            self._table(its.sum(1), variances[:, n], of_traffic[:, n])
+            for n, its in enumerate(by_group)
+        ]
 
-    def _table(self, totals: Floats, variance: Floats) -> pl.DataFrame:
+    def _table(self, totals: Floats, variance: Floats, traffic_share: Floats) -> pl.DataFrame:
         columns = {
             name: total
             for name, total in by_metric(totals).items()
@@ -145,6 +151,7 @@ class Evaluator:
                 f"{metric}_lift": lift[metric],
                 f"{metric}_lift_low": lift[metric] - margin[metric],
                 f"{metric}_lift_high": lift[metric] + margin[metric],
+                f"{metric}_traffic_share": by_metric(traffic_share)[metric],
             }
         return pl.DataFrame(columns).fill_nan(None)
 
@@ -165,12 +172,13 @@ def _budgeted_day(
     day: tuple[str, Shards[Batch]],
 ) -> list[list[T]]:
     left, pieces = [budgets.on(day[0]) for _ in scenarios], []
-    for batch in in_time_order(day[1]):
-        piece, account, summaries = market.replay_batch(batch), budgets.account[batch.ad], []
+    for batch in in_time_order(day[1], timed=day[0] != UNDATED):
+        piece, account, summaries = market.replay_batch(batch), budgets.accounts(batch), []
         window = cache(lambda cut, batch=batch: market.replay_batch(batch.cut(*cut)))
         for scenario, its_left in zip(scenarios, left, strict=True):
-            spending = partial(_spending, window, scenario)
-            takes_part = within_budgets(batch.auctions(), spending, account, its_left)
+            spending, takes_part = partial(_spending, window, scenario), None
+            if not scenario.response.in_rounds:
+                takes_part = within_budgets(batch.auctions(), spending, account, its_left)
             summaries.append(summarise(piece, piece.outcome(scenario, takes_part)))
         pieces.append(summaries)
     return pieces
