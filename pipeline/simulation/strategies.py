@@ -131,8 +131,9 @@ def daily_budgets(
     campaign = offers.bidder_numbers(ads)
     count = campaign.max() + 1
     spend = np.zeros(count)
-    for auctions, users, rule, bidder in segments:
-        spend += np.bincount(bidder, allocate(auctions, rule, users).spend(auctions, users), count)
+    for segment in segments:
+        page = allocate(segment.auctions, segment.policy, segment.users)
+        spend += np.bincount(segment.bidder, page.spend(segment.auctions, segment.users), count)
     is_paced = np.bincount(campaign, (ads["bid"] < ads["max_bid"]).fill_null(False)) > 0
     has_budget = np.bincount(campaign, ads["strategy"] == "budget") > 0
     budget = spend / days * np.where(is_paced, 1, rng.uniform(*_SLACK, count))
