@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from estimators.decision.lifts import lift
+from estimators.decision.lifts import Z, lift
 from estimators.decision.ranges import Reach
 from estimators.shards import on_threads
 from estimators.values.limits import Side
@@ -113,7 +113,8 @@ def _after_rounds(study: Study, evaluator: Evaluator) -> tuple[pl.DataFrame, pl.
         1 + adaptive.paths.filter(number=n).select(names[: len(LIFT_METRICS)]).to_numpy()
         for n in numbers
     ]
-    bids = Reach.of(whole, *ties, *_last_rounds(paths, metrics)).plus(_either_way(sampled - whole))
+    unsettled = _unsettled(sampled - whole, adaptive.table["regret"].to_list())
+    bids = Reach.of(whole, *ties, *_last_rounds(paths, metrics)).plus(unsettled)
 
     first, *others = study[STRATEGIES].worlds
     lifts = {first: (whole, Reach.of(whole, *values).plus(bids))}
@@ -152,7 +153,8 @@ def _in_world(
         for its in settled
     ]
     cycles = Reach.of(whole, *_last_rounds(paths, metrics))
-    return whole, cycles.plus(_either_way(_sampled_lifts(settled, metrics) - whole))
+    regrets = [its.regret for its in settled]
+    return whole, cycles.plus(_unsettled(_sampled_lifts(settled, metrics) - whole, regrets))
 
 
 def _lifts(totals: Floats, metrics: Sequence[str]) -> Floats:
@@ -163,8 +165,14 @@ def _sampled_lifts(settled: Sequence[Settled], metrics: Sequence[str]) -> Floats
     return _lifts(np.column_stack([its.totals for its in settled]), metrics)
 
 
-def _either_way(shift: Floats) -> Reach:
-    return Reach.of(shift, shift, -shift)
+def _unsettled(in_sample: Floats, regrets: Sequence[float | None]) -> Reach:
+    """Allow for the sample, and for what bidders have yet to gain or to meet under both rules.
+
+    The shift of a lift `in_sample` is one draw of that error, and stands for its standard error.
+    """
+    regret = np.array([regret or 0.0 for regret in regrets])
+    either_way = Z * np.abs(in_sample) + np.append(0, regret[1:] + regret[0])
+    return Reach.of(either_way, either_way, -either_way)
 
 
 def _last_rounds(paths: Sequence[Floats], metrics: Sequence[str]) -> Floats:
