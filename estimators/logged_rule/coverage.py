@@ -12,7 +12,8 @@ from replay.arrays import Floats, Ints
 
 _CAPPED_SHARE = 0.2
 _ALL_ONE_SIZE = 0.99
-_NEARLY_ALWAYS = 0.9
+_NEARLY_ALWAYS = 0.8
+_OFTEN = 0.4  # Of the auctions of its keyword.
 _CERTAIN = 4.0  # Standard errors.
 _CROWDED = 0.6
 _FAVOURED = 0.5
@@ -91,7 +92,7 @@ def top_candidates(
     `ad` numbers each of the sample's rows. `ads` has `keyword`, `keyword_index`, `bid_per_click`,
     `quality` and `auctions`; `keywords` has `keyword` and `auctions`.
     """
-    sizes = np.bincount(sample.auctions.sizes)
+    sizes, keyword = np.bincount(sample.auctions.sizes), ads["keyword_index"].to_numpy()
     cap = len(sizes) - 1
     if cap <= policy.slots or sizes[cap] < max(_CAPPED_SHARE * sizes.sum(), 1.5 * sizes[cap - 1]):
         return None
@@ -109,18 +110,17 @@ def top_candidates(
         )
     ]
     favour = ads.select(pl.corr(*ranks).fill_nan(0.0)).item()
-    if favour <= max(_FAVOURED, 2.5 / len(ads) ** 0.5):
-        return None
+    is_favoured = favour > max(_FAVOURED, 2.5 / len(ads) ** 0.5)
     if sizes[cap] <= _ALL_ONE_SIZE * sizes.sum():
-        return Cut(cap, is_clear=True)
-    presence = (pl.col("auctions") / pl.col("traffic")).max().over("keyword_index").median()
-    return _cut_in_scores(
-        sample, ad, policy, cap, all_enter=ads.select(presence).item() > _NEARLY_ALWAYS
-    )
+        return Cut(cap, is_clear=True) if is_favoured else None
+    if favour <= _FAVOURED:
+        return None
+    cut = _cut_in_scores(sample, ad, keyword, policy, cap)
+    return cut and Cut(cap, cut.is_clear and is_favoured)
 
 
 def _cut_in_scores(
-    sample: RuleChecker, ad: Ints, policy: Policy, size: int, *, all_enter: bool
+    sample: RuleChecker, ad: Ints, keyword: Ints, policy: Policy, size: int
 ) -> Cut | None:
     """Tell whether the scores in auctions of this size show that only the best were kept.
 
@@ -146,10 +146,37 @@ def _cut_in_scores(
     varies = np.std(scores - usual) > 1e-9
     if varies and together.sum() > _CERTAIN * np.linalg.norm(together):
         return Cut(size, is_clear=True)
-    if varies and not all_enter:
-        return None
-    # That sign is missing where scores never vary, or where every ad enters every auction. Scores
-    # that are cut are then still crowded at the bottom, where whole ones thin out.
+    if varies:
+        # That sign is missing where every ad enters every auction.
+        return Cut(size, _kept_share(scores, usual, ad, keyword[ad[:, 0]]) > _NEARLY_ALWAYS)
+    # Scores that never vary are still crowded at the bottom if cut, where whole ones thin out.
     lowest, *higher = np.diff(np.sort(scores)).mean(0)
     is_crowded = len(higher) > 1 and lowest < min(_CROWDED * higher[-1], np.median(higher))
     return Cut(size, bool(is_crowded))
+
+
+def _kept_share(scores: Floats, usual: Floats, ad: Ints, keyword: Ints) -> float:
+    """How often an ad is in those auctions of its keyword whose lowest score it would surely beat.
+
+    Where every ad enters every auction, a log that keeps the best has it in nearly all of them.
+    Only ads that are often seen count, as the rest are seen only at their best.
+    The first three arrays are (auction × candidate), and hold logarithms of scores.
+    """
+    lowest, sure = scores.min(1), usual - 2 * np.std(scores - usual)
+    is_often = np.bincount(ad.ravel())[ad] > _OFTEN * np.bincount(keyword)[keyword, None]
+    ads = pl.DataFrame(
+        {"ad": ad.ravel(), "keyword": np.repeat(keyword, ad.shape[1]), "score": sure.ravel()}
+    )
+    auctions = pl.DataFrame({"keyword": keyword, "score": lowest}).sort("score")
+    beaten = (
+        ads.filter(is_often.ravel())
+        .unique("ad")
+        .sort("score")
+        .join_asof(
+            auctions.with_columns(count=pl.int_range(1, pl.len() + 1).over("keyword")),
+            on="score",
+            by="keyword",
+            check_sortedness=False,
+        )
+    )
+    return float((is_often & (sure >= lowest[:, None])).sum() / max(beaten["count"].sum(), 1))

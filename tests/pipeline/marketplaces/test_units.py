@@ -154,8 +154,6 @@ def test_auctions_of_one_size_count_as_cut_only_if_the_scores_show_it(
 ):
     log = fixed_size(np.random.default_rng(seed), keep_top, size, participation)
     found = run_up_to(LOGGED_RULE, tmp_path, log)[LOGGED_RULE]
-    if keep_top and participation == 1 and not found.coverage.top_candidates:
-        # Where every ad always enters, the signs are weak. The log must then not pass in silence.
-        assert any("taken to be all that competed" in warning for warning in found.warnings)
-    else:
-        assert found.coverage.top_candidates == (size if keep_top else None)
+    assert found.coverage.top_candidates == (size if keep_top else None)
+    is_noted = any("taken to be all that competed" in warning for warning in found.warnings)
+    assert is_noted != keep_top
