@@ -103,6 +103,9 @@ def explain_bids(
         is_capped = (has_money_left & ~logged.has_max & at_ceiling[side]) | (spend == 0)
         own_binds |= unexplained & ~is_capped
         is_doubtful = has_money_left
+        if side != "high":
+            # One that bids its most has money left, but no log says how much.
+            budget = np.where(np.isinf(budget) & logged.at_max & (spend > 0), spend, budget)
     elif strategy.price:
         wins = (spend > 0) & (count > 0)
         with np.errstate(divide="ignore", invalid="ignore"):

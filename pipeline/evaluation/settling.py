@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from estimators.shards import cores
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
 from pipeline.evaluation.chunk import Chunk, Run
@@ -34,7 +35,7 @@ _MOST_ROWS = 3_000_000
 _USUAL_FEWEST, _FEWEST = 300, 30  # Auctions of a keyword.
 _CHUNK_ROWS = 30_000
 
-_MOST_TASKS = 8
+_TIED = 0.005  # Of profit.
 
 _Part = tuple[Ints, Settlement | None, Floats]
 """The bidders of a chunk, how they settle in one run if it has rounds, and the totals there."""
@@ -51,7 +52,7 @@ class Settled:
     cycling_keywords: int | None = None
     """The keywords whose ads still outbid each other, or drop back, when the rounds end."""
     has_ties: bool = False
-    """Whether any profit maximiser would earn as much at quite another bid."""
+    """Whether profit maximisers that matter would earn as much at quite other bids."""
     held: Bools | None = None
     """(2 × campaign) Whether a budget holds each one down, and whether it bids its most."""
 
@@ -125,7 +126,7 @@ class SettlingSample:
             return {number: (chunk.bidders, *chunk.settle(run)) for number, run in task[1]}
 
         # The whole market is one chunk, so there it is the runs that go side by side.
-        count = min(len(runs), _MOST_TASKS) if whole else 0
+        count = min(len(runs), max(cores(), 2)) if whole else 0
         tasks = [(None, numbered[first::count]) for first in range(count)]
         chunks = [] if whole or not runs else [(chunk, numbered) for chunk in self.chunks]
         found = list(evaluator.study.mapper(settle_chunk, [*tasks, *chunks]))
@@ -153,7 +154,7 @@ class SettlingSample:
             np.sum([part.path for _, part in rounds], axis=0),
             float(regret.sum() / max(profit.sum() + regret.sum(), 1e-300)),
             None if self.campaigns else int((np.bincount(self.peers, excess) > 0).sum()),
-            any(part.is_tied.any() for _, part in rounds),
+            sum(part.profit @ part.is_tied for _, part in rounds) > _TIED * profit.sum(),
             held[:, : self.campaigns],
         )
 

@@ -87,7 +87,7 @@ class Exports:
             return False
         # Results are filed under their days and files. That covers a night with no digests, and a
         # file that was edited while the run was under way.
-        return all(study.has(step) for step in STEPS if not step.applies)
+        return all(study.has(step) for step in STEPS if not (step.applies or step.is_newer))
 
     def publish(self, results: StudyResults) -> tuple[Night, dict[str, Spec]]:
         """Write the report of the window's last day, and make it the latest."""

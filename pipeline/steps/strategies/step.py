@@ -128,7 +128,7 @@ def _uniforms(log: LogSummary, salt: str) -> Floats:
 def _spend_shares(table: pl.DataFrame, key: str) -> dict[str, float]:
     spend = table["spend"].to_numpy()
     shares = {
-        name: float(spend @ (table[key] == name).to_numpy() / max(spend.sum(), 1e-300))
+        name: float(spend[(table[key] == name).to_numpy()].sum() / max(spend.sum(), 1e-300))
         for name in table[key].unique().sort()
     }
     return {name: share for name, share in shares.items() if share}

@@ -44,7 +44,7 @@ def strategy_warnings(
     spend = world.logged.spend
 
     def of_spend(bidders: Bools) -> float:
-        return float(spend @ bidders / max(spend.sum(), 1e-300))
+        return float(spend[bidders].sum() / max(spend.sum(), 1e-300))
 
     left_out = (fit.table["source"] != "table").to_numpy()
     if settings.campaigns and (left_out[: len(log.campaigns)].any() or of_spend(left_out)):

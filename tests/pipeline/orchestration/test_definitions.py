@@ -13,7 +13,7 @@ from tests.pipeline.studies import save
 
 ASSETS = """daily_auctions daily_clicks catalogue logged_rule click_model value_bounds distributions
 policies replays adaptive_bids monte_carlo frontier recommendation sensitivity impact
-keyword_settings report conversion_model placement_settings""".split()  # noqa: SIM905
+keyword_settings report conversion_model placement_settings strategies ranges""".split()  # noqa: SIM905
 
 PARTITIONS = {
     "whole": None,
