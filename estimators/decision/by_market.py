@@ -10,8 +10,19 @@ _HALF_TRUST_CLICKS = 100
 _PENALTIES = np.append(0, np.geomspace(0.01, 100, 41))
 
 
+def best_single(totals: Mapping[str, Floats], floors: Mapping[str, float]) -> int:
+    """The setting that earns most over all markets, among those whose metrics reach the floors."""
+    overall = {metric: total.sum(0) for metric, total in totals.items()}
+    revenue = np.where(_meets_floors(overall, floors), _rounded(overall["revenue"]), -np.inf)
+    return int(revenue.argmax())
+
+
 def choose_settings(
-    totals: Mapping[str, Floats], grid: Floats, floors: Mapping[str, float], weight: Floats
+    totals: Mapping[str, Floats],
+    grid: Floats,
+    floors: Mapping[str, float],
+    weight: Floats,
+    single: int | None = None,
 ) -> tuple[int, Ints]:
     """The best single setting, and one for each market but the last, which stands for all others.
 
@@ -19,13 +30,10 @@ def choose_settings(
     setting's coordinates. Some metrics must add up to their `floors`. A market moves from the
     single setting towards its own best by a share that grows with its clicks. Those are counted
     without its mean sampling `weight`, which is no evidence.
+    Pass `single` if that is already chosen.
     """
-
-    def meets_floors(sums: Mapping[str, Floats]) -> Bools:
-        return np.asarray(np.all([sums[m] >= floors[m] * (1 - 1e-9) for m in floors], axis=0))
-
     overall = {metric: total.sum(0) for metric, total in totals.items()}
-    single = int(np.where(meets_floors(overall), _rounded(overall["revenue"]), -np.inf).argmax())
+    single = best_single(totals, floors) if single is None else single
     logged_clicks = totals["clicks"][:, 0]
     trust = logged_clicks / (logged_clicks + _HALF_TRUST_CLICKS * weight)
     trust[-1] = 0.0
@@ -41,9 +49,13 @@ def choose_settings(
         chosen = np.square(aim[:, None] - grid).sum(2).round(9).argmin(1)
         chosen = np.where(merit[markets, chosen] > merit[:, single], chosen, single)
         reached = {metric: totals[metric][markets, chosen].sum() for metric in relative}
-        if meets_floors(reached) and reached["revenue"] > most * (1 + 1e-9):
+        if _meets_floors(reached, floors) and reached["revenue"] > most * (1 + 1e-9):
             best, most = chosen, reached["revenue"]
     return single, best[:-1]
+
+
+def _meets_floors(sums: Mapping[str, Floats], floors: Mapping[str, float]) -> Bools:
+    return np.asarray(np.all([sums[m] >= floors[m] * (1 - 1e-9) for m in floors], axis=0))
 
 
 def _rounded(amounts: Floats) -> Floats:

@@ -3,8 +3,10 @@
 import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from pipeline.config.policies import BUILT_IN, PolicyGrid
@@ -12,7 +14,9 @@ from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import FIXED, RESPONSES, Bidders
 from pipeline.config.section import validate
 from pipeline.errors import InputError, suggest
-from pipeline.evaluation.market import Outcome, Scenario
+from pipeline.evaluation.budgets import Budgets
+from pipeline.evaluation.hard_caps import CappedDay, LoggedDay, is_capped
+from pipeline.evaluation.market import PlacementBatch, Scenario
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.policies import POLICIES, changed_policy, market_for
@@ -34,7 +38,11 @@ class Explanation:
     It also has each one's `unit` and `bonus`, if the log has those.
     """
     pages: tuple[pl.DataFrame, pl.DataFrame]
-    """`bid`, `score`, `slot`, `price` and expected `clicks` and `spend` under each rule."""
+    """`bid`, `score`, `slot`, `price` and expected `clicks` and `spend` under each rule.
+
+    `out_of_budget` is "advertiser" or "campaign" for a candidate that is out because that one's
+    budget is spent by then.
+    """
 
 
 def explain(
@@ -59,11 +67,11 @@ def explain(
     before, after = pair[0], pair[-1]
     if changes:
         after = Scenario(_changed(study, after.rule, changes), response)
-    batch = _find(study, auction_id)
-    replay_batch = market_for(
-        study, [("logged", before.rule), ("the policy", after.rule)], batch
-    ).replay_batch(batch)
-    log, [part] = study[CATALOGUE], replay_batch.parts
+    day, batch = _find(study, auction_id)
+    market = market_for(study, [("logged", before.rule), ("the policy", after.rule)], batch)
+    log, [part] = study[CATALOGUE], market.replay_batch(batch).parts
+    budgets = Budgets.read(study.settings.study, log)
+    capped = CappedDay(market, budgets, LoggedDay.of(study, log, day)) if budgets else None
     ads, auctions = log.table[batch.ad], part.auctions
     optional = {
         "unit": None if auctions.unit is None else pl.Series(UNITS).gather(auctions.unit),
@@ -83,7 +91,7 @@ def explain(
         log.placements[part.placement].name,
         (logged.describe(), other.describe(logged)),
         candidates.fill_nan(None),
-        (_page(part.outcome(before)), _page(part.outcome(after))),
+        (_page(part, before, capped), _page(part, after, capped)),
     )
 
 
@@ -123,25 +131,32 @@ def _changed(study: Study, rule: PolicySpec, changes: Sequence[str]) -> PolicySp
     return next(changed_policy(rule, grid, study[CATALOGUE], "--set"))
 
 
-def _find(study: Study, auction_id: str) -> Batch:
+def _find(study: Study, auction_id: str) -> tuple[str, Batch]:
+    """The auction's day, and its rows."""
     for day in study.days:
         batches = study[CATALOGUE].batches(study, [day.day], ["auction_id"])
         for path, source in zip(study.store.shards(day), batches.sources, strict=True):
             if auction_id in read_shard(path, ["auction_id"])["auction_id"]:
-                return Batch(batches.load(source).rows.filter(auction_id=auction_id))
+                return day.day, Batch(batches.load(source).rows.filter(auction_id=auction_id))
     example = study[CATALOGUE].sample.rows["auction_id"][0]
     raise InputError(f"The study has no auction {auction_id!r}. Its ids look like {example!r}.")
 
 
-def _page(outcome: Outcome) -> pl.DataFrame:
+def _page(part: PlacementBatch, scenario: Scenario, day: CappedDay | None) -> pl.DataFrame:
+    payers: list[str | None] = [None] * len(part.batch.rows)
+    if day and is_capped(scenario):
+        is_spent = day.out_of_budget(scenario, part.batch.rows["auction_id"][0])
+        payers = [next(compress(day.budgets.payers, row), None) for row in is_spent]
+    outcome = part.outcome(scenario, np.array([payer is None for payer in payers]))
     table = pl.DataFrame(
         {
-            "bid": outcome.bid,
+            "bid": part.outcome(scenario).bid,
             "score": outcome.score,
             "slot": outcome.position,
             "price": outcome.price,
             "clicks": outcome.amounts["clicks"],
             "spend": outcome.amounts["revenue"],
+            "out_of_budget": pl.Series(payers, dtype=pl.String),
         }
     )
     return table.fill_nan(None).with_columns(

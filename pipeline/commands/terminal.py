@@ -41,6 +41,9 @@ def show_explanation(explanation: Explanation) -> None:
             f"{arm}: expected revenue {page['spend'].sum():.4g} from "
             f"{page['clicks'].sum():.4g} clicks"
         )
+        for ad, payer in zip(explanation.candidates["ad_id"], page["out_of_budget"], strict=True):
+            if payer:
+                console.print(f"   {_plain(ad)} is out, as its {payer}'s budget is spent by then.")
     console.print("An ad with no score is not eligible.")
     if "unit" in explanation.candidates:
         console.print("Bids and prices are per unit, and values are per click.")

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 import polars as pl
 
+from estimators.budget_caps import NEAR, LoggedCharges
 from estimators.shards import Shards
 from pipeline.evaluation.budgets import Budgets
 from pipeline.evaluation.market import FittedMarket, Outcome, ReplayBatch, Scenario
@@ -21,6 +22,7 @@ from replay import Policy
 from replay.arrays import Bools, Floats, Ints
 from replay.bidding.budgets import Ledger, Timeline, replay_within_budgets, within_budgets
 from replay.outcomes import METRICS
+from replay.units import CONVERSION
 
 _SLAB_SHARDS = 8
 _PIECE_ROWS = 32_768
@@ -39,11 +41,21 @@ def is_capped(scenario: Scenario) -> bool:
 class LoggedDay(NamedTuple):
     name: str
     shards: Shards[Batch]
-    """With each auction's `timestamp` and `auction_id`."""
+    timed_shards: Shards[Batch]
+    """The same with each auction's `timestamp` and `auction_id`, which are slower to read."""
+    has_charges: bool
+    has_position: bool
 
     @classmethod
     def of(cls, study: Study, log: LogSummary, day: str, also: Sequence[str] = ()) -> Self:
-        return cls(day, log.batches(study, [day], [*also, "timestamp", "auction_id"]))
+        has_clicks = log.clicks_by_day[log.days.index(day)] > 0
+        return cls(
+            day,
+            log.batches(study, [day]),
+            log.batches(study, [day], [*also, "timestamp", "auction_id"]),
+            log.has("price") and (has_clicks or log.all_per_impression),
+            log.has("position"),
+        )
 
 
 @dataclass(frozen=True)
@@ -57,7 +69,11 @@ class CappedDay:
     @cached_property
     def caps(self) -> Floats:
         """The expected spend at which each account stops."""
-        return self.budgets.on(self.day.name) * (1 - _ROUNDING)
+        budget = self.budgets.on(self.day.name) * (1 - _ROUNDING)
+        if self.day.has_charges and (charges := self._charges(budget)).show_enforcement:
+            # The logged rule must not run out by rounding, as it would then set fewer prices.
+            return charges.caps(self._expected_spend(len(budget)) * (1 + _ROUNDING))
+        return budget
 
     def totals(self, scenarios: Sequence[Scenario], group_of: GroupOf, groups: int) -> Floats:
         """Return the (metric × group × scenario) totals."""
@@ -75,6 +91,62 @@ class CappedDay:
             ]
             for piece in map(self.market.replay_batch, self._in_time_order())
         ]
+
+    def out_of_budget(self, scenario: Scenario, auction_id: str) -> Bools:
+        """Say which (candidate × payer) accounts of one of the day's auctions are spent by then."""
+        ledger = Ledger.unspent(self.caps, 1)
+        for batch in self._in_time_order():
+            ids = batch.rows["auction_id"].gather(batch.offsets[:-1])
+            before = ids.index_of(auction_id)
+            if before != 0:
+                earlier = batch if before is None else batch.head(before)
+                self._spend(self.market.replay_batch(earlier), scenario, ledger)
+            if before is not None:
+                account = self.budgets.accounts(batch.cut(before, before + 1))
+                return np.asarray((ledger.spent[:, 0] >= self.caps)[account])
+        raise ValueError(f"{self.day.name} has no auction {auction_id!r}")
+
+    def totals_and_bound_spend(
+        self, scenarios: Sequence[Scenario], reference: Scenario, group_of: GroupOf, groups: int
+    ) -> tuple[Floats, Floats]:
+        """Return the totals, and the (group × scenario) revenue in them from bound accounts.
+
+        Those are the accounts that reach their budgets under the `reference`.
+        """
+        accounts, count = self.budgets.accounts, len(self.caps)
+        _, spent = self._replay([reference], self.caps, accounts, group_of, groups)
+        is_bound = spent[:, 0] >= (1 - NEAR) * self.caps
+
+        def with_tally(batch: Batch) -> Ints:
+            # Each group gets an account with no limit, to which the bound candidates pay as well.
+            account, group = accounts(batch), np.repeat(group_of(batch), np.diff(batch.offsets))
+            return np.column_stack([account, (count + group) * is_bound[account].any(axis=1)])
+
+        caps = np.append(self.caps, np.full(groups, np.inf))
+        totals, spent = self._replay(scenarios, caps, with_tally, group_of, groups)
+        return totals, spent[count:]
+
+    def _charges(self, budget: Floats) -> LoggedCharges:
+        total, largest = np.zeros(len(budget)), np.zeros(len(budget))
+        for batch in _each(self.day.shards):
+            units = batch.charged(self.day.has_position)
+            if "unit" in batch.rows:  # Conversions come too late to say what was spent by when.
+                units = np.where(batch.ints("unit") == CONVERSION, np.nan, units)
+            paid = units != 0
+            charge = (units * batch.floats("price") * batch.floats("weight", 1.0))[paid]
+            for account in self.budgets.accounts(batch)[paid].T:
+                total += np.bincount(account, charge, len(budget))
+                np.fmax.at(largest, account, charge)
+        return LoggedCharges(budget, total, largest)
+
+    def _expected_spend(self, accounts: int) -> Floats:
+        """What each account spends under the logged rule, with no caps."""
+        spend, logged = np.zeros(accounts), Scenario(self.market.logged.rule)
+        for piece in map(self.market.replay_batch, _each(self.day.shards)):
+            revenue = piece.outcome(logged).amounts["revenue"] * piece.weight
+            for account in self.budgets.accounts(piece.batch).T:
+                spend += np.bincount(account, revenue, accounts)
+        return spend
 
     def _spend(self, piece: ReplayBatch, scenario: Scenario, ledger: Ledger) -> Bools | None:
         """Add a piece to the ledger, and return which of its candidates take part."""
@@ -118,20 +190,22 @@ class CappedDay:
     def _in_time_order(self) -> Iterator[Batch]:
         """Yield the day in pieces. One too large for memory is read again for each slab of time."""
         keys = ["auction_hash"] if self.day.name == UNDATED else ["timestamp", "auction_id"]
-        shards, moment = self.day.shards, pl.col(keys[0]).to_physical()
+        shards, moment = self.day.timed_shards, pl.col(keys[0]).to_physical()
         slabs, edges = -(-len(shards) // _SLAB_SHARDS), []
         if slabs > 1:
-            some = pl.concat(b.rows.select(moment.gather_every(100)) for b in self._batches())
+            some = pl.concat(b.rows.select(moment.gather_every(100)) for b in _each(shards))
             shares = np.arange(1, slabs) / slabs
             edges = np.quantile(some.to_series(), shares, method="lower").tolist()
         for start, end in pairwise([-(2**62), *edges, 2**62]):
             is_inside = moment.is_between(start, end, "left")
-            slab = Batch(pl.concat(batch.rows.filter(is_inside) for batch in self._batches()))
+            slab = Batch(pl.concat(batch.rows.filter(is_inside) for batch in _each(shards)))
             if len(slab.rows):
                 yield from _sorted_pieces(slab, keys)
 
-    def _batches(self) -> Iterator[Batch]:
-        return map(self.day.shards.load, self.day.shards.sources)
+
+def _each(shards: Shards[Batch]) -> Iterator[Batch]:
+    """Load shards one after another, as the days already run in parallel."""
+    return map(shards.load, shards.sources)
 
 
 def _sorted_pieces(batch: Batch, keys: list[str]) -> Iterator[Batch]:

@@ -1,16 +1,17 @@
 """Choose an exponent and a reserve for each keyword or placement, at the logged bids."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
-from estimators.decision.by_market import choose_settings
+from estimators.decision.by_market import best_single, choose_settings
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import FIXED
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.grid import ShownAds, tuning_grid
-from pipeline.evaluation.market import ReplayBatch, Scenario
+from pipeline.evaluation.hard_caps import GroupOf
+from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.recommendation import Candidate, HeldOutLift
 from pipeline.study.batch import Batch
 from replay.arrays import Floats, Ints
@@ -34,7 +35,7 @@ def settings_table(rules: Sequence[PolicySpec]) -> pl.DataFrame:
 def tune(
     evaluator: Evaluator,
     rules: Sequence[PolicySpec],
-    market_of: Callable[[Batch], Ints],
+    market_of: GroupOf,
     count: int,
 ) -> tuple[int, Ints]:
     """On the selection half, find the best of the rules for all, and for each of `count` markets.
@@ -42,22 +43,78 @@ def tune(
     `market_of` gives each auction's market, or `count` if it is to keep the single setting.
     """
     scenarios, groups = [Scenario(r) for r in (evaluator.market.logged.rule, *rules)], count + 1
+    selection, limits = evaluator.half("selection"), evaluator.study.settings.study.limits
 
-    def by_market(piece: ReplayBatch) -> tuple[Floats, Floats]:
-        group, weight = market_of(piece.batch), piece.weight[piece.batch.offsets[:-1]]
-        sizes = [np.bincount(group, counted, groups) for counted in (weight, None)]
-        return piece.totals(scenarios, group, groups), np.array(sizes)
+    def totals_beside(reference: int) -> dict[str, Floats]:
+        if not selection.budgets:
+            return by_metric(selection.totals(scenarios, market_of, groups))
+        return _without_moved_spend(selection, scenarios, 1 + reference, market_of, groups)
 
-    totals, sizes = np.zeros(()), np.zeros(())
-    for more_totals, more_sizes in evaluator.half("selection").replay_batches().map(by_market):
-        totals, sizes = totals + more_totals, sizes + more_sizes
-    named, limits = by_metric(totals), evaluator.study.settings.study.limits
+    def of_rules(totals: dict[str, Floats]) -> dict[str, Floats]:
+        return {metric: total[:, 1:] for metric, total in totals.items()}
+
+    totals = totals_beside(0)
+    floors = {metric: totals[metric][:, 0].sum() * (1 - loss) for metric, loss in limits.items()}
+    single = best_single(of_rules(totals), floors)
+    if selection.budgets and single:  # Other accounts may run out under it.
+        totals = totals_beside(single)
     return choose_settings(
-        {metric: total[:, 1:] for metric, total in named.items()},
+        of_rules(totals),
         settings_table(rules).select(pl.all().fill_null(0).rank("dense")).to_numpy().astype(float),
-        {metric: named[metric][:, 0].sum() * (1 - loss) for metric, loss in limits.items()},
-        np.divide(sizes[0], sizes[1], out=np.ones(groups), where=sizes[0] > 0),
+        floors,
+        _mean_weights(evaluator, market_of, groups),
+        single,
     )
+
+
+def fails_under_budgets(evaluator: Evaluator, single: PolicySpec, tuned: PolicySpec) -> bool:
+    """Whether `tuned` gains nothing on `single`, or breaks a limit, on the selection half.
+
+    Markets that share budgets do not add up, so their settings must be replayed together.
+    """
+    if not evaluator.budgets:
+        return False
+    rules = (evaluator.market.logged.rule, single, tuned)
+    totals = by_metric(evaluator.half("selection").by_group([*map(Scenario, rules)]).sum(1))
+    limits = evaluator.study.settings.study.limits
+    return bool(totals["revenue"][2] <= totals["revenue"][1] * (1 + 1e-9)) or any(
+        totals[metric][2] < totals[metric][0] * (1 - loss - 1e-9) for metric, loss in limits.items()
+    )
+
+
+def _without_moved_spend(
+    half: Evaluator, scenarios: Sequence[Scenario], reference: int, market_of: GroupOf, groups: int
+) -> dict[str, Floats]:
+    """Each metric by market and scenario, under budgets.
+
+    An account that reaches its budget under the `reference` scenario can spend more in one market
+    only by spending less in another. So its further spend is left out of revenue, but any fall in
+    its spend counts.
+    """
+    own, totals, bound = half.in_own_half(market_of, groups), np.zeros(()), np.zeros(())
+    for more_totals, more_bound in half.capped_days(
+        lambda day: day.totals_and_bound_spend(scenarios, scenarios[reference], own, groups + 1)
+    ):
+        totals, bound = totals + more_totals[:, :groups], bound + more_bound[:groups]
+    named = by_metric(totals)
+    return named | {"revenue": named["revenue"] - np.maximum(bound - bound[:, [reference]], 0)}
+
+
+def _mean_weights(evaluator: Evaluator, market_of: GroupOf, groups: int) -> Floats:
+    """Each market's mean sampling weight, on the selection half."""
+    if not evaluator.log.has("weight"):
+        return np.ones(groups)
+
+    def sizes(batch: Batch) -> Floats:
+        first = batch.offsets[:-1]
+        group, counts = market_of(batch), batch.in_selection[first]
+        weight = batch.floats("weight", 1.0)[first]
+        return np.array([np.bincount(group, its, groups) for its in (weight * counts, counts)])
+
+    weights, auctions = sum(
+        evaluator.log.batches(evaluator.study).map(sizes), np.zeros((2, groups))
+    )
+    return np.asarray(np.divide(weights, auctions, out=np.ones(groups), where=weights > 0))
 
 
 def held_out_gains(holdout: Evaluator, single: PolicySpec, tuned: PolicySpec) -> list[HeldOutLift]:

@@ -4,13 +4,21 @@ import numpy as np
 import polars as pl
 
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.recommendation import HeldOutLift
 from pipeline.evaluation.support import unsupported_reason
-from pipeline.evaluation.tuning import held_out_gains, settings_table, settings_to_try, tune
+from pipeline.evaluation.tuning import (
+    fails_under_budgets,
+    held_out_gains,
+    settings_table,
+    settings_to_try,
+    tune,
+)
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.recommendation import RECOMMENDATION
 from pipeline.study.result import Figures, Result
 from pipeline.study.step import Step, Study
+from replay.arrays import Ints
 
 _MOST_KEYWORDS = 1000
 _TABLE = "keywords.csv"
@@ -52,13 +60,18 @@ def keyword_settings(study: Study) -> KeywordSettings:
         evaluator, rules, lambda batch: ad_group[batch.ad[batch.offsets[:-1]]], len(busiest)
     )
 
-    picked = settings_table(rules)[np.append(chosen, single)]
-    if len({rule.exponent for rule in rules[single].each}) > 1:
-        # The grid kept each placement's own exponent, which one for each keyword would replace.
-        picked = picked.with_columns(exponent=pl.lit(None, pl.Float64))
-    by_ad = picked[ad_group].rename(lambda key: f"{_TABLE}:{key}")
-    holdout = evaluator.half("holdout").with_market(by_ad=by_ad)
-    gains = held_out_gains(holdout, rules[single], rules[single].changed(by_keyword=_TABLE))
+    def with_settings(chosen: Ints) -> tuple[pl.DataFrame, Evaluator]:
+        picked = settings_table(rules)[np.append(chosen, single)]
+        if len({rule.exponent for rule in rules[single].each}) > 1:
+            # The grid kept each placement's own exponent, which one for each keyword would replace.
+            picked = picked.with_columns(exponent=pl.lit(None, pl.Float64))
+        by_ad = picked[ad_group].rename(lambda key: f"{_TABLE}:{key}")
+        return picked, evaluator.with_market(by_ad=by_ad)
+
+    tuned, (picked, with_table) = rules[single].changed(by_keyword=_TABLE), with_settings(chosen)
+    if fails_under_budgets(with_table, rules[single], tuned):
+        picked, with_table = with_settings(np.full_like(chosen, single))
+    gains = held_out_gains(with_table.half("holdout"), rules[single], tuned)
     table = busiest.select("keyword").hstack(picked[:-1]).with_columns(busiest["auctions"])
     return KeywordSettings(table=table, single=rules[single], gains=gains)
 

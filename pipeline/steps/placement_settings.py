@@ -5,7 +5,13 @@ import polars as pl
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.evaluation.recommendation import HeldOutLift
 from pipeline.evaluation.support import where_supported
-from pipeline.evaluation.tuning import held_out_gains, settings_table, settings_to_try, tune
+from pipeline.evaluation.tuning import (
+    fails_under_budgets,
+    held_out_gains,
+    settings_table,
+    settings_to_try,
+    tune,
+)
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.recommendation import RECOMMENDATION
@@ -38,6 +44,8 @@ def placement_settings(study: Study) -> PlacementSettings:
 
     single, chosen = tune(evaluator, rules, lambda batch: batch.placements, len(log.placements))
     tuned = PolicySpec.across(dict(rules[n].by_placement[index] for index, n in enumerate(chosen)))
+    if fails_under_budgets(evaluator, rules[single], tuned):
+        tuned = rules[single]
     gains = held_out_gains(evaluator.half("holdout"), rules[single], tuned)
     table = settings_table(tuned.each).select(
         pl.Series("placement", [each.name for each in log.placements]),

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from pipeline import formatting
 from pipeline.config.responses import FIXED
 from pipeline.errors import InputError
 from pipeline.evaluation.evaluator import Evaluator
@@ -12,6 +13,9 @@ from pipeline.study.batch import Batch
 from pipeline.study.result import Figures, Result, Table
 from pipeline.study.step import Step, Study
 from replay.arrays import Floats
+from replay.outcomes import by_metric
+
+_MOST_CUT = 0.02
 
 
 class Replays(Result):
@@ -56,8 +60,25 @@ def replays(study: Study) -> Replays:
         selection=pl.concat(selection),
         observed_clicks=clicks,
         observed_revenue=revenue,
-        warnings=evaluator.budgets.warnings if evaluator.budgets else [],
+        warnings=_budget_warnings(evaluator, tables[0]["revenue"][0]),
     )
+
+
+def _budget_warnings(evaluator: Evaluator, revenue: float) -> list[str]:
+    """`revenue` is the logged rule's, under the budgets."""
+    if not evaluator.budgets:
+        return []
+    logged = [Scenario(evaluator.market.logged.rule)]
+    uncapped = by_metric(evaluator.without_budgets().by_group(logged))["revenue"].sum()
+    if revenue >= (1 - _MOST_CUT) * uncapped:
+        return evaluator.budgets.warnings
+    return [
+        *evaluator.budgets.warnings,
+        f"The budgets take {formatting.share(1 - revenue / uncapped)} off the logged rule's own "
+        "expected revenue, so launch-day lifts are over less than the log earned. If they were in "
+        "force, check that they are for one day and in whole units, and that no budget of 0 means "
+        "none. If the platform lets a day overspend, give the most that it allows.",
+    ]
 
 
 def _observed(evaluator: Evaluator) -> tuple[float | None, float | None]:

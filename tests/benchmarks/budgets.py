@@ -7,10 +7,12 @@ import argparse
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import polars as pl
 
+from estimators.budget_caps import LoggedCharges
 from pipeline.config.responses import EQUILIBRIUM, FIXED
 from pipeline.evaluation.market import Scenario
 from pipeline.steps.policies import POLICIES, evaluator_of
@@ -62,6 +64,105 @@ def speed(auctions, folder):
                 )
 
 
+CAMPAIGNS, CANDIDATES, DAILY_AUCTIONS, CLICK_CHANCE = 20, 3, 6000, 0.2
+RESERVES = (0.1, 0.6)
+PACED = f"""
+[auction]
+slots = 1
+reserve_price = {RESERVES[0]}
+[[policies]]
+reserve_price = {RESERVES[1]}
+[study]
+bidders = "fixed"
+"""
+
+
+def run_days(rng, days, bid, budget, reserve):
+    """One slot, sold by second price to the campaigns that real clicks have left any money.
+
+    It returns each (day × campaign) spend, and the rows of the log.
+    """
+    spent, day, rows = np.zeros((days, CAMPAIGNS)), np.arange(days), []
+    for _ in range(DAILY_AUCTIONS):
+        who = rng.random((days, CAMPAIGNS)).argsort(1)[:, :CANDIDATES]
+        bids = (
+            bid[who] * rng.lognormal(0, 0.6, who.shape) * (spent[day[:, None], who] < budget[who])
+        )
+        second, first = np.sort(bids)[:, -2:].T
+        wins = (bids == first[:, None]) & (bids >= reserve)
+        price = wins * np.maximum(second, reserve)[:, None]
+        clicked = wins & (rng.random((days, 1)) < CLICK_CHANCE)
+        spent[day[:, None], who] += price * clicked
+        rows.append((who, bids, wins, price, clicked))
+    return spent, rows
+
+
+def paced_log(rng, days, bid, budget):
+    """A log that leaves out the campaigns whose budgets are spent, as real logs do."""
+    _, rows = run_days(rng, days, bid, budget, RESERVES[0])
+    who, bids, wins, price, clicked = (np.ravel(each) for each in zip(*rows, strict=True))
+    auction = np.arange(len(who)) // CANDIDATES
+    seconds = auction % days * 86_400 + auction // days
+    log = pl.DataFrame(
+        {
+            "auction_id": auction,
+            "timestamp": np.datetime64("2026-01-01", "ms") + 1000 * seconds,
+            "ad_id": who,
+            "campaign_id": who,
+            "bid": bids,
+            "quality": CLICK_CHANCE,
+            "position": wins.astype(int),
+            "price": price,
+            "clicked": clicked,
+        }
+    )
+    return log.filter(pl.col("bid") > 0)
+
+
+def paced_market(seed, headroom, folder):
+    """The true revenue lift of a reserve, and the frontier's row with calibrated and plain caps."""
+    rng = np.random.default_rng(seed)
+    bid, unlimited = rng.lognormal(0, 0.15, CAMPAIGNS), np.full(CAMPAIGNS, np.inf)
+    demand = run_days(rng, 10, bid, unlimited, RESERVES[0])[0].mean(0)
+    budget = demand * rng.uniform(*headroom, CAMPAIGNS)
+    before, after = (
+        run_days(np.random.default_rng([seed, 1]), 100, bid, budget, reserve)[0].sum()
+        for reserve in RESERVES
+    )
+    table = pl.DataFrame({"campaign_id": range(CAMPAIGNS), "strategy": "fixed", "budget": budget})
+    config = f"{PACED}campaigns = '{save(table, folder / 'campaigns.csv')}'"
+    study = run_up_to(POLICIES, folder, paced_log(rng, 3, bid, budget), config)
+    scenarios = [Scenario(rule) for rule in study[POLICIES].rules]
+    rows = [evaluator_of(study).measure(scenarios)[1].with_columns(caps=pl.lit("calibrated"))]
+    with mock.patch.object(LoggedCharges, "show_enforcement", new=False):
+        rows.append(evaluator_of(study).measure(scenarios)[1].with_columns(caps=pl.lit("plain")))
+    return pl.concat(rows).with_columns(truth=after / before - 1)
+
+
+def paced(markets, folder):
+    print(f"The revenue lift of a higher reserve, in points, on {markets} markets of each kind")
+    low, high, truth = pl.col("revenue_lift_low"), pl.col("revenue_lift_high"), pl.col("truth")
+    for headroom in ((0.6, 0.8), (1.0, 1.0), (0.7, 1.6)):
+        rows = pl.concat(
+            paced_market(seed, headroom, folder / f"{headroom}-{seed}") for seed in range(markets)
+        )
+        for caps, *figures in (
+            rows.group_by("caps", maintain_order=True)
+            .agg(
+                truth.mean(),
+                error=(pl.col("revenue_lift") - truth).mean(),
+                width=(high - low).median(),
+                covered=truth.is_between(low, high).mean(),
+            )
+            .rows()
+        ):
+            line = "truth {:+.1f}, mean error {:+.1f}, median width {:.1f}, covered {:.0f}%"
+            line = line.format(*(100 * figure for figure in figures))
+            print(
+                f"  budgets {headroom[0]} to {headroom[1]} of demand, {caps:<10} {line}", flush=True
+            )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["speed", "paced"])
@@ -71,3 +172,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         if asked.only != "paced":
             speed(asked.auctions, Path(scratch))
+        if asked.only != "speed":
+            paced(asked.markets, Path(scratch))
