@@ -16,7 +16,7 @@ from replay import Policy
 from replay.arrays import Floats
 from replay.units import Unit
 
-DEMO_AUCTIONS = 60_000
+DEMO_AUCTIONS = 30_000
 
 _SHADING = (0.6, 1.0)
 _BONUS_WEIGHT = 0.5
@@ -141,7 +141,7 @@ class MarketDesign:
 
 DEMO = MarketDesign(
     auctions=DEMO_AUCTIONS,
-    keywords=2000,
+    keywords=1000,
     has_app=True,
     campaigns=60,
     strategies={
