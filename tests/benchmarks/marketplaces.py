@@ -7,6 +7,7 @@ are in points. Markets with odd seeds have cascade users.
 """
 
 import argparse
+import math
 import tempfile
 import time
 from collections import Counter
@@ -17,7 +18,8 @@ from pipeline.api import study
 from tests.pipeline.plain_marketplace import WEB_AND_APP, Marketplace
 
 LONG_TAIL = 40_000
-FRESH_DRAWS = 10
+FRESH_TIMES = 10
+DRAW_AUCTIONS = 5000  # Few enough for a draw's arrays to stay in the processor's cache.
 POLICIES = {
     "exponent 0": {"exponent": 0.0},
     "exponent 0.5": {"exponent": 0.5},
@@ -55,10 +57,13 @@ def true_lifts(market, bidders):
         for name, its_rules in rules.items()
     }
     totals = {name: Counter() for name in rules}
-    for draw in range(FRESH_DRAWS):
-        traffic = market.fresh(market.auctions, draw)
-        for name in rules:
-            totals[name].update(market.totals(rules[name], traffic, multipliers[name])["all"])
+    for draw in range(math.ceil(FRESH_TIMES * market.auctions / DRAW_AUCTIONS)):
+        traffic = market.fresh(DRAW_AUCTIONS, draw)
+        for placement in market.placements:
+            part = traffic[traffic.placement == placement]
+            for name in rules:
+                only = {placement: rules[name][placement]}
+                totals[name].update(market.totals(only, part, multipliers[name])["all"])
     logged = totals.pop("logged")
     return {
         name: {metric: total / logged[metric] - 1 for metric, total in its_totals.items()}
@@ -83,7 +88,15 @@ def lift_errors(market, frontier, bidders, metrics):
                     "width": None if low is None else 100 * (high - low),
                 }
             )
-    return pl.DataFrame(rows, schema_overrides={"width": pl.Float64})
+    errors = pl.DataFrame(rows, schema_overrides={"width": pl.Float64})
+    worst = max(rows, key=lambda row: abs(row["error"]))
+    print(
+        f"Market {market.seed}, {market.users} users: {errors['covers'].sum()} of {len(rows)} "
+        f"covered. The worst error is {worst['error']:+.2f}, of {worst['metric']} under "
+        f"{worst['policy']}.",
+        flush=True,
+    )
+    return errors
 
 
 def show(errors):
@@ -92,7 +105,9 @@ def show(errors):
         "mean_error": pl.col("error").mean(),
         "mean_absolute": pl.col("error").abs().mean(),
         "worst": pl.col("error").abs().max(),
-        "covered": pl.col("covers").mean(),
+        "covered": pl.col("covers").sum(),
+        "within_1": (pl.col("error").abs() <= 1).sum(),
+        "within_1.5": (pl.col("error").abs() <= 1.5).sum(),
         "median_width": pl.col("width").median(),
         "lifts": pl.len(),
     }
@@ -172,16 +187,17 @@ def study_time(count, auctions):
         few, many = seconds(short), seconds(long)
         print(
             f"{short.users} users: {few:.1f} s on {short.keywords} keywords, and {many:.1f} s on "
-            f"{long.keywords:,}, which is {many / few:.2f} times as long."
+            f"{long.keywords:,}, which is {many / few:.2f} times as long.",
+            flush=True,
         )
 
 
 SECTIONS = {
-    "placements": (placements, 40),
-    "long-tail": (long_tail, 40),
-    "conversions": (conversions, 40),
-    "campaigns": (campaigns, 4),
-    "time": (study_time, 2),
+    "placements": (placements, 20),
+    "long-tail": (long_tail, 20),
+    "conversions": (conversions, 6),
+    "campaigns": (campaigns, 2),
+    "time": (study_time, 1),
 }
 """Each section, and how many markets it takes by default."""
 
@@ -192,5 +208,5 @@ if __name__ == "__main__":
     parser.add_argument("auctions", type=int, nargs="?", default=100_000)
     arguments = parser.parse_args()
     section, usual_count = SECTIONS[arguments.section]
-    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=140, float_precision=2):
+    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=160, float_precision=2):
         section(arguments.markets or usual_count, arguments.auctions)

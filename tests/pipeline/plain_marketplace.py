@@ -195,7 +195,8 @@ class Marketplace:
         totals = {}
         for name, rule in (rules or self.rules()).items():
             part = traffic or self.traffic
-            part = part[part.placement == name]
+            here = part.placement == name
+            part = part if here.all() else part[here]
             candidates, position = self._bidding(part, multipliers), None
             if traffic is None:
                 logged = run(self._bidding(part), self.placements[name].rule, self.reserve_unit)
