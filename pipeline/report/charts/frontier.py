@@ -22,6 +22,7 @@ _SHAPES = [
     "triangle-right",
     "triangle-left",
     "diamond",
+    "M-1,-1L1,-1L-1,1L1,1Z",  # An hourglass, as Vega has no more filled shapes.
 ]
 _AXES = {
     "exponent": "Exponent on quality",

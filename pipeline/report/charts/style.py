@@ -22,7 +22,7 @@ BLUE, ORANGE, GREEN, PINK, RED, SKY = (
     "#d55e00",
     "#56b4e9",
 )
-COLOURS = [BLUE, ORANGE, GREEN, PINK, RED, SKY, "#8c6d31", "#6a51a3"]
+COLOURS = [BLUE, ORANGE, GREEN, PINK, RED, SKY, "#8c6d31", "#6a51a3", "#8e0152"]
 INK, GREY = "#1c2430", "#8a94a3"
 LIFT = "+.1~%"
 VEGA_LITE = ".".join(alt.SCHEMA_VERSION.split(".")[:2])

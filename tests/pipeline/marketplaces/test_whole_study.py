@@ -88,6 +88,9 @@ def test_the_report_shows_placements_and_conversions(tmp_path, market, browser):
     text = page.inner_text("main")
     assert errors == []
     assert all(words in text for words in (HOSTILE, "How clicks convert", "return on spend"))
+    assert "reserve prices are per click. The table is of" in text
+    cut_off = "tables => tables.filter(t => t.scrollWidth > t.clientWidth).length"
+    assert page.locator(".scroll").evaluate_all(cut_off) == 0
     assert f"'{HOSTILE}" in (tmp_path / "placements.csv").read_text()
 
 
