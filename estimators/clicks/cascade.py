@@ -89,6 +89,13 @@ class CascadeModel(ClickModel):
         )
         return np.asarray(slopes / (after_skip + ctr * (after_click - after_skip))[:, None])
 
+    def skew(self) -> Floats:
+        """The clicks below an ad are in proportion to its chance p of reading on, not to the odds.
+
+        So they pull on the logit with a weight of 1 − p, and bad luck counts for more than good.
+        """
+        return np.asarray(self._chances * [0, 1, 1])
+
     def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
         abandonment, gradient = self.abandonment()
         return AdEstimates(

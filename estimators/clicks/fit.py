@@ -189,8 +189,13 @@ class _Problem(Generic[Model]):
             np.vdot(off_mean, pull)
             + (model.shared - mean) @ shared_pull
             + np.vdot(prior.coefficients - self.coefficient_mean, coefficient_pull)
+            - 2 * np.vdot(model.ads, self._tilt)
         )
-        gradients = (pull - ads, shared_pull - shared, coefficient_pull - self.ads.basis.T @ pull)
+        gradients = (
+            pull - ads - self._tilt,
+            shared_pull - shared,
+            coefficient_pull - self.ads.basis.T @ pull,
+        )
         return penalty / 2 - total[0], np.concatenate([part.ravel() for part in gradients])
 
     def _likelihood(self, model: Model) -> list[Floats]:
@@ -221,6 +226,20 @@ class _Problem(Generic[Model]):
         cross = np.hstack([cross.reshape(len(with_coefficients), -1), with_coefficients])
         border = block_diag(shared + self.model.shared_prior()[1], coefficients)
         self.posterior = Posterior.of(self.blocks, within, precision, cross, border)
+        self._tilt = self._towards_means()
+
+    def _towards_means(self) -> Floats:
+        """Return what to add to the gradient, so that the fit finds each chance's mean.
+
+        At the modes, the prior's line would run too low among the ads that are seldom shown, and
+        so would the lifts of policies that show them more. Fits that pool nothing keep the modes,
+        so that their results stay as they were released.
+        """
+        if not self.ads.families:
+            return np.zeros(self.model.ads.shape)
+        variance = self.posterior.own_variance.reshape(self.model.ads.shape)
+        from_clicks = 1 - variance * self._precision
+        return self.model.skew() * from_clicks
 
 
 def _summed(

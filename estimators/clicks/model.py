@@ -226,6 +226,14 @@ class ClickModel(ABC):
             block_diag(np.ones((1, 1)), precision, of_contrasts),
         )
 
+    def skew(self) -> Floats:
+        """How far each (ad × logit) chance's posterior mean lies above its mode.
+
+        That is in logits, for each unit of posterior variance. It is 0 where the clicks are a
+        logistic regression on the logit, as the fit then matches their total.
+        """
+        return np.zeros(self.ads.shape)
+
     def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
         """Report on each ad. `standard_errors` takes the (ad × logit) gradient of an estimate."""
         return AdEstimates()
