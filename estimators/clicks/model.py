@@ -30,7 +30,7 @@ LEVEL_SD = 1.5
 """The prior's spread in the log of how much more a placement is clicked than the busiest."""
 
 # Clicks are expected to follow quality between an ad's keywords, and not the bid.
-_CONTRAST_MEAN, _CONTRAST_SD = np.array([1.0, 0.0]), np.array([1.0, 0.3])
+_CONTRAST_MEAN, _CONTRAST_SD = np.array([1.0, 0.0, 0.0]), np.array([1.0, 0.3, 0.3])
 
 
 class Pages(NamedTuple):

@@ -29,7 +29,12 @@ class Pooling:
     """Of its group's auctions."""
     log_quality: Floats
     contrasts: Floats
-    """Its mean log quality and its log bid, each less the mean over its `ad_id`'s auctions."""
+    """Its mean log quality and its log bid, each less the mean over its `ad_id`'s auctions, and
+    the mean of the first over its keyword.
+
+    What a whole keyword adds to quality may be more reliable than what sets its ads apart, and it
+    is the latter that policies select on.
+    """
 
     @classmethod
     def none(cls, pairs: Ads) -> Self:
@@ -52,12 +57,12 @@ class Pooling:
         )
         share = auctions / np.bincount(group, auctions)[group]
 
-        def of_family(amounts: Floats) -> Floats:
-            means = np.bincount(family, auctions * amounts) / np.bincount(family, auctions)
-            return np.asarray(means[family])
+        def mean_over(label: Ints, amounts: Floats) -> Floats:
+            totals = np.bincount(label, auctions * amounts)
+            return np.asarray(totals[label] / np.bincount(label, auctions)[label])
 
         log_bid = np.zeros(len(family)) if pairs.log_bid is None else pairs.log_bid
-        usual_quality, usual_bid = of_family(pairs.log_quality), of_family(log_bid)
+        usual_quality, usual_bid = mean_over(family, pairs.log_quality), mean_over(family, log_bid)
         cells = group.astype(np.int32), np.arange(len(group), dtype=np.int32)
         mean = sparse.csr_array((share, cells))
         ads = Ads(
@@ -68,7 +73,10 @@ class Pooling:
             usual_bid[first],
             Families(family[first], np.asarray(mean @ share)),
         )
-        contrasts = np.column_stack([pairs.log_quality - usual_quality, log_bid - usual_bid])
+        off_usual = pairs.log_quality - usual_quality
+        contrasts = np.column_stack(
+            [off_usual, log_bid - usual_bid, mean_over(pairs.keyword, off_usual)]
+        )
         return cls(ads, group, share, pairs.log_quality, contrasts)
 
     @property

@@ -24,6 +24,7 @@ def test_pairs_are_their_own_groups_on_busy_keywords_and_share_one_elsewhere():
     assert pooling.ads.log_quality == pytest.approx([-2.25, -2, -2.25, -2])
     assert pooling.contrasts[:, 0] == pytest.approx([1.25, 0, -0.75, 0, -2.75])
     assert pooling.contrasts[:, 1] == pytest.approx([0.5, 0, -0.5, 0, -0.5])
+    assert pooling.contrasts[:, 2] == pytest.approx([0.625, 0.625, -0.375, -0.375, -2.75])
     assert pooling.apart() == pytest.approx([0, 0, 2 * 0.25**2, 0, 2 * 0.75**2])
 
 
@@ -66,6 +67,10 @@ def test_a_long_tail_is_learned_from_each_ads_other_keywords(kind):
     log_quality, log_bid = rng.normal(0, 0.3, (2, len(ad_id)))
     truth = true_model(kind, len(ad_id), rng, sd=0.15)
     truth.ads[:, 0] += rng.normal(0, 0.5, ad_ids)[ad_id] + 0.6 * log_quality + 0.2 * log_bid
+    # Quality is right about whole keywords, and only partly so about their ads.
+    of_keyword = rng.normal(0, 0.3, keywords)[keyword]
+    log_quality += of_keyword
+    truth.ads[:, 0] += of_keyword
 
     popularity = 1 / np.arange(1, keywords + 1)
     asked = rng.choice(keywords, (count, 1), p=popularity / popularity.sum())
@@ -79,7 +84,7 @@ def test_a_long_tail_is_learned_from_each_ads_other_keywords(kind):
     result = fit(start, Shards.of(pages), pooling.ads)
 
     assert result.converged
-    assert result.model.shared[-2:] == pytest.approx([0.6, 0.2], abs=0.1)
+    assert result.model.shared[-3:] == pytest.approx([0.6, 0.2, 0.3], abs=0.1)
     table = estimates.by_pair(result, pooling)
     ctr, se = table["ctr"].to_numpy(), table["ctr_se"].to_numpy()
     never_shown = np.arange(len(ad_id)) % RIVALS == RIVALS - 1
@@ -88,3 +93,18 @@ def test_a_long_tail_is_learned_from_each_ads_other_keywords(kind):
     assert root_mean_square(errors[never_shown]) < 0.25
     assert root_mean_square(errors[never_shown & (keyword < 20)]) < 0.25
     assert root_mean_square((ctr - expit(truth.ads[:, 0])) / se) == pytest.approx(1, abs=0.2)
+
+
+def test_ads_that_are_seldom_shown_keep_their_mean_chance_of_reading_on():
+    rng, ad_ids, count = np.random.default_rng(0), 6000, 150_000
+    ad_id = np.arange(2 * ad_ids) % ad_ids
+    pairs = Ads(np.zeros(len(ad_id)), np.arange(len(ad_id)) // 2)
+    pooling = Pooling.of(pairs, ad_id, np.ones(len(ad_id), int), np.zeros(len(ad_id)))
+    truth = MODELS["cascade"].start(ad_ids, 2)
+    truth.ads[:] = [-1.7, 1.0, -9.0] + rng.normal(0, 0.5, (ad_ids, 3)) * [0, 1, 0]
+    top = rng.integers(ad_ids, size=count)
+    shown = np.column_stack([top, (top + rng.integers(1, ad_ids, count)) % ad_ids])
+    pages = truth.sample(pages_of(shown, rng), rng)
+    result = fit(MODELS["cascade"].start(ad_ids, 2), Shards.of(pages), pooling.ads)
+    fitted, true = (expit(model.ads[:, 1]).mean() for model in (result.model, truth))
+    assert fitted == pytest.approx(true, abs=0.015)
