@@ -11,11 +11,15 @@ import math
 import tempfile
 import time
 from collections import Counter
+from pathlib import Path
 
 import polars as pl
 
 from pipeline.api import study
+from pipeline.steps.frontier import FRONTIER
+from tests.pipeline.marketplaces.markets import toml
 from tests.pipeline.plain_marketplace import WEB_AND_APP, Marketplace
+from tests.pipeline.studies import run_up_to
 
 LONG_TAIL = 40_000
 FRESH_TIMES = 10
@@ -43,9 +47,20 @@ def policies_of(market):
     }
 
 
+def named_policies(market):
+    return [{"name": name, **keys} for name, keys in policies_of(market).items()]
+
+
 def studied(market, bidders):
-    policies = [{"name": name, **keys} for name, keys in policies_of(market).items()]
-    return study(market.log(), config={"study": {"bidders": bidders}, "policies": policies})
+    config = {"study": {"bidders": bidders}, "policies": named_policies(market)}
+    return study(market.log(), config=config)
+
+
+def launch_frontier(market):
+    """The study's frontier at fixed bids, without the steps that follow it."""
+    with tempfile.TemporaryDirectory() as folder:
+        config = toml(named_policies(market))
+        return run_up_to(FRONTIER, Path(folder), market.log(), config)[FRONTIER].table
 
 
 def true_lifts(market, bidders):
@@ -119,8 +134,7 @@ def show(errors):
 def launch_day(markets, metrics=("revenue", "clicks")):
     show(
         pl.concat(
-            lift_errors(market, studied(market, "fixed").frontier, "fixed", metrics)
-            for market in markets
+            lift_errors(market, launch_frontier(market), "fixed", metrics) for market in markets
         )
     )
 
