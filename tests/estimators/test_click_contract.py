@@ -50,7 +50,7 @@ def trial(model):
     """All the models, tried on clicks that one of them drew."""
     rng = np.random.default_rng(1)
     pages = ragged_pages(1000, rng, model)._replace(weight=np.ones(1000))
-    pages = pages.take(np.arange(100_000) % 1000)._replace(random_sign=rng.random(100_000) < 0.5)
+    pages = pages.take(np.arange(200_000) % 1000)._replace(random_sign=rng.random(200_000) < 0.5)
     train, held_out = (Shards.of(model.sample(pages, rng)) for _ in range(2))
     tried = starts("auto", model.others, model.contrasts)
     return try_models(tried, train, held_out, ONE_KEYWORD, SLOTS)
