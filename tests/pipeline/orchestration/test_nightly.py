@@ -7,10 +7,12 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from pipeline.api import study
 from pipeline.orchestration.definitions import build_definitions
 from pipeline.steps.order import FITS
-from tests.pipeline.sites import CONFIG, DAYS
-from tests.pipeline.studies import TWO_SLOTS, WORKED, contents, save
+from tests.pipeline.marketplaces.markets import everything
+from tests.pipeline.sites import CONFIG, DAYS, Site
+from tests.pipeline.studies import TWO_SLOTS, WORKED, contents, save, summary
 
 
 def failed_checks(result):
@@ -58,6 +60,26 @@ def test_nights_in_a_row_equal_one_run_over_the_window(site, cli):
     assert site.night_after(DAYS[-1]).success
     assert (contents(site.reports / DAYS[-1]), site.read_times()) == (before, times)
     assert cli("explain", "q00002400", "--out", site.out).status == 0
+
+
+def test_a_night_equals_one_run_with_placements_campaigns_units_and_conversions(tmp_path):
+    log = everything(3000, days=2, keywords=200).log()
+    log = log.with_columns(pl.col("timestamp").dt.offset_by("2d"))
+    for day in DAYS[:2]:
+        rows = log.filter(pl.col("timestamp").dt.to_string("%F") == day)
+        clicks = rows.filter("clicked").select("auction_id", "ad_id", "timestamp", "converted")
+        save(rows.drop("clicked", "converted"), tmp_path / "auctions" / f"{day}.parquet")
+        save(clicks, tmp_path / "clicks" / f"{day}.parquet")
+    site = Site(None, tmp_path)
+    site.edit("reserve_price = 0.3", 'reserve_price = 1.1\nplacements = ["app"]')
+    assert site.night_after(DAYS[1]).success
+
+    policy = {"reserve_price": 1.1, "placements": ["app"]}
+    once = study(log, config={"study": {"bidders": "fixed"}, "policies": [policy]})
+    assert_frame_equal(site.latest(), once.frontier, rel_tol=1e-9)
+    assert site.latest()["clicks_lift"][1] < 0
+    app = summary(site.reports / "latest")["placements"]["app"]["logged_rule"]
+    assert (app["slots"], app["exponent"], app["bonus_weight"]) == (2, 0.7, 1)
 
 
 def test_a_missing_day_is_flagged_and_too_many_block(site):

@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 
 from pipeline.commands.run import run_steps
 from pipeline.config import load_settings
+from tests.pipeline.marketplaces.markets import everything, toml
 from tests.pipeline.studies import assert_same_numbers, save, simulate
 
 CONFIG = """
@@ -61,6 +62,15 @@ def tasks_run(cluster):
 def test_a_cluster_gives_the_local_result(cluster, local, tmp_path):
     assert_same_numbers(local, on(cluster, local, tmp_path))
     assert min(tasks_run(cluster)) > 50
+
+
+def test_and_does_with_placements_campaigns_units_and_conversions(cluster, tmp_path):
+    save(everything(1500, days=2, keywords=200).log(), tmp_path / "log.parquet")
+    policy = {"reserve_price": 1.1, "placements": ["app"]}
+    config = toml([policy], '[input]\nlogs = "log.parquet"', ["fixed", "adaptive"])
+    local = run_steps(load_settings(save(config, tmp_path / "config.toml")), tmp_path / "local")
+    assert set(local.impact.placements["placement"]) == {"web", "app"}
+    assert_same_numbers(local, on(cluster, local, tmp_path))
 
 
 def test_and_still_does_if_a_worker_is_killed_midway(cluster, local, tmp_path):
