@@ -7,17 +7,23 @@ are in points. Markets with odd seeds have cascade users.
 """
 
 import argparse
+import math
 import tempfile
 import time
 from collections import Counter
+from pathlib import Path
 
 import polars as pl
 
 from pipeline.api import study
+from pipeline.steps.frontier import FRONTIER
+from tests.pipeline.marketplaces.markets import toml
 from tests.pipeline.plain_marketplace import WEB_AND_APP, Marketplace
+from tests.pipeline.studies import run_up_to
 
 LONG_TAIL = 40_000
-FRESH_DRAWS = 10
+FRESH_TIMES = 10
+DRAW_AUCTIONS = 5000  # Few enough for a draw's arrays to stay in the processor's cache.
 POLICIES = {
     "exponent 0": {"exponent": 0.0},
     "exponent 0.5": {"exponent": 0.5},
@@ -41,9 +47,20 @@ def policies_of(market):
     }
 
 
+def named_policies(market):
+    return [{"name": name, **keys} for name, keys in policies_of(market).items()]
+
+
 def studied(market, bidders):
-    policies = [{"name": name, **keys} for name, keys in policies_of(market).items()]
-    return study(market.log(), config={"study": {"bidders": bidders}, "policies": policies})
+    config = {"study": {"bidders": bidders}, "policies": named_policies(market)}
+    return study(market.log(), config=config)
+
+
+def launch_frontier(market):
+    """The study's frontier at fixed bids, without the steps that follow it."""
+    with tempfile.TemporaryDirectory() as folder:
+        config = toml(named_policies(market))
+        return run_up_to(FRONTIER, Path(folder), market.log(), config)[FRONTIER].table
 
 
 def true_lifts(market, bidders):
@@ -55,10 +72,13 @@ def true_lifts(market, bidders):
         for name, its_rules in rules.items()
     }
     totals = {name: Counter() for name in rules}
-    for draw in range(FRESH_DRAWS):
-        traffic = market.fresh(market.auctions, draw)
-        for name in rules:
-            totals[name].update(market.totals(rules[name], traffic, multipliers[name])["all"])
+    for draw in range(math.ceil(FRESH_TIMES * market.auctions / DRAW_AUCTIONS)):
+        traffic = market.fresh(DRAW_AUCTIONS, draw)
+        for placement in market.placements:
+            part = traffic[traffic.placement == placement]
+            for name in rules:
+                only = {placement: rules[name][placement]}
+                totals[name].update(market.totals(only, part, multipliers[name])["all"])
     logged = totals.pop("logged")
     return {
         name: {metric: total / logged[metric] - 1 for metric, total in its_totals.items()}
@@ -83,7 +103,15 @@ def lift_errors(market, frontier, bidders, metrics):
                     "width": None if low is None else 100 * (high - low),
                 }
             )
-    return pl.DataFrame(rows, schema_overrides={"width": pl.Float64})
+    errors = pl.DataFrame(rows, schema_overrides={"width": pl.Float64})
+    worst = max(rows, key=lambda row: abs(row["error"]))
+    print(
+        f"Market {market.seed}, {market.users} users: {errors['covers'].sum()} of {len(rows)} "
+        f"covered. The worst error is {worst['error']:+.2f}, of {worst['metric']} under "
+        f"{worst['policy']}.",
+        flush=True,
+    )
+    return errors
 
 
 def show(errors):
@@ -92,7 +120,9 @@ def show(errors):
         "mean_error": pl.col("error").mean(),
         "mean_absolute": pl.col("error").abs().mean(),
         "worst": pl.col("error").abs().max(),
-        "covered": pl.col("covers").mean(),
+        "covered": pl.col("covers").sum(),
+        "within_1": (pl.col("error").abs() <= 1).sum(),
+        "within_1.5": (pl.col("error").abs() <= 1.5).sum(),
         "median_width": pl.col("width").median(),
         "lifts": pl.len(),
     }
@@ -104,8 +134,7 @@ def show(errors):
 def launch_day(markets, metrics=("revenue", "clicks")):
     show(
         pl.concat(
-            lift_errors(market, studied(market, "fixed").frontier, "fixed", metrics)
-            for market in markets
+            lift_errors(market, launch_frontier(market), "fixed", metrics) for market in markets
         )
     )
 
@@ -172,16 +201,17 @@ def study_time(count, auctions):
         few, many = seconds(short), seconds(long)
         print(
             f"{short.users} users: {few:.1f} s on {short.keywords} keywords, and {many:.1f} s on "
-            f"{long.keywords:,}, which is {many / few:.2f} times as long."
+            f"{long.keywords:,}, which is {many / few:.2f} times as long.",
+            flush=True,
         )
 
 
 SECTIONS = {
-    "placements": (placements, 40),
-    "long-tail": (long_tail, 40),
-    "conversions": (conversions, 40),
-    "campaigns": (campaigns, 4),
-    "time": (study_time, 2),
+    "placements": (placements, 20),
+    "long-tail": (long_tail, 20),
+    "conversions": (conversions, 6),
+    "campaigns": (campaigns, 2),
+    "time": (study_time, 1),
 }
 """Each section, and how many markets it takes by default."""
 
@@ -192,5 +222,5 @@ if __name__ == "__main__":
     parser.add_argument("auctions", type=int, nargs="?", default=100_000)
     arguments = parser.parse_args()
     section, usual_count = SECTIONS[arguments.section]
-    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=140, float_precision=2):
+    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=160, float_precision=2):
         section(arguments.markets or usual_count, arguments.auctions)
