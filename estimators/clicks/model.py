@@ -30,7 +30,7 @@ LEVEL_SD = 1.5
 """The prior's spread in the log of how much more a placement is clicked than the busiest."""
 
 # Clicks are expected to follow quality between an ad's keywords, and not the bid.
-_CONTRAST_MEAN, _CONTRAST_SD = np.array([1.0, 0.0]), np.array([1.0, 0.3])
+_CONTRAST_MEAN, _CONTRAST_SD = np.array([1.0, 0.0, 0.0]), np.array([1.0, 0.3, 0.3])
 
 
 class Pages(NamedTuple):
@@ -225,6 +225,14 @@ class ClickModel(ABC):
             np.concatenate([[1.0], mean, _CONTRAST_MEAN[: self.contrasts]]),
             block_diag(np.ones((1, 1)), precision, of_contrasts),
         )
+
+    def skew(self) -> Floats:
+        """How far each (ad × logit) chance's posterior mean lies above its mode.
+
+        That is in logits, for each unit of posterior variance. It is 0 where the clicks are a
+        logistic regression on the logit, as the fit then matches their total.
+        """
+        return np.zeros(self.ads.shape)
 
     def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
         """Report on each ad. `standard_errors` takes the (ad × logit) gradient of an estimate."""

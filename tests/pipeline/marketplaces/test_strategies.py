@@ -119,7 +119,9 @@ def test_with_no_table_the_range_holds_a_truth_that_the_estimate_misses(unknown)
 
 def test_the_headline_gives_the_range_and_what_would_narrow_it(unknown):
     lifts, text = unknown.recommendation.candidate.long_run, unknown.recommendation.text
-    ends = (f"{end:+z.0%}".replace("-", "−") for end in (lifts.revenue_lift_min, lifts.revenue_lift_max))
+    ends = (
+        f"{end:+z.0%}".replace("-", "−") for end in (lifts.revenue_lift_min, lifts.revenue_lift_max)
+    )
     assert "from {} to {}".format(*ends) in text
     assert "by hand. To narrow that, give study.campaigns or study.strategies." in text
     assert any("hint of autobidding" in warning for warning in unknown.warnings)
@@ -244,7 +246,9 @@ def test_a_strategy_of_ones_own_has_its_inverse_and_its_errors(tmp_path):
 
     found = study("thrifty")[ADAPTIVE_BIDS]
     assert found.bids[0][0] == pytest.approx(1)
-    assert (found.table["welfare"] / found.table["revenue"]).to_list() == pytest.approx([2, 2], 0.01)
+    assert (found.table["welfare"] / found.table["revenue"]).to_list() == pytest.approx(
+        [2, 2], 0.01
+    )
     with pytest.raises(InputError, match=r"strategy mine failed: AttributeError"):
         study("broken")
 
