@@ -1,9 +1,9 @@
 """The expected spend at which each account should stop, given what the log charged it.
 
 A platform enforces budgets on the clicks that happened, and a replay charges expected clicks. An
-account that spent just its budget has an expected spend above or below it by chance. With the budget
-itself as the cap, the first would be cut short under the logged rule, and the second would seem to
-have money left for higher prices. Both errors flatter a rule that raises prices.
+account that spent just its budget has an expected spend above or below it by chance. With the
+budget itself as the cap, the first would be cut short under the logged rule, and the second would
+seem to have money left for higher prices. Both errors flatter a rule that raises prices.
 """
 
 from dataclasses import dataclass

@@ -46,7 +46,7 @@ def split_test(
     """Settle a test of each design. Software responds to a test, and people do not.
 
     Where only the traffic is split, a campaign meets its limit over both arms with one multiplier.
-    So it moves spend to the arm with the higher prices, which a launch would not bring.
+    So spend moves between the arms, as it could not in a launch.
     """
     logged, world = evaluator.market.logged.rule, evaluator.market.world
     assert world is not None
@@ -58,7 +58,9 @@ def split_test(
         return dict(zip(evaluator.metrics, evaluator.lifts(arms).row(1), strict=True))
 
     apart = lifts(control, treatment)
-    sized = size_experiment(evaluator, control, treatment, abs(apart["revenue"] or 0))
+    change, sized = abs(apart["revenue"] or 0), None
+    if change >= evaluator.study.settings.study.min_revenue_gain:
+        sized = size_experiment(evaluator, control, treatment, change)
     return SplitTest(
         number=number,
         world=world.name,

@@ -1,7 +1,7 @@
 """Curves for rules that choose whole pages, and so have no scores to find thresholds in.
 
-They are exact at the present bids. Elsewhere, clicks are taken to grow with the bid and cost with
-its square, which is enough to steer a bidder to its target or its budget.
+They are exact at the present bids. Elsewhere, prices are taken to grow with the bid and clicks with
+its square root, which is enough to steer a bidder to its target or its budget.
 """
 
 from dataclasses import replace
@@ -50,7 +50,8 @@ class LocalCurves:
         base, present = self._sum(self._base) * (1.0 if scale is None else scale), self._sum(bid)
         ratio = np.outer(base / np.where(present > 0, present, np.inf), self._levels)
         outcomes = np.column_stack([*(self._sum(got[name]) for name in BID_METRICS), value - cost])
-        return BidTotals(value[:, None] * ratio, cost[:, None] * ratio**2, 0 * ratio, outcomes)
+        more = np.sqrt(ratio)
+        return BidTotals(value[:, None] * more, cost[:, None] * more * ratio, 0 * ratio, outcomes)
 
     def _sum(self, by_row: Floats) -> Floats:
         weight = self._auctions.spread(self._auctions.weight)

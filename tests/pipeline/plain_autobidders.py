@@ -65,22 +65,23 @@ class Autobidders:
     fresh_auctions: int | None = None
     """By default as many as the log has, and at least 10,000."""
 
-    def log(self):
-        """The auction log, with clicks and conversions."""
+    def log(self, **keys):
+        """The log, with clicks and conversions. With `keys`, bids have settled under that rule."""
         rng = np.random.default_rng([self.seed, 12])
         traffic = self._marketplace.traffic
         auctions, predicted_rate = self._auctions(traffic, rng)
-        exchange = Exchange(auctions, LOGGED_RULE, EFFECTS)
+        rule = replace(LOGGED_RULE, **keys)
+        multipliers = self.settle(**keys)[0] if keys else self.multipliers
+        exchange = Exchange(auctions, rule, EFFECTS)
         draws = rng.random((self.auctions, len(EFFECTS)))
         if self.kind == "controller":
-            levels, _ = self._logged
             plain_pacing.serve_with_controller(
-                exchange, levels, self.daily_budget, self.days, draws
+                exchange, multipliers, self.daily_budget, self.days, draws
             )
         else:
-            exchange.serve(self.multipliers)
+            exchange.serve(multipliers)
         candidates = replace(traffic.candidates, bid=exchange.placed_bids)
-        pages = run(candidates, LOGGED_RULE)
+        pages = run(candidates, rule)
         position = pages.positions(candidates)
         clicked = pages.by_candidate(draws < pages.of_winners(auctions.ctr) * EFFECTS, candidates)
         converted = clicked & (rng.random(clicked.shape) < auctions.rate)

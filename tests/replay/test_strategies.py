@@ -74,7 +74,10 @@ def test_where_all_budgets_bind_revenue_is_their_sum(rule):
 def test_where_all_targets_bind_revenue_is_the_target_times_the_conversions(rule):
     auctions, users, bidder = crowd(1)
     multiplier, spend, won = settled(auctions, users, RULES[rule], bidder, [TARGET] * 8)
-    assert spend == pytest.approx(won, rel=0.01)
+    # With two slots, one campaign is still within its target at the highest bid that it may make.
+    binds = multiplier < 4.99
+    assert binds.sum() == 8 - (rule == "vcg")
+    assert spend[binds] == pytest.approx(won[binds], rel=0.01)
     if rule == "first price":
         assert multiplier == pytest.approx(2, rel=0.001)
 

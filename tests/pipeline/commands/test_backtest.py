@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 
 from replay import Policy
+from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.studies import save, simulate
 
 CONFIG = "[study]\nbidders = 'fixed'\n"
@@ -100,3 +101,30 @@ def test_what_would_give_a_wrong_lift_is_refused(cli, tmp_path, log):
     assert (done.status, "of clicks have no price" in done.err) == (2, True)
     done = backtested(cli, tmp_path, log, CONFIG + "budgets = 'budgets.csv'")
     assert (done.status, "Remove study.budgets" in done.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys", "verdict"),
+    [
+        ("manual", {"exponent": 0.0}, "The manual world fits the observed change, and target_cpa"),
+        ("budget", {"slots": 1}, "The budget world fits the observed change, and manual and"),
+        (
+            "target",
+            {"reserve_price": 0.11},
+            "Cannot tell which world fits: the change is explained",
+        ),
+    ],
+)
+def test_a_past_change_says_which_world_it_is(cli, tmp_path, kind, keys, verdict):
+    market = Autobidders(kind, auctions=20_000, days=2, campaign_count=40, keywords=30)
+    later = market.log(**keys).with_columns(
+        pl.col("auction_id") + market.auctions, pl.col("timestamp") + timedelta(2)
+    )
+    path = save(pl.concat([market.log(), later]), tmp_path / "log.parquet")
+    config = save("[study]\nbidders = ['fixed', 'adaptive']", tmp_path / "config.toml")
+    out = tmp_path / "out"
+    done = cli("backtest", path, "--change", "2026-01-07", "--config", config, "--out", out)
+    assert verdict in " ".join(done.out.split())
+    worlds = pl.read_csv(out / "backtest.csv").filter(metric="revenue").drop_nulls("world")
+    assert worlds["world"].to_list() == ["manual", "target_cpa", "budget"]
+    assert worlds.select(pl.col("lift").is_between("lift_min", "lift_max").all()).item()

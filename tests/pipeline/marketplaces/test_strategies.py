@@ -1,6 +1,7 @@
 """Studies of markets in which software bids, against plain code that knows the truth."""
 
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,9 @@ from pipeline.report.page import render_page
 from pipeline.report.summary import study_summary
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.frontier import FRONTIER
+from pipeline.steps.recommendation.step import RECOMMENDATION
 from pipeline.steps.strategies.step import STRATEGIES
+from tests.pipeline import plain_pacing
 from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.studies import assert_same_numbers, run_up_to, save, studied
 
@@ -154,12 +157,28 @@ def test_a_policy_that_breaks_a_limit_in_any_world_is_not_recommended(tmp_path, 
     assert studied(tmp_path / "manual", log, config(tmp_path, keys=keys)).recommendation.change
 
 
-def test_a_split_of_traffic_shows_a_gain_that_budgets_do_not_allow(unknown):
-    _, budget = unknown.recommendation.split_tests
-    assert budget.world == "budget"
-    assert budget.traffic_split["revenue"] > 0.03
-    for lifts in (budget.budget_split, budget.launch):
-        assert lifts["revenue"] == pytest.approx(0, abs=0.005)
+def test_a_split_of_traffic_shows_a_gain_that_budgets_do_not_allow(tmp_path):
+    market, log = market_of("budget")
+    anchored = {"ranker": "anchored", "reserve_price": 1.0}
+    policy = '[[policies]]\nranker = "anchored"\nreserve_price = 1.0'
+    keys = config(tmp_path, market.campaigns(), LOOSE, policy)
+    [test] = run_up_to(RECOMMENDATION, tmp_path, log, keys)[RECOMMENDATION].split_tests
+
+    arms = market.exchange(), market.exchange(**anchored)
+    both = SimpleNamespace(serve=lambda bids: sum(arm.serve(bids) for arm in arms) / 2)
+    shared, _ = plain_pacing.settle(both, market.goals, market.multipliers)
+    control, treatment = (arm.serve(shared)[plain_pacing.SPEND].sum() for arm in arms)
+    shown, launched = treatment / control - 1, market.settled_lifts(**anchored)["revenue"]
+    assert shown > launched + 0.05
+    assert test.traffic_split["revenue"] == pytest.approx(shown, abs=0.015)
+    assert test.budget_split["revenue"] == pytest.approx(launched, abs=0.015)
+
+
+def test_where_strategies_are_unknown_each_world_has_its_test(unknown):
+    to_target, on_budget = unknown.recommendation.split_tests
+    assert (to_target.world, on_budget.world) == ("target_cpa", "budget")
+    assert on_budget.budget_split["revenue"] == pytest.approx(0, abs=0.005)
+    assert on_budget.experiment is None
     assert unknown.recommendation.candidate.experiment.design == "traffic_split"
 
 
@@ -183,7 +202,7 @@ def test_the_campaigns_table_says_what_holds_each_one(mixed):
     assert paced["spend_lift"].abs().max() < 0.05
     on_target = busy.filter(binds="target", binds_logged="target", strategy="target_cpa")
     assert on_target["cost_per_conversion_lift"].abs().max() < 0.05
-    assert set(rows.filter(strategy="fixed", total_budget=None)["multiplier"]) <= {1.0}
+    assert set(rows.filter(strategy="fixed")["multiplier"]) == {1.0}
 
 
 def test_welfare_takes_its_values_from_the_strategies(tmp_path, mixed):
@@ -240,7 +259,8 @@ broken = lambda curves: curves.nothing
 
 def test_a_strategy_of_ones_own_has_its_inverse_and_its_errors(tmp_path):
     def study(name):
-        own = f"[strategies]\nmine = '{save(OWN, tmp_path / 'own.py')}:{name}'\n{SQUASH}"
+        own = f"[strategies]\nmine = '{save(OWN, tmp_path / 'own.py')}:{name}'\n"
+        own += "[[policies]]\nreserve_price = 0.5"
         keys = config(tmp_path, keys="strategies = { mine = 1 }", policies=own)
         return run_up_to(ADAPTIVE_BIDS, tmp_path / name, market_of("target")[1], keys)
 
