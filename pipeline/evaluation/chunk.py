@@ -129,7 +129,7 @@ class Chunk:
         own = np.where(is_seen, _scaled(found.budget[bidders], logged_spend, spend), np.inf)
         accounts, account = np.unique(world.account[bidders], return_inverse=True)
         spent = np.bincount(account, spend).astype(np.float64)
-        logged_spent = np.bincount(world.account, world.logged.spend)[accounts]
+        logged_spent = np.bincount(world.account, world.logged.spend).astype(np.float64)[accounts]
         shared = _scaled(world.account_budgets[accounts], logged_spent, spent)
         budgets = (
             SharedBudgets(np.arange(len(bidders)), own),

@@ -64,7 +64,7 @@ class World:
     def is_software(self) -> Bools:
         """Whether a bidder follows its limits at once, and not only as a person would."""
         by_hand = [its for strategy, its in self.follows.items() if strategy.spans_value]
-        return ~np.any([np.zeros(len(self.count), np.bool_), *by_hand], axis=0)
+        return np.asarray(~np.any([np.zeros(len(self.count), np.bool_), *by_hand], axis=0))
 
     @property
     def has_budgets(self) -> bool:
@@ -149,7 +149,9 @@ class StrategyFit(Result):
         table = self.table
         logged = Logged(*(table[field].to_numpy() for field in Logged._fields))
         account, amounts = table["account"].to_numpy(), self.accounts["budget"].to_numpy()
-        spend, clicks = (np.bincount(account, its, len(amounts)) for its in logged[:2])
+        spend, clicks = (
+            np.bincount(account, its, len(amounts)).astype(float) for its in logged[:2]
+        )
         use = BudgetUse.of(spend, clicks, amounts)
         names, count = table[f"world {name}"], np.zeros(len(table))
         strategies = {known[each]: (names == each).to_numpy() for each in names.unique().sort()}

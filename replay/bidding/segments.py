@@ -71,9 +71,9 @@ class Market:
         """Level 1, as a multiple of the logged bids."""
         self._bases, self._landscapes = [], []
         kind = LocalCurves if self.is_truthful else BidLandscape
-        for segment, start, value in zip(self._segments, self._starts, values, strict=True):
+        for segment, bid, value in zip(self._segments, self._starts, values, strict=True):
             bidder, most_bid = segment.bidder, segment.auctions.max_bid
-            base = np.where(self.scales[bidder], self.base[bidder] * start, value)
+            base = np.where(self.scales[bidder], self.base[bidder] * bid, value)
             self._bases.append(base)
             self._landscapes.append(
                 kind(*segment[:4], base, LEVELS, bidders=bidders, worth=value, most_bid=most_bid)
@@ -92,5 +92,6 @@ class Market:
 def at_logged_bids(segments: Sequence[Segment], bidders: int) -> tuple[Floats, Floats]:
     """Each bidder's spend and the worth of its clicks, exactly as its curves will have them."""
     nobody = np.zeros(bidders, np.bool_)
-    curves = Market(segments, nobody, nobody).curves(BidMultipliers(1.0 - nobody, 0.0 * nobody))
+    as_logged = BidMultipliers(np.ones(bidders), np.zeros(bidders))
+    curves = Market(segments, nobody, nobody).curves(as_logged)
     return curves.spend, curves.spend + curves.profit

@@ -61,7 +61,8 @@ class BidCurves:
         part = np.divide(left, drop, out=np.zeros(len(rows)), where=self.interpolates & (drop > 0))
         below, above = self.multiplier[rows, low], self.multiplier[rows, high]
         binds = (np.abs(slack[rows, now]) <= noise) & (self.cost[rows, now] > 0)
-        return np.where(binds, self.multiplier[rows, now], below + part * (above - below))
+        between: Floats = below + part * (above - below)
+        return np.where(binds, self.multiplier[rows, now], between)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from estimators.budget_caps import LoggedCharges
 from pipeline.config.responses import EQUILIBRIUM, FIXED
 from pipeline.evaluation.market import Scenario
 from pipeline.steps.policies import POLICIES, evaluator_of
+from pipeline.steps.strategies.step import STRATEGIES
 from tests.pipeline.studies import run_up_to, save, simulate
 
 MARKETS = {
@@ -51,6 +52,7 @@ def speed(auctions, folder):
         table = table.with_columns(pl.col("budget") * headroom, strategy=pl.lit("budget"))
         config = f"[study]\ncampaigns = '{save(table, folder / name / 'campaigns.csv')}'"
         with run_up_to(POLICIES, folder / name, log, config).caching() as study:
+            study.run(STRATEGIES)
             evaluator = evaluator_of(study)
             for response in (FIXED, EQUILIBRIUM):
                 grid = [Scenario(rule, response) for rule in study[POLICIES].rules]
@@ -132,6 +134,7 @@ def paced_market(seed, headroom, folder):
     table = pl.DataFrame({"campaign_id": range(CAMPAIGNS), "strategy": "fixed", "budget": budget})
     config = f"{PACED}campaigns = '{save(table, folder / 'campaigns.csv')}'"
     study = run_up_to(POLICIES, folder, paced_log(rng, 3, bid, budget), config)
+    study.run(STRATEGIES)
     scenarios = [Scenario(rule) for rule in study[POLICIES].rules]
     rows = [evaluator_of(study).measure(scenarios)[1].with_columns(caps=pl.lit("calibrated"))]
     with mock.patch.object(LoggedCharges, "show_enforcement", new=False):

@@ -73,7 +73,8 @@ class Autobidders:
         rule = replace(LOGGED_RULE, **keys)
         multipliers = self.settle(**keys)[0] if keys else self.multipliers
         exchange = Exchange(auctions, rule, EFFECTS)
-        draws = rng.random((self.auctions, len(EFFECTS)))
+        effects = EFFECTS[: rule.slots]
+        draws = rng.random((self.auctions, len(effects)))
         if self.kind == "controller":
             plain_pacing.serve_with_controller(
                 exchange, multipliers, self.daily_budget, self.days, draws
@@ -83,7 +84,7 @@ class Autobidders:
         candidates = replace(traffic.candidates, bid=exchange.placed_bids)
         pages = run(candidates, rule)
         position = pages.positions(candidates)
-        clicked = pages.by_candidate(draws < pages.of_winners(auctions.ctr) * EFFECTS, candidates)
+        clicked = pages.by_candidate(draws < pages.of_winners(auctions.ctr) * effects, candidates)
         converted = clicked & (rng.random(clicked.shape) < auctions.rate)
 
         rows = auction, _ = np.nonzero(candidates.bid)

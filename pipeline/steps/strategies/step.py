@@ -37,7 +37,8 @@ _NEGLIGIBLE = 0.001  # Of spend.
 def strategies(study: Study) -> StrategyFit:
     """Each bidder's strategy, and the value, target or budget that explains its logged bids."""
     log, settings, logged = study[CATALOGUE], study.settings.study, study[LOGGED_RULE]
-    known, campaigns, warnings = load_strategies(study.settings.strategies), None, []
+    known, campaigns = load_strategies(study.settings.strategies), None
+    warnings: list[str] = []
     if settings.campaigns:
         campaigns, warnings = read_campaigns(
             settings.campaigns, log.campaigns["campaign_id"], known
@@ -122,7 +123,7 @@ def _uniforms(log: LogSummary, salt: str) -> Floats:
     ads = log.table.select(pl.concat_str("keyword", "ad_id", separator=" ")).to_series()
     ids = pl.concat([log.campaigns["campaign_id"], ads]).head(log.bidders)
     digests = (hashlib.blake2b(f"{salt} {id_}".encode(), digest_size=4).digest() for id_ in ids)
-    return np.frombuffer(b"".join(digests), "<u4") / 2**32
+    return np.frombuffer(b"".join(digests), "<u4").astype(np.float64) / 2**32
 
 
 def _spend_shares(table: pl.DataFrame, key: str) -> dict[str, float]:

@@ -106,13 +106,10 @@ def test_what_would_give_a_wrong_lift_is_refused(cli, tmp_path, log):
 @pytest.mark.parametrize(
     ("kind", "keys", "verdict"),
     [
-        ("manual", {"exponent": 0.0}, "The manual world fits the observed change, and target_cpa"),
-        ("budget", {"slots": 1}, "The budget world fits the observed change, and manual and"),
-        (
-            "target",
-            {"reserve_price": 0.11},
-            "Cannot tell which world fits: the change is explained",
-        ),
+        ("manual", {"ranker": "anchored", "reserve_price": 1.0}, "The manual world fits"),
+        # With one slot, both kinds of bidder go up to their max_bid.
+        ("budget", {"slots": 1}, "Cannot tell which world it is: manual and budget fit"),
+        ("target", {"reserve_price": 0.11}, "Cannot tell which world fits: the change is"),
     ],
 )
 def test_a_past_change_says_which_world_it_is(cli, tmp_path, kind, keys, verdict):

@@ -66,7 +66,7 @@ def test_settings_by_keyword_claim_no_spend_that_a_budget_cannot_pay(tmp_path, b
 def test_budgets_that_cut_the_logged_rule_are_questioned(tmp_path, budget, warns):
     log = duels(np.full(6, 3.0), 1.0)
     found = run_up_to(REPLAYS, tmp_path, log, with_budget(tmp_path, budget))[REPLAYS]
-    assert any("budgets take 33% off" in warning for warning in found.warnings) == warns
+    assert any("budgets take 33.3% off" in warning for warning in found.warnings) == warns
 
 
 def test_an_account_keeps_what_the_log_left_it():
