@@ -6,7 +6,7 @@ by one of the keyword and ad together. Both are normal, with spreads that are le
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -31,6 +31,19 @@ class Inherited:
     def stack(cls, logits: Sequence[Self]) -> Self:
         fields = zip(*(vars(logit).values() for logit in logits), strict=True)
         return cls(*(np.stack(field, axis=-1) for field in fields))
+
+
+class Kinship(NamedTuple):
+    """How the errors of one `ad_id`'s ads move together, since all rest on its one effect."""
+
+    family: Ints
+    correlation: Floats
+    """Of each (ad × logit) error with the error in its family's effect."""
+
+    def correlated(self, normals: Floats, rng: np.random.Generator) -> Floats:
+        """Turn independent (ad × logit) standard normals into ones with these correlations."""
+        common = rng.standard_normal((self.family.max() + 1, normals.shape[1]))[self.family]
+        return np.asarray(np.sqrt(1 - self.correlation**2) * normals + self.correlation * common)
 
 
 @dataclass(frozen=True)
@@ -64,6 +77,12 @@ class Families:
             np.array(pair_sd),
             np.hypot(ad_sd, pair_sd),
         )
+
+    def kinship(self, inherited: Inherited, variance: Floats) -> Kinship:
+        """Find how much of each (ad × logit) posterior `variance` is its family's."""
+        own_prior = inherited.pair_sd**2 * self.concentration[:, None]
+        given_family = 1 / (1 / variance - 1 / inherited.variance + 1 / own_prior)
+        return Kinship(self.family, np.sqrt(np.clip(1 - given_family / variance, 0, 1)))
 
     def _spreads(self, ad: Ints, estimate: Floats, noise: Floats) -> tuple[float, float]:
         """The likeliest spreads of the two effects.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from threadpoolctl import threadpool_limits
 
-from estimators.clicks.families import Inherited
+from estimators.clicks.families import Inherited, Kinship
 from estimators.clicks.lbfgs import lbfgs
 from estimators.clicks.model import UNIT, ClickModel, Pages
 from estimators.clicks.posterior import Posterior, lay_out
@@ -35,12 +35,17 @@ class Fit(Generic[Model]):
     prior: Prior
     posterior: Posterior
     converged: bool
+    kinship: Kinship | None = None
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Model]:
         """Draw `count` models from the posterior."""
         model = self.model
         for _ in range(count):
-            error = self.posterior.transform(rng.standard_normal(self.posterior.size))
+            normals = rng.standard_normal(self.posterior.size)
+            if self.kinship:
+                own = normals[: model.ads.size].reshape(model.ads.shape)
+                own[:] = self.kinship.correlated(own, rng)
+            error = self.posterior.transform(normals)
             ads, shared, _ = np.split(error, [model.ads.size, model.ads.size + len(model.shared)])
             yield replace(
                 model, ads=model.ads + ads.reshape(model.ads.shape), shared=model.shared + shared
@@ -75,7 +80,11 @@ def fit(
                 break
             problem.solve(_ROUGH)
         remaining = problem.solve(_POLISHED)
-        return Fit(problem.model, problem.prior, problem.posterior, remaining < _CONVERGED)
+        model, prior, posterior, kinship = problem.model, problem.prior, problem.posterior, None
+        if ads.families and prior.inherited:
+            variance = posterior.own_variance.reshape(model.ads.shape)
+            kinship = ads.families.kinship(prior.inherited, variance)
+        return Fit(model, prior, posterior, remaining < _CONVERGED, kinship)
 
 
 class _Problem(Generic[Model]):

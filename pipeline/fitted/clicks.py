@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy import sparse
 
+from estimators.clicks.families import Kinship
 from estimators.clicks.features import log_odds
 from estimators.clicks.fit import Fit
 from estimators.clicks.model import ClickModel, PlacementShape
@@ -39,13 +40,14 @@ class StoredFit(Record):
     others: tuple[PlacementShape, ...] = ()
     contrasts: int = 0
     posterior: dict[str, Array] | None
-    """The arrays of the `Posterior`, kept only for fits that will be drawn from."""
+    """The arrays of the `Posterior` and any `Kinship`, for fits that will be drawn from."""
 
     @classmethod
     def of(cls, fit: Fit[Any], *, with_posterior: bool) -> Self:
         model, posterior, root = fit.model, fit.posterior, fit.posterior.root
         arrays = {"data": root.data, "indices": root.indices, "indptr": root.indptr}
         arrays |= {"loading": posterior.loading, "border": posterior.border}
+        arrays |= fit.kinship._asdict() if fit.kinship else {}
         return cls(
             name=model.name,
             ads=model.ads,
@@ -73,6 +75,7 @@ class StoredFit(Record):
             Prior(nothing, nothing, nothing),
             Posterior(root, parts["loading"], parts["border"]),
             True,
+            Kinship(parts["family"], parts["correlation"]) if "family" in parts else None,
         )
 
 

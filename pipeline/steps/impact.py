@@ -158,14 +158,13 @@ def _campaigns(
                 lambda name: name.replace("value", "markup")
             )
         )
+    spent = spender_table(compare_arms(sums.filter(slice=BY_BIDDER)), "value")
+    table = table.join(spent, on="value", maintain_order="left")
     if arms[1].bids and held is not None:
-        binds = pl.lit(world.binds(*held))
+        binds = pl.lit(world.binds(*held).gather(table["value"].cast(pl.Int64)))
     else:
         binds = pl.when(pl.col("spend") >= _SPENT * pl.col("total_budget")).then(pl.lit("budget"))
-    spent = spender_table(compare_arms(sums.filter(slice=BY_BIDDER)), "value")
-    return (
-        table.join(spent, on="value", maintain_order="left").drop("value").with_columns(binds=binds)
-    )
+    return table.drop("value").with_columns(binds=binds)
 
 
 def _placements(evaluator: Evaluator, arms: list[Scenario]) -> pl.DataFrame:

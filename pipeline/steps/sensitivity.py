@@ -1,19 +1,22 @@
 """How much the lifts rest on the inferred values."""
 
+import numpy as np
 import polars as pl
 
-from estimators.values.limits import Side
+from estimators.decision.lifts import lift
 from pipeline.config.policy_spec import PolicySpec
-from pipeline.config.responses import FIXED
+from pipeline.config.responses import ADAPTIVE, RESPONSES
+from pipeline.evaluation.chunk import Run
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.market import Scenario
-from pipeline.evaluation.ranges import ROW
+from pipeline.evaluation.settling import SettlingSample
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.policies import POLICIES, evaluator_of
-from pipeline.steps.ranges import RANGES, at_bound
+from pipeline.steps.ranges import at_bound
 from pipeline.steps.recommendation.step import RECOMMENDATION
 from pipeline.study.result import Result
 from pipeline.study.step import Step, Study
+from replay.outcomes import by_metric
 
 _MOST_POLICIES = 6
 
@@ -32,10 +35,11 @@ def sensitivity(study: Study) -> Result:
         return Result()
 
     evaluator = evaluator_of(study)
+    sample = SettlingSample.of(evaluator) if ADAPTIVE.name in rows["bidders"] else None
     by_bound = {
-        "low": _lifts(evaluator, rows, "low"),
+        "low": _lifts(at_bound(evaluator, "low"), sample, rows),
         "estimate": rows.select(f"{metric}_lift" for metric in evaluator.metrics),
-        "high": _lifts(evaluator, rows, "high"),
+        "high": _lifts(at_bound(evaluator, "high"), sample, rows),
     }
     table = pl.concat(
         rows.select("number", "policy", "bidders", values=pl.lit(name))
@@ -48,24 +52,24 @@ def sensitivity(study: Study) -> Result:
     )
 
 
-def _lifts(evaluator: Evaluator, rows: pl.DataFrame, side: Side) -> pl.DataFrame:
-    """Replay launch day at the bound. The long run's shifts are those that its ranges rest on."""
-    names, parts = [f"{metric}_lift" for metric in evaluator.metrics], []
+def _lifts(evaluator: Evaluator, sample: SettlingSample | None, rows: pl.DataFrame) -> pl.DataFrame:
+    """Measure all rows in one pass. Each response has a run of them, the logged rule first."""
+    scenarios: list[Scenario] = []
+    runs = []
     for (bidders,), run in rows.group_by("bidders", maintain_order=True):
-        if bidders == FIXED.name:
-            scenarios = [Scenario(PolicySpec.of(row)) for row in run.iter_rows(named=True)]
-            parts.append(at_bound(evaluator, side).lifts(scenarios))
-            continue
-        causes = evaluator.study[RANGES].causes.join(run, ROW, "semi", maintain_order="left")
-        shifts = (causes.filter(metric=metric)[f"{side}_values"] for metric in evaluator.metrics)
-        parts.append(run.select(pl.col(n) + its for n, its in zip(names, shifts, strict=True)))
-    return pl.concat(parts).fill_nan(None)
+        rules = [PolicySpec.of(row) for row in run.iter_rows(named=True)]
+        runs.append(slice(len(scenarios), len(scenarios) + len(rules)))
+        if sample and RESPONSES[bidders].in_rounds:
+            scenarios += [its.scenario for its in sample.settle(evaluator, [*map(Run, rules)])]
+        else:
+            scenarios += [Scenario(rule, RESPONSES[bidders]) for rule in rules]
+    named = by_metric(evaluator.by_group(scenarios).sum(1))
+    totals = np.array([named[metric] for metric in evaluator.metrics])
+    names = [f"{metric}_lift" for metric in evaluator.metrics]
+    by_run = (pl.DataFrame(lift(totals[:, run]), names, orient="col") for run in runs)
+    return pl.concat(by_run).fill_nan(None)
 
 
 SENSITIVITY = Step(
-    "sensitivity",
-    "Varying the values",
-    sensitivity,
-    Result,
-    (POLICIES, RANGES, FRONTIER, RECOMMENDATION),
+    "sensitivity", "Varying the values", sensitivity, Result, (POLICIES, FRONTIER, RECOMMENDATION)
 )

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit, logit
 
 from estimators.clicks import estimates
-from estimators.clicks.families import Families
+from estimators.clicks.families import Families, Inherited
 from estimators.clicks.features import log_odds
 from estimators.clicks.fit import fit
 from estimators.clicks.pooling import BUSY_CLICKS, Pooling
@@ -37,6 +37,25 @@ def test_the_log_odds_of_a_calibrated_quality_are_its_logit():
     quality = np.array([0.01, 0.2, 0.7])
     assert log_odds(np.log(quality), 1.0) == pytest.approx(logit(quality))
     assert np.isfinite(log_odds(np.log([1.0, 50.0]), 1.0)).all()
+
+
+def test_the_errors_of_a_family_have_the_correlations_of_the_joint_posterior():
+    rng, count = np.random.default_rng(0), 300
+    families = Families(np.arange(count) // 3, rng.uniform(0.1, 1, count))
+    information = rng.uniform(1, 60, count)
+    estimate = rng.normal(0, 0.4, count)[families.family] + rng.normal(0, information**-0.5)
+    inherited = Inherited.stack(
+        [families.inherit(np.arange(count), estimate, information, np.ones(count, bool))]
+    )
+    variance = 1 / (information[:, None] + 1 / inherited.variance)
+    kinship = families.kinship(inherited, variance)
+    normals = [kinship.correlated(rng.standard_normal((count, 1)), rng) for _ in range(5000)]
+    errors = (np.sqrt(variance) * normals)[:, :3, 0]
+
+    [of_pairs], [total] = inherited.pair_sd**2, inherited.total_sd**2
+    prior = total - of_pairs + np.diag(of_pairs * families.concentration[:3])
+    joint = np.linalg.inv(np.linalg.inv(prior) + np.diag(information[:3]))
+    assert np.cov(errors.T) == pytest.approx(joint, rel=0.1)
 
 
 def test_what_an_ad_inherits_is_the_normal_given_the_rest_of_its_family():

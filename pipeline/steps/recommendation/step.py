@@ -47,14 +47,16 @@ def recommend(study: Study) -> Recommendation:
     if candidate and tests and tests[0].world == strategies.worlds[0]:
         candidate = candidate.model_copy(update={"experiment": tests[0].experiment})
     low = candidate.decisive.revenue_lift_low if candidate else None
-    change = low is not None and low > settings.min_revenue_gain
+    is_barred = candidate is not None and candidate.number in barred
+    change = low is not None and low > settings.min_revenue_gain and not is_barred
     if policies.filter(recommendable()).is_empty():
         text = "Keep the current rule: the log supports no other policy that could be launched."
     else:
-        text = verdict(candidate, change, logged.rule, settings, strategies)
-        if barred is not None and not change:
-            row = _beyond_limits(study).filter(number=barred).row(0, named=True)
-            text += barred_note(study[POLICIES].rules[barred].describe(logged.rule), row, settings)
+        text = verdict(None if is_barred else candidate, change, logged.rule, settings, strategies)
+        if barred and not change:
+            number = candidate.number if candidate and is_barred else barred[0]
+            row = _beyond_limits(study).filter(number=number).row(0, named=True)
+            text += barred_note(study[POLICIES].rules[number].describe(logged.rule), row, settings)
     if logged.poor_fidelity():
         text += " Treat this with care: the logged rule reproduces the log poorly."
     elif candidate and candidate.decisive.response.in_rounds and study[ADAPTIVE_BIDS].drifts:
@@ -90,15 +92,18 @@ def _long_run(study: Study, evaluator: Evaluator) -> Response | None:
     return next(filter(settings.responses.__contains__, order), None)
 
 
-def _candidate(study: Study, evaluator: Evaluator) -> tuple[Candidate | None, int | None]:
-    """Return the best policy, and the number of a better one that only another world rules out."""
+def _candidate(study: Study, evaluator: Evaluator) -> tuple[Candidate | None, list[int]]:
+    """Return the best policy, and the numbers of the finalists that only another world rules out.
+
+    One of those is the best only if no other passes.
+    """
     long_run, holdout = _long_run(study, evaluator), evaluator.half("holdout")
     horizons = [FIXED, long_run] if long_run else [FIXED]
-    finalists, barred = _finalists(study, evaluator, horizons), None
+    finalists, barred = _finalists(study, evaluator, horizons), []
     if finalists and len(study[STRATEGIES].worlds) > 1:
         beyond = set(_beyond_limits(study)["number"])
-        barred = finalists[0] if finalists[0] in beyond else None
-        finalists = [number for number in finalists if number not in beyond]
+        barred = [number for number in finalists if number in beyond]
+        finalists.sort(key=beyond.__contains__)
     # A few at a time, as one of the first nearly always passes.
     groups = (finalists[first : first + _TRIED] for first in range(0, len(finalists), _TRIED))
     passing = (number for some in groups for number in _unvetoed(holdout, some, horizons))

@@ -63,7 +63,7 @@ def barred_note(rule: str, lifts: Mapping[str, Any], settings: StudySettings) ->
     """Say which world rules out the best policy. `lifts` is that world's row."""
     metric = min(settings.limits, key=lambda m: (lifts[f"{m}_lift"] or 0) + settings.limits[m])
     return (
-        f" {rule[0].upper()}{rule[1:]} would earn more, but changes {metric} by "
+        f" {rule[0].upper()}{rule[1:]} may earn more, but changes {metric} by "
         f"{percent(lifts[f'{metric}_lift'])} {WORLD_LABELS[lifts['world']]}. To rule that out, "
         f"{_REMEDIES['unknown_strategies'] if settings.strategies else _DESCRIBE}."
     )

@@ -151,7 +151,7 @@ def test_a_policy_that_breaks_a_limit_in_any_world_is_not_recommended(tmp_path, 
     keys = f"max_clicks_loss = {-to_target - 0.001}\nmax_welfare_loss = 0.5\n"
     log = market_of("target")[1]
     answer = studied(tmp_path / "any", log, config(tmp_path, keys=keys)).recommendation
-    assert not answer.change
+    assert (answer.change, answer.candidate.number) == (False, 1)
     assert "if software bids to a target. To rule that out" in answer.text
     keys += "strategies = { manual = 1 }"
     assert studied(tmp_path / "manual", log, config(tmp_path, keys=keys)).recommendation.change

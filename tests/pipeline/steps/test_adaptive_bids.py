@@ -16,6 +16,7 @@ from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.policies import evaluator_of
+from pipeline.steps.ranges import RANGES
 from pipeline.steps.replays import REPLAYS
 from pipeline.steps.sensitivity import SENSITIVITY
 from pipeline.steps.value_bounds import VALUE_BOUNDS
@@ -190,6 +191,9 @@ def test_sensitivity_is_the_study_at_the_low_and_the_high_values(tmp_path, log):
             told[FRONTIER].table.filter(pl.col("number") > 0).select(columns),
             abs_tol=1e-9,
         )
+    ranged = table.join(study[RANGES].table.filter(metric="revenue"), ["number", "bidders"])
+    assert len(ranged) == 12
+    assert ranged.filter(~pl.col("revenue_lift").is_between("lift_min", "lift_max")).is_empty()
 
 
 def test_row_order_and_shard_size_change_no_number(tmp_path):
