@@ -60,7 +60,8 @@ def demo(out: Out = Path("out/demo")) -> None:
         from pipeline.simulation.files import write_market
 
         config = write_market(DEMO, out / "market")
-    _study(load_settings(config), out, progress)
+    # The simulated dates are fixed, so that the demo is the same each day. They never go stale.
+    _study(load_settings(config).changed("nightly", stale_after_days=100_000), out, progress)
 
 
 @app.command()
