@@ -52,7 +52,10 @@ def named_policies(market):
 
 
 def studied(market, bidders):
-    config = {"study": {"bidders": bidders}, "policies": named_policies(market)}
+    config = {
+        "study": {"bidders": bidders, "strategies": {"manual": 1}},
+        "policies": named_policies(market),
+    }
     return study(market.log(), config=config)
 
 
@@ -91,7 +94,8 @@ def lift_errors(market, frontier, bidders, metrics):
     for policy, truth in true_lifts(market, bidders).items():
         (row,) = frontier.filter(policy=policy, bidders=bidders).iter_rows(named=True)
         for metric in metrics:
-            lift, low, high = (row[f"{metric}_lift{end}"] for end in ("", "_low", "_high"))
+            ends = ("_low", "_high") if bidders == "fixed" else ("_min", "_max")
+            lift, low, high = (row[f"{metric}_lift{end}"] for end in ("", *ends))
             rows.append(
                 {
                     "users": market.users,

@@ -11,6 +11,7 @@ from pipeline.api import study
 from pipeline.orchestration.definitions import build_definitions
 from pipeline.steps.order import FITS
 from tests.pipeline.marketplaces.markets import everything
+from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.sites import CONFIG, DAYS, Site
 from tests.pipeline.studies import TWO_SLOTS, WORKED, contents, save, summary
 
@@ -80,6 +81,22 @@ def test_a_night_equals_one_run_with_placements_campaigns_units_and_conversions(
     assert site.latest()["clicks_lift"][1] < 0
     app = summary(site.reports / "latest")["placements"]["app"]["logged_rule"]
     assert (app["slots"], app["exponent"], app["bonus_weight"]) == (2, 0.7, 1)
+
+
+def test_a_night_equals_one_run_with_a_campaigns_table(tmp_path):
+    market = Autobidders("mixed", auctions=1500, days=1, campaign_count=20, keywords=10)
+    log = market.log().with_columns(pl.col("timestamp").dt.offset_by("2d"))
+    save(log, tmp_path / "auctions" / f"{DAYS[0]}.parquet")
+    table = save(market.campaigns(), tmp_path / "campaigns.csv")
+    site = Site(None, tmp_path)
+    site.edit('clicks = "clicks"', "")
+    site.edit('bidders = "fixed"', 'bidders = "adaptive"\ncampaigns = "campaigns.csv"')
+    assert site.night_after(DAYS[0]).success
+
+    keys = {"bidders": "adaptive", "campaigns": str(table)}
+    once = study(log, config={"study": keys, "policies": [{"reserve_price": 0.3}]})
+    assert_frame_equal(site.latest(), once.frontier, rel_tol=1e-9)
+    assert summary(site.reports / "latest")["strategies"]["spend_by_source"] == {"table": 1}
 
 
 def test_a_missing_day_is_flagged_and_too_many_block(site):

@@ -6,12 +6,14 @@ import socket
 import threading
 import time
 
+import polars as pl
 import pytest
 from distributed import Client, LocalCluster
 
 from pipeline.commands.run import run_steps
 from pipeline.config import load_settings
 from tests.pipeline.marketplaces.markets import everything, toml
+from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.studies import assert_same_numbers, save, simulate
 
 CONFIG = """
@@ -70,6 +72,20 @@ def test_and_does_with_placements_campaigns_units_and_conversions(cluster, tmp_p
     config = toml([policy], '[input]\nlogs = "log.parquet"', ["fixed", "adaptive"])
     local = run_steps(load_settings(save(config, tmp_path / "config.toml")), tmp_path / "local")
     assert set(local.impact.placements["placement"]) == {"web", "app"}
+    assert_same_numbers(local, on(cluster, local, tmp_path))
+
+
+def test_and_does_with_a_campaigns_table_and_a_strategy_of_ones_own(cluster, tmp_path):
+    market = Autobidders("mixed", auctions=1500, days=2, campaign_count=20, keywords=10)
+    table = market.campaigns()[3:].with_columns(pl.col("strategy").replace("manual", "mine"))
+    save(market.log(), tmp_path / "log.parquet")
+    save(table, tmp_path / "campaigns.csv")
+    save("mine = lambda its: its.largest(its.value / 2 - its.cost)", tmp_path / "own.py")
+    config = CONFIG.replace('budgets = "budgets.csv"', 'campaigns = "campaigns.csv"')
+    config += '[strategies]\nmine = "own.py:mine"\n'
+    local = run_steps(load_settings(save(config, tmp_path / "config.toml")), tmp_path / "local")
+    assert local.strategies.spend_by_strategy["mine"] > 0
+    assert local.strategies.has_unknown
     assert_same_numbers(local, on(cluster, local, tmp_path))
 
 
