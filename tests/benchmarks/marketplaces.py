@@ -212,7 +212,7 @@ def study_time(count, auctions):
 
 SECTIONS = {
     "placements": (placements, 20),
-    "long-tail": (long_tail, 20),
+    "long-tail": (long_tail, 60),
     "conversions": (conversions, 6),
     "campaigns": (campaigns, 2),
     "time": (study_time, 1),
