@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Self
@@ -90,13 +91,11 @@ def plain_failure() -> Iterator[None]:
 
 def demo_config(out: Path) -> Path:
     """The config of a simulated week that ended yesterday, made on first use."""
-    from pipeline.simulation.design import DEMO_AUCTIONS, MarketDesign
+    from pipeline.simulation.design import DEMO
     from pipeline.simulation.files import write_market
 
     config = out / "market" / "config.toml"
     if config.exists():
         return config
-    return write_market(
-        MarketDesign(auctions=DEMO_AUCTIONS, last_day=datetime.now(UTC).date() - timedelta(1)),
-        config.parent,
-    )
+    yesterday = datetime.now(UTC).date() - timedelta(1)
+    return write_market(replace(DEMO, last_day=yesterday), config.parent)

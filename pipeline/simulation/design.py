@@ -16,8 +16,6 @@ from replay import Policy
 from replay.arrays import Floats
 from replay.units import Unit
 
-DEMO_AUCTIONS = 30_000
-
 _SHADING = (0.6, 1.0)
 _BONUS_WEIGHT = 0.5
 _USUAL_CLICKS: dict[Unit, float] = {
@@ -140,7 +138,7 @@ class MarketDesign:
 
 
 DEMO = MarketDesign(
-    auctions=DEMO_AUCTIONS,
+    auctions=30_000,
     keywords=1000,
     has_app=True,
     campaigns=60,
@@ -152,7 +150,7 @@ DEMO = MarketDesign(
         "fixed": 0.05,
     },
 )
-"""The market of `auction-replay demo`."""
+"""The market of `auction-replay demo`, and of `ui` with no config."""
 
 
 def draw_ads(market: MarketDesign) -> pl.DataFrame:
