@@ -125,3 +125,18 @@ def test_a_past_change_says_which_world_it_is(cli, tmp_path, kind, keys, verdict
     worlds = pl.read_csv(out / "backtest.csv").filter(metric="revenue").drop_nulls("world")
     assert worlds["world"].to_list() == ["manual", "target_cpa", "budget"]
     assert worlds.select(pl.col("lift").is_between("lift_min", "lift_max").all()).item()
+
+
+def test_an_experiment_is_not_held_to_budgets_that_both_arms_spend(cli, tmp_path):
+    market = Autobidders("budget", auctions=4000, days=2, campaign_count=20, keywords=10)
+    arm = pl.when(pl.col("auction_id") % 2 == 0).then(pl.lit("A")).otherwise(pl.lit("B"))
+    log, table = market.log().with_columns(arm=arm), market.campaigns()
+    config = "[[policies]]\nreserve_price = 1\n[study]\nbidders = 'adaptive'\ncampaigns = 'c.csv'"
+    said, tables = [], []
+    for name, its in (("with", table), ("without", table.drop("budget"))):
+        save(its, tmp_path / name / "c.csv")
+        done = backtested(cli, tmp_path / name, log, config)
+        said.append("budgets are for both arms" in done.out + done.err)
+        tables.append(pl.read_csv(tmp_path / name / "out" / "backtest.csv"))
+    assert said == [True, False]
+    assert tables[0].equals(tables[1])

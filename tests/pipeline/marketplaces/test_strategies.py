@@ -17,6 +17,7 @@ from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.recommendation.step import RECOMMENDATION
 from pipeline.steps.strategies.step import STRATEGIES
 from tests.pipeline import plain_pacing
+from tests.pipeline.marketplaces.markets import everything
 from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.studies import assert_same_numbers, run_up_to, save, studied
 
@@ -85,6 +86,20 @@ def test_budgets_are_spent_whether_prices_rise_or_fall(tmp_path, rule):
     table = run_up_to(FRONTIER, tmp_path, log, keys)[FRONTIER].table
     assert abs(table.filter(bidders="fixed")["revenue_lift"][1]) > 0.04
     assert settled(table)["revenue_lift"] == pytest.approx(0, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("strategy", "kept"), [("budget", "spend"), ("target_cpa", "cost_per_conversion")]
+)
+def test_limits_hold_across_placements_and_bid_units(tmp_path, strategy, kept):
+    keys = f"strategies = {{ {strategy} = 1 }}\n{LOOSE}"
+    policy = "[[policies]]\nslots = 1\nplacements = ['app']"
+    log = everything(ads=36, campaigns=12).log()
+    found = studied(tmp_path, log, config(tmp_path, keys=keys, policies=policy))
+    assert found.adaptive.bids[0][0] == pytest.approx(1)
+    launch, later = (found.impact.campaigns.filter(bidders=b) for b in ("fixed", "adaptive"))
+    assert launch[f"{kept}_lift"].abs().median() > 0.02
+    assert later[f"{kept}_lift"].abs().median() < 0.005
 
 
 def test_software_meets_its_limits_under_a_rule_that_chooses_whole_pages(tmp_path):
