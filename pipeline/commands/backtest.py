@@ -113,13 +113,12 @@ def backtest(
         atomic.scratch(out.resolve()) as scratch,
         mapper_for(settings.cluster.scheduler, scratch) as mapper,
     ):
-        shares_budgets = bool(split.column and settings.study.campaigns)
         with progress.stage("Reading the logs"):
             whole = Study(settings, Store(scratch / "whole"))
             ingest(settings, whole.store, output=out)
             control, treatment = _arms(whole, split, scratch)
         warnings = [_BY_DATE] if split.change else []
-        if shares_budgets:
+        if split.column and settings.study.campaigns:
             warnings += _drop_budgets(control, scratch / "campaigns.parquet")
         # Both arms have the notes on the reading of the files, which are given once.
         own = [w for w in treatment[CATALOGUE].warnings if w not in control[CATALOGUE].warnings]
@@ -220,7 +219,7 @@ def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
                 f"The {name} has bids per conversion and no conversions, so its revenue cannot be "
                 "observed. Add the column converted."
             )
-        if not (log.has("price") and (log.has("clicked") or log.all_per_impression)):
+        if not log.has_charges:
             raise InputError(
                 f"The {name} has no prices or no clicks, so its revenue cannot be observed. "
                 "Add both."

@@ -72,16 +72,13 @@ class Chunk:
         """
         market, settlement = self.replay_batch.market, None
         world, ranker = market.world, market.policy(run.rule).rule
-        bids = BidMultipliers(*np.array([~self.reacts, self.reacts], np.float64))
+        bids = BidMultipliers.truthful(self.reacts)
         if not ranker.whole_page or (ranker.launchable and world and not world.is_all_manual):
             segments, reacts = self._segments(run.rule), self.reacts
             if run.splits_traffic:
                 segments = [_halved(s) for s in (*segments, *self._segments(market.logged.rule))]
             if run.only_software and world:
                 reacts = reacts & world.is_software[self.bidders]
-            start = run.resume and BidMultipliers(
-                *(x[self.bidders] for x in vars(run.resume).values())
-            )
             settlement = settle(
                 segments,
                 reacts,
@@ -89,7 +86,7 @@ class Chunk:
                 strategies=self.strategies,
                 budgets=self.budgets,
                 ties=run.ties,
-                resume=start,
+                resume=run.resume[self.bidders] if run.resume else None,
             )
             bids = settlement.bids
         return settlement, self._totals(run.rule, bids)

@@ -49,9 +49,6 @@ class Evaluator:
     def with_market(self, **changes: object) -> Self:
         return replace(self, market=replace(self.market, **changes))  # type: ignore[arg-type]
 
-    def without_budgets(self) -> Self:
-        return replace(self, budgets=None)
-
     def replay_batches(self, also: Sequence[str] = ()) -> Shards[ReplayBatch]:
         market = self.market
         return self.log.batches(self.study, also=also).then(

@@ -40,7 +40,7 @@ def autobidding_hints(study: Study, log: LogSummary) -> list[Hint]:
         len(log.campaigns),
         study.settings.input.time_zone,
         log.has("position"),
-        log.has("price") and (log.has("clicked") or log.all_per_impression),
+        log.has_charges,
     )
     sums = reduce(_Sums.plus, log.batches(study, also=["timestamp"]).map(view.sums))
     sizes = sum_by(sums.owners.select("owner", "spend", "impressions", "bids"), "owner")

@@ -4,7 +4,6 @@ Ads that bid alone meet only within a keyword, so keywords settle apart. Campaig
 budgets reach across keywords, so with them every round runs over the whole market.
 """
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,6 +12,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from estimators.seeded import uniforms_of
 from estimators.shards import cores
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
@@ -139,8 +139,7 @@ class SettlingSample:
         totals = sum((its for *_, its in parts), np.zeros(len(METRICS)))
         rounds = [(bidders, its) for bidders, its, _ in parts if its]
         if not rounds:
-            truthful = BidMultipliers(*np.array([~self.reacts, self.reacts], np.float64))
-            return Settled(Scenario(rule, ADAPTIVE, truthful), totals)
+            return Settled(Scenario(rule, ADAPTIVE, BidMultipliers.truthful(self.reacts)), totals)
         keep, held = np.ones(len(self.peers)), np.zeros((2, len(self.peers)), np.bool_)
         share, profit, regret = np.zeros((3, len(self.peers)))
         for bidders, part in rounds:
@@ -190,9 +189,5 @@ def _reacts(log: LogSummary, never: float, seed: int) -> Bools:
     """Say which bidders respond. That follows from the advertiser's id, and holds every night."""
     if not never:
         return np.ones(log.bidders, np.bool_)
-    ids = log.table["advertiser_id"].unique().sort()
-    digests = b"".join(
-        hashlib.blake2b(f"{seed} {id_}".encode(), digest_size=4).digest() for id_ in ids
-    )
-    uniforms: Floats = np.frombuffer(digests, "<u4") / 2**32
+    uniforms = uniforms_of(log.table["advertiser_id"].unique().sort(), seed)
     return np.asarray(uniforms.take(log.advertiser_of_bidder) >= never)

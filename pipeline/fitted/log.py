@@ -107,6 +107,11 @@ class LogSummary(Result):
         return {*self.bid_units} <= {"impression", "thousand"}
 
     @property
+    def has_charges(self) -> bool:
+        """Whether the log says what was paid: prices, and clicks unless impressions are charged."""
+        return self.has("price") and (self.has("clicked") or self.all_per_impression)
+
+    @property
     def bidders(self) -> int:
         """How many numbers `Batch.bidder` can take: the campaigns, then any ads that bid alone."""
         all_in_campaigns = self.campaigns["rows"].sum() == self.rows

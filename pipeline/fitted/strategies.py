@@ -142,6 +142,11 @@ class StrategyFit(Result):
         return BUDGET.name in self.worlds
 
     @property
+    def uncapped_revenue(self) -> float:
+        """The logged rule's expected revenue at the logged bids, with no budget as a cap."""
+        return float(self.table["spend"].to_numpy().sum())
+
+    @property
     def is_described(self) -> bool:
         return bool(self.spend_by_source.keys() - {"assumed"})
 

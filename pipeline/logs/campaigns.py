@@ -10,7 +10,8 @@ from pipeline.errors import InputError
 from pipeline.logs.formats.header import plain
 from pipeline.logs.lookups import CAMPAIGNS, open_lookup, read_rows
 from pipeline.logs.parsing.log_file import LogFile
-from pipeline.logs.strategy_names import BUILT_IN, strategy_named, suggest_strategy
+from pipeline.logs.strategy_names import strategy_named, suggest_strategy
+from replay.strategies.registry import STRATEGIES
 
 _STRATEGY, _TARGET = pl.col("strategy"), pl.col("target")
 _TAKES_NO_TARGET = _STRATEGY.is_in(["manual", "budget", "fixed"])
@@ -49,7 +50,7 @@ def _with_our_names(
     keys, names = ["strategy", "has_target"], []
     distinct = cases.unique(keys, keep="first", maintain_order=True)
     for given, row, has_target in distinct.rows():
-        name = strategy_named(given, strategies or BUILT_IN, has_target=has_target)
+        name = strategy_named(given, strategies or STRATEGIES, has_target=has_target)
         if name is None and strategies:
             raise InputError(
                 f"{file.where(row)}: unknown strategy {given[:60]!r}. "

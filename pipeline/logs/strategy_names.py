@@ -18,8 +18,6 @@ _OURS = {plain(name): ours for ours, names in _USUAL.items() for name in (ours, 
 # These spend a budget, unless they are given a target.
 _WITH_TARGET = {"maxconversions": "target_cpa", "maxconversionvalue": "target_roas"}
 
-BUILT_IN = tuple(_USUAL)
-
 
 def strategy_named(given: str, strategies: Collection[str], *, has_target: bool) -> str | None:
     """The one of the `strategies` that is meant. A user's own name comes before a usual one."""

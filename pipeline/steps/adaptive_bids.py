@@ -96,8 +96,9 @@ def adaptive(study: Study) -> Adaptive:
         if outcome.path is not None
     ]
     # Hard caps waste some of a budget, so a paced market may earn up to its uncapped revenue.
-    revenue, uncapped = table["revenue"][0], study[STRATEGIES].table["spend"].to_numpy().sum()
-    as_logged = float(np.clip(revenue, *sorted([replays.table["revenue"][0], uncapped])))
+    revenue, uncapped = table["revenue"][0], study[STRATEGIES].uncapped_revenue
+    least, most = sorted([replays.table["revenue"][0], uncapped])
+    as_logged = float(np.clip(revenue, least, most))
     drift = revenue / as_logged - 1 if as_logged else 0.0
     return Adaptive(
         table=table,

@@ -14,7 +14,6 @@ from pipeline.study.batch import Batch
 from pipeline.study.result import Figures, Result, Table
 from pipeline.study.step import Step, Study
 from replay.arrays import Floats
-from replay.outcomes import by_metric
 
 _MOST_CUT = 0.02
 
@@ -69,8 +68,7 @@ def _budget_warnings(evaluator: Evaluator, revenue: float) -> list[str]:
     """`revenue` is the logged rule's, under the budgets."""
     if not evaluator.budgets:
         return []
-    logged = [Scenario(evaluator.market.logged.rule)]
-    uncapped = by_metric(evaluator.without_budgets().by_group(logged))["revenue"].sum()
+    uncapped = evaluator.study[STRATEGIES].uncapped_revenue
     if revenue >= (1 - _MOST_CUT) * uncapped:
         return evaluator.budgets.warnings
     return [

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from replay.arrays import Floats, Ints
+from replay.arrays import Bools, Floats, Ints
 from replay.auctions import Auctions, with_forecast
 from replay.jit import larger, lean_kernel, smaller
 from replay.kernels.bid_rows import (
@@ -66,6 +66,14 @@ class BidMultipliers:
 
     keep: Floats
     share: Floats
+
+    @classmethod
+    def truthful(cls, reacts: Bools) -> "BidMultipliers":
+        """Those that react bid their values, and the others keep their logged bids."""
+        return cls(*np.array([~reacts, reacts], np.float64))
+
+    def __getitem__(self, bidders: Ints) -> "BidMultipliers":
+        return BidMultipliers(self.keep[bidders], self.share[bidders])
 
     def amounts(self, bidder: Ints, logged: Floats, most: Floats) -> Floats:
         return self.keep.take(bidder) * logged + self.share.take(bidder) * most

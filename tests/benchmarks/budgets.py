@@ -6,6 +6,7 @@ python -m tests.benchmarks.budgets [--only speed|paced] [--auctions N] [--market
 import argparse
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -57,7 +58,7 @@ def speed(auctions, folder):
             for response in (FIXED, EQUILIBRIUM):
                 grid = [Scenario(rule, response) for rule in study[POLICIES].rules]
                 plain, capped = (
-                    cpu_seconds(e, grid) for e in (evaluator.without_budgets(), evaluator)
+                    cpu_seconds(e, grid) for e in (replace(evaluator, budgets=None), evaluator)
                 )
                 print(
                     f"  {name:<24}{response.name:<12}{len(grid):4} policies"

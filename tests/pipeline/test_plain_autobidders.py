@@ -40,14 +40,20 @@ def against_fixed_rivals(rivals):
     return Exchange(auctions, Rule(slots=1, reserve_price=0), [1.0])
 
 
+def small_market():
+    """A plain marketplace, and its traffic as the exchange takes it."""
+    plain = Marketplace(auctions=300, ads=40, campaigns=40)
+    campaign, given = plain.traffic.campaign, plain.traffic.candidates
+    return plain, Auctions(
+        campaign, given.bid, given.quality, given.ctr, given.rate, given.conversion_value
+    )
+
+
 @pytest.mark.parametrize("keys", [*POLICIES.values(), {"pricing": "first_price"}])
 def test_the_exchange_agrees_with_the_plain_auction(keys):
-    plain = Marketplace(auctions=300, ads=40, campaigns=40)
+    plain, auctions = small_market()
     traffic, rule = plain.traffic, replace(LOGGED_RULE, **keys)
     given = traffic.candidates
-    auctions = Auctions(
-        traffic.campaign, given.bid, given.quality, given.ctr, given.rate, given.conversion_value
-    )
     bidding = replace(given, bid=given.bid * plain.multipliers[traffic.campaign])
     pages = run(bidding, rule)
     metrics, owner = expected(bidding, pages, EFFECTS), pages.of_winners(traffic.campaign).ravel()
@@ -60,12 +66,8 @@ def test_the_exchange_agrees_with_the_plain_auction(keys):
 
 @pytest.mark.parametrize("keys", POLICIES.values())
 def test_profit_curves_are_what_another_bid_would_earn(keys):
-    plain = Marketplace(auctions=300, ads=40, campaigns=40)
+    plain, auctions = small_market()
     traffic, rule = plain.traffic, replace(LOGGED_RULE, **keys)
-    given = traffic.candidates
-    auctions = Auctions(
-        traffic.campaign, given.bid, given.quality, given.ctr, given.rate, given.conversion_value
-    )
     curves = Exchange(auctions, rule, EFFECTS).profits(plain.multipliers, np.ones(40, bool))
     for campaign in traffic.campaign[0]:
         tried = MANUAL_GRID[::40]

@@ -1,11 +1,11 @@
 """The step that gives each bidder a strategy, and finds what explains its logged bids."""
 
-import hashlib
 from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
 
+from estimators.seeded import uniforms_of
 from estimators.values.limits import Side, assign_by_spend
 from pipeline.config.document import StudySettings
 from pipeline.config.plugins import load_strategies
@@ -25,7 +25,6 @@ from pipeline.steps.strategies.wording import strategy_warnings, welfare_note
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from pipeline.study.step import Step, Study
 from replay import Strategy
-from replay.arrays import Floats
 from replay.strategies.budget import BUDGET
 from replay.strategies.manual import MANUAL
 from replay.strategies.target_cpa import TARGET_CPA
@@ -108,7 +107,7 @@ def _worlds(table: pl.DataFrame, log: LogSummary, settings: StudySettings) -> di
     shares = {name: share for name, share in sorted(settings.strategies.items()) if share}
     worlds = {}
     for name in (GIVEN, REDRAWN)[: 1 + (len(shares) > 1 and ADAPTIVE in settings.responses)]:
-        order = _uniforms(log, f"{settings.seed} {name}")[unknown]
+        order = uniforms_of(_bidder_ids(log), f"{settings.seed} {name}")[unknown]
         # Rounded, so that no order of adding can change which of two bidders is the larger.
         sizes = spend[unknown].astype(np.float32).astype(np.float64)
         drawn = assign_by_spend(sizes, np.array([*shares.values()]), order)
@@ -118,12 +117,9 @@ def _worlds(table: pl.DataFrame, log: LogSummary, settings: StudySettings) -> di
     return worlds
 
 
-def _uniforms(log: LogSummary, salt: str) -> Floats:
-    """A number from 0 to 1 for each bidder, which follows from its ids."""
+def _bidder_ids(log: LogSummary) -> pl.Series:
     ads = log.table.select(pl.concat_str("keyword", "ad_id", separator=" ")).to_series()
-    ids = pl.concat([log.campaigns["campaign_id"], ads]).head(log.bidders)
-    digests = (hashlib.blake2b(f"{salt} {id_}".encode(), digest_size=4).digest() for id_ in ids)
-    return np.frombuffer(b"".join(digests), "<u4").astype(np.float64) / 2**32
+    return pl.concat([log.campaigns["campaign_id"], ads]).head(log.bidders)
 
 
 def _spend_shares(table: pl.DataFrame, key: str) -> dict[str, float]:

@@ -8,14 +8,14 @@ import pytest
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.logs.campaigns import read_campaigns
-from pipeline.logs.strategy_names import BUILT_IN
 from pipeline.nightly.config_keys import changed_keys, config_digests
+from replay.strategies.registry import STRATEGIES
 from tests.pipeline.studies import save
 
 HEADER = "campaign_id,strategy,target,day"
 
 
-def read(folder, rows, header=HEADER, known="abc", strategies=(*BUILT_IN, "my_pacer")):
+def read(folder, rows, header=HEADER, known="abc", strategies=(*STRATEGIES, "my_pacer")):
     path = str(save(f"{header}\n{rows}\n", folder / "c.csv"))
     return read_campaigns(path, pl.Series(list(known), dtype=pl.String), strategies)
 
