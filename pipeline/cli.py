@@ -1,6 +1,7 @@
 """The command line. Heavy libraries are imported inside the commands, so that help is instant."""
 
 import gc
+import io
 import sys
 from datetime import datetime
 from enum import StrEnum
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from pipeline.errors import InputError
+from pipeline.formatting import printable
 
 if TYPE_CHECKING:
     from pipeline.config import Settings
@@ -26,7 +28,7 @@ app = typer.Typer(
 Logs = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="LOG...", help="Files, folders or globs. Default: the config's input.logs."
+        metavar="LOG...", help="Files, folders, globs or tables. Default: the config's input.logs."
     ),
 ]
 ClickLogs = Annotated[
@@ -66,7 +68,9 @@ def demo(out: Out = Path("out/demo")) -> None:
 
 @app.command()
 def init(
-    logs: Annotated[list[str], typer.Argument(metavar="LOG...", help="Files, folders or globs.")],
+    logs: Annotated[
+        list[str], typer.Argument(metavar="LOG...", help="Files, folders, globs or tables.")
+    ],
     clicks: ClickLogs = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The config to write.")] = Path(
         "config.toml"
@@ -305,10 +309,12 @@ def ui(
 def main() -> None:
     # Imports make millions of lasting objects, which the collector would search again and again.
     gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack some of the log's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2)
     except OSError as error:
         print(f"Error: {error}. Earlier output is as it was.", file=sys.stderr)
@@ -334,15 +340,18 @@ def _study(settings: "Settings", out: Path, progress: "Progress") -> None:
     from pipeline.report.export import REPORT
 
     results = run_study(settings, out, progress)
-    _warn(results.warnings)
-    print(f"\n{'Simulated data. ' if results.simulated else ''}{results.recommendation.text}")
+    _warn([text for text in results.warnings if text not in results.assumptions])
+    banner = "Simulated data. " * results.simulated
+    print(f"\n{banner}{printable(results.recommendation.text)}")
+    for assumption in results.assumptions:
+        print(f"Assumed: {printable(assumption)}")
     print(results.age.line)
     print(f"Report: {(out / REPORT).resolve()}")
 
 
 def _warn(warnings: list[str]) -> None:
     for warning in warnings:
-        print(f"Note: {warning}", file=sys.stderr)
+        print(f"Note: {printable(warning)}", file=sys.stderr)
 
 
 if __name__ == "__main__":

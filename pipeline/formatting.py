@@ -1,6 +1,7 @@
 """Numbers as a reader wants them."""
 
 import math
+import re
 
 
 def percent(lift: float | None, decimals: int = 1) -> str:
@@ -34,3 +35,8 @@ def listed(parts: list[str]) -> str:
 def duration(days: float) -> str:
     amount, unit = (math.ceil(days * 24), "hour") if days < 2 else (math.ceil(days), "day")
     return f"{amount:,} {unit}{'s' * (amount > 1)}"
+
+
+def printable(text: str) -> str:
+    """Users' text without the control characters that would command a terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", text)

@@ -51,6 +51,8 @@ MAX_FIELD_CHARS = 10_000
 MAX_LINE_CHARS = 16_000_000
 MAX_DEPTH = 16
 BID_UNITS_IN_WORDS = "click (CPC), impression, thousand (CPM) or conversion (CPA)"
+_FLAG = "1, 0, true, false, yes, no or empty"
+_COUNT = "a whole number from 0 to 1e15"
 _POSITIVE = "a number above 0 (from 1e-15 to 1e15)"
 
 _FIRST_COLUMNS = {
@@ -70,7 +72,7 @@ _FIRST_COLUMNS = {
         rule=f"a whole number from 1 (the top) to {MAX_SLOTS}, or 0 or empty if not shown",
     ),
     "price": Column("number", "what is charged, in the bid's unit", money=True),
-    "clicked": Column("flag", "whether it was clicked", rule="1, 0, true, false, yes, no or empty"),
+    "clicked": Column("flag", "whether it was clicked", rule=_FLAG),
     "reserve_price": Column("number", "the floor that applied", money=True),
     "weight": Column(
         "number", "the auction's sampling weight", gaps=False, least=1e-15, rule=_POSITIVE
@@ -102,6 +104,17 @@ LATER_COLUMNS = {
 """Columns that are newer than the stored format. Any file, copy or shard may lack them."""
 
 COLUMNS = _FIRST_COLUMNS | LATER_COLUMNS
+QUALIFIERS = {
+    "eligible": Column("flag", "false if the row was logged but did not compete", rule=_FLAG),
+    "shown": Column("flag", "whether the ad won a slot", rule=_FLAG),
+    "currency": Column("text", "the currency of the row's money"),
+    "impressions": Column("whole", "how many times the auction ran", rule=_COUNT),
+}
+"""Columns that say how to read the others. They are applied in reading, and are not stored."""
+CLICK_COUNT = {"click_count": Column("whole", "clicks on all its impressions", rule=_COUNT)}
+"""What `clicked` holds in a log that counts impressions."""
+SEVERAL = " + "
+"""What joins the names of several columns that make one."""
 LABELS = ("placement", "campaign_id")
 """The later columns that are plain text, and so are the same as an extra column of their name."""
 CONVERSIONS = ("converted", "conversion_value")
@@ -138,7 +151,7 @@ def their_name(stored: str) -> str | None:
 
 
 def only(*names: str) -> dict[str, Column]:
-    return {name: COLUMNS[name] for name in names}
+    return {name: COLUMNS.get(name) or QUALIFIERS[name] for name in names}
 
 
 def with_all(rows: pl.DataFrame, columns: Mapping[str, Column]) -> pl.DataFrame:
@@ -148,17 +161,17 @@ def with_all(rows: pl.DataFrame, columns: Mapping[str, Column]) -> pl.DataFrame:
 
 
 _EXTRA = "extra:"
-AUCTION_LOG = LogKind("auction log", ("auction_id", "ad_id", "bid"), COLUMNS)
+AUCTION_LOG = LogKind("auction log", ("auction_id", "ad_id", "bid"), COLUMNS | QUALIFIERS)
 PAGE_LOG = LogKind(
     "log",
     ("auction_id", "ad_id", "position"),
     only(*(name for name in _FIRST_COLUMNS if name not in ("price", "reserve_price", "value")))
-    | only(*LABELS),
+    | only(*LABELS, *QUALIFIERS),
 )
 CLICK_LOG = LogKind(
     "click log",
     ("auction_id", "ad_id"),
-    only("auction_id", "ad_id", "clicked", "timestamp", *CONVERSIONS),
+    only("auction_id", "ad_id", "clicked", "timestamp", *CONVERSIONS, "currency"),
     shares_renames=True,
     incidental=("timestamp",),
 )

@@ -87,7 +87,7 @@ def run_click_fit(
         if len(log.rejects):
             write_table(log.rejects, staging, "rejects")
         write_summary(click_summary(settings, log, clicks), staging)
-    return clicks
+    return clicks.model_copy(update={"warnings": log.warnings + clicks.warnings})
 
 
 def _pages(settings: Settings, folder: Path, out: Path) -> tuple[Study, LogSummary]:

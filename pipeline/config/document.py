@@ -3,12 +3,14 @@
 import hashlib
 import tomllib
 from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from estimators.clicks.registry import MODELS, ModelChoice
+from pipeline.config.addresses import resolved
 from pipeline.config.input import Input
 from pipeline.config.operation import Cluster, Nightly, Report
 from pipeline.config.policies import (
@@ -21,7 +23,7 @@ from pipeline.config.policies import (
 from pipeline.config.responses import RESPONSES, Bidders, Response
 from pipeline.config.section import Count, OneOrMore, Section, Share, Text, validate
 from pipeline.errors import InputError, suggest
-from pipeline.schema import COLUMNS, Column, extra
+from pipeline.schema import COLUMNS, QUALIFIERS, SEVERAL, Column, extra
 from replay.strategies.registry import STRATEGIES
 
 MAX_POLICIES = 20_000
@@ -30,10 +32,25 @@ _ROUNDING = 0.0101
 _Plugin = Annotated[str, Field(pattern=r"^.+:\w+$")]
 
 
-def _known_column(name: str) -> str:
-    if name not in COLUMNS:
-        raise ValueError(f'unknown column. Entries read ours = "theirs". {suggest(name, COLUMNS)}')
-    return name
+def _their_names(given: Any) -> Any:
+    """Check the keys, and spell a column's number, or a list of columns, as one string."""
+    known, names = COLUMNS | QUALIFIERS, {}
+    for ours, theirs in given.items() if isinstance(given, dict) else ():
+        if ours not in known:
+            raise ValueError(
+                f'unknown column {ours!r}. Entries read ours = "theirs". {suggest(ours, known)}'
+            )
+        parts = theirs if isinstance(theirs, list) else [theirs]
+        if not parts or any(type(part) not in (str, int) for part in parts):
+            raise ValueError(f"{ours} should be a column's name or number, or a list of them")
+        may_be_several = known[ours].kind in ("text", "time") and ours not in (
+            "bid_unit",
+            "currency",
+        )
+        if len(parts) > 1 and not (may_be_several and all(map(str, parts))):
+            raise ValueError(f"{ours} should be one column. Only ids and times may be several")
+        names[ours] = SEVERAL.join(map(str, parts))
+    return names or given
 
 
 class ClickSettings(Section):
@@ -111,7 +128,7 @@ class StudySettings(Section):
 
 
 class Settings(Section):
-    columns: dict[Annotated[str, AfterValidator(_known_column)], str] = {}
+    columns: Annotated[dict[str, str], BeforeValidator(_their_names)] = {}
     input: Input = Input()
     auction: Auction = Auction()
     placements: dict[str, PlacementSettings] = {}
@@ -222,11 +239,8 @@ def load_settings(path: Path | None) -> Settings:
 
 
 def settings_from(document: dict[str, Any], folder: Path, origin: str) -> Settings:
-    def absolute(name: str) -> str:
-        return name if "://" in name else str(folder / Path(name).expanduser())
-
     tidy = validate(Settings, document, origin).model_dump(exclude_none=True)
-    return validate(Settings, _with_paths(tidy, absolute), origin)
+    return validate(Settings, _with_paths(tidy, partial(resolved, folder=folder)), origin)
 
 
 def _with_paths(document: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any]:

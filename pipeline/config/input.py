@@ -1,20 +1,26 @@
 """The `[input]` section: where the logs are, and how to read them."""
 
 import codecs
+import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from pipeline.config.addresses import address
 from pipeline.config.bid_units import BidUnit, bid_unit_named
-from pipeline.config.section import Count, OneOrMore, Section, Share, Text
+from pipeline.config.section import Count, Day, OneOrMore, Section, Share, Text
 from pipeline.errors import suggest
 from pipeline.schema import BID_UNITS_IN_WORDS, LATER_COLUMNS, MONEY
 
 PER_WHOLE = {"whole": 1, "cents": 100, "micros": 1_000_000}
 # One unit for all money is spelt out as these alone, since stores and reports record that form.
 _SPELT_OUT = [name for name in MONEY if name not in LATER_COLUMNS]
+_MAY_BE_UNOBSERVED = {"clicked": "empty"} | dict.fromkeys(
+    ("price", "reserve_price", "value", "max_bid", "conversion_rate", "conversion_value"), "zero"
+)
 
 
 def money_unit(units: Mapping[str, str], name: str) -> str:
@@ -58,21 +64,84 @@ def _unit_of_each(given: Any) -> Any:
     return units
 
 
-class Input(Section):
-    logs: OneOrMore[str] | None = None
-    clicks: OneOrMore[str] | None = None
-    s3_endpoint: Annotated[str, Field(pattern=r"^https?://")] | None = None
-    sheet: Text | None = None
+def _known_time_format(layout: str) -> str:
+    directives = re.findall(r"%(?:\.?[369]?f|[:#]?z|-?.|$)", layout)
+    known = re.compile(r"%(\.?[369]?f|[:#]?z|-?[YymbBhdejHIkMSpPaAFTRDs%])")
+    if unknown := [each for each in directives if not known.fullmatch(each)]:
+        raise ValueError(f"{unknown[0]} is not read. Write a zone's name as plain text")
+    if not re.search(r"%-?[YyFDs]", layout):
+        raise ValueError("should have a year, and be written as in '%Y-%m-%d %H:%M:%S'")
+    return layout
+
+
+def _upper_case(rates: dict[str, float]) -> dict[str, float]:
+    return {code.strip().upper(): rate for code, rate in rates.items()}
+
+
+def _may_be_unobserved(cells: dict[str, str]) -> dict[str, str]:
+    for name, cell in cells.items():
+        if name not in _MAY_BE_UNOBSERVED:
+            raise ValueError(f"{name!r} cannot be unobserved. {suggest(name, _MAY_BE_UNOBSERVED)}")
+        if cell != _MAY_BE_UNOBSERVED[name]:
+            raise ValueError(f'for {name}, it should be "{_MAY_BE_UNOBSERVED[name]}"')
+    return cells
+
+
+_Address = Annotated[str, BeforeValidator(address)]
+_Rate = Annotated[float, Field(gt=0)]
+
+
+class Spelling(Section):
+    """How a file writes its cells. Under `[input.files]`, some files may differ from the rest."""
+
     encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
+    dialect: Literal["standard", "spark", "mysql", "postgres", "unquoted"] | None = None
     decimal_mark: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
+    time_format: Annotated[str, AfterValidator(_known_time_format)] | None = None
     units: Annotated[dict[str, str], BeforeValidator(_unit_of_each)] = {}
-    bid_unit: Annotated[BidUnit, BeforeValidator(_known_bid_unit)] = "click"
     first_position: Annotated[int, Field(ge=0, le=1)] | None = None
+
+
+class Input(Spelling):
+    logs: OneOrMore[_Address] | None = None
+    clicks: OneOrMore[_Address] | None = None
+    s3_endpoint: Annotated[str, Field(pattern=r"^https?://")] | None = None
+    sheet: Text | None = None
+    files: dict[Text, Spelling] = {}
+    first_day: Day | None = None
+    last_day: Day | None = None
+    where: Text | None = None
+    time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
+    exchange_rates: Annotated[dict[Text, _Rate], AfterValidator(_upper_case)] = {}
+    null_values: list[Text] = []
+    unobserved: Annotated[dict[str, str], AfterValidator(_may_be_unobserved)] = {}
+    ignore: list[Text] = []
+    allow_drift: bool = False
+    bid_unit: Annotated[BidUnit, BeforeValidator(_known_bid_unit)] = "click"
     repeated_bids: Literal["error", "highest", "last"] = "error"
     max_rejected_share: Share = 0.01
     top_candidates: Count | None = None
     keep: list[Text] = []
     simulated: bool = False
     truth: Text | None = None
+
+    @model_validator(mode="after")
+    def _days_are_in_order(self) -> Self:
+        if self.first_day and self.last_day and self.first_day > self.last_day:
+            raise ValueError("first_day is after last_day")
+        return self
+
+    def for_file(self, name: str) -> Self:
+        """These settings, with the entries of `files` that match the end of its name applied."""
+        keys: dict[str, Any] = {"files": {}}
+        for pattern, own in self.files.items():
+            if matches(name, pattern):
+                units = keys.get("units", self.units) | own.units
+                keys |= own.model_dump(exclude_none=True) | {"units": units}
+        return self.model_copy(update=keys) if self.files else self
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Whether a name or a glob fits the end of a file's name."""
+    return f"/{name}".endswith(f"/{pattern}") or fnmatchcase(f"/{name}", f"*/{pattern}")

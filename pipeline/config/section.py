@@ -1,5 +1,6 @@
 """What all sections of the config share."""
 
+from datetime import date
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -17,8 +18,21 @@ Count = Annotated[int, Field(ge=1)]
 Text = Annotated[str, Field(min_length=1)]
 
 
+def _day(given: object) -> str:
+    """TOML has dates, and a day in quotes means the same."""
+    try:
+        return str(date.fromisoformat(str(given)))
+    except ValueError:
+        raise ValueError(f"should be a day, such as 2026-01-31, not {str(given)!r}") from None
+
+
+Day = Annotated[str, BeforeValidator(_day)]
+
+
 class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True, strict=True, allow_inf_nan=False, hide_input_in_errors=True
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -4,9 +4,9 @@ Rows are spilled into buckets by auction, each small enough for memory. Each buc
 into whole auctions and dealt out by day, and each day's pieces are then packed into shards.
 """
 
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
 from functools import partial
 from pathlib import Path
 
@@ -15,23 +15,26 @@ import polars as pl
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.logs.assembly import clicks as click_log
-from pipeline.logs.assembly.auctions import FIRST_ROW, Assembly, in_order, require_small_auctions
+from pipeline.logs.assembly.auctions import require_small_auctions
 from pipeline.logs.assembly.hashing import with_hashes
-from pipeline.logs.assembly.positions import require_counted_from_one, signs_of_zero
-from pipeline.logs.assembly.rejects import Rejects
-from pipeline.logs.assembly.spill import Spill, by_hash
-from pipeline.logs.assembly.tally import DAY_NAME, Tally, day_name, day_of
-from pipeline.logs.parsing.opening import open_all
+from pipeline.logs.assembly.sorter import ALWAYS, Sorter
+from pipeline.logs.assembly.spill import by_hash
+from pipeline.logs.assembly.unobserved import without_unobserved_prices
+from pipeline.logs.parsing.log_file import LogFile
+from pipeline.logs.parsing.opening import open_all, open_log
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.prefetch import prefetch
 from pipeline.logs.provenance.reading import provenance_of
-from pipeline.logs.sources.files import find_logs
+from pipeline.logs.provenance.unused import with_unused_columns
+from pipeline.logs.sources.calendar import Calendar
+from pipeline.logs.sources.find import find_logs
+from pipeline.logs.sources.tables import TablePart
 from pipeline.schema import (
     AUCTION_LOG,
     CLICK_LOG,
     COLUMNS,
-    CONVERSIONS,
     LATER_COLUMNS,
+    QUALIFIERS,
     LogKind,
     only,
     with_all,
@@ -40,7 +43,6 @@ from pipeline.store.store import UNDATED, Day, Provenance, Store
 
 SHARD_ROWS = 250_000
 _SHARDS_PER_BUCKET = 4
-_ALWAYS = only("timestamp", "position", "clicked")
 
 
 def ingest(
@@ -58,11 +60,54 @@ def ingest(
     """
     features = [name for name in settings.clicks.features if name in LATER_COLUMNS]
     kind = kind.plus(only(*features) | settings.extra_columns())
-    source_files, click_source_files = find_logs(settings, output)
-    log = Reader(open_all(source_files, kind, settings), kind, settings.input)
-    clicks = Reader(open_all(click_source_files, CLICK_LOG, settings), CLICK_LOG, settings.input)
-    describe = partial(provenance_of, settings, log, clicks, [*source_files, *click_source_files])
-    return store_days(store, log, clicks, describe, shard_rows=shard_rows)
+    given, (sources, click_sources) = settings.input, find_logs(settings, output)
+    files, passed_over = open_all(sources, kind, settings)
+    click_files, more = open_all(click_sources, CLICK_LOG, settings)
+    days = _Days(given.first_day, given.last_day) if given.first_day or given.last_day else None
+    if days:
+        if untimed := next((file for file in files if "timestamp" not in file.columns), None):
+            raise InputError(f"{untimed.name} has no timestamp, which first_day and last_day need.")
+        files = [_cut(file, kind, settings, days) for file in files]
+        # A click may come long after its auction.
+        click_files = [
+            _cut(file, CLICK_LOG, settings, _Days(days.first, None)) for file in click_files
+        ]
+    log, clicks = Reader(files, kind, given), Reader(click_files, CLICK_LOG, given)
+    describe = partial(provenance_of, settings, log, clicks, passed_over | more)
+    stored = store_days(store, log, clicks, describe, days=days, shard_rows=shard_rows)
+    if days and not any(day.rows for day in stored):
+        raise InputError(
+            "The log has no auction from first_day to last_day. Check them, under [input]."
+        )
+    return stored
+
+
+@dataclass(frozen=True)
+class _Days:
+    first: str | None
+    last: str | None
+
+    def __contains__(self, day: object) -> bool:
+        """Rows with no usable time are bad, and are counted whichever days are asked for."""
+        return day == UNDATED or (self.first or "") <= str(day) <= (self.last or UNDATED)
+
+
+def _cut(file: LogFile, kind: LogKind, settings: Settings, days: _Days) -> LogFile:
+    """Have a table give only the rows around these days, if it can."""
+    if (calendar := calendar_of(file, settings)) is None:
+        return file
+    first, last = (date.fromisoformat(day) if day else None for day in (days.first, days.last))
+    return open_log(calendar.between(first, last), kind, settings)
+
+
+def calendar_of(file: LogFile, settings: Settings) -> Calendar | None:
+    """The days of a table, if it has a column of its own whose order is that of the times."""
+    source, column = file.table.file, file.columns.get("timestamp")
+    is_own = column in file.table.header and file.table.outer([column]) == [column]
+    sorts = (settings.input.time_format or "%F").replace("-", "").startswith(("%Y%m%d", "%F", "%s"))
+    if not (isinstance(source, TablePart) and column and is_own and sorts):
+        return None
+    return Calendar.of(source.table, column)
 
 
 def store_days(
@@ -71,27 +116,30 @@ def store_days(
     clicks: Reader,
     describe: Callable[[], Provenance],
     *,
-    days: Collection[str] | None = None,
+    days: Container[str] | None = None,
     copies: Sequence[str] = (),
     shard_rows: int = SHARD_ROWS,
 ) -> list[Day]:
     """Store the given `days`, or all. `describe` is called once the files have been read."""
     with store.scratch() as scratch:
-        sorter = _Sorter(log, clicks, days, Spill(scratch, day_name), Rejects(scratch))
+        sorter = Sorter(log, clicks, days, scratch)
         check = partial(require_small_auctions, files=log.files)
         buckets = by_hash(
             prefetch(_rows(log, clicks)), scratch, _SHARDS_PER_BUCKET * shard_rows, check
         )
         for rows, its_clicks in prefetch(map(sorter.in_order, buckets)):
             sorter.add(rows, its_clicks)
-        sorter.require_sound()
-
         reading, stored = describe(), []
-        for day, counts in sorted(sorter.tally.by_day.items()):
-            provenance = reading.model_copy(update={"counts": dict(sorted(counts.items()))})
-            shards = map(
-                partial(_as_stored, kind=log.kind), _pack(sorter.auctions.take(day), shard_rows)
-            )
+        with with_unused_columns(reading, log.given):
+            sorter.require_sound()
+
+        for day in sorted(sorter.tally.by_day):
+            counts = dict(sorted(sorter.counts(day).items()))
+            notes = [*reading.notes, *sorter.notes]
+            provenance = reading.model_copy(update={"counts": counts, "notes": notes})
+            packed = _pack(sorter.auctions.take(day), shard_rows)
+            priced = map(partial(without_unobserved_prices, counts=counts), packed)
+            shards = map(partial(_as_stored, kind=log.kind), priced)
             rejects = sorter.rejects.take(day)
             stored.append(store.write_day(day, prefetch(shards), provenance, rejects, copies))
         return stored
@@ -100,91 +148,25 @@ def store_days(
 def _rows(log: Reader, clicks: Reader) -> Iterator[pl.DataFrame]:
     """Read both logs as one stream, so that a click lands in its auction's bucket."""
     for batch in log.batches():
-        yield with_hashes(with_all(batch, _ALWAYS)).with_columns(is_click=False)
+        yield with_hashes(with_all(batch, ALWAYS)).with_columns(is_click=False)
     if not log.rows:
-        raise InputError(
-            f"{log.files[0].name} is empty: it has a header but no rows. Export it again."
-        )
+        raise InputError(_why_no_rows(log))
     for batch in clicks.batches():
-        rows = with_all(click_log.only_clicks(batch), log.columns | _ALWAYS)
+        rows = with_all(click_log.only_clicks(batch), log.columns | ALWAYS)
         yield with_hashes(rows).with_columns(is_click=True)
 
 
-@dataclass
-class _Sorter:
-    """Sorts buckets of rows into each day's auctions, rejects and counts."""
-
-    log: Reader
-    clicks: Reader
-    days: Collection[str] | None
-    auctions: Spill
-    rejects: Rejects
-    tally: Tally = field(default_factory=Tally)
-    zeros: Counter[str] = field(default_factory=Counter)
-    elsewhere: Counter[str] = field(default_factory=Counter)
-    """What was read of the days that are not wanted."""
-
-    def in_order(self, bucket: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Split a bucket into sorted rows and clicks. It counts nothing, so it may run early."""
-        given = self.log.given
-        rows = self.log.without_replaced(bucket.filter(~pl.col("is_click")))
-        rows = self.log.with_gaps_marked(rows)
-        rows = in_order(rows.with_columns(pl.col("clicked").fill_null(False)), given.time_zone)
-        clicks = self.clicks.with_gaps_marked(
-            self.clicks.without_replaced(bucket.filter("is_click"))
+def _why_no_rows(log: Reader) -> str:
+    name, given = log.files[0].name, log.given
+    if any(file.counts["filtered_rows"] for file in log.files):
+        return f"No row of {name} meets input.where. Check the condition."
+    if any(file.counts["ineligible_rows"] for file in log.files):
+        return (
+            f"No row of {name} is eligible. Check that the column is true for those that competed."
         )
-        if len(clicks):
-            clicks = click_log.dated(clicks, rows.filter(FIRST_ROW), day_of(given.time_zone))
-        return rows, clicks
-
-    def add(self, rows: pl.DataFrame, clicks: pl.DataFrame) -> None:
-        given, tally = self.log.given, self.tally
-        if self.days is not None:
-            rows, clicks = self._wanted(rows, clicks, DAY_NAME.is_in(list(self.days)))
-
-        rows, rejected = Assembly(self.log.files, given, tally).assemble(rows)
-        tally.count("rejected_rows", rejected)
-        tally.count("rejected_auctions", rejected.unique("auction"))
-        self.rejects.add("auctions", rejected, self.log.files)
-        if len(clicks):
-            bad = clicks.drop_nulls("reason")
-            tally.count("clicks_read", clicks)
-            tally.count("rejected_clicks", bad)
-            self.rejects.add("clicks", bad, self.clicks.files)
-            good = clicks.filter(pl.col("reason").is_null())
-            rows = click_log.with_clicks(rows, good, rejected, tally)
-        if given.first_position is None:
-            self.zeros.update(signs_of_zero(rows))
-        joined = only(*(name for name in CONVERSIONS if name in self.clicks.columns))
-        columns = self.log.columns | _ALWAYS | joined
-        kept = with_all(rows, joined).select(*columns, "auction_hash", "day")
-        self.auctions.add(kept.with_columns(timestamp=rows["start"]), pl.col("day"))
-
-    def _wanted(
-        self, rows: pl.DataFrame, clicks: pl.DataFrame, is_wanted: pl.Expr
-    ) -> tuple[pl.DataFrame, pl.DataFrame]:
-        self.elsewhere["auctions_read"] += rows.select((FIRST_ROW & ~is_wanted).sum()).item()
-        if len(clicks):
-            others, clicks = clicks.filter(~is_wanted), clicks.filter(is_wanted)
-            self.elsewhere.update(
-                clicks_read=len(others), matched_clicks=others["is_known"].count()
-            )
-        return rows.filter(is_wanted), clicks
-
-    def require_sound(self) -> None:
-        total = self.tally.total
-        # Rows with no usable time are all bad, so their share is of all that was read.
-        basis = total + self.elsewhere if UNDATED in self.tally.by_day else total
-        self.rejects.require_few(basis, self.log.given.max_rejected_share)
-        require_counted_from_one(self.zeros, self.log.files[0].name)
-        has_auctions = total["auctions_read"] > total["rejected_auctions"]
-        matched = total["matched_clicks"] + self.elsewhere["matched_clicks"]
-        if has_auctions and total["unmatched_clicks"] and not matched:
-            raise InputError(
-                f"{self.clicks.files[0].name}: no click has the auction_id and ad_id of a row in "
-                "the auction log. Check that the two logs cover the same days and spell their ids "
-                "alike."
-            )
+    if given.first_day or given.last_day:
+        return f"{name} has no rows from first_day to last_day. Check them, under [input]."
+    return f"{name} is empty: it has a header but no rows. Export it again."
 
 
 def _pack(pieces: Iterable[pl.DataFrame], shard_rows: int) -> Iterator[pl.DataFrame]:
@@ -203,7 +185,7 @@ def _pack(pieces: Iterable[pl.DataFrame], shard_rows: int) -> Iterator[pl.DataFr
 
 def _as_stored(rows: pl.DataFrame, kind: LogKind) -> pl.DataFrame:
     """The stored columns, in one chunk so that the same rows always give the same bytes."""
-    columns = {**COLUMNS, **kind.columns}
+    columns = {**COLUMNS, **{n: c for n, c in kind.columns.items() if n not in QUALIFIERS}}
     rows = with_all(rows, columns).with_columns(
         pl.col("keyword").fill_null(""),
         pl.col("advertiser_id").fill_null(pl.col("ad_id")),

@@ -12,7 +12,7 @@ from pipeline.logs.formats.table import TOTAL
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.opening import open_log
 from pipeline.logs.parsing.reader import Reader
-from pipeline.logs.sources.files import one_file
+from pipeline.logs.sources.find import one_file
 from pipeline.schema import Column, LogKind, with_all
 from pipeline.store.tables import unguarded
 

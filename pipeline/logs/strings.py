@@ -9,7 +9,7 @@ from replay.arrays import Ints
 from replay.jit import kernel
 
 Bytes = NDArray[np.uint8]
-_SPACE, _PLUS, _TILDE = b" +~"
+_SPACE, _PLUS, _TILDE, _BACKSLASH, _POINT = b" +~\\."
 
 
 def as_bytes(texts: pl.Series) -> tuple[Ints, Bytes]:
@@ -23,7 +23,7 @@ def as_bytes(texts: pl.Series) -> tuple[Ints, Bytes]:
 
 
 def is_plain(texts: pl.Series, longest: int) -> bool:
-    """Whether all are short, unpadded ASCII with no plus sign, and so can be kept as they are."""
+    """Whether all are short, unpadded ASCII that cannot be a float or a null."""
     return not texts.has_nulls() and bool(_is_plain(*as_bytes(texts), longest))
 
 
@@ -43,7 +43,7 @@ def _is_plain(bounds: Ints, data: Bytes, longest: int) -> bool:
             return False
     odd = False
     for byte in data[bounds[0] : bounds[-1]]:
-        odd |= (byte > _TILDE) | (byte == _PLUS)
+        odd |= (byte > _TILDE) | (byte == _PLUS) | (byte == _BACKSLASH) | (byte == _POINT)
     return not odd
 
 

@@ -1,10 +1,10 @@
 """What only the user can say of a file that has gone: that it stands, or that it was a mistake."""
 
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 from pipeline.config import Settings
+from pipeline.config.input import matches
 from pipeline.errors import InputError
 from pipeline.logs.provenance.reading import reading_settings
 from pipeline.nightly.copies.copy import Copy
@@ -40,7 +40,7 @@ def review_archived(
             elif copy.is_dropped:
                 state = ". Its rows are no longer kept"
             elif accept and (changed or copy.key in unclear):
-                copy.reading, state = reading_settings(settings), ". Accepted"
+                copy.reading, state = reading_settings(settings, copy.name), ". Accepted"
                 copy.is_accepted |= copy.key in unclear
             elif changed:
                 state = f". Read under another {' and '.join(changed)}"
@@ -50,7 +50,4 @@ def review_archived(
 
 def _matches(copy: Copy, pattern: str) -> bool:
     """Rows that were recovered from several files jointly go only if it names them all."""
-    return pattern == copy.name or all(
-        f"/{file.path}".endswith(f"/{pattern}") or fnmatchcase(f"/{file.path}", f"*/{pattern}")
-        for file in copy.files
-    )
+    return pattern == copy.name or all(matches(file.path, pattern) for file in copy.files)

@@ -58,7 +58,7 @@ class Days:
         A day that has not changed is passed over. One that cannot be read keeps what it had.
         """
         with open_register(self.settings, self.store) as register:
-            updates = self._scan(register)
+            updates = self._scan(register, wanted)
             if updates.known() == {UNDATED}:
                 wanted = [UNDATED]
             days = self._to_read(updates, wanted)

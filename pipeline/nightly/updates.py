@@ -13,6 +13,7 @@ from pipeline.nightly.copies.copy import Copy
 from pipeline.nightly.copies.reader import make_days
 from pipeline.nightly.copies.register import Register
 from pipeline.nightly.copies.versions import unclear_corrections
+from pipeline.schema import QUALIFIERS
 from pipeline.store.documents import read_document, write_document
 
 _COMMAND = "auction-replay archived"
@@ -203,6 +204,8 @@ class Updates:
             mark = "?" * (copy.is_dropped or bool(later.unread) or not copy.has_extras(settings))
             # So has a file that is read again because more of its columns are known.
             mark += "".join(f" {name}" for name in later.held)
+            mark += "".join(f" {name}" for name in QUALIFIERS if name in copy.columns)
+            mark += " mended" * bool(copy.null_marks or copy.float_ids)
             inputs.update(file.fingerprint + mark for file in copy.files)
         return Attempt(
             inputs=sorted(inputs),

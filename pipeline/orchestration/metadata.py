@@ -50,6 +50,8 @@ def of_report(
         "result": results.recommendation.text,
         **link(project, "report", f"{folder}/{REPORT}"),
     }
+    if results.assumptions:
+        shown["assumed"] = bullets(results.assumptions)
     if best := results.recommendation.candidate:
         # The best candidate's, even if it is not advised, so that the plots have no gaps.
         lifts = {"launch_lift": best.launch, "settled_lift": best.long_run}

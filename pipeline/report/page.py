@@ -37,7 +37,8 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
             age=results.age,
             simulated=results.simulated,
             truth=results.truth,
-            warnings=results.warnings,
+            warnings=[text for text in results.warnings if text not in results.assumptions],
+            assumptions=results.assumptions,
             candidate=results.recommendation.candidate,
             describe=lambda row: PolicySpec.of(row).describe(logged),
             named=lambda number: PolicySpec.of(

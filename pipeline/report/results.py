@@ -99,6 +99,11 @@ class StudyResults:
         return list(dict.fromkeys(gravest + warnings))
 
     @property
+    def assumptions(self) -> list[str]:
+        """The warnings that belong beside the headline. Those of the pricing come first."""
+        return [*self.rule.assumptions, *self.log.assumptions, *self.clicks.assumptions]
+
+    @property
     def metrics(self) -> tuple[str, ...]:
         return (*LIFT_METRICS, *self.conversions.metrics)
 

@@ -51,6 +51,7 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
         "placement_settings": results.placements.model_dump(include={"single", "tuned", "gains"})
         | {"better": not results.placements.table.is_empty()},
         "warnings": results.warnings,
+        "assumptions": results.assumptions,
     }
 
 
@@ -121,6 +122,7 @@ def click_summary(settings: Settings, log: LogSummary, clicks: ClickFit) -> dict
             for placement, its in zip(log.named_placements, clicks.each, strict=False)
         },
         "warnings": log.warnings + clicks.warnings,
+        "assumptions": log.assumptions + clicks.assumptions,
         "provenance": {
             "inputs": {"logs": source.logs, "clicks": source.clicks},
             "ignored_columns": source.ignored_columns,

@@ -11,10 +11,12 @@ from estimators.shards import Shards
 from pipeline.errors import InputError
 from pipeline.fitted.log import LogSummary, Placement, shard_paths
 from pipeline.logs.assembly.hashing import HASH_RANGE
+from pipeline.logs.drift import mixed_units, require_no_drift
 from pipeline.logs.provenance.merging import MAX_REJECTS, first_rejects, merged_provenance, notes
 from pipeline.logs.provenance.reading import reading_settings
+from pipeline.logs.provenance.unused import unused_warnings
 from pipeline.schema import COLUMNS, extra, their_name
-from pipeline.store.store import UNDATED, Provenance, read_shard
+from pipeline.store.store import UNDATED, Day, Provenance, read_shard
 from pipeline.study import ad_sums
 from pipeline.study.batch import AD
 from pipeline.study.placements import MOST_PLACEMENTS, OTHERS, by_placement, profile
@@ -43,7 +45,44 @@ _COUNTS = {
     "unmatched_clicks": "Clicks left out because the auction log has no such auction and ad: {:,}.",
     "rejected_clicks": "Bad rows left out of the click log: {:,}. The rejects table says why.",
     "clicks_of_rejects": "Clicks left out with their rejected auctions: {:,}.",
+    "filtered_rows": "Rows left out by input.where: {:,}.",
+    "ineligible_rows": "Rows left out because they are not eligible: {:,}.",
+    "unmeasured_clicks": (
+        "Shown ads whose click was not measured: {:,}. The click model leaves them out, with the "
+        "ads below them."
+    ),
+    "unobserved_prices": (
+        "Prices of 0 on ads that were not clicked, read as not observed since no such ad has a "
+        "price: {:,}."
+    ),
 }
+_ASSUMED = {
+    "undecided_rows": (
+        "Rows that input.where left out because a cell is empty, or is not the number or time that "
+        "it is compared with: {:,}. To keep them, add OR <column> IS NULL."
+    ),
+    "unsaid_eligibility": (
+        "Rows whose eligible is empty, which are assumed to have competed: {:,}. If they did not, "
+        "leave them out with where under [input]."
+    ),
+    "empty_clicks": (
+        "Shown ads whose clicked is empty, which are assumed not to have been clicked: {:,}. If "
+        'their clicks were not measured, set unobserved = {{ clicked = "empty" }} under [input].'
+    ),
+    "counted_clicks": (
+        "Rows with several clicks, which are assumed to be on one impression and count once: {:,}. "
+        "If a row stands for several, name their count as impressions under [columns]."
+    ),
+    "counted_auctions": (
+        "Auctions that stand for several impressions: {:,}. The log cannot say which clicks shared "
+        "a page, so they are assumed to be independent, and abandonment cannot be seen."
+    ),
+    "unranked_winners": (
+        "Auctions with several winners and no positions, where the order is assumed to be by bid × "
+        "quality: {:,}. Log the position."
+    ),
+}
+_DRIFT_ROWS = 3000  # Of each day.
 
 
 class _Survey(NamedTuple):
@@ -168,12 +207,38 @@ def catalogue(study: Study) -> LogSummary:
     absent = _ONLY_IF_LOGGED - {*columns}
     warnings = _warnings(source, days, total) + _missing_days(days, study.window) + unit_warnings
     warnings += _ceiling_warnings(surveys, total["max_bid"])
+    assumptions = [
+        *unused_warnings(source, study.settings.input, total["position"]).values(),
+        *_drift(study, surveys),
+        *(
+            text.format(source.counts[key])
+            for key, text in _ASSUMED.items()
+            if key in source.counts
+        ),
+    ]
     return log.model_copy(
         update={
             "sample_rows": log.numbers.numbered(sample, sample.drop(absent).columns),
-            "warnings": warnings + _structure_warnings(log, profiles["name"].n_unique()),
+            "warnings": assumptions
+            + warnings
+            + _structure_warnings(log, profiles["name"].n_unique()),
+            "assumptions": assumptions,
         }
     )
+
+
+def _drift(study: Study, surveys: list[_Survey]) -> list[str]:
+    def named(day: Day) -> str:
+        files = " and ".join(file.path for file in day.source.logs)
+        return f"{day.day} in {files}" if len(day.source.logs) <= 2 else day.day
+
+    names = (named(day) for day in study.days for _ in day.shards)
+    parts = (
+        found.sample.head(_DRIFT_ROWS).with_columns(part=pl.lit(name))
+        for found, name in zip(surveys, names, strict=True)
+    )
+    sample = pl.concat(parts).filter(pl.int_range(pl.len()).over("part") < _DRIFT_ROWS)
+    return require_no_drift(sample, study.settings.input) or mixed_units(sample)
 
 
 def _require_on_every_day(columns: list[str], by_day: pl.DataFrame) -> None:

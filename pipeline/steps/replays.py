@@ -83,7 +83,7 @@ def _budget_warnings(evaluator: Evaluator, revenue: float) -> list[str]:
 def _observed(evaluator: Evaluator) -> tuple[float | None, float | None]:
     log = evaluator.log
     has_position, has_clicks = log.has("position"), log.has("clicked")
-    if not (has_clicks or log.all_per_impression):
+    if not (has_clicks or log.all_per_impression) or "unmeasured_clicks" in log.source.counts:
         return None, None
 
     def sums(batch: Batch) -> Floats:

@@ -25,12 +25,24 @@ UNDATED = "undated"
 _RECORD = "result.json"
 
 
+class UnusedColumn(BaseModel):
+    cells: dict[str, int] = {}
+    """How often its first few values occur. Empty cells count as one value."""
+    varies_in_auctions: bool = False
+
+
 class InputFile(BaseModel):
     path: str
     bytes: int
     fingerprint: str = ""
     notes: list[str] = []
     """What was assumed or passed over in reading it."""
+    snapshot: str | None = None
+    """The state of the table that was read."""
+    counts: dict[str, int] = {}
+    """Rows that were left out or repaired before they had a day."""
+    unused: dict[str, UnusedColumn] = {}
+    """The columns that were not used, and whose names suggest that they matter."""
 
 
 class Provenance(BaseModel):

@@ -42,7 +42,7 @@ class Batch:
     def clicked(self, has_position: bool) -> Bools:
         """Whether each row was clicked. A click on an ad that was not shown does not count."""
         shown = self.ints("position") > 0 if has_position else True
-        return np.asarray(self.rows["clicked"].to_numpy() & shown)
+        return np.asarray(self.rows["clicked"].fill_null(False).to_numpy() & shown)
 
     def charged(self, has_position: bool) -> Floats:
         """How many of its own units each row was charged for: NaN if the log cannot say."""

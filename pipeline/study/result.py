@@ -58,6 +58,8 @@ class Result(Record):
 
     table: Table = Field(default_factory=pl.DataFrame)
     warnings: list[str] = []
+    assumptions: list[str] = []
+    """Those of the warnings that say what was assumed, and so belong beside the headline."""
 
     def figures(self) -> Figures:
         """The few numbers that say how the step went."""

@@ -13,6 +13,7 @@ from pipeline.report.results import StudyResults
 from pipeline.simulation.bidders import with_standing_bids
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
+from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.order import STEPS
 from pipeline.store.store import Store, read_shard
 from pipeline.study.step import Study
@@ -25,6 +26,16 @@ auction_id,ad_id,bid,quality,position,price
 """
 NO_PICTURES = "[report]\npictures = false\n"
 TWO_SLOTS = "[clicks]\nposition_effects = [1.0, 0.5]\n"
+
+
+class Url:
+    """`ingested` takes a string for a log's content, and this for its address."""
+
+    def __init__(self, url):
+        self.url = url
+
+    def __str__(self):
+        return self.url
 
 
 def simulate(**keys):
@@ -71,6 +82,10 @@ def run_up_to(last, folder, log, config="", **keys):
     for step in last.lineage():
         study.run(step)
     return study
+
+
+def catalogued(folder, log, config="", **keys):
+    return run_up_to(CATALOGUE, folder, log, config, **keys)[CATALOGUE]
 
 
 def studied(folder, log, config="", **keys):

@@ -1,13 +1,15 @@
 """Guess which of a log's columns is which: by name, and failing that by what it holds."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import polars as pl
 
 from pipeline.commands.init.sample import Sample
+from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.names import resemblance
-from pipeline.schema import COLUMNS, CONVERSIONS
+from pipeline.schema import COLUMNS, CONVERSIONS, QUALIFIERS
 
 _BY_NAME = "by its name"
 _CELL, _AUCTION = pl.col("cell"), "auction_id"
@@ -18,6 +20,16 @@ _CONSTANT = (_CELL.n_unique().over(_AUCTION) == 1).mean() > 0.99
 _DISTINCT = pl.struct(_AUCTION, "cell").is_unique()
 _FRACTIONAL = _CELL.cast(pl.String).str.contains(r"^\d*[.,]\d+$").any()
 _IN_RUNS = (_CELL.shift() == _CELL).mean()
+_SCALE = 11  # A column with no more values than this may be a rating.
+# The top ad must beat its auction's mean more often than chance would have it.
+_TOP_IS_HIGH = (_CELL.mean().over(_AUCTION) < _CELL).filter(
+    (pl.col("position") == 1) & (_CELL.n_unique().over(_AUCTION) > 1)
+)
+_RANKS = _TOP_IS_HIGH.mean() > 0.55 + 1.5 / _TOP_IS_HIGH.len().sqrt()
+# Names that say that a column is something else, whatever its values are.
+_OTHER = re.compile(
+    r"(?i)rating|star|review|stock|count|(?<![a-z])age|width|height|size|score|price|user|geo|city|region|device"
+)
 
 # For each column: those it is judged against, what must hold, and how to choose among several.
 _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
@@ -41,11 +53,15 @@ _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
         _CELL.n_unique() + pl.len() * _CELL.str.contains(r"\D").all(),
     ),
     "bid": (
-        (_AUCTION,),
-        _FULL & _VARIES & (_CELL.n_unique() > 2),
+        (_AUCTION, "position"),
+        _FULL & _VARIES & (_CELL.n_unique() > _SCALE) & _RANKS,
         (_CELL > 0).mean() + (_CELL.max() > 1),
     ),
-    "quality": ((_AUCTION,), _FULL & _VARIES & (_CELL.max() < 1), _CELL.n_unique()),
+    "quality": (
+        (_AUCTION, "bid", "position"),
+        _FULL & _VARIES & (_CELL.max() < 1) & _RANKS,
+        _CELL.n_unique(),
+    ),
     "price": (
         ("bid", "position"),
         (((_CELL.fill_null(0) > 0) == _SHOWN).mean() > 0.9)
@@ -82,12 +98,13 @@ class Guess:
 
 def guess_columns(sample: Sample) -> dict[str, Guess]:
     # Many logs call their bid `max_bid`, so the bid has first choice.
-    guesses = _by_name(sample, COLUMNS.keys() - {"max_bid"}, _BY_NAME)
+    guesses = _by_name(sample, (COLUMNS | QUALIFIERS).keys() - {"max_bid", "impressions"}, _BY_NAME)
 
     def unused() -> list[str]:
         taken = {guess.theirs for guess in guesses.values()}
         return [name for name in sample.cells.columns if name not in taken]
 
+    guesses |= _by_convention(sample, guesses)
     if "bid" in guesses:
         guesses |= _bid_and_ceiling(sample, guesses["bid"], unused())
     for ours, (needs, holds, merit) in _BY_VALUES.items():
@@ -100,7 +117,7 @@ def guess_columns(sample: Sample) -> dict[str, Guess]:
         campaign = guesses.get("campaign_id") if ours == "ad_id" else None
         for theirs in [*unused(), *([campaign.theirs] if campaign else [])]:
             cells = sample.read(theirs, ours)
-            if cells is not None:
+            if cells is not None and (ours in ("quality", "price") or not _OTHER.search(theirs)):
                 does_fit, score = (
                     pl.DataFrame({**known, "cell": cells}).select(holds=holds, merit=merit).row(0)
                 )
@@ -111,7 +128,35 @@ def guess_columns(sample: Sample) -> dict[str, Guess]:
             guesses[ours] = max(fits, key=lambda fit: fit[0])[1]
             if ours == "bid":
                 guesses |= _bid_and_ceiling(sample, guesses["bid"], unused())
+    if "price" in guesses and not _may_be_paid(guesses):
+        del guesses["price"]
     return guesses
+
+
+def _by_convention(sample: Sample, guesses: dict[str, Guess]) -> dict[str, Guess]:
+    """Ids whose names would mean something else in another log."""
+    names = {plain(name): name for name in sample.cells.columns}
+    is_open_rtb = "bid" in guesses and plain(guesses["bid"].theirs).endswith("bid.price")
+    ids = []
+    if is_open_rtb:
+        ids = [guesses["bid"].theirs.lower().rpartition("seatbid.")[0] + "id"]
+    elif _AUCTION not in guesses and {"biddingprice", "bidprice"} & names.keys():
+        ids = ["bidid"]  # iPinYou's.
+    theirs = next((names[name] for name in ids if name in names), None)
+    if theirs is None or (cells := sample.read(theirs, _AUCTION)) is None:
+        return {}
+    return {_AUCTION: Guess(theirs, _BY_NAME, cells, sample.examples(theirs))}
+
+
+def _may_be_paid(guesses: dict[str, Guess]) -> bool:
+    """A product's price is on every row, winners and losers alike, and has no tie to the bid."""
+    price = guesses["price"]
+    if resemblance("price", price.theirs) != 0:
+        return True
+    if "bid" not in guesses:
+        return False
+    ratio = (price.cells / guesses["bid"].cells).filter(price.cells > 0)
+    return not (len(ratio) > 0.99 * len(price.cells) and (ratio > 1).sum() > len(ratio) / 2)
 
 
 def guess_conversions(clicks: Sample) -> dict[str, Guess]:

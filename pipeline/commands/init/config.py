@@ -11,15 +11,17 @@ import numpy as np
 import polars as pl
 
 from pipeline.commands.init.columns import Guess
+from pipeline.commands.init.meaning import input_lines, pricing_line
 from pipeline.commands.init.sample import Sample
 from pipeline.config import Settings
+from pipeline.config.addresses import split_local
 from pipeline.config.input import PER_WHOLE, money_unit
 from pipeline.errors import InputError
 from pipeline.logs.assembly.positions import sign_of_counting_from_zero, signs_of_zero
 from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.cells import Parser
 from pipeline.logs.parsing.log_file import LogFile
-from pipeline.schema import AUCTION_LOG, COLUMNS, CONVERSIONS, MONEY
+from pipeline.schema import AUCTION_LOG, COLUMNS, CONVERSIONS, MONEY, QUALIFIERS, SEVERAL
 
 _MICROS = 10_000  # A typical bid of this many whole units is likelier to be in millionths.
 _USUAL_HEADROOM = 5  # So a max_bid of 0.5 to 50 times the bid is in the bid's unit.
@@ -30,6 +32,7 @@ _BID_UNITS = {"cpm": "thousand", "cpa": "conversion"}
 _CLOSING = """
 [auction]
 # The rule that produced the log. What is left out is inferred and reported.
+{pricing}
 # slots = 4
 # exponent = 1.0
 # reserve_price = 0.05
@@ -55,6 +58,8 @@ def draft(
         ),
         "",
         '[columns]  # ours = "theirs"',
+        *["# The log has no header, so its columns are numbered from 1."]
+        * (not sample.file.table.has_header),
         *_columns(sample, in_either),
         "",
         "[input]",
@@ -62,22 +67,30 @@ def draft(
         *_units(in_either),
         *_bid_unit(guesses),
         *_positions(guesses),
+        *input_lines(sample, guesses),
         *_problems(sample, guesses, settings),
         '# time_zone = "Europe/Paris"  # Of times with no offset, and of days. Default: UTC.',
     ]
-    return "\n".join(lines) + "\n" + _CLOSING
+    return "\n".join(lines) + "\n" + _CLOSING.format(pricing=pricing_line(sample, guesses))
 
 
 def _columns(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:
-    unused = [n for n in sample.cells.columns if n not in (g.theirs for g in guesses.values())]
-    for ours, column in COLUMNS.items():
+    taken = {name for guess in guesses.values() for name in _parts(sample, guess)}
+    unused = [name for name in sample.cells.columns if name not in taken]
+    for ours, column in (COLUMNS | QUALIFIERS).items():
         if guess := guesses.get(ours):
-            examples = _printable(", ".join(guess.examples))
-            yield f"{ours} = {_quoted(guess.theirs)}  # {guess.basis}: {examples}"
+            first, *others = map(_quoted, _parts(sample, guess))
+            names = f"[{', '.join([first, *others])}]" if others else first
+            yield f"{ours} = {names}  # " + _printable(
+                f"{guess.basis}: {', '.join(guess.examples)}"
+            )
         elif ours in AUCTION_LOG.required:
             yield f'# {ours} = "..."  # NEEDED, and not found: {column.meaning}'
-        elif any(plain(name) == plain(ours) and sample.examples(name) for name in unused):
-            wanted = "the same within each auction" if ours == "placement" else column.allowed
+        elif ours != "impressions" and any(
+            plain(name) == plain(ours) and sample.examples(name) for name in unused
+        ):
+            unlike = {"placement": "the same within each auction", "price": "what winners paid"}
+            wanted = unlike.get(ours, column.allowed)
             yield f'{ours} = ""  # CHECK: ignored, as its cells are not {wanted}'
         else:
             yield f'# {ours} = "..."  # not found: {column.meaning}'
@@ -85,11 +98,15 @@ def _columns(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:
         yield from _comment(f"Not used: {', '.join(unused[:100])}.")
 
 
+def _parts(sample: Sample, guess: Guess) -> list[str]:
+    return [guess.theirs] if guess.theirs in sample.cells else guess.theirs.split(SEVERAL)
+
+
 def _sources(settings: Settings, folder: Path) -> Iterator[str]:
     def from_config(name: str) -> str:
-        if "://" in name or Path(name).is_absolute():
+        if (local := split_local(name)) is None or Path(local[0]).is_absolute():
             return name
-        return os.path.relpath(Path(name).resolve(), folder.resolve())
+        return os.path.relpath(Path(local[0]).resolve(), folder.resolve()) + local[1]
 
     given = settings.input
     for key, names in {"logs": given.logs, "clicks": given.clicks}.items():
@@ -133,9 +150,12 @@ def _unit_of_ceiling(guesses: Mapping[str, Guess], of_bid: str) -> dict[str, str
 
 def _bid_unit(guesses: Mapping[str, Guess]) -> Iterator[str]:
     name = guesses["bid"].theirs if "bid" in guesses else ""
-    if word := _UNIT_IN_NAME.search(name.lower()):
+    word = _UNIT_IN_NAME.search(name.lower())
+    # OpenRTB and iPinYou bid per thousand, and do not say so.
+    if word or plain(name).endswith(("bid.price", "biddingprice")):
         yield (
-            f'bid_unit = "{_BID_UNITS[word[1]]}"  # CHECK: by the name of the bid. Prices and '
+            f'bid_unit = "{_BID_UNITS[word[1] if word else "cpm"]}"  # CHECK: by the name of the '
+            "bid. Prices and "
             "reserves are then in this unit too"
         )
     else:
@@ -143,7 +163,7 @@ def _bid_unit(guesses: Mapping[str, Guess]) -> Iterator[str]:
 
 
 def _positions(guesses: Mapping[str, Guess]) -> Iterator[str]:
-    if not guesses.keys() >= {"auction_id", "position"}:
+    if not guesses.keys() >= {"auction_id", "position"} or "shown" in guesses:
         return
     rows = pl.DataFrame({name: guess.cells for name, guess in guesses.items()})
     rows = rows.with_columns(
@@ -155,7 +175,7 @@ def _positions(guesses: Mapping[str, Guess]) -> Iterator[str]:
     elif (rows["position"].fill_null(0) > 0).all():
         yield from _comment(
             "CHECK: every row has a position, so every ad counts as shown. If losers are ranked "
-            "too, export their position as empty."
+            'too, name the column that flags the winners: shown = "..." under [columns].'
         )
 
 
@@ -174,7 +194,15 @@ def _problems(sample: Sample, guesses: Mapping[str, Guess], settings: Settings) 
         )
     if guesses.keys() >= {"auction_id", "ad_id"}:
         distinct = rows.drop("row", *CONVERSIONS, strict=False).unique()
-        if repeats := len(distinct) - distinct.n_unique(["auction_id", "ad_id"]):
+        repeats = len(distinct) - distinct.n_unique(["auction_id", "ad_id"])
+        if repeats > len(distinct) / 3:
+            yield from _comment(
+                f"NEEDED: {repeats:,} of {len(distinct):,} rows give an ad that their auction "
+                "already has. If an id covers several auctions, list the columns that tell them "
+                'apart, as in auction_id = ["request_id", "ad_unit"]. Drop such rows with '
+                "repeated_bids only if you know that they revise one bid."
+            )
+        elif repeats:
             yield (
                 f'# repeated_bids = "highest"  # Or "last". CHECK: {repeats:,} rows give an ad '
                 "that their auction already has"

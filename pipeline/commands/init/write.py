@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pipeline.commands.init.columns import guess_columns, guess_conversions
 from pipeline.commands.init.config import draft
+from pipeline.commands.init.meaning import with_meaning
 from pipeline.commands.init.sample import Sample
 from pipeline.config import Settings
 from pipeline.errors import InputError
@@ -22,7 +23,9 @@ def write_starter(
     sample = Sample.of(settings)
     click_sample = Sample.of_clicks(settings)
     in_clicks = guess_conversions(click_sample) if click_sample else {}
-    text = draft(sample, guess_columns(sample), in_clicks, settings, path.parent)
+    text = draft(
+        sample, with_meaning(sample, guess_columns(sample)), in_clicks, settings, path.parent
+    )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, "utf-8")

@@ -13,10 +13,12 @@ import polars as pl
 from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.logs.assembly.conversions import pooled_among
+from pipeline.logs.assembly.impressions import miscounted
 from pipeline.logs.assembly.tally import Tally, day_of
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.strings import order_by
 from pipeline.schema import (
+    CLICK_COUNT,
     COLUMNS,
     CONVERSIONS,
     MAX_AUCTION_ROWS,
@@ -30,11 +32,16 @@ _LONG = timedelta(hours=1)
 _RANK = pl.when(pl.col("position") > 0).then("position")
 _FOLLOWS = pl.col("auction") == pl.col("auction").shift()
 FIRST_ROW = pl.col("auction").ne_missing(pl.col("auction").shift())
+SEVERAL_ROWS = "has several different rows."
+_OWN_ID = (
+    "If its auction_id covers several auctions, list the columns that tell them apart, as in "
+    'auction_id = ["request_id", "ad_unit"] under [columns].'
+)
 _ONE_EACH = {
-    "keyword": "Give each auction its own auction_id, and one keyword.",
+    "keyword": _OWN_ID,
     "weight": "Give each auction its own auction_id, and one weight.",
-    "placement": "Give each page its own auction_id. If the column does not name the kind of page, "
-    'ignore it with placement = "" under [columns].',
+    "placement": f"{_OWN_ID} If the column does not name the kind of page, ignore it with "
+    'placement = "".',
 }
 
 
@@ -88,6 +95,8 @@ class Assembly:
         else:
             rows = self._one_row_per_ad(*self._without_copies(rows))
         rows = without_bad(rows, self._shared_positions(rows))
+        if "impressions" in rows:
+            rows = without_bad(rows, miscounted(rows))
         self._require_few_candidates(rows)
         self._count(everything, rows)
         return rows.drop("row_index"), pl.concat(rejects, how="diagonal").drop("row_index")
@@ -112,20 +121,25 @@ class Assembly:
         repeats = rows.filter(is_repeated)
         conversions = [name for name in CONVERSIONS if name in rows]
         extras = [name for name in rows.columns if their_name(name)]
-        distinct = repeats.sort(*conversions, *extras, "file", "row").unique(
-            [name for name in COLUMNS if name in rows and name not in conversions], keep="last"
+        # One copy may leave empty the click that another gives as false.
+        repeats = repeats.with_columns(
+            is_measured=pl.col("clicked").is_not_null(), clicked=pl.col("clicked").fill_null(False)
+        )
+        distinct = repeats.sort("is_measured", *conversions, *extras, "file", "row").unique(
+            [
+                n
+                for n in (*COLUMNS, "impressions", *CLICK_COUNT)
+                if n in rows and n not in conversions
+            ],
+            keep="last",
         )
         copies = repeats.join(distinct, on="row_index", how="anti")
         self.tally.count("duplicate_rows", copies)
         return _less(rows, copies), distinct.filter(pl.len().over(_CANDIDATE) > 1)
 
     def _revised(self, repeats: pl.DataFrame) -> pl.DataFrame:
-        return self._clashes(
-            repeats,
-            _CANDIDATE,
-            "has several different rows. If bids are revised within an auction, set "
-            'repeated_bids = "highest" or "last" under [input].',
-        )
+        self.tally.repeats += len(repeats) - repeats.n_unique(_CANDIDATE)
+        return self._clashes(repeats, _CANDIDATE, f"{SEVERAL_ROWS} {_OWN_ID}")
 
     def _one_row_per_ad(self, rows: pl.DataFrame, repeats: pl.DataFrame) -> pl.DataFrame:
         """Keep each ad's highest or last bid, with a click if any of its rows had one."""
@@ -155,7 +169,7 @@ class Assembly:
         return self._clashes(
             rows.filter(pl.col("position") > 0),
             ["auction", "position"],
-            "holds two ads. Give each page its own auction_id, and each shown ad its own position.",
+            f"holds two ads. Give each shown ad its own position. {_OWN_ID}",
         )
 
     def _clashes(self, rows: pl.DataFrame, key: list[str], fault: str) -> pl.DataFrame:
@@ -184,6 +198,9 @@ class Assembly:
             raise _too_large(crowded, self.files, f"{MAX_CANDIDATES:,} candidates")
 
     def _count(self, read: pl.DataFrame, kept: pl.DataFrame) -> None:
+        self.tally.rows += len(read)
+        if "is_unranked" in kept:
+            self.tally.count("unranked_winners", kept.filter(FIRST_ROW & pl.col("is_unranked")))
         self.tally.count("auctions_read", read.filter(FIRST_ROW).select("day"))
         later = read.filter(pl.col("timestamp") > pl.col("start"))
         later = (

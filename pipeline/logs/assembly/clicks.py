@@ -21,8 +21,11 @@ def dated(clicks: pl.DataFrame, rows: pl.DataFrame, own_day: pl.Expr) -> pl.Data
 
 def with_clicks(
     rows: pl.DataFrame, clicks: pl.DataFrame, rejects: pl.DataFrame, tally: Tally
-) -> pl.DataFrame:
-    """Put the clicks and their conversions on the rows that they name, and count the others."""
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Put the clicks and their conversions on the rows that they name, and count the others.
+
+    It also returns each file's clicks, those whose auction is known, and those that matched.
+    """
     is_lost = pl.col("auction_id").is_in(rejects["auction_id"].implode())
     tally.count("clicks_of_rejects", clicks.filter(is_lost))
     clicks = clicks.filter(~is_lost).sort("own_day", nulls_last=True)
@@ -41,7 +44,11 @@ def with_clicks(
     tally.count("matched_clicks", matched)
     tally.count("late_clicks", matched.filter(pl.col("own_day") > pl.col("day")))
     tally.count("unmatched_clicks", clicks.filter(pl.col("row_index").is_null()))
-    return rows.with_columns(rows["clicked"].clone().scatter(matched["row_index"].sort(), True))
+    by_file = clicks.group_by("file").agg(
+        pl.len(), known=pl.col("is_known").count(), matched=pl.col("row_index").count()
+    )
+    clicked = rows["clicked"].clone().scatter(matched["row_index"].sort(), True)
+    return rows.with_columns(clicked), by_file
 
 
 def only_clicks(rows: pl.DataFrame) -> pl.DataFrame:

@@ -7,12 +7,14 @@ from pathlib import Path
 import polars as pl
 
 from pipeline.errors import InputError
+from pipeline.logs.assembly.auctions import SEVERAL_ROWS
 from pipeline.logs.assembly.spill import Spill
-from pipeline.logs.assembly.tally import day_name
+from pipeline.logs.assembly.tally import Tally, day_name
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.schema import COLUMNS, with_all
 
 OTHER_ROW_IS_BAD = "Another row of its auction is bad."
+_MOST_TO_DROP = 1 / 3  # No message advises leaving out more of a log than this.
 
 
 class Rejects:
@@ -40,18 +42,28 @@ class Rejects:
     def take(self, day: str) -> Iterator[pl.DataFrame]:
         return self.spill.take(day)
 
-    def require_few(self, counts: Counter[str], share: float) -> None:
+    def require_few(self, counts: Counter[str], share: float, tally: Tally) -> None:
         for log, things in (("auctions", "auctions"), ("clicks", "rows of the click log")):
             bad, read = counts[f"rejected_{log}"], counts[f"{log}_read"]
             if bad and (bad > share * read or (bad == read and log == "auctions")):
                 file, row, reason = self.first[log]
-                raise InputError(
-                    f"{file}, row {row}: {reason}\n{bad:,} of {read:,} {things} "
-                    f"({bad / read:.1%}) would be rejected. Correct them"
-                    + (
-                        f", or raise max_rejected_share under [input] from {share:g} to leave "
-                        "them out."
-                        if bad < read
-                        else "."
-                    )
+                remedy = (
+                    f", or raise max_rejected_share under [input] from {share:g} to leave them out"
                 )
+                raise InputError(
+                    f"{file}, row {row}: {reason}{_of_revisions(tally) * (SEVERAL_ROWS in reason)}"
+                    f"\n{bad:,} of {read:,} {things} ({bad / read:.1%}) would be rejected. Correct "
+                    f"them{remedy * (bad < _MOST_TO_DROP * read)}."
+                )
+
+
+def _of_revisions(tally: Tally) -> str:
+    if tally.repeats < _MOST_TO_DROP * tally.rows:
+        return (
+            ' If bids are revised within an auction, set repeated_bids = "highest" or "last" under '
+            "[input]."
+        )
+    return (
+        f" Such rows are {tally.repeats / tally.rows:.0%} of the log, so do not drop them with "
+        "repeated_bids unless you know that they revise one bid."
+    )

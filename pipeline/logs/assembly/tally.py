@@ -20,6 +20,8 @@ def day_name(day: object) -> str:
 class Tally:
     def __init__(self) -> None:
         self.by_day: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self.rows = self.repeats = 0
+        """All rows, and those that `repeated_bids` would drop. They only word an error."""
 
     def count(self, what: str, rows: pl.DataFrame) -> None:
         """Add one to the count named `what` for each row, on the row's `day`."""

@@ -1,7 +1,8 @@
-"""Parquet and Arrow."""
+"""Parquet, Arrow and ORC, and the reading of Arrow's batches that tables share with them."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import polars as pl
@@ -9,60 +10,96 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import ipc, parquet
 
-from pipeline.logs.formats.format import Format
+from pipeline.errors import InputError
+from pipeline.logs.formats import arrow_types
+from pipeline.logs.formats.compression import seekable
+from pipeline.logs.formats.format import Format, Probe
 from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps, require_shallow
 from pipeline.logs.formats.table import Cells, Wanted, damaged
-from pipeline.logs.formats.text import unpacked
-from pipeline.logs.source_file import SourceFile
+from pipeline.logs.source import Source, SourceFile
 
 _BATCH_ROWS = 250_000
 _END_OF_STREAM = b"\xff" * 4 + b"\0" * 4
+_HIVE_ACID = {"operation", "originalTransaction", "rowId", "currentTransaction"}
 
 
-class _Columnar(Nested):
-    def __init__(self, file: SourceFile, schema: pa.Schema) -> None:
+class Columnar(Nested):
+    """A source of Arrow's batches. A subclass gives their schema, and implements `_read`."""
+
+    def __init__(self, file: Source, schema: pa.Schema) -> None:
         self.file = file
-        super().__init__(file, self._paths(pa.struct(schema), ()))
+        leaves = list(self._leaves(pa.struct(schema), ()))
+        super().__init__(file, (path for path, _ in leaves))
+        self.types = dict(leaves)
 
     @abstractmethod
-    def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]: ...
+    def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        """The top-level `columns`, in batches of about `rows` rows."""
+
+    def beside(self, names: Collection[str]) -> list[str]:
+        return [name for name in super().beside(names) if self._holds_cells(name)]
 
     def batches(self, wanted: Wanted) -> Iterator[Cells]:
         items, paths = self.locate(wanted)
-        outer = list(dict.fromkeys(str(path[0]) for path in paths.values()))
+        if odd := next((name for name in wanted if not self._holds_cells(name)), None):
+            raise InputError(
+                f"{self.file.name}: column {odd!r} has type {self.types[paths[odd]]}. Export a "
+                "row for each candidate, with one value in each cell."
+            )
         row = 1
-        for batch in self._read(outer, _BATCH_ROWS // (25 if items else 1)):
+        for batch in self._read(self.outer(wanted), _BATCH_ROWS // (25 if items else 1)):
             numbers = pa.arange(row, row + len(batch))
             row += len(batch)
             root = batch.to_struct_array()
-            cells = {name: _cells(root, path, items) for name, path in paths.items()}
+            cells = {}
+            for name, path in paths.items():
+                with self._as_utf8(name):
+                    cells[name] = arrow_types.as_series(
+                        _cells(root, path, items), is_text=wanted[name]
+                    )
             rows = _spread(numbers, root, items)
             if items and pc.count_distinct(rows).as_py() < len(batch):
                 self.note(NO_CANDIDATES)
-            yield Cells(pl.DataFrame(pa.table(cells)), pl.Series(rows))
+            yield Cells(pl.DataFrame(cells), pl.Series(rows))
 
-    def _paths(self, kind: pa.DataType, path: Steps) -> Iterator[Steps]:
+    def _holds_cells(self, name: str) -> bool:
+        return arrow_types.holds_cells(self.types[self.paths[name]])
+
+    @contextmanager
+    def _as_utf8(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except pa.ArrowInvalid as error:
+            if "UTF8" not in str(error):
+                raise
+            raise InputError(
+                f"{self.file.name}: column {name!r} is marked as text, but its bytes are in "
+                "another encoding than UTF-8, such as Latin-1. Convert it where it is written."
+            ) from error
+
+    def _leaves(self, kind: pa.DataType, path: Steps) -> Iterator[tuple[Steps, pa.DataType]]:
         require_shallow(self.file, len(path))
+        kind = arrow_types.decoded_type(kind)
         if pa.types.is_struct(kind):
             for field in kind:
-                yield from self._paths(field.type, (*path, field.name))
-        elif isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType) and (
-            pa.types.is_struct(kind.value_type)
-        ):
-            yield from self._paths(kind.value_type, (*path, None))
+                yield from self._leaves(field.type, (*path, field.name))
+        elif arrow_types.is_list(kind) and pa.types.is_struct(kind.value_type):
+            yield from self._leaves(kind.value_type, (*path, None))
         else:
-            yield path
+            yield path, kind
 
 
-class Parquet(_Columnar):
+class Parquet(Columnar):
+    file: SourceFile
+
     def __init__(self, file: SourceFile) -> None:
-        with _seekable(file) as source:
+        with seekable(file) as source:
             table = parquet.ParquetFile(source)
             super().__init__(file, table.schema_arrow)
             self.metadata = table.metadata.metadata or {}
 
     def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        with _seekable(self.file) as source:
+        with seekable(self.file) as source:
             table = parquet.ParquetFile(
                 source, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
             )
@@ -74,9 +111,11 @@ class Parquet(_Columnar):
                 raise damaged(self.file, f"{missing:,} of its rows are missing")
 
 
-class Arrow(_Columnar):
+class Arrow(Columnar):
+    file: SourceFile
+
     def __init__(self, file: SourceFile) -> None:
-        with _seekable(file) as source:
+        with seekable(file) as source:
             self.is_stream = source.read_at(6, 0) != b"ARROW1"
             # A stream that is cut between two batches would otherwise read as whole.
             if self.is_stream and source.read_at(8, max(source.size() - 8, 0)) != _END_OF_STREAM:
@@ -86,21 +125,45 @@ class Arrow(_Columnar):
             super().__init__(file, reader.schema)
 
     def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        with _seekable(self.file) as source:
+        with seekable(self.file) as source:
             if self.is_stream:
                 batches = ipc.open_stream(source)
             else:
                 file = ipc.open_file(source)
                 batches = map(file.get_batch, range(file.num_record_batches))
             for batch in batches:
-                batch.validate(full=True)
-                for start in range(0, len(batch), rows):
-                    yield batch.select(columns).slice(start, rows)
+                for name in columns:
+                    with self._as_utf8(name):
+                        batch[name].validate(full=True)
+                yield from sliced(batch.select(columns), rows)
 
 
-def _seekable(file: SourceFile) -> pa.NativeFile:
-    with unpacked(file) as stream:
-        return file.open() if stream.seekable() else pa.BufferReader(stream.read())
+class Orc(Columnar):
+    file: SourceFile
+
+    def __init__(self, file: SourceFile) -> None:
+        from pyarrow import orc
+
+        with seekable(file) as source:
+            schema = orc.ORCFile(source).schema
+        if {*schema.names} >= _HIVE_ACID:
+            raise InputError(
+                f"{file.name} is part of a transactional Hive table, whose files keep deleted "
+                "rows too. Export the table, or read it through its SQL engine."
+            )
+        super().__init__(file, schema)
+
+    def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        from pyarrow import orc
+
+        with seekable(self.file) as source:
+            table = orc.ORCFile(source)
+            for stripe in range(table.nstripes):
+                yield from sliced(table.read_stripe(stripe, columns), rows)
+
+
+def sliced(batch: pa.RecordBatch, rows: int) -> Iterator[pa.RecordBatch]:
+    return (batch.slice(start, rows) for start in range(0, len(batch), rows))
 
 
 def _cells(outer: pa.Array, path: Steps, items: Steps) -> pa.Array:
@@ -116,14 +179,23 @@ def _cells(outer: pa.Array, path: Steps, items: Steps) -> pa.Array:
 def _spread(cells: pa.Array, outer: pa.Array, items: Steps) -> pa.Array:
     for step in items:
         if step is None:
-            sizes = pl.Series(pc.list_value_length(outer)).fill_null(0).to_numpy()
-            cells = pl.Series(cells).gather(np.repeat(np.arange(len(sizes)), sizes)).to_arrow()
+            sizes = pc.list_value_length(arrow_types.decoded(outer)).fill_null(0).to_numpy()
+            owners = np.repeat(np.arange(len(sizes)), sizes)
+            cells = arrow_types.taken(arrow_types.decoded(cells), owners)
         outer = _step(outer, step)
     return cells
 
 
 def _step(outer: pa.Array, step: str | None) -> pa.Array:
-    return outer.flatten() if step is None else outer.flatten()[outer.type.get_field_index(step)]
+    outer = arrow_types.decoded(outer)
+    if step is None:
+        return outer.flatten()
+    return outer.flatten()[outer.type.get_all_field_indices(step)[0]]
+
+
+def _is_orc(probe: Probe) -> bool:
+    """Text may start with the same three letters, but has no zero byte soon after them."""
+    return probe.file.suffix == ".orc" or (probe.start.startswith(b"ORC") and b"\0" in probe.start)
 
 
 PARQUET = Format(
@@ -139,4 +211,10 @@ ARROW = Format(
     magic=(b"ARROW1", b"\xff" * 4),
     claims=lambda probe: probe.file.suffix in (".arrow", ".feather"),
     open=lambda probe: Arrow(probe.file),
+)
+ORC = Format(
+    name="ORC",
+    suffixes=(".orc",),
+    claims=_is_orc,
+    open=lambda probe: Orc(probe.file),
 )

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from pipeline.errors import InputError
-from pipeline.logs.formats.table import Hints, RawTable
+from pipeline.logs.formats.compression import unpacked
+from pipeline.logs.formats.table import Hints, RawTable, empty
 from pipeline.logs.formats.text import Text
-from pipeline.logs.source_file import SourceFile
+from pipeline.logs.source import SourceFile
 
 
 @dataclass(frozen=True)
@@ -18,11 +18,17 @@ class Probe:
     hints: Hints
 
     @cached_property
+    def start(self) -> bytes:
+        """Its first bytes, once it is decompressed."""
+        with unpacked(self.file) as stream:
+            return bytes(stream.read(1 << 16))
+
+    @cached_property
     def text(self) -> Text:
         """The file as text, decoded once for all the formats that ask."""
         text = Text(self.file, self.hints)
         if not text.head.strip():
-            raise InputError(f"{self.file.name} is empty. Export it again, or leave it out.")
+            raise empty(self.file)
         return text
 
 

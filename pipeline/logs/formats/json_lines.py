@@ -10,9 +10,8 @@ import polars as pl
 
 from pipeline.errors import InputError
 from pipeline.logs.formats.format import Format, Probe
-from pipeline.logs.formats.loose import as_column
-from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps, require_shallow
-from pipeline.logs.formats.table import Cells, Wanted
+from pipeline.logs.formats.nesting import Steps, require_shallow
+from pipeline.logs.formats.records import Records, step_into
 from pipeline.logs.formats.text import Text
 from pipeline.schema import MAX_DEPTH, MAX_LINE_CHARS
 
@@ -23,7 +22,7 @@ _BETWEEN = re.compile(r"[\s,]*")
 _DECODER = json.JSONDecoder()
 
 
-class JsonLines(Nested):
+class JsonLines(Records):
     omits_empty = True
 
     def __init__(self, text: Text) -> None:
@@ -31,20 +30,6 @@ class JsonLines(Nested):
         self.is_array = text.head.lstrip().startswith("[")
         super().__init__(text.file, self._all_paths())
         self.notes = text.notes
-
-    def batches(self, wanted: Wanted) -> Iterator[Cells]:
-        items, paths = self.locate(wanted)
-        for rows, records in self._records():
-            cells = {name: _cells(records, path, items) for name, path in paths.items()}
-            numbers = _spread(rows, records, items)
-            if len(set(numbers)) < len(rows):
-                self.note(NO_CANDIDATES)
-            yield Cells(
-                pl.DataFrame(
-                    {name: as_column(cells[name], is_text=wanted[name]) for name in cells}
-                ),
-                pl.Series(numbers, dtype=pl.Int64),
-            )
 
     def _all_paths(self) -> list[Steps]:
         """Scan the whole file for columns, as writers that omit nulls may give one only late."""
@@ -59,7 +44,7 @@ class JsonLines(Nested):
         structs = [cell for cell in cells if type(cell) is dict]
         items = [item for cell in cells if type(cell) is list for item in cell]
         for key in dict.fromkeys(key for struct in structs for key in struct):
-            yield from self._paths(_step(structs, key), (*path, key))
+            yield from self._paths(step_into(structs, key), (*path, key))
         if any(type(item) is dict for item in items):
             yield from self._paths(items, (*path, None))
         elif path and not structs:
@@ -112,35 +97,6 @@ class JsonLines(Nested):
                 f"{self.file.name}, row {row} cannot be read: it is not valid JSON, or the "
                 "array is cut short. Export it again."
             )
-
-
-def _cells(outer: list[Any], path: Steps, items: Steps) -> list[Any]:
-    """The cells at `path`, one for each of the `items`."""
-    while items and path[0] == items[0]:
-        outer, path, items = _step(outer, path[0]), path[1:], items[1:]
-    cells = outer
-    for step in path:
-        cells = _step(cells, step)
-    return _spread(cells, outer, items)
-
-
-def _spread(cells: list[Any], outer: list[Any], items: Steps) -> list[Any]:
-    for step in items:
-        if step is None:
-            cells = [cell for cell, held in zip(cells, outer, strict=True) for _ in _items(held)]
-        outer = _step(outer, step)
-    return cells
-
-
-def _step(outer: list[Any], step: str | None) -> list[Any]:
-    if step is None:
-        return [item for held in outer for item in _items(held)]
-    return [struct.get(step) if type(struct) is dict else None for struct in outer]
-
-
-def _items(held: Any) -> list[Any]:
-    """A cell's items. Some writers drop the brackets around a list of one."""
-    return held if type(held) is list else [] if held is None else [held]
 
 
 def _is_json(probe: Probe) -> bool:

@@ -1,11 +1,10 @@
 """Columns inside structs and lists, which are named by their path, as in `candidates.bid`."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from pipeline.errors import InputError
-from pipeline.logs.formats.header import plain
 from pipeline.logs.formats.table import RawTable
-from pipeline.logs.source_file import SourceFile
+from pipeline.logs.source import Source
 from pipeline.schema import MAX_DEPTH
 
 NO_CANDIDATES = "auctions with an empty list of candidates were passed over."
@@ -15,16 +14,19 @@ Steps = tuple[str | None, ...]
 
 
 class Nested(RawTable):
-    def __init__(self, file: SourceFile, paths: Iterable[Steps]) -> None:
+    def __init__(self, file: Source, paths: Iterable[Steps]) -> None:
         super().__init__(file)
         named = [(".".join(filter(None, path)), path) for path in paths]
         self.header, self.paths = [name for name, _ in named], dict(named)
 
-    def in_other_lists(self, expected: frozenset[str]) -> set[str]:
-        lists = {name: _list_of(path) for name, path in self.paths.items() if None in path}
-        known = [lists[name] for name in lists if plain(name.rpartition(".")[2]) in expected]
-        best = max(lists.values(), key=known.count, default=())
-        return {name for name, way in lists.items() if best[: len(way)] != way}
+    def beside(self, names: Collection[str]) -> list[str]:
+        ways = (_list_of(self.paths[name]) for name in names if name in self.paths)
+        rows = max(ways, key=len, default=())
+        lists = {name: _list_of(path) for name, path in self.paths.items()}
+        return [name for name, way in lists.items() if rows[: len(way)] == way]
+
+    def outer(self, names: Collection[str]) -> list[str]:
+        return list(dict.fromkeys(str(self.paths[name][0]) for name in names))
 
     def locate(self, names: Iterable[str]) -> tuple[Steps, dict[str, Steps]]:
         """The way to the list whose items are the rows, if any, and the way to each column."""
@@ -44,7 +46,7 @@ def _list_of(path: Steps) -> Steps:
     return path[: len(path) - path[::-1].index(None)] if None in path else ()
 
 
-def require_shallow(file: SourceFile, depth: int) -> None:
+def require_shallow(file: Source, depth: int) -> None:
     if depth > MAX_DEPTH:
         raise InputError(
             f"{file.name} is nested over {MAX_DEPTH} deep, which is the limit. Export only the "

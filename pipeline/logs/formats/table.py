@@ -1,13 +1,13 @@
 """The interface that every format implements: a header, and batches of cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import polars as pl
 
 from pipeline.errors import InputError
-from pipeline.logs.source_file import SourceFile
+from pipeline.logs.source import Source
 
 TOTAL = r"(?i)^\W*((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt)\W*(:.*)?$"
 
@@ -25,6 +25,7 @@ class Hints:
     sheet: str | None
     configured: bool
     """Whether `[input]` applies to the file, so that a message may suggest one of its keys."""
+    dialect: str | None = None
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,12 @@ class RawTable(ABC):
     separator: str | None = None
     metadata: Mapping[bytes, bytes] = {}
     ends_mid_line = False
+    has_header = True
+    """Without one, the columns are named by their numbers, from 1."""
     omits_empty = False
     """Whether a column that is empty throughout may be missing from the header."""
 
-    def __init__(self, file: SourceFile) -> None:
+    def __init__(self, file: Source) -> None:
         self.file = file
         self.notes: list[str] = []
 
@@ -56,9 +59,13 @@ class RawTable(ABC):
     def batches(self, wanted: Wanted) -> Iterator[Cells]:
         """Read the wanted columns from the first row on. It may be called more than once."""
 
-    def in_other_lists(self, expected: frozenset[str]) -> set[str]:
-        """The columns that cannot be read beside the list that has most of these plain names."""
-        return set()
+    def beside(self, names: Collection[str]) -> list[str]:
+        """The columns that can be read along with these, and would leave the rows as they are."""
+        return self.header
+
+    def outer(self, names: Collection[str]) -> list[str]:
+        """The top-level columns that hold these."""
+        return list(names)
 
     def note(self, text: str) -> None:
         """Tell the user, once, of something that was assumed or passed over in this file."""
@@ -66,7 +73,11 @@ class RawTable(ABC):
             self.notes.append(text)
 
 
-def damaged(file: SourceFile, cause: object) -> InputError:
+def empty(file: Source) -> InputError:
+    return InputError(f"{file.name} is empty. Export it again, or leave it out.")
+
+
+def damaged(file: Source, cause: object) -> InputError:
     return InputError(
         f"{file.name} cannot be read: {ascii(str(cause)[:300])[1:-1].rstrip('.')}. It may be cut "
         "short or corrupt. Export it again."

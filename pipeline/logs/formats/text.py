@@ -1,27 +1,20 @@
-"""Bytes to text: compression, encodings and line ends."""
+"""Bytes to text: encodings and line ends."""
 
 import codecs
 import io
 import re
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from itertools import islice
 
-import pyarrow as pa
-
 from pipeline.errors import InputError
-from pipeline.logs.formats.table import Hints
-from pipeline.logs.source_file import SourceFile
+from pipeline.logs.formats.compression import unpacked
+from pipeline.logs.formats.table import Hints, damaged
+from pipeline.logs.source import SourceFile
 from pipeline.schema import MAX_LINE_CHARS
 
 _BLOCK_BYTES = 8 << 20
 _HEAD_BYTES = 1 << 18
-_COMPRESSIONS = {
-    b"\x1f\x8b": "gzip",
-    b"\x28\xb5\x2f\xfd": "zstd",
-    b"BZh": "bz2",
-    b"\x04\x22\x4d\x18": "lz4",
-}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,15 +25,7 @@ _MARKS = {
 # Other code pages, read as Windows-1252, give runs of accents, or signs that prose seldom has.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[¤¦¨¬¯\xb8¶ƒˆ\u02dc†‡\ufffd]")
 _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
-
-
-@contextmanager
-def unpacked(file: SourceFile) -> Iterator[pa.NativeFile]:
-    with file.open() as stream:
-        start = stream.read(4)
-        stream.seek(0)
-        codec = next((name for mark, name in _COMPRESSIONS.items() if start.startswith(mark)), None)
-        yield pa.CompressedInputStream(stream, codec) if codec else stream
+_CONTROL = re.compile(rb"[\x00\x02-\x08\x0e-\x1a\x1c-\x1e]")
 
 
 class Text:
@@ -71,6 +56,8 @@ class Text:
         with unpacked(self.file) as stream:
             block, line = stream.read(size), 1
             encoding = _marked(block) or self.hints.encoding
+            if not (encoding or "").startswith(("utf-16", "utf-32")) and _is_binary(block):
+                raise damaged(self.file, "it is neither text nor any other known format")
             decoder = None
             while block:
                 following = stream.read(size)
@@ -107,6 +94,10 @@ class Text:
             f"{self.file.name}, line {line} cannot be read as {encoding.upper()}. If the file "
             f"has another encoding, {self._remedy}. If not, it is damaged: export it again."
         )
+
+
+def _is_binary(start: bytes) -> bool:
+    return len(_CONTROL.findall(start[:4096])) > max(8, len(start[:4096]) / 20)
 
 
 def _marked(start: bytes) -> str | None:

@@ -5,20 +5,21 @@ from functools import partial
 
 import polars as pl
 
-from pipeline.config.bid_units import bid_unit_named
 from pipeline.config.input import PER_WHOLE, Input, money_unit
 from pipeline.errors import InputError
+from pipeline.logs.parsing import text_cells
+from pipeline.logs.parsing.condition import Kind, further
 from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.numbers import MARKS, Numbers
+from pipeline.logs.parsing.text_cells import as_text, is_free_text, tidy
 from pipeline.logs.parsing.times import ORDERS, Times
+from pipeline.logs.parsing.unused import surveyed
 from pipeline.logs.strings import is_plain
-from pipeline.schema import LATER_COLUMNS, MAX_FIELD_CHARS, Column
+from pipeline.schema import LATER_COLUMNS, MAX_FIELD_CHARS, QUALIFIERS, Column, their_name
 
-_EMPTY = ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "(null)", "none", "nil", "\\n"]
-_DASHES = ["-", "--", "–", "—"]
-_PADDING = " \t\n\r\0\xa0\u2007\u202f\u3000\ufeff"
-_ROUNDED_ID = r"^\d([.,]\d+)?E\+\d\d$|^\d\.\d+e\+\d\d$"
+_TEXT = Column("text", "any text")
+_NUMBER = Column("number", "any number or flag", least=-1e300, money=True, is_count=True)
 
 
 class Parser:
@@ -30,31 +31,122 @@ class Parser:
         mark = FormatGuess(MARKS, partial(self._read_ahead, "number"), given.decimal_mark)
         order = FormatGuess(ORDERS, partial(self._read_ahead, "time"), given.date_order)
         self.numbers = Numbers(mark, file.table.separator)
-        self.times = Times(order, given.time_zone)
+        self.times = Times(
+            order, given.time_zone, given.time_format, is_strict=not file.kind.incidental
+        )
+        self._is_numbered: dict[str, bool] = {}
 
     def parse(self, raw: pl.DataFrame) -> pl.DataFrame:
         """The typed columns, each `row`, and the `reason` why it is bad, if it is."""
+        raw = self._passing(raw)
         self.numbers.mark.observe(self._of_kind(raw, "number"))
         reasons = pl.repeat(None, len(raw), dtype=pl.String, eager=True)
-        columns, is_blank = [], pl.repeat(True, len(raw), eager=True)
-        for name, column in self.columns.items():
-            cells = parsed = raw[name]
-            is_text = _is_free_text(column) and cells.dtype == pl.String
-            if not (is_text and is_plain(cells, MAX_FIELD_CHARS)):
-                cells = tidy(cells, column)
-                parsed = self.convert(name, cells, raw["row"])
+        columns, is_blank = dict[str, pl.Series](), pl.repeat(True, len(raw), eager=True)
+        for name in sorted(self.columns, key=lambda name: name != "shown"):
+            if name == "position" and (shown := columns.get("shown")) is not None and shown.count():
+                raw = raw.with_columns(pl.when(shown).then(name))  # A loser's rank may be anything.
+            cells, parsed = self.typed(raw, name)
             if parsed.null_count() > cells.null_count() and name not in self.file.kind.incidental:
                 bad = (parsed.is_null() & cells.is_not_null()).arg_true()
                 why = reasons.clear(len(raw)).scatter(bad, self._why(name, cells.gather(bad)))
                 reasons = reasons.fill_null(why)
-            if self.file.columns[name] in self.file.table.header:
+            if self.file.columns[name] not in self.file.table.file.partitions:
                 is_blank &= cells.is_null()
-            columns.append(parsed.alias(name))
-        batch = pl.DataFrame([*columns, raw["row"], reasons.alias("reason")])
-        return batch.filter(~is_blank) if is_blank.any() else batch
+            if self.given.unobserved.get(name) == "zero":
+                parsed = parsed.replace(0.0, None)
+            columns[name] = parsed
+        batch = pl.DataFrame(
+            {name: columns[name] for name in self.columns} | {"row": raw["row"], "reason": reasons}
+        )
+        if is_blank.any():
+            raw, batch = raw.filter(~is_blank), batch.filter(~is_blank)
+        for their in self.file.watched:
+            cells = self._as(raw[further(their)], "any").cast(pl.String, strict=False)
+            self.file.unused[their] = surveyed(
+                self.file.unused.get(their), cells, batch["auction_id"]
+            )
+        return batch
+
+    def typed(self, raw: pl.DataFrame, name: str) -> tuple[pl.Series, pl.Series]:
+        """One of our columns as tidy cells, and as values with a null for each that is bad."""
+        column, parts = self.columns[name], self.file.parts(name)
+        if name in parts:
+            return self._typed(raw, name, name)
+        if column.kind == "time":
+            cells = self._joined_times(raw, name)
+            return cells, self.convert(name, cells, raw["row"])
+        both = zip(*(self._typed(raw, name, part) for part in parts), strict=True)
+        tidied, parsed = ([part.cast(pl.String) for part in each] for each in both)
+        join = partial(text_cells.joined, needs_all=not column.gaps)
+        is_spoilt = pl.select(
+            pl.any_horizontal(
+                t.is_not_null() & p.is_null() for t, p in zip(tidied, parsed, strict=True)
+            )
+        ).to_series()
+        return join(tidied), join(parsed).set(is_spoilt, None)
+
+    def _typed(self, raw: pl.DataFrame, name: str, part: str) -> tuple[pl.Series, pl.Series]:
+        cells, column, nulls = raw[part], self.columns[name], self.given.null_values
+        is_text = is_free_text(column) and cells.dtype == pl.String
+        if is_text and not nulls and is_plain(cells, MAX_FIELD_CHARS):
+            return cells, cells
+        cells = tidy(cells, column, nulls)
+        parsed = self.convert(name, cells, raw["row"])
+        may_be_id = name != "keyword" or self.file.parts(name)[part].lower().endswith("id")
+        if is_text and may_be_id and not their_name(name) and self._has_float_ids(part, parsed):
+            self.file.table.note(f"ids such as 104.0 in {self.file.label(name)} were read as 104.")
+            parsed = text_cells.without_zero_fractions(parsed)
+        return cells, parsed
+
+    def _has_float_ids(self, part: str, cells: pl.Series) -> bool:
+        """The whole file decides, so that an id is spelt one way in all of its batches."""
+        if self._is_numbered.get(part) is False or not text_cells.has_float_ids(cells):
+            return False
+        if part not in self._is_numbered:
+            every = (
+                tidy(raw[part], _NUMBER, self.given.null_values) for raw in self.file.batches()
+            )
+            self._is_numbered[part] = all(map(text_cells.are_whole_numbers, every))
+        return self._is_numbered[part] and text_cells.are_whole_numbers(cells)
+
+    def _joined_times(self, raw: pl.DataFrame, name: str) -> pl.Series:
+        parts = (
+            tidy(raw[part], self.columns[name]).cast(pl.String, strict=False)
+            for part in self.file.parts(name)
+        )
+        return pl.select(pl.concat_str(list(parts), separator=" ")).to_series()
+
+    def _passing(self, raw: pl.DataFrame) -> pl.DataFrame:
+        if (condition := self.file.condition) is None:
+            return raw
+        try:
+            passes = condition.holds(raw, self._as)
+        except (TypeError, AmbiguousError) as error:
+            cause = "a column is not of the type that it is compared with"
+            if isinstance(error, AmbiguousError):
+                cause = f"a cell may be {error.readings}. Set {error.setting} under [input]"
+            raise InputError(f"{self.file.name}: input.where cannot be used, as {cause}.") from None
+        self.file.counts.update(
+            filtered_rows=len(raw) - int(passes.sum()), undecided_rows=passes.null_count()
+        )
+        return raw.filter(passes)
+
+    def _as(self, cells: pl.Series, kind: Kind) -> pl.Series:
+        """Cells of a column that is none of ours. Times are on the clock of the config's zone."""
+        cells = tidy(cells, _TEXT if kind in ("text", "any") else _NUMBER, self.given.null_values)
+        if kind in ("text", "any"):
+            return as_text(cells, is_id=False) if kind == "text" else cells
+        if kind == "time":
+            times = Times(
+                self.times.order, self.given.time_zone, self.given.time_format, is_strict=False
+            )
+            return times.read(cells).dt.convert_time_zone(times.zone).dt.replace_time_zone(None)
+        numbers = Numbers(self.numbers.mark, self.file.table.separator).read(cells, _NUMBER)
+        return numbers != 0 if kind == "flag" else numbers
 
     def _of_kind(self, raw: pl.DataFrame, kind: str) -> list[pl.Series]:
-        return [raw[name] for name, column in self.columns.items() if column.kind == kind]
+        names = (name for name, column in self.columns.items() if column.kind == kind)
+        return [raw[part] for name in names for part in self.file.parts(name)]
 
     def _read_ahead(self, kind: str) -> Iterator[list[pl.Series]]:
         return (self._of_kind(raw, kind) for raw in self.file.batches())
@@ -68,9 +160,14 @@ class Parser:
             if cells.dtype == pl.String:
                 self._require_short(name, cells, rows)
             if column.is_bid_unit:
-                return _bid_units(_text(cells, is_id=False))
+                return text_cells.as_bid_units(as_text(cells, is_id=False))
             if column.kind == "text":
-                return _text(cells, is_id=name.endswith("_id"))
+                if name not in file.parts(name) and cells.dtype in (
+                    pl.Date,
+                    pl.Datetime,
+                ):  # A time may be part of an id.
+                    return cells.cast(pl.String)
+                return as_text(cells, is_id=name.endswith("_id"))
             if column.kind == "time":
                 return self.times.read(cells)
             return self._in_range(name, self.numbers.read(cells, column))
@@ -111,6 +208,8 @@ class Parser:
             shifted = number + (self.given.first_position == 0)
             number = pl.when(number < 0).then(number).otherwise(shifted)
         allowed = number.is_between(-1 if name == "position" else column.least, column.most)
+        if name == "clicked" and (counted := int((numbers > 1).sum())):
+            self.file.counts["counted_clicks"] += counted
         if column.kind != "number":
             allowed &= number == number.floor()
         return (
@@ -120,12 +219,12 @@ class Parser:
     def _why(self, name: str, cells: pl.Series) -> pl.Series:
         column, cell = self.columns[name], pl.first().cast(pl.String)
         rule = pl.lit(f". It must be {column.allowed}.")
-        if _is_free_text(column):
+        if is_free_text(column):
             rule = pl.lit(", a number that may have lost digits. Export the column as text.")
         elif self.file.kind.configured and column.kind in ("number", "time"):
             setting, sign = {
                 "number": ("decimal_mark", r"^\W*\d[\d\s]*[.,][\d.,]+\W*$"),
-                "time": ("date_order and time_zone", r"^\d+[-/.]\d"),
+                "time": ("date_order, time_format and time_zone", r"\d"),
             }[column.kind]
             hint = pl.when(cell.str.contains(sign) & ~cell.str.starts_with("-"))
             rule += hint.then(pl.lit(f" Check {setting} under [input].")).otherwise(pl.lit(""))
@@ -139,69 +238,6 @@ class Parser:
 
     def _way_to_ignore(self, name: str) -> str:
         """A log may have a column of its own under the name of a later one."""
-        if name in LATER_COLUMNS and self.file.kind.configured:
+        if name in LATER_COLUMNS | QUALIFIERS and self.file.kind.configured:
             return f' To ignore the column, set {name} = "" under [columns].'
         return ""
-
-
-def tidy(cells: pl.Series, column: Column) -> pl.Series:
-    """Make every way of saying "nothing" a null. An id spelt `NA` stays an id."""
-    if column.kind != "text" and cells.dtype in (pl.Float32, pl.Float16, pl.Decimal):
-        # Through text, or a bid of 0.7 would fall just under a reserve of 0.7.
-        cells = cells.cast(pl.String).cast(pl.Float64)
-    if cells.dtype == pl.Binary:
-        cells = _from_bytes(cells)
-    if isinstance(cells.dtype, pl.Categorical | pl.Enum | pl.Null | pl.Decimal):
-        cells = cells.cast(pl.String)
-    if cells.dtype != pl.String:
-        return cells.fill_nan(None) if cells.dtype.is_float() else cells
-    cells = cells.str.strip_chars(_PADDING)
-    is_empty = cells == ""
-    if not _is_free_text(column):
-        words = cells.filter(cells.str.len_bytes() <= 6).drop_nulls().unique()
-        is_empty = cells.is_in(
-            words.filter(words.str.to_lowercase().is_in(_EMPTY + _DASHES)).implode()
-        )
-    return cells.set(is_empty.fill_null(False), None) if is_empty.any() else cells
-
-
-def _is_free_text(column: Column) -> bool:
-    return column.kind == "text" and not column.is_bid_unit
-
-
-def _bid_units(cells: pl.Series) -> pl.Series:
-    distinct = cells.drop_nulls().unique()
-    units = pl.Series(map(bid_unit_named, distinct), dtype=pl.String)
-    return cells.replace_strict(distinct, units, default=None, return_dtype=pl.String)
-
-
-def _from_bytes(cells: pl.Series) -> pl.Series:
-    """Text that a writer did not mark as such. Ids that are raw bytes are spelt in hex."""
-    distinct = cells.drop_nulls().unique()
-    texts = []
-    for raw in distinct:
-        try:
-            texts.append(raw.decode())
-        except UnicodeDecodeError:
-            texts.append(raw.hex())
-    return cells.replace_strict(distinct, texts, default=None, return_dtype=pl.String)
-
-
-def _text(cells: pl.Series, *, is_id: bool) -> pl.Series:
-    if cells.dtype.is_float():
-        # Past the mantissa, neighbouring ids have already run together.
-        limit, cell = 2**53 if cells.dtype == pl.Float64 else 2**24, pl.first()
-        exact = pl.when((cell == cell.floor()) & (cell.abs() < limit))
-        whole = exact.then(cell.cast(pl.Int64, strict=False)).cast(pl.String)
-        spelt = whole if is_id else whole.fill_null(cell.cast(pl.String))
-        return cells.to_frame().select(spelt).to_series()
-    if cells.dtype.is_integer() or (not is_id and cells.dtype in (pl.Boolean, pl.Date)):
-        return cells.cast(pl.String)
-    if cells.dtype != pl.String:
-        raise TypeError
-    if cells.str.len_bytes().sum() != cells.str.len_chars().sum():
-        # Or one keyword, saved on a Mac or pasted from a page, would be two.
-        cells = cells.str.normalize("NFC").str.replace_all("\xa0", " ", literal=True)
-    if is_id and cells.str.contains("+", literal=True).any():
-        return cells.set(cells.str.contains(_ROUNDED_ID).fill_null(False), None)
-    return cells

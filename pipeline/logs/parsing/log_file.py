@@ -1,14 +1,17 @@
 """An open log file, whose cells are read in batches under our column names."""
 
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 
 from pipeline.logs.formats.detect import reading
 from pipeline.logs.formats.header import plain
 from pipeline.logs.formats.table import TOTAL, Cells, RawTable
-from pipeline.schema import SIMULATED, LogKind
+from pipeline.logs.parsing.condition import Condition, further
+from pipeline.schema import SEVERAL, SIMULATED, LogKind
+from pipeline.store.store import UnusedColumn
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,12 @@ class LogFile:
     kind: LogKind
     columns: dict[str, str]
     """The file's name for each of our columns that it has."""
+    condition: Condition | None = None
+    watched: list[str] = field(default_factory=list)
+    """The unused columns that are read all the same, to see whether they matter."""
+    unused: dict[str, UnusedColumn] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
+    """What reading has found in those columns, and has done to rows."""
 
     @property
     def name(self) -> str:
@@ -31,7 +40,25 @@ class LogFile:
 
     @property
     def ignored(self) -> list[str]:
-        return [name for name in header_of(self.table) if name not in self.columns.values()]
+        used = self.used
+        return [name for name in header_of(self.table) if name not in used]
+
+    @property
+    def used(self) -> dict[str, bool]:
+        """The columns that the study needs, by the file's names, and whether each is text."""
+        used = dict(self.condition.wanted) if self.condition else {}
+        for ours in self.columns:
+            for their in self.parts(ours).values():
+                is_text = self.kind.columns[ours].kind == "text" or their != self.columns[ours]
+                used[their] = used.get(their) or is_text
+        return used
+
+    def parts(self, ours: str) -> dict[str, str]:
+        """The columns that make one of ours: each one's name in a batch, and in the file."""
+        their = self.columns[ours]
+        if SEVERAL not in their or their in self.table.header:
+            return {ours: their}
+        return {f"{ours} {number}": part for number, part in enumerate(their.split(SEVERAL))}
 
     @property
     def simulated(self) -> bool:
@@ -45,18 +72,23 @@ class LogFile:
         return f"column {their!r}" + ("" if their == ours else f" ({ours})")
 
     def batches(self) -> Iterator[pl.DataFrame]:
-        """Cells that are not yet checked, and the `row` of each."""
-        table, wanted = self.table, dict[str, bool]()
-        for ours, their in self.columns.items():
-            if their in table.header:
-                wanted[their] = wanted.get(their) or self.kind.columns[ours].kind == "text"
+        """Cells that are not yet checked, and the `row` of each.
+
+        The columns of the condition, and those that are watched, are named by `further`.
+        """
+        table, folders = self.table, self.table.file.partitions
+        others = [*(self.condition.wanted if self.condition else ()), *self.watched]
+        names = {alias: their for ours in self.columns for alias, their in self.parts(ours).items()}
+        names |= {further(their): their for their in others}
+        wanted = dict.fromkeys(self.watched, True) | self.used
+        wanted = {their: is_text for their, is_text in wanted.items() if their in table.header}
         with reading(table.file):
             for cells in table.batches(wanted or {table.header[0]: True}):
                 batch = cells.rows.to_frame("row").with_columns(
-                    cells.columns[their].alias(ours)
+                    cells.columns[their].alias(alias)
                     if their in wanted
-                    else pl.lit(table.file.partitions[their], pl.String).alias(ours)
-                    for ours, their in self.columns.items()
+                    else pl.lit(folders.get(their), pl.String).alias(alias)
+                    for alias, their in names.items()
                 )
                 yield self._without_non_data_rows(batch, cells)
 
@@ -66,16 +98,19 @@ class LogFile:
             return batch
         first = next(name for name in self.table.header if name)
         texts = [name for name in self.columns if self.kind.columns[name].kind == "text"]
-        keys = [name for name in texts if name in self.kind.required]
+        keys = [part for name in texts if name in self.kind.required for part in self.parts(name)]
         if (is_total := cells.labels.str.contains(TOTAL).fill_null(False)).any():
             # A keyword or an advertiser may well be "Total", but then its row has ids.
             ours = next((name for name in self.columns if self.columns[name] == first), None)
             if ours != "auction_id" and (ours is None or ours in texts):
-                lacks = (pl.col(name).fill_null("").str.contains(r"^\W*$") for name in keys)
+                lacks = (
+                    pl.col(name).cast(pl.String).fill_null("").str.contains(r"^\W*$")
+                    for name in keys
+                )
                 is_total &= batch.select(pl.any_horizontal(False, *lacks)).to_series()
             if is_total.any():
                 self.table.note("rows of totals were passed over.")
-        is_header = cells.labels.str.ends_with(first).fill_null(False)
+        is_header = cells.labels.str.ends_with(first).fill_null(False) & self.table.has_header
         if is_header.any():
             for name in cells.columns.select(pl.col(pl.String)).columns:
                 is_header &= cells.columns[name].str.strip_chars(" \ufeff").eq_missing(name)

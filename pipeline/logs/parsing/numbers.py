@@ -5,13 +5,15 @@ import polars as pl
 from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
 from pipeline.schema import Column
 
-_FLAGS = {
+FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai"), 1.0),
+    **dict.fromkeys(("won", "win", "winner"), 1.0),
+    **dict.fromkeys(("lost", "loss", "loser"), 0.0),
     **dict.fromkeys(("false", "f", "no", "n", "falsch", "faux"), 0.0),
 }
 _CODES = "USD|EUR|GBP|JPY|CNY|INR|AUD|CAD|CHF|BRL|MXN|SEK|NOK|DKK|PLN|CZK|KRW|SGD|NZD|ZAR|TRY"
 _CURRENCY = rf"(?:[A-Z]{{0,2}}[\p{{Sc}}--¢]|{_CODES}|kr\.?|zł|Kč)"
-_SAME_CURRENCY = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "INR": "₹"}
+SIGNS = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "INR": "₹"}
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _SCIENTIFIC = r"^[+-]?\d+(\.\d*)?[eE][+-]?\d+$"
 
@@ -49,7 +51,7 @@ class Numbers:
         else:
             numbers = self._spelt_out(distinct, cells, column)
         if column.kind == "flag" or column.is_count:
-            words = distinct.str.to_lowercase().replace_strict(_FLAGS, default=None)
+            words = distinct.str.to_lowercase().replace_strict(FLAGS, default=None)
             numbers = words.fill_null(numbers)
         return cells.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)
 
@@ -61,7 +63,7 @@ class Numbers:
             signs = text.str.extract(rf"^-?({_CURRENCY})\s*[\d.,-]").fill_null(
                 text.str.extract(rf"\d\s*({_CURRENCY})$")
             )
-            self.currencies.update(signs.drop_nulls().unique().replace(_SAME_CURRENCY))
+            self.currencies.update(signs.drop_nulls().unique().replace(SIGNS))
             text = text.str.replace(rf"^(-?){_CURRENCY}\s*|\s*{_CURRENCY}$", "${1}")
         may_be_share = column.kind == "number" and not (column.money or column.is_count)
         is_percent = text.str.ends_with("%") & (may_be_share or column.may_be_ratio)

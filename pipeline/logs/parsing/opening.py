@@ -1,46 +1,121 @@
-"""Open files as logs, and pass over those in a log's folder that are not logs."""
+"""Open sources as logs, and pass over the files in a log's folder that are not logs."""
 
+import re
 from collections.abc import Sequence
+from pathlib import PurePath
 
 from pipeline.config import Settings
+from pipeline.config.input import Input
+from pipeline.errors import InputError
 from pipeline.logs.formats.detect import MAGIC, open_table, reading
+from pipeline.logs.formats.format import Probe
 from pipeline.logs.formats.header import plain
-from pipeline.logs.formats.table import Hints
-from pipeline.logs.formats.text import unpacked
+from pipeline.logs.formats.table import Hints, RawTable
+from pipeline.logs.parsing.condition import Condition
 from pipeline.logs.parsing.log_file import LogFile, header_of
 from pipeline.logs.parsing.names import match, renames_of
-from pipeline.logs.source_file import SourceFile
-from pipeline.schema import CONVERSIONS, LogKind
+from pipeline.logs.parsing.unused import role_of
+from pipeline.logs.source import Source, SourceFile
+from pipeline.logs.sources.tables import TablePart
+from pipeline.schema import CLICK_COUNT, CONVERSIONS, SEVERAL, LogKind
+
+_SIDECAR = re.compile(
+    r"(?i)(\.(metadata|crc|md5|sha\d+|done|ok|avsc|schema)|manifest(\.json|\.csv)?|^_success"
+    r"|^thumbs\.db|^desktop\.ini|zone\.identifier)$"
+)
+# The last is how the AWS command line names a download that is under way.
+_UNFINISHED = re.compile(
+    r"(?i)(\.(_copying_|te?mp|part|partial|filepart|(cr)?download|in-?progress|pending|!sync)"
+    r"|_\.gstmp|\.(csv|tsv|jsonl?|parquet|gz)\.(?=\d*[a-f])[\da-f]{8})$"
+)
+_SMALL_BYTES = 200
+_NEVER_EMPTY = (".parquet", ".pq", ".arrow", ".feather", ".xlsx")
 
 
-def open_log(source_file: SourceFile, kind: LogKind, settings: Settings) -> LogFile:
-    """Read a file's header, and match it to the columns of `kind`."""
+def open_source(
+    source: Source, expected: frozenset[str], given: Input, *, configured: bool
+) -> RawTable:
+    """Open a file or a part of a table. A header is known by its `expected` plain names."""
+    if isinstance(source, TablePart):
+        return source.table.open(source)
+    assert isinstance(source, SourceFile)
+    given = given.for_file(source.name)
+    with reading(source):
+        return open_table(
+            source, Hints(expected, given.encoding, given.sheet, configured, given.dialect)
+        )
+
+
+def open_log(source: Source, kind: LogKind, settings: Settings) -> LogFile:
+    """Read a source's header, and match it to the columns of `kind`."""
     given, renames = settings.input, renames_of(settings)
-    expected = frozenset(plain(name) for name in (*kind.columns, *renames.values()))
-    sheet = None if kind.shares_renames else given.sheet
-    with reading(source_file):
-        table = open_table(source_file, Hints(expected, given.encoding, sheet, kind.configured))
-    may_lack = CONVERSIONS if given.clicks else ()
-    return LogFile(table, kind, match(source_file.name, header_of(table), kind, renames, may_lack))
+    names = (part for name in (*kind.columns, *renames.values()) for part in name.split(SEVERAL))
+    if kind.shares_renames:
+        given = given.model_copy(update={"sheet": None, "where": None})
+    table = open_source(source, frozenset(map(plain, names)), given, configured=kind.configured)
+    header = header_of(table)
+    may_lack = [*CONVERSIONS] if given.clicks else []
+    if "shown" in kind.columns and (renames.get("shown") or "shown" in map(plain, header)):
+        may_lack += ["position"] * ("position" not in renames)
+    columns = match(source.name, header, kind, renames, may_lack, has_header=table.has_header)
+    if "impressions" in columns and "clicked" in columns:
+        kind, columns = kind.plus(CLICK_COUNT), columns | {"click_count": columns["clicked"]}
+    condition = Condition.of(given.where, table, header) if given.where else None
+    file = LogFile(table, kind, columns, condition)
+    if kind.configured and not kind.shares_renames:
+        readable = {*table.beside(file.used), *source.partitions}
+        file.watched.extend(name for name in file.ignored if name in readable and role_of(name))
+    return file
 
 
-def is_non_log_file(source_file: SourceFile, kind: LogKind, settings: Settings) -> bool:
-    """Whether it is a note or the like that lies in a log's folder, and names no auctions."""
-    if not source_file.has_unknown_suffix:
-        return False
-    with reading(source_file), unpacked(source_file) as stream:
-        start = stream.read(1 << 16)
-    if start.startswith(MAGIC):
-        return False
+def why_passed_over(source: Source, kind: LogKind, settings: Settings) -> str | None:
+    """Why a file that lies among a log's is not part of it, or None if it is."""
+    if not isinstance(source, SourceFile):
+        return None
+    name = PurePath(source.name).name
+    if _SIDECAR.search(name):
+        return "they describe other files"
+    if _UNFINISHED.search(name):
+        return "their names say that they are still being copied"
+    if not source.has_unknown_suffix and (
+        source.size > _SMALL_BYTES or source.suffix in _NEVER_EMPTY
+    ):
+        return None
+    with reading(source):
+        start = Probe(source, Hints(frozenset(), None, None, False)).start if source.size else b""
+    if start.strip(b" \t\r\n\xef\xbb\xbf") in (b"", b"[]"):
+        return "they are empty"
+    if not source.has_unknown_suffix or start.startswith(MAGIC):
+        return None
     text = plain(start.replace(b"\0", b"").decode(errors="ignore"))
     key = kind.required[0]
-    names = (key, settings.columns.get(key, key).rpartition(".")[2])
-    return not any(plain(name) in text for name in names)
+    theirs = settings.columns.get(key, key).partition(SEVERAL)[0].rpartition(".")[2]
+    if theirs.isdigit():  # There is no header to know it by, but a note has no columns.
+        return None if re.search(rb"[\t\x01|;,]\S*\d", start) else "they have no columns"
+    return (
+        None
+        if plain(key) in text or plain(theirs) in text
+        else "they have no column of auction ids"
+    )
 
 
 def open_all(
-    source_files: Sequence[SourceFile], kind: LogKind, settings: Settings
-) -> list[LogFile]:
-    """Open the files that are logs. If none is, open them all, so that the error says why."""
-    logs = [file for file in source_files if not is_non_log_file(file, kind, settings)]
-    return [open_log(source_file, kind, settings) for source_file in logs or source_files]
+    sources: Sequence[Source], kind: LogKind, settings: Settings
+) -> tuple[list[LogFile], dict[str, str]]:
+    """Open the sources that are logs, and say why each of the others is not.
+
+    If none is, they are all opened, so that the error says why.
+    """
+    reasons = {s.name: why for s in sources if (why := why_passed_over(s, kind, settings))}
+    if logs := [source for source in sources if source.name not in reasons]:
+        return [open_log(source, kind, settings) for source in logs], reasons
+    for source in sources:
+        if (
+            isinstance(source, SourceFile)
+            and source.has_unknown_suffix
+            and _UNFINISHED.search(source.name)
+        ):
+            raise InputError(
+                f"{source.name} is still being copied, by its name. Wait, or rename it."
+            )
+    return [open_log(source, kind, settings) for source in sources], {}

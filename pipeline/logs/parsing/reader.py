@@ -7,9 +7,12 @@ import polars as pl
 from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.logs.parsing.cells import Parser
+from pipeline.logs.parsing.currency import currencies_in
 from pipeline.logs.parsing.log_file import LogFile
+from pipeline.logs.parsing.numbers import SIGNS
+from pipeline.logs.parsing.qualifiers import APPLIED, qualified, require_one_impression_each
 from pipeline.logs.prefetch import prefetch
-from pipeline.schema import LATER_COLUMNS, LogKind, with_all
+from pipeline.schema import CLICK_COUNT, LATER_COLUMNS, QUALIFIERS, LogKind, with_all
 from pipeline.store.store import InputFile
 
 
@@ -20,8 +23,8 @@ class Reader:
         self.files, self.kind, self.given = files, kind, given
         self.columns = {
             name: column
-            for name, column in kind.columns.items()
-            if any(name in file.columns for file in files)
+            for name, column in {**kind.columns, **CLICK_COUNT}.items()
+            if name not in APPLIED and any(name in file.columns for file in files)
         }
         self.filled = set(kind.required)
         """An optional column that is empty throughout counts as absent."""
@@ -54,6 +57,9 @@ class Reader:
                 bytes=file.table.file.size,
                 fingerprint=file.table.file.fingerprint,
                 notes=sorted(file.notes),
+                snapshot=file.table.file.snapshot,
+                counts=+file.counts,
+                unused=file.unused,
             )
             for file in self.files
         ]
@@ -81,12 +87,20 @@ class Reader:
 
     def _typed(self, index: int) -> Iterator[pl.DataFrame]:
         file = self.files[index]
-        parser = Parser(file, self.given)
+        given = self.given.for_file(file.name)
+        parser = Parser(file, given)
         for raw in prefetch(file.batches()):
-            batch = parser.parse(raw)
-            self._require_one_currency(parser.numbers.currencies, file)
+            batch, signs = qualified(parser.parse(raw), file, given), parser.numbers.currencies
+            if signs and {*given.units.values()} == {"cents"}:
+                file.table.note(
+                    "amounts have a currency sign, yet were read as cents. Check units."
+                )
+            if "currency" in batch and batch["currency"].count():
+                signs = set() if given.exchange_rates else currencies_in(batch)
+            self._require_one_currency(signs, file)
             self.used_zone |= parser.times.used_zone
             yield batch
+        require_one_impression_each(file, given)
 
     def _require_whole(self, last: pl.DataFrame, file: LogFile) -> None:
         if reason := self.with_gaps_marked(last)["reason"].item():
@@ -99,9 +113,12 @@ class Reader:
         for name, column in self.columns.items():
             has = next(file for file in self.files if name in file.columns)
             for file in self.files:
-                is_excused = name in (*self.kind.incidental, *LATER_COLUMNS) or (
-                    column.gaps and file.table.omits_empty
-                )
+                is_excused = name in (
+                    *self.kind.incidental,
+                    *LATER_COLUMNS,
+                    *QUALIFIERS,
+                    *CLICK_COUNT,
+                ) or (column.gaps and file.table.omits_empty)
                 if name not in file.columns and not is_excused:
                     raise InputError(
                         f"{file.name} has no column {has.columns[name]!r}, but {has.name} has. "
@@ -112,9 +129,13 @@ class Reader:
         self.currencies = dict.fromkeys(sorted(signs), file.name) | self.currencies
         if len(self.currencies) > 1:
             (one, here), (other, there), *_ = self.currencies.items()
-            raise InputError(
-                f"{here} has amounts in {one}, and {there} in {other}. Convert them to one "
-                "currency."
-            )
-        if signs and {*self.given.units.values()} == {"cents"}:
-            file.table.note("amounts have a currency sign, yet were read as cents. Check units.")
+            codes = {sign: code for code, sign in reversed(SIGNS.items())}
+            one, other = (codes.get(sign, sign)[:20] for sign in (one, other))
+            remedy = "Convert them to one currency"
+            if self.kind.configured:
+                remedy += ", or " + "name each row's currency in a column, and " * (
+                    "currency" not in file.columns
+                )
+                remedy += f"give exchange_rates = {{ {one} = 1, {other} = ... }} under [input]"
+            elsewhere = "" if here == there else f"{there} "
+            raise InputError(f"{here} has amounts in {one}, and {elsewhere}in {other}. {remedy}.")

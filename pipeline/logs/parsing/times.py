@@ -1,10 +1,14 @@
 """Times as systems and people write them."""
 
+import re
+
 import polars as pl
 
+from pipeline.errors import InputError
 from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
 
 _CLOCK = "%Y-%m-%d %H:%M:%S%.f"
+_ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-][\d:]+)?$"
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _OVER_12 = r"(1[3-9]|2\d|3[01])"
 _PARTS = (
@@ -25,8 +29,11 @@ ORDERS = {
 class Times:
     """Reads the times of one file."""
 
-    def __init__(self, order: FormatGuess, zone: str) -> None:
-        self.order, self.zone = order, zone
+    def __init__(
+        self, order: FormatGuess, zone: str, layout: str | None = None, *, is_strict: bool = True
+    ) -> None:
+        """If it `is_strict`, a cell must fit the `layout` or be ISO 8601."""
+        self.order, self.zone, self.layout, self.is_strict = order, zone, layout, is_strict
         self.used_zone = False
         """Whether any time named no zone of its own."""
 
@@ -36,9 +43,15 @@ class Times:
             times = cells.dt.convert_time_zone("UTC").dt.cast_time_unit("us")
         elif isinstance(cells.dtype, pl.Datetime | pl.Date):
             times = self._local(cells.cast(pl.Datetime("us")))
-        elif cells.dtype == pl.String:
+        elif cells.dtype == pl.String or (self.layout and cells.dtype.is_numeric()):
+            cells = cells.cast(pl.String).str.strip_suffix(".0" * cells.dtype.is_float())
             distinct = cells.drop_nulls().unique(maintain_order=True)
-            times = cells.replace_strict(distinct, self._text(distinct, cells), default=None)
+            times = (
+                self._laid_out(distinct, self.layout)
+                if self.layout
+                else self._text(distinct, cells)
+            )
+            times = cells.replace_strict(distinct, times, default=None, return_dtype=times.dtype)
         elif cells.dtype.is_numeric():
             times = self._number(cells)
         else:
@@ -55,8 +68,24 @@ class Times:
         times = _parsed(text, f"{_CLOCK}%#z").dt.replace_time_zone("UTC")
         return times.fill_null(self._local(_parsed(text, _CLOCK))) if times.has_nulls() else times
 
+    def _laid_out(self, text: pl.Series, layout: str) -> pl.Series:
+        times = pl.Series(dtype=pl.Datetime("us", "UTC")).clear(len(text))
+        for each in _in_polars_terms(layout):
+            try:
+                parsed = _parsed(text, each)
+            except pl.exceptions.PolarsError as error:
+                raise InputError(
+                    f"input.time_format cannot be used: {str(error).splitlines()[0]}"
+                ) from error
+            is_zoned = re.search(r"%[:#]?[zs]", each)
+            times = times.fill_null(
+                parsed.dt.replace_time_zone("UTC") if is_zoned else self._local(parsed)
+            )
+        others = text.set(times.is_not_null() | (~text.str.contains(_ISO) & self.is_strict), None)
+        return times.fill_null(self._text(others, others)) if others.count() else times
+
     def _text(self, text: pl.Series, cells: pl.Series) -> pl.Series:
-        if text.str.contains(r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-][\d:]+)?$").all():
+        if text.str.contains(_ISO).all():
             return self._clock(text.str.replace("T", " ", literal=True))
         numbers = self._number(text.cast(pl.Int64, strict=False)).fill_null(
             self._number(text.str.replace(",", ".").cast(pl.Float64, strict=False))
@@ -81,8 +110,9 @@ class Times:
         if not times.has_nulls() and not is_hour.any():
             return times
         digits = numbers.cast(pl.Int64, strict=False).cast(pl.String)
-        digits = digits.set(~digits.str.len_bytes().is_in([8, 10, 12, 14]).fill_null(False), None)
-        written = self._local(_parsed(digits.str.pad_end(14, "0"), "%Y%m%d%H%M%S"))
+        sizes = [8, 10, 12, 14, *[17] * numbers.dtype.is_integer()]
+        digits = digits.set(~digits.str.len_bytes().is_in(sizes).fill_null(False), None)
+        written = self._local(_parsed(digits.str.pad_end(17, "0"), "%Y%m%d%H%M%S%3f"))
         if written.filter(is_hour).has_nulls():
             return times.fill_null(written)
         return written.zip_with(is_hour, times.fill_null(written))
@@ -140,6 +170,12 @@ class Times:
                 "as in 2026-01-31",
             )
         return self.order.choice
+
+
+def _in_polars_terms(layout: str) -> list[str]:
+    """In Python `%f` is a fraction of any length, and `%z` takes Z and 05:30."""
+    layout = layout.replace(".%f", "%.f").replace("%z", "%#z")
+    return list(dict.fromkeys(layout.replace("%f", f"%{digits}f") for digits in (3, 6, 9)))
 
 
 def _parsed(text: pl.Series, layout: str) -> pl.Series:

@@ -18,11 +18,14 @@ def merged_provenance(store: Store, days: Sequence[Day]) -> Provenance:
         return sorted({file.path: file for file in files}.values(), key=lambda file: file.path)
 
     counts = sum((Counter(reading.counts) for reading in readings), Counter[str]())
+    logs = latest([file for reading in readings for file in reading.logs])
+    counts = sum((Counter(file.counts) for file in logs), counts)
     return readings[-1].model_copy(
         update={
-            "logs": latest([file for reading in readings for file in reading.logs]),
+            "logs": logs,
             "clicks": latest([file for reading in readings for file in reading.clicks]),
             "ignored_columns": sorted({n for reading in readings for n in reading.ignored_columns}),
+            "unread_columns": sorted({n for reading in readings for n in reading.unread_columns}),
             "simulated": any(reading.simulated for reading in readings),
             "counts": dict(sorted(counts.items())),
             "notes": sorted({note for reading in readings for note in reading.notes})

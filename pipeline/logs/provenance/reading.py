@@ -1,28 +1,36 @@
 """The record of one reading: its settings, its files, and what it left unused."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from datetime import UTC, datetime
 
 from pipeline.config import Settings
+from pipeline.config.input import Spelling
 from pipeline.logs.parsing.names import is_switched_off, likeliest
 from pipeline.logs.parsing.reader import Reader
-from pipeline.logs.source_file import SourceFile
-from pipeline.schema import CONVERSIONS, LATER_COLUMNS, their_name
+from pipeline.logs.provenance.unused import unused_warnings
+from pipeline.schema import CONVERSIONS, LATER_COLUMNS, QUALIFIERS, their_name
 from pipeline.store.store import Provenance
 
-_READING = {"sheet", "encoding", "decimal_mark", "date_order", "units", "first_position"}
+_READING = {
+    *Spelling.model_fields,
+    *("sheet", "files", "where", "exchange_rates", "null_values", "unobserved"),
+}
 
 
-def reading_settings(settings: Settings) -> dict[str, str]:
-    """The settings that decide what is stored for a day."""
-    given = settings.input
+def reading_settings(settings: Settings, file: str | None = None) -> dict[str, str]:
+    """The settings that decide what is stored for a day, or how one file is read."""
+    given = settings.input if file is None else settings.input.for_file(file)
     changed = given.model_dump(include=_READING, exclude_defaults=True)
-    units = {f"units.{name}": unit for name, unit in changed.pop("units", {}).items()}
+    by_column = {
+        f"{key}.{name}": setting
+        for key in ("units", "unobserved")
+        for name, setting in changed.pop(key, {}).items()
+    }
     return {
         "repeated_bids": given.repeated_bids,
         "time_zone": given.time_zone,
         **{key: str(setting) for key, setting in changed.items()},
-        **units,
+        **by_column,
         **settings.columns,
     }
 
@@ -31,11 +39,14 @@ def provenance_of(
     settings: Settings,
     log: Reader,
     clicks: Reader,
-    listed: Sequence[SourceFile],
+    passed_over: Mapping[str, str],
     unread: Collection[str] = (),
 ) -> Provenance:
-    """The `unread` columns are in files that have gone, and have a warning of their own."""
-    return Provenance(
+    """`passed_over` says why each of those files was.
+
+    The `unread` columns are in files that have gone, and have a warning of their own.
+    """
+    source = Provenance(
         read_at=datetime.now(UTC),
         reading=reading_settings(settings),
         logs=log.inputs(),
@@ -44,15 +55,17 @@ def provenance_of(
         extras=[name for name in log.kind.columns if their_name(name)],
         simulated=any(file.simulated for file in log.files),
         counts={},
-        notes=[
-            *_unused_columns(settings, log, clicks, unread),
-            *_missing_columns(settings, log, clicks, unread),
-            *_unused_files(log, clicks, listed),
-        ],
         log_columns=[name for name in LATER_COLUMNS if name in log.columns],
         click_columns=[name for name in LATER_COLUMNS if name in clicks.columns],
         unread_columns=sorted(unread),
     )
+    settled = [*settings.input.ignore, *unused_warnings(source, settings.input)]
+    source.notes = [
+        *_unused_columns(settings, log, clicks, unread, settled),
+        *_missing_columns(settings, log, clicks, unread),
+        *_unused_files(clicks, passed_over),
+    ]
+    return source
 
 
 def _ignored(log: Reader) -> list[str]:
@@ -60,9 +73,14 @@ def _ignored(log: Reader) -> list[str]:
 
 
 def _unused_columns(
-    settings: Settings, log: Reader, clicks: Reader, unread: Collection[str]
+    settings: Settings,
+    log: Reader,
+    clicks: Reader,
+    unread: Collection[str],
+    settled: Collection[str],
 ) -> Iterator[str]:
-    for ours in log.kind.columns:
+    """The `settled` columns are dismissed by the config, or have a warning of their own."""
+    for ours in (name for name in log.kind.columns if name not in QUALIFIERS):
         is_given = ours in (*log.columns, *settings.columns) or (ours == "clicked" and clicks.files)
         if ours in LATER_COLUMNS:
             is_given = (
@@ -71,6 +89,8 @@ def _unused_columns(
                 or is_switched_off(ours, settings.columns)
             )
         ignored = _ignored(log) + (_ignored(clicks) if ours in CONVERSIONS else [])
+        is_given = is_given or (ours == "position" and "shown" in log.columns)
+        ignored = [name for name in ignored if name not in settled]
         if not is_given and (theirs := likeliest(ours, ignored)):
             yield (
                 f"The log has no {ours}, and its column {theirs!r} was not used. If they are the "
@@ -81,11 +101,11 @@ def _unused_columns(
 def _missing_columns(
     settings: Settings, log: Reader, clicks: Reader, unread: Collection[str]
 ) -> Iterator[str]:
-    for ours in LATER_COLUMNS:
+    for ours in LATER_COLUMNS | QUALIFIERS:
         if ours in unread or ours not in log.kind.columns:
             continue
         lacks = [f.name for f in log.files if ours not in f.columns and not f.table.omits_empty]
-        if ours in log.columns and lacks:
+        if lacks and any(ours in file.columns for file in log.files):
             yield (
                 f"Files that have no {ours}, though others have: {len(lacks):,}, such as "
                 f"{lacks[0]}. It is empty on their rows. Add it, or ignore it everywhere with "
@@ -100,12 +120,9 @@ def _missing_columns(
             )
 
 
-def _unused_files(log: Reader, clicks: Reader, listed: Sequence[SourceFile]) -> Iterator[str]:
-    read = {file.name for file in (*log.files, *clicks.files)}
-    if passed := [source_file.name for source_file in listed if source_file.name not in read]:
-        yield (
-            f"Files passed over because they have no column of auction ids: {len(passed):,}, "
-            f"such as {passed[0]}."
-        )
+def _unused_files(clicks: Reader, passed_over: Mapping[str, str]) -> Iterator[str]:
+    for why in sorted({*passed_over.values()}):
+        names = [name for name in passed_over if passed_over[name] == why]
+        yield f"Files passed over because {why}: {len(names):,}, such as {names[0]}."
     if clicks.files and not clicks.rows:
         yield f"The click log has no rows: {clicks.files[0].name}."

@@ -1,108 +1,74 @@
-"""Find the files that paths, folders, globs and object-store URLs name."""
+"""List the files and lake tables that paths, folders, globs and object-store URLs name."""
 
 import glob
 import os
-import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from functools import partial
+from functools import cache, partial
 from itertools import takewhile
 from pathlib import Path, PurePath
 from urllib.parse import unquote, urlsplit
 
-import pyarrow as pa
 from pyarrow import fs
 
-from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.logs.formats.detect import DATA_SUFFIXES
-from pipeline.logs.source_file import SourceFile
+from pipeline.logs.source import SourceFile
+from pipeline.logs.sources.lake_folders import folders_above, lake_folder, marked_folders
+from pipeline.logs.sources.tables import TablePart
 
+SCHEMES = ("s3", "gs", "gcs", "abfs", "abfss", "hdfs", "file")
 _NOT_DATA = (
     *(".toml", ".yaml", ".yml", ".md", ".html", ".pdf", ".png", ".svg", ".crc", ".lock"),
     *(".py", ".ipynb", ".r", ".sh", ".sql"),
 )
-_SCHEMES = ("s3", "gs", "gcs", "abfs", "abfss", "hdfs", "file")
 _LOCAL = fs.LocalFileSystem()
 
 
-def find_logs(
-    settings: Settings, output: Path | None, may_be_empty: Collection[str] = ()
-) -> tuple[list[SourceFile], list[SourceFile]]:
-    """The auction log's files and the click log's. The folder `output` is not searched.
-
-    `may_be_empty` names the keys, of "logs" and "clicks", whose paths need not have any file.
-    """
-    given = settings.input
-    if not given.logs:
-        raise InputError(
-            'No log was given. Name one, or set logs = ["..."] under [input] in the config.'
-        )
-    find = partial(find_files, skip=output, s3_endpoint=given.s3_endpoint)
-    clicks = find(given.clicks or [], may_be_empty="clicks" in may_be_empty)
-    named = find(given.logs, may_be_empty="logs" in may_be_empty)
-    click_paths = {file.path for file in clicks}
-    logs = [file for file in named if file.path not in click_paths]
-    if named and not logs:
-        raise InputError(
-            f"{clicks[0].name} is given as both the log and the click log. Leave out the clicks."
-        )
-    return logs, clicks
+def listed(
+    pattern: str, skip: Path | None, s3_endpoint: str | None
+) -> Iterator[SourceFile | TablePart]:
+    return _remote(pattern, endpoint_of(s3_endpoint)) if "://" in pattern else _local(pattern, skip)
 
 
-def find_files(
-    patterns: Sequence[str],
-    *,
-    skip: Path | None = None,
-    s3_endpoint: str | None = None,
-    may_be_empty: bool = False,
-) -> list[SourceFile]:
-    """The files that match, each once and in order of name. The folder `skip` is not searched."""
-    by_path: dict[str, SourceFile] = {}
-    for pattern in patterns:
-        try:
-            source_files = list(
-                _remote(pattern, s3_endpoint) if "://" in pattern else _local(pattern, skip)
-            )
-        except (OSError, pa.ArrowException) as error:
-            raise InputError(
-                f"{pattern} cannot be listed: {error}. Check the path, and your right to read it."
-            ) from error
-        if not source_files and not may_be_empty:
-            cause = "holds no log file" if Path(pattern).is_dir() else "matches no log file"
-            raise InputError(f"{pattern} {cause}. Check the path.")
-        for source_file in source_files:
-            if source_file.path not in by_path or not source_file.has_unknown_suffix:
-                by_path[source_file.path] = source_file
-    return sorted(by_path.values(), key=lambda source_file: source_file.name)
+def endpoint_of(s3_endpoint: str | None) -> str | None:
+    return (
+        s3_endpoint or os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    )
 
 
-def one_file(name: str) -> SourceFile:
-    first, *others = find_files([name])
-    if others:
-        raise InputError(f"{name} holds several files. Name one.")
-    return first
+def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile | TablePart]:
+    lake_at = cache(partial(lake_folder, _LOCAL))
 
+    def require_outside_tables(path: Path) -> None:
+        for folder in folders_above(path.resolve().as_posix()):
+            if lake := lake_at(folder):
+                raise lake.refusal(pattern, folder)
 
-def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile]:
     def file(path: Path) -> SourceFile:
+        require_outside_tables(path)
         status = path.stat()
         return SourceFile(
             str(path), str(path.resolve()), status.st_size, status.st_mtime_ns, _LOCAL
         )
 
-    def inside(entries: Sequence[Path]) -> Iterator[SourceFile]:
-        for entry in entries:
-            if _is_hidden(entry.name, str(entry)) or (skip and entry.resolve() == skip.resolve()):
-                continue
+    def inside(folder: Path) -> Iterator[SourceFile | TablePart]:
+        require_outside_tables(folder)
+        if lake := lake_at(folder.resolve().as_posix()):
+            yield lake.open(str(folder.resolve()), None)
+            return
+        for entry in filter(is_wanted, folder.iterdir()):
             if entry.is_dir():
-                yield from inside(list(entry.iterdir()))
+                yield from inside(entry)
             elif _may_be_data(entry.name):
                 yield _with_suffix_judged(file(entry))
 
+    def is_wanted(entry: Path) -> bool:
+        return not (_is_hidden(entry.name) or (skip and entry.resolve() == skip.resolve()))
+
     if (named := Path(pattern)).exists():
-        yield from inside(list(named.iterdir())) if named.is_dir() else [file(named)]
+        yield from inside(named) if named.is_dir() else [file(named)]
         return
     fixed = len(list(takewhile(lambda part: not glob.has_magic(part), named.parts)))
     for match in map(Path, glob.glob(pattern, recursive=True)):  # noqa: PTH207
@@ -110,50 +76,67 @@ def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile]:
             folder.resolve() for folder in match.parents[: len(match.parts) - fixed - 1]
         ):
             continue
-        if not any(_is_hidden(part, str(match)) for part in match.parts[fixed:]):
-            yield from inside([match]) if match.is_dir() else [file(match)]
+        if not any(map(_is_hidden, match.parts[fixed:])):
+            if not match.is_dir():
+                yield file(match)
+            elif is_wanted(match):
+                yield from inside(match)
 
 
-def _remote(url: str, s3_endpoint: str | None) -> Iterator[SourceFile]:
-    if re.match(r"\w+://[^/]*:[^/]*@", url):
-        raise InputError(
-            "A log's URL holds a password, which would be copied into the report. Give it in the "
-            "environment instead, as AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY for S3."
-        )
+def _remote(url: str, s3_endpoint: str | None) -> Iterator[SourceFile | TablePart]:
     scheme, _, rest = url.partition("://")
-    if scheme not in _SCHEMES:
-        raise InputError(f"{url}: logs are read from {', '.join(_SCHEMES)} URLs. Download it.")
+    if scheme not in SCHEMES:
+        raise InputError(
+            f"{url}: files are read from {', '.join(SCHEMES)} URLs. Download it. If it is a "
+            "database, name a table or a query after #."
+        )
     if scheme == "file":
         yield from _local(unquote(rest), None)
         return
     host, *parts = rest.rstrip("/").split("/")
     system, root = _file_system(scheme, host, s3_endpoint)
 
-    def file(info: fs.FileInfo) -> SourceFile:
-        name = f"{scheme}://{host}{info.path.removeprefix(root)}"
-        return SourceFile(name, info.path, info.size, info.mtime_ns or 0, system)
+    def name_of(path: str) -> str:
+        return f"{scheme}://{host}{path.removeprefix(root)}"
 
-    if (named := system.get_file_info("/".join([root, *parts]))).is_file:
+    def file(info: fs.FileInfo) -> SourceFile:
+        return SourceFile(name_of(info.path), info.path, info.size, info.mtime_ns or 0, system)
+
+    named = system.get_file_info("/".join([root, *parts]))
+    fixed = next((i for i, part in enumerate(parts) if glob.has_magic(part)), len(parts))
+    folder = named.path if named.is_file else "/".join([root, *parts[:fixed]])
+    for above in folders_above(folder if fixed == len(parts) else f"{folder}/*"):
+        if lake := lake_folder(system, above):
+            raise lake.refusal(url, name_of(above))
+    if named.is_file:
         yield file(named)
         return
-    fixed = next((i for i, part in enumerate(parts) if glob.has_magic(part)), len(parts))
-    folder = "/".join([root, *parts[:fixed]])
-    for info in system.get_file_info(fs.FileSelector(folder, allow_not_found=True, recursive=True)):
+    if lake := lake_folder(system, folder):
+        yield lake.open(name_of(folder), s3_endpoint)
+        return
+    listing = system.get_file_info(fs.FileSelector(folder, allow_not_found=True, recursive=True))
+    marked = marked_folders(info.path for info in listing)
+    lakes = {path: lake for path in marked if (lake := lake_folder(system, path))}
+    tables = set[str]()
+    for info in listing:
         below = info.path.removeprefix(f"{folder}/").split("/")
         depths = (n for n in range(len(below), -1, -1) if _matches(parts[fixed:], below[:n]))
-        if not info.is_file or (depth := next(depths, None)) is None:
+        if not info.is_file or (depth := next(depths, None)) is None or any(map(_is_hidden, below)):
             continue
-        if not any(_is_hidden(part, file(info).name) for part in below):
-            if depth == len(below):
-                yield file(info)
-            elif _may_be_data(info.base_name):
-                yield _with_suffix_judged(file(info))
+        if table := next(filter(lakes.__contains__, folders_above(info.path)), None):
+            if depth > table.removeprefix(folder).count("/"):
+                raise lakes[table].refusal(url, name_of(table))
+            tables.add(table)
+        elif depth == len(below):
+            yield file(info)
+        elif _may_be_data(info.base_name):
+            yield _with_suffix_judged(file(info))
+    yield from (lakes[table].open(name_of(table), s3_endpoint) for table in tables)
 
 
-def _file_system(scheme: str, host: str, s3_endpoint: str | None) -> tuple[fs.FileSystem, str]:
+def _file_system(scheme: str, host: str, endpoint: str | None) -> tuple[fs.FileSystem, str]:
     """The file system, and the bucket's path in it."""
     env = os.environ
-    endpoint = s3_endpoint or env.get("AWS_ENDPOINT_URL_S3") or env.get("AWS_ENDPOINT_URL")
     if scheme != "s3" or not endpoint:
         system, root = fs.FileSystem.from_uri(f"{scheme}://{host}/")
         return system, root.rstrip("/")
@@ -173,12 +156,8 @@ def _matches(pattern: Sequence[str], parts: Sequence[str]) -> bool:
     return bool(parts) and fnmatchcase(parts[0], pattern[0]) and _matches(pattern[1:], parts[1:])
 
 
-def _is_hidden(name: str, where: str) -> bool:
+def _is_hidden(name: str) -> bool:
     """Whether it is _SUCCESS, ~$book.xlsx or the like, which Spark and editors leave behind."""
-    if name == "_delta_log":
-        raise InputError(
-            f"{where} marks a Delta table, whose folder keeps deleted rows too. Export the table."
-        )
     return (name.startswith((".", "_", "~$")) and "=" not in name) or name.endswith("$folder$")
 
 

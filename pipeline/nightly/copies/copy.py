@@ -21,10 +21,13 @@ from pipeline.logs.assembly.hashing import with_hashes
 from pipeline.logs.formats.detect import reading
 from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.names import renames_of
-from pipeline.logs.parsing.opening import is_non_log_file, open_log
+from pipeline.logs.parsing.opening import open_log, why_passed_over
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import reading_settings
-from pipeline.logs.source_file import SourceFile
+from pipeline.logs.source import Source, SourceFile
+from pipeline.logs.sources.calendar import NO_ROWS
+from pipeline.logs.sources.tables import TablePart
+from pipeline.nightly.copies import older_copies
 from pipeline.nightly.copies.later_columns import LaterColumns, later_columns
 from pipeline.schema import (
     AUCTION_LOG,
@@ -32,6 +35,8 @@ from pipeline.schema import (
     COLUMNS,
     CONVERSIONS,
     LATER_COLUMNS,
+    QUALIFIERS,
+    LogKind,
     only,
     with_all,
 )
@@ -40,7 +45,15 @@ from pipeline.store.store import InputFile
 from pipeline.store.stored_names import table_from_store, table_to_store
 
 _BATCH_ROWS = 500_000
-_CLICK_READING = {"encoding", "date_order", "time_zone", *CLICK_LOG.columns}
+_CLICK_READING = {
+    "encoding",
+    "dialect",
+    "date_order",
+    "time_format",
+    "time_zone",
+    "null_values",
+    *CLICK_LOG.columns,
+}
 
 
 class Copy(BaseModel):
@@ -52,6 +65,12 @@ class Copy(BaseModel):
     """A digest of the file's bytes, by which it is known under another name."""
     recovered_day: str | None = None
     """The stored day that its rows were taken from, if they were not read from a file."""
+    table: str | None = None
+    """The table that it is a part of, if it is no file."""
+    is_checked: bool = False
+    null_marks: list[str] = []
+    float_ids: list[str] = []
+    """Whether it has been searched for the faults of `older_copies`, and the columns with each."""
 
     reading: dict[str, str]
     extras: dict[str, str] = {}
@@ -95,7 +114,7 @@ class Copy(BaseModel):
 
     def changed_keys(self, settings: Settings) -> list[str]:
         """The settings under which its file would now give other rows."""
-        now = reading_settings(settings)
+        now = reading_settings(settings, self.name)
         return sorted(
             key
             for key in {*now, *self.reading}
@@ -128,15 +147,24 @@ class Copy(BaseModel):
             and self.has_extras(settings)
             and all(self.reading.get(name) == settings.columns.get(name) for name in names)
             and not self.later_columns(settings).unread
+            and self.later_columns(settings).qualifiers <= self.columns.keys()
         )
 
     def _depends_on(self, key: str, settings: Settings) -> bool:
-        if key == "repeated_bids" or (key == "time_zone" and not self.used_zone):
+        if key in ("repeated_bids", "files", "unobserved.clicked") or (
+            key == "time_zone" and not self.used_zone
+        ):
             return False
+        if key in QUALIFIERS and not settings.columns.get(key):
+            return key in self.columns
+        if key == "exchange_rates":
+            return "currency" in self.columns
+        if key.startswith("unobserved."):
+            return key.removeprefix("unobserved.") in self.columns
         if key in LATER_COLUMNS:
             return self._is_rematched(key, settings)
         if key.startswith("units."):
-            was, now = _units(self.reading), settings.input.units
+            was, now = _units(self.reading), settings.input.for_file(self.name).units
             # A later column may take its unit from another's.
             names = {key.removeprefix("units."), *LATER_COLUMNS} & self.columns.keys()
             return any(money_unit(was, name) != money_unit(now, name) for name in names)
@@ -164,27 +192,32 @@ class CopyFolder:
 
     path: Path
 
-    def copy_file(self, source_file: SourceFile, settings: Settings, *, is_clicks: bool) -> Copy:
-        extras = {} if is_clicks else settings.extra_columns()
-        kind = CLICK_LOG if is_clicks else AUCTION_LOG.plus(extras)
+    def copy_file(self, source: Source, settings: Settings, *, is_clicks: bool) -> Copy:
+        extras, kind = (
+            {} if is_clicks else settings.extra_columns(),
+            kind_of(settings, is_clicks=is_clicks),
+        )
         copy = Copy(
             files=[
                 InputFile(
-                    path=source_file.name,
-                    bytes=source_file.size,
-                    fingerprint=source_file.fingerprint,
+                    path=source.name,
+                    bytes=source.size,
+                    fingerprint=source.fingerprint,
+                    snapshot=source.snapshot,
                 )
             ],
             is_clicks=is_clicks,
-            reading=reading_settings(settings),
+            table=source.table.name if isinstance(source, TablePart) else None,
+            is_checked=True,
+            reading=reading_settings(settings, source.name),
             extras={name: column.kind for name, column in extras.items()},
         )
-        if is_non_log_file(source_file, kind, settings):
+        if source.version == NO_ROWS or why_passed_over(source, kind, settings):
             return copy
-        file = open_log(source_file, kind, settings)
+        file = open_log(source, kind, settings)
         reader = Reader([file], kind, settings.input)
         self.write(copy, (batch.drop("file") for batch in reader.batches()))
-        copy.files, copy.content = reader.inputs(), _digest(source_file)
+        copy.files, copy.content = reader.inputs(), _digest(source)
         copy.columns, copy.ignored_columns = file.columns, file.ignored
         copy.currencies, copy.used_zone = sorted(reader.currencies), reader.used_zone
         copy.omits_empty, copy.simulated = file.table.omits_empty, file.simulated
@@ -208,9 +241,16 @@ class CopyFolder:
         copy.stored_bytes = self._size(copy)
 
     def rows(self, copy: Copy) -> Iterator[pl.DataFrame]:
-        return self._batches(copy, "rows")
+        batches = self._batches(copy, "rows")
+        return (older_copies.mended(rows, copy.null_marks, copy.float_ids) for rows in batches)
+
+    def check(self, copy: Copy) -> None:
+        copy.null_marks, copy.float_ids = older_copies.faults(self.rows(copy), copy.columns)
+        copy.is_checked = True
 
     def index(self, copy: Copy) -> Iterator[pl.DataFrame]:
+        if "auction_id" in (*copy.null_marks, *copy.float_ids):
+            return (_index(copy, rows) for rows in self.rows(copy))
         return self._batches(copy, "index")
 
     def hashes(self, copy: Copy) -> pl.Series:
@@ -253,6 +293,10 @@ class CopyFolder:
                 ) from error
 
 
+def kind_of(settings: Settings, *, is_clicks: bool) -> LogKind:
+    return CLICK_LOG if is_clicks else AUCTION_LOG.plus(settings.extra_columns())
+
+
 def _units(reading: Mapping[str, str]) -> dict[str, str]:
     return {key.removeprefix("units."): reading[key] for key in reading if key.startswith("units.")}
 
@@ -266,7 +310,9 @@ def _index(copy: Copy, rows: pl.DataFrame) -> pl.DataFrame:
     return index if copy.is_clicks else index.group_by("auction_hash").min()
 
 
-def _digest(source_file: SourceFile) -> str:
+def _digest(source_file: Source) -> str:
+    if not isinstance(source_file, SourceFile):
+        return ""
     digest = hashlib.sha256(json.dumps(source_file.partitions, sort_keys=True).encode())
     with reading(source_file), source_file.open() as stream:
         while block := stream.read(1 << 22):

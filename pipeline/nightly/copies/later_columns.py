@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from pipeline.errors import InputError
 from pipeline.logs.parsing.names import is_switched_off, match
-from pipeline.schema import AUCTION_LOG, CLICK_LOG, LABELS, LATER_COLUMNS, their_name
+from pipeline.schema import AUCTION_LOG, CLICK_LOG, LABELS, LATER_COLUMNS, QUALIFIERS, their_name
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,8 @@ class LaterColumns:
     """The file's name for each one that would be read from it now."""
     held: Mapping[str, str]
     """The column of the copy that holds each one that it can give."""
+    qualifiers: set[str]
+    """The qualifiers that would be read from the file now."""
 
     @property
     def unread(self) -> list[str]:
@@ -37,7 +39,8 @@ def later_columns(
     # A copy that was recovered from a day knows an extra column only by its stored name.
     theirs = {ours: their_name(their) or their for ours, their in columns.items()}
     header = tuple(dict.fromkeys([*theirs.values(), *ignored]))
-    in_file = _matched(header, tuple(renames.items()), is_clicks)
+    matched = _matched(header, tuple(renames.items()), is_clicks)
+    in_file = {name: their for name, their in matched.items() if name in LATER_COLUMNS}
     as_text = {theirs[name]: name for name in texts}
     held = {}
     for name in LATER_COLUMNS:
@@ -45,7 +48,7 @@ def later_columns(
             held[name] = name
         elif name in LABELS and in_file.get(name) in as_text:
             held[name] = as_text[in_file[name]]
-    return LaterColumns(in_file, held)
+    return LaterColumns(in_file, held, matched.keys() & QUALIFIERS)
 
 
 @lru_cache(maxsize=256)  # A store has many copies, and few headers.
@@ -54,7 +57,6 @@ def _matched(
 ) -> dict[str, str]:
     kind = CLICK_LOG if is_clicks else AUCTION_LOG
     try:
-        columns = match("", header, kind, dict(renames), may_lack=kind.columns)
+        return match("", header, kind, dict(renames), may_lack=kind.columns)
     except InputError:  # Two columns have one name, which reading a new file will point out.
         return {}
-    return {name: their for name, their in columns.items() if name in LATER_COLUMNS}

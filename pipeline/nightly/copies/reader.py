@@ -11,11 +11,12 @@ from pipeline.logs.assembly.conversions import pooled_among
 from pipeline.logs.formats.table import Cells, RawTable, Wanted
 from pipeline.logs.ingest import store_days
 from pipeline.logs.parsing.log_file import LogFile
+from pipeline.logs.parsing.qualifiers import APPLIED
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import provenance_of
-from pipeline.logs.source_file import SourceFile
+from pipeline.logs.source import SourceFile
 from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.schema import AUCTION_LOG, CLICK_LOG, LATER_COLUMNS, SIMULATED, LogKind
+from pipeline.schema import AUCTION_LOG, CLICK_COUNT, CLICK_LOG, LATER_COLUMNS, SIMULATED, LogKind
 from pipeline.store.store import Day, InputFile, Provenance, Store
 
 _AD = ["auction_hash", "auction_id", "ad_id"]
@@ -40,11 +41,12 @@ def make_days(
         for name, column in settings.extra_columns().items()
         if all(copy.extras.get(name) == column.kind for copy in logs)
     }
-    log = _CopyReader(logs, folder, AUCTION_LOG.plus(extras), settings)
+    counted = CLICK_COUNT if any("click_count" in copy.columns for copy in logs) else {}
+    log = _CopyReader(logs, folder, AUCTION_LOG.plus(extras | counted), settings)
     clicks = _CopyReader([copy for copy in copies if copy.is_clicks], folder, CLICK_LOG, settings)
 
     def describe() -> Provenance:
-        source = provenance_of(settings, log, clicks, [], log.unread | clicks.unread)
+        source = provenance_of(settings, log, clicks, {}, log.unread | clicks.unread)
         source.notes += [*notes, *sorted(log.notes | clicks.notes)]
         return source
 
@@ -131,5 +133,6 @@ class _CopyReader(Reader):
     def _typed(self, index: int) -> Iterator[pl.DataFrame]:
         copy, file = self.copies[index], self.files[index]
         self._require_one_currency(set(copy.currencies), file)
+        held = {ours: name for ours, name in self.held[index].items() if ours not in APPLIED}
         for batch in self.folder.rows(copy):
-            yield batch.select("row", "reason", **self.held[index])
+            yield batch.select("row", "reason", **held)

@@ -12,11 +12,13 @@ from pydantic import BaseModel
 
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.logs.source_file import SourceFile
-from pipeline.logs.sources.files import find_logs
+from pipeline.logs.source import Source
+from pipeline.logs.sources.find import find_logs
 from pipeline.nightly.copies import recovery, versions
 from pipeline.nightly.copies.copy import Copy, CopyFolder
 from pipeline.nightly.copies.coverage import set_days
+from pipeline.nightly.copies.tables import TableParts
+from pipeline.nightly.window import current_window
 from pipeline.store.documents import read_document, write_document
 from pipeline.store.store import UNDATED, Day, Store
 
@@ -64,26 +66,39 @@ class Register:
 
     def scan(self, out: Path, needed: Collection[str] = ()) -> None:
         """Copy the files that are new or changed, and dropped ones that the `needed` days lack."""
-        stored, errors = self.store.all_days(), dict[str, str]()
+        if self.settings.input.first_day or self.settings.input.last_day:
+            raise InputError(
+                "first_day and last_day under [input] are for a single run. Remove them: a nightly "
+                "study takes the last window_days under [nightly]."
+            )
+        stored = self.store.all_days()
         had = {"clicks" if copy.is_clicks else "logs" for copy in self.copies}
         had |= {key for key in ("logs", "clicks") for day in stored if getattr(day.source, key)}
         logs, clicks = find_logs(self.settings, out, may_be_empty=had)
-        listed = {(p.fingerprint, False): p for p in logs} | {
-            (p.fingerprint, True): p for p in clicks
+        tables = TableParts(
+            self.settings, self.current(), [*needed, *current_window(self.store, self.settings)]
+        )
+        listed = {
+            (source.fingerprint, is_clicks): source
+            for is_clicks, sources in ((False, logs), (True, clicks))
+            for source in tables.of(sources, is_clicks=is_clicks)
         }
         for copy in self.copies:
-            copy.is_archived = not copy.arrival or _version(copy) not in listed
+            is_gone = not copy.arrival or _version(copy) not in listed
+            copy.is_archived = tables.is_archived(copy) if copy.table else is_gone
+        errors = dict(tables.emptied)
         self._discard_damaged()
         held = {_version(copy) for copy in self.current() if self._will_do(copy, needed)}
         listing, saved = self.document.arrivals + 1, time.monotonic()
         # A file that could not be read is tried each time, as the fault may have been passing.
-        for (fingerprint, is_clicks), source_file in listed.items():
+        for (fingerprint, is_clicks), source in listed.items():
             if (fingerprint, is_clicks) not in held:
-                self._add(source_file, is_clicks, listing, errors)
+                self._add(source, is_clicks, listing, errors)
             if time.monotonic() - saved > _SAVE_SECONDS:  # A sensor's tick may be cut off.
                 self.save()
                 saved = time.monotonic()
         self._recover([day for day in stored if self.keys_of(day) is None])
+        self._check_older_copies()
         self._place()
         self.unreadable = self._unreadable(errors)
 
@@ -121,6 +136,13 @@ class Register:
                 else:
                     self.copies.remove(copy)
 
+    def _check_older_copies(self) -> None:
+        for copy in self.copies:
+            if not copy.is_checked:
+                self.folder.check(copy)
+                if "auction_id" in (*copy.null_marks, *copy.float_ids):
+                    self.document.time_zone = None
+
     def _free_space(self) -> None:
         self.save()
         self.folder.keep_only(copy for copy in self.copies if not copy.is_dropped)
@@ -130,13 +152,11 @@ class Register:
             return not any(day in needed for day in copy.days)
         return copy.is_as_good_as_file(self.settings)
 
-    def _add(
-        self, source_file: SourceFile, is_clicks: bool, listing: int, errors: dict[str, str]
-    ) -> None:
+    def _add(self, source: Source, is_clicks: bool, listing: int, errors: dict[str, str]) -> None:
         try:
-            copy = self.folder.copy_file(source_file, self.settings, is_clicks=is_clicks)
+            copy = self.folder.copy_file(source, self.settings, is_clicks=is_clicks)
         except InputError as error:
-            errors[source_file.name] = str(error)
+            errors[source.name] = str(error)
             return
         copy.arrival = self.document.arrivals = self.document.arrivals + 1
         copy.listing = listing
@@ -154,14 +174,17 @@ class Register:
         emptied = {
             copy.name: f"{copy.name} had rows, and is now empty. Export it again, or remove it."
             for copy in counted
-            if not (copy.rows or copy.is_clicks or copy.is_archived) and last_days(copy.name)
+            if not (copy.rows or copy.is_clicks or copy.is_archived or copy.table)
+            and last_days(copy.name)
         }
         # A day may well have no clicks yet, so that only warns.
         quiet = [
             f"{copy.name} had clicks, and is now empty. They still count. If they should not, run "
             "`auction-replay archived --forget` on it."
             for copy in counted
-            if copy.is_clicks and not (copy.rows or copy.is_archived) and last_days(copy.name)
+            if copy.is_clicks
+            and not (copy.rows or copy.is_archived or copy.table)
+            and last_days(copy.name)
         ]
         return [
             Unreadable(last_days(name) or _named_day(name), error)

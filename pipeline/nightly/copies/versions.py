@@ -19,6 +19,9 @@ def replaced_by(new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> list[
     earlier = [old for old in earlier if old.is_clicks == new.is_clicks]
     keys = []
     for old in earlier:
+        if new.table or old.table:
+            keys += [old.key, *old.replaces] * _is_same_part(old, new)
+            continue
         is_moved = old.is_archived and old.content and old.content == new.content
         if is_moved or _is_corrected(old, new, earlier, folder):
             keys += [old.key, *old.replaces]
@@ -57,6 +60,14 @@ def unclear_corrections(copies: Sequence[Copy]) -> Iterable[tuple[Copy, Copy]]:
 def is_named(file: InputFile, copy: Copy) -> bool:
     """Say whether the copy is of a file with this name, which may have been a relative path."""
     return copy.name == file.path or copy.name.endswith(f"/{file.path}")
+
+
+def _is_same_part(old: Copy, new: Copy) -> bool:
+    """A table says what it holds, so its part replaces any other of the same rows."""
+    if old.recovered_day:
+        is_of_day = new.name == new.table or old.recovered_day in new.name
+        return is_of_day and all(file.path == new.table for file in old.files)
+    return old.table == new.table and (old.name == new.name or new.table in (old.name, new.name))
 
 
 def _is_corrected(old: Copy, new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> bool:

@@ -1,6 +1,7 @@
 """One look for all charts, and the ways of drawing them."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ INK, GREY = "#1c2430", "#8a94a3"
 LIFT = "+.1~%"
 VEGA_LITE = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
 
+# As JSON spells them. An escaped backslash is matched too, so that it starts no other escape.
+_NOT_IN_XML = re.compile(r"(\\\\)|\\(?:u00[01][\da-f]|ufff[ef]|[bf])")
 _CONFIG = {
     "font": "system-ui, Helvetica, Arial, sans-serif",
     "background": "white",
@@ -88,9 +91,9 @@ def specify(chart: Chart) -> Spec:
 def to_svg(spec: Spec) -> str:
     # The renderer knows no system-ui, and would measure text in one font and draw it in another.
     config = {**spec["config"], "font": "Liberation Sans, Arial, Helvetica, sans-serif"}
-    return vl_convert.vegalite_to_svg(
-        {**spec, "width": 560, "config": config}, VEGA_LITE, allowed_base_urls=[]
-    )
+    text = json.dumps({**spec, "width": 560, "config": config})
+    text = _NOT_IN_XML.sub(lambda escape: escape[1] or "\ufffd", text)
+    return vl_convert.vegalite_to_svg(text, VEGA_LITE, allowed_base_urls=[])
 
 
 def to_png(spec: Spec, scale: float = 2) -> bytes:

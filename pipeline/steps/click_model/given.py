@@ -25,6 +25,7 @@ def given_clicks(settings: Settings, log: LogSummary, slots: list[int]) -> Click
     else:
         warnings = [f"The log has no clicks, so no click model is fitted, and {_taken(log)}."]
         warnings += _alike_placements(settings, log)
+    assumptions = list(warnings)
     if log.has("continuation") and not cascade:
         warnings.append(
             "The continuation column is not used, as the config asks for position effects."
@@ -44,6 +45,7 @@ def given_clicks(settings: Settings, log: LogSummary, slots: list[int]) -> Click
         ],
         known_continuation=cascade,
         warnings=warnings,
+        assumptions=assumptions,
     )
 
 

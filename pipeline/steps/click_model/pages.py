@@ -48,7 +48,7 @@ class SplitPages:
     ) -> Self:
         used = min(1, _TRIAL_PAGES / log.auctions)
         edges = [0.5 * used, 0.5, 0.5 + (0.5 - _HELD_OUT) * used, 1 - _HELD_OUT * used]
-        shown = batches.then(lambda batch: Batch(batch.rows.filter(pl.col("position") > 0)))
+        shown = batches.then(_measured)
         keyword = pooling.ads.keyword[pooling.group]
         scale = np.ones(len(keyword))
         if log.has("weight"):
@@ -75,6 +75,17 @@ class SplitPages:
 
     def _paths(self, sample: Sample) -> list[Path]:
         return [path for number, path in self.files if number in _SLICES[sample]]
+
+
+def _measured(batch: Batch) -> Batch:
+    """Each page's shown ads, down to the first whose click was not measured.
+
+    In a cascade, what follows that one depends on what it hides.
+    """
+    rows = batch.rows.filter(pl.col("position") > 0)
+    if rows["clicked"].has_nulls():
+        rows = rows.filter(pl.col("clicked").is_null().cum_sum().over("auction_hash") == 0)
+    return Batch(rows)
 
 
 def _pages(shown: Batch, pooling: Pooling, weight_scale: Floats, quality_scale: float) -> Pages:

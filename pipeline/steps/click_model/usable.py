@@ -81,7 +81,7 @@ def _with_replayed_positions(batch: Batch, rule: LoggedRule, placements: list[in
 def _stray_clicks(batch: Batch, placements: int) -> Ints:
     """Count each placement's clicks, and those of them that are on ads with no position."""
     placement = np.repeat(batch.placements, np.diff(batch.offsets))
-    clicked = batch.rows["clicked"].to_numpy()
+    clicked = batch.clicked(has_position=False)
     chosen = clicked, clicked & (batch.ints("position") == 0)
     return np.array([np.bincount(placement[rows], minlength=placements) for rows in chosen])
 

@@ -19,6 +19,7 @@ from estimators.logged_rule.fidelity import Fidelity, fidelity, is_poor
 from pipeline.fitted.log import LogSummary, Placement
 from pipeline.fitted.rule import Coverage, PlacementRule, as_rule
 from pipeline.formatting import share
+from pipeline.logs.provenance.unused import stated_pricing
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.logged_rule.inference import InferredRule
 from pipeline.study.batch import Batch
@@ -111,7 +112,7 @@ def judge(
         price_match=match.price_match,
         coverage=coverage,
     )
-    return rule, examples, warnings + _gaps(placement, policy, found.sources, match, coverage)
+    return rule, examples, warnings + _gaps(placement, policy, match, coverage)
 
 
 def placed_warnings(log: LogSummary, warnings: list[list[str]]) -> list[str]:
@@ -174,18 +175,27 @@ def _poor_fidelity(match: Fidelity, cause: str, examples: pl.DataFrame) -> str:
     )
 
 
-def _gaps(
-    log: Placement, policy: Policy, sources: dict[str, str], match: Fidelity, coverage: Coverage
-) -> list[str]:
-    """Warn of what the log leaves out, and of what follows from that."""
-    gaps = [
+def assumptions(study: Study, log: Placement, found: InferredRule) -> list[str]:
+    """Say what was assumed of the rule, as the log could not tell."""
+    policy, sources = found.policy, found.sources
+    stated, column = stated_pricing(study[CATALOGUE].source, study.settings.input) or (None, None)
+    assumed = [
         (
-            match.position_match is None,
-            "The log has no positions, so the logged rule's positions could not be checked.",
+            sources["pricing"] == "assumed",
+            "Second-price (GSP) auctions are assumed, as the log has no prices. If winners pay "
+            "their own bids, a reserve earns nothing more on launch day: set "
+            'pricing = "first_price" under [auction]. To confirm the assumption, set it to "gsp".',
         ),
         (
-            match.price_match is None,
-            "The log has no prices that the logged rule's could be checked against.",
+            sources["pricing"] == "log",
+            f'The pricing is taken to be "{stated}" from the column {column!r}, as the log has no '
+            "prices. If that is wrong, set pricing under [auction].",
+        ),
+        (
+            stated not in (None, policy.pricing),
+            f'The column {column!r} says that the pricing is "{stated}", but "{policy.pricing}" is '
+            f"used, from {'the config' if sources['pricing'] == 'config' else 'the prices'}. Check "
+            "pricing under [auction].",
         ),
         (
             sources["slots"] == "assumed",
@@ -198,11 +208,29 @@ def _gaps(
             "No reserve is assumed. If there was one, set reserve_price under [auction].",
         ),
         (
+            sources["exponent"] == "assumed" and log.has("quality"),
+            f"Ads are assumed to rank by bid × quality^{policy.exponent:g}, as there are no "
+            "positions or prices to infer that from. Set exponent under [auction].",
+        ),
+        (
             sources["bonus_weight"] == "assumed" and policy.bonus_weight,
-            (
-                f"The score_bonus is assumed to have a weight of {policy.bonus_weight:g}, as there "
-                "are no positions or prices to infer it from. Set bonus_weight under [auction]."
-            ),
+            f"The score_bonus is assumed to have a weight of {policy.bonus_weight:g}, as there "
+            "are no positions or prices to infer it from. Set bonus_weight under [auction].",
+        ),
+    ]
+    return [text for holds, text in assumed if holds]
+
+
+def _gaps(log: Placement, policy: Policy, match: Fidelity, coverage: Coverage) -> list[str]:
+    """Warn of what the log leaves out, and of what follows from that."""
+    gaps = [
+        (
+            match.position_match is None,
+            "The log has no positions, so the logged rule's positions could not be checked.",
+        ),
+        (
+            match.price_match is None,
+            "The log has no prices that the logged rule's could be checked against.",
         ),
         (
             not log.has("quality"),

@@ -13,6 +13,7 @@ from estimators.logged_rule.fidelity import LoggedOutcomes, price_tick
 from pipeline.config.policies import Auction
 from pipeline.errors import InputError
 from pipeline.fitted.log import LogSummary, Placement
+from pipeline.logs.provenance.unused import stated_pricing, with_unused_columns
 from pipeline.study.batch import Batch
 from pipeline.study.step import Study
 from replay import Policy
@@ -48,7 +49,14 @@ def infer_placement(
     placement, settings = log.placements[index], study.settings
     given, effects = settings.rule_of(placement.name), settings.position_effects_of(placement.name)
     default_floor = given.get("reserve_price") or 0.0
-    guess, sources = _first_guess(log, placement, given, effects, busiest)
+    stated = stated_pricing(log.source, settings.input)
+    is_stated = bool(stated) and "pricing" not in given and not placement.has("price")
+    if stated and is_stated:
+        given["pricing"] = stated[0]
+    with with_unused_columns(log.source, settings.input):
+        guess, sources = _first_guess(log, placement, given, effects, busiest)
+    if is_stated:
+        sources["pricing"] = "log"
     blank, blank_sources = _first_guess(log, placement, {"slots": guess.slots}, effects, busiest)
     batch = _sample_of(study, log, index)
     checker_of = _checker_factory(log, placement, batch, guess, effects, default_floor)
@@ -127,7 +135,8 @@ def _first_guess(
     if slots < placement.deepest_position:
         raise InputError(
             f"auction.slots is {slots}{where}, but the log shows ads down to position "
-            f"{placement.deepest_position}. Correct it, or leave it out."
+            f"{placement.deepest_position}. Correct it, or leave it out. If losers are ranked too, "
+            'name the column that flags the winners: shown = "..." under [columns].'
         )
     if effects and len(effects) < slots:
         raise InputError(

@@ -9,7 +9,7 @@ from estimators.logged_rule.fidelity import Fidelity
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.fitted.rule import LoggedRule
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.logged_rule.diagnosis import check_rule, judge, placed_warnings
+from pipeline.steps.logged_rule.diagnosis import assumptions, check_rule, judge, placed_warnings
 from pipeline.steps.logged_rule.inference import InferredRule, infer_placement
 from pipeline.study.batch import Batch
 from pipeline.study.step import Step, Study
@@ -42,6 +42,9 @@ def logged_rule(study: Study) -> LoggedRule:
         matches.append(match)
         examples += [failed] * bool(len(failed))
         warnings.append(notes)
+    assumed = placed_warnings(
+        log, [assumptions(study, *pair) for pair in zip(log.placements, found, strict=True)]
+    )
     overall = sum(matches, Fidelity())
     return LoggedRule(
         **{
@@ -55,7 +58,8 @@ def logged_rule(study: Study) -> LoggedRule:
         table=examples[0] if examples else pl.DataFrame(),
         placements=rules if log.has_placements else [],
         reserve_unit=log.reserve_unit,
-        warnings=placed_warnings(log, warnings),
+        warnings=placed_warnings(log, warnings) + assumed,
+        assumptions=assumed,
     )
 
 

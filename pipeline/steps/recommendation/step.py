@@ -57,6 +57,8 @@ def recommend(study: Study) -> Recommendation:
             number = candidate.number if candidate and is_barred else barred[0]
             row = _beyond_limits(study).filter(number=number).row(0, named=True)
             text += barred_note(study[POLICIES].rules[number].describe(logged.rule), row, settings)
+    if any(each.sources["pricing"] == "assumed" for each in logged.each):
+        text += " This assumes second-price auctions, which the log does not show."
     if logged.poor_fidelity():
         text += " Treat this with care: the logged rule reproduces the log poorly."
     elif candidate and candidate.decisive.response.in_rounds and study[ADAPTIVE_BIDS].drifts:

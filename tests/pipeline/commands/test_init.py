@@ -1,5 +1,6 @@
 """`init` drafts a config under which a foreign log reads as the clean one."""
 
+import json
 import tomllib
 
 import polars as pl
@@ -137,3 +138,152 @@ def test_conversions_are_looked_for_in_the_click_log(cli, tmp_path, log):
     config = cli("init", paths[0], "--clicks", paths[1], "--out", tmp_path / "config.toml").out
     read = stored_rows(ingested(tmp_path, paths[0], config, clicks=paths[1])).filter("clicked")
     assert read["converted", "conversion_value"].unique().rows() == [(1, 2.5)]
+
+
+def test_a_rating_is_no_bid_and_a_products_price_is_no_price(cli, tmp_path, log):
+    hotels = log.select(
+        srch_id="auction_id",
+        prop_id="ad_id",
+        position="position",
+        click_bool="clicked",
+        prop_starrating=5 - pl.col("position"),
+        price_usd=pl.col("bid") * 100,
+        distance=pl.int_range(pl.len()) * 37 % 101 / 7,
+    )
+    columns = tomllib.loads(drafted(cli, hotels, tmp_path / "a.csv"))["columns"]
+    assert columns == {
+        "auction_id": "srch_id",
+        "ad_id": "prop_id",
+        "position": "position",
+        "clicked": "click_bool",
+    }
+    priced = log.with_columns(price=pl.col("bid") * 100)
+    assert tomllib.loads(drafted(cli, priced, tmp_path / "b/a.csv"))["columns"]["price"] == ""
+
+
+def lines(*records):
+    return "".join(json.dumps(record) + "\n" for record in records)
+
+
+def open_rtb(request):
+    bids = [
+        {
+            "seat": seat,
+            "bid": [
+                {"id": f"{seat}{imp}", "impid": imp, "price": 1.5, "crid": f"{seat}-{imp}"}
+                for imp in "12"
+            ],
+        }
+        for seat in ("s", "t")
+    ]
+    return {
+        "id": request,
+        "at": 1,
+        "cur": "USD",
+        "imp": [{"id": "1", "bidfloor": 1}],
+        "seatbid": bids,
+    }
+
+
+def prebid(page):
+    bids = [
+        {"adUnitCode": unit, "bidder": bidder, "cpm": 2.5, "currency": "USD"}
+        for unit in ("top", "side")
+        for bidder in "xy"
+    ]
+    return {
+        "auctionId": page,
+        "adUnits": [{"code": "top", "bids": [{"bidder": "x"}]}],
+        "bidsReceived": bids,
+    }
+
+
+FORMATS = {
+    "OpenRTB": (
+        lines(*map(open_rtb, "pq")),
+        {
+            "auction_id": ["id", "seatbid.bid.impid"],
+            "ad_id": "seatbid.bid.crid",
+            "bid": "seatbid.bid.price",
+            "advertiser_id": "seatbid.seat",
+            "currency": "cur",
+        },
+        {"bid_unit": "thousand", "pricing": "first_price"},
+    ),
+    "Prebid": (
+        lines(*map(prebid, "pq")),
+        {
+            "auction_id": ["auctionId", "bidsReceived.adUnitCode"],
+            "ad_id": "bidsReceived.bidder",
+            "bid": "bidsReceived.cpm",
+            "currency": "bidsReceived.currency",
+        },
+        {"bid_unit": "thousand"},
+    ),
+    "Ad Manager": (
+        "KeyPart,TimeUsec2,BidBuyer,BidPrice,BidRejectionReason\n"
+        + "".join(
+            f"k,1767605400000000,{rest}\n"
+            for rest in ("a,9,Publisher blocked", "b,2,Winner", "c,1,Outbid")
+        ),
+        {"auction_id": "KeyPart", "timestamp": "TimeUsec2", "ad_id": "BidBuyer", "bid": "BidPrice"},
+        {"where": "COALESCE(BidRejectionReason, '') NOT IN ('Publisher blocked')"},
+    ),
+    "iPinYou": (
+        "BidID\tTimestamp\tAdSlotID\tAdSlotFloorPrice\tCreativeID\tBiddingPrice\tPayingPrice\tAdvertiserID\n"
+        "b1\t20130606000104008\tmm_1\t5\tc1\t300\t51\t1458\n",
+        {
+            "auction_id": "BidID",
+            "timestamp": "Timestamp",
+            "ad_id": "CreativeID",
+            "advertiser_id": "AdvertiserID",
+            "bid": "BiddingPrice",
+            "price": "PayingPrice",
+            "reserve_price": "AdSlotFloorPrice",
+        },
+        {"bid_unit": "thousand"},
+    ),
+    "retail media": (
+        "AUCTION_ID,PRODUCT_ID,VENDOR_ID,RANKING,IS_WINNER,FINAL_BID\n1,p,v,1,true,3\n1,q,v,2,false,2\n",
+        {
+            "auction_id": "AUCTION_ID",
+            "ad_id": "PRODUCT_ID",
+            "advertiser_id": "VENDOR_ID",
+            "bid": "FINAL_BID",
+            "position": "RANKING",
+            "shown": "IS_WINNER",
+        },
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_the_usual_formats_are_known(cli, tmp_path, name):
+    content, columns, keys = FORMATS[name]
+    config = drafted(cli, content, tmp_path / "log.txt")
+    document = tomllib.loads(config)
+    assert document["columns"] == columns
+    assert document["input"] | document["auction"] == {"logs": [str(tmp_path / "log.txt")], **keys}
+    assert ingested(tmp_path, tmp_path / "log.txt", config).days
+
+
+def test_a_key_of_two_columns_is_found_by_the_clashes_that_it_mends(cli, tmp_path, log):
+    number = pl.col("auction_id").rank("dense")
+    paged = log.drop("keyword", "timestamp").with_columns(
+        auction_id=number // 2, strip=number % 2, tint=pl.int_range(pl.len()) % 2
+    )
+    config = drafted(cli, paged, tmp_path / "a.csv")
+    assert tomllib.loads(config)["columns"]["auction_id"] == ["auction_id", "strip"]
+    assert "repeated_bids" not in config
+    slots = log.with_columns(slot_name=pl.format("s{}", pl.col("position") % 2))
+    assert (
+        tomllib.loads(drafted(cli, slots, tmp_path / "b/a.csv"))["columns"]["auction_id"]
+        == "auction_id"
+    )
+
+
+def test_a_log_with_no_header_is_drafted_by_number(cli, tmp_path, log):
+    config = drafted(cli, log.write_csv(include_header=False), tmp_path / "a.csv")
+    assert "no header" in config
+    assert tomllib.loads(config)["columns"].items() >= {"auction_id": "1", "bid": "6"}.items()

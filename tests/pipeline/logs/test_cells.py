@@ -198,6 +198,10 @@ def test_every_setting_that_changes_what_is_stored_is_recorded():
         "keep",
         "simulated",
         "truth",
+        "first_day",
+        "last_day",
+        "ignore",
+        "allow_drift",
     }
     changes = {
         "sheet": "a",
@@ -208,6 +212,13 @@ def test_every_setting_that_changes_what_is_stored_is_recorded():
         "units": "cents",
         "first_position": 0,
         "repeated_bids": "last",
+        "dialect": "spark",
+        "time_format": "%Y%m%d",
+        "files": {"a.csv": {"units": "cents"}},
+        "where": "bid > 0",
+        "exchange_rates": {"USD": 1},
+        "null_values": ["NULL"],
+        "unobserved": {"price": "zero"},
     }
     assert changes.keys() | elsewhere == Input.model_fields.keys()
     for key, setting in changes.items():

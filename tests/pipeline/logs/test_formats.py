@@ -264,7 +264,7 @@ def test_a_damaged_file_exits_2_and_is_named(cli, tmp_path, whole_files, spoil):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("day.avro", "Obj", "Convert it"),
+        ("day.avro", "Obj", "day.avro cannot be read"),
         ("_delta_log/0.json", "{}", "Delta table"),
         ("a.csv", f'{TOP}1,,"open,a,,1,,,,\n{BODY}', "line 2 .*quote"),
         ("a.csv", f"{TOP}1,,{'k' * 10_001},a,,1,,,,\n", "row 2: .*10,000 characters"),

@@ -164,7 +164,7 @@ def test_an_auction_has_one_placement(tmp_path):
     study = ingested(tmp_path, log, LENIENT)
     assert stored_rows(study)["placement"].to_list() == ["web", "web", None]
     reason = first_rejects(study.store, study.days)["reason"][-1]
-    assert "more than one placement. Give each page its own auction_id" in reason
+    assert "more than one placement. If its auction_id covers several" in reason
     assert cells(tmp_path / "b", log, "placement", config='[columns]\nplacement = ""') == [None] * 5
 
 

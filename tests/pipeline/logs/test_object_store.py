@@ -1,25 +1,17 @@
 """Logs on S3, served by moto on this machine."""
 
 import gzip
+from pathlib import Path
 
 import boto3
 import pytest
+from deltalake import write_deltalake
 from moto.server import ThreadedMotoServer
 
 from pipeline.errors import InputError
-from pipeline.logs.sources.files import find_logs
+from pipeline.logs.sources.find import find_logs
 from tests.pipeline.forms import CLEAN, TEXT, TYPED, written
-from tests.pipeline.studies import ingested, stored_rows
-
-
-class Url:
-    """`ingested` takes a string for a log's content."""
-
-    def __init__(self, url):
-        self.url = url
-
-    def __str__(self):
-        return self.url
+from tests.pipeline.studies import Url, ingested, stored_rows
 
 
 @pytest.fixture(scope="module")
@@ -81,3 +73,21 @@ def test_a_password_in_a_url_is_refused_and_not_repeated(tmp_path, bucket):
     with pytest.raises(InputError, match="password") as raised:
         ingested(tmp_path, Url("s3://dummy:hunter2@ads/whole.csv"), bucket[1])
     assert "hunter2" not in str(raised.value)
+
+
+def test_a_delta_table_on_s3_is_read_as_a_table_or_not_at_all(tmp_path, bucket):
+    objects, config = bucket
+    for rows in (TYPED.with_columns(bid=99.0), TYPED):
+        write_deltalake(
+            tmp_path / "table", rows.to_arrow(), mode="overwrite", partition_by="keyword"
+        )
+    for path in filter(Path.is_file, (tmp_path / "table").rglob("*")):
+        objects.put_object(Key=f"lake/{path.relative_to(tmp_path)}", Body=path.read_bytes())
+    clean = stored_rows(ingested(tmp_path / "local", CLEAN))
+    for number, key in enumerate(["lake/table", "lake", "lake/t*"]):
+        assert stored_rows(ingested(tmp_path / str(number), Url(f"s3://ads/{key}"), config)).equals(
+            clean
+        )
+    for key in ("lake/table/keyword=null", "lake/table/*", "lake/**/*.parquet"):
+        with pytest.raises(InputError, match="lies inside s3://ads/lake/table, which is a Delta"):
+            ingested(tmp_path, Url(f"s3://ads/{key}"), config)

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from pipeline.config import Settings
-from pipeline.logs.sources.files import one_file
+from pipeline.logs.sources.find import one_file
 from pipeline.nightly.config_keys import config_digests
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.study.step import Study
@@ -109,7 +109,9 @@ def test_ignored_columns_of_archived_files_warn_until_they_are_put_back(tmp_path
 
 def test_the_remedy_of_ignoring_them_needs_no_archived_file(tmp_path):
     feed = released(tmp_path, "ignored")
-    feed.put("logs/2.csv", auctions(range(20, 40), ONE).with_columns(placement=pl.lit("web")))
+    feed.put(
+        "logs/2.csv", auctions(range(20, 40), ONE, bid=150).with_columns(placement=pl.lit("web"))
+    )
     feed.archive(*FILES)
     assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (40, 5)})
     feed.archive("logs/2.csv")

@@ -1,0 +1,60 @@
+"""Formats whose rows arrive as Python objects, which may hold others."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from pipeline.logs.formats.loose import as_column
+from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps
+from pipeline.logs.formats.table import Cells, Wanted
+
+
+class Records(Nested):
+    @abstractmethod
+    def _records(self) -> Iterator[tuple[list[int], list[Any]]]:
+        """Blocks of records, with the number by which a message names each."""
+
+    def batches(self, wanted: Wanted) -> Iterator[Cells]:
+        items, paths = self.locate(wanted)
+        for rows, records in self._records():
+            cells = {name: _cells(records, path, items) for name, path in paths.items()}
+            numbers = _spread(rows, records, items)
+            if len(set(numbers)) < len(rows):
+                self.note(NO_CANDIDATES)
+            yield Cells(
+                pl.DataFrame(
+                    {name: as_column(cells[name], is_text=wanted[name]) for name in cells}
+                ),
+                pl.Series(numbers, dtype=pl.Int64),
+            )
+
+
+def _cells(outer: list[Any], path: Steps, items: Steps) -> list[Any]:
+    """The cells at `path`, one for each of the `items`."""
+    while items and path[0] == items[0]:
+        outer, path, items = step_into(outer, path[0]), path[1:], items[1:]
+    cells = outer
+    for step in path:
+        cells = step_into(cells, step)
+    return _spread(cells, outer, items)
+
+
+def _spread(cells: list[Any], outer: list[Any], items: Steps) -> list[Any]:
+    for step in items:
+        if step is None:
+            cells = [cell for cell, held in zip(cells, outer, strict=True) for _ in _items(held)]
+        outer = step_into(outer, step)
+    return cells
+
+
+def step_into(outer: list[Any], step: str | None) -> list[Any]:
+    if step is None:
+        return [item for held in outer for item in _items(held)]
+    return [struct.get(step) if type(struct) is dict else None for struct in outer]
+
+
+def _items(held: Any) -> list[Any]:
+    """A cell's items. Some writers drop the brackets around a list of one."""
+    return held if type(held) is list else [] if held is None else [held]

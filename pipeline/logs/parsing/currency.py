@@ -1,0 +1,57 @@
+"""Money in several currencies: converted at the config's rates, or refused."""
+
+import polars as pl
+
+from pipeline.config.input import Input
+from pipeline.errors import InputError
+from pipeline.logs.parsing.log_file import LogFile
+from pipeline.logs.parsing.numbers import SIGNS
+from pipeline.schema import MONEY
+
+_FAR_APART = 100
+
+
+def currencies_in(rows: pl.DataFrame) -> set[str]:
+    """Each as the sign that a cell of money would have."""
+    return {SIGNS.get(code, code) for code in _codes(rows["currency"].drop_nulls().unique())}
+
+
+def converted(rows: pl.DataFrame, file: LogFile, given: Input) -> pl.DataFrame:
+    """The rows with their money in the study's currency. One that names none is bad."""
+    rates = given.exchange_rates
+    rates = {SIGNS.get(code, code): rate for code, rate in rates.items()} | rates
+    codes, money = _codes(rows["currency"]), [name for name in MONEY if name in rows]
+    rate = codes.replace_strict(rates, default=None, return_dtype=pl.Float64)
+    if len(unknown := (rate.is_null() & codes.is_not_null()).arg_true()):
+        raise InputError(
+            f"{file.where(rows['row'][unknown[0]])}: {file.label('currency')} is "
+            f"{codes[unknown[0]][:60]!r}. Add its rate to exchange_rates under [input]."
+        )
+    if "bid" in rows:
+        _require_right_way_up(pl.DataFrame({"code": codes, "bid": rows["bid"], "rate": rate}))
+    has_money = pl.any_horizontal(False, *(pl.col(name) > 0 for name in money))
+    why = f"{file.label('currency')} is empty. Fill it on every row that has money."
+    return rows.with_columns(
+        *(pl.col(name) * rate.fill_null(1.0) for name in money),
+        pl.col("reason").fill_null(pl.when(has_money & rate.is_null()).then(pl.lit(why))),
+    )
+
+
+def _codes(cells: pl.Series) -> pl.Series:
+    return cells.str.to_uppercase()
+
+
+def _require_right_way_up(rows: pl.DataFrame) -> None:
+    """Catch `JPY = 150`, which drives bids further apart where it should bring them together."""
+    usual = rows.drop_nulls().filter(pl.col("bid") > 0).group_by("code").median()
+    usual = usual.with_columns(worth=pl.col("bid") * pl.col("rate")).sort("worth", "code")
+    if len(usual) < 2:
+        return
+    low, high = usual.row(0, named=True), usual.row(-1, named=True)
+    apart, rates = high["worth"] / low["worth"], high["rate"] / low["rate"]
+    if apart > _FAR_APART and rates > 1 and high["bid"] / low["bid"] > rates**0.5:
+        raise InputError(
+            f"At these exchange_rates, bids in {high['code']} are {apart:,.0f} times those in "
+            f"{low['code']}. Each rate is what one unit is worth in the study's currency, as in "
+            "{ USD = 1, JPY = 0.0067 }. Check that none is upside down."
+        )

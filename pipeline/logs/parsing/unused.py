@@ -1,0 +1,67 @@
+"""Columns that are not used, though their names suggest that they change what the log means."""
+
+import re
+from enum import StrEnum
+from functools import lru_cache
+
+import polars as pl
+
+from pipeline.store.store import UnusedColumn
+
+_MOST_CELLS = 12
+_SAMPLE_ROWS = 50_000
+
+
+class Role(StrEnum):
+    CURRENCY = "currency"
+    AUCTION_TYPE = "auction type"
+    BID_TYPE = "bid type"
+    IMPRESSIONS = "impressions"
+    WINNER = "winner"
+    STATUS = "status"
+    AD_UNIT = "ad unit"
+
+
+# Each is searched for in the name's words, which are joined by spaces. The first that fits counts.
+_NAMES = {
+    Role.CURRENCY: r"currency|\b(cur|curr|ccy)\b|bidfloorcur",
+    Role.AUCTION_TYPE: r"auction ?(type|kind|mode|model|format|mechanism|pricing)|^at$|^mechanism$"
+    r"|^pricing$|(first|second|1st|2nd) ?price|(pricing|price|clearing|payment) ?(rule|mechanism)"
+    r"|clearing ?type",
+    Role.BID_TYPE: r"(bid|pricing|price|cost|billing|rate|charge|payment|buying) ?"
+    r"(type|model|unit|event|basis|method)",
+    Role.IMPRESSIONS: r"^((n|num|number of|total|ad|count) ?)?(impressions|imps|impr|views)$"
+    r"|^(impression|imp|view) ?(count|cnt)$",
+    Role.WINNER: r"\b(is|has|was|did)?(winner|won|win|wins|winning|shown|displayed|served|rendered"
+    r"|impressed|selected|sold)( (flag|ind|bool|bid|ad))?$|^((is|has) ?)?impression( flag)?$",
+    Role.STATUS: r"status|eligib|reason|reject|block(ed|list)|filtered|disqualif|qualified"
+    r"|throttled|excluded|dropped|\b(is)?(in)?valid\b|timed ?out|^is ?(test|bot|deleted|active)$"
+    r"|^test$|\b(outcome|result|nbr)$|(bid|candidate|auction) state"
+    r"|^event ?(type|name)?$|^log ?type$",
+    Role.AD_UNIT: r"ad ?unit|ad ?slot( ?(id|name|code))?$|^(imp|tag|slot|zone) ?(id|name|code)$"
+    r"|placement|^(zone|surface|widget|unit)$|page ?type",
+}
+
+
+@lru_cache(maxsize=4096)
+def role_of(name: str) -> Role | None:
+    leaf = name.rpartition(".")[2]
+    words = " ".join(re.findall(r"[a-z\d]+", re.sub(r"([a-z\d])([A-Z])", r"\1 \2", leaf).lower()))
+    return next((role for role, pattern in _NAMES.items() if re.search(pattern, words)), None)
+
+
+def surveyed(known: UnusedColumn | None, cells: pl.Series, auctions: pl.Series) -> UnusedColumn:
+    """Add a batch of a column's cells, as text, to what is `known` of it."""
+    if known is None:
+        first = pl.DataFrame({"cell": cells, "auction": auctions}).head(_SAMPLE_ROWS).drop_nulls()
+        known = UnusedColumn(varies_in_auctions=first.n_unique() > first["auction"].n_unique())
+    counts = (
+        cells.fill_null("")
+        .alias("cell")
+        .value_counts()
+        .sort("count", "cell", descending=[True, False])
+    )
+    for cell, count in counts.head(_MOST_CELLS).iter_rows():
+        if (cell := cell[:60]) in known.cells or len(known.cells) < _MOST_CELLS:
+            known.cells[cell] = known.cells.get(cell, 0) + count
+    return known

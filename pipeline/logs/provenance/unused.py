@@ -1,0 +1,203 @@
+"""Say which unused columns may change what the log means, and which key would use each."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from pipeline.config.bid_units import bid_unit_named
+from pipeline.config.input import Input
+from pipeline.errors import InputError
+from pipeline.logs.parsing.numbers import FLAGS
+from pipeline.logs.parsing.unused import Role, role_of
+from pipeline.schema import SEVERAL, their_name
+from pipeline.store.store import Provenance
+
+_PRICE = r"([\W_]?price)?([\W_]?auction)?"
+_PRICINGS = {
+    "first_price": rf"(?i)(first|1st){_PRICE}|fpa?|gfp|pay[\W_]?(your|as)[\W_]?bid",
+    "gsp": rf"(?i)(generali[sz]ed[\W_]?)?(second|2nd){_PRICE}|spa|gsp|vickrey",
+    "vcg": r"(?i)vcg",
+}
+_OPEN_RTB = {"1": "first_price", "2": "gsp"}
+_REFUSED = re.compile(
+    r"(?i)block|reject|filter|invalid|time.?out|ineligib|disqualif|throttl|exclu|error|drop|denied"
+    r"|disapprov|paused|budget|no.?bid|fraud"
+)
+"""A status that keeps a bid out of its auction. To be outbid, or under the floor, does not."""
+_IS_GOOD = re.compile(r"(?i)(?<!in)(?<!dis)(?<!not.)(eligib|valid|qualified|active)")
+
+
+@dataclass(frozen=True)
+class Unused:
+    """A column that was not used, and what all the files had in it."""
+
+    name: str
+    cells: Counter[str]
+    """Empty if they were read before such columns were looked at."""
+    varies_in_auctions: bool
+
+    @property
+    def role(self) -> Role | None:
+        return role_of(self.name)
+
+    @property
+    def values(self) -> list[str]:
+        return [cell for cell, _ in self.cells.most_common() if cell]
+
+    @property
+    def flags(self) -> Counter[bool] | None:
+        """How many cells are true and false, or None if it holds anything else."""
+        words, flags = FLAGS | {"1": 1, "1.0": 1, "0": 0, "0.0": 0, "": 0}, Counter[bool]()
+        for cell, count in self.cells.items():
+            if cell.lower() not in words:
+                return None
+            flags[bool(words[cell.lower()])] += count
+        return flags
+
+    @property
+    def pricings(self) -> set[str | None]:
+        """Those that its cells name, with None for any other cell."""
+        named = next((key for key in _PRICINGS if re.search(_PRICINGS[key], self.name)), None)
+        if (
+            named
+            and re.search(r"(?i)(first|second|1st|2nd).?price", self.name)
+            and (flags := self.flags)
+        ):
+            other = "gsp" if named == "first_price" else "first_price"
+            return {named if flag else other for flag in flags}
+        codes = _OPEN_RTB if self.name.rpartition(".")[2] == "at" else {}
+        return {
+            next(
+                (key for key, words in _PRICINGS.items() if re.fullmatch(words, cell)),
+                codes.get(cell),
+            )
+            for cell in self.values
+        }
+
+    @property
+    def pricing(self) -> str | None:
+        """The one that it gives for every auction."""
+        first, *others = self.pricings or [None]
+        return first if self.role in (Role.AUCTION_TYPE, Role.BID_TYPE) and not others else None
+
+
+def unused_columns(source: Provenance, given: Input) -> list[Unused]:
+    columns = []
+    for name in source.ignored_columns:
+        seen = [file.unused[name] for file in source.logs if name in file.unused]
+        is_dismissed = name in given.ignore or source.reading.get(name) == ""
+        is_dismissed |= name in source.unread_columns or bool(their_name(name))
+        if role_of(name) and not is_dismissed and (seen or "." not in name):
+            cells = sum((Counter(each.cells) for each in seen), Counter[str]())
+            columns.append(Unused(name, cells, any(each.varies_in_auctions for each in seen)))
+    return columns
+
+
+def stated_pricing(source: Provenance, given: Input) -> tuple[str, str] | None:
+    """The pricing that a column gives for every auction, and that column's name."""
+    for column in unused_columns(source, given):
+        if column.pricing:
+            return column.pricing, column.name
+    return None
+
+
+def unused_warnings(source: Provenance, given: Input, shown: int | None = None) -> dict[str, str]:
+    """By column. `shown` is how many rows have a position, which a winner flag may only repeat."""
+    warnings = {}
+    for column in unused_columns(source, given):
+        if (column.values or not column.cells) and (
+            advice := _advice(column, source.reading, given, shown)
+        ):
+            examples = ", ".join(map(repr, column.values[:3]))
+            holds = f", which holds {examples}{'…' * (len(column.values) > 3)}," if examples else ""
+            warnings[column.name] = (
+                f"The column {column.name!r}{holds} was not used. {advice} If it changes nothing, "
+                "list it under ignore in [input]."
+            )
+    return warnings
+
+
+@contextmanager
+def with_unused_columns(source: Provenance, given: Input) -> Iterator[None]:
+    """Add these warnings to an error, as one of them may be its cause."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            "\n".join([str(error), *unused_warnings(source, given).values()])
+        ) from None
+
+
+def _advice(
+    column: Unused, reading: Mapping[str, str], given: Input, shown: int | None
+) -> str | None:
+    """What to do about it, or None if its cells show that it changes nothing."""
+    name, role, flags = column.name, column.role, column.flags
+    is_constant = len(column.cells) == 1
+
+    def use_as(ours: str, condition: str) -> str | None:
+        return (
+            None if ours in reading else f'If {condition}, set {ours} = "{name}" under [columns].'
+        )
+
+    if role == Role.AUCTION_TYPE or (role == Role.BID_TYPE and any(column.pricings)):
+        return _of_pricing(column, reading)
+    if role == Role.CURRENCY and len({cell.upper() for cell in column.values}) != 1:
+        advice = use_as("currency", "it is the currency of the bids")
+        return advice and f"{advice} Then give exchange_rates under [input]."
+    if role == Role.BID_TYPE:
+        units = set(map(bid_unit_named, column.values))
+        if units != {given.bid_unit} and not (is_constant and units == {None}):
+            return use_as("bid_unit", "it says what each bid is for")
+    if role == Role.IMPRESSIONS and not flags:
+        return use_as("impressions", "a row stands for that many impressions")
+    if role in (Role.WINNER, Role.IMPRESSIONS) and flags is not None and not is_constant:
+        is_repeat = bool(flags) and flags[True] == shown
+        return None if is_repeat else use_as("shown", "it flags the ads that were shown")
+    if role == Role.STATUS and not is_constant and not given.where:
+        if flags is not None and _IS_GOOD.search(name):
+            return use_as("eligible", "it is false for rows that did not compete")
+        example = f", as in where = {condition}" if (condition := filter_on(column)) else ""
+        return (
+            f"If some rows did not compete, leave them out with where under [input]{example}. Keep "
+            "those that only lost."
+        )
+    if role == Role.AD_UNIT and column.varies_in_auctions:
+        ids = ", ".join(
+            f'"{part}"' for part in (*reading.get("auction_id", "auction_id").split(SEVERAL), name)
+        )
+        return f"If each value is an auction of its own, set auction_id = [{ids}] under [columns]."
+    if role == Role.AD_UNIT and not is_constant:
+        return use_as("placement", "it names kinds of page that differ in slots or rules")
+    return None
+
+
+def _of_pricing(column: Unused, reading: Mapping[str, str]) -> str | None:
+    if len(column.values) == 1 and None not in column.pricings:
+        return None  # The logged rule takes it, or is checked against it.
+    if len(column.values) > 1 and len(column.pricings - {None}) != 1 and "placement" not in reading:
+        return (
+            f'If auctions differ in their pricing, set placement = "{column.name}" under '
+            "[columns], "
+            "and each one's pricing under [placements.NAME]."
+        )
+    return 'If it says how ads are priced, set pricing under [auction], such as "first_price".'
+
+
+def filter_on(column: Unused) -> str | None:
+    """A condition, as TOML text, that leaves out the refused rows if they are under half."""
+    refused = sorted(filter(_REFUSED.search, column.values))
+    if flags := column.flags:
+        is_bad = not _IS_GOOD.search(column.name) and 0 < flags[True] < flags[False]
+        return json.dumps(f"{_sql_name(column.name)} IS NOT TRUE") if is_bad else None
+    if not 0 < 2 * sum(column.cells[cell] for cell in refused) < column.cells.total():
+        return None
+    listed = ", ".join("'" + cell.replace("'", "''") + "'" for cell in refused)
+    return json.dumps(f"COALESCE({_sql_name(column.name)}, '') NOT IN ({listed})")
+
+
+def _sql_name(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z_][\w.]*", name) else "`" + name.replace("`", "``") + "`"

@@ -1,0 +1,80 @@
+"""What a log is read from: a file, or a part of a table."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from pathlib import PurePath
+from urllib.parse import unquote
+
+import pyarrow as pa
+from pyarrow import fs
+
+COMPRESSED = (
+    *(".gz", ".gzip", ".zst", ".zstd", ".bz2", ".lz4"),
+    *(".snappy", ".deflate", ".zz", ".xz", ".br"),
+)
+
+
+@dataclass(frozen=True)
+class Source(ABC):
+    """Rows that have a name, and a version that changes when they do."""
+
+    name: str
+    """What messages call it. It holds no password."""
+    path: str
+    """What tells it from every other source, however each was named."""
+    size: int
+    """In bytes, or 0 for a table."""
+
+    @property
+    @abstractmethod
+    def version(self) -> str: ...
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest that changes when the source is moved or written."""
+        text = f"{self.path}|{self.size}|{self.version}"
+        return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
+
+    @property
+    def snapshot(self) -> str | None:
+        """The state of the table that is read."""
+        return None
+
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """The columns that all its rows share, and that are not among its cells."""
+        return {}
+
+
+@dataclass(frozen=True)
+class SourceFile(Source):
+    """A file on a local disk or in an object store, as it was when it was listed."""
+
+    modified: int
+    system: fs.FileSystem = field(compare=False, repr=False)
+    has_unknown_suffix: bool = False
+    """Whether it was found in a folder, with a name that does not say it is a log."""
+
+    @property
+    def version(self) -> str:
+        return str(self.modified)
+
+    @property
+    def suffix(self) -> str:
+        """The suffix without any for compression: ".csv" for `day.csv.gz`."""
+        name = PurePath(self.name.lower())
+        return name.with_suffix("").suffix if name.suffix in COMPRESSED else name.suffix
+
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """The columns that hive-style folders, such as `day=2026-01-31`, give all its rows."""
+        pairs = (folder.partition("=") for folder in PurePath(self.name).parts[:-1])
+        return {
+            unquote(key): None if cell == "__HIVE_DEFAULT_PARTITION__" else unquote(cell)
+            for key, equals, cell in pairs
+            if key and equals
+        }
+
+    def open(self) -> pa.NativeFile:
+        return self.system.open_input_file(self.path)
