@@ -108,6 +108,7 @@ QUALIFIERS = {
     "eligible": Column("flag", "false if the row was logged but did not compete", rule=_FLAG),
     "shown": Column("flag", "whether the ad won a slot", rule=_FLAG),
     "currency": Column("text", "the currency of the row's money"),
+    "reserve_currency": Column("text", "that of reserve_price, if it has its own"),
     "impressions": Column("whole", "how many times the auction ran", rule=_COUNT),
 }
 """Columns that say how to read the others. They are applied in reading, and are not stored."""

@@ -45,7 +45,7 @@ def _their_names(given: Any) -> Any:
             raise ValueError(f"{ours} should be a column's name or number, or a list of them")
         may_be_several = known[ours].kind in ("text", "time") and ours not in (
             "bid_unit",
-            "currency",
+            *QUALIFIERS,
         )
         if len(parts) > 1 and not (may_be_several and all(map(str, parts))):
             raise ValueError(f"{ours} should be one column. Only ids and times may be several")

@@ -89,6 +89,8 @@ def _units(sample: pl.DataFrame) -> Iterator[Drift]:
                 if shared.select((pl.col("amount_right") / amount).median()).item() < _CENTS:
                     continue
                 is_certain |= enough
+            if name not in ("bid", "price", "quality"):  # A floor may well be raised that much.
+                is_certain = ratio > _MICROS
             if is_certain or enough:
                 is_low = group["amount"] < (low["amount"] * high["amount"]) ** 0.5
                 odd, usual = (high, low) if is_low.sum() >= (~is_low).sum() else (low, high)
@@ -118,6 +120,7 @@ def _positions(sample: pl.DataFrame) -> Iterator[Drift]:
             pl.col(_PART, "kind").first(),
             is_whole=pl.col(_PART).n_unique() == 1,
             has_ads=(position > 0).any(),
+            deepest=position.max(),
             no_top=~(position == 1).any(),
             best_hidden=pl.col("score").filter(position <= 0).max()
             > pl.col("score").filter(position > 0).max().fill_null(0),
@@ -129,6 +132,7 @@ def _positions(sample: pl.DataFrame) -> Iterator[Drift]:
         pages.filter("is_whole", has_ads | pl.col("hidden_paid"))
         .group_by("kind", _PART)
         .agg(
+            pl.max("deepest"),
             pages=pl.len(),
             no_top=(has_ads & pl.col("no_top")).mean(),
             best_hidden=best_hidden.mean(),
@@ -140,6 +144,8 @@ def _positions(sample: pl.DataFrame) -> Iterator[Drift]:
         pairs = parts.filter(pl.col(sign) > 0.9).join(
             parts.filter(pl.col(sign) < 0.3), on="kind", maintain_order="left_right"
         )
+        if sign == "no_top":  # If its pages end no lower, its top ads are only missing.
+            pairs = pairs.filter(pl.col("deepest") > pl.col("deepest_right"))
         if len(pairs):
             yield Drift(
                 f"{pairs[_PART][0]} seems to count positions from another number than "

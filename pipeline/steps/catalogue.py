@@ -8,6 +8,8 @@ import polars as pl
 
 from estimators.bid_patterns import bid_alike_across_keywords
 from estimators.shards import Shards
+from pipeline.config.bid_units import unit_in_name
+from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.fitted.log import LogSummary, Placement, shard_paths
 from pipeline.logs.assembly.hashing import HASH_RANGE
@@ -210,6 +212,7 @@ def catalogue(study: Study) -> LogSummary:
     assumptions = [
         *unused_warnings(source, study.settings.input, total["position"]).values(),
         *_drift(study, surveys),
+        *_doubtful_settings(study.settings.input, log),
         *(
             text.format(source.counts[key])
             for key, text in _ASSUMED.items()
@@ -225,6 +228,17 @@ def catalogue(study: Study) -> LogSummary:
             "assumptions": assumptions,
         }
     )
+
+
+def _doubtful_settings(given: Input, log: LogSummary) -> Iterator[str]:
+    name = log.source.reading.get("bid", "")
+    if (unit := unit_in_name(name)) and not log.has_units and not log.has("bid_unit"):
+        yield (
+            f"Bids are read as per click, though their column is called {name!r}. If they are per "
+            f'{unit}, set bid_unit = "{unit}" under [input].'
+        )
+    if given.where and "filtered_rows" not in log.source.counts:
+        yield "input.where left out no row. Check that it spells its values as the log does."
 
 
 def _drift(study: Study, surveys: list[_Survey]) -> list[str]:

@@ -29,6 +29,8 @@ class UnusedColumn(BaseModel):
     cells: dict[str, int] = {}
     """How often its first few values occur. Empty cells count as one value."""
     varies_in_auctions: bool = False
+    is_other_currency: bool = False
+    """Whether it names a currency that is not that of its row's bid."""
 
 
 class InputFile(BaseModel):

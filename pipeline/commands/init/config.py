@@ -15,6 +15,7 @@ from pipeline.commands.init.meaning import input_lines, pricing_line
 from pipeline.commands.init.sample import Sample
 from pipeline.config import Settings
 from pipeline.config.addresses import split_local
+from pipeline.config.bid_units import unit_in_name
 from pipeline.config.input import PER_WHOLE, money_unit
 from pipeline.errors import InputError
 from pipeline.logs.assembly.positions import sign_of_counting_from_zero, signs_of_zero
@@ -25,10 +26,6 @@ from pipeline.schema import AUCTION_LOG, COLUMNS, CONVERSIONS, MONEY, QUALIFIERS
 
 _MICROS = 10_000  # A typical bid of this many whole units is likelier to be in millionths.
 _USUAL_HEADROOM = 5  # So a max_bid of 0.5 to 50 times the bid is in the bid's unit.
-_UNIT_IN_NAME = re.compile(
-    r"(?:^|[^a-z]|bid|max|target)e?(cpm|cpa)(?:$|[^a-z]|bid|in|micro|cent|usd|eur|gbp)"
-)
-_BID_UNITS = {"cpm": "thousand", "cpa": "conversion"}
 _CLOSING = """
 [auction]
 # The rule that produced the log. What is left out is inferred and reported.
@@ -150,12 +147,9 @@ def _unit_of_ceiling(guesses: Mapping[str, Guess], of_bid: str) -> dict[str, str
 
 def _bid_unit(guesses: Mapping[str, Guess]) -> Iterator[str]:
     name = guesses["bid"].theirs if "bid" in guesses else ""
-    word = _UNIT_IN_NAME.search(name.lower())
-    # OpenRTB and iPinYou bid per thousand, and do not say so.
-    if word or plain(name).endswith(("bid.price", "biddingprice")):
+    if unit := unit_in_name(name):
         yield (
-            f'bid_unit = "{_BID_UNITS[word[1] if word else "cpm"]}"  # CHECK: by the name of the '
-            "bid. Prices and "
+            f'bid_unit = "{unit}"  # CHECK: by the name of the bid. Prices and '
             "reserves are then in this unit too"
         )
     else:

@@ -1,6 +1,7 @@
 """What a sample shows the need for: ids of several columns, a filter, rates and counts."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -42,7 +43,9 @@ def with_meaning(sample: Sample, guesses: Mapping[str, Guess]) -> dict[str, Gues
             )
             ours = "impressions" if clicks is not None and (clicks > 1).any() else None
         else:
-            ours = "shown" if is_flag and column.role in (Role.WINNER, Role.IMPRESSIONS) else None
+            is_plain = not re.search(r"(?i)sold|selected", column.name)  # Those may be of anything.
+            is_winner = is_flag and is_plain and column.role in (Role.WINNER, Role.IMPRESSIONS)
+            ours = "shown" if is_winner else None
         if ours and ours not in guesses and (cells := sample.read(column.name, ours)) is not None:
             guesses[ours] = Guess(
                 column.name, "by its name, so CHECK", cells, sample.examples(column.name)

@@ -58,7 +58,7 @@ class Sorter:
         rows = log.with_gaps_marked(log.without_replaced(bucket.filter(~pl.col("is_click"))))
         if "shown" in log.filled:
             flagged = [index for index, file in enumerate(log.files) if "shown" in file.columns]
-            rows = with_winners_placed(rows, flagged)
+            rows = with_winners_placed(rows, flagged, flags_losers=log.flags_losers)
         rows = in_order(rows, zone)
         clicks = self.clicks.with_gaps_marked(
             self.clicks.without_replaced(bucket.filter("is_click"))

@@ -8,13 +8,17 @@ _AUCTION = ["auction_hash", "auction_id"]
 _NO_RANK = "it is shown and has no position, though another shown ad has. Give all a position."
 
 
-def with_winners_placed(rows: pl.DataFrame, flagged: list[int]) -> pl.DataFrame:
+def with_winners_placed(
+    rows: pl.DataFrame, flagged: list[int], *, flags_losers: bool
+) -> pl.DataFrame:
     """Number each auction's winners from 1, by their ranks or else by bid × quality.
 
     `flagged` has the files that say who was shown. Where the order was assumed, `is_unranked`.
     """
     rows = rows.with_row_index("row_index")
     has_flag = pl.col("file").is_in(flagged)
+    if flags_losers:  # An auction with no flag at all is from before the column was added.
+        has_flag &= pl.col("shown").is_not_null().any().over(_AUCTION)
     rank = pl.when(pl.col("position") >= 0).then("position")
     scores = [pl.col(name).fill_null(1.0) for name in ("bid", "quality") if name in rows]
     score = (

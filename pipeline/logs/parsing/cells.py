@@ -14,7 +14,7 @@ from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.numbers import MARKS, Numbers
 from pipeline.logs.parsing.text_cells import as_text, is_free_text, tidy
 from pipeline.logs.parsing.times import ORDERS, Times
-from pipeline.logs.parsing.unused import surveyed
+from pipeline.logs.parsing.unused import Role, role_of, surveyed
 from pipeline.logs.strings import is_plain
 from pipeline.schema import LATER_COLUMNS, MAX_FIELD_CHARS, QUALIFIERS, Column, their_name
 
@@ -43,9 +43,10 @@ class Parser:
         reasons = pl.repeat(None, len(raw), dtype=pl.String, eager=True)
         columns, is_blank = dict[str, pl.Series](), pl.repeat(True, len(raw), eager=True)
         for name in sorted(self.columns, key=lambda name: name != "shown"):
-            if name == "position" and (shown := columns.get("shown")) is not None and shown.count():
-                raw = raw.with_columns(pl.when(shown).then(name))  # A loser's rank may be anything.
             cells, parsed = self.typed(raw, name)
+            if name == "position" and (shown := columns.get("shown")) is not None and shown.count():
+                # A loser's rank may be anything.
+                cells = cells.set(parsed.is_null() & ~shown.fill_null(False), None)
             if parsed.null_count() > cells.null_count() and name not in self.file.kind.incidental:
                 bad = (parsed.is_null() & cells.is_not_null()).arg_true()
                 why = reasons.clear(len(raw)).scatter(bad, self._why(name, cells.gather(bad)))
@@ -60,12 +61,18 @@ class Parser:
         )
         if is_blank.any():
             raw, batch = raw.filter(~is_blank), batch.filter(~is_blank)
-        for their in self.file.watched:
-            cells = self._as(raw[further(their)], "any").cast(pl.String, strict=False)
-            self.file.unused[their] = surveyed(
-                self.file.unused.get(their), cells, batch["auction_id"]
-            )
+        self._survey(raw, batch)
         return batch
+
+    def _survey(self, raw: pl.DataFrame, batch: pl.DataFrame) -> None:
+        unused, currencies = self.file.unused, [batch["currency"]] if "currency" in batch else []
+        for their in sorted(self.file.watched, key=lambda name: "floor" in name.lower()):
+            cells = self._as(raw[further(their)], "any").cast(pl.String, strict=False)
+            unused[their] = surveyed(unused.get(their), cells, batch["auction_id"])
+            if role_of(their) == Role.CURRENCY:
+                currencies.append(cells)
+                differs = cells.str.to_uppercase() != currencies[0].str.to_uppercase()
+                unused[their].is_other_currency |= bool(differs.any())
 
     def typed(self, raw: pl.DataFrame, name: str) -> tuple[pl.Series, pl.Series]:
         """One of our columns as tidy cells, and as values with a null for each that is bad."""

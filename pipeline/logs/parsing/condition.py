@@ -97,6 +97,7 @@ def _parsed(text: str) -> tuple[pl.Expr, tuple[_Term, ...]]:
         raise _refusal("it is not a SQL condition") from error
     if tree.find(exp.Query, exp.Star):
         raise _refusal("it cannot hold a query")
+    tree = tree.transform(_as_meant)
     terms, replacements = list[_Term](), list[tuple[Any, Any]]()
     for node in tree.find_all(exp.Column, exp.Literal):
         name = exp.column(f"c{len(terms)}")
@@ -119,6 +120,21 @@ def _parsed(text: str) -> tuple[pl.Expr, tuple[_Term, ...]]:
     return test, tuple(terms)
 
 
+def _as_meant(node: Any) -> Any:
+    """A database would take '2' for a number and 'true' for a flag. A text file cannot say."""
+    from sqlglot import exp
+
+    if isinstance(node, exp.Date):
+        return exp.cast(node.this, "DATE")
+    if isinstance(node, exp.Literal) and node.is_string:
+        is_ordered = isinstance(node.parent, exp.GT | exp.GTE | exp.LT | exp.LTE | exp.Between)
+        if is_ordered and re.fullmatch(r"-?\d+(\.\d*)?", node.name):
+            return exp.Literal.number(node.name)
+        if isinstance(node.parent, exp.EQ | exp.NEQ) and node.name.lower() in ("true", "false"):
+            return exp.Boolean(this=node.name.lower() == "true")
+    return node
+
+
 def _operation(node: Any) -> tuple[Any, Any]:
     """The node, with any brackets or COALESCE around it, and what is done with that."""
     from sqlglot import exp
@@ -138,32 +154,17 @@ def _kind(column: Any) -> Kind:
     from sqlglot import exp
 
     operation, others = _operation(column)[1], _others(column)
-    arithmetic = (
-        exp.Add,
-        exp.Sub,
-        exp.Mul,
-        exp.Div,
-        exp.Mod,
-        exp.Neg,
-        exp.Abs,
-        exp.Round,
-        exp.Floor,
-    )
-    if isinstance(operation, exp.Connector | exp.Not | exp.Paren) or any(
-        isinstance(o, exp.Boolean) for o in others
-    ):
+    arithmetic = exp.Add | exp.Sub | exp.Mul | exp.Div | exp.Mod | exp.Neg | exp.Abs | exp.Round
+    is_test = isinstance(operation, exp.Connector | exp.Not | exp.Paren)
+    if is_test or any(isinstance(other, exp.Boolean) for other in others):
         return "flag"
     if isinstance(operation, exp.Is):
         return "any"
     if isinstance(operation, exp.Cast):
-        return (
-            "time"
-            if operation.to.is_type(*exp.DataType.TEMPORAL_TYPES)
-            else "text"
-            if operation.to.is_type(*exp.DataType.TEXT_TYPES)
-            else "number"
-        )
-    if isinstance(operation, exp.Date | exp.Extract):
+        if operation.to.is_type(*exp.DataType.TEMPORAL_TYPES):
+            return "time"
+        return "text" if operation.to.is_type(*exp.DataType.TEXT_TYPES) else "number"
+    if isinstance(operation, exp.Extract):
         return "time"
     if isinstance(operation, arithmetic):
         return "number"
@@ -173,17 +174,12 @@ def _kind(column: Any) -> Kind:
         return "time"
     if any(other.is_string for other in others):
         return "text"
-    is_equality = isinstance(
-        operation, exp.EQ | exp.NEQ | exp.In | exp.NullSafeEQ | exp.NullSafeNEQ
-    )
-    has_number = any(other.is_number or isinstance(other, arithmetic) for other in others)
-    # A float would run long ids together.
-    is_long = any(
-        other.is_number and len(other.name) > 15 and other.name.isdigit() for other in others
-    )
-    if is_equality and is_long:
-        raise _refusal("a number of over 15 digits must be in quotes, as text")
-    return "text" if is_equality and not has_number else "number"
+    if not isinstance(operation, exp.EQ | exp.NEQ | exp.In | exp.NullSafeEQ | exp.NullSafeNEQ):
+        return "number"
+    numbers = [other for other in others if other.is_number or isinstance(other, arithmetic)]
+    if any(re.fullmatch(r"\d{16,}", number.name) for number in numbers):
+        raise _refusal("a number of over 15 digits would be rounded, so put it in quotes")
+    return "number" if numbers else "text"
 
 
 def _is_time(literal: Any) -> bool:

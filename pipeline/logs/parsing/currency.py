@@ -8,33 +8,43 @@ from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.numbers import SIGNS
 from pipeline.schema import MONEY
 
+COLUMNS = ("currency", "reserve_currency")
 _FAR_APART = 100
 
 
 def currencies_in(rows: pl.DataFrame) -> set[str]:
     """Each as the sign that a cell of money would have."""
-    return {SIGNS.get(code, code) for code in _codes(rows["currency"].drop_nulls().unique())}
+    named = (_codes(rows[name].drop_nulls().unique()) for name in COLUMNS if name in rows)
+    return {SIGNS.get(code, code) for codes in named for code in codes}
 
 
 def converted(rows: pl.DataFrame, file: LogFile, given: Input) -> pl.DataFrame:
     """The rows with their money in the study's currency. One that names none is bad."""
-    rates = given.exchange_rates
-    rates = {SIGNS.get(code, code): rate for code, rate in rates.items()} | rates
     codes, money = _codes(rows["currency"]), [name for name in MONEY if name in rows]
-    rate = codes.replace_strict(rates, default=None, return_dtype=pl.Float64)
-    if len(unknown := (rate.is_null() & codes.is_not_null()).arg_true()):
-        raise InputError(
-            f"{file.where(rows['row'][unknown[0]])}: {file.label('currency')} is "
-            f"{codes[unknown[0]][:60]!r}. Add its rate to exchange_rates under [input]."
-        )
+    rate = _rates(rows, "currency", file, given)
+    rates = dict.fromkeys(money, rate)
+    if "reserve_currency" in rows:
+        rates["reserve_price"] = _rates(rows, "reserve_currency", file, given).fill_null(rate)
     if "bid" in rows:
         _require_right_way_up(pl.DataFrame({"code": codes, "bid": rows["bid"], "rate": rate}))
     has_money = pl.any_horizontal(False, *(pl.col(name) > 0 for name in money))
     why = f"{file.label('currency')} is empty. Fill it on every row that has money."
     return rows.with_columns(
-        *(pl.col(name) * rate.fill_null(1.0) for name in money),
+        *(pl.col(name) * rates[name].fill_null(1.0) for name in money),
         pl.col("reason").fill_null(pl.when(has_money & rate.is_null()).then(pl.lit(why))),
     )
+
+
+def _rates(rows: pl.DataFrame, name: str, file: LogFile, given: Input) -> pl.Series:
+    rates, codes = given.exchange_rates, _codes(rows[name])
+    rates = {SIGNS.get(code, code): rate for code, rate in rates.items()} | rates
+    rate = codes.replace_strict(rates, default=None, return_dtype=pl.Float64)
+    if len(unknown := (rate.is_null() & codes.is_not_null()).arg_true()):
+        raise InputError(
+            f"{file.where(rows['row'][unknown[0]])}: {file.label(name)} is "
+            f"{codes[unknown[0]][:60]!r}. Add its rate to exchange_rates under [input]."
+        )
+    return rate
 
 
 def _codes(cells: pl.Series) -> pl.Series:

@@ -28,6 +28,8 @@ _UNFINISHED = re.compile(
     r"(?i)(\.(_copying_|te?mp|part|partial|filepart|(cr)?download|in-?progress|pending|!sync)"
     r"|_\.gstmp|\.(csv|tsv|jsonl?|parquet|gz)\.(?=\d*[a-f])[\da-f]{8})$"
 )
+# A first line that has several cells, one of them a number, starts a file with no header.
+_ROW_OF_DATA = re.compile(rb"(?![\[{])(?:.*[\t\x01|;,]){2}[\d.]+\r?[\t\x01|;,\n]")
 _SMALL_BYTES = 200
 _NEVER_EMPTY = (".parquet", ".pq", ".arrow", ".feather", ".xlsx")
 
@@ -90,13 +92,11 @@ def why_passed_over(source: Source, kind: LogKind, settings: Settings) -> str | 
     text = plain(start.replace(b"\0", b"").decode(errors="ignore"))
     key = kind.required[0]
     theirs = settings.columns.get(key, key).partition(SEVERAL)[0].rpartition(".")[2]
-    if theirs.isdigit():  # There is no header to know it by, but a note has no columns.
-        return None if re.search(rb"[\t\x01|;,]\S*\d", start) else "they have no columns"
-    return (
-        None
-        if plain(key) in text or plain(theirs) in text
-        else "they have no column of auction ids"
-    )
+    if _ROW_OF_DATA.match(start[:1000]) or (
+        not theirs.isdigit() and (plain(key) in text or plain(theirs) in text)
+    ):
+        return None
+    return "they have no column of auction ids"
 
 
 def open_all(

@@ -10,7 +10,7 @@ from pipeline.logs.parsing.text_cells import NULL_WORDS
 from pipeline.logs.parsing.unused import Role, role_of
 from pipeline.schema import MONEY
 
-APPLIED = ("eligible", "currency")
+APPLIED = ("eligible", *currency.COLUMNS)
 """The columns that rows no longer have afterwards."""
 
 

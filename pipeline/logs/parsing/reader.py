@@ -32,6 +32,8 @@ class Reader:
         self.currencies: dict[str, str] = {}
         """For each currency sign, the first file that has it."""
         self.used_zone = False
+        self.flags_losers = False
+        """Whether `shown` is ever false, in which case an empty cell need not mean that."""
 
     def batches(self) -> Iterator[pl.DataFrame]:
         """Typed rows, each with its `file` index, its `row`, and the `reason` if it is bad."""
@@ -42,6 +44,7 @@ class Reader:
                 batch = with_all(typed, self.columns)
                 self.filled |= {n for n in self.columns if batch[n].null_count() < len(batch)}
                 self.rows += len(batch)
+                self.flags_losers |= "shown" in batch and not batch["shown"].all()
                 if len(batch):
                     last = batch.select(
                         *self.columns, "row", "reason", file=pl.lit(index, pl.Int32)

@@ -69,10 +69,12 @@ class Times:
         return times.fill_null(self._local(_parsed(text, _CLOCK))) if times.has_nulls() else times
 
     def _laid_out(self, text: pl.Series, layout: str) -> pl.Series:
-        times = pl.Series(dtype=pl.Datetime("us", "UTC")).clear(len(text))
+        times, whole = pl.Series(dtype=pl.Datetime("us", "UTC")).clear(len(text)), text
+        if re.search("%-?[HIk]", layout) and "%M" not in layout:  # polars needs the minutes too.
+            whole, layout = text + " 00", f"{layout} %M"
         for each in _in_polars_terms(layout):
             try:
-                parsed = _parsed(text, each)
+                parsed = _parsed(whole, each)
             except pl.exceptions.PolarsError as error:
                 raise InputError(
                     f"input.time_format cannot be used: {str(error).splitlines()[0]}"

@@ -28,24 +28,25 @@ _NAMES = {
     Role.AUCTION_TYPE: r"auction ?(type|kind|mode|model|format|mechanism|pricing)|^at$|^mechanism$"
     r"|^pricing$|(first|second|1st|2nd) ?price|(pricing|price|clearing|payment) ?(rule|mechanism)"
     r"|clearing ?type",
-    Role.BID_TYPE: r"(bid|pricing|price|cost|billing|rate|charge|payment|buying) ?"
+    Role.BID_TYPE: r"(bid(ding)?|pricing|price|cost|bill(ing|able)|rate|charge|payment|buy(ing)?) ?"
     r"(type|model|unit|event|basis|method)",
-    Role.IMPRESSIONS: r"^((n|num|number of|total|ad|count) ?)?(impressions|imps|impr|views)$"
-    r"|^(impression|imp|view) ?(count|cnt)$",
+    Role.IMPRESSIONS: r"\b(impressions|imps|impr|views)\b(?! (share|rate|id))"
+    r"|^(impression|imp|view|request|auction) ?(count|cnt)$",
     Role.WINNER: r"\b(is|has|was|did)?(winner|won|win|wins|winning|shown|displayed|served|rendered"
-    r"|impressed|selected|sold)( (flag|ind|bool|bid|ad))?$|^((is|has) ?)?impression( flag)?$",
-    Role.STATUS: r"status|eligib|reason|reject|block(ed|list)|filtered|disqualif|qualified"
+    r"|impressed|selected|sold)( (flag|ind|indicator|yn|bool|bid|ad))?$"
+    r"|^((is|has) ?)?impression( flag)?$",
+    Role.STATUS: r"status|eligib|reason|reject|block(ed|list)|filtered|disqualif|qualified|fraud"
     r"|throttled|excluded|dropped|\b(is)?(in)?valid\b|timed ?out|^is ?(test|bot|deleted|active)$"
-    r"|^test$|\b(outcome|result|nbr)$|(bid|candidate|auction) state"
-    r"|^event ?(type|name)?$|^log ?type$",
-    Role.AD_UNIT: r"ad ?unit|ad ?slot( ?(id|name|code))?$|^(imp|tag|slot|zone) ?(id|name|code)$"
-    r"|placement|^(zone|surface|widget|unit)$|page ?type",
+    r"|^(test|timeout)$|\b(outcome|result|nbr|state|disposition)$|^(event|log) ?(type|name)?$"
+    r"|^error|out of stock|participat",
+    Role.AD_UNIT: r"ad ?unit|ad ?(slot|space)( ?(id|name|code))?$|placement|page ?type"
+    r"|^(imp|tag|slot|zone|div) ?(id|name|code)$|^(zone|surface|widget|unit|gpid)$",
 }
 
 
 @lru_cache(maxsize=4096)
 def role_of(name: str) -> Role | None:
-    leaf = name.rpartition(".")[2]
+    leaf = " ".join(name.split(".")[-1 - name.endswith(".id") :])
     words = " ".join(re.findall(r"[a-z\d]+", re.sub(r"([a-z\d])([A-Z])", r"\1 \2", leaf).lower()))
     return next((role for role, pattern in _NAMES.items() if re.search(pattern, words)), None)
 

@@ -44,6 +44,7 @@ USUAL = {
     "shown": "is_shown was_shown is_winner winner won is_won has_won win is_win displayed served "
     "is_served rendered is_impression",
     "currency": "currency_code bid_currency cur ccy",
+    "reserve_currency": "bidfloorcur floor_currency",
 }
 VAGUE = {"bid_unit": "bid_type price_type pricing_type billing_type billing_event"}
 """These as often mean something else, so they count only where the cells bear them out."""

@@ -23,11 +23,12 @@ _PRICINGS = {
 }
 _OPEN_RTB = {"1": "first_price", "2": "gsp"}
 _REFUSED = re.compile(
-    r"(?i)block|reject|filter|invalid|time.?out|ineligib|disqualif|throttl|exclu|error|drop|denied"
-    r"|disapprov|paused|budget|no.?bid|fraud"
+    r"(?i)^(?!not|non|un|in.stock|.*(?:floor|reserve|outbid|lost|rank|too.?low))"
+    r".*(?:block|reject|filter|invalid|time.?out|ineligib|disqualif|throttl|exclu|error|drop|denied"
+    r"|disapprov|paused|budget|no.?bid|fraud|stock)"
 )
 """A status that keeps a bid out of its auction. To be outbid, or under the floor, does not."""
-_IS_GOOD = re.compile(r"(?i)(?<!in)(?<!dis)(?<!not.)(eligib|valid|qualified|active)")
+_IS_GOOD = re.compile(r"(?i)(?<!in)(?<!dis)(?<!not.)(eligib|valid|qualified|active|participat)")
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Unused:
     cells: Counter[str]
     """Empty if they were read before such columns were looked at."""
     varies_in_auctions: bool
+    is_other_currency: bool = False
 
     @property
     def role(self) -> Role | None:
@@ -92,7 +94,10 @@ def unused_columns(source: Provenance, given: Input) -> list[Unused]:
         is_dismissed |= name in source.unread_columns or bool(their_name(name))
         if role_of(name) and not is_dismissed and (seen or "." not in name):
             cells = sum((Counter(each.cells) for each in seen), Counter[str]())
-            columns.append(Unused(name, cells, any(each.varies_in_auctions for each in seen)))
+            varies = any(each.varies_in_auctions for each in seen)
+            columns.append(
+                Unused(name, cells, varies, any(each.is_other_currency for each in seen))
+            )
     return columns
 
 
@@ -137,6 +142,7 @@ def _advice(
     """What to do about it, or None if its cells show that it changes nothing."""
     name, role, flags = column.name, column.role, column.flags
     is_constant = len(column.cells) == 1
+    is_region = name.lower().endswith("state") and not any(map(_REFUSED.search, column.values))
 
     def use_as(ours: str, condition: str) -> str | None:
         return (
@@ -145,19 +151,29 @@ def _advice(
 
     if role == Role.AUCTION_TYPE or (role == Role.BID_TYPE and any(column.pricings)):
         return _of_pricing(column, reading)
-    if role == Role.CURRENCY and len({cell.upper() for cell in column.values}) != 1:
+    if role == Role.CURRENCY and (
+        column.is_other_currency or len({*map(str.upper, column.values)}) != 1
+    ):
+        if re.search(r"(?i)floor|reserve", name):
+            return use_as("reserve_currency", "it is the currency of reserve_price")
+        if column.is_other_currency:
+            return "It differs from the bids' currency. Convert any amount that is in it."
         advice = use_as("currency", "it is the currency of the bids")
         return advice and f"{advice} Then give exchange_rates under [input]."
     if role == Role.BID_TYPE:
         units = set(map(bid_unit_named, column.values))
-        if units != {given.bid_unit} and not (is_constant and units == {None}):
+        if units != {given.bid_unit} and (
+            not is_constant or units != {None} or re.search(r"(?i)cp[a-z]", column.values[0])
+        ):
             return use_as("bid_unit", "it says what each bid is for")
     if role == Role.IMPRESSIONS and not flags:
         return use_as("impressions", "a row stands for that many impressions")
+    if role == Role.WINNER and flags is None and not is_constant and "bid" not in name.lower():
+        return use_as("shown", "it says which ads were shown, and once it is exported as 1 and 0")
     if role in (Role.WINNER, Role.IMPRESSIONS) and flags is not None and not is_constant:
         is_repeat = bool(flags) and flags[True] == shown
         return None if is_repeat else use_as("shown", "it flags the ads that were shown")
-    if role == Role.STATUS and not is_constant and not given.where:
+    if role == Role.STATUS and not is_constant and not is_region:
         if flags is not None and _IS_GOOD.search(name):
             return use_as("eligible", "it is false for rows that did not compete")
         example = f", as in where = {condition}" if (condition := filter_on(column)) else ""
@@ -181,8 +197,7 @@ def _of_pricing(column: Unused, reading: Mapping[str, str]) -> str | None:
     if len(column.values) > 1 and len(column.pricings - {None}) != 1 and "placement" not in reading:
         return (
             f'If auctions differ in their pricing, set placement = "{column.name}" under '
-            "[columns], "
-            "and each one's pricing under [placements.NAME]."
+            "[columns], and each one's pricing under [placements.NAME]."
         )
     return 'If it says how ads are priced, set pricing under [auction], such as "first_price".'
 

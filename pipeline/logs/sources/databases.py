@@ -3,7 +3,7 @@
 import os
 import re
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,9 +19,10 @@ from pipeline.errors import InputError
 from pipeline.logs.formats.columnar import Columnar
 from pipeline.logs.formats.loose import as_column
 from pipeline.logs.formats.table import Cells, RawTable, Wanted
-from pipeline.logs.sources.sql import BATCH_ROWS, SqlTable
+from pipeline.logs.sources.sql import SqlTable
 from pipeline.logs.sources.tables import TablePart, require_extra
 
+_BATCH_ROWS = 50_000
 _CONNECT_SECONDS = 30
 
 
@@ -42,6 +43,10 @@ class Database(SqlTable):
             closing(connection.execution_options(**self.options).execute(statement)) as result,
         ):
             yield result
+
+    def fetch(self, statement: Any) -> Iterator[Sequence[Any]]:
+        with self.execute(statement) as result:
+            yield from result.partitions(_BATCH_ROWS)
 
     def table_names(self) -> list[str]:
         inspector = sa.inspect(self.engine)
@@ -99,9 +104,13 @@ class DuckDB(SqlTable):
             connection.execute("SET TimeZone = 'UTC'")
             yield connection.sql(str(sql), params=[sql.params[name] for name in sql.positiontup])
 
+    def fetch(self, statement: Any) -> Iterator[Sequence[Any]]:
+        """Only summaries are fetched so. The log itself comes as Arrow."""
+        with self.execute(statement) as relation:
+            yield relation.fetchall()
+
     def table_names(self) -> list[str]:
-        with self.execute(sa.text("SHOW TABLES")) as result:
-            return [name for (name,) in result.fetchall()]
+        return [name for rows in self.fetch(sa.text("SHOW TABLES")) for (name,) in rows]
 
 
 class _Tuples(RawTable):
@@ -113,8 +122,8 @@ class _Tuples(RawTable):
 
     def batches(self, wanted: Wanted) -> Iterator[Cells]:
         table, row = self.table, 1
-        with table.errors(), table.execute(table.select(*wanted, span=self.span)) as result:
-            while rows := result.fetchmany(BATCH_ROWS):
+        with table.errors():
+            for rows in table.fetch(table.select(*wanted, span=self.span)):
                 columns = {
                     name: as_column(cells, is_text=wanted[name])
                     for name, cells in zip(wanted, zip(*rows, strict=True), strict=True)

@@ -5,7 +5,6 @@ import re
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from typing import Any
 
@@ -13,8 +12,6 @@ import sqlalchemy as sa
 
 from pipeline.errors import InputError
 from pipeline.logs.sources.tables import Span, Table
-
-BATCH_ROWS = 50_000
 
 
 def is_query(source: str) -> bool:
@@ -34,8 +31,8 @@ class SqlTable(Table):
         self.snapshot = f"read at {datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
     @abstractmethod
-    def execute(self, statement: Any) -> AbstractContextManager[Any]:
-        """Run it on a connection of its own, and give a result that has `fetchmany`."""
+    def fetch(self, statement: Any) -> Iterator[Sequence[Any]]:
+        """Run it on a connection of its own, and yield its rows in batches."""
 
     @abstractmethod
     def table_names(self) -> list[str]: ...
@@ -91,8 +88,8 @@ class SqlTable(Table):
         ]
 
     def _rows(self, statement: Any) -> Iterator[Any]:
-        with self.errors(), self.execute(statement) as result:
-            while rows := result.fetchmany(BATCH_ROWS):
+        with self.errors():
+            for rows in self.fetch(statement):
                 yield from map(tuple, rows)
 
     def _only_table(self, database: str) -> str:

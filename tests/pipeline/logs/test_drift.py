@@ -82,6 +82,12 @@ def test_real_differences_are_no_drift(tmp_path, days):
     assert "another unit" in dear.assumptions[0]
 
 
+def test_a_raised_floor_does_not_stop_the_run(tmp_path, days):
+    floored = [rows.with_columns(reserve_price=0.01) for rows in days]
+    log = catalogued(tmp_path, delivered(tmp_path, floored, pl.col("reserve_price") * 50))
+    assert log.auctions == 300
+
+
 def test_a_unit_that_changes_within_a_day_is_pointed_out(tmp_path, days):
     late = pl.when(pl.int_range(pl.len()) > 0.8 * pl.len()).then(1e6).otherwise(1)
     [warning] = catalogued(tmp_path, delivered(tmp_path, days, MONEY * late)).assumptions

@@ -166,7 +166,7 @@ def test_ids_of_any_type_keep_every_digit(tmp_path, ids, text):
 def test_what_is_assumed_or_passed_over_is_said(tmp_path):
     save(FORMS["totals.csv"].encode("cp1252"), tmp_path / "logs/a.csv")
     save(json_lines(NESTED) + '{"auction_id": "8", "candidates": []}\n', tmp_path / "logs/b.jsonl")
-    save(BODY, tmp_path / "logs/xab")
+    save("sku,colour\n7,red\n", tmp_path / "logs/xab")
     study = ingested(tmp_path, tmp_path / "logs")
     said = " ".join(notes(merged_provenance(study.store, study.days)))
     assert all(part in said for part in ("Windows-1252", "rows of totals", "empty list", "xab"))
@@ -264,6 +264,7 @@ def test_a_damaged_file_exits_2_and_is_named(cli, tmp_path, whole_files, spoil):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
+        ("part-1", BODY, "part-1 has no header"),
         ("day.avro", "Obj", "day.avro cannot be read"),
         ("_delta_log/0.json", "{}", "Delta table"),
         ("a.csv", f'{TOP}1,,"open,a,,1,,,,\n{BODY}', "line 2 .*quote"),
@@ -272,7 +273,7 @@ def test_a_damaged_file_exits_2_and_is_named(cli, tmp_path, whole_files, spoil):
         ("a.jsonl", '{"a":' * 17 + "1" + "}" * 17, "nested over 16"),
         ("a.jsonl", '{"a":' * 5000 + "1" + "}" * 5000, "nested over 16"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_cannot_be_read_is_not_passed_over(tmp_path, name, content, message):
     save(CLEAN, tmp_path / "logs/good.csv")

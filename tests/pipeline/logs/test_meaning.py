@@ -78,6 +78,9 @@ ROWS = pl.DataFrame(
         ("bid > 10", "23"),
         ("bid BETWEEN 9 AND 10.5 AND NOT is_test", "2"),
         ("bid * 2 >= 21 OR is_test", "123"),
+        ("bid > '9.5'", "23"),
+        ("is_test <> 'True'", "23"),
+        ("date(seen) = '2026-01-02'", "2"),
         ("code = '007'", "1"),
         ("code = 7", "12"),
         ("bid > code", "123"),
@@ -190,6 +193,7 @@ def test_files_in_different_currencies_are_refused(tmp_path):
         ("05/Jan/2026:10:30:00 +0100", "%d/%b/%Y:%H:%M:%S %z", 0),
         ("01.05.26 09h30:00.5", "%m.%d.%y %Hh%M:%S.%f", 500_000),
         ("2026-01-05T09:30:00Z", "%d/%m/%Y", 0),
+        ("26010510+0030", "%y%m%d%H%z", 0),
     ],
 )
 def test_times_are_read_in_the_format_that_is_given(tmp_path, cell, layout, micros):
@@ -328,3 +332,17 @@ def test_a_price_of_0_is_unobserved_only_if_no_unclicked_ad_has_one(tmp_path):
     log = "auction_id,ad_id,bid,position,price,clicked\n1,a,3,1,1,1\n2,a,3,1,0,0\n3,a,3,1,0,1\n"
     assert column(tmp_path, "price", log) == [1, None, 0]
     assert column(tmp_path, "price", f"{log}4,a,3,1,2,0\n") == [1, 0, 0, 2]
+
+
+def test_a_floor_may_have_a_currency_of_its_own(tmp_path):
+    log = "auction_id,ad_id,bid,currency,reserve_price,bidfloorcur\n1,a,600,JPY,3,USD\n"
+    rates = "[input]\nexchange_rates = { USD = 1, JPY = 0.01 }\n"
+    assert 'reserve_currency = "bidfloorcur"' in catalogued(tmp_path, log, rates).assumptions[0]
+    config = f"{rates}[columns]\nreserve_currency = 'bidfloorcur'"
+    assert stored_rows(ingested(tmp_path, log, config))["bid", "reserve_price"].rows() == [(6, 3)]
+
+
+def test_auctions_from_before_a_flag_was_added_keep_their_positions(tmp_path):
+    log = "auction_id,ad_id,bid,position,shown\n1,a,2,1,\n1,b,1,,\n2,a,2,1,1\n2,b,1,2,0\n"
+    assert column(tmp_path, "position", log) == [1, 0, 1, 0]
+    assert column(tmp_path, "position", log.replace("2,0", "2,")) == [0, 0, 1, 0]

@@ -77,7 +77,8 @@ def test_rows_under_a_deletion_vector_are_gone(tmp_path, clean):
     write_deltalake(table, rows, configuration={"delta.enableDeletionVectors": "true"})
     actions = map(json.loads, next(table.glob("_delta_log/*.json")).read_text().splitlines())
     added = next(action["add"] for action in actions if "add" in action)
-    bitmap = struct.pack("<I", 1681511377) + BitMap64([0, 1]).serialize()
+    gone = (pl.read_parquet(table / added["path"])["auction_id"] == "gone").arg_true()
+    bitmap = struct.pack("<I", 1681511377) + BitMap64(gone).serialize()
     z85 = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
     b85 = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz!#$%&()*+-;<=>?@^_`{|}~"
     inline = base64.b85encode(bitmap, pad=True).decode().translate(str.maketrans(b85, z85))

@@ -34,6 +34,11 @@ def with_column(name, cells):
         ("isEligible", [1, 1, 0], 'eligible = "isEligible"'),
         ("IS_WINNER", ["Y", "N", "N"], 'shown = "IS_WINNER"'),
         ("impressions", [1, 0, 0], 'shown = "impressions"'),
+        ("is_winner", ["W", "L", "L"], 'shown = "is_winner"'),
+        ("bid_type", ["vCPM"], 'bid_unit = "bid_type"'),
+        ("impressions_served", [20], 'impressions = "impressions_served"'),
+        ("div_id", ["top", "top", "side"], '"div_id"]'),
+        ("state", ["ok", "ok", "blocked"], "NOT IN ('blocked')"),
         ("n_impressions", [20], 'impressions = "n_impressions"'),
         ("adUnitCode", ["top", "top", "side"], 'auction_id = ["auction_id", "adUnitCode"]'),
         ("page_type", ["web"] * 3 + ["app"] * 3, 'placement = "page_type"'),
@@ -121,3 +126,24 @@ def test_a_config_that_contradicts_such_a_column_is_pointed_out(cli, tmp_path):
     log = with_column("auction_type", ["first price"])
     said, revenues = run(cli, tmp_path, log, "[auction]\npricing = 'gsp'\n")
     assert (revenues, 'but "gsp" is used, from the config' in said) == ([2, 3], True)
+
+
+def test_a_condition_on_one_column_does_not_excuse_another(tmp_path):
+    log = with_column("status", ["ok", "ok", "blocked"])
+    status, idle = catalogued(tmp_path, log, "[input]\nwhere = 'bid > 0'").assumptions
+    assert ("'status'" in status, "left out no row" in idle) == (True, True)
+
+
+@pytest.mark.parametrize(
+    "cell", ["rejected_below_floor", "FILTERED_OUTBID", "lost_dropped", "not_blocked"]
+)
+def test_no_filter_is_advised_for_bids_that_only_lost(tmp_path, cell):
+    [warning] = catalogued(tmp_path, with_column("status", ["ok", "ok", cell])).assumptions
+    assert "where = " not in warning
+
+
+def test_a_bid_whose_name_gives_another_unit_is_pointed_out(tmp_path):
+    [warning] = catalogued(
+        tmp_path, LOG.rename({"bid": "cpm"}), "[columns]\nbid = 'cpm'"
+    ).assumptions
+    assert 'bid_unit = "thousand"' in warning
