@@ -337,14 +337,11 @@ def _progress() -> "Progress":
 
 def _study(settings: "Settings", out: Path, progress: "Progress") -> None:
     from pipeline.commands.run import run_study
+    from pipeline.commands.terminal import show_answer
     from pipeline.report.export import REPORT
 
     results = run_study(settings, out, progress)
-    _warn([text for text in results.warnings if text not in results.assumptions])
-    banner = "Simulated data. " * results.simulated
-    print(f"\n{banner}{printable(results.recommendation.text)}")
-    for assumption in results.assumptions:
-        print(f"Assumed: {printable(assumption)}")
+    show_answer(results)
     print(results.age.line)
     print(f"Report: {(out / REPORT).resolve()}")
 

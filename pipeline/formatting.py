@@ -3,6 +3,14 @@
 import math
 import re
 
+METRIC_NAMES = {
+    "revenue": "Revenue",
+    "clicks": "Clicks",
+    "welfare": "Value to advertisers",
+    "conversions": "Conversions",
+    "sales": "Sales",
+}
+
 
 def percent(lift: float | None, decimals: int = 1) -> str:
     return "n/a" if lift is None else f"{lift:+z.{decimals}%}".replace("-", "−")

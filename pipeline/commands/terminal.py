@@ -1,5 +1,7 @@
 """Results as they are shown in a terminal. Users' text is never read as markup."""
 
+import sys
+
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
@@ -7,9 +9,50 @@ from rich.table import Column, Table
 from pipeline.commands.backtest import Backtest
 from pipeline.commands.explain import Explanation
 from pipeline.config.responses import ADAPTIVE
-from pipeline.formatting import interval, percent
+from pipeline.formatting import METRIC_NAMES, interval, percent, printable
+from pipeline.report.answer import Answer
+from pipeline.report.results import StudyResults
 
 _PAGE = ["bid", "score", "slot", "price", "clicks"]
+
+
+def show_answer(results: StudyResults) -> None:
+    """The report's first screen, after the warnings that it leaves out."""
+    for warning in results.coded_warnings:
+        if not warning.is_assumption:
+            print(printable(f"Note: {warning.text} [{warning.code}]"), file=sys.stderr)
+    answer, best = Answer.of(results), results.recommendation.candidate
+    print(printable(f"\n{'Simulated data. ' * results.simulated}{results.recommendation.text}"))
+    if best:
+        heads = [
+            "Launch day (95% interval)",
+            *["Settled (95% interval)", "Range"] * bool(best.long_run),
+        ]
+        table = Table("On held-out auctions", *heads, box=box.SIMPLE_HEAD)
+        for metric in results.metrics:
+            horizons = filter(None, (best.launch, best.long_run))
+            cells = [
+                interval(*(its.of(metric, end) for end in ("", "_low", "_high")))
+                for its in horizons
+            ]
+            if best.long_run:
+                cells.append(
+                    " to ".join(percent(best.long_run.of(metric, end)) for end in ("_min", "_max"))
+                )
+            table.add_row(METRIC_NAMES[metric], *cells)
+        _console().print(table)
+    lines = [
+        *(
+            f"Change: {each.setting} ({each.key}), from {each.before} to {each.after}"
+            for each in answer.changes
+            if results.recommendation.change
+        ),
+        *[f"Who pays: {' '.join(answer.who_pays)}"] * results.recommendation.change,
+        f"Main risk: {answer.risks[0]}",
+        *(f"Assumed: {text}" for text in answer.assumed),
+        f"Next step: {' '.join(answer.next_step)}",
+    ]
+    print(printable("\n".join(lines)))
 
 
 def show_explanation(explanation: Explanation) -> None:

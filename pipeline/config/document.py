@@ -93,9 +93,11 @@ class StudySettings(Section):
     max_welfare_loss: Share = 0.05
     max_conversions_loss: Share | None = None
     max_sales_loss: Share | None = None
+    max_launch_revenue_loss: Share = 0.05
+    max_price_rise: Annotated[float, Field(ge=0)] | None = None
     min_revenue_gain: Share = 0.005
     never_react: Share = 0.0
-    adaptive_policies: Count = 12
+    adaptive_policies: Count = 30
     adaptive_auctions: Count = 2000
     budgets: Text | None = None
     campaigns: Text | None = None

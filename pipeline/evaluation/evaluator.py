@@ -122,16 +122,26 @@ class Evaluator:
 
     def measure(self, scenarios: Sequence[Scenario]) -> pl.DataFrame:
         """Return totals, and lifts over the first scenario with their 95% intervals."""
-        [table] = self._measure(scenarios, 1)
-        rare = uncertainty.rare_click_share(self.market, self.log, self.log.sample, scenarios)
-        return table.with_columns(rare_click_share=pl.Series(rare).fill_nan(None))
+        return self.measure_placements(scenarios)[0]
 
-    def measure_placements(self, scenarios: Sequence[Scenario]) -> list[pl.DataFrame]:
-        """Return the same totals and lifts for each placement alone."""
-        return self._measure(scenarios, len(self.log.placements))
+    def measure_placements(
+        self, scenarios: Sequence[Scenario]
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Return that table, and its rows again for each `placement` if there are several."""
+        table, *others = self._measure(scenarios, len(self.log.placements))
+        rare = uncertainty.rare_click_share(self.market, self.log, self.log.sample, scenarios)
+        by_placement = [
+            rows.with_columns(placement=pl.lit(placement.name), scenario=pl.int_range(pl.len()))
+            for rows, placement in zip(others, self.log.placements, strict=False)
+        ]
+        return (
+            table.with_columns(rare_click_share=pl.Series(rare).fill_nan(None)),
+            pl.concat(by_placement or [pl.DataFrame()]),
+        )
 
     def _measure(self, scenarios: Sequence[Scenario], placements: int) -> list[pl.DataFrame]:
-        by_group = np.split(self.by_group(scenarios, placements), placements, axis=1)
+        by_placement = np.stack(np.split(self.by_group(scenarios, placements), placements, axis=1))
+        by_group = uncertainty.with_whole(by_placement, axis=0)
         variances = np.stack(list(map(lifts.traffic_variance, by_group)), axis=1)
         of_traffic = variances.copy()
         if not np.isnan(variances).all():
@@ -160,6 +170,14 @@ class Evaluator:
                 f"{metric}_traffic_share": by_metric(traffic_share)[metric],
             }
         return pl.DataFrame(columns).fill_nan(None)
+
+
+def numbered(by_placement: pl.DataFrame, numbers: Sequence[int], bidders: str) -> pl.DataFrame:
+    """Give rows of `measure_placements` the numbers of their policies."""
+    if by_placement.is_empty():
+        return by_placement
+    number = pl.Series("number", numbers).gather(by_placement["scenario"])
+    return by_placement.drop("scenario").with_columns(number, bidders=pl.lit(bidders))
 
 
 def _part(batch: Batch, part: str) -> Batch:

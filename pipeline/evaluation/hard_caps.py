@@ -166,8 +166,8 @@ class CappedDay:
         """The totals, and the (account × scenario) spend."""
         alike = defaultdict(list)
         for index, scenario in enumerate(scenarios):
-            rankers = (self.market.policy(rule).rule for rule in scenario.rule.each)
-            alike[scenario.engine_bidders, *(r.needs_continuation for r in rankers)].append(index)
+            kinds = map(self.market.forecast_kind, scenario.rule.each)
+            alike[scenario.engine_bidders, *kinds].append(index)
         ledgers = [(indices, Ledger.unspent(caps, len(indices))) for indices in alike.values()]
         sums = np.zeros((len(METRICS), groups, len(scenarios)))
         for batch in self._in_time_order():

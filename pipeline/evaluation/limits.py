@@ -2,23 +2,38 @@
 
 import polars as pl
 
+from pipeline.config import Settings
 from pipeline.config.document import StudySettings
 from pipeline.config.policy_spec import is_launchable
+from replay.policy import FITTED
 
 _NOISE = 1e-9
 
 
-def recommendable() -> pl.Expr:
+def is_headroom(settings: Settings) -> pl.Expr:
+    """Select the policies that rank by the study's own fit, unless the config names them."""
+    return (pl.col("quality") == FITTED) & pl.lit(not settings.policies)
+
+
+def recommendable(settings: Settings) -> pl.Expr:
     """Select, in a table of policies, those that the log supports and that could be launched.
 
     Equalizing scores need the true values, so they are only a ceiling.
     """
-    return pl.col("supported") & is_launchable() & (pl.col("number") > 0)
+    return pl.col("supported") & is_launchable() & (pl.col("number") > 0) & ~is_headroom(settings)
 
 
-def within_limits(settings: StudySettings) -> pl.Expr:
+def limits_of(settings: StudySettings, *, at_launch: bool) -> dict[str, float]:
+    """The largest share of each metric that may be lost."""
+    return settings.limits | ({"revenue": settings.max_launch_revenue_loss} if at_launch else {})
+
+
+def cautious(metric: str) -> pl.Expr:
+    """The low end of a lift's interval, or the lift itself if the table or the row has none."""
+    return pl.coalesce(pl.col(f"^{metric}_lift_low$"), pl.col(f"{metric}_lift"), 0.0)
+
+
+def within_limits(settings: StudySettings, *, at_launch: bool) -> pl.Expr:
     """Select, in a table of lifts, the rows that lose no more of any metric than is allowed."""
-    return pl.all_horizontal(
-        pl.col(f"{metric}_lift").fill_null(0.0) + _NOISE >= -loss
-        for metric, loss in settings.limits.items()
-    )
+    limits = limits_of(settings, at_launch=at_launch)
+    return pl.all_horizontal(cautious(metric) + _NOISE >= -loss for metric, loss in limits.items())

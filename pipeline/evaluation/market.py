@@ -23,6 +23,9 @@ from replay import Auctions, Policy, Ranker, Users, allocate, engine
 from replay.arrays import Bools, Floats, Ints
 from replay.engine import BidMultipliers
 from replay.outcomes import METRICS, by_candidate
+from replay.policy import FITTED
+
+_OTHER_HALF: dict[Part, Part] = {"selection": "holdout", "holdout": "selection"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +104,15 @@ class FittedMarket:
             self._policies[rule] = rule.policy(self.rankers)
         return self._policies[rule]
 
+    def forecast_kind(self, rule: PolicySpec) -> tuple[bool, bool]:
+        """Whether it ranks by continuations, and by the other half's fit. Rules alike share auctions.
+
+        A ranking by our own fit would flatter itself if that same fit then scored it.
+        """
+        return self.policy(
+            rule
+        ).rule.needs_continuation, rule.quality == FITTED and self.part in _OTHER_HALF
+
     @cached_property
     def _policies(self) -> dict[PolicySpec, Policy]:
         return {}
@@ -136,12 +148,23 @@ class PlacementBatch:
         auctions, policy = self.auctions, self.policy(scenario.rule)
         if scenario.bids:
             auctions = scenario.bids.placed(auctions, policy, self.batch.bidder)
-        if policy.rule.needs_continuation:
+        needs_continuation, is_crossed = self.market.forecast_kind(
+            scenario.rule.each[self.placement]
+        )
+        if is_crossed:
+            auctions = replace(auctions, forecast=self._other_halfs_users)
+        if needs_continuation:
             assert auctions.forecast is not None
             auctions = replace(
                 auctions, forecast=self.market.clicks.cascade_users(self.batch, auctions.forecast)
             )
         return auctions
+
+    @cached_property
+    def _other_halfs_users(self) -> Users:
+        clicks = self.market.clicks
+        fit = clicks.fits.get(_OTHER_HALF[self.market.part])
+        return clicks.users(self.batch, self.market.slots, fit.model if fit else None)
 
     def outcome(self, scenario: Scenario, takes_part: Bools | None = None) -> Outcome:
         auctions, policy = self.auctions_for(scenario), self.policy(scenario.rule)
@@ -156,8 +179,8 @@ class PlacementBatch:
         alike = defaultdict(list)
         for index, scenario in enumerate(scenarios):
             own_bids = index if scenario.bids else None
-            ranker = self.policy(scenario.rule).rule
-            alike[scenario.engine_bidders, ranker.needs_continuation, own_bids].append(index)
+            kind = self.market.forecast_kind(scenario.rule.each[self.placement])
+            alike[scenario.engine_bidders, kind, own_bids].append(index)
         sums = np.empty((len(METRICS), groups, len(scenarios)))
         for (bidders, *_), indices in alike.items():
             # Policies that differ only on other placements are one here.

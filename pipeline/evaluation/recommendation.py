@@ -42,6 +42,11 @@ class HeldOutLift(Record):
     def response(self) -> Response:
         return RESPONSES[self.bidders]
 
+    def of(self, metric: str, end: str = "") -> float | None:
+        """A metric's lift, or its `_low`, `_high`, `_min` or `_max`."""
+        figure: float | None = getattr(self, f"{metric}_lift{end}")
+        return figure
+
     @property
     def revenue(self) -> str:
         return interval(self.revenue_lift, self.revenue_lift_low, self.revenue_lift_high)
@@ -90,6 +95,8 @@ class Recommendation(Result):
     change: bool
     """False means keep the current rule."""
     text: str
+    """Its first sentence is the `headline`, and the rest gives the figures and any caveats."""
+    headline: str = ""
     candidate: Candidate | None
     split_tests: list[SplitTest] = []
     """Of the candidate, or else of the first policy that is named singly."""

@@ -1,29 +1,34 @@
 """Which policies are worth the cost of settling their bids."""
 
+import numpy as np
 import polars as pl
 
-from pipeline.config.document import StudySettings
+from estimators.decision.pareto import pareto
+from pipeline.config import Settings
 from pipeline.config.responses import FIXED
 from pipeline.evaluation.limits import recommendable, within_limits
 
 _TURN = 0.02  # Of lift: what each further place costs a family on the shortlist.
+_PROMISING = 12  # So many are chosen for their revenue, before any is chosen to trace the frontier.
+_RUINOUS = -0.1  # The frontier is not traced to where revenue falls by more.
 
 
 def shortlist(
-    policies: pl.DataFrame, totals: pl.DataFrame, selection: pl.DataFrame, settings: StudySettings
+    policies: pl.DataFrame, totals: pl.DataFrame, selection: pl.DataFrame, config: Settings
 ) -> list[int]:
     """Choose the policies to settle. Families take turns, as a forecast of one may be poor.
 
     Pricings are ranked apart, as fixed bids flatter first prices and wrong VCG.
     """
+    settings = config.study
     if len(policies) - 1 <= settings.adaptive_policies:
         return policies["number"].to_list()
     singly = policies.filter("named_singly")["number"]
-    allowed = policies.filter(recommendable(), ~pl.col("named_singly")).select(
+    allowed = policies.filter(recommendable(config), ~pl.col("named_singly")).select(
         "number", "policy", "pricing"
     )
     at_launch = pl.concat([selection, totals], how="diagonal").filter(bidders=FIXED.name)
-    beyond = at_launch.filter(~within_limits(settings))["number"]
+    beyond = at_launch.filter(~within_limits(settings, at_launch=True))["number"]
     allowed = allowed.with_columns(beyond=pl.col("number").is_in(beyond.implode()))
     lift = pl.col("revenue_lift").round(9)
     ranked = (
@@ -40,6 +45,32 @@ def shortlist(
             maintain_order=True,
         )
     )
-    return sorted(
-        {*singly, *ranked["number"].unique(maintain_order=True).head(settings.adaptive_policies)}
+    promising = ranked["number"].unique(maintain_order=True).to_list()
+    first = promising[: max(_PROMISING, settings.adaptive_policies * 2 // 5)]
+    spread = _along_the_frontier(
+        selection.join(allowed, on="number"), first, settings.adaptive_policies
     )
+    return sorted(
+        {*singly, *[*dict.fromkeys([*first, *spread, *promising])][: settings.adaptive_policies]}
+    )
+
+
+def _along_the_frontier(lifts: pl.DataFrame, chosen: list[int], count: int) -> list[int]:
+    """Policies that no other beats on revenue and clicks, each as far as can be from those before."""
+    axes = ["clicks_lift", "revenue_lift"]
+    lifts = lifts.drop_nulls(axes).with_columns(pl.col(axes).round(9)).sort("bidders", "number")
+    edges = [
+        part.filter(pareto(part.select(axes).to_numpy()), pl.col("revenue_lift") > _RUINOUS)
+        for part in lifts.partition_by("bidders", "pricing")
+    ]
+    if not edges:
+        return []
+    edge = pl.concat(edges)
+    clicks = edge["clicks_lift"].to_numpy()
+    taken = np.append(lifts.filter(pl.col("number").is_in(chosen))["clicks_lift"], 0.0)
+    distance, numbers = np.abs(clicks[:, None] - taken).min(1), list[int]()
+    while len(numbers) < count and distance.any():
+        farthest = int(distance.argmax())
+        numbers.append(edge["number"][farthest])
+        distance = np.minimum(distance, np.abs(clicks - clicks[farthest]))
+    return numbers

@@ -25,18 +25,25 @@ _ALONE = 12  # How many policies of a block cost as much as one that is replayed
 _LEAST_COST = 150
 _FEWEST_AUCTIONS = 1000
 
+Draw = tuple[ClickModel | None, ConversionModel | None]
+
+
+def model_draws(market: FittedMarket, count: int, seed: int) -> list[Draw]:
+    """Draw from the posteriors of the models. There are no draws if neither was fitted."""
+    fit = market.clicks.fits.get(market.part)
+    of_clicks = fit.fit().draws(count, np.random.default_rng(seed)) if fit else []
+    of_conversions = market.conversions.draws(market.part, count, np.random.default_rng([seed, 2]))
+    return list(zip_longest(of_clicks, of_conversions))
+
 
 def model_variance(
     market: FittedMarket, sample: Batch, scenarios: Sequence[Scenario], seed: int, placements: int
 ) -> Floats:
     """Return the variance of each (metric × placement × scenario) lift, over draws of the models.
 
-    With 1 for `placements`, the lifts are of the whole log.
+    The whole log comes first, and then each of the `placements` if there are several.
     """
-    fit = market.clicks.fits.get(market.part)
-    of_clicks = fit.fit().draws(_DRAWS, np.random.default_rng(seed)) if fit else []
-    of_conversions = market.conversions.draws(market.part, _DRAWS, np.random.default_rng([seed, 2]))
-    if not (fit or of_conversions):
+    if not (draws := model_draws(market, _DRAWS, seed)):
         return np.zeros(())
     replay_batches = [
         market.replay_batch(piece) for piece in sample.pieces(_affordable(scenarios, _DRAWS))
@@ -45,17 +52,23 @@ def model_variance(
     def by_half(replay_batch: ReplayBatch) -> Floats:
         half = np.arange(len(replay_batch)) * 2 // len(replay_batch)
         group = half * placements + replay_batch.batch.placements * (placements > 1)
-        lift = lifts.lift(replay_batch.totals(scenarios, group, 2 * placements))
-        return lift.reshape(len(lift), 2, placements, -1)
+        totals = replay_batch.totals(scenarios, group, 2 * placements)
+        return lifts.lift(with_whole(totals.reshape(len(totals), 2, placements, -1), axis=2))
 
     usual = list(on_threads(by_half, replay_batches))
 
-    def shift(numbered: tuple[int, tuple[ClickModel | None, ConversionModel | None]]) -> Floats:
+    def shift(numbered: tuple[int, Draw]) -> Floats:
         piece = numbered[0] % len(replay_batches)
         return by_half(replay_batches[piece].under(*numbered[1])) - usual[piece]
 
-    draws = enumerate(zip_longest(of_clicks, of_conversions))
-    return lifts.model_variance(np.array(list(on_threads(shift, draws))))
+    return lifts.model_variance(np.array(list(on_threads(shift, enumerate(draws)))))
+
+
+def with_whole(by_placement: Floats, axis: int) -> Floats:
+    """Put the sum of the placements before them, unless there is only one."""
+    if by_placement.shape[axis] == 1:
+        return by_placement
+    return np.concatenate([by_placement.sum(axis, keepdims=True), by_placement], axis)
 
 
 def rare_click_share(

@@ -11,10 +11,12 @@ import dagster as dg
 
 from pipeline.nightly.checks import Verdict
 from pipeline.orchestration.project import Project
+from pipeline.report.answer import Answer
 from pipeline.report.charts.gallery import step_chart
 from pipeline.report.charts.style import Spec, to_png
 from pipeline.report.export import REPORT
 from pipeline.report.results import StudyResults
+from pipeline.report.warning_codes import code_of
 from pipeline.schema import Column
 from pipeline.study.step import Step, Study
 
@@ -32,7 +34,7 @@ def of_step(study: Study, step: Step[Any]) -> Shown:
     shown: Shown = {name: figure for name, figure in result.figures().items() if figure is not None}
     shown["days_used"] = ", ".join(day.day for day in study.days)
     if result.warnings:
-        shown["warnings"] = bullets(result.warnings)
+        shown["warnings"] = bullets([f"{text} [{code_of(text)}]" for text in result.warnings])
     if columns := [dg.TableColumn(name, str(dtype)) for name, dtype in result.table.schema.items()]:
         shown |= {
             "dagster/column_schema": dg.TableSchema(columns),
@@ -50,8 +52,8 @@ def of_report(
         "result": results.recommendation.text,
         **link(project, "report", f"{folder}/{REPORT}"),
     }
-    if results.assumptions:
-        shown["assumed"] = bullets(results.assumptions)
+    answer = Answer.of(results)
+    shown |= {name: bullets(getattr(answer, name)) for name in ("risks", "assumed", "next_step")}
     if best := results.recommendation.candidate:
         # The best candidate's, even if it is not advised, so that the plots have no gaps.
         lifts = {"launch_lift": best.launch, "settled_lift": best.long_run}

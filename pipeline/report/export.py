@@ -21,6 +21,7 @@ TABLES: dict[str, Callable[[StudyResults], pl.DataFrame]] = {
     "advertisers": attrgetter("impact.advertisers"),
     "campaigns": attrgetter("impact.campaigns"),
     "placements": attrgetter("impact.placements"),
+    "placement_frontier": StudyResults.placement_frontier,
     "placement_settings": attrgetter("placements.table"),
     "slices": attrgetter("impact.table"),
     "keywords": attrgetter("keywords.table"),

@@ -8,7 +8,7 @@ import vl_convert
 from platformdirs import user_cache_path
 
 from pipeline.errors import InputError
-from pipeline.formatting import duration, number, percent, share
+from pipeline.formatting import METRIC_NAMES, duration, number, percent, share
 from pipeline.report.charts.style import VEGA_LITE
 from pipeline.store.atomic import staged
 
@@ -24,6 +24,8 @@ def templates(package: str = "pipeline.report") -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"lift": percent, "share": share, "number": number, "duration": duration}
+    environment.filters["enumerated"] = enumerate
+    environment.globals["metric_names"] = METRIC_NAMES
     return environment
 
 

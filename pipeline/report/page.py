@@ -1,19 +1,25 @@
 """`report.html`: one page that needs no network."""
 
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from estimators.logged_rule.fidelity import GOOD_FIDELITY
+from pipeline.config.changes import in_brief
 from pipeline.config.policy_spec import PolicySpec, is_launchable
-from pipeline.config.responses import RESPONSES
-from pipeline.evaluation.limits import recommendable, within_limits
+from pipeline.config.responses import EQUILIBRIUM, FIXED, RESPONSES
+from pipeline.evaluation.limits import limits_of, recommendable, within_limits
+from pipeline.evaluation.price_rises import is_material
+from pipeline.evaluation.recommendation import HeldOutLift
 from pipeline.fitted.strategies import WORLD_LABELS
-from pipeline.report.charts.style import Spec
+from pipeline.report.answer import Answer, headroom
+from pipeline.report.charts.style import CONFIG, Spec
+from pipeline.report.explorer import explorer_data
 from pipeline.report.html import templates, vega
 from pipeline.report.results import StudyResults
-from pipeline.steps.click_model.diagnosis import GOOD_CALIBRATION
+from pipeline.report.warning_codes import IMPACTS
+from pipeline.simulation.true_lifts import true_lifts
 from pipeline.study.batch import AD
 
 _TOP_POLICIES = 6
@@ -26,6 +32,10 @@ Rows = list[dict[str, Any]]
 
 def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
     table, logged = results.frontier.table, results.rule.rule
+
+    def brief(rule: PolicySpec) -> str:
+        return in_brief(logged, rule, results.rule.reserve_unit)
+
     by_bidders = {
         bidders: rows for (bidders,), rows in table.group_by("bidders", maintain_order=True)
     }
@@ -37,31 +47,34 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
             age=results.age,
             simulated=results.simulated,
             truth=results.truth,
-            warnings=[text for text in results.warnings if text not in results.assumptions],
-            assumptions=results.assumptions,
+            answer=Answer.of(results),
+            coded_warnings=results.coded_warnings,
+            impacts=IMPACTS,
             candidate=results.recommendation.candidate,
-            describe=lambda row: PolicySpec.of(row).describe(logged),
-            named=lambda number: PolicySpec.of(
-                results.policies.table.row(number, named=True)
-            ).describe(logged),
+            limits=limits_of(results.settings.study, at_launch=True),
+            explorer=explorer_data(results) | {"style": CONFIG},
+            brief=brief,
+            describe=lambda row: brief(PolicySpec.of(row)),
+            named=lambda number: brief(
+                PolicySpec.of(results.policies.table.row(number, named=True))
+            ),
             responses=RESPONSES,
             metrics=results.metrics,
             top={bidders: _best(results, rows) for bidders, rows in by_bidders.items()},
-            ceilings={
-                bidders: rows.filter(~is_launchable())["revenue_lift"].max()
-                for bidders, rows in by_bidders.items()
-            },
+            headroom=headroom(results),
+            ceiling=table.filter(~is_launchable(), bidders=EQUILIBRIUM.name)["revenue_lift"].max(),
+            by_values=_by_values(results),
+            true_lifts=_true_lifts(results),
             worlds=_worlds(results),
             world_labels=WORLD_LABELS,
             movers=_movers(results),
             slices=_slices(results),
             against_truth=_against_truth(results),
-            charts=charts,
+            # The explorer takes the place of the fixed charts of the trade-offs.
+            charts={name: spec for name, spec in charts.items() if not name.startswith("revenue_")},
             config=results.settings.model_dump_json(indent=2, exclude_defaults=True),
             vega=vega(),
             version=version("auction-replay"),
-            good_fidelity=GOOD_FIDELITY,
-            good_calibration=GOOD_CALIBRATION,
         )
     )
 
@@ -72,13 +85,32 @@ def _best(results: StudyResults, rows: pl.DataFrame) -> Rows:
     if len(ranked) <= 2 * _TOP_POLICIES:
         return ranked.to_dicts()
     allowed = ranked.filter(
-        recommendable(), within_limits(results.settings.study), pl.col("revenue_lift") > 5e-4
+        recommendable(results.settings),
+        within_limits(results.settings.study, at_launch=rows["bidders"][0] == FIXED.name),
+        pl.col("revenue_lift") > 5e-4,
     )
     return (
         allowed.filter((pl.int_range(pl.len()) < 3) | pl.col("policy").is_first_distinct())
         .head(2 * _TOP_POLICIES)
         .to_dicts()
     )
+
+
+def _by_values(results: StudyResults) -> Rows:
+    best, table = results.recommendation.candidate, results.sensitivity.table
+    if not (best and best.long_run) or table.is_empty():
+        return []
+    return table.filter(number=best.number, bidders=best.long_run.bidders).to_dicts()
+
+
+def _true_lifts(results: StudyResults) -> dict[str, tuple[HeldOutLift, dict[str, float | None]]]:
+    """The candidate's held-out lifts beside its true ones, where the simulator can give those."""
+    best, folder = results.recommendation.candidate, results.settings.input.truth
+    if not (best and folder):
+        return {}
+    launch, settled = true_lifts(Path(folder), best.rule, settles=bool(best.long_run))
+    pairs = {"on launch day": (best.launch, launch), "once settled": (best.long_run, settled)}
+    return {when: (held_out, true) for when, (held_out, true) in pairs.items() if held_out and true}
 
 
 def _worlds(results: StudyResults) -> Rows:
@@ -108,8 +140,7 @@ def _movers(results: StudyResults) -> dict[str, Rows]:
         name: _extremes(rows, pl.col(name) - pl.col(f"{name}_logged"), _EXTREMES)
         for name in ("spend", "clicks")
     }
-    # A price that hardly anybody pays may move by any amount.
-    busy = rows.filter(pl.col("clicks") >= pl.col("clicks").median())
+    busy = rows.filter(is_material())
     for name in ("price", "cost_per_conversion", "return_on_spend"):
         if name in busy:
             movers[name] = _extremes(

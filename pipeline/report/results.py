@@ -1,6 +1,7 @@
 """The results of all the steps, gathered once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -16,6 +17,7 @@ from pipeline.fitted.rule import LoggedRule
 from pipeline.fitted.strategies import StrategyFit
 from pipeline.fitted.values import ValueFit
 from pipeline.report.age import Age
+from pipeline.report.warning_codes import CodedWarning, ranked
 from pipeline.simulation.truth import Truth
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS, Adaptive
 from pipeline.steps.catalogue import CATALOGUE
@@ -103,6 +105,10 @@ class StudyResults:
         """The warnings that belong beside the headline. Those of the pricing come first."""
         return [*self.rule.assumptions, *self.log.assumptions, *self.clicks.assumptions]
 
+    @cached_property
+    def coded_warnings(self) -> list[CodedWarning]:
+        return ranked(self.warnings, self.assumptions, self.log)
+
     @property
     def metrics(self) -> tuple[str, ...]:
         return (*LIFT_METRICS, *self.conversions.metrics)
@@ -118,6 +124,23 @@ class StudyResults:
     @property
     def simulated(self) -> bool:
         return self.settings.input.simulated or self.log.source.simulated
+
+    def placement_frontier(self) -> pl.DataFrame:
+        tables = [
+            table for table in (self.replays.by_placement, self.adaptive.by_placement) if len(table)
+        ]
+        if not tables:
+            return pl.DataFrame()
+        rows = pl.concat(tables).filter(pl.col("bidders").is_in(self.settings.study.bidders))
+        policy = self.policies.table["policy"].gather(rows["number"])
+        return rows.select(
+            "number",
+            policy,
+            "bidders",
+            "placement",
+            *self.metrics,
+            pl.col("^.*_lift(_low|_high)?$"),
+        )
 
     def ads(self) -> pl.DataFrame:
         table, by_strategy = ad_table(self.log, self.clicks, self.values), self.strategies.ads

@@ -15,7 +15,9 @@ from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.log import LogSummary
 from pipeline.fitted.rule import LoggedRule
 from pipeline.report.age import Age
+from pipeline.report.answer import Answer
 from pipeline.report.results import StudyResults
+from pipeline.report.warning_codes import ranked
 from pipeline.store.documents import FORMAT_VERSION
 from pipeline.store.store import UNDATED
 
@@ -52,6 +54,8 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
         | {"better": not results.placements.table.is_empty()},
         "warnings": results.warnings,
         "assumptions": results.assumptions,
+        "coded_warnings": results.coded_warnings,
+        "answer": Answer.of(results),
     }
 
 
@@ -123,6 +127,9 @@ def click_summary(settings: Settings, log: LogSummary, clicks: ClickFit) -> dict
         },
         "warnings": log.warnings + clicks.warnings,
         "assumptions": log.assumptions + clicks.assumptions,
+        "coded_warnings": ranked(
+            log.warnings + clicks.warnings, log.assumptions + clicks.assumptions, log
+        ),
         "provenance": {
             "inputs": {"logs": source.logs, "clicks": source.clicks},
             "ignored_columns": source.ignored_columns,

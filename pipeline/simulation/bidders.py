@@ -10,6 +10,7 @@ from pipeline.simulation.strategies import daily_budgets
 from pipeline.simulation.traffic import auctions_of, draw_traffic
 from replay.arrays import Floats, Ints
 from replay.bidding.dynamics import Segment, SharedBudgets, settle
+from replay.engine import BidMultipliers
 from replay.strategies.registry import STRATEGIES
 
 _AUCTIONS_SEEN = 120_000
@@ -28,7 +29,7 @@ def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
         seen = np.unique(bidder[rows["ad"].to_numpy()])
         segments = [
             segment._replace(bidder=seen.searchsorted(segment.bidder))
-            for segment in _segments(market, ads, rows, bidder)
+            for segment in _segments(market, ads, rows, bidder).values()
         ]
         everyone = np.ones(len(seen), np.bool_)
         # A bid per impression stands only if it is scaled, as its worth varies between auctions.
@@ -48,23 +49,10 @@ def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
 def _settled_by_strategy(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
     """The ads with their campaigns' daily `budget`, and the bids at which the strategies settle."""
     campaign = bidder_numbers(ads)
-    (rows,) = _independent_parts(market, ads)
-    segments = _segments(market, ads, rows, campaign)
-    days = market.days * sum(len(segment.auctions) for segment in segments) / market.auctions
+    by_placement, days = sampled_market(market, ads)
+    segments = list(by_placement.values())
     budget = daily_budgets(ads, segments, days, np.random.default_rng([market.seed, 3]))
-    everyone = np.ones(len(budget), np.bool_)
-    followers = {
-        STRATEGIES[name]: np.bincount(campaign, ads["strategy"] == name) > 0
-        for name in market.strategies
-    }
-    multipliers = settle(
-        segments,
-        everyone,
-        is_campaign=everyone,
-        strategies=followers,
-        budgets=[SharedBudgets(np.arange(len(budget)), days * budget)],
-        tolerance=0,
-    ).bids
+    multipliers = settled_bids(market, ads, segments, days * budget)
     bid = multipliers.amounts(campaign, ads["bid"].to_numpy(), worth(ads)).round(market.decimals)
     return ads.with_columns(
         bid=np.fmin(np.maximum(bid, 10.0**-market.decimals), ads["max_bid"].to_numpy()),
@@ -72,11 +60,39 @@ def _settled_by_strategy(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFram
     )
 
 
+def sampled_market(market: MarketDesign, ads: pl.DataFrame) -> tuple[dict[str, Segment], float]:
+    """A sample of each placement's auctions, and how many days of traffic that is."""
+    rows = pl.concat(_independent_parts(market, ads))
+    segments = _segments(market, ads, rows, bidder_numbers(ads))
+    held = sum(len(segment.auctions) for segment in segments.values())
+    return segments, market.days * held / market.auctions
+
+
+def settled_bids(
+    market: MarketDesign, ads: pl.DataFrame, segments: list[Segment], budgets: Floats | None
+) -> BidMultipliers:
+    """Settle all bidders together. `budgets` has each campaign's, for the sample."""
+    bidder = bidder_numbers(ads)
+    everyone = np.ones(bidder.max() + 1, np.bool_)
+    followers = {
+        STRATEGIES[name]: np.bincount(bidder, ads["strategy"] == name) > 0
+        for name in market.strategies
+    }
+    return settle(
+        segments,
+        everyone,
+        is_campaign=everyone if market.campaigns or market.has_units else None,
+        strategies=followers,
+        budgets=[] if budgets is None else [SharedBudgets(np.arange(len(budgets)), budgets)],
+        tolerance=0,
+    ).bids
+
+
 def _segments(
     market: MarketDesign, ads: pl.DataFrame, rows: pl.DataFrame, bidder: Ints
-) -> list[Segment]:
+) -> dict[str, Segment]:
     """Make each placement's auctions from sampled `rows`. `bidder` has a number for each ad."""
-    segments = []
+    segments = {}
     for placement in market.placements():
         if (its := rows.filter(placement=placement.name)).is_empty():
             continue
@@ -86,7 +102,7 @@ def _segments(
         sizes = its["auction"].rle().struct["len"].to_numpy()
         auctions = auctions_of(market, ads, ad, quality, sizes)
         users = placement.users_of(ctr, continuation)
-        segments.append(Segment(auctions, users, placement.rule, bidder[ad]))
+        segments[placement.name] = Segment(auctions, users, placement.rule, bidder[ad])
     return segments
 
 

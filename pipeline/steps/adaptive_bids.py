@@ -6,7 +6,7 @@ import polars as pl
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
 from pipeline.evaluation.chunk import Run
-from pipeline.evaluation.evaluator import LIFT_METRICS
+from pipeline.evaluation.evaluator import LIFT_METRICS, numbered
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, SettlingSample, can_settle
 from pipeline.evaluation.shortlist import shortlist
@@ -30,6 +30,7 @@ class Adaptive(Result):
     """The tables are as for the replays. They are empty unless the config asks for `adaptive`."""
 
     selection: Table = pl.DataFrame()
+    by_placement: Table = pl.DataFrame()
     paths: Table = pl.DataFrame()
     """Each policy's lifts after each `round` of responses, from the day of launch."""
     bids: dict[int, Array] = {}
@@ -66,7 +67,7 @@ def adaptive(study: Study) -> Adaptive:
     if ADAPTIVE not in settings.responses:
         return Adaptive()
     evaluator, replays = evaluator_of(study), study[REPLAYS]
-    numbers = shortlist(policies.table, replays.table, replays.selection, settings)
+    numbers = shortlist(policies.table, replays.table, replays.selection, study.settings)
     sample, rules = SettlingSample.of(evaluator), policies.rules
     mixed = [number for number in numbers if not can_settle(rules[number])]
     numbers = [number for number in numbers if number not in mixed]
@@ -76,7 +77,8 @@ def adaptive(study: Study) -> Adaptive:
         "number": pl.Series(numbers),
         "bidders": pl.lit(ADAPTIVE.name),
     }
-    table = evaluator.measure(scenarios).with_columns(
+    table, by_placement = evaluator.measure_placements(scenarios)
+    table = table.with_columns(
         **keys,
         regret=pl.Series([outcome.regret for outcome in settled], dtype=pl.Float64),
         cycling_keywords=pl.Series(
@@ -102,6 +104,7 @@ def adaptive(study: Study) -> Adaptive:
     drift = revenue / as_logged - 1 if as_logged else 0.0
     return Adaptive(
         table=table,
+        by_placement=numbered(by_placement, numbers, ADAPTIVE.name),
         drift=drift,
         selection=evaluator.half("selection").lifts(scenarios).with_columns(**keys),
         paths=pl.concat(paths).fill_nan(None),
@@ -132,8 +135,8 @@ def _warnings(
     if len(table) < policies:
         warnings.append(
             f"Adaptive bidders were run for {len(table) - 1:,} of the {policies - 1:,} "
-            "policies: any named singly, and the most promising, first among those that keep "
-            "within the limits on launch day. They are the adaptive rows of frontier.csv."
+            "policies: any named singly, the most promising within the limits, and others along "
+            "the frontier. They are the adaptive rows of frontier.csv."
         )
     if unsettled := len(table.filter(pl.col("regret") > SETTLED_REGRET)):
         warnings.append(

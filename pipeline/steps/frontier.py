@@ -15,9 +15,11 @@ from pipeline.steps.replays import REPLAYS
 from pipeline.steps.strategies.step import STRATEGIES
 from pipeline.study.result import Figures, Result
 from pipeline.study.step import Step, Study
+from replay.policy import FITTED
 
 _FIRST = ["policy", "ranker", "pricing", "exponent", "reserve_price", "reserve_score", "bidders"]
 _CEILING = "A ceiling on revenue: it needs every advertiser's true value."
+_OWN_FIT = "Headroom: it ranks by the fit that also scores it here, which flatters it."
 _OVERSTATED = "An overstatement: these bids were made for another pricing, and would fall."
 _UNDERSTATED = "An understatement: these bids were made for first prices, and would rise."
 _MAXIMISERS = "It assumes that every bidder maximises its profit, with no target or pacing."
@@ -60,6 +62,8 @@ def frontier(study: Study) -> Frontier:
             ),
             note=pl.when(ceiling)
             .then(pl.lit(_CEILING))
+            .when(pl.col("quality") == FITTED)
+            .then(pl.lit(_OWN_FIT))
             .when(to_first)
             .then(pl.lit(_OVERSTATED))
             .when(from_first)

@@ -3,27 +3,28 @@
 import numpy as np
 import polars as pl
 
-from pipeline.config.responses import ADAPTIVE, FIXED, Bidders
-from pipeline.evaluation.evaluator import Evaluator
+from pipeline.config.responses import ADAPTIVE, FIXED, Bidders, Response
+from pipeline.evaluation.evaluator import CONVERSION_METRICS, LIFT_METRICS, Evaluator
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.slices import (
     AUCTIONS,
-    BY_AD,
     BY_BIDDER,
     compare_arms,
+    model_variances,
     spender_table,
     sums_by_slice,
 )
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
+from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.recommendation.step import RECOMMENDATION, scenarios
+from pipeline.steps.replays import REPLAYS
 from pipeline.steps.strategies.step import STRATEGIES
 from pipeline.study.result import Figures, Record, Result, Table
 from pipeline.study.step import Step, Study
 from replay.arrays import Bools
 
 _SPENT = 0.99
-_OF_ADS = ("keyword", "advertiser_id", "ad_id")
 
 
 class CoverageLoss(Record):
@@ -32,6 +33,11 @@ class CoverageLoss(Record):
     empty_before: float
     empty_after: float
     """The shares of auctions that show no ad."""
+    ads_before: float | None = None
+    ads_after: float | None = None
+    """How many ads a page shows, on average."""
+    top_ad_changes: float | None = None
+    """The share of pages whose first ad is another one, or goes, in a sample and without budgets."""
 
 
 class Impact(Result):
@@ -73,33 +79,27 @@ def impact(study: Study) -> Impact:
     slices, advertisers, campaigns, placements, losses = [], [], [], [], {}
     for response in horizons:
         arms = scenarios(study, response, [number])
-        sums = sums_by_slice(evaluator, arms, [name for name in names if name not in _OF_ADS])
-        by_ad = (
-            sums.filter(slice=BY_AD)
-            .with_columns(ad=pl.col("value").cast(pl.Int64))
-            .join(evaluator.log.table.select("ad", *_OF_ADS), on="ad", maintain_order="left")
+        further = ["advertiser_id", *[BY_BIDDER] * log.has("campaign_id")]
+        sums = sums_by_slice(evaluator, arms, list(dict.fromkeys([*names, *further])))
+        of_models, label = (
+            model_variances(evaluator, arms, names),
+            pl.lit(response.name).alias("bidders"),
         )
-        pages = sums.filter(slice="position", value="1")
-        label = pl.lit(response.name).alias("bidders")
+        if log.has_placements:
+            placements.append(_placements(study, response, number).select(label, pl.all()))
         for name in names:
-            rows = by_ad.with_columns(value=name) if name in _OF_ADS else sums.filter(slice=name)
-            slices.append(compare_arms(rows).select(label, pl.lit(name).alias("slice"), pl.all()))
-        by_advertiser = compare_arms(by_ad.with_columns(value="advertiser_id"))
+            rows = compare_arms(sums.filter(slice=name), of_models.filter(slice=name)).drop(
+                "price_margin"
+            )
+            if name == "placement" and log.has_placements:  # One figure has one interval.
+                ends = placements[-1].select(pl.col("^.*_lift_(low|high)$"), value="placement")
+                rows = rows.update(ends, on="value")
+            slices.append(rows.select(label, pl.lit(name).alias("slice"), pl.all()))
+        by_advertiser = compare_arms(sums.filter(slice="advertiser_id"))
         advertisers.append(spender_table(by_advertiser, "advertiser_id").select(label, pl.all()))
         if log.has("campaign_id"):
             campaigns.append(_campaigns(evaluator, arms, sums, limits).select(label, pl.all()))
-        if log.has_placements:
-            placements.append(_placements(evaluator, arms).select(label, pl.all()))
-        held = sums.filter(slice=AUCTIONS, after=False)["impressions"].item()
-        before, after = (
-            max(1 - pages.filter(after=arm)["impressions"].to_numpy().sum() / held, 0)
-            for arm in (False, True)
-        )
-        losses[response.name] = CoverageLoss(
-            priced_out=int(advertisers[-1]["priced_out"].sum()),
-            empty_before=before,
-            empty_after=after,
-        )
+        losses[response.name] = _coverage_loss(evaluator, arms, sums, advertisers[-1])
     return Impact(
         table=pl.concat(slices),
         number=number,
@@ -107,6 +107,32 @@ def impact(study: Study) -> Impact:
         campaigns=pl.concat(campaigns or [pl.DataFrame()]),
         placements=pl.concat(placements or [pl.DataFrame()]),
         coverage_loss=losses,
+    )
+
+
+def _coverage_loss(
+    evaluator: Evaluator, arms: list[Scenario], sums: pl.DataFrame, advertisers: pl.DataFrame
+) -> CoverageLoss:
+    def impressions(**keys: object) -> float:
+        return float(sums.filter(**keys)["impressions"].to_numpy().sum())
+
+    held, piece = (
+        impressions(slice=AUCTIONS, after=False),
+        evaluator.market.replay_batch(evaluator.log.sample),
+    )
+    filled, ads = (
+        [impressions(slice="position", after=arm, **keys) / held for arm in (False, True)]
+        for keys in ({"value": "1"}, {})
+    )
+    was_top, is_top = (piece.outcome(arm).position == 1 for arm in arms)
+    return CoverageLoss(
+        priced_out=int(advertisers["priced_out"].sum()),
+        empty_before=max(1 - filled[0], 0),
+        empty_after=max(1 - filled[1], 0),
+        ads_before=ads[0],
+        ads_after=ads[1],
+        top_ad_changes=piece.weight[was_top & ~is_top].sum()
+        / piece.weight[piece.batch.offsets[:-1]].sum(),
     )
 
 
@@ -167,18 +193,14 @@ def _campaigns(
     return table.drop("value").with_columns(binds=binds)
 
 
-def _placements(evaluator: Evaluator, arms: list[Scenario]) -> pl.DataFrame:
+def _placements(study: Study, response: Response, number: int) -> pl.DataFrame:
     """Each placement's totals under the logged rule and the policy, and its lifts."""
-    rows, totals = [], pl.col(*evaluator.metrics, "impressions")
-    tables = evaluator.measure_placements(arms)
-    for placement, table in zip(evaluator.log.placements, tables, strict=True):
-        before = table[0].select(
-            pl.lit(placement.name).alias("placement"),
-            pl.lit(placement.auctions, pl.Int64).alias("auctions"),
-            totals.name.suffix("_logged"),
-        )
-        rows.append(before.hstack(table[1].select(totals, pl.col("^.*_lift.*$"))))
-    return pl.concat(rows)
+    table = (study[ADAPTIVE_BIDS] if response.in_rounds else study[REPLAYS]).by_placement
+    before, after = (table.filter(bidders=response.name, number=each) for each in (0, number))
+    totals = [name for name in (*LIFT_METRICS, *CONVERSION_METRICS, "impressions") if name in table]
+    auctions = pl.Series("auctions", [each.auctions for each in study[CATALOGUE].placements])
+    logged = before.select("placement", auctions, pl.col(totals).name.suffix("_logged"))
+    return logged.hstack(after.select(*totals, pl.col("^.*_lift.*$")))
 
 
 IMPACT = Step("impact", "Finding winners and losers", impact, Impact, (POLICIES, RECOMMENDATION))

@@ -131,6 +131,7 @@ def _after_rounds(study: Study, evaluator: Evaluator) -> tuple[pl.DataFrame, pl.
     keys = study[POLICIES].table.select("number", "policy")[numbers]
     for (world, (its, _)), (least, most) in zip(lifts.items(), ends, strict=True):
         figures = {"": its, "_min": least - margin, "_max": most + margin}
+        figures |= {"_low": its - margin, "_high": its + margin}
         columns = {
             name + end: figure[row]
             for row, name in enumerate(names)

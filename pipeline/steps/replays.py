@@ -6,7 +6,7 @@ import polars as pl
 from pipeline import formatting
 from pipeline.config.responses import FIXED
 from pipeline.errors import InputError
-from pipeline.evaluation.evaluator import Evaluator
+from pipeline.evaluation.evaluator import Evaluator, numbered
 from pipeline.evaluation.market import Scenario
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.strategies.step import STRATEGIES
@@ -23,6 +23,8 @@ class Replays(Result):
 
     selection: Table
     """The same lifts, on the selection half of the log."""
+    by_placement: Table = pl.DataFrame()
+    """The table again, for each `placement` alone."""
     observed_clicks: float | None
     observed_revenue: float | None
     """What the log itself records, to set beside the replay of the logged rule."""
@@ -46,18 +48,21 @@ def replays(study: Study) -> Replays:
             f"study.max_{metric}_loss limits {metric}, which this log cannot give. It needs "
             f"{needs}a conversion_rate or converted column. Add that, or remove the limit."
         )
-    tables, selection = [], []
+    tables, selection, by_placement = [], [], []
     # Launch day is always replayed, as no policy is recommended without it.
     asked = (response for response in study.settings.study.responses if not response.in_rounds)
     for response in dict.fromkeys([FIXED, *asked]):
         scenarios = [Scenario(rule, response) for rule in rules]
         keys = {"number": pl.int_range(pl.len()), "bidders": pl.lit(response.name)}
-        tables.append(evaluator.measure(scenarios).with_columns(**keys))
+        table, placed = evaluator.measure_placements(scenarios)
+        tables.append(table.with_columns(**keys))
+        by_placement.append(numbered(placed, range(len(rules)), response.name))
         selection.append(evaluator.half("selection").lifts(scenarios).with_columns(**keys))
     clicks, revenue = _observed(evaluator)
     return Replays(
         table=pl.concat(tables),
         selection=pl.concat(selection),
+        by_placement=pl.concat(by_placement),
         observed_clicks=clicks,
         observed_revenue=revenue,
         warnings=_budget_warnings(evaluator, tables[0]["revenue"][0]),

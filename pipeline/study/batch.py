@@ -34,10 +34,11 @@ class Batch:
     def floats(self, name: str, default: float = np.nan) -> Floats:
         if name not in self.rows:
             return np.full(len(self.rows), default)
-        return self.rows[name].fill_null(default).to_numpy(writable=True)
+        cells = self.rows[name]
+        return (cells.fill_null(default) if cells.has_nulls() else cells).to_numpy(writable=True)
 
     def ints(self, name: str) -> Ints:
-        return self.rows[name].cast(pl.Int64).to_numpy(writable=True)
+        return self.rows[name].to_numpy().astype(np.int64)
 
     def clicked(self, has_position: bool) -> Bools:
         """Whether each row was clicked. A click on an ad that was not shown does not count."""

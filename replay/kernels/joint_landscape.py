@@ -138,7 +138,7 @@ def _second_price(
     return paid + share * floor, setters
 
 
-@lean_kernel
+@lean_inline
 def _try_bids(
     at: int,
     work: Work,
@@ -154,18 +154,20 @@ def _try_bids(
     for row in work.own[:owned]:
         bid = work.bid[row]
         work.score[row] = _score(bid, row, rows, curves)
-        mark += (bid == rows.least_bid[row]) + 1009 * (bid == rows.most_bid[row])
         meets_reserve = bid > 0 and bid >= rows.reserve[row] * (1 - NOISE)
         if meets_reserve and work.score[row] >= rule.reserve_score * (1 - NOISE):
             eligible = _insert(row, work.ranked_own, eligible, owned, work.score)
     slots, bidder = len(rule.effects), rows.bidder[work.own[0]]
     length = _fill_page(work, eligible, rivals, slots + 1, advertiser)
-    mark, reach = mark * 1_000_003 + eligible, 1.0
+    reach = 1.0
     for term in range(_SUMS):
         work.sums[at, term] = 0.0
     for slot in range(length):
         row = work.page[slot]
-        mark = mark * 1_000_003 + row
+        mark = mark * 1_000_003 + row + 1
+        if rows.bidder[row] == bidder:
+            bid = work.bid[row]
+            mark = mark * 1_000_003 + (bid == rows.least_bid[row]) + 2 * (bid == rows.most_bid[row])
         if slot < slots and rows.bidder[row] == bidder:
             seen, price = reach * rule.effects[slot], work.bid[row]
             if not rule.first_price:

@@ -10,6 +10,7 @@ from pipeline.config import Settings
 from pipeline.logs.ingest import SHARD_ROWS, ingest
 from pipeline.report.export import TABLES
 from pipeline.report.results import StudyResults
+from pipeline.report.warning_codes import OTHER, code_of
 from pipeline.simulation.bidders import with_standing_bids
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
@@ -80,7 +81,7 @@ def stored_rows(study):
 def run_up_to(last, folder, log, config="", **keys):
     study = ingested(folder, log, config, **keys)
     for step in last.lineage():
-        study.run(step)
+        assert [text for text in study.run(step).warnings if code_of(text) == OTHER] == []
     return study
 
 
@@ -92,7 +93,9 @@ def studied(folder, log, config="", **keys):
     study = ingested(folder, log, config, **keys)
     for step in STEPS:
         study.run(step)
-    return StudyResults.of(study)
+    results = StudyResults.of(study)
+    assert [each.text for each in results.coded_warnings if each.code == OTHER] == []
+    return results
 
 
 def assert_same_numbers(one, other):

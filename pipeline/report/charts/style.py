@@ -30,7 +30,7 @@ VEGA_LITE = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
 
 # As JSON spells them. An escaped backslash is matched too, so that it starts no other escape.
 _NOT_IN_XML = re.compile(r"(\\\\)|\\(?:u00[01][\da-f]|ufff[ef]|[bf])")
-_CONFIG = {
+CONFIG = {
     "font": "system-ui, Helvetica, Arial, sans-serif",
     "background": "white",
     "view": {"stroke": None},
@@ -85,7 +85,7 @@ def specify(chart: Chart) -> Spec:
         "height": 300,
         "autosize": {"type": "fit-x", "contains": "padding"},
     }
-    return {**size, **spec, "config": _CONFIG}
+    return {**size, **spec, "config": CONFIG}
 
 
 def to_svg(spec: Spec) -> str:

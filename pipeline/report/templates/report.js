@@ -5,11 +5,12 @@ async function draw() {
   document.body.classList.remove("drawn");
   const waiting = Object.entries(charts)
     .map(([name, spec]) => [document.getElementById(name), spec])
-    .filter(([box]) => !box.closest("[hidden]"));
+    .filter(([box]) => box && !box.closest("[hidden]"));
   for (const [box, spec] of waiting) spec.config.legend.columns = box.clientWidth < 450 ? 2 : 4;
-  await Promise.all(
-    waiting.map(([box, spec]) => vegaEmbed(box, spec, { actions: false, renderer: "svg" })),
-  );
+  await Promise.all([
+    typeof explorer === "object" && explorer.draw(),
+    ...waiting.map(([box, spec]) => vegaEmbed(box, spec, { actions: false, renderer: "svg" })),
+  ]);
   document.body.classList.add("drawn");
 }
 

@@ -4,9 +4,9 @@ The best of hundreds of policies flatters itself. So one half of the log chooses
 fitted to that half, and the other half, with its own, says what the choice gains.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import compress
+from itertools import islice
 
 import polars as pl
 
@@ -17,6 +17,7 @@ from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.experiment import size_experiment, split_test
 from pipeline.evaluation.limits import recommendable, within_limits
 from pipeline.evaluation.market import Scenario
+from pipeline.evaluation.price_rises import largest_rise, rise_on_sample
 from pipeline.evaluation.ranges import ranges_of, with_ranges
 from pipeline.evaluation.recommendation import Candidate, HeldOutLift, Recommendation, SplitTest
 from pipeline.evaluation.settling import SettlingSample
@@ -25,7 +26,7 @@ from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.ranges import RANGES
-from pipeline.steps.recommendation.wording import barred_note, verdict
+from pipeline.steps.recommendation.wording import KEEP, as_actions, barred_note, verdict
 from pipeline.steps.replays import REPLAYS
 from pipeline.steps.strategies.step import STRATEGIES, world_of
 from pipeline.steps.value_bounds import VALUE_BOUNDS
@@ -49,14 +50,16 @@ def recommend(study: Study) -> Recommendation:
     low = candidate.decisive.revenue_lift_low if candidate else None
     is_barred = candidate is not None and candidate.number in barred
     change = low is not None and low > settings.min_revenue_gain and not is_barred
-    if policies.filter(recommendable()).is_empty():
-        text = "Keep the current rule: the log supports no other policy that could be launched."
+    if policies.filter(recommendable(study.settings)).is_empty():
+        headline, text = KEEP, "The log supports no other policy that could be launched."
     else:
-        text = verdict(None if is_barred else candidate, change, logged.rule, settings, strategies)
+        headline, text = verdict(
+            None if is_barred else candidate, change, logged, settings, strategies
+        )
         if barred and not change:
             number = candidate.number if candidate and is_barred else barred[0]
             row = _beyond_limits(study).filter(number=number).row(0, named=True)
-            text += barred_note(study[POLICIES].rules[number].describe(logged.rule), row, settings)
+            text += barred_note(as_actions(logged, study[POLICIES].rules[number]), row, settings)
     if any(each.sources["pricing"] == "assumed" for each in logged.each):
         text += " This assumes second-price auctions, which the log does not show."
     if logged.poor_fidelity():
@@ -65,7 +68,12 @@ def recommend(study: Study) -> Recommendation:
         text += " Treat this with care: the logged bids are far from settled."
     caveats = _caveats(candidate, policies) if candidate else []
     return Recommendation(
-        change=change, text=text, candidate=candidate, split_tests=tests, warnings=caveats
+        change=change,
+        headline=headline,
+        text=f"{headline} {text}",
+        candidate=candidate,
+        split_tests=tests,
+        warnings=caveats,
     )
 
 
@@ -108,16 +116,12 @@ def _candidate(study: Study, evaluator: Evaluator) -> tuple[Candidate | None, li
         finalists.sort(key=beyond.__contains__)
     # A few at a time, as one of the first nearly always passes.
     groups = (finalists[first : first + _TRIED] for first in range(0, len(finalists), _TRIED))
-    passing = (number for some in groups for number in _unvetoed(holdout, some, horizons))
-    if (number := next(passing, None)) is None:
+    passing = (rows for some in groups for rows in _unvetoed(holdout, some, horizons))
+    affordable = (rows for rows in passing if _keeps_prices(evaluator, rows["number"][0], horizons))
+    if (measured := next(affordable, None)) is None:
         return None, barred
 
-    measured = pl.concat(
-        holdout.measure(scenarios(study, response, [number]))[1].with_columns(
-            number=pl.lit(number, pl.Int64), bidders=pl.lit(response.name)
-        )
-        for response in horizons
-    )
+    number = measured["number"][0]
     # The other worlds are run in rounds, and widen the range of whichever response decides.
     causes = study[RANGES].causes.filter(number=number)
     spans = pl.col("worlds_least", "worlds_most").fill_nan(None).max().over("metric")
@@ -140,14 +144,42 @@ def _candidate(study: Study, evaluator: Evaluator) -> tuple[Candidate | None, li
     return candidate, barred
 
 
-def _unvetoed(holdout: Evaluator, numbers: list[int], horizons: Sequence[Response]) -> list[int]:
-    """Drop the policies that break the limits on the holdout half. It has no say on revenue."""
+def _unvetoed(
+    holdout: Evaluator, numbers: list[int], horizons: Sequence[Response]
+) -> list[pl.DataFrame]:
+    """The holdout half's rows for each policy that keeps the limits there. Gain has no say."""
+    tables = []
     for response in horizons:
         if numbers:
-            lifts = holdout.lifts(scenarios(holdout.study, response, numbers))[1:]
-            keeps = lifts.select(within_limits(holdout.study.settings.study)).to_series()
-            numbers = list(compress(numbers, keeps))
-    return numbers
+            rows = holdout.measure(scenarios(holdout.study, response, numbers))[1:]
+            rows = rows.with_columns(number=pl.Series(numbers), bidders=pl.lit(response.name))
+            tables.append(
+                rows.filter(
+                    within_limits(holdout.study.settings.study, at_launch=response is FIXED)
+                )
+            )
+            numbers = tables[-1]["number"].to_list()
+    return [pl.concat(tables).filter(number=number) for number in numbers]
+
+
+def _keeps_prices(evaluator: Evaluator, number: int, horizons: Sequence[Response]) -> bool:
+    most = evaluator.study.settings.study.max_price_rise
+    arms = (scenarios(evaluator.study, response, [number]) for response in horizons)
+    return most is None or all(largest_rise(evaluator, both) <= most + 1e-9 for both in arms)
+
+
+def _likely_to_keep_prices(
+    evaluator: Evaluator, numbers: list[int], horizons: Sequence[Response]
+) -> Iterator[int]:
+    study, most = evaluator.study, evaluator.study.settings.study.max_price_rise
+    if most is None:
+        yield from numbers
+        return
+    rises = [rise_on_sample(evaluator, scenarios(study, response, [])[0]) for response in horizons]
+    for number in numbers:
+        treated = (scenarios(study, response, [number])[1] for response in horizons)
+        if all(rise(arm) <= most + 1e-9 for rise, arm in zip(rises, treated, strict=True)):
+            yield number
 
 
 def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Response]) -> list[int]:
@@ -158,12 +190,15 @@ def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Response])
     if len(horizons) == 1:
         rules = study[POLICIES].rules
         policies = policies.filter([not rule.moves_to_first_price(rules[0]) for rule in rules])
-    allowed = policies.filter(recommendable()).select("number")
+    allowed = policies.filter(recommendable(study.settings)).select("number")
     if len(study[STRATEGIES].worlds) > 1:
         allowed = allowed.join(study[RANGES].worlds, on="number", how="semi")
     for response in horizons:
         for table in (selection, whole):
-            keeps = table.filter(within_limits(study.settings.study), bidders=response.name)
+            keeps = table.filter(
+                within_limits(study.settings.study, at_launch=response is FIXED),
+                bidders=response.name,
+            )
             allowed = allowed.join(keeps, on="number", how="semi")
 
     def lifts(response: Response, name: str) -> pl.DataFrame:
@@ -176,8 +211,11 @@ def _finalists(study: Study, evaluator: Evaluator, horizons: Sequence[Response])
         .join(lifts(horizons[-1], "gain"), on="number")
         .filter(pl.col("gain") > 0)
         .sort("gain", "number", descending=[True, False])
-        .head(_FINALISTS)
     )
+    likely = islice(
+        _likely_to_keep_prices(evaluator, best["number"].to_list(), horizons), _FINALISTS
+    )
+    best = best.filter(pl.col("number").is_in(list(likely)))
     if best.is_empty():
         return []
     logged, *others = scenarios(study, FIXED, best["number"].to_list())
@@ -202,7 +240,7 @@ def _beyond_limits(study: Study) -> pl.DataFrame:
     """The rows of the worlds, but for the first, in which a policy loses more than is allowed."""
     worlds = study[RANGES].worlds
     others = worlds.filter(pl.col("world").is_in(study[STRATEGIES].worlds[1:]))
-    return others.filter(~within_limits(study.settings.study))
+    return others.filter(~within_limits(study.settings.study, at_launch=False))
 
 
 def _split_tests(study: Study, evaluator: Evaluator, number: int) -> list[SplitTest]:

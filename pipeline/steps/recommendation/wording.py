@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pipeline.config.changes import changes
 from pipeline.config.document import StudySettings
 from pipeline.config.policy_spec import PolicySpec
-from pipeline.evaluation.evaluator import LIFT_METRICS
 from pipeline.evaluation.recommendation import Candidate
+from pipeline.fitted.rule import LoggedRule
 from pipeline.fitted.strategies import WORLD_LABELS, StrategyFit
-from pipeline.formatting import listed, percent
+from pipeline.formatting import METRIC_NAMES, listed, percent
+
+KEEP = "Keep the current rule."
 
 _WIDE = 0.05
 _DESCRIBE = "give study.campaigns or study.strategies"
@@ -24,47 +27,65 @@ _REMEDIES = {
 def verdict(
     candidate: Candidate | None,
     change: bool,
-    logged: PolicySpec,
+    logged: LoggedRule,
     settings: StudySettings,
     strategies: StrategyFit,
-) -> str:
+) -> tuple[str, str]:
+    """The headline, and the sentences that follow it."""
     if candidate is None:
-        limits = listed([f"{loss * 100:g}% of {name}" for name, loss in settings.limits.items()])
-        return (
-            "Keep the current rule: no supported policy clearly earns more while losing at most "
-            f"{limits}."
-        )
-    rule, decisive = candidate.rule.describe(logged), candidate.decisive
+        return KEEP, f"No supported policy clearly earns more while {_limits(settings)}."
+    actions = as_actions(logged, candidate.rule)
     if not change:
-        return (
-            f"Keep the current rule: nothing is clearly better. The best candidate, {rule}, "
-            f"changes revenue by {decisive.revenue} on auctions that had no part in choosing it."
-        ) + _range(candidate, strategies)
-    gain = f"{candidate.launch.revenue} on launch day"
-    if candidate.rule.moves_to_first_price(logged):
-        gain += ", before bids fall,"
-    if candidate.long_run:
-        gain += f" and about {percent(decisive.revenue_lift, 0)} once bids settle"
-    lifts = {
-        "clicks": decisive.clicks_lift,
-        "welfare": decisive.welfare_lift,
-        "conversions": decisive.conversions_lift,
-        "sales": decisive.sales_lift,
-    }
-    others = [
-        f"{name} {percent(lift)}"
-        for name, lift in lifts.items()
-        if lift is not None or name in LIFT_METRICS
+        return KEEP, (
+            f"Nothing is clearly better. The best candidate is to {actions}. "
+            f"{_outlook(candidate, logged)}{_range(candidate, strategies)}"
+        )
+    return f"Test this change: {actions}.", _outlook(candidate, logged) + _range(
+        candidate, strategies
+    )
+
+
+def as_actions(logged: LoggedRule, rule: PolicySpec) -> str:
+    *others, last = [
+        change.action for change in changes(logged.rule, rule, logged.reserve_unit)
+    ] or ["change nothing"]
+    return f"{', '.join(others)}, and {last}" if others else last
+
+
+def _limits(settings: StudySettings) -> str:
+    losses = [
+        f"{loss * 100:g}% of {METRIC_NAMES[name].lower()}" for name, loss in settings.limits.items()
     ]
-    return f"Test {rule}: revenue {gain}, with {listed(others)}.{_range(candidate, strategies)}"
+    losses.append(f"{settings.max_launch_revenue_loss * 100:g}% of revenue on launch day")
+    rise = settings.max_price_rise
+    prices = "" if rise is None else f", and raising no advertiser's price by over {rise * 100:g}%"
+    return f"losing at most {listed(losses)}{prices}"
 
 
-def barred_note(rule: str, lifts: Mapping[str, Any], settings: StudySettings) -> str:
-    """Say which world rules out the best policy. `lifts` is that world's row."""
-    metric = min(settings.limits, key=lambda m: (lifts[f"{m}_lift"] or 0) + settings.limits[m])
+def _outlook(candidate: Candidate, logged: LoggedRule) -> str:
+    launch, settled = candidate.launch, candidate.long_run
+    if launch.revenue_lift is None:
+        return "The log is too small to say what it would earn."
+    when = "on launch day" + ", before bids fall" * candidate.rule.moves_to_first_price(logged.rule)
+    if settled is None:
+        return (
+            f"Revenue changes by {launch.revenue} {when}, and clicks by "
+            f"{percent(launch.clicks_lift)}."
+        )
     return (
-        f" {rule[0].upper()}{rule[1:]} may earn more, but changes {metric} by "
-        f"{percent(lifts[f'{metric}_lift'])} {WORLD_LABELS[lifts['world']]}. To rule that out, "
+        f"Revenue changes by {percent(launch.revenue_lift)} {when}, and by "
+        f"{percent(settled.revenue_lift)} once bids settle. Clicks change by "
+        f"{percent(launch.clicks_lift)} on launch day, and by {percent(settled.clicks_lift)} once "
+        "settled."
+    )
+
+
+def barred_note(actions: str, lifts: Mapping[str, Any], settings: StudySettings) -> str:
+    """Say which world rules out the best policy. `lifts` is that world's row."""
+    metric = min(settings.limits, key=lambda m: (lifts[f"{m}_lift_low"] or 0) + settings.limits[m])
+    return (
+        f" To {actions} may earn more, but could change {METRIC_NAMES[metric].lower()} by "
+        f"{percent(lifts[f'{metric}_lift_low'])} {WORLD_LABELS[lifts['world']]}. To rule that out, "
         f"{_REMEDIES['unknown_strategies'] if settings.strategies else _DESCRIBE}."
     )
 
@@ -75,8 +96,8 @@ def _range(candidate: Candidate, strategies: StrategyFit) -> str:
     if not lifts or lifts.revenue_lift_min is None or lifts.revenue_lift_max is None:
         return ""
     text = (
-        f" The settled revenue could be from {percent(lifts.revenue_lift_min, 0)} to "
-        f"{percent(lifts.revenue_lift_max, 0)}"
+        f" The settled revenue could be from {percent(lifts.revenue_lift_min)} to "
+        f"{percent(lifts.revenue_lift_max)}"
     )
     if strategies.has_unknown:
         bids = "unlisted campaigns bid" if strategies.is_described else "advertisers bid"

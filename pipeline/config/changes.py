@@ -1,0 +1,204 @@
+"""What a policy changes from the logged rule: in plain words, and as a config."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.formatting import listed
+from replay.policy import FITTED
+
+_RANKERS = {
+    "score": "bid × quality",
+    "anchored": "(bid − minimum price) × quality",
+}
+_PRICINGS = {"gsp": "second price", "vcg": "truthful (VCG) prices", "first_price": "first price"}
+
+
+@dataclass(frozen=True)
+class _Words:
+    setting: str
+    action: str
+    """`{raise_}` and `{more}` follow the way that a number moves."""
+    effects: tuple[str, str] = ("", "")
+    """What it does when the setting falls, and when it rises or is no number."""
+    spelt: Callable[[Any], str] = "{:g}".format
+
+
+def _file(path: str | None) -> str:
+    return Path(path).name if path else "none"
+
+
+_WORDS = {
+    "reserve_price": _Words(
+        "Minimum price per {unit}",
+        "{raise_} the minimum price{from_} to {after} per {unit}",
+        (
+            "Lower bids can be shown, and the last ad may pay less.",
+            "Lower bids are not shown, and no ad pays less.",
+        ),
+        lambda price: "each ad's own" if price is None else f"{price:g}",
+    ),
+    "exponent": _Words(
+        "Weight of quality in the ranking",
+        "give ad quality {more} weight in the ranking",
+        (
+            "High bids move up the page, and much-clicked ads move down. At 0, only the bid "
+            "counts.",
+            "Much-clicked ads move up the page, and high bids move down.",
+        ),
+    ),
+    "ranker": _Words(
+        "Ads are ranked by",
+        "rank ads by {after}",
+        spelt=lambda name: _RANKERS.get(name, f"the {name.replace('_', ' ')} rule"),
+    ),
+    "reserve_score": _Words(
+        "Minimum score",
+        "{raise_} the minimum score{from_} to {after}",
+        ("Weaker ads can be shown.", "Ads with a low bid and low quality are not shown."),
+    ),
+    "pricing": _Words(
+        "Pricing",
+        "switch to {after}",
+        ("", "The order stays, but bids will change."),
+        _PRICINGS.__getitem__,
+    ),
+    "slots": _Words("Ads on a page, at most", "show up to {after} ads on a page"),
+    "bonus_weight": _Words("Weight of the bonus", "give the score bonus {more} weight"),
+    "quality": _Words(
+        "Quality comes from",
+        "take quality from {after}",
+        spelt=lambda name: {"logged": "the log", FITTED: "the fitted click rate"}.get(name, name),
+    ),
+    "one_per_advertiser": _Words(
+        "Ads for each advertiser",
+        "allow each advertiser {after} on a page",
+        spelt=lambda one: "one ad" if one else "several ads",
+    ),
+    "increment": _Words("Increment over the next bid", "{raise_} the increment{from_} to {after}"),
+    "credits": _Words("Credits", "give the credits in {after}", spelt=_file),
+    "by_keyword": _Words("Settings by keyword", "use the keyword settings in {after}", spelt=_file),
+}
+_ANCHORED = (
+    "rank ads on the part of their bid above the minimum price",
+    "Bids near the minimum drop down the page, and the ads above them pay more.",
+)
+
+
+@dataclass(frozen=True)
+class Change:
+    key: str
+    """Its name in the config."""
+    setting: str
+    before: str
+    after: str
+    action: str
+    effect: str
+
+
+def changes(logged: PolicySpec, rule: PolicySpec, unit: str) -> list[Change]:
+    """`unit` is that of reserve prices."""
+    names = [name or "(none)" for name, _ in logged.by_placement] or [""]
+    found = []
+    for key in dict.fromkeys([*_WORDS, *logged.key_values()]):
+        words = _WORDS.get(key) or _Words(
+            key.replace("_", " ").capitalize(), f"set {key} to {{after}}", spelt=str
+        )
+        pairs = {
+            name: (getattr(old, key), getattr(new, key))
+            for name, old, new in zip(names, logged.each, rule.each, strict=True)
+        }
+        changed = {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
+        if changed and key != "keep_floors":
+            # If the others already have the new setting, it may as well be named for all.
+            is_everywhere = len({new for _, new in pairs.values()}) == 1
+            found.append(
+                _change(key, words, pairs if is_everywhere else changed, len(pairs), unit, rule)
+            )
+    return found
+
+
+def _change(
+    key: str,
+    words: _Words,
+    pairs: dict[str, tuple[Any, Any]],
+    placements: int,
+    unit: str,
+    rule: PolicySpec,
+) -> Change:
+    def spelt(side: int) -> str:
+        texts = {name: words.spelt(pair[side]) for name, pair in pairs.items()}
+        if len({*texts.values()}) == 1:
+            return next(iter(texts.values()))
+        return ", ".join(f"{text} on {name}" for name, text in texts.items())
+
+    numbers = [
+        (old or 0, new) for old, new in pairs.values() if type(new) in (int, float) and old != new
+    ]
+    ways = {new > old for old, new in numbers}
+    rises, is_mixed = ways != {False}, len(ways) > 1
+    before, after = spelt(0), "at least " * (key == "reserve_price" and rule.keep_floors) + spelt(1)
+    is_one = len({old for old, _ in pairs.values()}) == 1 and None not in next(iter(pairs.values()))
+    action = words.action.format(
+        raise_="set" if is_mixed else "raise" if rises else "lower",
+        more="a different" if is_mixed else "more" if rises else "less",
+        from_=f" from {before}" * is_one,
+        after=after,
+        unit=unit,
+    )
+    effect = "" if is_mixed else words.effects[rises]
+    if key == "ranker" and rule.ranker == "anchored":
+        action, effect = _ANCHORED
+    where = f" on {listed(list(pairs))}" * (len(pairs) < placements)
+    return Change(
+        key, words.setting.format(unit=unit) + where, before, after, action + where, effect
+    )
+
+
+def in_brief(logged: PolicySpec, rule: PolicySpec, unit: str) -> str:
+    """The new settings on one line, for a table or a tooltip."""
+
+    def brief(change: Change) -> str:
+        setting = change.setting.replace(" in the ranking", "").replace("Ads are ranked", "Ranked")
+        return (
+            ""
+            f"{setting[0].lower()}{setting[1:]}{'' if change.key in ('ranker', 'quality') else ':'} "
+            f"{change.after}"
+        )
+
+    text = "; ".join(map(brief, changes(logged, rule, unit))) or "today's rule"
+    return text[0].upper() + text[1:]
+
+
+def as_config(logged: PolicySpec, rule: PolicySpec) -> str:
+    """A `[[policies]]` table that gives this rule, or its settings as comments if none can."""
+    pairs = [
+        (old.key_values(), new.key_values())
+        for old, new in zip(logged.each, rule.each, strict=True)
+    ]
+    names = [name for name, _ in logged.by_placement]
+    changed = [index for index, (old, new) in enumerate(pairs) if old != new]
+    keys = {
+        key: new[key]
+        for old, new in pairs
+        for key in new
+        if old[key] != new[key] and new[key] is not None
+    }
+    only = [names[index] for index in changed] if 0 < len(changed) < len(pairs) else None
+    for placements in (None, only):
+        if logged.changed(placements, **keys).each == rule.each:
+            return "\n".join(
+                ["[[policies]]", *_lines(keys | ({"placements": placements} if placements else {}))]
+            )
+    lines = ["# Its placements differ, and one [[policies]] table sets them alike."]
+    for name, (old, new) in zip(names, pairs, strict=False):
+        own = {key: new[key] for key in new if old[key] != new[key]}
+        lines.append(f"# On {json.dumps(name)}: {', '.join(_lines(own)) or 'as logged'}")
+    return "\n".join(lines)
+
+
+def _lines(keys: dict[str, Any]) -> list[str]:
+    return [f"{key} = {json.dumps(setting, ensure_ascii=False)}" for key, setting in keys.items()]
