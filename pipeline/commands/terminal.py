@@ -23,7 +23,7 @@ def show_answer(results: StudyResults) -> None:
             print(printable(f"Note: {warning.text} [{warning.code}]"), file=sys.stderr)
     answer, best = Answer.of(results), results.recommendation.candidate
     print(printable(f"\n{'Simulated data. ' * results.simulated}{results.recommendation.text}"))
-    if best:
+    if best and best.launch.revenue_lift is not None:
         heads = [
             "Launch day (95% interval)",
             *["Settled (95% interval)", "Range"] * bool(best.long_run),
@@ -43,7 +43,7 @@ def show_answer(results: StudyResults) -> None:
         _console().print(table)
     lines = [
         *(
-            f"Change: {each.setting} ({each.key}), from {each.before} to {each.after}"
+            f"Change: {each.setting} ({each.key}). Today: {each.before}. Proposed: {each.after}."
             for each in answer.changes
             if results.recommendation.change
         ),

@@ -163,11 +163,8 @@ def in_brief(logged: PolicySpec, rule: PolicySpec, unit: str) -> str:
 
     def brief(change: Change) -> str:
         setting = change.setting.replace(" in the ranking", "").replace("Ads are ranked", "Ranked")
-        return (
-            ""
-            f"{setting[0].lower()}{setting[1:]}{'' if change.key in ('ranker', 'quality') else ':'} "
-            f"{change.after}"
-        )
+        colon = "" if change.key in ("ranker", "quality") else ":"
+        return f"{setting[0].lower()}{setting[1:]}{colon} {change.after}"
 
     text = "; ".join(map(brief, changes(logged, rule, unit))) or "today's rule"
     return text[0].upper() + text[1:]

@@ -105,7 +105,7 @@ class FittedMarket:
         return self._policies[rule]
 
     def forecast_kind(self, rule: PolicySpec) -> tuple[bool, bool]:
-        """Whether it ranks by continuations, and by the other half's fit. Rules alike share auctions.
+        """Whether it ranks by continuations, and by the other half's fit. Like rules share data.
 
         A ranking by our own fit would flatter itself if that same fit then scored it.
         """

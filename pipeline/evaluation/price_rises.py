@@ -15,7 +15,7 @@ _ENOUGH_SHARE = 0.01
 
 
 def is_material() -> pl.Expr:
-    """Select the advertisers that count. A price that hardly anybody pays may move by any amount."""
+    """Select the advertisers that count. A price that is hardly ever paid may move freely."""
     clicks = pl.col("clicks_logged")
     return ((clicks >= ENOUGH_CLICKS) | (clicks >= _ENOUGH_SHARE * clicks.sum())) & pl.col(
         "price_lift"

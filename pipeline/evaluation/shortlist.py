@@ -56,7 +56,7 @@ def shortlist(
 
 
 def _along_the_frontier(lifts: pl.DataFrame, chosen: list[int], count: int) -> list[int]:
-    """Policies that no other beats on revenue and clicks, each as far as can be from those before."""
+    """Policies that none beats on revenue and clicks, each as far as can be from those before."""
     axes = ["clicks_lift", "revenue_lift"]
     lifts = lifts.drop_nulls(axes).with_columns(pl.col(axes).round(9)).sort("bidders", "number")
     edges = [

@@ -19,7 +19,11 @@ from pipeline.steps.click_model.diagnosis import GOOD_CALIBRATION
 
 _LARGE_RISE = 0.25
 _NOTICEABLE = 0.005
-_LONG_TEST = 60  # Days.
+_UNKNOWN_BIDDERS = (
+    "The log does not show whether people or software set the bids, and they react differently. "
+    "So read the settled figures by their ranges, or say how campaigns bid (study.campaigns)."
+)
+_LONG_TEST, _USUAL_TEST = 60, 28  # Days.
 
 
 @dataclass(frozen=True)
@@ -70,10 +74,13 @@ def _advertisers(results: StudyResults, best: Candidate) -> pl.DataFrame:
     return results.impact.advertisers.filter(bidders=best.decisive.bidders)
 
 
-def _largest_rise(results: StudyResults, best: Candidate) -> tuple[str, float] | None:
-    rising = _advertisers(results, best).filter(is_material(), pl.col("price_lift") > _NOTICEABLE)
-    rows = rising.sort("price_lift", "advertiser_id").select("advertiser_id", "price_lift").rows()
-    return rows[-1] if rows else None
+def _rises(results: StudyResults, best: Candidate, over: float) -> pl.DataFrame:
+    """The advertisers whose price rises by more than this, the largest rise first."""
+    table = _advertisers(results, best).with_columns(
+        part=pl.col("spend_logged") / pl.sum("spend_logged")
+    )
+    rising = table.filter(is_material(), pl.col("price_lift") > over)
+    return rising.sort("price_lift", "advertiser_id", descending=True)
 
 
 def _who_pays(results: StudyResults, best: Candidate) -> Iterator[str]:
@@ -84,8 +91,8 @@ def _who_pays(results: StudyResults, best: Candidate) -> Iterator[str]:
         yield f"{when}, the price of the average click changes by {percent(price)}."
     dearer = int((table["price_lift"] > _NOTICEABLE).sum())
     text = f"Over all auctions, {dearer:,} of {len(table):,} advertisers pay more for a click"
-    if largest := _largest_rise(results, best):
-        text += f", most of all {largest[0]} ({percent(largest[1])})"
+    if len(rises := _rises(results, best, _NOTICEABLE)):
+        text += f", most of all {rises['advertiser_id'][0]} ({percent(rises['price_lift'][0])})"
     gone = int(table["priced_out"].sum())
     yield f"{text}. {f'{gone:,} would no longer be shown' if gone else 'None loses all its ads'}."
 
@@ -94,7 +101,7 @@ def _risks(results: StudyResults, best: Candidate | None) -> Iterator[str]:
     """Grave warnings, then what the ranges and the prices allow, and last what no log can show."""
     warnings = [each for each in results.coded_warnings if each.impact == "high"]
     for warning in [each for each in warnings if not each.is_assumption][:2]:
-        yield warning.text
+        yield _UNKNOWN_BIDDERS if warning.code == "unknown-strategies" else warning.text
     if doubts := sum(each.is_assumption for each in warnings):
         yield (
             f"The advice could change if {'an' if doubts == 1 else 'any'} assumption here is wrong."
@@ -108,11 +115,12 @@ def _risks(results: StudyResults, best: Candidate | None) -> Iterator[str]:
                 f"{METRIC_NAMES[metric]} could settle past the limit of {percent(-loss)}: the "
                 f"range reaches {percent(least)}."
             )
-    largest = best and _largest_rise(results, best)
-    if largest and largest[1] > _LARGE_RISE and study.max_price_rise is None:
+    if best and study.max_price_rise is None and len(jumps := _rises(results, best, _LARGE_RISE)):
+        who = "One advertiser" if len(jumps) == 1 else f"{len(jumps):,} advertisers"
         yield (
-            f"Some advertisers' prices jump, by up to {percent(largest[1])}, and they may leave. "
-            "No limit on that is set (study.max_price_rise)."
+            f"{who}, with {share(float(jumps['part'].sum()))} of today's revenue, would pay over "
+            f"{_LARGE_RISE:.0%} more for a click, and may leave. To rule that out, set "
+            "study.max_price_rise."
         )
     if best and settled:
         yield (
@@ -183,9 +191,10 @@ def _test(results: StudyResults, best: Candidate) -> Iterator[str]:
         "chances in 5 of showing the gain in revenue."
     )
     if test.days and test.days > _LONG_TEST:
+        times = (test.days / _USUAL_TEST) ** 0.5
         yield (
-            "That is too long for most teams. A shorter test can still confirm the change in "
-            "clicks and prices."
+            f"A test of {_USUAL_TEST} days would show only a change about {times:.1f} times as "
+            "large, so it could catch harm but not confirm the gain."
         )
     if test.design != "budget_split" and results.recommendation.split_tests:
         yield "If software spends budgets here, split the budgets too."
@@ -193,6 +202,9 @@ def _test(results: StudyResults, best: Candidate) -> Iterator[str]:
 
 def _no_test(results: StudyResults) -> Iterator[str]:
     yield "There is nothing to test yet."
+    if any(each.code == "too-small" for each in results.coded_warnings):
+        yield "Study a longer log."
+        return
     if ruled_out := _ruled_out(results):
         yield ruled_out
     if results.strategies.has_unknown:

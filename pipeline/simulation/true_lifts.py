@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 from datetime import date
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -52,15 +53,16 @@ def true_lifts(
         return None, None
     arms: list[_Rules] = [placements.__getitem__, lambda name: own.get(name, rule).policy()]
     has_long_run = settles and market.bidders == "best_response"
-    return _lifts(_at_launch(market, ads, arms)), _lifts(
-        _settled(market, ads, arms)
-    ) if has_long_run else None
+    settled = _lifts(_settled(market, ads, arms)) if has_long_run else None
+    return _lifts(_at_launch(market, ads, arms)), settled
 
 
 def _read(folder: Path) -> tuple[MarketDesign, pl.DataFrame | None]:
     """The ads are drawn again from the seed. They are None if that does not give those on file."""
     saved, default = json.loads((folder / "market.json").read_bytes()), MarketDesign()
-    keys = {field.name: saved[field.name] for field in fields(default) if field.name in saved}
+    keys: dict[str, Any] = {
+        field.name: saved[field.name] for field in fields(default) if field.name in saved
+    }
     keys |= {
         key: replace(getattr(default, key), **keys[key])
         for key in ("rule", "value", "relevance", "copula")

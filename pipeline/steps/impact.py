@@ -37,7 +37,7 @@ class CoverageLoss(Record):
     ads_after: float | None = None
     """How many ads a page shows, on average."""
     top_ad_changes: float | None = None
-    """The share of pages whose first ad is another one, or goes, in a sample and without budgets."""
+    """The share of pages whose first ad changes or goes, in a sample and without budgets."""
 
 
 class Impact(Result):

@@ -73,8 +73,8 @@ const explorer = (() => {
     const encoding = { x: axis("x", across), y: axis("y", up) };
     const layer = (values, mark, more = {}) => ({ data: { values }, mark, encoding: { ...encoding, ...more } });
     const only = (number) => known.filter((row) => row.number === number);
-    const label = (number, text, color, dy) =>
-      layer(only(number), { type: "text", text, color, dy, fontWeight: 600, fontSize: 12 });
+    const label = (number, text, color, dx, dy) =>
+      layer(only(number), { type: "text", text, color, dx, dy, align: dx > 0 ? "left" : "right", fontWeight: 600, fontSize: 12 });
     const kind = (range) => ({ field: "kind", type: "nominal", scale: { domain: Object.keys(SHAPES), range } });
     const layers = [
       layer(edge.filter(near), { type: "line", color: BLUE, strokeWidth: 1.5, opacity: 0.5 }),
@@ -83,11 +83,11 @@ const explorer = (() => {
       }),
       layer(known.filter((row) => picked.has(row.number)), { type: "point", shape: "square", size: 170, color: INK }),
       layer(only(0), { type: "point", shape: "diamond", filled: true, size: 150, color: INK, opacity: 1 }),
-      label(0, "Today", INK, 17),
+      label(0, "Today", INK, -8, 13),
       layer(only(data.candidate), { type: "point", size: 300, color: INK, strokeWidth: 2 }),
-      label(data.candidate, data.isRecommended ? "Recommended" : "Best candidate", INK, 21),
+      label(data.candidate, data.isRecommended ? "Recommended" : "Best candidate", INK, 12, best === data.candidate ? -14 : 0),
       layer(only(best), { type: "point", size: 170, color: GREEN, strokeWidth: 3 }),
-      label(best, "Best at your limits", GREEN, -17),
+      label(best, "Best at your limits", GREEN, 12, best === data.candidate ? -28 : -14),
     ];
     for (const [name, metric] of [["x", across], ["y", up]]) {
       if (metric !== "revenue" && limit(metric) < 1) {
@@ -97,7 +97,7 @@ const explorer = (() => {
     }
     return {
       width: "container", height: 380, autosize: { type: "fit-x", contains: "padding" },
-      config: { ...data.style, legend: { ...data.style.legend, columns: form.clientWidth < 450 ? 2 : 3 } },
+      config: { ...data.style, legend: { ...data.style.legend, labelLimit: 0, columns: form.clientWidth < 450 ? 2 : 3 } },
       layer: layers.filter((each) => each.data.values.length),
     };
   }
@@ -153,7 +153,7 @@ const explorer = (() => {
     document.getElementById("explorer-view").textContent =
       `${chosen("response")}. ${chosen("placement")}. ${all.length - 1} policies. May lose ${limits.join(", ") || "any amount"}.`;
     document.getElementById("explorer-best").textContent = best
-      ? `Best at your limits: ${data.policies[best.number].words}. Revenue ${percent(best.revenue)}.`
+      ? `Best at your limits: ${data.policies[best.number].words}. Revenue ${percent(best.revenue)} on all auctions.`
       : "No policy earns more within these limits.";
     const before = field("policy").value;
     field("policy").replaceChildren(...all.filter((row) => row.number).map((row) =>

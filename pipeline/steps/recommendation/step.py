@@ -56,7 +56,7 @@ def recommend(study: Study) -> Recommendation:
         headline, text = verdict(
             None if is_barred else candidate, change, logged, settings, strategies
         )
-        if barred and not change:
+        if barred and not change and study[REPLAYS].table["revenue_lift_low"].is_not_null().any():
             number = candidate.number if candidate and is_barred else barred[0]
             row = _beyond_limits(study).filter(number=number).row(0, named=True)
             text += barred_note(as_actions(logged, study[POLICIES].rules[number]), row, settings)

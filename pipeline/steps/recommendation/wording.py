@@ -84,7 +84,8 @@ def barred_note(actions: str, lifts: Mapping[str, Any], settings: StudySettings)
     """Say which world rules out the best policy. `lifts` is that world's row."""
     metric = min(settings.limits, key=lambda m: (lifts[f"{m}_lift_low"] or 0) + settings.limits[m])
     return (
-        f" To {actions} may earn more, but could change {METRIC_NAMES[metric].lower()} by "
+        f" One option is to {actions}. "
+        f"That may earn more, but could change {METRIC_NAMES[metric].lower()} by "
         f"{percent(lifts[f'{metric}_lift_low'])} {WORLD_LABELS[lifts['world']]}. To rule that out, "
         f"{_REMEDIES['unknown_strategies'] if settings.strategies else _DESCRIBE}."
     )
