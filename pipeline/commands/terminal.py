@@ -41,6 +41,8 @@ def show_answer(results: StudyResults) -> None:
                 )
             table.add_row(METRIC_NAMES[metric], *cells)
         _console().print(table)
+    log = results.log
+    clicks = f" and {sum(log.clicks_by_day):,} clicks" if log.has("clicked") else ""
     lines = [
         *(
             f"Change: {each.setting} ({each.key}). Today: {each.before}. Proposed: {each.after}."
@@ -48,6 +50,7 @@ def show_answer(results: StudyResults) -> None:
             if results.recommendation.change
         ),
         *[f"Who pays: {' '.join(answer.who_pays)}"] * results.recommendation.change,
+        f"Read: {log.auctions:,} auctions{clicks}. {' '.join(answer.checks)}",
         f"Main risk: {answer.risks[0]}",
         *(f"Assumed: {text}" for text in answer.assumed),
         f"Next step: {' '.join(answer.next_step)}",

@@ -37,7 +37,7 @@ _WORDS = {
         "{raise_} the minimum price{from_} to {after} per {unit}",
         (
             "Lower bids can be shown, and the last ad may pay less.",
-            "Lower bids are not shown, and no ad pays less.",
+            "Lower bids are not shown, and no ad pays under the minimum.",
         ),
         lambda price: "each ad's own" if price is None else f"{price:g}",
     ),
@@ -152,6 +152,9 @@ def _change(
     effect = "" if is_mixed else words.effects[rises]
     if key == "ranker" and rule.ranker == "anchored":
         action, effect = _ANCHORED
+    if key == "ranker" and (weights := {its.exponent for its in rule.each}) != {1}:
+        effect += f" Quality counts to the power {' or '.join(f'{x:g}' for x in sorted(weights))}"
+        effect = effect.strip() + (", by placement." if len(weights) > 1 else ".")
     where = f" on {listed(list(pairs))}" * (len(pairs) < placements)
     return Change(
         key, words.setting.format(unit=unit) + where, before, after, action + where, effect

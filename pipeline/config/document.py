@@ -87,6 +87,9 @@ class ValueSettings(Section):
     fit: Literal["bounds", "lower_bounds"] = "bounds"
 
 
+_PROMISING, _ALONG_THE_FRONTIER = 12, 18
+
+
 class StudySettings(Section):
     bidders: OneOrMore[Bidders] = [response.name for response in RESPONSES.values()]
     max_clicks_loss: Share = 0.05
@@ -97,7 +100,8 @@ class StudySettings(Section):
     max_price_rise: Annotated[float, Field(ge=0)] | None = None
     min_revenue_gain: Share = 0.005
     never_react: Share = 0.0
-    adaptive_policies: Count = 30
+    adaptive_policies: Count = _PROMISING
+    frontier_policies: Annotated[int, Field(ge=0, strict=True)] | None = None
     adaptive_auctions: Count = 2000
     budgets: Text | None = None
     campaigns: Text | None = None
@@ -112,6 +116,13 @@ class StudySettings(Section):
                 f"the shares of spend in strategies add up to {total:g}. Make them add up to 1"
             )
         return self
+
+    @property
+    def settled_policies(self) -> int:
+        """How many of a grid are settled. Who sets only `adaptive_policies` gets just those."""
+        usual = _ALONG_THE_FRONTIER if self.adaptive_policies == _PROMISING else 0
+        further = usual if self.frontier_policies is None else self.frontier_policies
+        return self.adaptive_policies + further
 
     @property
     def responses(self) -> list[Response]:

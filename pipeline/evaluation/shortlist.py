@@ -9,7 +9,6 @@ from pipeline.config.responses import FIXED
 from pipeline.evaluation.limits import recommendable, within_limits
 
 _TURN = 0.02  # Of lift: what each further place costs a family on the shortlist.
-_PROMISING = 12  # So many are chosen for their revenue, before any is chosen to trace the frontier.
 _RUINOUS = -0.1  # The frontier is not traced to where revenue falls by more.
 
 
@@ -21,7 +20,7 @@ def shortlist(
     Pricings are ranked apart, as fixed bids flatter first prices and wrong VCG.
     """
     settings = config.study
-    if len(policies) - 1 <= settings.adaptive_policies:
+    if len(policies) - 1 <= settings.settled_policies:
         return policies["number"].to_list()
     singly = policies.filter("named_singly")["number"]
     allowed = policies.filter(recommendable(config), ~pl.col("named_singly")).select(
@@ -46,12 +45,12 @@ def shortlist(
         )
     )
     promising = ranked["number"].unique(maintain_order=True).to_list()
-    first = promising[: max(_PROMISING, settings.adaptive_policies * 2 // 5)]
+    first = promising[: settings.adaptive_policies]
     spread = _along_the_frontier(
-        selection.join(allowed, on="number"), first, settings.adaptive_policies
+        selection.join(allowed, on="number"), first, settings.settled_policies
     )
     return sorted(
-        {*singly, *[*dict.fromkeys([*first, *spread, *promising])][: settings.adaptive_policies]}
+        {*singly, *[*dict.fromkeys([*first, *spread, *promising])][: settings.settled_policies]}
     )
 
 

@@ -13,7 +13,7 @@ from pipeline.config.responses import FIXED
 from pipeline.evaluation.limits import cautious, is_headroom, limits_of, recommendable
 from pipeline.evaluation.price_rises import is_material
 from pipeline.evaluation.recommendation import Candidate
-from pipeline.formatting import METRIC_NAMES, duration, number, percent, share
+from pipeline.formatting import METRIC_NAMES, duration, listed, number, percent, share
 from pipeline.report.results import StudyResults
 from pipeline.steps.click_model.diagnosis import GOOD_CALIBRATION
 
@@ -115,12 +115,20 @@ def _risks(results: StudyResults, best: Candidate | None) -> Iterator[str]:
                 f"{METRIC_NAMES[metric]} could settle past the limit of {percent(-loss)}: the "
                 f"range reaches {percent(least)}."
             )
+    if best and len(places := results.impact.placements):
+        losing = places.filter(pl.col("revenue_lift_high") < 0, bidders=best.decisive.bidders)
+        if lifts := [f"{n} ({percent(x)})" for n, x in losing["placement", "revenue_lift"].rows()]:
+            yield (
+                f"The gain is uneven: revenue falls on {listed(lifts)}"
+                f"{' once bids settle' * bool(settled)}, over all auctions. Consider leaving "
+                f"{'it' if len(lifts) == 1 else 'them'} out of the change."
+            )
     if best and study.max_price_rise is None and len(jumps := _rises(results, best, _LARGE_RISE)):
         who = "One advertiser" if len(jumps) == 1 else f"{len(jumps):,} advertisers"
         yield (
-            f"{who}, with {share(float(jumps['part'].sum()))} of today's revenue, would pay over "
-            f"{_LARGE_RISE:.0%} more for a click, and may leave. To rule that out, set "
-            "study.max_price_rise."
+            f"{who}, with {share(float(jumps['part'].sum()))} of today's revenue, would pay much "
+            f"more for a click (up to {percent(jumps['price_lift'][0])}), and may leave. The "
+            "study can be rerun with a limit on price rises (study.max_price_rise)."
         )
     if best and settled:
         yield (
@@ -190,11 +198,12 @@ def _test(results: StudyResults, best: Candidate) -> Iterator[str]:
         f"It needs about {number(test.auctions_per_arm)} auctions in each half{days}, for 4 "
         "chances in 5 of showing the gain in revenue."
     )
+    yield "Launch if revenue rises and the limits hold."
     if test.days and test.days > _LONG_TEST:
         times = (test.days / _USUAL_TEST) ** 0.5
         yield (
-            f"A test of {_USUAL_TEST} days would show only a change about {times:.1f} times as "
-            "large, so it could catch harm but not confirm the gain."
+            f"If that is too long, {_USUAL_TEST} days would only catch a change {times:.1f} times "
+            "as large, which guards against harm."
         )
     if test.design != "budget_split" and results.recommendation.split_tests:
         yield "If software spends budgets here, split the budgets too."

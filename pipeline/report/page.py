@@ -36,6 +36,7 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
     def brief(rule: PolicySpec) -> str:
         return in_brief(logged, rule, results.rule.reserve_unit)
 
+    best = results.recommendation.candidate
     by_bidders = {
         bidders: rows for (bidders,), rows in table.group_by("bidders", maintain_order=True)
     }
@@ -50,7 +51,7 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
             answer=Answer.of(results),
             coded_warnings=results.coded_warnings,
             impacts=IMPACTS,
-            candidate=results.recommendation.candidate,
+            candidate=best,
             limits=limits_of(results.settings.study, at_launch=True),
             explorer=explorer_data(results) | {"style": CONFIG},
             brief=brief,
@@ -60,6 +61,8 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
             ),
             responses=RESPONSES,
             metrics=results.metrics,
+            decisive=best.decisive.bidders if best else None,
+            candidate_regret=table.filter(number=best.number)["regret"].max() if best else None,
             top={bidders: _best(results, rows) for bidders, rows in by_bidders.items()},
             headroom=headroom(results),
             ceiling=table.filter(~is_launchable(), bidders=EQUILIBRIUM.name)["revenue_lift"].max(),

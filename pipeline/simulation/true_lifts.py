@@ -21,7 +21,7 @@ from pipeline.simulation.traffic import draw_traffic
 from replay import Policy, replay
 from replay.arrays import Floats
 from replay.bidding.budgets import Ledger, Timeline, replay_within_budgets
-from replay.outcomes import by_metric
+from replay.outcomes import METRICS, by_metric
 from replay.policy import LOGGED
 
 Lifts = dict[str, float | None]
@@ -51,7 +51,14 @@ def true_lifts(
         return None, None
     if any(its.slots != placements[name].slots for name, its in (own or {"web": rule}).items()):
         return None, None
-    arms: list[_Rules] = [placements.__getitem__, lambda name: own.get(name, rule).policy()]
+
+    def as_billed(policy: Policy) -> Policy:
+        return replace(policy, rounding="up", tick=10.0**-market.decimals)
+
+    arms: list[_Rules] = [
+        lambda name: as_billed(placements[name]),
+        lambda name: as_billed(own.get(name, rule).policy()),
+    ]
     has_long_run = settles and market.bidders == "best_response"
     settled = _lifts(_settled(market, ads, arms)) if has_long_run else None
     return _lifts(_at_launch(market, ads, arms)), settled
@@ -121,7 +128,6 @@ def _settled(market: MarketDesign, ads: pl.DataFrame, arms: list[_Rules]) -> Flo
 
 
 def _lifts(totals: Floats) -> Lifts:
-    return {
-        name: None if np.isnan(both[1]) else float(both[1])
-        for name, both in by_metric(lift(totals)).items()
-    }
+    # Conversions and sales come last, and only some markets have them.
+    lifts = by_metric(lift(totals), METRICS[: len(totals)])
+    return {name: None if np.isnan(both[1]) else float(both[1]) for name, both in lifts.items()}

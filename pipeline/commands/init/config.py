@@ -35,7 +35,8 @@ _CLOSING = """
 # reserve_price = 0.05
 
 [clicks]
-# Needed only if the log has several slots and no clicks.
+# The click model. A file of clicks goes under [input], as clicks = ["..."].
+# Needed only if the log has several slots and no clicks:
 # position_effects = [1.0, 0.6, 0.4, 0.3]
 """
 

@@ -129,5 +129,5 @@ def _rest_of_key(sample: Sample, guesses: Mapping[str, Guess]) -> str | None:
             and not is_other
             and (mends or (is_unit and not has_one_page and name not in splitting))
         ):
-            fits.append((not is_unit, groups, name))
-    return min(fits)[2] if fits else None
+            fits.append((not is_unit, name in splitting, groups, name))
+    return min(fits)[-1] if fits else None

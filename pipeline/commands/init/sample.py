@@ -13,7 +13,7 @@ from pipeline.logs.formats.header import plain
 from pipeline.logs.formats.table import RawTable
 from pipeline.logs.parsing.cells import Parser
 from pipeline.logs.parsing.log_file import LogFile, header_of
-from pipeline.logs.parsing.names import resemblance, usual_names
+from pipeline.logs.parsing.names import NAMES_CLICKS, likeliest, resemblance, usual_names
 from pipeline.logs.parsing.opening import open_source, why_passed_over
 from pipeline.logs.parsing.text_cells import tidy
 from pipeline.logs.source import Source, SourceFile
@@ -22,6 +22,7 @@ from pipeline.schema import AUCTION_LOG, COLUMNS, LogKind, only
 
 _ROWS = 20_000
 _MOSTLY = 0.9
+_MOST_CLICK_FILES = 40
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,19 @@ class Sample:
     def examples(self, theirs: str) -> list[str]:
         cells = self.text(theirs).drop_nulls().head(200)
         return list(filter(None, dict.fromkeys(str(cell)[:30] for cell in cells)))[:3]
+
+
+def click_files(settings: Settings) -> list[str]:
+    """The few files among the logs that are named for clicks, and have no bids."""
+    sources = find_logs(settings, None)[0]
+    named = [source for source in sources if NAMES_CLICKS.search(source.name)]
+    found = []
+    for source in named if len(named) < min(len(sources), _MOST_CLICK_FILES) else ():
+        with suppress(InputError):
+            table = open_source(source, usual_names(), settings.input, configured=True)
+            if likeliest("bid", header_of(table)) is None:
+                found.append(source.name)
+    return found
 
 
 def _has_unknown_suffix(source: Source) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 from pipeline.commands.init.columns import guess_columns, guess_conversions
 from pipeline.commands.init.config import draft
 from pipeline.commands.init.meaning import with_meaning
-from pipeline.commands.init.sample import Sample
+from pipeline.commands.init.sample import Sample, click_files
 from pipeline.config import Settings
 from pipeline.errors import InputError
 
@@ -20,6 +20,8 @@ def write_starter(
     settings = Settings().changed(
         "input", logs=list(logs), clicks=list(clicks) or None, encoding=encoding, sheet=sheet
     )
+    if not clicks:
+        settings = settings.changed("input", clicks=click_files(settings) or None)
     sample = Sample.of(settings)
     click_sample = Sample.of_clicks(settings)
     in_clicks = guess_conversions(click_sample) if click_sample else {}

@@ -10,6 +10,8 @@ from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.usual_names import USUAL, VAGUE
 from pipeline.schema import LATER_COLUMNS, MONEY, SEVERAL, LogKind, their_name
 
+NAMES_CLICKS = re.compile(r"(?i)(?<![a-z])(click|clk|tap)s?[^/]*(/[^/]*)?$")
+"""Fits the path of a file whose name or folder says that it holds clicks."""
 _MAY_BE_CAMPAIGNS = ("ad_id", "advertiser_id")
 _UNIT = re.compile(r"(in)?(micros?|cents?|usd|eur|gbp|ms|us|utc|millis)$")
 
@@ -152,7 +154,11 @@ def _missing(file: str, header: Sequence[str], kind: LogKind, ours: str, wanted:
     if not kind.configured:
         remedy = "Rename the right one."
     elif kind.shares_renames:
-        remedy = "Give it the name that it has in the auction log."
+        remedy = (
+            f"Give it the name that it has in the auction log, or choose for {ours} what both have."
+        )
+    elif NAMES_CLICKS.search(file) and likeliest("bid", header) is None:
+        remedy = "If it holds clicks, name it with --clicks, or as clicks = [...] under [input]."
     else:
         remedy = (
             f'Name the right one under [columns] in the config: {ours} = "{nearest}". '

@@ -38,7 +38,7 @@ _NAMES = {
     Role.STATUS: r"status|eligib|reason|reject|block(ed|list)|filtered|disqualif|qualified|fraud"
     r"|throttled|excluded|dropped|\b(is)?(in)?valid\b|timed ?out|^is ?(test|bot|deleted|active)$"
     r"|^(test|timeout)$|\b(outcome|result|nbr|state|disposition)$|^(event|log) ?(type|name)?$"
-    r"|^error|out of stock|participat",
+    r"|^error|out of stock|participat|^traffic( ?(type|class|kind))?$",
     Role.AD_UNIT: r"ad ?unit|ad ?(slot|space)( ?(id|name|code))?$|placement|page ?type"
     r"|^(imp|tag|slot|zone|div) ?(id|name|code)$|^(zone|surface|widget|unit|gpid)$",
 }

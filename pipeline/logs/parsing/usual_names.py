@@ -13,7 +13,7 @@ USUAL = {
     "ad_id": "ad creative_id crid listing_id item_id product_id sku offer_id candidate_id prop_id "
     "creative listing asin bidder bidder_id bidder_code bid_buyer buyer_network_id bid_bidder",
     "advertiser_id": "advertiser account_id seller_id merchant_id vendor_id seller merchant "
-    "account brand_id supplier_id seat bid_advertiser",
+    "account vendor supplier shop_id brand_id supplier_id seat bid_advertiser",
     "bid": "bid.price max_cpc cpc_bid bid_amount max_bid bid_price bidding_price bid_value bid_cpc "
     "offer paced_bid effective_bid final_bid adjusted_bid "
     "bid_cpm cpm_bid max_cpm bid_cpa cpa_bid max_cpa cpm ecpm target_cpa cpa",

@@ -25,7 +25,7 @@ _OPEN_RTB = {"1": "first_price", "2": "gsp"}
 _REFUSED = re.compile(
     r"(?i)^(?!not|non|un|in.stock|.*(?:floor|reserve|outbid|lost|rank|too.?low))"
     r".*(?:block|reject|filter|invalid|time.?out|ineligib|disqualif|throttl|exclu|error|drop|denied"
-    r"|disapprov|paused|budget|no.?bid|fraud|stock)"
+    r"|disapprov|paused|budget|no.?bid|fraud|stock|load.?test|^test$|^bots?$|synthetic)"
 )
 """A status that keeps a bid out of its auction. To be outbid, or under the floor, does not."""
 _IS_GOOD = re.compile(r"(?i)(?<!in)(?<!dis)(?<!not.)(eligib|valid|qualified|active|participat)")

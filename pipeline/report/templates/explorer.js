@@ -29,12 +29,13 @@ const explorer = (() => {
   };
 
   // As for the recommendation, each limit holds at the cautious end of its interval.
-  function keepsLimits(number, response) {
-    return ["fixed", response].every((horizon) => {
+  function brokenLimits(number, response) {
+    return [...new Set(["fixed", response])].flatMap((horizon) => {
       const lifts = liftsUnder(horizon)[number];
-      return metrics.every((metric) => {
-        const [lift, low] = lifts ? figures(lifts, metric) : [];
-        return (metric === "revenue" && horizon !== "fixed") || (low ?? lift ?? 0) + 1e-9 >= -limit(metric);
+      return metrics.filter((metric) => lifts && (metric !== "revenue" || horizon === "fixed")).flatMap((metric) => {
+        const [lift, low] = figures(lifts, metric);
+        const least = low ?? lift ?? 0;
+        return least + 1e-9 >= -limit(metric) ? [] : [`${names[metric]} could change by ${percent(least)}${horizon === "fixed" ? " on launch day" : ""}.`];
       });
     });
   }
@@ -44,7 +45,7 @@ const explorer = (() => {
     return Object.entries(liftsUnder(response)).map(([key, lifts]) => {
       const [number, policy] = [Number(key), data.policies[key]];
       const isBarred = policy.barred || (policy.isFirstPrice && response === "fixed");
-      const kind = Object.keys(SHAPES)[isBarred ? 2 : keepsLimits(number, response) ? 0 : 1];
+      const kind = Object.keys(SHAPES)[isBarred ? 2 : brokenLimits(number, response).length ? 1 : 0];
       const [x, y, revenue] = [field("x").value, field("y").value, "revenue"].map((metric) => figures(lifts, metric)[0]);
       const shown = metrics.map((metric) => [names[metric], percent(figures(lifts, metric)[0])]);
       return { number, kind, x, y, revenue, isBarred, tip: { Policy: policy.words, ...Object.fromEntries(shown) } };
@@ -73,8 +74,12 @@ const explorer = (() => {
     const encoding = { x: axis("x", across), y: axis("y", up) };
     const layer = (values, mark, more = {}) => ({ data: { values }, mark, encoding: { ...encoding, ...more } });
     const only = (number) => known.filter((row) => row.number === number);
-    const label = (number, text, color, dx, dy) =>
-      layer(only(number), { type: "text", text, color, dx, dy, align: dx > 0 ? "left" : "right", fontWeight: 600, fontSize: 12 });
+    // A label goes to the left of its point where the right has no room for it.
+    const label = (number, text, color, dx, dy) => {
+      const fits = `${dx > 0} && scale('x', datum.x) + ${dx + 7 * text.length} < width || scale('x', datum.x) < ${7 * text.length}`;
+      const side = { dx: { expr: `${fits} ? 12 : -12` }, align: { expr: `${fits} ? 'left' : 'right'` } };
+      return layer(only(number), { type: "text", text, color, dy, ...side, fontWeight: 600, fontSize: 12 });
+    };
     const kind = (range) => ({ field: "kind", type: "nominal", scale: { domain: Object.keys(SHAPES), range } });
     const layers = [
       layer(edge.filter(near), { type: "line", color: BLUE, strokeWidth: 1.5, opacity: 0.5 }),
@@ -130,6 +135,7 @@ const explorer = (() => {
     }
     const rows = [...roles].sort(([, a], [, b]) => b.length - a.length).map(([number, its]) => {
       const { words, barred } = data.policies[number];
+      const [broken] = brokenLimits(number, field("response").value);
       const button = (text, onclick) => element("button", { type: "button", onclick, ariaLabel: `${text}: ${words}` }, text);
       const remove = () => {
         picked.delete(number);
@@ -137,7 +143,7 @@ const explorer = (() => {
         draw();
       };
       return element("tr", {},
-        element("td", { className: "rule" }, element("b", {}, its.join(", ") || "Picked"), element("div", {}, words), element("small", {}, barred ?? ""),
+        element("td", { className: "rule" }, element("b", {}, its.join(", ") || "Picked"), element("div", {}, words), element("small", {}, barred ?? (broken ? `Beyond the limits: ${broken}` : "")),
           element("div", { className: "actions" }, button("Copy config", () => copy(number)), ...(picked.has(number) ? [button("Remove", remove)] : []))),
         ...metrics.map((metric) => cell(lifts[number], metric)));
     });
@@ -152,8 +158,10 @@ const explorer = (() => {
       .map((metric) => `${field(`limit-${metric}`).value}% of ${names[metric].toLowerCase()}${metric === "revenue" ? " on launch day" : ""}`);
     document.getElementById("explorer-view").textContent =
       `${chosen("response")}. ${chosen("placement")}. ${all.length - 1} policies. May lose ${limits.join(", ") || "any amount"}.`;
+    const scope = Number(place()) ? `on ${chosen("placement")}` : "on all auctions";
+    document.getElementById("explorer-scope").textContent = scope;
     document.getElementById("explorer-best").textContent = best
-      ? `Best at your limits: ${data.policies[best.number].words}. Revenue ${percent(best.revenue)} on all auctions.`
+      ? `Best at your limits: ${data.policies[best.number].words}. Revenue ${percent(best.revenue)} ${scope}.`
       : "No policy earns more within these limits.";
     const before = field("policy").value;
     field("policy").replaceChildren(...all.filter((row) => row.number).map((row) =>

@@ -287,3 +287,27 @@ def test_a_log_with_no_header_is_drafted_by_number(cli, tmp_path, log):
     config = drafted(cli, log.write_csv(include_header=False), tmp_path / "a.csv")
     assert "no header" in config
     assert tomllib.loads(config)["columns"].items() >= {"auction_id": "1", "bid": "6"}.items()
+
+
+def test_a_dump_with_a_file_of_clicks_and_test_traffic_is_drafted(cli, tmp_path):
+    log = simulate(auctions=600)[0]
+    number = pl.col("auction_id").str.slice(1).cast(pl.Int64)
+    rows = log.select(
+        "timestamp",
+        "bid",
+        "position",
+        "clicked",
+        session_id=number // 3,
+        page_no=number % 3,
+        sku="ad_id",
+        vendor="advertiser_id",
+        traffic_type=pl.when(number < 60).then(pl.lit("loadtest")).otherwise(pl.lit("live")),
+    )
+    save(rows.drop("clicked"), tmp_path / "dump" / "ranking.csv")
+    clicks = rows.filter("clicked").select("session_id", "page_no", "sku")
+    path = save(clicks, tmp_path / "dump" / "clicks.csv")
+    config = tomllib.loads(cli("init", path.parent, "--out", tmp_path / "config.toml").out)
+    assert config["columns"]["auction_id"] == ["session_id", "page_no"]
+    assert config["columns"]["advertiser_id"] == "vendor"
+    assert config["input"]["clicks"] == [str(path)]
+    assert config["input"]["where"] == "COALESCE(traffic_type, '') NOT IN ('loadtest')"

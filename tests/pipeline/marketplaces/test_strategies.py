@@ -138,7 +138,7 @@ def test_with_no_table_the_range_holds_a_truth_that_the_estimate_misses(unknown)
 def test_the_headline_gives_the_range_and_what_would_narrow_it(unknown):
     lifts, text = unknown.recommendation.candidate.long_run, unknown.recommendation.text
     ends = (
-        f"{end:+z.0%}".replace("-", "−") for end in (lifts.revenue_lift_min, lifts.revenue_lift_max)
+        f"{end:+z.1%}".replace("-", "−") for end in (lifts.revenue_lift_min, lifts.revenue_lift_max)
     )
     assert "from {} to {}".format(*ends) in text
     assert "by hand. To narrow that, give study.campaigns or study.strategies." in text
@@ -202,7 +202,7 @@ def test_where_limits_are_known_to_bind_the_test_is_a_budget_split(mixed):
     assert test.traffic_split["revenue"] > test.budget_split["revenue"] + 0.01
     assert mixed.recommendation.candidate.experiment == test.experiment
     assert test.experiment.design == "budget_split"
-    assert "A budget-split test" in render_page(mixed, gallery(mixed))
+    assert "Run a budget-split test" in render_page(mixed, gallery(mixed))
 
 
 def test_the_campaigns_table_says_what_holds_each_one(mixed):

@@ -83,8 +83,10 @@ def test_the_report_shows_placements_and_conversions(tmp_path, market, browser):
     page.on("pageerror", errors.append)
     page.on("dialog", errors.append)
     page.goto((tmp_path / "report.html").as_uri())
-    for chart in ("revenue_conversions", "revenue_sales", "bonus_weight"):
+    for chart in ("explorer-chart", "bonus_weight"):
         page.locator(f"#{chart} svg").first.wait_for()
+    page.get_by_label("Across").select_option("sales")
+    page.wait_for_selector("#explorer-chart >> text=Change in sales")
     text = page.inner_text("main")
     assert errors == []
     assert all(words in text for words in (HOSTILE, "How clicks convert", "return on spend"))

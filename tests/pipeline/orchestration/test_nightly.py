@@ -34,6 +34,11 @@ def test_nights_in_a_row_equal_one_run_over_the_window(site, cli):
     [fit] = result.asset_materializations_for_node("click_model")
     assert fit.metadata["days_used"].value == ", ".join(DAYS[2:])
 
+    shown = result.asset_materializations_for_node("report")[0].metadata
+    written = summary(site.reports / "latest")
+    assert shown["result"].value == written["recommendation"]["text"]
+    assert shown["launch_lift"].value == written["recommendation"]["revenue_lift"]
+
     logs, clicks = ([site.file(day, kind) for day in DAYS[2:]] for kind in ("auctions", "clicks"))
     cli(
         "run",

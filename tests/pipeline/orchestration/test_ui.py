@@ -121,5 +121,5 @@ def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(browser, ui, tmp_path):
     open_report(page, ui, "report")
     assert "2,000 auctions" in page.inner_text("header")
     open_report(page, ui, "what_if_report")
-    assert "exponent 0.123" in page.inner_text("main")
+    assert "quality: 0.123" in page.inner_text("main")
     page.close()

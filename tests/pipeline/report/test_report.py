@@ -52,10 +52,10 @@ def test_the_page_draws_offline_and_keeps_text_as_text(out, browser, width):
     page.goto((out / "report.html").as_uri())
     page.wait_for_selector("body.drawn")
     assert page.locator(".chart:visible svg").count() == page.locator(".chart:visible").count() > 9
-    page.get_by_role("button", name="After bids adapt").first.click()
-    page.wait_for_selector("#revenue_clicks_adaptive svg")
-    assert not page.is_visible("#revenue_clicks")
-    assert page.locator("[aria-pressed=true]").all_inner_texts() == ["After bids adapt"] * 2
+    page.get_by_role("button", name="Launch day").click()
+    page.wait_for_selector("#exponent svg")
+    assert not page.is_visible("#exponent_adaptive")
+    assert page.locator("[aria-pressed=true]").all_inner_texts() == ["Launch day"]
     assert complaints == []
     assert requests == [page.url]
     assert page.title() == "Auction replay (simulated data)"

@@ -8,7 +8,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from estimators.distributions import Beta
+from pipeline.config import Settings
 from pipeline.evaluation.settling import SettlingSample, sample_sizes
+from pipeline.evaluation.shortlist import shortlist
 from pipeline.logs.assembly.hashing import auction_hashes
 from pipeline.simulation.bidders import with_standing_bids
 from pipeline.simulation.design import draw_ads
@@ -226,3 +228,29 @@ def test_bids_that_are_not_settled_under_the_logged_rule_are_reported(tmp_path, 
     found = study_to(ADAPTIVE_BIDS, tmp_path, rich, EFFECTS + config_of(FIRST_PRICE))[ADAPTIVE_BIDS]
     assert found.drift > 0.5
     assert "under the logged rule itself" in found.warnings[0]
+
+
+def test_settled_policies_are_spread_along_the_frontier():
+    # Each further policy loses a point of clicks, and gains a point of revenue.
+    loss = np.arange(41) / 100
+    lifts = pl.DataFrame(
+        {"number": range(41), "revenue_lift": loss, "clicks_lift": -loss, "welfare_lift": 0.0}
+    ).with_columns(bidders=pl.lit("fixed"))
+    policies = lifts.select(
+        "number",
+        supported=True,
+        named_singly=pl.col("number") == 0,
+        **{
+            key: pl.lit(word)
+            for key, word in {
+                "policy": "grid",
+                "pricing": "gsp",
+                "ranker": "score",
+                "quality": "logged",
+            }.items()
+        },
+    )
+    settings = Settings().changed("study", adaptive_policies=1)
+    assert shortlist(policies, lifts, lifts, settings) == [0, 5]
+    spread = shortlist(policies, lifts, lifts, settings.changed("study", frontier_policies=3))
+    assert (len(spread), spread[-1], np.diff(spread).max()) == (5, 40, pytest.approx(17.5, abs=0.5))
