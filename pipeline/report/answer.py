@@ -198,13 +198,13 @@ def _test(results: StudyResults, best: Candidate) -> Iterator[str]:
         f"It needs about {number(test.auctions_per_arm)} auctions in each half{days}, for 4 "
         "chances in 5 of showing the gain in revenue."
     )
-    yield "Launch if revenue rises and the limits hold."
     if test.days and test.days > _LONG_TEST:
         times = (test.days / _USUAL_TEST) ** 0.5
         yield (
             f"If that is too long, {_USUAL_TEST} days would only catch a change {times:.1f} times "
             "as large, which guards against harm."
         )
+    yield "Launch if revenue rises and the limits hold."
     if test.design != "budget_split" and results.recommendation.split_tests:
         yield "If software spends budgets here, split the budgets too."
 

@@ -78,7 +78,8 @@ def _read(folder: Path) -> tuple[MarketDesign, pl.DataFrame | None]:
         key: tuple(setting) if isinstance(setting, list) else setting
         for key, setting in keys.items()
     }
-    market = MarketDesign(**keys | {"last_day": date.fromisoformat(saved["last_day"])})
+    keys["last_day"] = date.fromisoformat(saved["last_day"])
+    market = MarketDesign(**keys)
     ads, on_file = draw_ads(market), pl.read_json(folder / "ads.json", infer_schema_length=None)
     if len(ads) != len(on_file) or not np.allclose(ads["value"], on_file["value"]):
         return market, None
