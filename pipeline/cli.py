@@ -95,11 +95,13 @@ def run(
     clicks: ClickLogs = None,
     config: Config = None,
     scheduler: Scheduler = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Reuse no days or fits from the last run in --out.")
+    ] = False,
 ) -> None:
     """Run the whole study on auction logs."""
-    _study(
-        _settings(config, logs, clicks).changed("cluster", scheduler=scheduler), out, _progress()
-    )
+    settings = _settings(config, logs, clicks).changed("cluster", scheduler=scheduler)
+    _study(settings, out, _progress(), fresh=fresh)
 
 
 @app.command("fit-clicks")
@@ -335,12 +337,12 @@ def _progress() -> "Progress":
     return Progress(Console(stderr=True))
 
 
-def _study(settings: "Settings", out: Path, progress: "Progress") -> None:
+def _study(settings: "Settings", out: Path, progress: "Progress", *, fresh: bool = False) -> None:
     from pipeline.commands.run import run_study
     from pipeline.commands.terminal import show_answer
     from pipeline.report.export import REPORT
 
-    results = run_study(settings, out, progress)
+    results = run_study(settings, out, progress, fresh=fresh)
     show_answer(results)
     print(results.age.line)
     print(f"Report: {(out / REPORT).resolve()}")

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from pipeline.commands.reuse import LastRun, reading_digest, record_reading
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.fitted.clicks import ClickFit
@@ -30,8 +31,13 @@ _MARK = ".publishing"
 _REJECTS = ("rejects.csv", "rejects.parquet")
 
 
-def run_study(settings: Settings, out: Path, progress: Progress | None = None) -> StudyResults:
-    """Run every step, and replace the output in `out` only once all have succeeded."""
+def run_study(
+    settings: Settings, out: Path, progress: Progress | None = None, *, fresh: bool = False
+) -> StudyResults:
+    """Run every step, and replace the output in `out` only once all have succeeded.
+
+    Unless it is to be `fresh`, it reuses what days and fits it can from the study in `out`.
+    """
     progress = progress or Progress()
     for table in (name for grid in settings.policies for name in grid.by_keyword or ()):
         if Path(table).name in TABLE_FILES and Path(table).resolve().parent == out.resolve():
@@ -40,25 +46,40 @@ def run_study(settings: Settings, out: Path, progress: Progress | None = None) -
                 "name the copy."
             )
     with _output(out, replaces_study=True) as staging:
-        results = run_steps(settings, staging / STORE, progress, out)
+        reading = reading_digest(settings, out)
+        last = None if fresh else LastRun.matching(Store(out / STORE), reading)
+        results = run_steps(settings, staging / STORE, progress, out, last)
+        record_reading(Store(staging / STORE), reading)
         with progress.stage("Writing the report"):
             export(results, staging)
     return results
 
 
 def run_steps(
-    settings: Settings, store: Path, progress: Progress | None = None, out: Path | None = None
+    settings: Settings,
+    store: Path,
+    progress: Progress | None = None,
+    out: Path | None = None,
+    last: LastRun | None = None,
 ) -> StudyResults:
     """Read the logs into `store`, and run every step. No log is looked for inside `out`."""
     progress, store = progress or Progress(), store.resolve()
     with mapper_for(settings.cluster.scheduler, store.parent) as mapper:
         study = Study(settings, Store(store), progress.watching(mapper))
-        with progress.stage("Reading the logs"):
-            ingest(settings, study.store, output=out)
+        if last:
+            last.share_days(study.store)
+            progress.reused("Reading the logs")
+        else:
+            with progress.stage("Reading the logs"):
+                ingest(settings, study.store, output=out)
         with study.caching():
             for step in STEPS:
-                with progress.stage(step.doing):
-                    study.run(step)
+                if last and (fit := last.fit(step, study)) is not None:
+                    study.keep(step, fit)
+                    progress.reused(step.doing)
+                else:
+                    with progress.stage(step.doing):
+                        study.run(step)
     study.finish(STEPS)
     return StudyResults.of(study)
 

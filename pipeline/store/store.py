@@ -103,7 +103,7 @@ class Store:
         manifest = Day(
             day=day, auctions=0, rows=0, shards=[], digest="", source=source, copies=list(copies)
         )
-        digest = hashlib.sha256(json.dumps(source.counts, sort_keys=True).encode())
+        digest = hashlib.sha256(_counts(source))
         with atomic.staged(self.folder / "days") as staging:
             (staging / day).mkdir()
             for index, shard in enumerate(shards):
@@ -124,6 +124,13 @@ class Store:
                 manifest.model_dump_json(indent=2), "utf-8"
             )
         return manifest
+
+    def is_whole(self, day: Day) -> bool:
+        """Whether the day's files are still those that were written."""
+        digest = hashlib.sha256(_counts(day.source))
+        for path in self.shards(day):
+            digest.update(path.read_bytes())
+        return digest.hexdigest() == day.digest and all(map(Path.exists, self.rejects(day)))
 
     def has_day(self, day: str) -> bool:
         return (self.folder / "days" / day / "manifest.json").exists()
@@ -168,6 +175,10 @@ class Store:
                 readable(json.loads(archive.read(_RECORD)), path)
             )
             return record, {part: archive.read(part) for part in archive.namelist()}
+
+
+def _counts(source: Provenance) -> bytes:
+    return json.dumps(source.counts, sort_keys=True).encode()
 
 
 def read_shard(path: Path, columns: list[str] | None = None) -> pl.DataFrame:

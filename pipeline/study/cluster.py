@@ -1,8 +1,10 @@
 """Run the functions of shards on a Dask cluster whose workers see the same storage."""
 
 import pickle
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -14,6 +16,8 @@ from pipeline.errors import InputError
 
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 30
+_POLL_SECONDS = 1
+_NOTHING_LOST = "Earlier output is as it was."
 
 
 @contextmanager
@@ -35,7 +39,7 @@ def mapper_for(scheduler: str | None, shared: Path) -> Iterator[Mapper]:
         ) from error
     with client:
         _check_workers(client, scheduler, shared)
-        yield _Cluster(client)
+        yield _Cluster(client, scheduler)
 
 
 def _check_workers(client: Any, scheduler: str, shared: Path) -> None:
@@ -65,20 +69,61 @@ def _check_workers(client: Any, scheduler: str, shared: Path) -> None:
 @dataclass(frozen=True)
 class _Cluster:
     client: Any
+    address: str
 
     def __call__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """Results come in order, so that sums do not depend on which worker was quickest."""
         import cloudpickle
 
-        # A task, and not scattered data, so that it is made again if its worker dies.
-        shared = self.client.submit(pickle.loads, cloudpickle.dumps(function), pure=False)
-        most_waiting, waiting = 4 * max(sum(self.client.nthreads().values()), 1), deque[Any]()
-        for item in items:
-            waiting.append(self.client.submit(_call, shared, cloudpickle.dumps(item), pure=False))
-            if len(waiting) > most_waiting:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+        client, waiting = self.client, deque[Any]()
+        with self._explaining_losses():
+            # A task, and not scattered data, so that it is made again if its worker dies.
+            shared = client.submit(pickle.loads, cloudpickle.dumps(function), pure=False)
+            most_waiting = 4 * max(sum(client.nthreads().values()), 1)
+            for item in items:
+                waiting.append(client.submit(_call, shared, cloudpickle.dumps(item), pure=False))
+                if len(waiting) > most_waiting:
+                    yield self._result(waiting.popleft())
+            while waiting:
+                yield self._result(waiting.popleft())
+
+    def _result(self, future: Any) -> Any:
+        """Dask would wait for a new worker for ever."""
+        last_seen = time.monotonic()
+        while True:
+            try:
+                return future.result(timeout=_POLL_SECONDS)
+            except TimeoutError:
+                if future.status == "error":  # The task's own.
+                    return future.result()
+            if self.client.nthreads():
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen > _WORKER_SECONDS:
+                raise InputError(
+                    f"The Dask scheduler at {self.address} has had no worker for "
+                    f"{_WORKER_SECONDS} seconds. {_NOTHING_LOST} Start some, and run again."
+                )
+
+    @contextmanager
+    def _explaining_losses(self) -> Iterator[None]:
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        try:
+            yield
+        except KilledWorker as error:
+            raise InputError(
+                f"One task ended every Dask worker that tried it. {_NOTHING_LOST} Give the workers "
+                "more memory, and see their logs."
+            ) from error
+        except Exception as error:
+            is_cut_off = isinstance(error, CancelledError | CommClosedError)
+            if not is_cut_off and self.client.status == "running":
+                raise
+            raise InputError(
+                f"The Dask scheduler at {self.address} has gone. {_NOTHING_LOST} Start it again, "
+                "or leave it out to run on this machine."
+            ) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
         """On a worker, shards within a shard's work run on its own threads."""

@@ -43,6 +43,10 @@ class Progress:
             f"{doing:<32}{time.perf_counter() - start:6.1f} s", style="dim", highlight=False
         )
 
+    def reused(self, doing: str) -> None:
+        if self.console:
+            self.console.print(f"{doing:<32}reused from the last run", style="dim")
+
     def watching(self, mapper: Mapper) -> Mapper:
         """The same mapper, with a bar and the time left for each pass over the shards."""
         return _Watched(self, mapper)

@@ -12,6 +12,8 @@ from distributed import Client, LocalCluster
 
 from pipeline.commands.run import run_steps
 from pipeline.config import load_settings
+from pipeline.errors import InputError
+from pipeline.study.cluster import mapper_for
 from tests.pipeline.marketplaces.markets import everything, toml
 from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.studies import assert_same_numbers, save, simulate
@@ -117,3 +119,32 @@ def test_an_unreachable_scheduler_is_a_clear_error(cli, local, tmp_path):
     assert done.status == 2
     assert f"Cannot reach a Dask scheduler at {address}" in done.err
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("lose", "cause"),
+    [(lambda its: its.scale(0), "has had no worker"), (LocalCluster.close, "has gone")],
+)
+def test_losing_the_cluster_midway_is_a_clear_error(tmp_path, monkeypatch, lose, cause):
+    monkeypatch.setattr("pipeline.study.cluster._WORKER_SECONDS", 1)
+    keys = {"dashboard_address": None, "worker_dashboard_address": None, "host": "127.0.0.1"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **keys) as own,
+        mapper_for(own.scheduler_address, tmp_path) as mapper,
+    ):
+        results = mapper(time.sleep, [0.1] * 100)
+        next(results)
+        lose(own)
+        with pytest.raises(InputError, match=cause):
+            list(results)
+
+
+def test_a_task_s_own_error_is_not_blamed_on_the_cluster(cluster, tmp_path):
+    def time_out(_):
+        raise TimeoutError("of the task")
+
+    with (
+        mapper_for(cluster.scheduler_address, tmp_path) as mapper,
+        pytest.raises(TimeoutError, match="of the task"),
+    ):
+        list(mapper(time_out, [1]))

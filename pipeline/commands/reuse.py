@@ -1,0 +1,96 @@
+"""Take over the days and fits of the last run, where nothing that made them has changed."""
+
+import hashlib
+import json
+import os
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self
+from zipfile import BadZipFile
+
+from pipeline.config import Settings
+from pipeline.errors import InputError
+from pipeline.logs.source import SourceFile
+from pipeline.logs.sources.find import find_logs
+from pipeline.store.documents import FORMAT_VERSION, read_document, write_document
+from pipeline.store.store import Store
+from pipeline.study.step import R, Step, Study
+
+_RECORD = "reading.json"
+_AFTER_THE_FITS = {"study", "strategies", "policies", "rankers"}
+"""Steps that read these always run, as they may call users' own code."""
+
+
+@dataclass(frozen=True)
+class LastRun:
+    """The store of a run that read the same files, in the same way and with the same code."""
+
+    store: Store
+
+    @classmethod
+    def matching(cls, store: Store, reading: str | None) -> Self | None:
+        # Whatever is wrong with the old store, reading the logs again mends it.
+        with suppress(InputError, OSError, ValueError):
+            is_same = read_document(store.folder / _RECORD) == _record(store, reading)
+            if reading and is_same and all(map(store.is_whole, store.all_days())):
+                return cls(store)
+        return None
+
+    def share_days(self, store: Store) -> None:
+        """Stored files are replaced and never changed, so two stores may link to the same ones."""
+        for day in self.store.all_days():
+            old, new = (its.folder / "days" / day.day for its in (self.store, store))
+            shutil.copytree(old, new, copy_function=_link_or_copy)
+
+    def fit(self, step: Step[R], study: Study) -> R | None:
+        earlier = Study(study.settings, self.store)
+        if step.sections().isdisjoint(_AFTER_THE_FITS) and earlier.has(step):
+            with suppress(BadZipFile, OSError):
+                return earlier[step]
+        return None
+
+
+def reading_digest(settings: Settings, out: Path) -> str | None:
+    """A digest of all that decides the stored days. Tables have none, and are always read."""
+    logs, clicks = find_logs(settings, out)
+    if not all(isinstance(source, SourceFile) for source in (*logs, *clicks)):
+        return None
+    parts = [
+        _code_digest(),
+        settings.model_dump(mode="json", include={"columns", "input"}),
+        settings.clicks.features,
+        {name: column.kind for name, column in settings.extra_columns().items()},
+        [[(source.name, source.fingerprint) for source in its] for its in (logs, clicks)],
+    ]
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+
+def record_reading(store: Store, reading: str | None) -> None:
+    write_document(store.folder / _RECORD, _record(store, reading))
+
+
+def _record(store: Store, reading: str | None) -> dict[str, Any]:
+    """The days are in it because a nightly run may since have replaced them."""
+    days = {day.day: day.digest for day in store.all_days()}
+    return {"format_version": FORMAT_VERSION, "reading": reading, "days": days}
+
+
+@cache
+def _code_digest() -> str:
+    """A corrected reader or fit must not leave its old result in use."""
+    root, digest = Path(__file__).parents[2], hashlib.sha256(version("polars").encode())
+    for package in ("estimators", "pipeline", "replay"):
+        for path in sorted((root / package).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copy2(source, target)
