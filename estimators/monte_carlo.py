@@ -19,6 +19,7 @@ from replay.rankers.virtual_value import Distribution
 _BATCHES = 50
 _ROWS = (20_000, 100_000)  # As many as the log has, within these. More would outdo the fits.
 _FEWEST_AUCTIONS = 500
+_PAIRS = 4_000_000  # Of shown ads, as each one's price in equilibrium depends on all those below.
 _EXCLUDED = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
 
 
@@ -57,10 +58,13 @@ def draw_markets(
         yield Auctions.of(values, np.maximum(quality, 1e-12), sizes=sizes)
 
 
-def draw_sizes(logged_sizes: Ints, logged_rows: int, rng: np.random.Generator) -> Ints:
+def draw_sizes(
+    logged_sizes: Ints, logged_rows: int, rng: np.random.Generator, slots: int = 1
+) -> Ints:
     """Resample the log's numbers of candidates, for about as many rows as the log has."""
     count = int(np.clip(logged_rows, *_ROWS) / logged_sizes.mean())
-    return rng.choice(logged_sizes, max(_FEWEST_AUCTIONS, count))
+    affordable = int(_PAIRS / np.mean(np.minimum(logged_sizes, slots) ** 2))
+    return rng.choice(logged_sizes, max(_BATCHES, min(max(_FEWEST_AUCTIONS, count), affordable)))
 
 
 def draw_abandonment(logged: Users, count: int, rng: np.random.Generator) -> Floats:

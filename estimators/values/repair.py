@@ -1,12 +1,15 @@
 """The least change to an auction's scores that makes it a symmetric Nash equilibrium.
 
 This is the quadratic programme of Varian, "Position Auctions", solved exactly through its dual.
+Each constraint joins three adjacent slots, so its matrices are kept as bands.
 """
 
 import numpy as np
 
 from replay.arrays import Bools, Floats
 from replay.jit import kernel
+
+_BAND = 3
 
 
 @kernel
@@ -16,51 +19,55 @@ def repair(attention: Floats, to_beat: Floats, movable: Bools) -> Floats:
     `attention` must fall strictly. Scores that are not `movable`, being reserves, keep d = 1.
     """
     slots = len(to_beat)
-    # Row s of `cost` gives slot s's incremental cost as a linear function of d.
-    cost = np.zeros((slots, slots))
+    # Slot s's incremental cost is own[s] · d[s] + below[s] · d[s + 1].
+    own, below = to_beat.copy(), np.zeros(slots)
     for s in range(slots - 1):
         drop = attention[s] - attention[s + 1]
-        cost[s, s] = attention[s] * to_beat[s] / drop
-        cost[s, s + 1] = -attention[s + 1] * to_beat[s + 1] / drop
-    cost[-1, -1] = to_beat[-1]
+        own[s], below[s] = (
+            attention[s] * to_beat[s] / drop,
+            -attention[s + 1] * to_beat[s + 1] / drop,
+        )
 
-    # Each constraint reads normal · (d − 1) ≥ shortfall, scaled to a normal of length 1.
-    normal, shortfall = np.zeros((slots - 1, slots)), np.zeros(slots - 1)
+    # Constraint s reads normal[s] · (d[s : s + 3] − 1) ≥ shortfall[s], with a normal of length 1.
+    normal, shortfall = np.zeros((slots - 1, _BAND)), np.zeros(slots - 1)
     for s in range(slots - 1):
         length = 0.0
-        for t in range(slots):
-            shortfall[s] -= cost[s, t] - cost[s + 1, t]
-            normal[s, t] = (cost[s, t] - cost[s + 1, t]) * movable[t]
+        for t, term in enumerate((own[s], below[s] - own[s + 1], -below[s + 1])):
+            shortfall[s] -= term
+            normal[s, t] = term if s + t < slots and movable[s + t] else 0.0
             length += normal[s, t] ** 2
         length = np.sqrt(length) if length > 0 else np.inf
         shortfall[s] /= length
-        for t in range(slots):
+        for t in range(_BAND):
             normal[s, t] /= length
 
-    gram = np.zeros((slots - 1, slots - 1))
+    gram = np.zeros((slots - 1, _BAND))
     for s in range(slots - 1):
-        for other in range(slots - 1):
-            for t in range(slots):
-                gram[s, other] += normal[s, t] * normal[other, t]
+        for gap in range(min(_BAND, slots - 1 - s)):
+            for t in range(gap, _BAND):
+                gram[s, gap] += normal[s, t] * normal[s + gap, t - gap]
     dual = _nonnegative_minimum(gram, shortfall)
     d = np.ones(slots)
     for s in range(slots - 1):
-        for t in range(slots):
-            d[t] += dual[s] * normal[s, t]
+        for t in range(min(_BAND, slots - s)):
+            d[s + t] += dual[s] * normal[s, t]
     return d
 
 
 @kernel
 def _nonnegative_minimum(gram: Floats, target: Floats) -> Floats:
-    """Minimise ½·xᵀ·gram·x − target·x over x ≥ 0, exactly, by Lawson and Hanson's active sets."""
+    """Minimise ½·xᵀ·G·x − target·x over x ≥ 0, exactly, by Lawson and Hanson's active sets.
+
+    G is symmetric, and G[i, i + gap] is `gram[i, gap]`.
+    """
     size = len(target)
     x, free = np.zeros(size), np.zeros(size, np.bool_)
     for _ in range(4 * size):
         entering, steepest = -1, 1e-13
         for i in range(size):
             slope = target[i]
-            for j in range(size):
-                slope -= gram[i, j] * x[j]
+            for j in range(max(i - _BAND + 1, 0), min(i + _BAND, size)):
+                slope -= gram[min(i, j), abs(i - j)] * x[j]
             if not free[i] and slope > steepest:
                 entering, steepest = i, slope
         if entering < 0:
@@ -84,17 +91,19 @@ def _nonnegative_minimum(gram: Floats, target: Floats) -> Floats:
 def _solve_free(gram: Floats, target: Floats, free: Bools) -> Floats:
     """Solve for the `free` unknowns, the rest being 0. LAPACK's overhead would dominate here."""
     size = len(target)
-    matrix, x = gram.copy(), np.zeros(size)
+    band, x = gram.copy(), np.zeros(size)
     for i in range(size):
         x[i] = target[i] * free[i]
     for pivot in range(size):
-        for i in range(size):
-            if i != pivot and free[i] and free[pivot]:
-                factor = matrix[i, pivot] / matrix[pivot, pivot]
-                x[i] -= factor * x[pivot]
-                for j in range(size):
-                    matrix[i, j] -= factor * matrix[pivot, j]
-    for i in range(size):
+        for gap in range(1, min(_BAND, size - pivot)):
+            if free[pivot] and free[pivot + gap]:
+                factor = band[pivot, gap] / band[pivot, 0]
+                x[pivot + gap] -= factor * x[pivot]
+                for further in range(gap, _BAND):
+                    band[pivot + gap, further - gap] -= factor * band[pivot, further]
+    for i in range(size - 1, -1, -1):
         if free[i]:
-            x[i] /= matrix[i, i]
+            for gap in range(1, min(_BAND, size - i)):
+                x[i] -= band[i, gap] * x[i + gap]
+            x[i] /= band[i, 0]
     return x

@@ -23,7 +23,8 @@ _DRAWS = 64
 _WORK = 20_000_000  # Auctions × policies, over all the passes.
 _ALONE = 12  # How many policies of a block cost as much as one that is replayed alone.
 _LEAST_COST = 150
-_FEWEST_AUCTIONS = 1000
+_FEWEST_AUCTIONS, _FEWEST_LONG = 1000, 32
+_USUAL_ROWS = 24
 
 Draw = tuple[ClickModel | None, ConversionModel | None]
 
@@ -46,7 +47,8 @@ def model_variance(
     if not (draws := model_draws(market, _DRAWS, seed)):
         return np.zeros(())
     replay_batches = [
-        market.replay_batch(piece) for piece in sample.pieces(_affordable(scenarios, _DRAWS))
+        market.replay_batch(piece)
+        for piece in sample.pieces(_affordable(sample, scenarios, _DRAWS))
     ]
 
     def by_half(replay_batch: ReplayBatch) -> Floats:
@@ -77,7 +79,7 @@ def rare_click_share(
     """Return the share of each scenario's clicks that is on ads that the log hardly shows."""
     if not (market.clicks.fitted and log.has("position")):
         return np.full(len(scenarios), np.nan)
-    replay_batch = market.replay_batch(sample.head(_affordable(scenarios, 8)))
+    replay_batch = market.replay_batch(sample.head(_affordable(sample, scenarios, 8)))
     is_rare = market.clicks.impressions_behind(log) < RARELY_SHOWN
     parts = [
         replace(part, users=replace(part.users, ctr=part.users.ctr * is_rare[part.batch.ad]))
@@ -90,7 +92,10 @@ def rare_click_share(
     return np.asarray(rare / np.where(every > 0, every, np.nan))
 
 
-def _affordable(scenarios: Sequence[Scenario], passes: int) -> int:
+def _affordable(sample: Batch, scenarios: Sequence[Scenario], passes: int) -> int:
     """Return how many auctions can be replayed `passes` times within the limit on work."""
     cost = sum(_ALONE if s.bids or not s.rule.is_plain else 1 for s in scenarios)
-    return max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, _LEAST_COST)))
+    usual = max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, _LEAST_COST)))
+    # Longer auctions cost more, and each tells more.
+    rows_an_auction = len(sample.rows) / max(len(sample.offsets) - 1, 1)
+    return max(_FEWEST_LONG, int(usual * min(1, _USUAL_ROWS / max(rows_an_auction, 1))))

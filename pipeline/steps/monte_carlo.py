@@ -52,7 +52,7 @@ def monte_carlo(study: Study) -> MonteCarlo:
     log, seed = study[CATALOGUE], study.settings.study.seed
     rng = np.random.default_rng([seed, 1])
     busiest = log.sample.where(log.sample.placements == 0)
-    sizes = draw_sizes(np.diff(busiest.offsets), log.rows, rng)
+    sizes = draw_sizes(np.diff(busiest.offsets), log.rows, rng, logged.slots)
     logged_users = clicks.users(busiest, logged.slots)
     abandonment = draw_abandonment(logged_users, int(sizes.sum()), rng)
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, minimize
+from scipy.optimize import LinearConstraint, minimize, nnls
 
 from estimators.values.pooling import pool_bounds, sum_bounds
 from estimators.values.repair import repair
@@ -52,6 +52,18 @@ def test_repair_equals_a_general_solver(seed):
         options={"ftol": 1e-15},
     )
     assert repair(attention, to_beat, movable) == pytest.approx(solved.x, abs=1e-9)
+
+
+def test_the_repair_of_a_long_page_is_that_of_a_dense_solver():
+    rng, slots = np.random.default_rng(0), 120
+    attention, to_beat = 0.97 ** np.arange(slots), np.sort(rng.uniform(0.1, 1, slots))[::-1].copy()
+    falls = np.array(
+        [-np.diff(incremental_costs(attention, to_beat * unit)) for unit in np.eye(slots)]
+    )
+    # The nearest point of a cone is what is left after projecting on its polar cone.
+    dual, _ = nnls(falls, -np.ones(slots), maxiter=10_000)
+    assert (dual > 0).sum() > 50
+    assert repair(attention, to_beat, np.ones(slots, bool)) == pytest.approx(1 + falls @ dual)
 
 
 @pytest.mark.parametrize("seed", range(20))
