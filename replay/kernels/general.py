@@ -38,6 +38,7 @@ class _PriceTerms(NamedTuple):
 
 
 _NOTHING = np.empty(0)
+_LONG_PAGE = 32  # Slots.
 
 
 def charge_for(policy: Policy, bidders: Bidders) -> Charge:
@@ -91,16 +92,17 @@ def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge)
         _NOTHING if terms.per_click is None else terms.per_click,
     )
     by_threshold = charge in ("vcg", "highest_sne")
-    position, price = _prices(
-        terms.auctions.offsets,
-        order,
-        score,
-        price_terms,
-        scoring.curves,
-        users.continuation,
-        users.decay(terms.slots) if by_threshold else np.zeros(terms.slots),
-        charge == "highest_sne",
-    )
+    offsets, highest = terms.auctions.offsets, charge == "highest_sne"
+    decay = users.decay(terms.slots) if by_threshold else np.zeros(terms.slots)
+    is_linear = scoring.curves is None and scoring.bonus is None
+    if by_threshold and is_linear and terms.slots > _LONG_PAGE:
+        position, price = _long_page_prices(
+            offsets, order, score, price_terms, users.continuation, decay, highest
+        )
+    else:
+        position, price = _prices(
+            offsets, order, score, price_terms, scoring.curves, users.continuation, decay, highest
+        )
     if charge == "first_price":
         price = np.where(position > 0, terms.bid, 0.0)
     return Allocation(position, price, score, order)
@@ -152,6 +154,57 @@ def _prices(
                 threshold = _threshold_bid(to_beat, row, terms, curves, row < rival) + increment
                 kept = share * decay[below - 1] * continuation[rival]
                 paid, share = paid + (share - kept) * max(floor, threshold), kept
+            position[row], price[row] = slot + 1, paid + share * floor
+        if len(page) > slots:
+            page[slots] = -1
+    return position, price
+
+
+@kernel
+def _long_page_prices(
+    offsets: Ints,
+    order: Ints,
+    score: Floats,
+    terms: _PriceTerms,
+    continuation: Floats,
+    decay: Floats,
+    highest: bool,
+) -> tuple[Ints, Floats]:
+    """As `_prices`, with no pass over each ad's rivals. Thresholds must be linear in the score.
+
+    Step s is the fall from slot s to the next. All ads share the sums of the steps below them.
+    """
+    position, price = np.zeros(len(score), np.int64), np.zeros(len(score))
+    slots = len(decay)
+    to_beat, tail = np.empty(slots), np.empty(slots + 1)
+    log_kept, stop = np.empty(slots + 1), np.empty(slots + 1, np.int64)
+    for auction in range(len(offsets) - 1):
+        page, ranked = order[offsets[auction] : offsets[auction + 1]], 0
+        while ranked < min(slots + 1, len(page)) and page[ranked] >= 0:
+            ranked += 1
+        steps = max(ranked - 1, 0)
+        tail[steps], log_kept[steps], stop[steps] = 0.0, 0.0, steps
+        for step in range(steps - 1, -1, -1):
+            kept = decay[step] * continuation[page[step + 1]]
+            to_beat[step] = score[page[step if highest else step + 1]]
+            tail[step] = (1 - kept) * to_beat[step] + kept * tail[step + 1]
+            # In logarithms, as the product would underflow. No user passes a `stop`.
+            log_kept[step] = log_kept[step + 1] + (np.log(kept) if kept > 0 else 0.0)
+            stop[step] = stop[step + 1] if kept > 0 else step
+        for slot in range(min(slots, ranked)):
+            row = page[slot]
+            least = _threshold_bid(terms.reserve_score, row, terms, None, True)
+            floor = max(terms.reserve[row], least)
+            increment = terms.increment * (terms.per_click[row] if len(terms.per_click) else 1.0)
+            base = _threshold_bid(0.0, row, terms, None, True) + increment
+            slope = 1 / terms.weight[row] if terms.weight[row] else 0.0
+            cut, end = slot, steps  # From the step `cut` on, the ad pays its floor.
+            while cut < end:
+                middle = (cut + end) // 2
+                is_above = base + slope * to_beat[middle] > floor
+                cut, end = (middle + 1, end) if is_above else (cut, middle)
+            share = np.exp(log_kept[slot] - log_kept[cut]) if cut <= stop[slot] else 0.0
+            paid = slope * (tail[slot] - share * tail[cut]) + (1 - share) * base
             position[row], price[row] = slot + 1, paid + share * floor
         if len(page) > slots:
             page[slots] = -1

@@ -1,6 +1,7 @@
 """The replay beside its baselines, then the time and memory of each stage of a study.
 
-python -m tests.benchmarks.speed [--auctions N] [--keywords N] [--only kernels|study]
+python -m tests.benchmarks.speed [--auctions N] [--keywords N] [--bidders all]
+                                 [--only kernels|study]
 """
 
 import argparse
@@ -15,6 +16,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import psutil
 from numpy.testing import assert_allclose
@@ -116,6 +118,10 @@ def with_extras(auctions):
     return {
         "a bonus": (replace(auctions, bonus=rng.normal(0, 0.05, rows)), {"bonus_weight": 1.0}),
         "mixed units": (replace(auctions, bid=bid, unit=unit, conversion_rate=converts), {}),
+        "one ad per advertiser": (
+            replace(auctions, advertiser=rng.integers(0, 100, rows)),
+            {"one_per_advertiser": True},
+        ),
         "conversions": (
             replace(auctions, conversions=converts, conversion_value=auctions.value / converts),
             {},
@@ -129,7 +135,7 @@ def extras(count):
     def cost(auctions, policies):
         """The best CPU time of some runs. Two policies at a time take the general kernel."""
         seconds = []
-        for _ in range(4):
+        while len(seconds) < 4 and sum(seconds) < 5:
             start = time.process_time()
             totals = replay(auctions, users, policies, threads=1).array()
             seconds.append(time.process_time() - start)
@@ -142,7 +148,7 @@ def extras(count):
         print(ranker)
         for name, (richer, keys) in with_extras(auctions).items():
             ratio = cost(richer, grid(ranker, **keys)) / cost(auctions, grid(ranker))
-            print(f"  {name:<12}{ratio:6.2f}   agrees with the general kernel")
+            print(f"  {name:<22}{ratio:6.2f}   agrees with the general kernel")
 
 
 class Measured(Progress):
@@ -165,8 +171,19 @@ class Measured(Progress):
         print(f"  {doing:<30}{wall:7.1f} s{cpu:8.1f} CPU s{peak:6.2f} GB", flush=True)
 
 
-def study(count, keywords):
+def sort_with_duckdb(folder):
+    """The seconds that DuckDB takes to read the log, sort it by auction and write it."""
+    start = time.perf_counter()
+    duckdb.sql(
+        f"COPY (FROM '{folder}/auctions/*.parquet' ORDER BY auction_id) "
+        f"TO '{folder}/sorted.parquet' (COMPRESSION zstd, COMPRESSION_LEVEL 1)"
+    )
+    return time.perf_counter() - start
+
+
+def study(count, keywords, bidders):
     """In a process of its own, after a small study has filled the cache of compiled kernels."""
+    text = STUDY if bidders == "fixed" else STUDY.replace('bidders = "fixed"', "")
     for auctions, size, output in ((20_000, 40, subprocess.DEVNULL), (count, keywords, None)):
         with tempfile.TemporaryDirectory() as folder:
             design = MarketDesign(
@@ -175,13 +192,13 @@ def study(count, keywords):
             if size > 10_000:  # With uneven traffic, many would have no auction.
                 design = replace(design, traffic_skew=0)
             config = write_market(design, Path(folder))
-            config.write_text(config.read_text().replace("truth =", "# truth =") + STUDY)
+            config.write_text(config.read_text().replace("truth =", "# truth =") + text)
             start = time.perf_counter()
             subprocess.run(
                 [sys.executable, "-m", __spec__.name, "--config", config], check=True, stdout=output
             )
-    seconds = time.perf_counter() - start
-    print(f"  {'The whole study':<30}{seconds:7.1f} s")
+            seconds, sorting = time.perf_counter() - start, sort_with_duckdb(folder)
+    print(f"  {'The whole study':<30}{seconds:7.1f} s\n  DuckDB sorts the log in {sorting:.1f} s.")
     if count <= 1_000_000 and keywords <= 10_000:
         auctions, users = market(count)
         theirs, _ = rate(baselines.with_duckdb(auctions, users), grid("score")[17::34], auctions, 1)
@@ -192,6 +209,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--auctions", type=int, default=1_000_000, help="in the study")
     parser.add_argument("--keywords", type=int, default=200, help="each has about 20 ads")
+    parser.add_argument("--bidders", choices=["fixed", "all"], default="fixed")
     parser.add_argument("--only", choices=["kernels", "study"])
     parser.add_argument("--config", type=Path, help=argparse.SUPPRESS)
     asked = parser.parse_args()
@@ -207,4 +225,4 @@ if __name__ == "__main__":
         kernels(500_000)
         extras(200_000)
     if asked.only != "kernels":
-        study(asked.auctions, asked.keywords)
+        study(asked.auctions, asked.keywords, asked.bidders)
