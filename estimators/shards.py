@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import polars as pl
 import polars.selectors as cs
 
@@ -14,6 +15,8 @@ Shard = TypeVar("Shard")
 Result = TypeVar("Result")
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 """Runs a function on every item, and yields the results in order."""
+
+_ROW = "row number"  # The space keeps it apart from any column.
 
 
 def cores() -> int:
@@ -44,8 +47,14 @@ def sum_by(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:
     floats, texts, whole = (
         kind - cs.by_name(keys) for kind in (cs.float(), cs.string(), cs.integer())
     )
-    groups = rows.group_by(keys, maintain_order=True).agg(floats, texts.min(), whole.sum())
-    return groups.with_columns(cs.list().list.sum()).select(rows.columns)
+    groups = rows.with_row_index(_ROW).group_by(keys, maintain_order=True)
+    sums = groups.agg(_ROW, texts.min(), (whole - cs.by_name(_ROW)).sum())
+    group = np.empty(len(rows), np.intp)
+    group[sums[_ROW].explode().to_numpy()] = np.repeat(np.arange(len(sums)), sums[_ROW].list.len())
+    return sums.with_columns(
+        pl.Series(its.name, np.bincount(group, its.fill_null(0), len(sums)), its.dtype)
+        for its in rows.select(floats)
+    ).select(rows.columns)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """Hints in a log that software sets its bids. None is proof, and neither is the lack of one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +41,7 @@ def autobidding_hints(study: Study, log: LogSummary) -> list[Hint]:
         log.has("position"),
         log.has_charges,
     )
-    sums = reduce(_Sums.plus, log.batches(study, also=["timestamp"]).map(view.sums))
+    sums = _Sums.total(log.batches(study, also=["timestamp"]).map(view.sums))
     sizes = sum_by(sums.owners.select("owner", "spend", "impressions", "bids"), "owner")
     measure = next(name for name in ("spend", "impressions", "bids") if sizes[name].sum() > 0)
     who = "Campaigns" if log.has("campaign_id") else "Advertisers"
@@ -64,8 +63,19 @@ class _Sums(NamedTuple):
     traffic: pl.DataFrame
     """The `auctions` of each day, placement and hour."""
 
-    def plus(self, other: "_Sums") -> "_Sums":
-        owners, last_hours, traffic = (pl.concat(both) for both in zip(self, other, strict=True))
+    @staticmethod
+    def total(parts: Iterable["_Sums"]) -> "_Sums":
+        """Merged only as they double, lest each shard cost as much as all the owners."""
+        held: list[_Sums] = []
+        for part in parts:
+            held.append(part)
+            if sum(len(each.owners) for each in held) > 2 * len(held[0].owners) + 500_000:
+                held = [_Sums._merged(held)]
+        return _Sums._merged(held)
+
+    @staticmethod
+    def _merged(parts: list["_Sums"]) -> "_Sums":
+        owners, last_hours, traffic = (pl.concat(each) for each in zip(*parts, strict=True))
         return _Sums(
             sum_by(owners, *_OWNER_DAY, "placement"),
             last_hours.group_by(_OWNER_DAY).max(),
