@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -79,9 +80,13 @@ class _Cluster:
         with self._explaining_losses():
             # A task, and not scattered data, so that it is made again if its worker dies.
             shared = client.submit(pickle.loads, cloudpickle.dumps(function), pure=False)
-            most_waiting = 4 * max(sum(client.nthreads().values()), 1)
-            for item in items:
-                waiting.append(client.submit(_call, shared, cloudpickle.dumps(item), pure=False))
+            threads = [worker for worker, count in client.nthreads().items() for _ in range(count)]
+            most_waiting = 4 * max(len(threads), 1)
+            # Left to itself, Dask puts most short tasks on the worker that holds `shared`.
+            for item, worker in zip(items, cycle(threads or [None])):
+                where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+                task = cloudpickle.dumps(item)
+                waiting.append(client.submit(_call, shared, task, pure=False, **where))
                 if len(waiting) > most_waiting:
                     yield self._result(waiting.popleft())
             while waiting:

@@ -128,6 +128,7 @@ def test_an_unreachable_scheduler_is_a_clear_error(cli, local, tmp_path):
 def test_losing_the_cluster_midway_is_a_clear_error(tmp_path, monkeypatch, lose, cause):
     monkeypatch.setattr("pipeline.study.cluster._WORKER_SECONDS", 1)
     keys = {"dashboard_address": None, "worker_dashboard_address": None, "host": "127.0.0.1"}
+    keys["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **keys) as own,
         mapper_for(own.scheduler_address, tmp_path) as mapper,
