@@ -5,10 +5,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
-from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from pipeline.errors import InputError
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 30
 _POLL_SECONDS = 1
+_SMALL_BYTES = 1 << 20
 _NOTHING_LOST = "Earlier output is as it was."
 
 
@@ -78,15 +78,14 @@ class _Cluster:
 
         client, waiting = self.client, deque[Any]()
         with self._explaining_losses():
-            # A task, and not scattered data, so that it is made again if its worker dies.
-            shared = client.submit(pickle.loads, cloudpickle.dumps(function), pure=False)
-            threads = [worker for worker, count in client.nthreads().items() for _ in range(count)]
-            most_waiting = 4 * max(len(threads), 1)
-            # Left to itself, Dask puts most short tasks on the worker that holds `shared`.
-            for item, worker in zip(items, cycle(threads or [None])):
-                where = {"workers": [worker], "allow_other_workers": True} if worker else {}
-                task = cloudpickle.dumps(item)
-                waiting.append(client.submit(_call, shared, task, pure=False, **where))
+            # A small function goes with each task, as Dask piles tasks where their input lies.
+            shared = cloudpickle.dumps(function)
+            if len(shared) > _SMALL_BYTES:
+                # A task, and not scattered data, so that it is made again if its worker dies.
+                shared = client.submit(pickle.loads, shared, pure=False)
+            most_waiting = 4 * max(sum(client.nthreads().values()), 1)
+            for item in items:
+                waiting.append(client.submit(_call, shared, cloudpickle.dumps(item), pure=False))
                 if len(waiting) > most_waiting:
                     yield self._result(waiting.popleft())
             while waiting:
@@ -96,11 +95,11 @@ class _Cluster:
         """Dask would wait for a new worker for ever."""
         last_seen = time.monotonic()
         while True:
-            try:
-                return future.result(timeout=_POLL_SECONDS)
-            except TimeoutError:
-                if future.status == "error":  # The task's own.
-                    return future.result()
+            # Only the wait is timed, as a large result may take long to fetch.
+            with suppress(TimeoutError):
+                future.exception(timeout=_POLL_SECONDS)
+            if future.done():
+                return future.result()
             if self.client.nthreads():
                 last_seen = time.monotonic()
             elif time.monotonic() - last_seen > _WORKER_SECONDS:
@@ -135,7 +134,8 @@ class _Cluster:
         return local_mapper, ()
 
 
-def _call(function: Callable[[Any], Any], item: bytes) -> Any:
+def _call(shared: Callable[[Any], Any] | bytes, item: bytes) -> Any:
+    function = pickle.loads(shared) if isinstance(shared, bytes) else shared
     return function(pickle.loads(item))
 
 
