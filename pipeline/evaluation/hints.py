@@ -1,6 +1,6 @@
 """Hints in a log that software sets its bids. None is proof, and neither is the lack of one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from estimators.shards import sum_by
 from pipeline import formatting
 from pipeline.fitted.log import LogSummary
 from pipeline.fitted.strategies import Hint
+from pipeline.study.ad_sums import merge_shards
 from pipeline.study.batch import Batch
 from pipeline.study.step import Study
 from replay.arrays import Ints
@@ -41,7 +42,8 @@ def autobidding_hints(study: Study, log: LogSummary) -> list[Hint]:
         log.has("position"),
         log.has_charges,
     )
-    sums = _Sums.total(log.batches(study, also=["timestamp"]).map(view.sums))
+    parts = log.batches(study, also=["timestamp"]).map(view.sums)
+    sums = merge_shards(parts, _Sums.merged, lambda part: len(part.owners))
     sizes = sum_by(sums.owners.select("owner", "spend", "impressions", "bids"), "owner")
     measure = next(name for name in ("spend", "impressions", "bids") if sizes[name].sum() > 0)
     who = "Campaigns" if log.has("campaign_id") else "Advertisers"
@@ -64,17 +66,7 @@ class _Sums(NamedTuple):
     """The `auctions` of each day, placement and hour."""
 
     @staticmethod
-    def total(parts: Iterable["_Sums"]) -> "_Sums":
-        """Merged only as they double, lest each shard cost as much as all the owners."""
-        held: list[_Sums] = []
-        for part in parts:
-            held.append(part)
-            if sum(len(each.owners) for each in held) > 2 * len(held[0].owners) + 500_000:
-                held = [_Sums._merged(held)]
-        return _Sums._merged(held)
-
-    @staticmethod
-    def _merged(parts: list["_Sums"]) -> "_Sums":
+    def merged(parts: list["_Sums"]) -> "_Sums":
         owners, last_hours, traffic = (pl.concat(each) for each in zip(*parts, strict=True))
         return _Sums(
             sum_by(owners, *_OWNER_DAY, "placement"),
