@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from scipy import special
 
-from estimators.shards import sum_by
+from estimators.grouping import sum_by
 from replay.arrays import Floats, Ints
 
 _FALSE_ALARM = 0.01

@@ -7,16 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-import polars as pl
-import polars.selectors as cs
-
 Shard = TypeVar("Shard")
 Result = TypeVar("Result")
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 """Runs a function on every item, and yields the results in order."""
-
-_ROW = "row number"  # The space keeps it apart from any column.
 
 
 def cores() -> int:
@@ -39,22 +33,16 @@ def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Itera
             yield waiting.popleft().result()
 
 
-def sum_by(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:
-    """Each group's sums, and the least of its texts, with the very same digits every time.
-
-    polars' own grouped sum adds floats in whatever order its threads come to them.
-    """
-    floats, texts, whole = (
-        kind - cs.by_name(keys) for kind in (cs.float(), cs.string(), cs.integer())
-    )
-    groups = rows.with_row_index(_ROW).group_by(keys, maintain_order=True)
-    sums = groups.agg(_ROW, texts.min(), (whole - cs.by_name(_ROW)).sum())
-    group = np.empty(len(rows), np.intp)
-    group[sums[_ROW].explode().to_numpy()] = np.repeat(np.arange(len(sums)), sums[_ROW].list.len())
-    return sums.with_columns(
-        pl.Series(its.name, np.bincount(group, its.fill_null(0), len(sums)), its.dtype)
-        for its in rows.select(floats)
-    ).select(rows.columns)
+def merge_shards(
+    parts: Iterable[Result], merge: Callable[[list[Result]], Result], rows: Callable[[Result], int]
+) -> Result:
+    """Merge only as the rows double, lest each shard cost as much as all the keys."""
+    held: list[Result] = []
+    for part in parts:
+        held.append(part)
+        if sum(map(rows, held)) > 2 * rows(held[0]) + 500_000:
+            held = [merge(held)]
+    return merge(held)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import polars as pl
 from estimators.conversions.delay import Arrivals
 from estimators.conversions.model import Predictions, moments
 from estimators.conversions.regression import Moments
-from estimators.shards import sum_by
+from estimators.grouping import sum_by
 from replay.arrays import Ints
 
 COUNT_KEYS = ("day", "placement", "in_selection")

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from estimators.shards import sum_by
+from estimators.grouping import sum_by
 from replay import Policy
 from replay.arrays import Floats, Ints
 

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from estimators.shards import sum_by
+from estimators.grouping import add_by, group_numbers, sum_by
 from replay import Auctions, Policy, Users
 from replay.arrays import Floats, Ints
 from replay.engine import BidLandscape
@@ -49,8 +49,8 @@ def sum_curves(
 
     `bounding_users` has the users that `value_low` and `value_high` are to assume instead.
     """
-    numbers, index = np.unique(bid_band, return_inverse=True)
-    bid, levels = auctions.bid, np.array(_LEVELS)
+    index, firsts = group_numbers(pl.DataFrame(bid_band))
+    numbers, bid, levels = bid_band[firsts], auctions.bid, np.array(_LEVELS)
     curves = {
         figure: BidLandscape(
             auctions, its_users, rule, index, bid, levels, bidders=len(numbers), stay_eligible=True
@@ -64,8 +64,8 @@ def sum_curves(
     weight, steps = auctions.spread(auctions.weight) * (bid > 0), curves["value"].steps
     sums = {
         "bid_band": numbers,
-        "weight": np.bincount(index, weight),
-        "bid": np.bincount(index, weight * bid),
+        "weight": add_by(index, weight, len(numbers)),
+        "bid": add_by(index, weight * bid, len(numbers)),
         "slots": steps[:, _LEVELS.index(1.0)],
         **{f"steps {level}": np.abs(rise(steps, 1.0, level)) for level in _LEVELS if level != 1},
     }

@@ -4,30 +4,39 @@ import numpy as np
 import polars as pl
 
 from estimators.values.sne import Bounds
-from replay.arrays import Floats, Ints
+from replay.arrays import Bools, Floats, Ints
+from replay.jit import kernel
 
 _TERMS = ("low", "high", "wide_low", "wide_high", "losing_bid")
 
 
 def sum_bounds(ad: Ints, bounds: Bounds, weight: Floats, ads: int) -> Floats:
     """Sum one shard's bounds by ad, as an array of (bound × [weighted sum, weight] × ad)."""
-    loses = ~bounds.shown & (bounds.low > 0)
-    counted = (
-        (bounds.low, bounds.shown),
-        (bounds.high, bounds.shown & np.isfinite(bounds.high)),
-        (bounds.wide_low, bounds.shown),
-        (bounds.wide_high, bounds.shown & np.isfinite(bounds.high)),
-        (bounds.wide_high, loses),
-    )
-    return np.array(
-        [
-            [
-                np.bincount(ad[rows], terms, ads)
-                for terms in (amount[rows] * weight[rows], weight[rows])
-            ]
-            for amount, rows in counted
-        ]
-    )
+    ends = bounds.low, bounds.high, bounds.wide_low, bounds.wide_high
+    return _sum_bounds(ad, *ends, bounds.shown, weight, ads).transpose(1, 2, 0)
+
+
+@kernel
+def _sum_bounds(
+    ad: Ints,
+    low: Floats,
+    high: Floats,
+    wide_low: Floats,
+    wide_high: Floats,
+    shown: Bools,
+    weight: Floats,
+    ads: int,
+) -> Floats:
+    sums = np.zeros((ads, len(_TERMS), 2))
+    for row in range(len(ad)):
+        is_bounded = shown[row] and np.isfinite(high[row])
+        counted = shown[row], is_bounded, shown[row], is_bounded, not shown[row] and low[row] > 0
+        amounts = low[row], high[row], wide_low[row], wide_high[row], wide_high[row]
+        for term in range(len(_TERMS)):
+            if counted[term]:
+                sums[ad[row], term, 0] += amounts[term] * weight[row]
+                sums[ad[row], term, 1] += weight[row]
+    return sums
 
 
 def pool_bounds(sums: Floats, bid: Floats, tick: float) -> pl.DataFrame:

@@ -115,7 +115,7 @@ def backtest(
     ):
         with progress.stage("Reading the logs"):
             whole = Study(settings, Store(scratch / "whole"))
-            ingest(settings, whole.store, output=out)
+            ingest(settings, whole.store, output=out, mapper=progress.watching(mapper))
             control, treatment = _arms(whole, split, scratch)
         warnings = [_BY_DATE] if split.change else []
         if split.column and settings.study.campaigns:

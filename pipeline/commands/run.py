@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from estimators.shards import Mapper
 from pipeline.commands.reuse import LastRun, reading_digest, record_reading
 from pipeline.config import Settings
 from pipeline.errors import InputError
@@ -71,7 +72,7 @@ def run_steps(
             progress.reused("Reading the logs")
         else:
             with progress.stage("Reading the logs"):
-                ingest(settings, study.store, output=out)
+                ingest(settings, study.store, output=out, mapper=study.mapper)
         with study.caching():
             for step in STEPS:
                 if last and (fit := last.fit(step, study)) is not None:
@@ -95,14 +96,12 @@ def run_click_fit(
         mapper_for(settings.cluster.scheduler, scratch) as mapper,
     ):
         with progress.stage("Reading the logs"):
-            study, log = _pages(settings, scratch / "train", out)
+            study, log = _pages(settings, scratch / "train", out, progress.watching(mapper))
             test = None
             if test_logs:
-                test, _ = _pages(
-                    settings.changed("input", logs=list(test_logs)), scratch / "test", out
-                )
+                given = settings.changed("input", logs=list(test_logs))
+                test, _ = _pages(given, scratch / "test", out, study.mapper)
         with progress.stage("Fitting the click model"):
-            study.mapper = progress.watching(mapper)
             clicks = fit_clicks(study, log, test=test)
         write_table(ad_table(log, clicks), staging, "ads")
         if len(log.rejects):
@@ -111,9 +110,9 @@ def run_click_fit(
     return clicks.model_copy(update={"warnings": log.warnings + clicks.warnings})
 
 
-def _pages(settings: Settings, folder: Path, out: Path) -> tuple[Study, LogSummary]:
-    study = Study(settings, Store(folder))
-    ingest(settings, study.store, kind=PAGE_LOG, output=out)
+def _pages(settings: Settings, folder: Path, out: Path, mapper: Mapper) -> tuple[Study, LogSummary]:
+    study = Study(settings, Store(folder), mapper)
+    ingest(settings, study.store, kind=PAGE_LOG, output=out, mapper=mapper)
     log = study.run(CATALOGUE)
     name = log.source.logs[0].path
     if not log.has("position"):

@@ -181,8 +181,6 @@ def numbered(by_placement: pl.DataFrame, numbers: Sequence[int], bidders: str) -
 
 
 def _part(batch: Batch, part: str) -> Batch:
-    return (
-        batch
-        if part == "all"
-        else Batch(batch.rows.filter(batch.in_selection == (part == "selection")))
-    )
+    if part == "all":
+        return batch
+    return batch.where((batch.group < GROUPS // 2) == (part == "selection"))

@@ -8,14 +8,15 @@ import numpy as np
 import polars as pl
 
 from estimators import autobidding
-from estimators.shards import sum_by
+from estimators.grouping import add_by, group_numbers, sum_by
+from estimators.shards import merge_shards
 from pipeline import formatting
 from pipeline.fitted.log import LogSummary
 from pipeline.fitted.strategies import Hint
-from pipeline.study.ad_sums import merge_shards
 from pipeline.study.batch import Batch
 from pipeline.study.step import Study
-from replay.arrays import Ints
+from replay.arrays import Floats, Ints
+from replay.jit import kernel
 
 _LEAST_SHARE = 0.01
 _SIGNS = {
@@ -87,29 +88,41 @@ class _View:
     def sums(self, batch: Batch) -> _Sums:
         weight = batch.floats("weight", 1.0)
         charge = batch.floats("price") * batch.charged(self.has_position) * self.has_spend
-        rows = self._keys(batch).with_columns(
-            batch.rows["day"],
-            spend=weight * np.nan_to_num(charge),
-            impressions=weight * (batch.ints("position") > 0) * self.has_position,
-            bids=weight,
+        firsts, owner = batch.offsets[:-1], self._owner(batch)
+        auctions = (
+            batch.rows.select("day", "timestamp")[firsts]
+            .select("day", placement=batch.placements, hour=self._time.dt.hour().fill_null(0))
+            .cast(pl.Int64)
         )
-        # An owner's ads in one auction are one draw.
-        entries = sum_by(rows.drop("hour"), "auction", *_OWNER_DAY, "placement").drop("auction")
-        one = pl.lit(1, pl.Int64)
-        entries = entries.with_columns(squares=pl.col("spend") ** 2, auctions=one)
-        firsts = rows[batch.offsets[:-1]].select(*_PAGE_DAY, "hour", auctions=one)
-        return _Sums(
-            sum_by(entries, *_OWNER_DAY, "placement"),
-            rows.group_by(_OWNER_DAY).agg(pl.max("hour")),
-            sum_by(firsts, *_PAGE_DAY, "hour"),
+        spend, sizes = weight * np.nan_to_num(charge), np.diff(batch.offsets)
+        day, placement, hour = (np.repeat(its, sizes) for its in auctions.to_numpy().T)
+        rows = pl.DataFrame({"owner": owner, "day": day, "placement": placement})
+        group, distinct = group_numbers(rows)
+        squares, entries, last_hour = _by_auction(batch.offsets, group, spend, hour, len(distinct))
+        amounts = {
+            "spend": spend,
+            "impressions": weight * (batch.ints("position") > 0) * self.has_position,
+            "bids": weight,
+        }
+        owners = rows[distinct].with_columns(
+            **{name: add_by(group, its, len(distinct)) for name, its in amounts.items()},
+            squares=squares,
+            auctions=entries,
         )
+        last_hours = owners.select(*_OWNER_DAY, hour=last_hour).group_by(_OWNER_DAY).max()
+        traffic = auctions.with_columns(auctions=pl.lit(1, pl.Int64))
+        return _Sums(owners, last_hours, sum_by(traffic, *_PAGE_DAY, "hour"))
 
     def bids(self, sample: Batch) -> pl.DataFrame:
         """The sample's bids, as `estimators.autobidding` takes them."""
         rows = sample.rows.select(
             pl.col("^(ad|unit|keyword|timestamp|bid|max_bid|conversion_rate)$"),
             day=self._time.dt.date(),
-        ).hstack(self._keys(sample))
+            auction="auction_hash",
+            owner=self._owner(sample),
+            placement=np.repeat(sample.placements, np.diff(sample.offsets)),
+            hour=self._time.dt.hour().cast(pl.Int64),
+        )
         line = pl.struct(pl.col("^(owner|ad|placement|unit)$")).rank("dense")
         rows = rows.filter(pl.col("bid") > 0).with_columns(line=line)
         return rows.sort("timestamp", "auction", "ad")
@@ -118,14 +131,32 @@ class _View:
     def _time(self) -> pl.Expr:
         return pl.col("timestamp").dt.convert_time_zone(self.zone)
 
-    def _keys(self, batch: Batch) -> pl.DataFrame:
+    def _owner(self, batch: Batch) -> Ints:
         by_advertiser = self.campaigns + batch.ints("advertiser")
-        return batch.rows.select(
-            auction="auction_hash",
-            owner=np.where(batch.bidder < self.campaigns, batch.bidder, by_advertiser),
-            placement=np.repeat(batch.placements, np.diff(batch.offsets)),
-            hour=self._time.dt.hour().cast(pl.Int64),
-        )
+        return np.where(batch.bidder < self.campaigns, batch.bidder, by_advertiser)
+
+
+@kernel
+def _by_auction(
+    offsets: Ints, group: Ints, spend: Floats, hour: Ints, groups: int
+) -> tuple[Floats, Ints, Ints]:
+    """Each group's squares of spend, auctions and last hour. Its ads in an auction are one draw."""
+    squares, entries = np.zeros(groups), np.zeros(groups, np.int64)
+    last_hour, last_auction, spent = (
+        np.zeros(groups, np.int64),
+        np.full(groups, -1),
+        np.zeros(groups),
+    )
+    for auction in range(len(offsets) - 1):
+        for row in range(offsets[auction], offsets[auction + 1]):
+            own = group[row]
+            if last_auction[own] != auction:
+                squares[own] += spent[own] ** 2
+                entries[own] += 1
+                last_auction[own], spent[own] = auction, 0.0
+            spent[own] += spend[row]
+            last_hour[own] = max(last_hour[own], hour[row])
+    return squares + spent**2, entries, last_hour
 
 
 def _signs(log: LogSummary, bids: pl.DataFrame, sums: _Sums) -> Iterator[tuple[str, Ints]]:

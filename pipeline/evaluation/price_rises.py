@@ -7,7 +7,7 @@ import polars as pl
 
 from pipeline.evaluation.evaluator import Evaluator
 from pipeline.evaluation.market import Scenario
-from pipeline.evaluation.slices import compare_arms, spender_table, sums_by_slice
+from pipeline.evaluation.slices import spender_table, sums_by_slice
 from replay.arrays import Floats
 
 ENOUGH_CLICKS = 30
@@ -24,8 +24,8 @@ def is_material() -> pl.Expr:
 
 def largest_rise(evaluator: Evaluator, arms: Sequence[Scenario]) -> float:
     """On the whole log, and at the high end of each advertiser's interval."""
-    sums = sums_by_slice(evaluator, arms, ["advertiser_id"]).filter(slice="advertiser_id")
-    table = spender_table(compare_arms(sums), "advertiser_id").filter(is_material())
+    sums = sums_by_slice(evaluator, arms, ["advertiser_id"])
+    table = spender_table(sums.compared("advertiser_id"), "advertiser_id").filter(is_material())
     return float(table.select(pl.coalesce("price_lift_high", "price_lift").max()).item() or 0.0)
 
 

@@ -1,115 +1,169 @@
 """Totals under the logged rule and a policy, by slice of the log and by advertiser."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Self
 
 import numpy as np
 import polars as pl
 
-from estimators.shards import on_threads, sum_by
+from estimators.grouping import add_by, group_numbers, sum_by
+from estimators.shards import merge_shards, on_threads
 from pipeline.evaluation.evaluator import CONVERSION_METRICS, LIFT_METRICS, Evaluator
 from pipeline.evaluation.market import Outcome, ReplayBatch, Scenario
 from pipeline.evaluation.uncertainty import Draw, model_draws
 from pipeline.fitted.log import LogSummary
 from pipeline.schema import COLUMNS, extra
-from pipeline.study.ad_sums import add_up
 from pipeline.study.batch import Batch
+from replay.arrays import Ints
 from replay.units import UNITS
 
 BY_BIDDER, AUCTIONS = "bidder ", "auctions "
 """Slices of our own. The space keeps them apart from any column."""
 
 _TOTALS = (*LIFT_METRICS, "impressions", *CONVERSION_METRICS)
-_OF_ADS = ("keyword", "advertiser_id", "ad_id")
 _GROUPS = _DRAWS = 16  # Fewer than for the whole log, as each slice's every value needs them.
 _T = 2.13  # Student's 97.5% point for so many.
 _ENDS = (("low", -1), ("high", 1))
 _FEWEST_GROUPS = 8
 _SAMPLE_AUCTIONS = 4000
 
+_Sums = dict[str, pl.DataFrame]
+
+
+@dataclass(frozen=True)
+class SliceSums:
+    """For each slice, totals by `value` and random `group`, before and `after`.
+
+    Values are numbers where the log has a list of them, as texts are slow to group.
+    """
+
+    by_slice: dict[str, pl.DataFrame]
+    labels: dict[str, pl.Series]
+
+    def compared(self, name: str, of_models: pl.DataFrame | None = None) -> pl.DataFrame:
+        """Give each `value` of a slice its totals in both arms, and its lifts with 95% intervals.
+
+        A value that is not among those `of_models` takes the largest of their variances.
+        """
+        table = _compare_arms(self.by_slice[name], of_models)
+        value = self.labels[name].gather(table["value"]) if name in self.labels else table["value"]
+        table = table.with_columns(value=value.cast(pl.String).fill_null(""))
+        return table.sort(pl.col("value").cast(pl.Float64, strict=False), "value")
+
+    def impressions(self, name: str, **keys: object) -> float:
+        return float(self.by_slice[name].filter(**keys)["impressions"].to_numpy().sum())
+
 
 def sums_by_slice(
     evaluator: Evaluator, arms: Sequence[Scenario], names: Sequence[str]
-) -> pl.DataFrame:
-    """Return totals by `slice`, `value` and random `group`, before and `after`."""
-    summarise, stored = _summariser(evaluator.log, names)
-    pieces = evaluator.outcomes(arms, summarise, stored)
+) -> SliceSums:
+    slicer = _Slicer.of(evaluator.log, names, _GROUPS)
+
+    def merged(parts: list[_Sums]) -> _Sums:
+        return {
+            name: sum_by(pl.concat([part.pop(name) for part in parts]), "value", "group", "after")
+            for name in list(parts[0])
+        }
+
     parts = (
-        part.with_columns(after=bool(arm)) for piece in pieces for arm, part in enumerate(piece)
+        {name: rows.with_columns(after=bool(arm)) for name, rows in sums.items()}
+        for piece in evaluator.outcomes(arms, slicer.summarise, list(slicer.stored.values()))
+        for arm, sums in enumerate(piece)
     )
-    return add_up(parts, "slice", "value", "group", "after")
+    sums = merge_shards(parts, merged, lambda part: sum(map(len, part.values())))
+    return SliceSums(sums, _labels(evaluator.log))
 
 
-def model_variances(
-    evaluator: Evaluator, arms: Sequence[Scenario], names: Sequence[str]
-) -> pl.DataFrame:
-    """The variance of each `slice` and `value`'s lifts over draws of the models, on a sample."""
+def model_variances(evaluator: Evaluator, arms: Sequence[Scenario], names: Sequence[str]) -> _Sums:
+    """By slice, the variance of each `value`'s lifts over draws of the models, on a sample."""
     market, seed = evaluator.market, evaluator.study.settings.study.seed
-    summarise, _ = _summariser(evaluator.log, names, groups=1)
-    sample = evaluator.log.sample.head(_SAMPLE_AUCTIONS)
+    slicer, sample = (
+        _Slicer.of(evaluator.log, names, 1),
+        evaluator.log.sample.head(_SAMPLE_AUCTIONS),
+    )
     # The models are the same on all days, so one day stands for them all.
     piece = market.replay_batch(Batch(sample.rows.with_columns(day=0)))
 
-    def sums(numbered: tuple[int, Draw]) -> pl.DataFrame:
-        drawn = piece.under(*numbered[1])
-        both = (
-            summarise(drawn, drawn.outcome(arm)).with_columns(after=bool(n))
-            for n, arm in enumerate(arms)
+    def sums(draw: Draw) -> list[_Sums]:
+        drawn = piece.under(*draw)
+        return [slicer.summarise(drawn, drawn.outcome(arm)) for arm in arms]
+
+    by_draw = list(on_threads(sums, chain([(None, None)], model_draws(market, _DRAWS, seed))))
+
+    def variances(name: str) -> pl.DataFrame:
+        rows = pl.concat(
+            its[name].with_columns(after=bool(arm), group=number)
+            for number, both in enumerate(by_draw)
+            for arm, its in enumerate(both)
         )
-        return pl.concat(both).with_columns(group=numbered[0])
+        lifts = _paired(rows, "value", "group").sort("group")
+        shifts = {total: _lift(total) - _lift(total).first() for total in _TOTALS if total in rows}
+        squares = (shift.pow(2).sum().alias(total) / _DRAWS for total, shift in shifts.items())
+        return lifts.group_by("value").agg(squares)
 
-    rows = pl.concat(
-        on_threads(sums, enumerate([(None, None), *model_draws(market, _DRAWS, seed)]))
-    )
-    lifts = _paired(rows, "slice", "value", "group").sort("group")
-    shifts = {name: _lift(name) - _lift(name).first() for name in _TOTALS if name in rows}
-    squares = (shift.pow(2).sum().alias(name) / _DRAWS for name, shift in shifts.items())
-    return lifts.group_by("slice", "value").agg(squares)
+    return {name: variances(name) for name in names}
 
 
-def _summariser(
-    log: LogSummary, names: Sequence[str], groups: int = _GROUPS
-) -> tuple[Callable[[ReplayBatch, Outcome], pl.DataFrame], list[str]]:
-    """What sums one outcome by these slices, and the stored columns that it needs."""
-    numbered = {"day": ("day", pl.Series(log.days))}
+def _labels(log: LogSummary) -> dict[str, pl.Series]:
+    labels = {"day": pl.Series(log.days), "keyword": log.markets["keyword"]}
+    labels |= {name: log.table[name].unique().sort() for name in ("advertiser_id", "ad_id")}
     if log.has_placements:
-        numbered["placement"] = "placement_index", pl.Series([each.name for each in log.placements])
-    if log.has_units:
-        numbered["bid_unit"] = "unit", pl.Series(UNITS)
-    numbered |= {name: ("ad", log.table[name]) for name in _OF_ADS}
-    stored = {
-        name: name if name in COLUMNS else extra(name)
-        for name in names
-        if name not in (*numbered, "position", BY_BIDDER)
-    }
-    numbered = {name: numbered[name] for name in names if name in numbered}
+        labels["placement"] = pl.Series([each.name for each in log.placements])
+    return labels | ({"bid_unit": pl.Series(UNITS)} if log.has_units else {})
 
-    def summarise(replay_batch: ReplayBatch, outcome: Outcome) -> pl.DataFrame:
-        batch, shown = replay_batch.batch, np.flatnonzero(outcome.position)
-        count, group = (
-            replay_batch.weight[shown],
-            np.repeat(batch.group % groups, np.diff(batch.offsets)),
-        )
-        totals = pl.DataFrame({name: its[shown] * count for name, its in outcome.amounts.items()})
-        keys = {
-            "position": pl.Series(outcome.position[shown]),
-            BY_BIDDER: pl.Series(batch.bidder[shown]),
-        }
-        keys |= {
-            name: labels.gather(batch.ints(column)[shown])
-            for name, (column, labels) in numbered.items()
-        }
-        keys |= {name: batch.rows[column].gather(shown) for name, column in stored.items()}
-        parts = [
-            sum_by(
-                totals.with_columns(value=keys[name], group=group[shown]), "value", "group"
-            ).with_columns(pl.col("value").cast(pl.String).fill_null(""), slice=pl.lit(name))
+
+@dataclass(frozen=True)
+class _Slicer:
+    """Sums one outcome by some slices."""
+
+    names: Sequence[str]
+    groups: int
+    numbered: dict[str, str]
+    """The batch's column, for the slices that it numbers."""
+    by_ad: dict[str, Ints]
+    stored: dict[str, str]
+
+    @classmethod
+    def of(cls, log: LogSummary, names: Sequence[str], groups: int) -> Self:
+        numbered = {"day": "day", "advertiser_id": "advertiser"}
+        numbered |= {"placement": "placement_index"} if log.has_placements else {}
+        numbered |= {"bid_unit": "unit"} if log.has_units else {}
+        by_ad = {"keyword": log.table["keyword_index"].to_numpy()}
+        if "ad_id" in names:
+            by_ad["ad_id"] = log.table["ad_id"].rank("dense").to_numpy().astype(np.int64) - 1
+        stored = {
+            name: name if name in COLUMNS else extra(name)
             for name in names
-        ]
-        auctions = replay_batch.weight[batch.offsets[:-1]].sum()
-        held = pl.DataFrame({"slice": AUCTIONS, "value": "", "group": 0, "impressions": auctions})
-        return pl.concat([*parts, held], how="diagonal_relaxed")
+            if name not in (*numbered, *by_ad, "position", BY_BIDDER)
+        }
+        return cls(names, groups, numbered, by_ad, stored)
 
-    return summarise, list(stored.values())
+    def summarise(self, replay_batch: ReplayBatch, outcome: Outcome) -> _Sums:
+        batch, shown = replay_batch.batch, np.flatnonzero(outcome.position > 0)
+        count, group = replay_batch.weight[shown], batch.group % self.groups
+        totals = pl.DataFrame(
+            {name: its[shown] * count for name, its in outcome.amounts.items()}
+            | {"group": np.repeat(group.astype(np.int8), np.diff(batch.offsets))[shown]}
+        )
+
+        def values(name: str) -> pl.Series:
+            if name in self.stored:
+                cells = batch.rows[self.stored[name]].gather(shown)
+                return cells.fill_null("") if cells.dtype == pl.String else cells
+            if name in self.numbered:
+                return batch.rows[self.numbered[name]].gather(shown)
+            if name in self.by_ad:
+                return pl.Series(self.by_ad[name][batch.ad[shown]].astype(np.int32))
+            return pl.Series((batch.bidder if name == BY_BIDDER else outcome.position)[shown])
+
+        sums = {
+            name: sum_by(totals.with_columns(value=values(name)), "value", "group")
+            for name in self.names
+        }
+        auctions = replay_batch.weight[batch.offsets[:-1]].sum()
+        return sums | {AUCTIONS: pl.DataFrame({"value": 0, "group": 0, "impressions": auctions})}
 
 
 def _paired(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:
@@ -127,15 +181,13 @@ def _lift(name: str) -> pl.Expr:
     return pl.when(pl.col(f"{name}_logged") > 0).then(pl.col(name) / pl.col(f"{name}_logged") - 1)
 
 
-def compare_arms(rows: pl.DataFrame, of_models: pl.DataFrame | None = None) -> pl.DataFrame:
-    """Give each `value` of one slice its totals in both arms, and its lifts with 95% intervals.
-
-    A value that is not among those `of_models` takes the largest of their variances.
-    """
+def _compare_arms(rows: pl.DataFrame, of_models: pl.DataFrame | None) -> pl.DataFrame:
     totals, groups = [name for name in _TOTALS if name in rows], _paired(rows, "value", "group")
 
+    value, firsts = group_numbers(groups.select("value"))
+
     def summed(name: str) -> pl.Expr:
-        return pl.col(name).sum().over("value")
+        return pl.lit(pl.Series(add_by(value, groups[name].to_numpy(), len(firsts)))).gather(value)
 
     def part(name: str) -> pl.Expr:
         return pl.col(name) / summed(name)
@@ -154,7 +206,9 @@ def compare_arms(rows: pl.DataFrame, of_models: pl.DataFrame | None = None) -> p
     filled = (pl.col("impressions_logged") > 0).cast(pl.Int64)
     sums = sum_by(groups.with_columns(**squares, groups=filled).drop("group"), "value")
     if of_models is not None:
-        known = sums.select("value").join(of_models, "value", "left", maintain_order="left")
+        known = sums.select("value").join(
+            of_models, "value", "left", maintain_order="left", nulls_equal=True
+        )
         sums = sums.with_columns(
             pl.col(f"{name} variance") + known[name].fill_null(of_models[name].max() or 0.0)
             for name in totals
@@ -174,9 +228,7 @@ def compare_arms(rows: pl.DataFrame, of_models: pl.DataFrame | None = None) -> p
         columns += [
             (_lift(name) + sign * margin(name)).alias(f"{name}_lift_{end}") for end, sign in _ENDS
         ]
-    return sums.select(*columns, price_margin=margin("price")).sort(
-        pl.col("value").cast(pl.Float64, strict=False), "value"
-    )
+    return sums.select(*columns, price_margin=margin("price"))
 
 
 def spender_table(compared: pl.DataFrame, key: str) -> pl.DataFrame:

@@ -185,8 +185,8 @@ class LogSummary(Result):
     ) -> Shards[Batch]:
         """Every shard with its numbers, and with the ids and times that are named in `also`."""
         numbers = [name for name in self.columns if name not in _IDS]
-        columns = list(dict.fromkeys([*_ALWAYS, *numbers, *self.extras, *also]))
-        load = Numbering(self.numbers, self.days, columns, None if also else study.cache)
+        columns = list(dict.fromkeys([*_ALWAYS, *numbers, *self.extras]))
+        load = Numbering(self.numbers, self.days, columns, study.cache, also)
         return Shards(shard_paths(study, days), load, study.mapper)
 
 

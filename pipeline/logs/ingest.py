@@ -1,29 +1,30 @@
 """Read logs of any size into daily shards.
 
-Rows are spilled into buckets by auction, each small enough for memory. Each bucket is assembled
-into whole auctions and dealt out by day, and each day's pieces are then packed into shards.
+Each piece of a file is parsed, and written to scratch space in order of day and hash. A bucket of
+one day and one range of hashes is then put together from those runs, checked, and written as
+shards. Pieces and buckets are tasks that any core or worker can take.
 """
 
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
-import polars as pl
-
+from estimators.shards import Mapper, on_threads
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.logs.assembly import clicks as click_log
-from pipeline.logs.assembly.auctions import require_small_auctions
-from pipeline.logs.assembly.hashing import with_hashes
-from pipeline.logs.assembly.sorter import ALWAYS, Sorter
-from pipeline.logs.assembly.spill import by_hash
-from pipeline.logs.assembly.unobserved import without_unobserved_prices
+from pipeline.logs.assembly.buckets import plan_buckets
+from pipeline.logs.assembly.evidence import Evidence
+from pipeline.logs.assembly.first_pass import write_runs
+from pipeline.logs.assembly.shards import ShardPlan
+from pipeline.logs.assembly.sorter import Sorter
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.opening import open_all, open_log
 from pipeline.logs.parsing.reader import Reader
-from pipeline.logs.prefetch import prefetch
 from pipeline.logs.provenance.reading import provenance_of
 from pipeline.logs.provenance.unused import with_unused_columns
 from pipeline.logs.sources.calendar import Calendar
@@ -32,17 +33,14 @@ from pipeline.logs.sources.tables import TablePart
 from pipeline.schema import (
     AUCTION_LOG,
     CLICK_LOG,
-    COLUMNS,
     LATER_COLUMNS,
-    QUALIFIERS,
     LogKind,
     only,
-    with_all,
 )
-from pipeline.store.store import UNDATED, Day, Provenance, Store
+from pipeline.store.store import UNDATED, Day, Provenance, ShardFile, Store
 
 SHARD_ROWS = 250_000
-_SHARDS_PER_BUCKET = 4
+_MOST_SHARDS = 4  # Of rows that one core holds at a time.
 
 
 def ingest(
@@ -51,6 +49,7 @@ def ingest(
     *,
     kind: LogKind = AUCTION_LOG,
     output: Path | None = None,
+    mapper: Mapper = on_threads,
     shard_rows: int = SHARD_ROWS,
 ) -> list[Day]:
     """Store the days of the logs, and return those that have anything in them.
@@ -74,7 +73,7 @@ def ingest(
         ]
     log, clicks = Reader(files, kind, given), Reader(click_files, CLICK_LOG, given)
     describe = partial(provenance_of, settings, log, clicks, passed_over | more)
-    stored = store_days(store, log, clicks, describe, days=days, shard_rows=shard_rows)
+    stored = store_days(store, log, clicks, describe, mapper, days=days, shard_rows=shard_rows)
     if days and not any(day.rows for day in stored):
         raise InputError(
             "The log has no auction from first_day to last_day. Check them, under [input]."
@@ -115,80 +114,46 @@ def store_days(
     log: Reader,
     clicks: Reader,
     describe: Callable[[], Provenance],
+    mapper: Mapper,
     *,
     days: Container[str] | None = None,
     copies: Sequence[str] = (),
     shard_rows: int = SHARD_ROWS,
 ) -> list[Day]:
     """Store the given `days`, or all. `describe` is called once the files have been read."""
-    with store.scratch() as scratch:
-        sorter = Sorter(log, clicks, days, scratch)
-        check = partial(require_small_auctions, files=log.files)
-        buckets = by_hash(
-            prefetch(_rows(log, clicks)), scratch, _SHARDS_PER_BUCKET * shard_rows, check
+    if "impressions" in log.columns and clicks.files:
+        raise InputError(
+            "A click log cannot say which of an auction's impressions a click was on. Count "
+            "the clicks in the auction log, as clicked."
         )
-        for rows, its_clicks in prefetch(map(sorter.in_order, buckets)):
-            sorter.add(rows, its_clicks)
-        reading, stored = describe(), []
+    with Store(store.folder.resolve()).scratch() as scratch:
+        runs = write_runs(log, clicks, scratch, mapper, shard_rows)
+        sorter = Sorter(log.closed(), clicks.closed(), days, scratch, _MOST_SHARDS * shard_rows)
+        evidence = sorter.no_evidence()
+        for more in mapper(sorter.sort, plan_buckets(runs, scratch, mapper, shard_rows)):
+            evidence.add(more)
+        reading = describe()
         with with_unused_columns(reading, log.given):
-            sorter.require_sound()
+            notes = reading.notes + evidence.require_sound(log, clicks)
 
-        for day in sorted(sorter.tally.by_day):
-            counts = dict(sorted(sorter.counts(day).items()))
-            notes = [*reading.notes, *sorter.notes]
-            provenance = reading.model_copy(update={"counts": counts, "notes": notes})
-            packed = _pack(sorter.auctions.take(day), shard_rows)
-            priced = map(partial(without_unobserved_prices, counts=counts), packed)
-            shards = map(partial(_as_stored, kind=log.kind), priced)
-            rejects = sorter.rejects.take(day)
-            stored.append(store.write_day(day, prefetch(shards), provenance, rejects, copies))
+        shards, stored = _shards(evidence, mapper, shard_rows), []
+        for day in sorted(evidence.tally.by_day):
+            source = reading.model_copy(update={"counts": evidence.counts(day), "notes": notes})
+            rejects = evidence.rejects.by_day.get(day, [])
+            stored.append(store.put_day(day, shards[day], source, rejects, copies))
         return stored
 
 
-def _rows(log: Reader, clicks: Reader) -> Iterator[pl.DataFrame]:
-    """Read both logs as one stream, so that a click lands in its auction's bucket."""
-    for batch in log.batches():
-        yield with_hashes(with_all(batch, ALWAYS)).with_columns(is_click=False)
-    if not log.rows:
-        raise InputError(_why_no_rows(log))
-    for batch in clicks.batches():
-        rows = with_all(click_log.only_clicks(batch), log.columns | ALWAYS)
-        yield with_hashes(rows).with_columns(is_click=True)
-
-
-def _why_no_rows(log: Reader) -> str:
-    name, given = log.files[0].name, log.given
-    if any(file.counts["filtered_rows"] for file in log.files):
-        return f"No row of {name} meets input.where. Check the condition."
-    if any(file.counts["ineligible_rows"] for file in log.files):
-        return (
-            f"No row of {name} is eligible. Check that the column is true for those that competed."
-        )
-    if given.first_day or given.last_day:
-        return f"{name} has no rows from first_day to last_day. Check them, under [input]."
-    return f"{name} is empty: it has a header but no rows. Export it again."
-
-
-def _pack(pieces: Iterable[pl.DataFrame], shard_rows: int) -> Iterator[pl.DataFrame]:
-    """Regroup pieces into shards of about `shard_rows` rows, cutting only between auctions."""
-    pending: pl.DataFrame | None = None
-    for piece in pieces:
-        pending = piece if pending is None else pl.concat([pending, piece])
-        while len(pending) > shard_rows:
-            hashes = pending["auction_hash"]
-            cut = shard_rows + int((hashes[shard_rows:] == hashes[shard_rows - 1]).sum())
-            yield pending[:cut]
-            pending = pending[cut:]
-    if pending is not None and len(pending):
-        yield pending
-
-
-def _as_stored(rows: pl.DataFrame, kind: LogKind) -> pl.DataFrame:
-    """The stored columns, in one chunk so that the same rows always give the same bytes."""
-    columns = {**COLUMNS, **{n: c for n, c in kind.columns.items() if n not in QUALIFIERS}}
-    rows = with_all(rows, columns).with_columns(
-        pl.col("keyword").fill_null(""),
-        pl.col("advertiser_id").fill_null(pl.col("ad_id")),
-        pl.col("position").fill_null(0).clip(0),
-    )
-    return rows.select(*columns, "auction_hash").rechunk()
+def _shards(evidence: Evidence, mapper: Mapper, shard_rows: int) -> dict[str, list[ShardFile]]:
+    """Each day's shards. Drafts are written again only where they will not do."""
+    by_day = groupby(sorted(evidence.drafts, key=itemgetter(0, 1)), itemgetter(0))
+    plans = [
+        plan
+        for day, drafts in by_day
+        for plan in ShardPlan.of_day(list(drafts), evidence.counts(day), shard_rows)
+    ]
+    written = mapper(ShardPlan.write, [plan for plan in plans if not plan.is_written])
+    shards: dict[str, list[ShardFile]] = defaultdict(list)
+    for plan in plans:
+        shards[plan.day] += [plan.drafts[0].file] if plan.is_written else next(written)
+    return shards

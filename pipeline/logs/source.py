@@ -46,6 +46,15 @@ class Source(ABC):
         """The columns that all its rows share, and that are not among its cells."""
         return {}
 
+    @property
+    def is_portable(self) -> bool:
+        """Whether it can be sent to another machine, to be read there."""
+        return True
+
+    def is_as_listed(self) -> bool:
+        """Whether this machine finds what the one that listed it found."""
+        return True
+
 
 @dataclass(frozen=True)
 class SourceFile(Source):
@@ -75,6 +84,11 @@ class SourceFile(Source):
             for key, equals, cell in pairs
             if key and equals
         }
+
+    def is_as_listed(self) -> bool:
+        found = self.system.get_file_info(self.path)
+        # Mounts of one disk may keep times to different precisions.
+        return bool(found.size == self.size and abs((found.mtime_ns or 0) - self.modified) < 1e9)
 
     def open(self) -> pa.NativeFile:
         return self.system.open_input_file(self.path)

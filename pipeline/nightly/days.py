@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from estimators.shards import Mapper, on_threads
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.nightly.checks import Verdict
@@ -19,6 +20,7 @@ from pipeline.nightly.window import (
     usual_auctions,
 )
 from pipeline.store.store import UNDATED, Day, Store
+from pipeline.study.cluster import cluster_or_threads
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,17 @@ class Days:
 
         A day that has not changed is passed over. One that cannot be read keeps what it had.
         """
-        with open_register(self.settings, self.store) as register:
-            updates = self._scan(register, wanted)
+        scheduler, shared = self.settings.cluster.scheduler, self.store.folder.resolve()
+        with (
+            open_register(self.settings, self.store) as register,
+            cluster_or_threads(scheduler, shared) as mapper,
+        ):
+            updates = self._scan(register, wanted, mapper)
             if updates.known() == {UNDATED}:
                 wanted = [UNDATED]
             days = self._to_read(updates, wanted)
             if any(copy.is_dropped for day in days for copy in updates.by_day.get(day, [])):
-                updates = self._scan(register, days)
+                updates = self._scan(register, days, mapper)
             register.save()  # No day may rest on a copy that a kill would leave unlisted.
             if obstacle := updates.obstacle(days):
                 return Refreshed([], Verdict("block", obstacle))
@@ -99,9 +105,11 @@ class Days:
                     self.store.remove_day(day.day)
             register.drop_before(earliest)
 
-    def _scan(self, register: Register, needed: Collection[str] = ()) -> Updates:
-        register.scan(self.out, needed)
-        return Updates(register)
+    def _scan(
+        self, register: Register, needed: Collection[str] = (), mapper: Mapper = on_threads
+    ) -> Updates:
+        register.scan(self.out, needed, mapper)
+        return Updates(register, mapper)
 
     def _newest(self, updates: Updates) -> list[str]:
         """The last day that has been delivered, whether or not its files can be read."""

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from pydantic import BaseModel
 
+from estimators.shards import Mapper, on_threads
 from pipeline.errors import InputError
 from pipeline.logs.provenance.reading import reading_settings
 from pipeline.nightly.copies.copy import Copy
@@ -35,7 +36,8 @@ class Attempt(BaseModel):
 
 
 class Updates:
-    def __init__(self, register: Register) -> None:
+    def __init__(self, register: Register, mapper: Mapper = on_threads) -> None:
+        self.mapper = mapper
         self.register, self.settings, self.store = register, register.settings, register.store
         self.stored = {day.day: day for day in self.store.all_days()}
         self.current = register.current()
@@ -173,7 +175,9 @@ class Updates:
         if any(copy.is_dropped or copy.is_misread(self.settings) for copy in copies):
             return f"The earlier version of a file of {days[0]} can no longer be used."
         try:
-            made = make_days(self.settings, self.store, self.register.folder, copies, days, notes)
+            made = make_days(
+                self.settings, self.store, self.register.folder, copies, days, notes, self.mapper
+            )
         except InputError as error:
             return str(error)
         for day in {*days} - {day.day for day in made}:

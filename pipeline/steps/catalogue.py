@@ -17,6 +17,7 @@ from pipeline.logs.drift import mixed_units, require_no_drift
 from pipeline.logs.provenance.merging import MAX_REJECTS, first_rejects, merged_provenance, notes
 from pipeline.logs.provenance.reading import reading_settings
 from pipeline.logs.provenance.unused import unused_warnings
+from pipeline.logs.strings import compact, starts_of
 from pipeline.schema import COLUMNS, extra, their_name
 from pipeline.store.store import UNDATED, Day, Provenance, read_shard
 from pipeline.study import ad_sums
@@ -123,10 +124,12 @@ def catalogue(study: Study) -> LogSummary:
     default_unit = study.settings.input.bid_unit
 
     def survey(shard: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, _Survey]:
-        firsts = shard.filter(pl.col("auction_hash").ne_missing(pl.col("auction_hash").shift()))
+        firsts = shard.select("keyword", "weight")[starts_of(shard["auction_hash"].to_numpy())]
         found = _Survey(
             profile(shard),
-            shard.filter(pl.col("auction_hash") < limit).select(*COLUMNS, *extras, "auction_hash"),
+            compact(shard.filter(pl.col("auction_hash") < limit)).select(
+                *COLUMNS, *extras, "auction_hash"
+            ),
             count_units(shard, default_unit),
             shard["quality"].fill_null(1.0).to_numpy().max(),
             int((shard["quality"] > 1).sum()),

@@ -9,7 +9,7 @@ from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.slices import (
     AUCTIONS,
     BY_BIDDER,
-    compare_arms,
+    SliceSums,
     model_variances,
     spender_table,
     sums_by_slice,
@@ -88,14 +88,12 @@ def impact(study: Study) -> Impact:
         if log.has_placements:
             placements.append(_placements(study, response, number).select(label, pl.all()))
         for name in names:
-            rows = compare_arms(sums.filter(slice=name), of_models.filter(slice=name)).drop(
-                "price_margin"
-            )
+            rows = sums.compared(name, of_models[name]).drop("price_margin")
             if name == "placement" and log.has_placements:  # One figure has one interval.
                 ends = placements[-1].select(pl.col("^.*_lift_(low|high)$"), value="placement")
                 rows = rows.update(ends, on="value")
             slices.append(rows.select(label, pl.lit(name).alias("slice"), pl.all()))
-        by_advertiser = compare_arms(sums.filter(slice="advertiser_id"))
+        by_advertiser = sums.compared("advertiser_id")
         advertisers.append(spender_table(by_advertiser, "advertiser_id").select(label, pl.all()))
         if log.has("campaign_id"):
             campaigns.append(_campaigns(evaluator, arms, sums, limits).select(label, pl.all()))
@@ -111,18 +109,13 @@ def impact(study: Study) -> Impact:
 
 
 def _coverage_loss(
-    evaluator: Evaluator, arms: list[Scenario], sums: pl.DataFrame, advertisers: pl.DataFrame
+    evaluator: Evaluator, arms: list[Scenario], sums: SliceSums, advertisers: pl.DataFrame
 ) -> CoverageLoss:
-    def impressions(**keys: object) -> float:
-        return float(sums.filter(**keys)["impressions"].to_numpy().sum())
-
-    held, piece = (
-        impressions(slice=AUCTIONS, after=False),
-        evaluator.market.replay_batch(evaluator.log.sample),
-    )
+    held = sums.impressions(AUCTIONS, after=False)
+    piece = evaluator.market.replay_batch(evaluator.log.sample)
     filled, ads = (
-        [impressions(slice="position", after=arm, **keys) / held for arm in (False, True)]
-        for keys in ({"value": "1"}, {})
+        [sums.impressions("position", after=arm, **keys) / held for arm in (False, True)]
+        for keys in ({"value": 1}, {})
     )
     was_top, is_top = (piece.outcome(arm).position == 1 for arm in arms)
     return CoverageLoss(
@@ -163,7 +156,7 @@ def _logged_campaigns(evaluator: Evaluator) -> pl.DataFrame:
 
 
 def _campaigns(
-    evaluator: Evaluator, arms: list[Scenario], sums: pl.DataFrame, held: Bools | None
+    evaluator: Evaluator, arms: list[Scenario], sums: SliceSums, held: Bools | None
 ) -> pl.DataFrame:
     """Each campaign's strategy, multipliers and totals, and its value over its logged bids."""
     ids, markups = evaluator.log.campaigns["campaign_id"], evaluator.market.values.campaigns
@@ -184,7 +177,7 @@ def _campaigns(
                 lambda name: name.replace("value", "markup")
             )
         )
-    spent = spender_table(compare_arms(sums.filter(slice=BY_BIDDER)), "value")
+    spent = spender_table(sums.compared(BY_BIDDER), "value")
     table = table.join(spent, on="value", maintain_order="left")
     if arms[1].bids and held is not None:
         binds = pl.lit(world.binds(*held).gather(table["value"].cast(pl.Int64)))

@@ -2,13 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+import shutil
+import uuid
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zipfile import ZipFile
 
 import polars as pl
@@ -84,6 +86,15 @@ class Day(BaseModel):
     last_auction: datetime | None = None
 
 
+class ShardFile(NamedTuple):
+    """A shard that has been written, and is not yet part of a day."""
+
+    path: Path
+    auctions: int
+    rows: int
+    last_auction: datetime | None
+
+
 @dataclass(frozen=True)
 class Store:
     folder: Path
@@ -91,35 +102,36 @@ class Store:
     def scratch(self) -> AbstractContextManager[Path]:
         return atomic.scratch(self.folder)
 
-    def write_day(
+    def write_day(self, day: str, shards: Iterable[pl.DataFrame], source: Provenance) -> Day:
+        """Replace a day with these shards, each of whole auctions."""
+        with self.scratch() as scratch:
+            return self.put_day(day, [write_shard(rows, scratch) for rows in shards], source)
+
+    def put_day(
         self,
         day: str,
-        shards: Iterable[pl.DataFrame],
+        shards: Sequence[ShardFile],
         source: Provenance,
-        rejects: Iterable[pl.DataFrame] = (),
+        rejects: Sequence[Path] = (),
         copies: Iterable[str] = (),
     ) -> Day:
-        """Replace a day with these shards, each of whole auctions, and its rejected rows."""
+        """Replace a day with shards and rejected rows that were written in the store's scratch."""
         manifest = Day(
-            day=day, auctions=0, rows=0, shards=[], digest="", source=source, copies=list(copies)
+            day=day,
+            auctions=sum(shard.auctions for shard in shards),
+            rows=sum(shard.rows for shard in shards),
+            shards=[f"part-{index:05}.parquet" for index in range(len(shards))],
+            rejects=[f"rejects-{index:05}.parquet" for index in range(len(rejects))],
+            digest=_digest(source, (shard.path for shard in shards)),
+            source=source,
+            copies=list(copies),
+            last_auction=max(filter(None, (shard.last_auction for shard in shards)), default=None),
         )
-        digest = hashlib.sha256(_counts(source))
+        paths = [*(shard.path for shard in shards), *rejects]
         with atomic.staged(self.folder / "days") as staging:
             (staging / day).mkdir()
-            for index, shard in enumerate(shards):
-                path = staging / day / f"part-{index:05}.parquet"
-                stored = stored_names.table_to_store(_without_empty_later_columns(shard))
-                stored.write_parquet(path, compression_level=1)
-                digest.update(path.read_bytes())
-                manifest.shards.append(path.name)
-                manifest.auctions += len(shard["auction_id"].rle())
-                manifest.rows += len(shard)
-                if isinstance(last := shard["timestamp"].max(), datetime):
-                    manifest.last_auction = max(last, manifest.last_auction or last)
-            for index, part in enumerate(rejects):
-                manifest.rejects.append(f"rejects-{index:05}.parquet")
-                part.write_parquet(staging / day / manifest.rejects[-1], compression_level=1)
-            manifest.digest = digest.hexdigest()
+            for path, name in zip(paths, manifest.shards + manifest.rejects, strict=True):
+                shutil.move(path, staging / day / name)
             (staging / day / "manifest.json").write_text(
                 manifest.model_dump_json(indent=2), "utf-8"
             )
@@ -127,10 +139,8 @@ class Store:
 
     def is_whole(self, day: Day) -> bool:
         """Whether the day's files are still those that were written."""
-        digest = hashlib.sha256(_counts(day.source))
-        for path in self.shards(day):
-            digest.update(path.read_bytes())
-        return digest.hexdigest() == day.digest and all(map(Path.exists, self.rejects(day)))
+        is_same = _digest(day.source, self.shards(day)) == day.digest
+        return is_same and all(map(Path.exists, self.rejects(day)))
 
     def has_day(self, day: str) -> bool:
         return (self.folder / "days" / day / "manifest.json").exists()
@@ -177,8 +187,21 @@ class Store:
             return record, {part: archive.read(part) for part in archive.namelist()}
 
 
-def _counts(source: Provenance) -> bytes:
-    return json.dumps(source.counts, sort_keys=True).encode()
+def _digest(source: Provenance, shards: Iterable[Path]) -> str:
+    digest = hashlib.sha256(json.dumps(source.counts, sort_keys=True).encode())
+    for path in shards:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def write_shard(rows: pl.DataFrame, folder: Path) -> ShardFile:
+    """Write whole auctions, under a name that no other writer to the folder takes."""
+    path, last = folder / f"{uuid.uuid4().hex}.parquet", rows["timestamp"].max()
+    # In one chunk, so that the same rows always give the same bytes.
+    stored = stored_names.table_to_store(_without_empty_later_columns(rows)).rechunk()
+    stored.write_parquet(path, compression_level=1)
+    auctions = len(rows["auction_id"].rle())
+    return ShardFile(path, auctions, len(rows), last if isinstance(last, datetime) else None)
 
 
 def read_shard(path: Path, columns: list[str] | None = None) -> pl.DataFrame:

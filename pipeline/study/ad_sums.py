@@ -1,16 +1,14 @@
 """The table of a log's ads, from sums that add across shards."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
+from estimators.grouping import sum_by
 from estimators.movement import MOVING_VARIANCE
-from estimators.shards import sum_by
+from estimators.shards import merge_shards
 from pipeline.study.batch import AD
 from replay.units import UNITS, Unit, per_click
-
-Sums = TypeVar("Sums")
 
 _UNIT = 2.0**-24  # What the click fit reads is summed in integers, so no row order can change it.
 
@@ -63,18 +61,6 @@ def sum_by_ad(rows: pl.DataFrame, features: Sequence[str], default_unit: Unit) -
 def add_up(parts: Iterable[pl.DataFrame], *keys: str) -> pl.DataFrame:
     """Add up shards' sums, in memory that depends only on the number of keys."""
     return merge_shards(parts, lambda held: sum_by(pl.concat(held), *keys), len)
-
-
-def merge_shards(
-    parts: Iterable[Sums], merge: Callable[[list[Sums]], Sums], rows: Callable[[Sums], int]
-) -> Sums:
-    """Merge only as the rows double, lest each shard cost as much as all the keys."""
-    held: list[Sums] = []
-    for part in parts:
-        held.append(part)
-        if sum(map(rows, held)) > 2 * rows(held[0]) + 500_000:
-            held = [merge(held)]
-    return merge(held)
 
 
 def ad_table(sums: pl.DataFrame, features: Sequence[str]) -> pl.DataFrame:

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.logs.assembly.hashing import HASH_RANGE
+from pipeline.logs.strings import starts_of
 from replay import Auctions
 from replay.arrays import Bools, Floats, Ints
 from replay.units import CONVERSION, Billed, Unit
@@ -74,6 +75,8 @@ class Batch:
     @property
     def placement(self) -> int:
         """The placement of a batch that has only one."""
+        if "placement_index" not in self.rows:
+            return 0
         [placement] = np.unique(self.placements).tolist() or [0]
         return int(placement)
 
@@ -89,7 +92,7 @@ class Batch:
     @cached_property
     def offsets(self) -> Ints:
         """The first row of each auction, and then the number of rows."""
-        return np.flatnonzero(np.diff(self.rows["auction_hash"].to_numpy(), prepend=-1, append=-2))
+        return np.append(starts_of(self.rows["auction_hash"].to_numpy()), len(self.rows))
 
     @cached_property
     def uniform(self) -> Floats:
@@ -108,6 +111,9 @@ class Batch:
 
     def where(self, auctions: Bools) -> "Batch":
         """The auctions for which the mask, which has an entry for each auction, is true."""
+        first, count = int(auctions.argmax()) if len(auctions) else 0, np.count_nonzero(auctions)
+        if auctions[first : first + count].all():  # As for a range of hashes. Nothing is copied.
+            return self.cut(first, first + count)
         return Batch(self.rows.filter(np.repeat(auctions, np.diff(self.offsets))))
 
     def cut(self, first: int, end: int) -> "Batch":

@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -21,6 +21,10 @@ _SMALL_BYTES = 1 << 20
 _NOTHING_LOST = "Earlier output is as it was."
 
 
+class ClusterError(InputError):
+    """The cluster failed, and the task did not."""
+
+
 @contextmanager
 def mapper_for(scheduler: str | None, shared: Path) -> Iterator[Mapper]:
     """Map on local threads, or on a Dask cluster whose workers all see the folder `shared`."""
@@ -30,11 +34,11 @@ def mapper_for(scheduler: str | None, shared: Path) -> Iterator[Mapper]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputError("A scheduler needs Dask: pip install 'auction-replay[dask]'.") from error
+        raise ClusterError("A scheduler needs Dask: pip install 'auction-replay[dask]'.") from error
     try:
         client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
+        raise ClusterError(
             f"Cannot reach a Dask scheduler at {scheduler}: {error}. Check the address, or "
             "leave it out to run on this machine."
         ) from error
@@ -43,11 +47,35 @@ def mapper_for(scheduler: str | None, shared: Path) -> Iterator[Mapper]:
         yield _Cluster(client, scheduler)
 
 
+@contextmanager
+def cluster_or_threads(scheduler: str | None, shared: Path) -> Iterator[Mapper]:
+    """As `mapper_for`, but this machine takes over whatever the cluster fails to do.
+
+    A nightly run must keep its files even so. It connects only once it has a task.
+    """
+    with ExitStack() as stack:
+        mappers: list[Mapper] = []
+
+        def mapper(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+            done = 0
+            try:
+                if items and not mappers:
+                    mappers.append(stack.enter_context(mapper_for(scheduler, shared)))
+                for result in mappers[0](function, items) if items else ():
+                    done += 1
+                    yield result
+            except ClusterError:
+                mappers[:] = [on_threads]
+                yield from on_threads(function, items[done:])
+
+        yield mapper
+
+
 def _check_workers(client: Any, scheduler: str, shared: Path) -> None:
     try:
         client.wait_for_workers(1, timeout=_WORKER_SECONDS)
     except TimeoutError as error:
-        raise InputError(
+        raise ClusterError(
             f"The Dask scheduler at {scheduler} has no workers. Start some."
         ) from error
 
@@ -56,12 +84,12 @@ def _check_workers(client: Any, scheduler: str, shared: Path) -> None:
 
     for worker, answer in client.run(inspect, on_error="return").items():
         if isinstance(answer, Exception) or answer[0] != version("auction-replay"):
-            raise InputError(
+            raise ClusterError(
                 f"The worker {worker} needs auction-replay {version('auction-replay')}. "
                 "Install it there."
             )
         if not answer[1]:
-            raise InputError(
+            raise ClusterError(
                 f"The worker {worker} cannot see {shared}. Put --out on storage that all "
                 "share, at one path."
             )
@@ -103,7 +131,7 @@ class _Cluster:
             if self.client.nthreads():
                 last_seen = time.monotonic()
             elif time.monotonic() - last_seen > _WORKER_SECONDS:
-                raise InputError(
+                raise ClusterError(
                     f"The Dask scheduler at {self.address} has had no worker for "
                     f"{_WORKER_SECONDS} seconds. {_NOTHING_LOST} Start some, and run again."
                 )
@@ -116,7 +144,7 @@ class _Cluster:
         try:
             yield
         except KilledWorker as error:
-            raise InputError(
+            raise ClusterError(
                 f"One task ended every Dask worker that tried it. {_NOTHING_LOST} Give the workers "
                 "more memory, and see their logs."
             ) from error
@@ -124,7 +152,7 @@ class _Cluster:
             is_cut_off = isinstance(error, CancelledError | CommClosedError)
             if not is_cut_off and self.client.status == "running":
                 raise
-            raise InputError(
+            raise ClusterError(
                 f"The Dask scheduler at {self.address} has gone. {_NOTHING_LOST} Start it again, "
                 "or leave it out to run on this machine."
             ) from error

@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 from pyarrow import ipc
 
+from estimators.grouping import group_numbers
 from pipeline.store.store import read_shard
 from pipeline.study.batch import AD, Batch
 from replay.units import UNITS, Unit
@@ -48,7 +49,9 @@ class Numbers:
             numbers["placement_index"] = place.fill_null(len(self.placements) - 1)
         if self.default_unit:
             numbers["unit"] = _place(pl.col("bid_unit").fill_null(self.default_unit), UNITS)
-        return rows.join(self.ads, on=AD, how="left", maintain_order="left").select(
+        group, firsts = group_numbers(rows.select(AD))
+        own = rows.select(AD)[firsts].join(self.ads, on=AD, how="left", maintain_order="left")
+        return rows.hstack(own.drop(AD).cast(pl.Int32)[group]).select(
             *columns, **{name: number.cast(pl.Int32) for name, number in numbers.items()}
         )
 
@@ -66,17 +69,22 @@ class Numbering:
     columns: list[str]
     cache: Path | None
     """A folder for numbered shards, as matching ids is most of the cost of each pass."""
+    also: Sequence[str] = ()
+    """Further columns, which are read each time."""
 
     def __call__(self, path: Path) -> Batch:
-        if self.cache is None:
-            return Batch(self._read(path))
-        cached = self.cache / f"{path.parent.name}-{path.stem}.arrow"
+        rows = self._read(path) if self.cache is None else self._cached(path, self.cache)
+        further = [name for name in dict.fromkeys(self.also) if name not in rows]
+        return Batch(rows.hstack(read_shard(path, further).rechunk()) if further else rows)
+
+    def _cached(self, path: Path, cache: Path) -> pl.DataFrame:
+        cached = cache / f"{path.parent.name}-{path.stem}.arrow"
         if cached.exists():
-            return Batch(pl.DataFrame(ipc.open_file(pa.memory_map(str(cached))).read_all()))
-        rows, unfinished = self._read(path), self.cache / uuid.uuid4().hex
+            return pl.DataFrame(ipc.open_file(pa.memory_map(str(cached))).read_all())
+        rows, unfinished = self._read(path), cache / uuid.uuid4().hex
         rows.write_ipc(unfinished, record_batch_size=len(rows))
         unfinished.replace(cached)
-        return Batch(rows)
+        return rows
 
     def _read(self, path: Path) -> pl.DataFrame:
         rows = read_shard(path, list(dict.fromkeys([*self.columns, *self.numbers.ids])))

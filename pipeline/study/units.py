@@ -14,7 +14,8 @@ def count_units(rows: pl.DataFrame, default: Unit) -> pl.DataFrame:
     """Count a shard's rows by unit, having checked that amounts per conversion have a rate."""
     unit = pl.col("bid_unit").fill_null(default)
     needs_rate = (unit == "conversion") | (default == "conversion")
-    if len(lacking := rows.filter(needs_rate, pl.col("conversion_rate").is_null()).head(1)):
+    may_lack = default == "conversion" or rows["bid_unit"].count()
+    if may_lack and len(lacking := rows.filter(needs_rate, pl.col("conversion_rate").is_null())):
         raise InputError(
             f"Ad {lacking['ad_id'][0]!r} in auction {lacking['auction_id'][0]!r} has no "
             "conversion_rate, so its bid or reserve per conversion cannot be put per click. Log "

@@ -8,15 +8,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
+import numpy as np
 import polars as pl
 
 from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.logs.assembly.conversions import pooled_among
+from pipeline.logs.assembly.hashing import AD_KEY
 from pipeline.logs.assembly.impressions import miscounted
 from pipeline.logs.assembly.tally import Tally, day_of
 from pipeline.logs.parsing.log_file import LogFile
-from pipeline.logs.strings import order_by
+from pipeline.logs.strings import may_repeat, order_by
 from pipeline.schema import (
     CLICK_COUNT,
     COLUMNS,
@@ -113,8 +115,8 @@ class Assembly:
 
         A copy may differ in its conversions, which all rows of the ad then share.
         """
-        keys = rows["ad_id"].hash() ^ rows["auction_hash"].cast(pl.UInt64)
-        if keys.n_unique() == len(rows):
+        keys = rows.select(AD_KEY).to_series()
+        if not may_repeat(rows["auction_hash"].to_numpy(), keys.to_numpy().view(np.int64)):
             return rows, rows.clear()
         is_repeated = keys.is_duplicated()
         rows = pooled_among(rows, is_repeated, _CANDIDATE)
@@ -201,7 +203,7 @@ class Assembly:
         self.tally.rows += len(read)
         if "is_unranked" in kept:
             self.tally.count("unranked_winners", kept.filter(FIRST_ROW & pl.col("is_unranked")))
-        self.tally.count("auctions_read", read.filter(FIRST_ROW).select("day"))
+        self.tally.count("auctions_read", read.select(pl.col("day").filter(FIRST_ROW)))
         later = read.filter(pl.col("timestamp") > pl.col("start"))
         later = (
             later.join(kept.select("auction"), on="auction", how="semi") if len(later) else later

@@ -1,9 +1,12 @@
 """Join the click log to its auctions."""
 
+import numpy as np
 import polars as pl
 
 from pipeline.logs.assembly.conversions import with_conversions
+from pipeline.logs.assembly.hashing import AD_KEY
 from pipeline.logs.assembly.tally import Tally
+from pipeline.logs.strings import in_ranges
 
 _AD = ["auction_hash", "auction_id", "ad_id"]
 
@@ -31,13 +34,12 @@ def with_clicks(
     clicks = clicks.filter(~is_lost).sort("own_day", nulls_last=True)
     is_first = pl.struct(*_AD, "day").is_first_distinct()
     tally.count("repeated_clicks", clicks.filter(~is_first))
-    # Few auctions have a click, and numbers are much quicker to compare than ids.
-    near = rows.with_row_index("row_index").filter(
-        pl.col("auction_hash").is_in(clicks["auction_hash"].implode())
-    )
-    clicks = clicks.with_columns(is_first=is_first).join(
-        near.select(*_AD, "row_index"), on=_AD, how="left"
-    )
+    # Few auctions have a click, and the rows are in order of hash.
+    hashes, clicked = rows["auction_hash"].to_numpy(), np.unique(clicks["auction_hash"].to_numpy())
+    firsts, ends = (np.searchsorted(hashes, clicked, side) for side in ("left", "right"))
+    near = rows.select(_AD).with_row_index("row_index")[in_ranges(firsts, ends - firsts)]
+    near = near.filter(AD_KEY.is_in(clicks.select(AD_KEY).to_series().implode()))
+    clicks = clicks.with_columns(is_first=is_first).join(near, on=_AD, how="left")
     rows = with_conversions(rows, clicks.drop_nulls("row_index"))
     clicks = clicks.filter("is_first")
     matched = clicks.drop_nulls("row_index")

@@ -13,6 +13,8 @@ from replay.jit import kernel
 
 HASH_RANGE = 2**62
 """Hashes are uniform from 0 up to this."""
+AD_KEY = pl.col("ad_id").hash() ^ pl.col("auction_hash").cast(pl.UInt64)
+"""A number that rows of one auction and ad share, and that others almost never do."""
 
 
 def auction_hashes(ids: pl.Series) -> pl.Series:

@@ -2,8 +2,10 @@
 
 from collections import Counter
 
+import numpy as np
 import polars as pl
 
+from estimators.grouping import group_numbers
 from pipeline.errors import InputError
 
 _NEARLY_ALL = 0.95
@@ -18,19 +20,28 @@ def signs_of_zero(rows: pl.DataFrame) -> Counter[str]:
     for name in {"bid", "quality"} & {*rows.columns}:
         score *= pl.col(name).fill_null(1.0)
     priced = pl.col("price") > 0 if "price" in rows else pl.lit(False)
+    others_empty = int((rows["position"].fill_null(-1) < 0).sum())
+    auction, firsts = group_numbers(rows.select("auction"))
+    zeros, ones = (
+        np.bincount(
+            auction[(rows["position"] == place).fill_null(False).to_numpy()],
+            minlength=len(firsts),
+        )
+        for place in (0, 1)
+    )
     rows = rows.select("auction", "position", "clicked", score=score, priced=priced)
-    zeros, ones = rows.filter(position == 0), rows.filter(position == 1)
-    lone = zeros.filter(pl.col("auction").is_unique())
-    pairs = lone.join(ones, on="auction", suffix="_1")
+    lone = rows.filter(position == 0, zeros[auction] == 1)
+    tops = rows.filter(position == 1)
+    pairs = lone.join(tops, on="auction", suffix="_1")
     return Counter(
-        pages=pl.concat([zeros["auction"], ones["auction"]]).n_unique(),
+        pages=int(np.count_nonzero(zeros + ones)),
         lone=len(lone),
         pairs=len(pairs),
         stronger=int((pairs["score"] > pairs["score_1"]).sum()),
         clicked=int(lone["clicked"].sum()),
-        clicked_below=int(ones["clicked"].sum()),
+        clicked_below=int(tops["clicked"].sum()),
         priced=int(lone["priced"].sum()),
-        others_empty=len(rows.filter(position.fill_null(-1) < 0)),
+        others_empty=others_empty,
     )
 
 

@@ -1,14 +1,14 @@
 """Keep rejected rows with their reasons, and stop when they are too many."""
 
+import uuid
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import polars as pl
 
 from pipeline.errors import InputError
 from pipeline.logs.assembly.auctions import SEVERAL_ROWS
-from pipeline.logs.assembly.spill import Spill
 from pipeline.logs.assembly.tally import Tally, day_name
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.schema import COLUMNS, with_all
@@ -20,12 +20,12 @@ _MOST_TO_DROP = 1 / 3  # No message advises leaving out more of a log than this.
 class Rejects:
     """The rejected rows of the auction log and the click log, kept on disk by day."""
 
-    def __init__(self, scratch: Path) -> None:
-        self.spill = Spill(scratch, day_name)
+    def __init__(self) -> None:
+        self.by_day: dict[str, list[Path]] = {}
         self.first: dict[str, tuple[str, int, str]] = {}
         """For each log, the file, row and reason of its earliest bad row."""
 
-    def add(self, log: str, rows: pl.DataFrame, files: Sequence[LogFile]) -> None:
+    def add(self, log: str, rows: pl.DataFrame, files: Sequence[LogFile], folder: Path) -> None:
         if not len(rows):
             return
         names = [file.name for file in files]
@@ -37,10 +37,15 @@ class Rejects:
         self.first[log] = min(first, self.first.get(log, first))
         rows = rows.sort("auction_hash", "file", "row", "ad_id").with_columns(log=pl.lit(log))
         reason = pl.col("reason").fill_null(OTHER_ROW_IS_BAD)
-        self.spill.add(rows.select("day", "log", "file", "row", reason, *COLUMNS), pl.col("day"))
+        for its in rows.select("day", "log", "file", "row", reason, *COLUMNS).partition_by("day"):
+            its.write_parquet(path := folder / f"{uuid.uuid4().hex}.parquet", compression_level=1)
+            self.by_day.setdefault(day_name(its["day"][0]), []).append(path)
 
-    def take(self, day: str) -> Iterator[pl.DataFrame]:
-        return self.spill.take(day)
+    def merge(self, other: "Rejects") -> None:
+        for day, paths in other.by_day.items():
+            self.by_day.setdefault(day, []).extend(paths)
+        for log, first in other.first.items():
+            self.first[log] = min(first, self.first.get(log, first))
 
     def require_few(self, counts: Counter[str], share: float, tally: Tally) -> None:
         for log, things in (("auctions", "auctions"), ("clicks", "rows of the click log")):

@@ -3,10 +3,9 @@
 import math
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 import pyarrow as pa
@@ -21,20 +20,19 @@ _COMPRESS_AFTER = (
 _PLAIN = pl.CompatLevel.oldest()  # String views would drag their whole buffers to disk.
 
 
-class Spill:
+class _Spill:
     """Rows on disk, in groups. Each group gives its pieces back in the order they came."""
 
-    def __init__(self, scratch: Path, name: Callable[[Any], Hashable] = int) -> None:
-        self.name = name
+    def __init__(self, scratch: Path) -> None:
         self.folder = Path(tempfile.mkdtemp(dir=scratch))
-        self.rows: Counter[Any] = Counter()
-        self._pieces: dict[Any, list[int]] = {}
+        self.rows: Counter[int] = Counter()
+        self._pieces: dict[int, list[int]] = {}
         self._written = 0
 
     def add(self, rows: pl.DataFrame, group: pl.Expr) -> None:
         rows = rows.rechunk()
         groups = rows.select(group.alias("key")).with_row_index().group_by("key").agg("index")
-        for key, index in zip(map(self.name, groups["key"]), groups["index"], strict=True):
+        for key, index in zip(groups["key"], groups["index"], strict=True):
             piece = (rows if len(index) == len(rows) else rows[index]).to_arrow(compat_level=_PLAIN)
             options = ipc.IpcWriteOptions(
                 compression="lz4" if self._written > _COMPRESS_AFTER else None
@@ -47,7 +45,7 @@ class Spill:
             self._written += self._pieces[key][-1]
             self.rows[key] += len(index)
 
-    def take(self, key: Hashable) -> Iterator[pl.DataFrame]:
+    def take(self, key: int) -> Iterator[pl.DataFrame]:
         if key in self._pieces:
             with pa.OSFile(str(path := self.folder / str(key))) as file:
                 for size in self._pieces[key]:
@@ -78,8 +76,8 @@ def by_hash(
             yield _joined(held)
         return
     check(_joined(held))
-    spill, width = Spill(scratch), -(-len(hashes) // parts)
-    for rows in _gathered(chain(_drained(held), batches), limit // 4):
+    spill, width = _Spill(scratch), -(-len(hashes) // parts)
+    for rows in gathered(chain(_drained(held), batches), limit // 4):
         spill.add(rows, (pl.col("auction_hash") - hashes.start) // width)
     for key, size in sorted(spill.rows.items()):
         narrower = hashes[key * width : (key + 1) * width]
@@ -96,7 +94,7 @@ def _drained(frames: list[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         yield frames.pop(0)
 
 
-def _gathered(batches: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+def gathered(batches: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
     """Join batches up to `rows` rows, as many small files would otherwise make tiny pieces."""
     held, size = [], 0
     for batch in batches:

@@ -17,6 +17,12 @@ def day_name(day: object) -> str:
     return UNDATED if day is None else str(day)
 
 
+def is_one_day(rows: pl.DataFrame) -> bool:
+    """Most buckets are, and this is much quicker than grouping them by day."""
+    days = rows["day"].to_physical()
+    return days.null_count() in (0, len(days)) and days.min() == days.max()
+
+
 class Tally:
     def __init__(self) -> None:
         self.by_day: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -25,8 +31,16 @@ class Tally:
 
     def count(self, what: str, rows: pl.DataFrame) -> None:
         """Add one to the count named `what` for each row, on the row's `day`."""
-        for day, count in rows.group_by("day").len().iter_rows() if len(rows) else ():
-            self.by_day[day_name(day)][what] += count
+        if len(rows) and is_one_day(rows):
+            self.by_day[day_name(rows["day"][0])][what] += len(rows)
+        elif len(rows):
+            for day, count in rows.group_by("day").len().iter_rows():
+                self.by_day[day_name(day)][what] += count
+
+    def merge(self, other: "Tally") -> None:
+        for day, counts in other.by_day.items():
+            self.by_day[day].update(counts)
+        self.rows, self.repeats = self.rows + other.rows, self.repeats + other.repeats
 
     @property
     def total(self) -> Counter[str]:

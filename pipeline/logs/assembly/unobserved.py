@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from pipeline.logs.assembly.tally import day_name
+from pipeline.logs.assembly.tally import day_name, is_one_day
 
 _SHOWN, _CLICKED = pl.col("position") > 0, pl.col("clicked")
 _UNCHARGED = _SHOWN & ~_CLICKED.fill_null(False)
@@ -27,10 +27,17 @@ class Unobserved:
                 "free": unpaid & (pl.col("price") == 0),
                 "priced": unpaid & (pl.col("price") > 0),
             }
-        sums = rows.select("day", **signs).group_by("day").sum()
+        if len(rows) and is_one_day(rows):
+            sums = rows.select(pl.first("day"), **{name: its.sum() for name, its in signs.items()})
+        else:
+            sums = rows.select("day", **signs).group_by("day").sum()
         for counts in sums.iter_rows(named=True):
             self.by_day[day_name(counts.pop("day"))].update(counts)
         return rows if self.empty_is_unmeasured else rows.with_columns(_CLICKED.fill_null(False))
+
+    def merge(self, other: "Unobserved") -> None:
+        for day, signs in other.by_day.items():
+            self.by_day[day].update(signs)
 
     def counts(self, day: str) -> dict[str, int]:
         signs, counts = self.by_day[day], Counter[str]()

@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from copy import copy
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -15,8 +17,10 @@ from pipeline.logs.formats import arrow_types
 from pipeline.logs.formats.compression import seekable
 from pipeline.logs.formats.format import Format, Probe
 from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps, require_shallow
-from pipeline.logs.formats.table import Cells, Wanted, damaged
+from pipeline.logs.formats.table import Cells, RawTable, Wanted, damaged
 from pipeline.logs.source import Source, SourceFile
+
+MOST_PIECES = 256
 
 _BATCH_ROWS = 250_000
 _END_OF_STREAM = b"\xff" * 4 + b"\0" * 4
@@ -25,6 +29,8 @@ _HIVE_ACID = {"operation", "originalTransaction", "rowId", "currentTransaction"}
 
 class Columnar(Nested):
     """A source of Arrow's batches. A subclass gives their schema, and implements `_read`."""
+
+    first_row = 1
 
     def __init__(self, file: Source, schema: pa.Schema) -> None:
         self.file = file
@@ -46,7 +52,7 @@ class Columnar(Nested):
                 f"{self.file.name}: column {odd!r} has type {self.types[paths[odd]]}. Export a "
                 "row for each candidate, with one value in each cell."
             )
-        row = 1
+        row = self.first_row
         for batch in self._read(self.outer(wanted), _BATCH_ROWS // (25 if items else 1)):
             numbers = pa.arange(row, row + len(batch))
             row += len(batch)
@@ -61,6 +67,15 @@ class Columnar(Nested):
             if items and pc.count_distinct(rows).as_py() < len(batch):
                 self.note(NO_CANDIDATES)
             yield Cells(pl.DataFrame(cells), pl.Series(rows))
+
+    def _piece(self, first_row: int) -> Self:
+        piece = copy(self)
+        piece.first_row, piece.notes = first_row, []
+        return piece
+
+    def _has_text(self, names: Collection[str]) -> bool:
+        kinds = (self.types[self.paths[name]] for name in names if name in self.paths)
+        return not all(pa.types.is_primitive(kind) or pa.types.is_decimal(kind) for kind in kinds)
 
     def _holds_cells(self, name: str) -> bool:
         return arrow_types.holds_cells(self.types[self.paths[name]])
@@ -97,14 +112,30 @@ class Parquet(Columnar):
             table = parquet.ParquetFile(source)
             super().__init__(file, table.schema_arrow)
             self.metadata = table.metadata.metadata or {}
+            groups = map(table.metadata.row_group, range(table.num_row_groups))
+            self.row_groups = {number: group.num_rows for number, group in enumerate(groups)}
+            self.rows, self.is_packed = table.metadata.num_rows, isinstance(source, pa.BufferReader)
+
+    def pieces(self, parsed: Collection[str], time: str | None, rows: int) -> list[RawTable]:
+        is_sound = sum(self.row_groups.values()) == self.rows
+        if self.is_packed or self._has_text(parsed) or self.rows < 2 * rows or not is_sound:
+            return [self]
+        pieces, before = list[Parquet](), 0
+        for number, size in self.row_groups.items():
+            if not pieces or pieces[-1].rows >= max(rows, self.rows / MOST_PIECES):
+                pieces.append(self._piece(before + 1))
+                pieces[-1].row_groups, pieces[-1].rows = {}, 0
+            pieces[-1].row_groups[number] = size
+            pieces[-1].rows, before = pieces[-1].rows + size, before + size
+        return [*pieces]
 
     def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
         with seekable(self.file) as source:
             table = parquet.ParquetFile(
                 source, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
             )
-            missing = table.metadata.num_rows
-            for batch in table.iter_batches(rows, columns=columns):
+            missing = self.rows
+            for batch in table.iter_batches(rows, list(self.row_groups), columns):
                 missing -= len(batch)
                 yield batch
             if missing:

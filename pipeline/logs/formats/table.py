@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import polars as pl
+from pyarrow import fs
 
 from pipeline.errors import InputError
-from pipeline.logs.source import Source
+from pipeline.logs.source import Source, SourceFile
 
 TOTAL = r"(?i)^\W*((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt)\W*(:.*)?$"
 
@@ -67,10 +68,29 @@ class RawTable(ABC):
         """The top-level columns that hold these."""
         return list(names)
 
+    def pieces(self, parsed: Collection[str], time: str | None, rows: int) -> list["RawTable"]:
+        """Tables of about `rows` rows that can be read apart, and that together have all its rows.
+
+        `parsed` are the columns of numbers and times. If they are text, the whole file decides
+        how they are written, and it is not split.
+        """
+        return [self]
+
     def note(self, text: str) -> None:
         """Tell the user, once, of something that was assumed or passed over in this file."""
         if text not in self.notes:
             self.notes.append(text)
+
+
+class Header(RawTable):
+    """What messages and checks need to know of a file that is no longer read."""
+
+    def __init__(self, name: str, header: list[str]) -> None:
+        super().__init__(SourceFile(name, "", 0, 0, fs.LocalFileSystem()))
+        self.header = header
+
+    def batches(self, wanted: Wanted) -> Iterator[Cells]:
+        raise TypeError("A header has no cells.")
 
 
 def empty(file: Source) -> InputError:

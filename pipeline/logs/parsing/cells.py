@@ -111,7 +111,8 @@ class Parser:
             return False
         if part not in self._is_numbered:
             every = (
-                tidy(raw[part], _NUMBER, self.given.null_values) for raw in self.file.batches()
+                tidy(raw[part], _NUMBER, self.given.null_values)
+                for raw in self.file.whole.batches()
             )
             self._is_numbered[part] = all(map(text_cells.are_whole_numbers, every))
         return self._is_numbered[part] and text_cells.are_whole_numbers(cells)
@@ -156,7 +157,7 @@ class Parser:
         return [raw[part] for name in names for part in self.file.parts(name)]
 
     def _read_ahead(self, kind: str) -> Iterator[list[pl.Series]]:
-        return (self._of_kind(raw, kind) for raw in self.file.batches())
+        return (self._of_kind(raw, kind) for raw in self.file.whole.batches())
 
     def convert(self, name: str, cells: pl.Series, rows: pl.Series) -> pl.Series:
         """Typed values, with a null for each cell that is not allowed."""

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import polars as pl
 
@@ -28,6 +29,8 @@ class LogFile:
     unused: dict[str, UnusedColumn] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
     """What reading has found in those columns, and has done to rows."""
+    part_of: RawTable | None = None
+    """The whole file, if the table is only a piece of it."""
 
     @property
     def name(self) -> str:
@@ -63,6 +66,28 @@ class LogFile:
     @property
     def simulated(self) -> bool:
         return SIMULATED.encode() in self.table.metadata
+
+    @property
+    def is_piece(self) -> bool:
+        return self.part_of not in (None, self.table)
+
+    @property
+    def whole(self) -> Self:
+        return replace(self, table=self.part_of or self.table)
+
+    def pieces(self, rows: int) -> list[Self]:
+        """Parts of about `rows` rows that can be read apart. Each keeps its own counts."""
+        kinds = self.kind.columns
+        parsed = [
+            their
+            for ours in self.columns
+            if kinds[ours].kind in ("number", "time")
+            for their in self.parts(ours).values()
+        ]
+        return [
+            replace(self, table=piece, unused={}, counts=Counter(), part_of=self.table)
+            for piece in self.table.pieces(parsed, self.columns.get("timestamp"), rows)
+        ]
 
     def where(self, row: int) -> str:
         return f"{self.name}, row {row}"

@@ -1,19 +1,39 @@
 """Read several files as one log, and mark its bad rows."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import polars as pl
 
 from pipeline.config.input import Input
 from pipeline.errors import InputError
+from pipeline.logs.formats.table import Header
 from pipeline.logs.parsing.cells import Parser
 from pipeline.logs.parsing.currency import currencies_in
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.numbers import SIGNS
 from pipeline.logs.parsing.qualifiers import APPLIED, qualified, require_one_impression_each
+from pipeline.logs.parsing.unused import merged
 from pipeline.logs.prefetch import prefetch
+from pipeline.logs.source import Source
 from pipeline.schema import CLICK_COUNT, LATER_COLUMNS, QUALIFIERS, LogKind, with_all
-from pipeline.store.store import InputFile
+from pipeline.store.store import InputFile, UnusedColumn
+
+
+class Findings(NamedTuple):
+    """What reading one piece of a file showed, apart from its rows."""
+
+    rows: int
+    filled: set[str]
+    currencies: set[str]
+    used_zone: bool
+    flags_losers: bool
+    notes: list[str]
+    counts: Counter[str]
+    unused: dict[str, UnusedColumn]
 
 
 class Reader:
@@ -53,6 +73,56 @@ class Reader:
             if file.table.ends_mid_line and len(last):
                 self._require_whole(last.tail(1), file)
 
+    def pieces(self, rows: int) -> list[tuple[int, Self]]:
+        """A reader for each piece of each file, with the file's index. Any machine may run them.
+
+        This reader must then `learn` their `findings`, in order.
+        """
+        self._require_same_columns()
+        return [
+            (index, self._only(index, piece))
+            for index, file in enumerate(self.files)
+            for piece in file.pieces(rows)
+        ]
+
+    @property
+    def sources(self) -> list[Source]:
+        """What must be within reach of the machine that reads."""
+        return [file.table.file for file in self.files]
+
+    def findings(self) -> Findings:
+        [file] = self.files
+        own = self.rows, self.filled, {*self.currencies}, self.used_zone, self.flags_losers
+        return Findings(*own, file.notes, file.counts, file.unused)
+
+    def learn(self, index: int, found: Findings) -> None:
+        file = self.files[index]
+        self.rows += found.rows
+        self.filled |= found.filled
+        self.used_zone |= found.used_zone
+        self.flags_losers |= found.flags_losers
+        self._require_one_currency(found.currencies, file)
+        for note in found.notes:
+            file.table.note(note)
+        file.counts.update(found.counts)
+        for name, column in found.unused.items():
+            file.unused[name] = merged(file.unused.get(name), column)
+        require_one_impression_each(file, self.given.for_file(file.name))
+
+    def closed(self) -> Self:
+        """This reader with only the names of its files, so that it can be sent anywhere."""
+        reader = copy(self)
+        reader.files = [
+            replace(file, table=Header(file.name, file.table.header), condition=None)
+            for file in self.files
+        ]
+        return reader
+
+    def _only(self, index: int, piece: LogFile) -> Self:
+        reader = copy(self)
+        reader.files, reader.filled, reader.currencies = [piece], set(self.filled), {}
+        return reader
+
     def inputs(self) -> list[InputFile]:
         return [
             InputFile(
@@ -67,8 +137,8 @@ class Reader:
             for file in self.files
         ]
 
-    def without_replaced(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Drop rows that a later export replaced. Only the nightly reader of copies has any."""
+    def without_replaced(self, rows: pl.DataFrame, notes: set[str]) -> pl.DataFrame:
+        """Drop rows that a later export replaced, and add to `notes`. Only copies have any."""
         return rows
 
     def with_gaps_marked(self, rows: pl.DataFrame) -> pl.DataFrame:
@@ -114,7 +184,8 @@ class Reader:
 
     def _require_same_columns(self) -> None:
         for name, column in self.columns.items():
-            has = next(file for file in self.files if name in file.columns)
+            # The reader of one piece has the columns of all files.
+            has = next((file for file in self.files if name in file.columns), None)
             for file in self.files:
                 is_excused = name in (
                     *self.kind.incidental,
@@ -122,7 +193,7 @@ class Reader:
                     *QUALIFIERS,
                     *CLICK_COUNT,
                 ) or (column.gaps and file.table.omits_empty)
-                if name not in file.columns and not is_excused:
+                if has and name not in file.columns and not is_excused:
                     raise InputError(
                         f"{file.name} has no column {has.columns[name]!r}, but {has.name} has. "
                         f'Add it, or ignore it everywhere with {name} = "" under [columns].'

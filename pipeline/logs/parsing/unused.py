@@ -1,6 +1,7 @@
 """Columns that are not used, though their names suggest that they change what the log means."""
 
 import re
+from collections.abc import Iterable
 from enum import StrEnum
 from functools import lru_cache
 
@@ -62,7 +63,20 @@ def surveyed(known: UnusedColumn | None, cells: pl.Series, auctions: pl.Series) 
         .value_counts()
         .sort("count", "cell", descending=[True, False])
     )
-    for cell, count in counts.head(_MOST_CELLS).iter_rows():
+    _count(known, counts.head(_MOST_CELLS).iter_rows())
+    return known
+
+
+def merged(known: UnusedColumn | None, later: UnusedColumn) -> UnusedColumn:
+    """Add what a later piece of the file showed of a column."""
+    if known is None:
+        return later
+    _count(known, later.cells.items())
+    known.is_other_currency |= later.is_other_currency
+    return known
+
+
+def _count(known: UnusedColumn, counts: Iterable[tuple[str, int]]) -> None:
+    for cell, count in counts:
         if (cell := cell[:60]) in known.cells or len(known.cells) < _MOST_CELLS:
             known.cells[cell] = known.cells.get(cell, 0) + count
-    return known

@@ -26,7 +26,19 @@ class Delta(LakeTable):
         with self.errors():
             self.table = DeltaTable(name, storage_options=options or None)
             self.schema = pa.schema(self.table.schema().to_arrow())
+            self._state = self.table.table_uri, self.table.version(), options or None
+            self._id = self.table.metadata().id
         self.snapshot = f"Delta version {self.table.version()}"
+
+    @cached_property
+    def table(self) -> Any:
+        """The same version, on a machine that this was sent to."""
+        from deltalake import DeltaTable
+
+        table = DeltaTable(*self._state)
+        if table.metadata().id != self._id:
+            raise FileNotFoundError(self.name)
+        return table
 
     def scan(self, columns: list[str], span: Span | None) -> Iterator[pa.RecordBatch]:
         batches = self.table.scan(columns, _predicate(span) if span else None)

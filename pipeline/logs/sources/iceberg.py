@@ -25,26 +25,38 @@ class Iceberg(LakeTable):
     def __init__(self, name: str, s3_endpoint: str | None, metadata: Sequence[str] = ()) -> None:
         """`name` is a catalog's URL, a metadata file, or a folder with these `metadata` files."""
         require_extra("pyiceberg", "iceberg", f"{name} is an Iceberg table")
-        from pyiceberg.catalog import load_catalog
-        from pyiceberg.table import StaticTable
-        from pyiceberg.utils.config import Config
-
         self.name = name
-        options = {"s3.endpoint": s3_endpoint} if s3_endpoint else {}
+        self._options = {"s3.endpoint": s3_endpoint} if s3_endpoint else {}
         with self.errors():
             if name.startswith(SCHEME):
-                catalog, _, table = name.removeprefix(SCHEME).partition("/")
-                keys: Any = Config().get_catalog_config(catalog) or {}
-                self.secrets = list(_secrets(keys))
-                self.table = load_catalog(catalog, **keys | options).load_table(
-                    table.replace("/", ".")
-                )
+                self.table = self._from_catalog()
             else:
                 path = f"{name}/metadata/{self._newest(metadata)}" if metadata else name
-                self.table = StaticTable.from_metadata(path, options)
+                self.table = _at(path, self._options)
             self.schema = self.table.schema().as_arrow()
+        self._location, self._id = self.table.metadata_location, self.table.metadata.table_uuid
         current = self.table.current_snapshot()
         self.snapshot = f"Iceberg snapshot {current.snapshot_id if current else 'none'}"
+
+    @cached_property
+    def table(self) -> Any:
+        """The same snapshot, on a machine that this was sent to."""
+        by_catalog = self.name.startswith(SCHEME)
+        table = _at(
+            self._location, self._from_catalog().io.properties if by_catalog else self._options
+        )
+        if table.metadata.table_uuid != self._id:
+            raise FileNotFoundError(self.name)
+        return table
+
+    def _from_catalog(self) -> Any:
+        from pyiceberg.catalog import load_catalog
+        from pyiceberg.utils.config import Config
+
+        catalog, _, table = self.name.removeprefix(SCHEME).partition("/")
+        keys: Any = Config().get_catalog_config(catalog) or {}
+        self.secrets = list(_secrets(keys))
+        return load_catalog(catalog, **keys | self._options).load_table(table.replace("/", "."))
 
     def scan(self, columns: list[str], span: Span | None) -> Iterator[pa.RecordBatch]:
         from pyiceberg.io.pyarrow import ArrowScan
@@ -96,6 +108,12 @@ class Iceberg(LakeTable):
         if not newest.startswith("v"):  # Those of a table that has no catalog are named v1, v2...
             self.notes = [f"its newest metadata file was read. To be sure of that, {_BY_CATALOG}."]
         return newest
+
+
+def _at(metadata: str, options: dict[str, str]) -> Any:
+    from pyiceberg.table import StaticTable
+
+    return StaticTable.from_metadata(metadata, options)
 
 
 def _filter(span: Span | None) -> Any:

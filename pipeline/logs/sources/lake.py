@@ -1,15 +1,21 @@
 """What Delta and Iceberg tables share: their logs say which files may hold which times."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from itertools import accumulate, pairwise
+from operator import attrgetter
 from typing import Any
 
 import polars as pl
 import pyarrow as pa
 
-from pipeline.logs.formats.columnar import Columnar, sliced
+from pipeline.logs.formats.columnar import MOST_PIECES, Columnar, sliced
+from pipeline.logs.formats.table import RawTable
 from pipeline.logs.sources.tables import Span, Table, TablePart
+
+_MOST_SCANS = 2.5  # Of each row, on average. A file on the border of two spans is scanned for both.
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,12 @@ class DataFile:
 class LakeTable(Table):
     schema: pa.Schema
     notes: Sequence[str] = ()
+    is_portable = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another machine opens the table again, with its own credentials."""
+        dropped = ("table", "secrets", "_actions", "_tasks")
+        return {name: held for name, held in vars(self).items() if name not in dropped}
 
     @abstractmethod
     def scan(self, columns: list[str], span: Span | None) -> Iterator[pa.RecordBatch]:
@@ -88,6 +100,27 @@ class _Rows(Columnar):
         super().__init__(part, table.schema)
         self.table, self.span, self.notes = table, part.span, list(table.notes)
 
+    def pieces(self, parsed: Collection[str], time: str | None, rows: int) -> list[RawTable]:
+        """Spans of time, if the table's files are so ordered that each span needs few of them."""
+        if self._has_text(parsed) or time is None or self.paths.get(time) != (time,):
+            return [self]
+        if not (pa.types.is_temporal(kind := self.types[time,]) or pa.types.is_integer(kind)):
+            return [self]
+        whole = self.span or Span(time, has_nulls=True)
+        with self.table.errors():
+            files = [file for file in self.table.files(time) if file.may_hold(whole)]
+        if any(file.rows is None for file in files):
+            return [self]
+        total = sum(file.rows or 0 for file in files)
+        spans = _spans(whole, files, max(rows, total // MOST_PIECES))
+        sizes = [sum(file.rows or 0 for file in files if file.may_hold(span)) for span in spans]
+        if len(spans) < 2 or sum(sizes) > _MOST_SCANS * total:
+            return [self]
+        pieces = [self._piece(first) for first in accumulate(sizes[:-1], initial=1)]
+        for piece, span in zip(pieces, spans, strict=True):
+            piece.span = span
+        return [*pieces]
+
     def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
         held: list[pa.RecordBatch] = []
         with self.table.errors():
@@ -98,3 +131,18 @@ class _Rows(Columnar):
                     held = []
                 held.append(batch)
             yield from sliced(pa.concat_batches(held), 2 * rows) if held else ()
+
+
+def _spans(whole: Span, files: Sequence[DataFile], rows: int) -> list[Span]:
+    """Cut a span where a file starts, each time that the files before it have `rows` rows."""
+    cuts, held = [whole.start], 0
+    for file in sorted((file for file in files if file.has_bounds), key=attrgetter("least")):
+        # Some writers round bounds to the millisecond, which then misleads no reader at a cut.
+        cut = file.least.replace(microsecond=0) if isinstance(file.least, datetime) else file.least
+        if held >= rows and (cuts[-1] is None or cut > cuts[-1]):
+            cuts, held = [*cuts, cut], 0
+        held += file.rows or 0
+    return [
+        replace(whole, start=start, end=end, has_nulls=whole.has_nulls and not number)
+        for number, (start, end) in enumerate(pairwise([*cuts, whole.end]))
+    ]

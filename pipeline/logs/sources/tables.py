@@ -32,6 +32,8 @@ class Table(ABC):
     name: str
     snapshot: str
     secrets: Sequence[str] = ()
+    is_portable = False
+    """Whether another machine can open the same snapshot. A database's connection cannot move."""
 
     @abstractmethod
     def open(self, part: "TablePart") -> RawTable: ...
@@ -87,6 +89,10 @@ class TablePart(Source):
     @property
     def snapshot(self) -> str:
         return self.table.snapshot
+
+    @property
+    def is_portable(self) -> bool:
+        return self.table.is_portable
 
 
 def require_extra(module: str, extra: str, what: str) -> None:

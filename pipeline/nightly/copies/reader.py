@@ -2,19 +2,20 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from itertools import compress
+from typing import Self
 
 import polars as pl
-from pyarrow import fs
 
+from estimators.shards import Mapper
 from pipeline.config import Settings
 from pipeline.logs.assembly.conversions import pooled_among
-from pipeline.logs.formats.table import Cells, RawTable, Wanted
+from pipeline.logs.formats.table import Header
 from pipeline.logs.ingest import store_days
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.qualifiers import APPLIED
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import provenance_of
-from pipeline.logs.source import SourceFile
+from pipeline.logs.source import Source
 from pipeline.nightly.copies.copy import Copy, CopyFolder
 from pipeline.schema import AUCTION_LOG, CLICK_COUNT, CLICK_LOG, LATER_COLUMNS, SIMULATED, LogKind
 from pipeline.store.store import Day, InputFile, Provenance, Store
@@ -28,7 +29,8 @@ def make_days(
     folder: CopyFolder,
     copies: Sequence[Copy],
     days: Collection[str],
-    notes: Sequence[str] = (),
+    notes: Sequence[str],
+    mapper: Mapper,
 ) -> list[Day]:
     """Store those of the `days` that have anything in them."""
     copies = sorted(copies, key=lambda copy: (copy.name, copy.arrival))
@@ -47,23 +49,18 @@ def make_days(
 
     def describe() -> Provenance:
         source = provenance_of(settings, log, clicks, {}, log.unread | clicks.unread)
-        source.notes += [*notes, *sorted(log.notes | clicks.notes)]
+        source.notes += notes
         return source
 
-    return store_days(store, log, clicks, describe, days=days, copies=[c.key for c in copies])
+    keys = [copy.key for copy in copies]
+    return store_days(store, log, clicks, describe, mapper, days=days, copies=keys)
 
 
-class _Header(RawTable):
-    """What messages and checks need to know of a file that may be gone."""
-
-    def __init__(self, copy: Copy) -> None:
-        super().__init__(SourceFile(copy.name, "", 0, 0, fs.LocalFileSystem()))
-        self.header = [*copy.columns.values(), *copy.ignored_columns]
-        self.omits_empty = copy.omits_empty
-        self.metadata = {SIMULATED.encode(): b""} if copy.simulated else {}
-
-    def batches(self, wanted: Wanted) -> Iterator[Cells]:
-        raise TypeError("A copy has typed rows, and no cells.")
+def _header(copy: Copy) -> Header:
+    header = Header(copy.name, [*copy.columns.values(), *copy.ignored_columns])
+    header.omits_empty = copy.omits_empty
+    header.metadata = {SIMULATED.encode(): b""} if copy.simulated else {}
+    return header
 
 
 class _CopyReader(Reader):
@@ -80,17 +77,26 @@ class _CopyReader(Reader):
         ]
         """For each copy, its column that holds each of ours."""
         files = [
-            LogFile(_Header(copy), kind, {ours: copy.columns[name] for ours, name in held.items()})
+            LogFile(_header(copy), kind, {ours: copy.columns[name] for ours, name in held.items()})
             for copy, held in zip(copies, self.held, strict=True)
         ]
         super().__init__(files, kind, settings.input)
         self.copies, self.folder = copies, folder
-        self.notes: set[str] = set()
+
+    @property
+    def sources(self) -> list[Source]:
+        """The copies are in the store, which every worker sees."""
+        return []
+
+    def _only(self, index: int, piece: LogFile) -> Self:
+        reader = super()._only(index, piece)
+        reader.copies, reader.held = [self.copies[index]], [self.held[index]]
+        return reader
 
     def inputs(self) -> list[InputFile]:
         return [file for copy in self.copies for file in copy.files]
 
-    def without_replaced(self, rows: pl.DataFrame) -> pl.DataFrame:
+    def without_replaced(self, rows: pl.DataFrame, notes: set[str]) -> pl.DataFrame:
         """Drop an archived file's row if a later file has the same auction and ad.
 
         That is how a job overwrites a partition. Where bids may be revised, both rows count.
@@ -118,7 +124,7 @@ class _CopyReader(Reader):
         keys = keys.join(later, on=key, how="left", maintain_order="left")
         is_later = (keys["last"] > keys["listing"]).fill_null(False)
         is_replaced = pl.Series(yields).gather(rows["file"]) & is_later
-        self.notes.update(
+        notes.update(
             f"{self.files[index].name} has gone, and some of its rows gave way to those of a later "
             "file. Its other rows still count. If none should, run `auction-replay archived "
             "--forget` on it."

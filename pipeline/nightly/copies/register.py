@@ -5,15 +5,18 @@ import time
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from filelock import FileLock
 from pydantic import BaseModel
 
+from estimators.shards import Mapper, on_threads
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.logs.source import Source
 from pipeline.logs.sources.find import find_logs
+from pipeline.logs.sources.workers import read_on_workers
 from pipeline.nightly.copies import recovery, versions
 from pipeline.nightly.copies.copy import Copy, CopyFolder
 from pipeline.nightly.copies.coverage import set_days
@@ -64,7 +67,7 @@ class Register:
     def in_stored_days(self) -> set[str]:
         return {key for day in self.store.all_days() for key in self.keys_of(day) or ()}
 
-    def scan(self, out: Path, needed: Collection[str] = ()) -> None:
+    def scan(self, out: Path, needed: Collection[str] = (), mapper: Mapper = on_threads) -> None:
         """Copy the files that are new or changed, and dropped ones that the `needed` days lack."""
         if self.settings.input.first_day or self.settings.input.last_day:
             raise InputError(
@@ -91,9 +94,14 @@ class Register:
         held = {_version(copy) for copy in self.current() if self._will_do(copy, needed)}
         listing, saved = self.document.arrivals + 1, time.monotonic()
         # A file that could not be read is tried each time, as the fault may have been passing.
-        for (fingerprint, is_clicks), source in listed.items():
-            if (fingerprint, is_clicks) not in held:
-                self._add(source, is_clicks, listing, errors)
+        new = [(source, version[1]) for version, source in listed.items() if version not in held]
+        copy_file = partial(_copied, CopyFolder(self.folder.path.resolve()), self.settings)
+        made = read_on_workers(mapper, copy_file, new, lambda task: task[:1])
+        for (source, _), result in zip(new, made, strict=True):
+            if isinstance(result, InputError):
+                errors[source.name] = str(result)
+            else:
+                self._add(result, listing)
             if time.monotonic() - saved > _SAVE_SECONDS:  # A sensor's tick may be cut off.
                 self.save()
                 saved = time.monotonic()
@@ -152,12 +160,7 @@ class Register:
             return not any(day in needed for day in copy.days)
         return copy.is_as_good_as_file(self.settings)
 
-    def _add(self, source: Source, is_clicks: bool, listing: int, errors: dict[str, str]) -> None:
-        try:
-            copy = self.folder.copy_file(source, self.settings, is_clicks=is_clicks)
-        except InputError as error:
-            errors[source.name] = str(error)
-            return
+    def _add(self, copy: Copy, listing: int) -> None:
         copy.arrival = self.document.arrivals = self.document.arrivals + 1
         copy.listing = listing
         self.copies.append(copy)
@@ -234,6 +237,13 @@ def open_register(settings: Settings, store: Store) -> Iterator[Register]:
             register.save()
             if register.document.recovered:
                 recovery.remove_old_index(store)
+
+
+def _copied(folder: CopyFolder, settings: Settings, task: tuple[Source, bool]) -> Copy | InputError:
+    try:
+        return folder.copy_file(task[0], settings, is_clicks=task[1])
+    except InputError as error:
+        return error
 
 
 def _path(store: Store) -> Path:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from estimators.shards import sum_by
+from estimators.grouping import sum_by
 from pipeline.evaluation.budgets import Budgets
 from pipeline.evaluation.market import FittedMarket, PlacementBatch, Scenario
 from pipeline.fitted.log import LogSummary

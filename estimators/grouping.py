@@ -1,0 +1,96 @@
+"""Sums by group that have the very same digits every time.
+
+polars' own grouped sum adds floats in whatever order its threads come to them.
+"""
+
+import math
+
+import numpy as np
+import polars as pl
+
+from replay.arrays import Floats, Ints
+from replay.jit import kernel
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def sum_by(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:
+    """Each group's sums, and the least of its texts. Groups are in order of their first rows."""
+    group, firsts = group_numbers(rows.select(keys))
+
+    def summed(cells: pl.Series) -> pl.Series:
+        if cells.name in keys:
+            return cells.gather(firsts)
+        if cells.dtype == pl.String:
+            return _least(cells, group, firsts)
+        wide = pl.Float64 if cells.dtype.is_float() else pl.Int64
+        amounts = (cells.fill_null(0) if cells.has_nulls() else cells).cast(wide).to_numpy()
+        return pl.Series(cells.name, add_by(group, amounts, len(firsts))).cast(cells.dtype)
+
+    return pl.DataFrame(list(map(summed, rows)))
+
+
+def group_numbers(keys: pl.DataFrame) -> tuple[Ints, Ints]:
+    """Number the distinct rows as they first occur. Return each row's, and each number's row."""
+    if (codes := _exact_codes(keys)) is not None:
+        return _numbered(codes)
+    hashes = np.zeros(len(keys), np.uint64)
+    for cells in keys:
+        hashes = hashes * _MIXER + cells.hash().to_numpy()
+    group, firsts = _numbered(hashes.view(np.int64))
+    if keys[firsts][group].equals(keys):
+        return group, firsts
+    ranks = keys.select(pl.struct(pl.all()).rank("dense")).to_series()  # Two keys share a hash.
+    return _numbered(ranks.to_numpy().astype(np.int64))
+
+
+def _exact_codes(keys: pl.DataFrame) -> Ints | None:
+    """One whole number for each row, if the keys are small enough to be its digits."""
+    is_whole = (its.dtype.is_integer() or its.dtype == pl.Boolean for its in keys)
+    if keys.is_empty() or not all(is_whole) or any(its.has_nulls() for its in keys):
+        return None
+    columns = [its.to_numpy().astype(np.int64) for its in keys]
+    sizes = [int(its.max()) - int(its.min()) + 1 for its in columns[1:]]
+    if sizes and math.prod(sizes) * (int(np.abs(columns[0]).max()) + 1) >= 2**62:
+        return None
+    codes = columns[0]
+    for digits, size in zip(columns[1:], sizes, strict=True):
+        codes *= size
+        codes += digits
+    return codes
+
+
+def _least(texts: pl.Series, group: Ints, firsts: Ints) -> pl.Series:
+    if (least := texts.gather(firsts)).gather(group).equals(texts):  # As is usual.
+        return least
+    rows = pl.DataFrame({"group": group, "text": texts})
+    return rows.group_by("group").min().sort("group")["text"].alias(texts.name)
+
+
+@kernel
+def _numbered(codes: Ints) -> tuple[Ints, Ints]:
+    """By a hash table with open addressing, which is at most half full."""
+    bits = 1
+    while 1 << bits < 2 * len(codes):
+        bits += 1
+    table, mask = np.zeros(1 << bits, np.uint32), np.uint64((1 << bits) - 1)
+    group, firsts, count = np.empty(len(codes), np.int64), np.empty(len(codes), np.int64), 0
+    known = np.empty(len(codes), np.int64)
+    for row, code in enumerate(codes):
+        place = np.uint64(code) * _MIXER >> np.uint64(64 - bits)
+        while table[place] and known[table[place] - 1] != code:
+            place = (place + np.uint64(1)) & mask
+        if not table[place]:
+            known[count], firsts[count], table[place] = code, row, count + 1
+            count += 1
+        group[row] = table[place] - 1
+    return group, firsts[:count].copy()
+
+
+@kernel
+def add_by(group: Ints, amounts: Floats, groups: int) -> Floats:
+    """As `np.bincount`, but it lets other threads run, and checks nothing."""
+    sums = np.zeros(groups, amounts.dtype)
+    for row in range(len(group)):
+        sums[np.uint64(group[row])] += amounts[row]
+    return sums
