@@ -1,7 +1,7 @@
 """Run auctions under policies. Code outside `replay` reaches the kernels through this module."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -116,15 +116,23 @@ def replay_groups(
     auctions = with_forecast(auctions, users)
     blocks = plan(policies, bidders, has_units=auctions.has_units)
 
-    def replay_part(cut: tuple[int, int]) -> Floats:
+    def replay_part(cut: tuple[int, int]) -> tuple[Ints, Floats]:
         rows, part = auctions.part(*cut)
-        sums = np.empty((len(METRICS), groups, len(policies)))
+        # A part is in few of the groups, and totals for all would cost more than its replay.
+        present, own = np.unique(group[slice(*cut)], return_inverse=True)
+        sums = np.empty((len(METRICS), len(present), len(policies)))
         for block in blocks:
-            sums[..., block.indices] = block.total(part, users[rows], group[slice(*cut)], groups)
-        return sums
+            sums[..., block.indices] = block.total(part, users[rows], own, len(present))
+        return present, sums
 
-    cuts, nothing = auctions.cuts(_BATCH_ROWS), np.zeros((len(METRICS), groups, len(policies)))
+    def added(parts: Iterable[tuple[Ints, Floats]]) -> Floats:
+        totals = np.zeros((len(METRICS), groups, len(policies)))
+        for present, sums in parts:
+            totals[:, present] += sums
+        return totals
+
+    cuts = auctions.cuts(_BATCH_ROWS)
     if threads == 1:
-        return sum(map(replay_part, cuts), nothing)
+        return added(map(replay_part, cuts))
     with ThreadPoolExecutor(threads or os.cpu_count()) as pool:
-        return sum(pool.map(replay_part, cuts), nothing)
+        return added(pool.map(replay_part, cuts))

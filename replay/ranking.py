@@ -8,6 +8,9 @@ from replay.arrays import NOISE, Floats, Ints
 from replay.jit import kernel
 from replay.scoring import Curves, Scoring, Terms, height_of_row
 
+LONG_PAGE = 32
+"""With more slots than this, pages are ranked and priced by methods that suit long ones."""
+
 
 class Ranking(NamedTuple):
     score: Floats
@@ -22,16 +25,28 @@ def rank(terms: Terms, scoring: Scoring) -> Ranking:
         bid = bid - terms.reserve
         bid[bid <= terms.bid * NOISE] = 0.0
     score = scoring.weight * (bid if scoring.curves is None else _along(bid, scoring.curves))
-    least = terms.reserve_score * (1 - NOISE)
     if scoring.bonus is not None:
         score += scoring.bonus
         score[np.abs(score) <= NOISE * np.abs(scoring.bonus)] = 0.0
-    score = np.where(terms.meets_reserve & (score >= least), score, np.nan)
+    _drop_ineligible(score, terms.bid, terms.reserve, terms.reserve_score * (1 - NOISE))
     auctions = terms.auctions
     if terms.one_per_advertiser:
         assert auctions.advertiser is not None
         _keep_best_of_each(auctions.offsets, auctions.advertiser, score)
-    return Ranking(score, _best(auctions.offsets, score, terms.slots + 1))
+    if terms.slots <= LONG_PAGE:
+        return Ranking(score, _best(auctions.offsets, score, terms.slots + 1))
+    # Inserting each candidate would cost by the square of the page's length.
+    place_bits = int(auctions.sizes.max(initial=0)).bit_length()
+    keys = _sort_keys(auctions.offsets, score, place_bits, len(auctions).bit_length())
+    keys.sort()
+    return Ranking(score, _by_keys(auctions.offsets, score, keys, place_bits, terms.slots + 1))
+
+
+@kernel
+def _drop_ineligible(score: Floats, bid: Floats, reserve: Floats, least_score: float) -> None:
+    for row in range(len(score)):
+        meets_reserve = (bid[row] > 0) & (bid[row] >= reserve[row] * (1 - NOISE))
+        score[row] = score[row] if meets_reserve & (score[row] >= least_score) else np.nan
 
 
 @kernel
@@ -61,6 +76,46 @@ def _best(offsets: Ints, score: Floats, count: int) -> Ints:
                 top[place], order[first + place] = top[place - 1], order[first + place - 1]
                 place -= 1
             top[place], order[first + place] = score[row], row
+    return order
+
+
+@kernel
+def _sort_keys(offsets: Ints, score: Floats, place_bits: int, auction_bits: int) -> Ints:
+    """Each row's auction, the leading bits of its score, and its place in the auction."""
+    keys, bits, lost = (
+        np.empty(len(score), np.int64),
+        score.view(np.int64),
+        place_bits + auction_bits,
+    )
+    for auction in range(len(offsets) - 1):
+        for row in range(offsets[auction], offsets[auction + 1]):
+            falling = ((2**63 - 1) - (bits[row] if score[row] > 0 else 0)) >> lost
+            place = row - offsets[auction]
+            keys[row] = (auction << (63 - auction_bits)) | (falling << place_bits) | place
+    return keys
+
+
+@kernel
+def _by_keys(offsets: Ints, score: Floats, keys: Ints, place_bits: int, count: int) -> Ints:
+    """As `_best`, from sorted keys. Only scores that are nearly equal can still be out of order."""
+    order = np.full(len(score), -1)
+    for auction in range(len(offsets) - 1):
+        first = end = offsets[auction]
+        for key in keys[first : offsets[auction + 1]]:
+            row, place = first + (key & ((1 << place_bits) - 1)), end
+            if np.isnan(score[row]):
+                continue
+            while place > first:
+                ahead = order[place - 1]
+                if row < ahead:
+                    passes = score[ahead] * (1 - NOISE) <= score[row]
+                else:
+                    passes = score[row] * (1 - NOISE) > score[ahead]
+                if not passes:
+                    break
+                order[place], place = ahead, place - 1
+            order[place], end = row, end + 1
+        order[first + count : end] = -1
     return order
 
 

@@ -134,6 +134,12 @@ class Terms:
         return self.reserve if self.anchored else np.zeros(len(self.reserve))
 
     @property
+    def exclusive_owner(self) -> Ints:
+        """Each candidate's advertiser if that may show only one ad, and otherwise nothing."""
+        owner = self.auctions.advertiser if self.one_per_advertiser else None
+        return np.ascontiguousarray([] if owner is None else owner, np.int64)
+
+    @property
     def meets_reserve(self) -> Bools:
         return (self.bid > 0) & (self.bid >= self.reserve * (1 - NOISE))
 

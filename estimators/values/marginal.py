@@ -51,12 +51,13 @@ def sum_curves(
     """
     index, firsts = group_numbers(pl.DataFrame(bid_band))
     numbers, bid, levels = bid_band[firsts], auctions.bid, np.array(_LEVELS)
-    curves = {
-        figure: BidLandscape(
-            auctions, its_users, rule, index, bid, levels, bidders=len(numbers), stay_eligible=True
-        ).curves(bid)
-        for figure, its_users in {"value": users, **(bounding_users or {})}.items()
-    }
+    landscape = BidLandscape(
+        auctions, users, rule, index, bid, levels, bidders=len(numbers), stay_eligible=True
+    )
+    assumed = {"value": users, **(bounding_users or {})}
+    highest = {"value": _LEVELS[-1], "value_low": 1.0, "value_high": _LEVELS[-1]}
+    readers = [(its, highest[figure]) for figure, its in assumed.items()]
+    curves = dict(zip(assumed, landscape.curves_if_read(bid, readers), strict=True))
 
     def rise(curve: Floats, low: float, high: float) -> Floats:
         return curve[:, _LEVELS.index(high)] - curve[:, _LEVELS.index(low)]
@@ -70,10 +71,10 @@ def sum_curves(
         **{f"steps {level}": np.abs(rise(steps, 1.0, level)) for level in _LEVELS if level != 1},
     }
     for figure, windows in _WINDOWS.items():
-        landscape = curves.get(figure, curves["value"])
+        own = curves.get(figure, curves["value"])
         for window in windows:
-            sums[f"bid × clicks {window}"] = rise(landscape.value, *window)
-            sums[f"cost {window}"] = rise(landscape.cost, *window)
+            sums[f"bid × clicks {window}"] = rise(own.value, *window)
+            sums[f"cost {window}"] = rise(own.cost, *window)
     return pl.DataFrame(sums)
 
 

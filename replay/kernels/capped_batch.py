@@ -85,7 +85,7 @@ def total(
             np.array([(part.users.continuation != 1).any() for part in parts]),
             np.array([part.terms.billing for part in parts]),
         ),
-        Rows(*map(np.concatenate, zip(*(part.rows for part in parts), strict=True))),
+        _joined_rows([part.rows for part in parts]),
         _joined([part.extras for part in parts if part.extras]),
         accounts._replace(spent=spent),
         parts[0].runs._replace(weights=np.hstack([part.weights for part in parts])),
@@ -96,6 +96,12 @@ def total(
     )
     accounts.spent[:] = spent[:, :lanes]
     return sums.swapaxes(0, 1)
+
+
+def _joined_rows(parts: list[Rows]) -> Rows:
+    if any(len(part.owner) for part in parts):  # On the other placements, each row owns itself.
+        parts = [p if len(p.owner) else p._replace(owner=np.arange(len(p.bid))) for p in parts]
+    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _joined(extras: list[Extras]) -> Extras | None:

@@ -17,7 +17,7 @@ from replay.jit import inline, kernel
 from replay.outcomes import Allocation
 from replay.policy import Policy
 from replay.rankers.base import PageMechanism, Ranker
-from replay.ranking import rank
+from replay.ranking import LONG_PAGE, rank
 from replay.scoring import Curves, Scoring, Terms, least_bid_of_row
 from replay.users import Users
 
@@ -38,7 +38,6 @@ class _PriceTerms(NamedTuple):
 
 
 _NOTHING = np.empty(0)
-_LONG_PAGE = 32  # Slots.
 
 
 def charge_for(policy: Policy, bidders: Bidders) -> Charge:
@@ -95,7 +94,7 @@ def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge)
     offsets, highest = terms.auctions.offsets, charge == "highest_sne"
     decay = users.decay(terms.slots) if by_threshold else np.zeros(terms.slots)
     is_linear = scoring.curves is None and scoring.bonus is None
-    if by_threshold and is_linear and terms.slots > _LONG_PAGE:
+    if by_threshold and is_linear and terms.slots > LONG_PAGE:
         position, price = _long_page_prices(
             offsets, order, score, price_terms, users.continuation, decay, highest
         )

@@ -6,6 +6,7 @@ clicks and cost rise in steps. One pass adds every step to the first level of bi
 Auctions in which it has several ads are left to `joint_landscape`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -221,18 +222,49 @@ class BidLandscape:
         if scale is not None:
             by_row = scale.take(rows.bidder)
             rows, marks = rows._replace(base=rows.base * by_row), marks / by_row
+        return self._curves(self._ranked(bid), rows, self._rule, marks, self._level_of)
+
+    def curves_if_read(
+        self, bid: Floats, readers: Sequence[tuple[Users, float]]
+    ) -> list[BidTotals]:
+        """The curves for users who click as these do, but read on more or less.
+
+        Each comes with the highest level that is wanted of it. Higher ones may be left short.
+        """
+        ranked, found = self._ranked(bid), []
+        for users, level in readers:
+            users.check(len(bid))
+            rows = self._rows._replace(continuation=users.continuation)
+            rule = self._rule._replace(effects=users.effects(len(self._rule.effects)))
+            level_of = self._level_of[: round(level * RESOLUTION) + 2]
+            found.append(self._curves(ranked, rows, rule, self._marks, level_of))
+        return found
+
+    def _ranked(self, bid: Floats) -> tuple[Ints, Floats, Floats]:
+        """The order, the scores and the bids per click."""
         if bid.shape != self._rows.bidder.shape:
             raise ValueError("every candidate needs a bid")
-        bid = np.minimum(self._terms.in_clicks(bid), rows.most_bid)
+        bid = np.minimum(self._terms.in_clicks(bid), self._rows.most_bid)
         if self._terms.per_click is not None:
             bid = bid * ((self._terms.bid > 0) | (self._terms.auctions.bid == 0))
-        terms, advertiser = replace(self._terms, bid=bid), None
+        terms = replace(self._terms, bid=bid)
         score, order = rank(terms, self._scoring)
         if terms.one_per_advertiser:
-            advertiser = terms.auctions.advertiser
             score = rank(replace(terms, one_per_advertiser=False), self._scoring).score
+        return order, score, bid
+
+    def _curves(
+        self,
+        ranked: tuple[Ints, Floats, Floats],
+        rows: Rows,
+        rule: Rule,
+        marks: Floats,
+        level_of: Ints,
+    ) -> BidTotals:
+        (order, score, bid), terms = ranked, self._terms
+        advertiser = terms.auctions.advertiser if terms.one_per_advertiser else None
         offsets, levels = terms.auctions.offsets, self._levels
-        market = rows, self._rule, self._scoring.curves, advertiser
+        market = rows, rule, self._scoring.curves, advertiser
         sums = np.zeros((self._bidders, len(levels) + 1, 4))
         outcomes = np.zeros((self._bidders, len(BID_METRICS) + 1))
         _add_steps(
@@ -242,7 +274,7 @@ class BidLandscape:
             bid,
             *market,
             marks,
-            self._level_of,
+            level_of,
             sums,
             outcomes,
             np.empty(terms.slots + 1, np.uint64),

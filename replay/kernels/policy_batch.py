@@ -37,11 +37,12 @@ KEYS = frozenset(
         "keep_floors",
         "reserve_prices",
         "credits",
+        "one_per_advertiser",
     }
 )
 TERMS = frozenset(
     {"auctions", "slots", "bid", "reserve", "reserve_score", "anchored", "billing", "credit"}
-    | {"per_click", "reserve_per_click"}
+    | {"per_click", "reserve_per_click", "one_per_advertiser"}
 )
 """The fields of `Policy` and `Terms` that this kernel honours. Others must be at their defaults."""
 METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue", "conversions", "sales")
@@ -62,7 +63,7 @@ _PITCH = LANES + _STRIDE + 8
 # The working rows.
 _OWN_RESERVE, _KEEPS_FLOOR, _RESERVE_SCORE, _ANCHORED, _BONUS_WEIGHT, _WEIGHT = range(6)
 _REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _CONVERSIONS, _SALES = range(6, 13)
-_SCORE, _HAS_BUDGET, _SPEND, _TOP = range(13, 17)
+_SCORE, _HAS_BUDGET, _SPEND, _SIBLING, _TOP = range(13, 18)
 _ATTENTION = _TOP + MOST_SLOTS + 1
 _KEPT = _ATTENTION + MOST_SLOTS
 _EXACT = _KEPT + MOST_SLOTS
@@ -86,6 +87,8 @@ class Rows(NamedTuple):
     ctr: Floats
     continuation: Floats
     value: Floats
+    owner: Ints
+    """As `Terms.exclusive_owner`."""
 
 
 class _Extra(NamedTuple):
@@ -131,8 +134,8 @@ class Inputs(NamedTuple):
     @property
     def rows(self) -> Rows:
         terms, users = self.terms, self.users
-        value = terms.auctions.value
-        return Rows(terms.bid, terms.reserve, terms.credit, users.ctr, users.continuation, value)
+        own = terms.bid, terms.reserve, terms.credit, users.ctr, users.continuation
+        return Rows(*own, terms.auctions.value, terms.exclusive_owner)
 
     @property
     def runs(self) -> Runs:
@@ -255,6 +258,20 @@ def _debit(work: Floats, width: int, accounts: Accounts, row: int) -> None:
 
 
 @lean_inline
+def _find_sibling(work: Floats, width: int, owner: Ints, entrants: Ints, entered: int) -> bool:
+    """Record the best score of the earlier entrants that have the new one's owner, if any has."""
+    is_found = False
+    for other in range(entered):
+        if owner[entrants[other]] == owner[entrants[entered]]:
+            if not is_found:
+                _fill(work, width, _SIBLING, 1, 0.0)
+            own, is_found = _fetch(work, width, other), True
+            for p in range(width):
+                work[_at(_SIBLING, p)] = larger(work[_at(_SIBLING, p)], work[_at(own, p)])
+    return is_found
+
+
+@lean_inline
 def _enter(
     work: Floats,
     width: int,
@@ -264,8 +281,12 @@ def _enter(
     extras: Extras | None,
     accounts: Accounts | None,
     row: int,
+    has_sibling: bool,
 ) -> bool:
-    """Sort a candidate into every lane's page, and tell whether it reached any."""
+    """Sort a candidate into every lane's page, and tell whether it reached any.
+
+    Of it and a sibling, the one with the lower score drops out.
+    """
     bid, floor, extra = rows.bid[row], rows.floor[row], _extra(extras, row)
     markdown, reached = _markdown(entered), 0
     for p in range(width):
@@ -284,6 +305,8 @@ def _enter(
         work[_at(_SCORE, p)] = score
         reached += score > work[_at(_TOP + slots, p)]
         for slot in range(slots + 1):
+            if has_sibling:
+                score = _select(score > work[_at(_SIBLING, p)], score, 0.0)
             holder = work[_at(_TOP + slot, p)]
             work[_at(_TOP + slot, p)] = larger(holder, score)
             score = smaller(holder, score)
@@ -467,7 +490,11 @@ def run_auction(
         if takes_part:
             _weigh(work, runs, row)
             entrants[entered] = row
-            entered += _enter(work, width, slots, entered, rows, extras, accounts, row)
+            # Two calls, so that the usual one is compiled with no trace of siblings.
+            if len(rows.owner) and _find_sibling(work, width, rows.owner, entrants, entered):
+                entered += _enter(work, width, slots, entered, rows, extras, accounts, row, True)
+            else:
+                entered += _enter(work, width, slots, entered, rows, extras, accounts, row, False)
     if extras is not None:
         _fill(work, width, _EXACT, slots + 1, 0.0)
         for entrant in range(entered):

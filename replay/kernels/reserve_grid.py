@@ -51,11 +51,12 @@ KEYS = frozenset(
         "rounding",
         "tick",
         "bonus_weight",
+        "one_per_advertiser",
     }
 )
 TERMS = frozenset(
     {"auctions", "slots", "bid", "reserve", "reserve_score", "anchored", "billing", "credit"}
-    | {"per_click", "reserve_per_click"}
+    | {"per_click", "reserve_per_click", "one_per_advertiser"}
 )
 """The fields of `Policy` and `Terms` that this kernel honours. Others must be at their defaults.
 
@@ -76,7 +77,7 @@ _MARKDOWNS = 1 - NOISE * np.arange(MOST_CANDIDATES)
 # The vectors of a candidate's entry in the table. Those after the first line are for the extras.
 _WEIGHT, _PER_SCORE, _CTR, _VALUE, _CONTINUATION = range(0, 5 * WIDTH, WIDTH)
 _BONUS, _EXACT, _PER_RESERVE, _PER_LOOK, _PER_SHOWING = range(5 * WIDTH, 10 * WIDTH, WIDTH)
-_CONVERTS, _SELLS, _ENTRY = range(10 * WIDTH, 13 * WIDTH, WIDTH)
+_CONVERTS, _SELLS, _BEST, _ENTRY = range(10 * WIDTH, 14 * WIDTH, WIDTH)
 
 _REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST = range(0, 5 * WIDTH, WIDTH)
 _CONVERSIONS, _SALES = range(5 * WIDTH, 7 * WIDTH, WIDTH)
@@ -90,6 +91,8 @@ class _Rows(NamedTuple):
     value: Floats
     weights: Floats
     """The weights as (weight set × row)."""
+    owner: Ints
+    """As `Terms.exclusive_owner`."""
 
 
 class _Page(NamedTuple):
@@ -135,7 +138,14 @@ def total(
     stacked = np.array([*weights, *[weights[0]] * spare])
     _total(
         auctions.offsets,
-        _Rows(terms.bid, _most_reserve(terms), users.ctr, auctions.value, stacked),
+        _Rows(
+            terms.bid,
+            _most_reserve(terms),
+            users.ctr,
+            auctions.value,
+            stacked,
+            terms.exclusive_owner,
+        ),
         extras,
         users.continuation if users.position_effects is None else None,
         tuple(users.effects(terms.slots).tolist()),
@@ -149,6 +159,7 @@ def total(
         auctions.weight,
         group,
         aligned_zeros(_ENTRY * widest),
+        np.empty(widest, np.int64),
         np.empty(widest, np.int64),
         sums,
     )
@@ -179,6 +190,35 @@ def _by_bid(bid: Floats, first: int, end: int, order: Ints) -> None:
             theirs = bid[np.uint64(other)]
             place += (theirs > own) | ((theirs == own) & (other < row))
         order[np.uint64(place)] = row
+
+
+@lean_inline
+def _find_siblings(owner: Ints, order: Ints, entrants: int, sibling: Ints) -> None:
+    """For each entrant, find the last before it that has the same owner, or else itself."""
+    for entrant in range(entrants):
+        own, last = owner[np.uint64(order[entrant])], entrant
+        for other in range(entrant):
+            last = other if owner[np.uint64(order[np.uint64(other)])] == own else last
+        sibling[entrant] = last
+
+
+@lean_inline
+def _insert(page: _Page, slots: int, score: Vector) -> None:
+    for slot in range(slots + 1):
+        page.score[slot], score = larger(page.score[slot], score), smaller(page.score[slot], score)
+
+
+@lean_inline
+def _insert_best(
+    page: _Page, slots: int, score: Vector, table: Floats, entrant: int, sibling: int
+) -> None:
+    """Put the owner's best score on the page, from which its earlier best drops out."""
+    store(table, entrant * _ENTRY + _BEST, spread(0.0))
+    earlier = load(table, sibling * _ENTRY + _BEST)
+    store(table, entrant * _ENTRY + _BEST, larger(earlier, score))
+    for slot in range(slots + 1):
+        score = where(score > earlier, score, 0.0)
+        page.score[slot], score = larger(page.score[slot], score), smaller(page.score[slot], score)
 
 
 @lean_inline
@@ -408,6 +448,7 @@ def _total(
     group: Ints,
     table: Floats,
     order: Ints,
+    sibling: Ints,
     sums: Floats,
 ) -> None:
     slots, vectors = len(effects), sums.shape[1]
@@ -427,6 +468,8 @@ def _total(
     for auction in range(len(offsets) - 1):
         first, end = offsets[auction], offsets[auction + 1]
         _by_bid(rows.most_reserve, first, end, order)
+        if len(rows.owner):
+            _find_siblings(rows.owner, order, end - first, sibling)
         for vector in range(vectors):
             for entrant in range(end - first):
                 row = order[entrant]
@@ -459,11 +502,12 @@ def _total(
                         score = _add_bonus(table, entrant, score)
                     marked = tagged(score * _MARKDOWNS[np.uint64(row - first)], entrant)
                     score = where(score >= reserve_score, marked, 0.0)
-                    for slot in range(slots + 1):
-                        page.score[slot], score = (
-                            larger(page.score[slot], score),
-                            smaller(page.score[slot], score),
+                    if len(rows.owner):
+                        _insert_best(
+                            page, slots, score, table, entrant, sibling[np.uint64(entrant)]
                         )
+                    else:
+                        _insert(page, slots, score)
                 start = ((group[auction] * vectors + vector) * len(reserves) + number) * per_page
                 if entered < admitted:
                     count = auction_weight[auction]

@@ -14,6 +14,7 @@ import threading
 import time
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import duckdb
@@ -26,7 +27,8 @@ from pipeline.config import load_settings
 from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.files import write_market
 from pipeline.study.progress import Progress
-from replay import Auctions, Policy, Users, replay
+from replay import Auctions, Policy, Users, allocate, replay
+from replay.bidding.budgets import Ledger, Timeline, replay_within_budgets
 from tests.benchmarks import baselines
 from tests.benchmarks.baselines import EFFECTS, SLOTS
 
@@ -129,25 +131,49 @@ def with_extras(auctions):
     }
 
 
+def timelines(auctions, users):
+    """A day in pieces, in which 300 campaigns may spend from 0.7 to 1.5 times what they do."""
+    rng = np.random.default_rng(3)
+    account = rng.integers(0, 300, len(auctions.bid))
+    spend = allocate(auctions, Policy(slots=SLOTS), users).spend(auctions, users)
+    pieces = [
+        Timeline([(part, users[rows])], np.zeros(len(part), np.int64), account[rows, None])
+        for rows, part in (auctions.part(*cut) for cut in auctions.cuts(32_768))
+    ]
+    return pieces, np.bincount(account, spend) * rng.uniform(0.7, 1.5, 300)
+
+
+def within(pieces, budget, policies):
+    ledger, rules = Ledger.unspent(budget, len(policies)), [[policy] for policy in policies]
+    return sum(
+        replay_within_budgets(piece, rules, "fixed", ledger, piece.placement, 1)[:4, 0]
+        for piece in pieces
+    )
+
+
 def extras(count):
     auctions, users = market(count)
 
-    def cost(auctions, policies):
+    def cost(run, policies):
         """The best CPU time of some runs. Two policies at a time take the general kernel."""
         seconds = []
-        while len(seconds) < 4 and sum(seconds) < 5:
+        while len(seconds) < 4:
             start = time.process_time()
-            totals = replay(auctions, users, policies, threads=1).array()
+            totals = run(policies)
             seconds.append(time.process_time() - start)
-        general = replay(auctions, users, policies[51::119]).array()
-        assert_allclose(totals[:, 51::119], general, rtol=1e-9)
+        assert_allclose(totals[:, 51::119], run(policies[51::119]), rtol=1e-9)
         return min(seconds)
 
+    def on(auctions):
+        return lambda policies: replay(auctions, users, policies, threads=1).array()
+
+    kinds = {name: (on(richer), keys) for name, (richer, keys) in with_extras(auctions).items()}
+    kinds["budgets"] = partial(within, *timelines(auctions, users)), {}
     print("The grid's CPU time, as a multiple of the plain grid's")
     for ranker in ("score", "anchored"):
         print(ranker)
-        for name, (richer, keys) in with_extras(auctions).items():
-            ratio = cost(richer, grid(ranker, **keys)) / cost(auctions, grid(ranker))
+        for name, (run, keys) in kinds.items():
+            ratio = cost(run, grid(ranker, **keys)) / cost(on(auctions), grid(ranker))
             print(f"  {name:<22}{ratio:6.2f}   agrees with the general kernel")
 
 

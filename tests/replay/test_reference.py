@@ -114,7 +114,7 @@ def assert_totals(totals, auctions, users, policies, bidders="fixed"):
 @pytest.mark.parametrize(("pricing", "bidders"), CHARGES)
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_both_paths_equal_the_reference(setting, pricing, bidders, kernels_used):
-    is_fast = setting not in ("one_per_advertiser", "bonus", "anchored_bonus")
+    is_fast = setting not in ("bonus", "anchored_bonus")
     for auctions, users, policies in cases(setting, pricing):
         expected = [reference.metrics(auctions, users, policy, bidders) for policy in policies]
         alone = [replay(auctions, users, [p], bidders=bidders).array()[:, 0] for p in policies]
