@@ -9,9 +9,10 @@ import numpy as np
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions, with_forecast
 from replay.kernels.bid_rows import BID_METRICS
-from replay.kernels.dispatch import plan
+from replay.kernels.dispatch import Block, plan
 from replay.kernels.general import Bidders, charge_for, run
-from replay.kernels.landscape import BidLandscape, BidMultipliers, BidTotals
+from replay.kernels.landscape import BidLandscape, BidTotals
+from replay.multipliers import BidMultipliers, OwnBids
 from replay.outcomes import METRICS, Allocation, Totals, by_metric, known_metrics
 from replay.policy import FITTED, Policy
 from replay.ranking import rank
@@ -23,6 +24,7 @@ __all__ = [
     "BidMultipliers",
     "BidTotals",
     "Bidders",
+    "OwnBids",
     "allocate",
     "rank",
     "replay",
@@ -30,6 +32,9 @@ __all__ = [
 ]
 
 _BATCH_ROWS = 32_768
+_WORTH_COMPILING = (
+    1_000_000  # Rows × policies, from which those with their own bids share a kernel.
+)
 
 # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it returns each
 # temporary array to the system, and faulting the next one in costs more than the kernels do.
@@ -105,16 +110,31 @@ def replay_groups(
     groups: int,
     bidders: Bidders = "fixed",
     threads: int | None = None,
+    bids: OwnBids | None = None,
 ) -> Floats:
     """Replay the policies into totals as (metric × group × policy).
 
-    Auction `a` counts towards `group[a]`. The other parameters are those of `replay`.
+    Auction `a` counts towards `group[a]`. With `bids`, each policy has its own, which are then
+    fixed. The other parameters are those of `replay`.
     """
     users.check(len(auctions.bid))
     if len(group) != len(auctions) or not ((group >= 0) & (group < groups)).all():
         raise ValueError("every auction needs a group")
     auctions = with_forecast(auctions, users)
-    blocks = plan(policies, bidders, has_units=auctions.has_units)
+    blocks = plan(policies, bidders, has_units=auctions.has_units, same_bids=bids is None)
+    is_large = len(auctions.bid) * len(policies) >= _WORTH_COMPILING
+
+    def total(block: Block, rows: slice, part: Auctions, own: Ints, count: int) -> Floats:
+        if bids is None:
+            return block.total(part, users[rows], own, count)
+        its = bids._replace(bidder=bids.bidder[rows])
+        if is_large and (sums := block.total_at(its, part, users[rows], own, count)) is not None:
+            return sums
+        alone = (
+            plan([policy], bidders)[0].total(its.placed(part, policy, n), users[rows], own, count)
+            for n, policy in zip(block.indices, block.policies, strict=True)
+        )
+        return np.concatenate(list(alone), axis=2)
 
     def replay_part(cut: tuple[int, int]) -> tuple[Ints, Floats]:
         rows, part = auctions.part(*cut)
@@ -122,7 +142,7 @@ def replay_groups(
         present, own = np.unique(group[slice(*cut)], return_inverse=True)
         sums = np.empty((len(METRICS), len(present), len(policies)))
         for block in blocks:
-            sums[..., block.indices] = block.total(part, users[rows], own, len(present))
+            sums[..., block.indices] = total(block, rows, part, own, len(present))
         return present, sums
 
     def added(parts: Iterable[tuple[Ints, Floats]]) -> Floats:

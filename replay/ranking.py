@@ -3,13 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.tuple import tuple_setitem
 
 from replay.arrays import NOISE, Floats, Ints
-from replay.jit import kernel
+from replay.jit import kernel, larger, smaller
 from replay.scoring import Curves, Scoring, Terms, height_of_row
 
 LONG_PAGE = 32
 """With more slots than this, pages are ranked and priced by methods that suit long ones."""
+
+_SHORT_PAGE = (0.0,) * 6
+_TAGS = 64
 
 
 class Ranking(NamedTuple):
@@ -33,6 +37,8 @@ def rank(terms: Terms, scoring: Scoring) -> Ranking:
     if terms.one_per_advertiser:
         assert auctions.advertiser is not None
         _keep_best_of_each(auctions.offsets, auctions.advertiser, score)
+    if terms.slots < len(_SHORT_PAGE) and auctions.sizes.max(initial=0) <= _TAGS:
+        return Ranking(score, _best_few(auctions.offsets, score, terms.slots + 1))
     if terms.slots <= LONG_PAGE:
         return Ranking(score, _best(auctions.offsets, score, terms.slots + 1))
     # Inserting each candidate would cost by the square of the page's length.
@@ -58,6 +64,29 @@ def _keep_best_of_each(offsets: Ints, advertiser: Ints, score: Floats) -> None:
                 if advertiser[other] == advertiser[row] and not np.isnan(score[other]):
                     score[other if score[row] * (1 - NOISE) > score[other] else row] = np.nan
                     break
+
+
+@kernel
+def _best_few(offsets: Ints, score: Floats, count: int) -> Ints:
+    """As `_best`, by minima and maxima alone. Each score carries its row in its lowest bits."""
+    order = np.full(len(score), -1)
+    for auction in range(len(offsets) - 1):
+        first, size = offsets[auction], offsets[auction + 1] - offsets[auction]
+        top, markdown = _SHORT_PAGE, 1.0
+        for place in range(size):
+            own = score[np.uint64(first + place)]
+            # Later rows are marked down, so that ties go to the earlier one, at 0 as well.
+            marked = np.float64((own + 1e-280) * markdown).view(np.int64) & -_TAGS | place
+            challenge = np.int64(marked * (own >= 0)).view(np.float64)
+            markdown -= NOISE
+            for slot in range(len(top)):
+                holder = top[slot]
+                top = tuple_setitem(top, slot, larger(holder, challenge))
+                challenge = smaller(holder, challenge)
+        for slot in range(min(count, size)):
+            bits = np.float64(top[slot]).view(np.int64)
+            order[np.uint64(first + slot)] = first + (bits & (_TAGS - 1)) if bits else -1
+    return order
 
 
 @kernel

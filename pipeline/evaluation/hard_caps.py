@@ -1,10 +1,13 @@
 """Replay one day in time order, with budgets as hard caps."""
 
+import hashlib
+import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -15,6 +18,7 @@ from estimators.shards import Shards
 from pipeline.evaluation.budgets import Budgets
 from pipeline.evaluation.market import FittedMarket, Outcome, ReplayBatch, Scenario
 from pipeline.fitted.log import LogSummary
+from pipeline.logs.strings import in_ranges
 from pipeline.store.store import UNDATED
 from pipeline.study.batch import Batch
 from pipeline.study.step import Study
@@ -45,6 +49,7 @@ class LoggedDay(NamedTuple):
     """The same with each auction's `timestamp` and `auction_id`, which are slower to read."""
     has_charges: bool
     has_position: bool
+    cache: Path | None
 
     @classmethod
     def of(cls, study: Study, log: LogSummary, day: str, also: Sequence[str] = ()) -> Self:
@@ -55,6 +60,7 @@ class LoggedDay(NamedTuple):
             log.batches(study, [day], [*also, "timestamp", "auction_id"]),
             log.has("price") and (has_clicks or log.all_per_impression),
             log.has("position"),
+            study.cache,
         )
 
 
@@ -70,6 +76,17 @@ class CappedDay:
     def caps(self) -> Floats:
         """The expected spend at which each account stops."""
         budget = self.budgets.on(self.day.name) * (1 - _ROUNDING)
+        if self.day.cache is None:
+            return self._caps(budget)
+        # They take two passes over the day, and every later pass of the study needs them.
+        digest = hashlib.sha256(budget.tobytes()).hexdigest()[:16]
+        path = self.day.cache / f"caps-{self.day.name}-{self.market.part}-{digest}.npy"
+        if not path.exists():
+            np.save(unfinished := path.with_stem(uuid.uuid4().hex), self._caps(budget))
+            unfinished.replace(path)
+        return np.asarray(np.load(path))
+
+    def _caps(self, budget: Floats) -> Floats:
         if self.day.has_charges and (charges := self._charges(budget)).show_enforcement:
             # The logged rule must not run out by rounding, as it would then set fewer prices.
             return charges.caps(self._expected_spend(len(budget)) * (1 + _ROUNDING))
@@ -198,7 +215,8 @@ class CappedDay:
             edges = np.quantile(some.to_series(), shares, method="lower").tolist()
         for start, end in pairwise([-(2**62), *edges, 2**62]):
             is_inside = moment.is_between(start, end, "left")
-            slab = Batch(pl.concat(batch.rows.filter(is_inside) for batch in _each(shards)))
+            inside = (b.rows.filter(is_inside) if edges else b.rows for b in _each(shards))
+            slab = Batch(pl.concat(inside))
             if len(slab.rows):
                 yield from _sorted_pieces(slab, keys)
 
@@ -213,7 +231,7 @@ def _sorted_pieces(batch: Batch, keys: list[str]) -> Iterator[Batch]:
     order = rows.select(keys)[starts].select(pl.arg_sort_by(keys)).to_series().to_numpy()
     sizes = np.diff(batch.offsets)[order]
     ends = sizes.cumsum()
-    source = np.arange(len(rows)) + np.repeat(starts[order] - (ends - sizes), sizes)
+    source = in_ranges(starts[order], sizes)
     cuts = ends[np.searchsorted(ends, np.arange(_PIECE_ROWS, len(rows), _PIECE_ROWS))]
     for first, end in pairwise(np.unique([0, *cuts, len(rows)])):
         yield Batch(rows[source[first:end]])

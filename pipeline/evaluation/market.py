@@ -178,24 +178,33 @@ class PlacementBatch:
     def totals(self, scenarios: Sequence[Scenario], group: Ints, groups: int) -> Floats:
         alike = defaultdict(list)
         for index, scenario in enumerate(scenarios):
-            own_bids = index if scenario.bids else None
             kind = self.market.forecast_kind(scenario.rule.each[self.placement])
-            alike[scenario.engine_bidders, kind, own_bids].append(index)
+            # Bids are placed by the users' own model, and so before any other forecast is made.
+            alone = index if scenario.bids and any(kind) else None
+            alike[
+                scenario.engine_bidders, kind, alone, bool(scenario.bids) and alone is None
+            ].append(index)
         sums = np.empty((len(METRICS), groups, len(scenarios)))
-        for (bidders, *_), indices in alike.items():
-            # Policies that differ only on other placements are one here.
+        for (bidders, *_, has_bids), indices in alike.items():
+            first, own = scenarios[indices[0]], None
             policies = [self.policy(scenarios[index].rule) for index in indices]
-            distinct = {id(policy): policy for policy in policies}
+            if has_bids:
+                each = [its for index in indices if (its := scenarios[index].bids)]
+                own, keys = engine.OwnBids.of(self.batch.bidder, each), indices
+            else:  # Policies that differ only on other placements are one here.
+                keys = list(map(id, policies))
+            distinct = dict(zip(keys, policies, strict=True))
             place = {key: number for number, key in enumerate(distinct)}
             sums[..., indices] = engine.replay_groups(
-                self.auctions_for(scenarios[indices[0]]),
+                self.auctions_for(replace(first, bids=None) if has_bids else first),
                 self.users,
                 list(distinct.values()),
                 group,
                 groups,
                 bidders,
                 threads=1,
-            )[..., [place[id(policy)] for policy in policies]]
+                bids=own,
+            )[..., [place[key] for key in keys]]
         return sums
 
 

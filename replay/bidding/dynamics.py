@@ -12,7 +12,8 @@ import numpy as np
 from replay.arrays import Bools, Floats
 from replay.bidding.pacing import SharedBudgets, at_level
 from replay.bidding.segments import LEVELS, Market, Segment
-from replay.kernels.landscape import BidMultipliers, BidTotals
+from replay.kernels.landscape import BidTotals
+from replay.multipliers import BidMultipliers
 from replay.strategies.base import NOISE, BidCurves, Strategy, Ties, chosen
 from replay.strategies.fixed import FIXED
 from replay.strategies.manual import MANUAL, best_responses

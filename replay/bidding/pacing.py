@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.arrays import Floats, Ints
+from replay.jit import inline, kernel
 
 _HALVINGS = 24
 _NOISE = 1e-9
@@ -34,16 +35,26 @@ class SharedBudgets(NamedTuple):
         is_spent = np.abs(self.spent(spend) - self.amount) <= _NOISE * self.spent(spend)
         aim = np.where(is_spent[self.account], np.minimum(aim, now), aim)
         rows = np.flatnonzero(np.isfinite(self.amount)[self.account] & ~is_spent[self.account])
-        account, curves = self.account[rows], curves[rows]
-        # Factors above 1 are never needed, so the first try is 1 and the rest halve the gap.
-        low, high = np.zeros(len(self.amount)), np.full(len(self.amount), 2.0)
-        for _ in range(_HALVINGS if len(rows) else 0):
-            factor = np.minimum((low + high) / 2, 1)
-            cost = at_level(curves, factor[account] * aim[rows], interpolates=interpolates)
-            lasts = np.bincount(account, cost, len(low)) <= self.amount
-            low, high = np.where(lasts, factor, low), np.where(lasts, high, factor)
-        aim[rows] *= low[account]
+        if len(rows):
+            lasting = _lasting(self.account, self.amount, rows, curves, aim, interpolates)
+            aim[rows] *= lasting[self.account[rows]]
         return aim
+
+
+@kernel
+def _lasting(
+    account: Ints, amount: Floats, rows: Ints, curves: Floats, aim: Floats, interpolates: bool
+) -> Floats:
+    """Each account's largest factor on the aims of these bidders at which its budget lasts."""
+    # Factors above 1 are never needed, so the first try is 1 and the rest halve the gap.
+    low, high = np.zeros(len(amount)), np.full(len(amount), 2.0)
+    for _ in range(_HALVINGS):
+        factor, cost = np.minimum((low + high) / 2, 1), np.zeros(len(amount))
+        for row in rows:
+            level = factor[account[row]] * aim[row]
+            cost[account[row]] += _read(curves[row], level, interpolates)
+        low, high = np.where(cost <= amount, factor, low), np.where(cost <= amount, high, factor)
+    return low
 
 
 def at_level(curves: Floats, level: Floats, *, interpolates: bool = True) -> Floats:
@@ -51,8 +62,17 @@ def at_level(curves: Floats, level: Floats, *, interpolates: bool = True) -> Flo
 
     The columns are at even levels, the last of which is 1. At level 0 every curve is 0.
     """
-    rows, count = np.arange(len(curves)), curves.shape[1]
-    place = np.clip(level * count, 0, count)
-    above = np.clip(np.ceil(place - _NOISE).astype(np.int64), 1, count)
-    high, low = curves[rows, above - 1], curves[rows, np.maximum(above - 2, 0)] * (above > 1)
-    return np.asarray(high - (above - place) * (high - low) if interpolates else high)
+    return _read_each(curves, level, interpolates)
+
+
+@kernel
+def _read_each(curves: Floats, level: Floats, interpolates: bool) -> Floats:
+    return np.array([_read(curves[row], level[row], interpolates) for row in range(len(curves))])
+
+
+@inline
+def _read(curve: Floats, level: float, interpolates: bool) -> float:
+    place = min(max(level * len(curve), 0.0), len(curve))
+    above = min(max(int(np.ceil(place - _NOISE)), 1), len(curve))
+    high, low = curve[above - 1], curve[above - 2] if above > 1 else 0.0
+    return float(high - (above - place) * (high - low) if interpolates else high)

@@ -9,7 +9,8 @@ import numpy as np
 from replay.arrays import Bools, Floats, Ints
 from replay.auctions import Auctions, with_forecast
 from replay.bidding.local_curves import LocalCurves
-from replay.kernels.landscape import BidLandscape, BidMultipliers, BidTotals
+from replay.kernels.landscape import BidLandscape, BidTotals
+from replay.multipliers import BidMultipliers
 from replay.policy import Policy
 from replay.users import Users
 

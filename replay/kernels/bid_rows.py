@@ -1,4 +1,4 @@
-"""What the two kernels of a bid landscape share: their arrays, and the bid that beats a score."""
+"""What the kernels of a bid landscape share: their arrays, and the bid that beats a score."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ BID_METRICS = ("revenue", "clicks", "welfare")
 REVENUE, CLICKS, WELFARE = map(BID_METRICS.index, ("revenue", "clicks", "welfare"))
 PROFIT = len(BID_METRICS)
 """A bidder's outcome is those metrics, and then its value less its cost."""
-VALUE, COST, STEPS, CAPPED_COST = range(4)
+VALUE, COST, STEPS, CAPPED_COST, TERMS = range(5)
 TIE = 1e-11
 
 

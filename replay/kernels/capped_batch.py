@@ -6,7 +6,7 @@ and the slots that a placement lacks show nothing.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
@@ -88,7 +88,7 @@ def total(
         _joined_rows([part.rows for part in parts]),
         _joined([part.extras for part in parts if part.extras]),
         accounts._replace(spent=spent),
-        parts[0].runs._replace(weights=np.hstack([part.weights for part in parts])),
+        parts[0].runs._replace(weights=_side_by_side([part.weights for part in parts])),
         (0.0,) * slots,
         decay if parts[0].pricing == "vcg" else None,
         np.empty(widest, np.int64),
@@ -98,10 +98,14 @@ def total(
     return sums.swapaxes(0, 1)
 
 
+def _side_by_side(arrays: Sequence[Any]) -> Any:
+    return np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.hstack(arrays)
+
+
 def _joined_rows(parts: list[Rows]) -> Rows:
     if any(len(part.owner) for part in parts):  # On the other placements, each row owns itself.
         parts = [p if len(p.owner) else p._replace(owner=np.arange(len(p.bid))) for p in parts]
-    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    return Rows(*map(_side_by_side, zip(*parts, strict=True)))
 
 
 def _joined(extras: list[Extras]) -> Extras | None:
@@ -153,6 +157,7 @@ def _total(
             schedule.weight[auction],
             rows,
             extras,
+            None,
             accounts,
             runs,
             _as_tuple(placements.effects[at], page),

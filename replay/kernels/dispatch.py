@@ -20,6 +20,7 @@ from replay.kernels import policy_batch, reserve_grid
 from replay.kernels.extras import Extras, extras_of
 from replay.kernels.general import Bidders, charge_for, has_highest_sne, run
 from replay.keys import declared_keys, uses_only
+from replay.multipliers import OwnBids
 from replay.outcomes import METRICS, by_metric, known_metrics, tally
 from replay.policy import Policy
 from replay.rankers.base import Ranker
@@ -56,16 +57,33 @@ class Block:
 
     def total(self, auctions: Auctions, users: Users, group: Ints, groups: int) -> Floats:
         """The totals as (metric × group × policy), from the quickest kernel that supports them."""
-        first, scorings = self.policies[0], self._scorings(auctions, users)
+        scorings = self._scorings(auctions, users)
         if terms := self._shared_terms(auctions, scorings):
             weights = [scoring.weight for scoring in scorings]
             if (sums := self._together(terms, users, weights, group, groups)) is not None:
-                sums = np.pad(sums, [(0, len(METRICS) - len(sums)), (0, 0), (0, 0)])
-                if not has_highest_sne(first, self.bidders):
-                    metrics = by_metric(sums)
-                    metrics["highest_revenue"][:] = metrics["revenue"]
-                return sums
+                return self._with_all_metrics(sums)
         return self._one_by_one(auctions, users, scorings, group, groups)
+
+    def total_at(
+        self, bids: OwnBids, auctions: Auctions, users: Users, group: Ints, groups: int
+    ) -> Floats | None:
+        """The totals where each policy has its own bids, or None if no fast kernel suits."""
+        first = self.policies[0]
+        # Another ranker's weights may follow the bids.
+        if not first.rule.plain or (inputs := self.in_lanes(auctions, users)) is None:
+            return None
+        most = first.terms(auctions, at_values=True).bid
+        ceiling = np.full(len(most), np.inf) if auctions.max_bid is None else auctions.max_bid
+        own = bids.under(self.indices)
+        lanes = policy_batch.LaneBids(own.bidder, most, inputs.terms.in_clicks(ceiling), *own[1:])
+        return self._with_all_metrics(policy_batch.total(inputs, group, groups, lanes))
+
+    def _with_all_metrics(self, sums: Floats) -> Floats:
+        sums = np.pad(sums, [(0, len(METRICS) - len(sums)), (0, 0), (0, 0)])
+        if not has_highest_sne(self.policies[0], self.bidders):
+            metrics = by_metric(sums)
+            metrics["highest_revenue"][:] = metrics["revenue"]
+        return sums
 
     def in_lanes(self, auctions: Auctions, users: Users) -> policy_batch.Inputs | None:
         """The block with a lane for each policy, or None if `policy_batch` cannot take it."""
@@ -141,9 +159,18 @@ class Block:
         if not self._suits(policy_batch, terms):
             return None
         first = self.policies[0]
-        # Reserves from a column are the same throughout the block, and take the floors' place.
         by_row = first.reserve_prices is not None
-        settings = [
+        if not by_row:
+            floor, rate = terms.auctions.floor, terms.reserve_per_click
+            terms = replace(terms, reserve=floor if rate is None else floor * rate)
+        extras, charge = self._extras(terms, users), charge_for(first, self.bidders)
+        return policy_batch.Inputs(terms, users, extras, np.array(weights), self._lanes, charge)
+
+    @cached_property
+    def _lanes(self) -> list[policy_batch.Lane]:
+        # Reserves from a column are the same throughout the block, and take the floors' place.
+        by_row = self.policies[0].reserve_prices is not None
+        return [
             policy_batch.Lane(
                 0.0 if by_row else policy.reserve_price or 0.0,
                 by_row or policy.keep_floors or policy.reserve_price is None,
@@ -154,11 +181,6 @@ class Block:
             )
             for policy, weight_set in zip(self.policies, self.weight_sets, strict=True)
         ]
-        if not by_row:
-            floor, rate = terms.auctions.floor, terms.reserve_per_click
-            terms = replace(terms, reserve=floor if rate is None else floor * rate)
-        extras, charge = self._extras(terms, users), charge_for(first, self.bidders)
-        return policy_batch.Inputs(terms, users, extras, np.array(weights), settings, charge)
 
 
 @dataclass(frozen=True)
@@ -192,7 +214,9 @@ class ReserveGridBlock(Block):
         return sums[..., place, self.weight_sets]
 
 
-def plan(policies: Sequence[Policy], bidders: Bidders, *, has_units: bool = False) -> list[Block]:
+def plan(
+    policies: Sequence[Policy], bidders: Bidders, *, has_units: bool = False, same_bids: bool = True
+) -> list[Block]:
     """Sort the policies into blocks. Each block knows the places of its own in `policies`."""
     families: dict[Hashable, Numbered] = defaultdict(list)
     for index, policy in enumerate(policies):
@@ -200,7 +224,7 @@ def plan(policies: Sequence[Policy], bidders: Bidders, *, has_units: bool = Fals
 
     blocks: list[Block] = []
     for family in families.values():
-        grids = list(_reserve_grids(family, bidders))
+        grids = list(_reserve_grids(family, bidders)) if same_bids else []
         in_grid = {index for block in grids for index in block.indices}
         runs = _runs([member for member in family if member[0] not in in_grid], for_grid=False)
         rest = [(number, member) for number, run in enumerate(runs) for member in run]

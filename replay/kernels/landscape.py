@@ -2,42 +2,38 @@
 
 A bidder is an ad, or a campaign of many. Its bid is the same share of some `base`, such as its
 value, in all its auctions. In each auction it needs a certain share to reach each slot, so its
-clicks and cost rise in steps. One pass adds every step to the first level of bid that takes it.
-Auctions in which it has several ads are left to `joint_landscape`.
+clicks and cost rise in steps, which `vector_steps` or `bid_steps` adds up in one pass. Auctions in
+which it has several ads are left to `joint_landscape`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from replay.arrays import Bools, Floats, Ints
+from replay.arrays import Floats, Ints
 from replay.auctions import Auctions, with_forecast
-from replay.jit import larger, lean_kernel, smaller
+from replay.jit import kernel
+from replay.kernels import bid_steps, vector_steps
 from replay.kernels.bid_rows import (
     BID_METRICS,
     CAPPED_COST,
-    CLICKS,
     COST,
     PROFIT,
     REVENUE,
     STEPS,
-    TIE,
+    TERMS,
     VALUE,
-    WELFARE,
     Rows,
     Rule,
-    line_of,
-    threshold_bid,
 )
 from replay.kernels.joint_landscape import Work, add_joint_outcomes, shares_an_auction
+from replay.kernels.simd import WIDTH
 from replay.keys import uses_only
 from replay.policy import Policy
 from replay.ranking import rank
-from replay.scoring import Curves
 from replay.users import Users
 
 RESOLUTION = 100
@@ -59,33 +55,6 @@ _TERMS = frozenset(
     }
 )
 _LEAST_WEIGHT = 1e-150  # In place of 0, so that no bid lifts the ad past a higher score.
-
-
-@dataclass(frozen=True)
-class BidMultipliers:
-    """Each bidder bids `keep` times its logged bid, plus `share` of the most that it would pay."""
-
-    keep: Floats
-    share: Floats
-
-    @classmethod
-    def truthful(cls, reacts: Bools) -> "BidMultipliers":
-        """Those that react bid their values, and the others keep their logged bids."""
-        return cls(*np.array([~reacts, reacts], np.float64))
-
-    def __getitem__(self, bidders: Ints) -> "BidMultipliers":
-        return BidMultipliers(self.keep[bidders], self.share[bidders])
-
-    def amounts(self, bidder: Ints, logged: Floats, most: Floats) -> Floats:
-        return self.keep.take(bidder) * logged + self.share.take(bidder) * most
-
-    def placed(self, auctions: Auctions, policy: Policy, bidder: Ints) -> Auctions:
-        terms = policy.terms(auctions, at_values=True)
-        most = terms.in_own_unit(terms.bid)
-        bid = self.amounts(bidder, auctions.bid, most)
-        return replace(
-            auctions, bid=bid if auctions.max_bid is None else np.minimum(bid, auctions.max_bid)
-        )
 
 
 class BidTotals(NamedTuple):
@@ -265,124 +234,39 @@ class BidLandscape:
         advertiser = terms.auctions.advertiser if terms.one_per_advertiser else None
         offsets, levels = terms.auctions.offsets, self._levels
         market = rows, rule, self._scoring.curves, advertiser
-        sums = np.zeros((self._bidders, len(levels) + 1, 4))
+        steps = np.zeros((self._bidders, len(levels) + 1, TERMS))
         outcomes = np.zeros((self._bidders, len(BID_METRICS) + 1))
-        _add_steps(
-            offsets,
-            order,
-            score,
-            bid,
-            *market,
-            marks,
-            level_of,
-            sums,
-            outcomes,
-            np.empty(terms.slots + 1, np.uint64),
-            np.empty(terms.slots + 1),
-        )
+        page, into = (offsets, order, score, bid), (marks, level_of, steps.reshape(-1), outcomes)
+        if advertiser is None and self._scoring.curves is None and len(bid) >= WIDTH:
+            room = vector_steps.Room.of(terms.slots, len(bid))
+            vector_steps.add_steps(*page, rows, rule, *into, room)
+        else:
+            widest = terms.auctions.sizes.max(initial=0)
+            bid_steps.add_steps(*page, *market, *into, bid_steps.Room.of(terms.slots, widest))
+        sums = _accumulated(steps)
         if self._rule.first_price:
-            sums[:, :-1, COST] *= np.maximum(levels, self._lowest_level[:, None])
-            sums[..., COST] += sums[..., CAPPED_COST]
+            sums[COST] *= np.maximum(levels, self._lowest_level[:, None])
+            sums[COST] += sums[CAPPED_COST]
         if self._joint.any():
             work = Work.of(score, terms.auctions.sizes.max(), len(levels))
+            by_level = np.moveaxis(sums, 0, 2)
             add_joint_outcomes(
-                offsets, self._joint, score, bid, levels, *market, work, sums, outcomes
+                offsets, self._joint, score, bid, levels, *market, work, by_level, outcomes
             )
-        value, cost, steps = np.moveaxis(sums[:, :-1, :CAPPED_COST], 2, 0)
-        return BidTotals(value, cost, steps, outcomes)
+        return BidTotals(sums[VALUE], sums[COST], sums[STEPS], outcomes)
 
 
-@lean_kernel
-def _add_steps(
-    offsets: Ints,
-    order: Ints,
-    score: Floats,
-    bid: Floats,
-    rows: Rows,
-    rule: Rule,
-    curves: Curves | None,
-    advertiser: Ints | None,
-    marks: Floats,
-    level_of: Ints,
-    sums: Floats,
-    outcomes: Floats,
-    rivals: NDArray[np.uint64],
-    reach: Floats,
-) -> None:
-    """Add each candidate's steps to `sums`, and its outcome as bid to `outcomes`.
-
-    A row's bid times its `marks` is `RESOLUTION` at the base. Rows with no marks are passed over.
-    At first prices, the cost in `sums` is that of bidding the base, and is kept apart for bids that
-    have reached their most. `rivals` and `reach` are room to work in,
-    with a place for each slot and one more.
-    """
-    slots, highest = len(rule.effects), len(level_of) - 2
-    for auction in range(len(offsets) - 1):
-        # Unsigned, to save numba's test for a negative index.
-        candidates = range(np.uint64(offsets[auction]), np.uint64(offsets[auction + 1]))
-        for row in candidates:
-            if not marks[row] > 0:
-                continue
-            bidder, line = rows.bidder[row], line_of(rows, row)
-            least = threshold_bid(rule.reserve_score, True, line, curves)
-            floor = entry = larger(rows.reserve[row] * (1 - TIE), least)
-            if advertiser is not None:
-                # The advertiser's other ads must be beaten, but they set no price.
-                for other in candidates:
-                    if other != row and advertiser[other] == advertiser[row] and score[other] >= 0:
-                        entry = larger(
-                            entry, threshold_bid(score[other], row < other, line, curves)
-                        )
-
-            rival_count, own_slot, reach[0] = 0, slots, 1.0
-            for place in candidates:
-                rival = order[place]
-                if rival < 0 or rival_count == slots:
-                    break
-                if rival == row:
-                    own_slot = rival_count
-                elif advertiser is None or advertiser[rival] != advertiser[row]:
-                    rivals[rival_count], reach[rival_count + 1] = (
-                        rival,
-                        reach[rival_count] * rows.continuation[rival],
-                    )
-                    rival_count += 1
-
-            seen = cost = thresholds = billed = 0.0
-            for slot in range(min(rival_count, slots - 1), -1, -1):
-                to_beat = -np.inf
-                if slot < rival_count:
-                    to_beat = threshold_bid(score[rivals[slot]], row < rivals[slot], line, curves)
-                price, needed = larger(floor, to_beat + rows.surcharge[row]), larger(entry, to_beat)
-                mark = needed * marks[row] * (needed > rows.least_bid[row])
-                if (mark > highest or needed > rows.most_bid[row]) and slot < own_slot:
-                    break
-                gained = reach[slot] * rule.effects[slot] - seen
-                seen += gained
-                if rule.truthful:
-                    thresholds += gained * price
-                    price = thresholds / seen if seen > 0 else price
-                elif rule.first_price:
-                    price = rows.base[row]
-                billed = seen * rows.billed[row] + rows.billed_anyway[row]
-                level = level_of[int(np.ceil(smaller(mark, highest + 1.0)))]
-                sums[bidder, level, VALUE] += gained * rows.worth[row]
-                sums[bidder, level, COST] += billed * price - cost
-                sums[bidder, level, STEPS] += 1
-                cost = billed * price
-                if slot == own_slot:
-                    paid = billed * bid[row] if rule.first_price else cost
-                    outcomes[bidder, PROFIT] += seen * rows.worth[row] - paid
-                    outcomes[bidder, REVENUE] += paid * rows.credit[row]
-                    outcomes[bidder, CLICKS] += seen * rows.clicks[row]
-                    outcomes[bidder, WELFARE] += seen * rows.clicks[row] * rows.value[row]
-            mark = rows.most_bid[row] * marks[row]
-            if rule.first_price and mark <= highest:
-                level = level_of[int(np.ceil(mark))]
-                sums[bidder, level, COST] -= cost
-                sums[bidder, level, CAPPED_COST] += billed * rows.most_bid[row]
-
-    for bidder in range(len(sums)):
-        for level in range(1, sums.shape[1]):
-            for term in range(4):
-                sums[bidder, level, term] += sums[bidder, level - 1, term]
+@kernel
+def _accumulated(steps: Floats) -> Floats:
+    """Turn (bidder × level × term) steps into (term × bidder × level) sums, less the last level."""
+    sums = np.empty((TERMS, len(steps), steps.shape[1] - 1))
+    for bidder in range(len(steps)):
+        value = cost = count = capped = 0.0
+        for level in range(sums.shape[2]):
+            value += steps[bidder, level, VALUE]
+            cost += steps[bidder, level, COST]
+            count += steps[bidder, level, STEPS]
+            capped += steps[bidder, level, CAPPED_COST]
+            sums[VALUE, bidder, level], sums[COST, bidder, level] = value, cost
+            sums[STEPS, bidder, level], sums[CAPPED_COST, bidder, level] = count, capped
+    return sums

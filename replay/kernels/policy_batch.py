@@ -63,7 +63,7 @@ _PITCH = LANES + _STRIDE + 8
 # The working rows.
 _OWN_RESERVE, _KEEPS_FLOOR, _RESERVE_SCORE, _ANCHORED, _BONUS_WEIGHT, _WEIGHT = range(6)
 _REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _CONVERSIONS, _SALES = range(6, 13)
-_SCORE, _HAS_BUDGET, _SPEND, _SIBLING, _TOP = range(13, 18)
+_SCORE, _HAS_BUDGET, _SPEND, _SIBLING, _BID, _TOP = range(13, 19)
 _ATTENTION = _TOP + MOST_SLOTS + 1
 _KEPT = _ATTENTION + MOST_SLOTS
 _EXACT = _KEPT + MOST_SLOTS
@@ -121,6 +121,18 @@ class Accounts(NamedTuple):
     """As (account × lane), with room for whole vectors of lanes."""
 
 
+class LaneBids(NamedTuple):
+    """Bids that differ by lane. A candidate bids `keep` of its bid plus `share` of its `most`."""
+
+    bidder: Ints
+    most: Floats
+    ceiling: Floats
+    """Both are per click, for each candidate."""
+    keep: Floats
+    share: Floats
+    """Both are (bidder × lane)."""
+
+
 class Inputs(NamedTuple):
     """A block of policies on some auctions. `terms.reserve` holds floors per click."""
 
@@ -150,7 +162,7 @@ class Inputs(NamedTuple):
         return work
 
 
-def total(inputs: Inputs, group: Ints, groups: int) -> Floats:
+def total(inputs: Inputs, group: Ints, groups: int, bids: LaneBids | None = None) -> Floats:
     """Total each lane as (metric × group × lane)."""
     terms, users = inputs.terms, inputs.users
     auctions, widest = terms.auctions, terms.auctions.sizes.max(initial=0)
@@ -159,6 +171,7 @@ def total(inputs: Inputs, group: Ints, groups: int) -> Floats:
         auctions.offsets,
         inputs.rows,
         inputs.extras,
+        bids,
         inputs.runs,
         tuple(users.effects(terms.slots).tolist()),
         users.decay(terms.slots) if inputs.pricing == "vcg" else None,
@@ -205,6 +218,15 @@ def _weigh(work: Floats, runs: Runs, row: int) -> None:
 
 
 @lean_inline
+def _place_bids(work: Floats, bids: LaneBids, logged: float, row: int) -> None:
+    bidder, most, ceiling = np.uint64(bids.bidder[row]), bids.most[row], bids.ceiling[row]
+    keep, share = bids.keep[bidder], bids.share[bidder]
+    for p in range(min(len(keep), LANES)):
+        bid = keep[np.uint64(p)] * logged + share[np.uint64(p)] * most
+        work[_at(_BID, p)] = smaller(bid, ceiling)
+
+
+@lean_inline
 def _extra(extras: Extras | None, row: int) -> _Extra:
     if extras is None:  # The compiler drops whatever is multiplied by these ones.
         return _Extra(0.0, 1.0, 1.0, 0.0, 0.0, 0.0, 0.0)
@@ -234,8 +256,7 @@ def _markdown(entrant: int) -> float:
 @lean_inline
 def _admit(work: Floats, width: int, accounts: Accounts, row: int) -> bool:
     """Mark the lanes in which all of a candidate's accounts have money, and tell whether any do."""
-    _fill(work, width, _HAS_BUDGET, 1, 1.0)
-    admitted = width
+    admitted, has_limit = width, False
     for payer in range(accounts.of_row.shape[1]):
         account = np.uint64(accounts.of_row[row, payer])
         budget, spent = accounts.budget[account], accounts.spent[account]
@@ -243,9 +264,12 @@ def _admit(work: Floats, width: int, accounts: Accounts, row: int) -> bool:
             admitted = 0
             for p in range(width):
                 has_money = spent[np.uint64(p)] < budget
-                flag = _select(has_money, 1.0, 0.0)
-                work[_at(_HAS_BUDGET, p)] = smaller(work[_at(_HAS_BUDGET, p)], flag)
+                so_far = _select(has_limit, work[_at(_HAS_BUDGET, p)], 1.0)
+                work[_at(_HAS_BUDGET, p)] = _select(has_money, so_far, 0.0)
                 admitted += has_money
+            has_limit = True
+    if not has_limit:
+        _fill(work, width, _HAS_BUDGET, 1, 1.0)
     return admitted > 0
 
 
@@ -279,6 +303,7 @@ def _enter(
     entered: int,
     rows: Rows,
     extras: Extras | None,
+    bids: LaneBids | None,
     accounts: Accounts | None,
     row: int,
     has_sibling: bool,
@@ -290,6 +315,8 @@ def _enter(
     bid, floor, extra = rows.bid[row], rows.floor[row], _extra(extras, row)
     markdown, reached = _markdown(entered), 0
     for p in range(width):
+        if bids is not None:
+            bid = work[_at(_BID, p)]
         reserve = _reserve(work, p, floor, extra)
         excess = bid - work[_at(_ANCHORED, p)] * reserve
         score = _select(excess > bid * NOISE, excess * work[_at(_WEIGHT, p)], _TINY)
@@ -299,6 +326,8 @@ def _enter(
         eligible = (bid * (1 + NOISE) >= reserve) & (
             score * (1 + NOISE) >= work[_at(_RESERVE_SCORE, p)]
         )
+        if bids is not None:
+            eligible &= bid > 0
         if accounts is not None:
             eligible &= work[_at(_HAS_BUDGET, p)] > 0
         score = _select(eligible, score * markdown, -1.0)
@@ -334,6 +363,15 @@ def _fetch(work: Floats, width: int, entrant: int) -> int:
     for p in range(width):
         work[_at(_SCORE, p)] = work[_at(_SCORES + entrant, p)]
     return _SCORE
+
+
+@lean_inline
+def _is_shown(work: Floats, width: int, slots: int, entrant: int) -> bool:
+    """Whether any lane shows the entrant. Later ones may have pushed it off every page."""
+    lanes = 0
+    for p in range(width):
+        lanes += work[_at(_SCORES + entrant, p)] >= larger(work[_at(_TOP + slots - 1, p)], 0.0)
+    return lanes > 0
 
 
 @lean_inline
@@ -385,6 +423,7 @@ def _charge(
     entrant: int,
     rows: Rows,
     extras: Extras | None,
+    bids: LaneBids | None,
     accounts: Accounts | None,
     row: int,
     count: float,
@@ -396,8 +435,10 @@ def _charge(
     extra, scores = _extra(extras, row), _TOP if extras is None else _EXACT
     bid, floor, ctr = rows.bid[row] * extra.to_own_unit, rows.floor[row], count * rows.ctr[row]
     credit, value = rows.credit[row], rows.value[row]
-    own = _SCORES + entrant if extras is None else _fetch(work, width, entrant)
+    own = _fetch(work, width, entrant)
     for p in range(width):
+        if bids is not None:
+            bid = work[_at(_BID, p)] * extra.to_own_unit
         score = work[_at(own, p)]
         reserve = _reserve(work, p, floor, extra) * extra.to_own_unit
         per_score = extra.to_own_unit / work[_at(_WEIGHT, p)]
@@ -441,7 +482,7 @@ def _charge(
         work[_at(_CLICKS, p)] += clicks
         work[_at(_IMPRESSIONS, p)] += shown
         work[_at(_WELFARE, p)] += clicks * value
-        if decay is not None:
+        if decay is not None and accounts is None:  # Under budgets nobody asks for it.
             work[_at(_HIGHEST, p)] += units * credit * highest
     if accounts is not None:
         _debit(work, width, accounts, row)
@@ -471,6 +512,7 @@ def run_auction(
     count: float,
     rows: Rows,
     extras: Extras | None,
+    bids: LaneBids | None,
     accounts: Accounts | None,
     runs: Runs,
     effects: tuple[float, ...],
@@ -489,12 +531,18 @@ def run_auction(
             takes_part = takes_part and _admit(work, width, accounts, row)
         if takes_part:
             _weigh(work, runs, row)
+            if bids is not None:
+                _place_bids(work, bids, rows.bid[row], row)
             entrants[entered] = row
             # Two calls, so that the usual one is compiled with no trace of siblings.
             if len(rows.owner) and _find_sibling(work, width, rows.owner, entrants, entered):
-                entered += _enter(work, width, slots, entered, rows, extras, accounts, row, True)
+                entered += _enter(
+                    work, width, slots, entered, rows, extras, bids, accounts, row, True
+                )
             else:
-                entered += _enter(work, width, slots, entered, rows, extras, accounts, row, False)
+                entered += _enter(
+                    work, width, slots, entered, rows, extras, bids, accounts, row, False
+                )
     if extras is not None:
         _fill(work, width, _EXACT, slots + 1, 0.0)
         for entrant in range(entered):
@@ -504,8 +552,12 @@ def run_auction(
             _place(work, width, slots, entrant, rows.continuation[entrants[entrant]])
         _attend(work, width, effects, decay)
     for entrant in range(entered):
+        if not _is_shown(work, width, slots, entrant):
+            continue
         row = entrants[entrant]
         _weigh(work, runs, row)
+        if bids is not None:
+            _place_bids(work, bids, rows.bid[row], row)
         _charge(
             work,
             width,
@@ -513,6 +565,7 @@ def run_auction(
             entrant,
             rows,
             extras,
+            bids,
             accounts,
             row,
             count,
@@ -537,6 +590,7 @@ def _total(
     offsets: Ints,
     rows: Rows,
     extras: Extras | None,
+    bids: LaneBids | None,
     runs: Runs,
     effects: tuple[float, ...],
     decay: Floats | None,
@@ -560,6 +614,7 @@ def _total(
             auction_weight[auction],
             rows,
             extras,
+            bids,
             None,
             runs,
             effects,
