@@ -4,6 +4,7 @@ polars' own grouped sum adds floats in whatever order its threads come to them.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
@@ -30,18 +31,43 @@ def sum_by(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:
     return pl.DataFrame(list(map(summed, rows)))
 
 
+def sum_in_place(parts: Iterable[pl.DataFrame], key: str) -> pl.DataFrame:
+    """Add up parts by a whole number from 0, and sort by it. The other columns must hold floats.
+
+    It holds little more than its result, which suits a table that is both long and wide.
+    """
+    keys, places, sums = np.empty(0, np.int64), np.empty(0, np.int64), dict[str, Floats]()
+    for part in parts:
+        own, index = np.unique(part[key].to_numpy(), return_inverse=True)
+        at = np.searchsorted(keys, own)
+        is_new = np.append(keys, -1)[at] != own
+        places = np.insert(places, at[is_new], len(keys) + np.arange(is_new.sum()))
+        keys = np.insert(keys, at[is_new], own[is_new])
+        place = places[np.searchsorted(keys, own)][index]
+        for cells in part.drop(key):
+            if len(held := sums.setdefault(cells.name, np.zeros(0))) < len(keys):
+                sums[cells.name] = np.append(held, np.zeros(len(keys) * 9 // 8 - len(held)))
+            _add_at(sums[cells.name], place, cells.to_numpy())
+    return pl.DataFrame({key: keys} | {name: sums.pop(name)[places] for name in list(sums)})
+
+
 def group_numbers(keys: pl.DataFrame) -> tuple[Ints, Ints]:
     """Number the distinct rows as they first occur. Return each row's, and each number's row."""
     if (codes := _exact_codes(keys)) is not None:
         return _numbered(codes)
-    hashes = np.zeros(len(keys), np.uint64)
-    for cells in keys:
-        hashes = hashes * _MIXER + cells.hash().to_numpy()
-    group, firsts = _numbered(hashes.view(np.int64))
+    group, firsts = _numbered(row_hashes(keys))
     if keys[firsts][group].equals(keys):
         return group, firsts
     ranks = keys.select(pl.struct(pl.all()).rank("dense")).to_series()  # Two keys share a hash.
     return _numbered(ranks.to_numpy().astype(np.int64))
+
+
+def row_hashes(keys: pl.DataFrame) -> Ints:
+    """They may differ between versions of polars, and must not be stored."""
+    hashes = np.zeros(len(keys), np.uint64)
+    for cells in keys:
+        hashes = hashes * _MIXER + cells.hash().to_numpy()
+    return hashes.view(np.int64)
 
 
 def _exact_codes(keys: pl.DataFrame) -> Ints | None:
@@ -87,10 +113,14 @@ def _numbered(codes: Ints) -> tuple[Ints, Ints]:
     return group, firsts[:count].copy()
 
 
-@kernel
 def add_by(group: Ints, amounts: Floats, groups: int) -> Floats:
     """As `np.bincount`, but it lets other threads run, and checks nothing."""
     sums = np.zeros(groups, amounts.dtype)
+    _add_at(sums, group, amounts)
+    return sums
+
+
+@kernel
+def _add_at(sums: Floats, group: Ints, amounts: Floats) -> None:
     for row in range(len(group)):
         sums[np.uint64(group[row])] += amounts[row]
-    return sums

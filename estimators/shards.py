@@ -27,7 +27,7 @@ def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Itera
         waiting: deque[Future[Result]] = deque()
         for item in items:
             waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * cores():
+            if len(waiting) > cores():
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

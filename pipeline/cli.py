@@ -1,6 +1,5 @@
 """The command line. Heavy libraries are imported inside the commands, so that help is instant."""
 
-import gc
 import io
 import sys
 from datetime import datetime
@@ -12,6 +11,7 @@ import typer
 
 from pipeline.errors import InputError
 from pipeline.formatting import printable
+from pipeline.memory import tune_process
 
 if TYPE_CHECKING:
     from pipeline.config import Settings
@@ -309,8 +309,7 @@ def ui(
 
 
 def main() -> None:
-    # Imports make millions of lasting objects, which the collector would search again and again.
-    gc.set_threshold(100_000)
+    tune_process()
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack some of the log's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

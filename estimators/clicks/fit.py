@@ -217,24 +217,26 @@ class _Problem(Generic[Model]):
     def _measure(self) -> None:
         """Take the likelihood's curvature at the present model."""
         model, blocks = self.model, self.blocks
+        self._information: list[Floats] = []
         sums = _summed(self.pages, lambda shard: model.information(shard, blocks))
-        self._information = [part * UNIT for part in sums]
+        while sums:
+            self._information.append(sums.pop(0) * UNIT)
         self._factor()
 
     def _factor(self) -> None:
         within, cross, shared = self._information
         basis, precision = self.ads.basis, self.prior.precision()
-        self._precision, each = precision, np.eye(precision.shape[1])
-        with_coefficients = np.einsum("ac,al,lm->alcm", basis, -precision, each, order="C")
-        with_coefficients = with_coefficients.reshape(precision.size, -1)
-        if self.prior.inherited:
-            coefficients = -np.kron(basis, each).T @ with_coefficients
-        else:
-            coefficients = np.kron(basis.T @ basis, np.diag(precision[0]))
-        coefficients += np.diag(np.repeat(_COEFFICIENT_SD**-2.0, len(each)))
-        cross = np.hstack([cross.reshape(len(with_coefficients), -1), with_coefficients])
+        self._precision, logits, first = precision, precision.shape[1], cross.shape[-1]
+        vars(self).pop("posterior", None)  # It is large, and is about to be replaced.
+        joined = np.zeros((precision.size, first + basis.shape[1] * logits), order="F")
+        joined[:, :first] = cross.reshape(precision.size, -1)
+        coefficients = np.diag(np.repeat(_COEFFICIENT_SD**-2.0, logits))
+        for logit in range(logits):
+            weighted = basis * precision[:, [logit]]
+            joined[logit::logits, first + logit :: logits] = -weighted
+            coefficients[logit::logits, logit::logits] += basis.T @ weighted
         border = block_diag(shared + self.model.shared_prior()[1], coefficients)
-        self.posterior = Posterior.of(self.blocks, within, precision, cross, border)
+        self.posterior = Posterior.of(self.blocks, within, precision, joined, border)
         self._tilt = self._towards_means()
 
     def _towards_means(self) -> Floats:
@@ -257,5 +259,6 @@ def _summed(
     parts = pages.map(function)
     total = list(next(parts))
     for part in parts:
-        total = [so_far + more for so_far, more in zip(total, part, strict=True)]
+        for index, more in enumerate(part):
+            total[index] += more
     return total

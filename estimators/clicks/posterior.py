@@ -18,6 +18,7 @@ from replay.jit import kernel
 
 _MOST_ENTRIES = 4_000_000
 _LARGEST_BLOCK = 128
+_BLOCK_ROWS = 65_536
 
 
 def lay_out(keyword: Ints, views: Ints, logits: int) -> Blocks:
@@ -61,14 +62,22 @@ class Posterior:
     def of(
         cls, blocks: Blocks, within: Floats, diagonal: Floats, cross: Floats, border: Floats
     ) -> Self:
-        """Factor a precision matrix given in parts. `diagonal` (ad × logit) adds to `within`."""
+        """Factor a precision matrix given in parts. `diagonal` (ad × logit) adds to `within`.
+
+        `cross` is overwritten, a column at a time, as it is the largest array of a fit.
+        """
         arrays = _inverse_roots(blocks, np.argsort(blocks.start), within, diagonal)
         root = sparse.csr_array(arrays, shape=(len(cross), len(cross)))
-        half = root.T @ cross
-        strengths, directions = np.linalg.eigh(border - half.T @ half)
+        for column in cross.T:
+            column[:] = root.T @ column
+        strengths, directions = np.linalg.eigh(border - cross.T @ cross)
         # The symmetric root, as the sign of an eigenvector is arbitrary.
         border_root = directions * np.maximum(strengths, 1e-3) ** -0.5 @ directions.T
-        return cls(root, np.asfortranarray(root @ (half @ -border_root)), border_root)
+        for first in range(0, len(cross), _BLOCK_ROWS):
+            cross[first : first + _BLOCK_ROWS] = cross[first : first + _BLOCK_ROWS] @ -border_root
+        for column in cross.T:
+            column[:] = root @ column
+        return cls(root, np.asfortranarray(cross), border_root)
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ together, and so has one markup.
 """
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -29,6 +30,7 @@ _WINDOWS = {
 """The multiples of the bid between which each figure is measured, narrowest first."""
 _ENOUGH = 5  # Slots gained or lost, on each side of the bid.
 _ENOUGH_ALONE = 50
+_BLOCK_ROWS = 100_000
 
 
 def bid_bands(bidder: Ints, bid: Floats, mean_bid: Floats) -> Ints:
@@ -55,36 +57,45 @@ def sum_curves(
         auctions, users, rule, index, bid, levels, bidders=len(numbers), stay_eligible=True
     )
     assumed = {"value": users, **(bounding_users or {})}
-    highest = {"value": _LEVELS[-1], "value_low": 1.0, "value_high": _LEVELS[-1]}
-    readers = [(its, highest[figure]) for figure, its in assumed.items()]
-    curves = dict(zip(assumed, landscape.curves_if_read(bid, readers), strict=True))
+    readers = [(its, 1.0 if name == "value_low" else _LEVELS[-1]) for name, its in assumed.items()]
 
     def rise(curve: Floats, low: float, high: float) -> Floats:
         return curve[:, _LEVELS.index(high)] - curve[:, _LEVELS.index(low)]
 
-    weight, steps = auctions.spread(auctions.weight) * (bid > 0), curves["value"].steps
+    weight = auctions.spread(auctions.weight) * (bid > 0)
     sums = {
-        "bid_band": numbers,
         "weight": add_by(index, weight, len(numbers)),
         "bid": add_by(index, weight * bid, len(numbers)),
-        "slots": steps[:, _LEVELS.index(1.0)],
-        **{f"steps {level}": np.abs(rise(steps, 1.0, level)) for level in _LEVELS if level != 1},
     }
-    for figure, windows in _WINDOWS.items():
-        own = curves.get(figure, curves["value"])
-        for window in windows:
-            sums[f"bid × clicks {window}"] = rise(own.value, *window)
-            sums[f"cost {window}"] = rise(own.cost, *window)
-    return pl.DataFrame(sums)
+    for name, curves in zip(assumed, landscape.curves_if_read(bid, readers), strict=True):
+        if name == "value":
+            sums["slots"] = curves.steps[:, _LEVELS.index(1.0)].copy()
+            others = (level for level in _LEVELS if level != 1)
+            sums |= {f"steps {level}": np.abs(rise(curves.steps, 1.0, level)) for level in others}
+        for figure, windows in _WINDOWS.items():
+            for window in windows if name == (figure if figure in assumed else "value") else ():
+                sums[f"bid × clicks {window}"] = rise(curves.value, *window)
+                sums[f"cost {window}"] = rise(curves.cost, *window)
+    return pl.DataFrame({"bid_band": numbers, **sums})
 
 
 def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The table of ads' values, and each bid band's markups."""
-    sums = (
-        sums.filter(pl.col("weight") > 0)
-        .sort("bid_band")
-        .with_columns(ad=pl.col("bid_band") // BANDS)
+    if not sums["bid_band"].is_sorted():
+        sums = sums.sort("bid_band")
+    ad = sums["bid_band"].to_numpy() // BANDS
+    # Some ads at a time, as each step copies a wide table.
+    cuts = np.unique([0, *np.searchsorted(ad, ad[_BLOCK_ROWS::_BLOCK_ROWS]), len(ad)]).tolist()
+    blocks = [_pooled(sums[first:end]) for first, end in pairwise(cuts)] or [_pooled(sums)]
+    by_ad, markups = map(pl.concat, zip(*blocks, strict=True))
+    table = pl.DataFrame({"ad": np.arange(ads)}).join(
+        by_ad, on="ad", how="left", maintain_order="left"
     )
+    return table.drop("ad"), markups
+
+
+def _pooled(sums: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    sums = sums.filter(pl.col("weight") > 0).with_columns(ad=pl.col("bid_band") // BANDS)
     own, pooled = _markups(sums), _markups(sums.select(pl.all().sum().over("ad")))
     near = sums["steps 0.9"] + sums["steps 1.1"]
     alone = (near >= _ENOUGH_ALONE) & own["value"].is_not_null() & pooled["value"].is_not_null()
@@ -94,10 +105,7 @@ def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFram
     # One band that has no figure leaves its ad without, which NaN carries through the sum.
     terms = markups.select((pl.col(*_WINDOWS) * bid).fill_null(np.nan), "value_source", sums["ad"])
     by_ad = sum_by(terms, "ad").fill_nan(None)
-    table = pl.DataFrame({"ad": np.arange(ads)}).join(
-        by_ad, on="ad", how="left", maintain_order="left"
-    )
-    return table.drop("ad"), markups.drop("value_source").with_columns(sums["bid_band"])
+    return by_ad, markups.drop("value_source").with_columns(sums["bid_band"])
 
 
 def _markups(sums: pl.DataFrame) -> pl.DataFrame:

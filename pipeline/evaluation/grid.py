@@ -14,8 +14,10 @@ from pipeline.formatting import rounded
 from pipeline.study.batch import Batch
 from replay import Allocation, Auctions, allocate
 from replay.arrays import Bools, Floats
+from replay.ranking import LONG_PAGE
 
 _EXPONENTS = [0.0, 0.25, 0.5, 0.75, 0.875, 1.0, 1.25, 1.5]  # Eight fill one vector of a sweep.
+_FEW_EXPONENTS = [0.0, 0.5, 1.0]
 _QUANTILES = [0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7]
 _BONUS_FACTORS = [0.0, 0.25, 0.5, 0.75, 1.5, 2.0, 3.0]
 
@@ -67,7 +69,7 @@ def default_grid(
     """Squashing, reserves of each kind that exclude up to 70% of shown ads, and other rankers."""
     if not len(shown.bid):
         return []
-    prices = _prices(shown.bid, logged, shown.has_quality)
+    prices = _thinned(_prices(shown.bid, logged, shown.has_quality), logged)
     named = [*_score_rules(shown, logged, prices), *_bonus_rules(shown, logged)]
     if both_pricings:
         is_first = logged.pricing == "first_price"
@@ -80,11 +82,12 @@ def default_grid(
                 "fitted quality",
                 _squashed(shown, logged, e).changed(quality="fitted", reserve_score=0.0),
             )
-            for e in _EXPONENTS[1:]
+            for e in _exponents(logged)[1:]
         ]
     if clicks.kind.has_continuation:
         reserves = [{}, *({"reserve_price": price} for price in prices[3::4])]
-        for name in ("click efficiency", "markov"):
+        # The Markov auction costs by the cube of a page's length.
+        for name in ("click efficiency", *["markov"] * (not has_long_pages(logged))):
             named += [
                 (name, logged.changed(None, ranker=name.replace(" ", "_"), **keys))
                 for keys in reserves
@@ -105,12 +108,29 @@ def tuning_grid(shown: ShownAds, logged: PolicySpec, ranker: str) -> list[Policy
         return []
     # A reserve score and a bonus are in units of quality^exponent, so with one the exponent stays.
     is_free = not any(rule.reserve_score or rule.bonus_weight for rule in logged.each)
-    exponents = [logged.exponent, *_EXPONENTS] if shown.has_quality and is_free else [None]
+    exponents = [logged.exponent, *_exponents(logged)] if shown.has_quality and is_free else [None]
     # Markets differ in scale, so these reach from under the cheapest bids to the dearest.
     low, high = np.quantile(shown.bid[shown.bid > 0], [0.005, 0.95])
     prices = [logged.reserve_price or 0.0, *map(rounded, np.geomspace(0.8 * low, high, 15))]
     rules = (_squashed(shown, logged, exponent) for exponent in exponents)
-    return list(dict.fromkeys(_with_reserve(rule, ranker, p) for rule in rules for p in prices))
+    return list(
+        dict.fromkeys(
+            _with_reserve(rule, ranker, p) for rule in rules for p in _thinned(prices, logged)
+        )
+    )
+
+
+def has_long_pages(logged: PolicySpec) -> bool:
+    """Such pages are replayed one policy at a time, so the default sweep is coarser."""
+    return max(rule.slots for rule in logged.each) > LONG_PAGE
+
+
+def _exponents(logged: PolicySpec) -> list[float]:
+    return _FEW_EXPONENTS if has_long_pages(logged) else _EXPONENTS
+
+
+def _thinned(levels: list[float], logged: PolicySpec) -> list[float]:
+    return levels[::3] if has_long_pages(logged) else levels
 
 
 def _prices(bids: Floats, logged: PolicySpec, has_quality: bool) -> list[float]:
@@ -122,7 +142,9 @@ def _prices(bids: Floats, logged: PolicySpec, has_quality: bool) -> list[float]:
 
 def _score_rules(shown: ShownAds, logged: PolicySpec, prices: list[float]) -> Iterator[Named]:
     own = {rule.exponent for rule in logged.each}
-    exponents: list[float | None] = [*sorted({*_EXPONENTS, *own})] if shown.has_quality else []
+    exponents: list[float | None] = (
+        [*sorted({*_exponents(logged), *own})] if shown.has_quality else []
+    )
     for exponent in [*exponents, *([None] if len(own) > 1 or not exponents else [])]:
         squashed = _squashed(shown, logged, exponent)
         yield "squash", squashed
@@ -131,7 +153,7 @@ def _score_rules(shown: ShownAds, logged: PolicySpec, prices: list[float]) -> It
         if shown.has_quality:
             for price in filter(None, prices):
                 yield "anchored", _with_reserve(squashed, "anchored", price)
-            for level in _levels(shown.scores(squashed), _QUANTILES[2::2]):
+            for level in _levels(shown.scores(squashed), _thinned(_QUANTILES[2::2], logged)):
                 yield "reserve score", squashed.changed(reserve_score=level)
 
 

@@ -34,6 +34,7 @@ ENOUGH_AUCTIONS = 100
 _MOST_ROWS = 3_000_000
 _USUAL_FEWEST, _FEWEST = 300, 30  # Auctions of a keyword.
 _CHUNK_ROWS = 30_000
+_FEWEST_TASKS = 4
 
 _TIED = 0.005  # Of profit.
 
@@ -125,11 +126,14 @@ class SettlingSample:
             chunk = Chunk.of(market, batch, reacts, campaigns)
             return {number: (chunk.bidders, *chunk.settle(run)) for number, run in task[1]}
 
-        # The whole market is one chunk, so there it is the runs that go side by side.
-        count = min(len(runs), max(cores(), 2)) if whole else 0
-        tasks = [(None, numbered[first::count]) for first in range(count)]
-        chunks = [] if whole or not runs else [(chunk, numbered) for chunk in self.chunks]
-        found = list(evaluator.study.mapper(settle_chunk, [*tasks, *chunks]))
+        # With few chunks, it is the runs that go side by side.
+        count = min(len(runs), -(-max(cores(), _FEWEST_TASKS) // len(self.chunks)))
+        tasks = [
+            (None if whole else chunk, numbered[first::count])
+            for chunk in self.chunks
+            for first in range(count)
+        ]
+        found = list(evaluator.study.mapper(settle_chunk, tasks))
         return [
             self._joined(run.rule, [its[number] for its in found if number in its])
             for number, run in numbered

@@ -28,6 +28,7 @@ _T = 2.13  # Student's 97.5% point for so many.
 _ENDS = (("low", -1), ("high", 1))
 _FEWEST_GROUPS = 8
 _SAMPLE_AUCTIONS = 4000
+_BLOCK_ROWS = 500_000
 
 _Sums = dict[str, pl.DataFrame]
 
@@ -47,7 +48,12 @@ class SliceSums:
 
         A value that is not among those `of_models` takes the largest of their variances.
         """
-        table = _compare_arms(self.by_slice[name], of_models)
+        rows = self.by_slice[name]
+        # Some values at a time, as the working columns are many.
+        count = len(rows) // _BLOCK_ROWS + 1
+        block = rows["value"].hash() % count
+        blocks = (rows.filter(block == number) for number in range(count))
+        table = pl.concat(_compare_arms(its, of_models) for its in blocks)
         value = self.labels[name].gather(table["value"]) if name in self.labels else table["value"]
         table = table.with_columns(value=value.cast(pl.String).fill_null(""))
         return table.sort(pl.col("value").cast(pl.Float64, strict=False), "value")

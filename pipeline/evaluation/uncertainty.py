@@ -1,8 +1,8 @@
 """How much a scenario's result rests on what the models of clicks and conversions do not know."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import chain, zip_longest
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from pipeline.fitted.log import LogSummary
 from pipeline.study.batch import Batch
 from replay.arrays import Floats
 from replay.outcomes import by_metric
+from replay.ranking import LONG_PAGE
 
 RARELY_SHOWN = 30
 """Impressions under which an ad's click chance is mostly its prior."""
@@ -23,18 +24,21 @@ _DRAWS = 64
 _WORK = 20_000_000  # Auctions × policies, over all the passes.
 _ALONE = 12  # How many policies of a block cost as much as one that is replayed alone.
 _LEAST_COST = 150
-_FEWEST_AUCTIONS, _FEWEST_LONG = 1000, 32
-_USUAL_ROWS = 24
+_FEWEST_AUCTIONS, _FEWEST_LONG = 1000, 16
+_USUAL_ROWS, _USUAL_SLOTS = 24, 8
 
 Draw = tuple[ClickModel | None, ConversionModel | None]
 
 
-def model_draws(market: FittedMarket, count: int, seed: int) -> list[Draw]:
-    """Draw from the posteriors of the models. There are no draws if neither was fitted."""
+def model_draws(market: FittedMarket, count: int, seed: int) -> Iterator[Draw]:
+    """Draw from the posteriors of the models, one at a time, as each has an entry for every ad.
+
+    There are no draws if neither model was fitted.
+    """
     fit = market.clicks.fits.get(market.part)
     of_clicks = fit.fit().draws(count, np.random.default_rng(seed)) if fit else []
     of_conversions = market.conversions.draws(market.part, count, np.random.default_rng([seed, 2]))
-    return list(zip_longest(of_clicks, of_conversions))
+    return zip_longest(of_clicks, of_conversions)
 
 
 def model_variance(
@@ -44,7 +48,8 @@ def model_variance(
 
     The whole log comes first, and then each of the `placements` if there are several.
     """
-    if not (draws := model_draws(market, _DRAWS, seed)):
+    draws = model_draws(market, _DRAWS, seed)
+    if (first := next(draws, None)) is None:
         return np.zeros(())
     replay_batches = [
         market.replay_batch(piece)
@@ -63,7 +68,8 @@ def model_variance(
         piece = numbered[0] % len(replay_batches)
         return by_half(replay_batches[piece].under(*numbered[1])) - usual[piece]
 
-    return lifts.model_variance(np.array(list(on_threads(shift, enumerate(draws)))))
+    shifts = on_threads(shift, enumerate(chain([first], draws)))
+    return lifts.model_variance(np.array(list(shifts)))
 
 
 def with_whole(by_placement: Floats, axis: int) -> Floats:
@@ -94,8 +100,11 @@ def rare_click_share(
 
 def _affordable(sample: Batch, scenarios: Sequence[Scenario], passes: int) -> int:
     """Return how many auctions can be replayed `passes` times within the limit on work."""
-    cost = sum(_ALONE if s.bids or not s.rule.is_plain else 1 for s in scenarios)
+    slots = max(rule.slots for s in scenarios for rule in s.rule.each)
+    is_long = slots > LONG_PAGE
+    cost = sum(_ALONE if is_long or s.bids or not s.rule.is_plain else 1 for s in scenarios)
     usual = max(_FEWEST_AUCTIONS, _WORK // (passes * max(cost, _LEAST_COST)))
     # Longer auctions cost more, and each tells more.
     rows_an_auction = len(sample.rows) / max(len(sample.offsets) - 1, 1)
-    return max(_FEWEST_LONG, int(usual * min(1, _USUAL_ROWS / max(rows_an_auction, 1))))
+    share = min(1, _USUAL_ROWS / max(rows_an_auction, 1), _USUAL_SLOTS / slots if is_long else 1)
+    return max(_FEWEST_LONG, int(usual * share))

@@ -1,5 +1,6 @@
 """Conversions and their values, as they are stored and as the replay uses them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -106,11 +107,10 @@ class ConversionFit(Result):
             value = np.where(self.has_order_values | np.isnan(value), model.values[batch.ad], value)
         return replace(auctions, conversions=rate, conversion_value=value)
 
-    def draws(self, part: Part, count: int, rng: np.random.Generator) -> list[ConversionModel]:
+    def draws(self, part: Part, count: int, rng: np.random.Generator) -> Iterator[ConversionModel]:
         """Draw models from the posterior of a part's fit. There are none if nothing was fitted."""
-        if not (self.rates or self.values):
-            return []
-        return [self._model("all" if part == "cascade" else part, rng) for _ in range(count)]
+        for _ in range(count if self.rates or self.values else 0):
+            yield self._model("all" if part == "cascade" else part, rng)
 
     def summary(self) -> dict[str, object] | None:
         if not self.metrics:

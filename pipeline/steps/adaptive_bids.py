@@ -3,10 +3,12 @@
 import numpy as np
 import polars as pl
 
+from pipeline.config.document import StudySettings
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
 from pipeline.evaluation.chunk import Run
 from pipeline.evaluation.evaluator import LIFT_METRICS, numbered
+from pipeline.evaluation.grid import has_long_pages
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.settling import ENOUGH_AUCTIONS, SETTLED_REGRET, SettlingSample, can_settle
 from pipeline.evaluation.shortlist import shortlist
@@ -19,6 +21,9 @@ from pipeline.study.result import Array, Figures, Result, Table
 from pipeline.study.step import Step, Study
 from replay.engine import BidMultipliers
 
+_ON_LONG_PAGES = (
+    3  # Policies that are settled, as each round costs by the square of a page's length.
+)
 _THIN = 0.25
 _DRIFT = 0.05
 _MIXED = (
@@ -67,7 +72,13 @@ def adaptive(study: Study) -> Adaptive:
     if ADAPTIVE not in settings.responses:
         return Adaptive()
     evaluator, replays = evaluator_of(study), study[REPLAYS]
-    numbers = shortlist(policies.table, replays.table, replays.selection, study.settings)
+    config = study.settings
+    is_default = (
+        not config.policies and settings.adaptive_policies == StudySettings().adaptive_policies
+    )
+    if is_default and has_long_pages(evaluator.market.logged.rule):
+        config = config.changed("study", adaptive_policies=_ON_LONG_PAGES)
+    numbers = shortlist(policies.table, replays.table, replays.selection, config)
     sample, rules = SettlingSample.of(evaluator), policies.rules
     mixed = [number for number in numbers if not can_settle(rules[number])]
     numbers = [number for number in numbers if number not in mixed]

@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
+from estimators.grouping import sum_in_place
 from estimators.logged_rule.fidelity import price_tick
 from estimators.shards import Shards
 from estimators.values import deviations, marginal
@@ -164,7 +165,7 @@ def _sne(shards: Shards[list[Logged]], log: LogSummary) -> tuple[pl.DataFrame, p
     def each_shards_tests() -> Iterator[pl.DataFrame]:
         nonlocal sums
         for more, tests in chain.from_iterable(shards.map(lambda parts: list(map(bound, parts)))):
-            sums = sums + more
+            sums = np.add(sums, more, out=more)
             yield tests
 
     tests = add_up(each_shards_tests(), *deviations.KEYS).sort(deviations.KEYS)
@@ -184,7 +185,7 @@ def _curves(shards: Shards[list[Logged]], mean_bid: Floats) -> pl.DataFrame:
         bounding_users = error.bounding_users(users, batch.ad)
         return marginal.sum_curves(auctions, users, policy, bid_band, bounding_users)
 
-    return add_up(shards.map(lambda parts: pl.concat(map(sums, parts))), "bid_band")
+    return sum_in_place(shards.map(lambda parts: pl.concat(map(sums, parts))), "bid_band")
 
 
 def _warnings(log: LogSummary, table: pl.DataFrame, sne_share: float | None) -> list[str]:

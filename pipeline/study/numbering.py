@@ -3,15 +3,18 @@
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 from pyarrow import ipc
 
-from estimators.grouping import group_numbers
+from estimators.grouping import group_numbers, row_hashes
 from pipeline.store.store import read_shard
 from pipeline.study.batch import AD, Batch
+from replay.arrays import Ints
 from replay.units import UNITS, Unit
 
 
@@ -50,10 +53,24 @@ class Numbers:
         if self.default_unit:
             numbers["unit"] = _place(pl.col("bid_unit").fill_null(self.default_unit), UNITS)
         group, firsts = group_numbers(rows.select(AD))
-        own = rows.select(AD)[firsts].join(self.ads, on=AD, how="left", maintain_order="left")
+        own = self._find(rows.select(AD)[firsts])
         return rows.hstack(own.drop(AD).cast(pl.Int32)[group]).select(
             *columns, **{name: number.cast(pl.Int32) for name, number in numbers.items()}
         )
+
+    def _find(self, ids: pl.DataFrame) -> pl.DataFrame:
+        """Look ads up by their hashes, as a join would index all of the log's for each shard."""
+        known, order = self._by_hash
+        found = self.ads[order[np.searchsorted(known[:-1], row_hashes(ids))]]
+        if found.select(AD).equals(ids):
+            return found
+        return ids.join(self.ads, on=AD, how="left", maintain_order="left")
+
+    @cached_property
+    def _by_hash(self) -> tuple[Ints, Ints]:
+        hashes = row_hashes(self.ads.select(AD))
+        order = np.argsort(hashes)
+        return hashes[order], order
 
 
 def _place(text: pl.Expr, names: Sequence[str]) -> pl.Expr:

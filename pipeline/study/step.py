@@ -12,6 +12,7 @@ from typing import Any, Generic, Self, TypeVar
 from estimators.shards import Mapper, on_threads
 from pipeline.config import Settings
 from pipeline.errors import InputError
+from pipeline.memory import release_free_memory
 from pipeline.store.documents import read_document, write_document
 from pipeline.store.store import Day, Store
 from pipeline.study.result import Parts, Result
@@ -101,6 +102,7 @@ class Study:
         return self.keep(step, self.compute(step))
 
     def compute(self, step: Step[R]) -> R:
+        release_free_memory()
         try:
             return step.result() if step.applies and not step.applies(self) else step.compute(self)
         except StrategyError as error:

@@ -6,7 +6,7 @@ clicks and cost rise in steps, which `vector_steps` or `bid_steps` adds up in on
 which it has several ads are left to `joint_landscape`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -195,19 +195,18 @@ class BidLandscape:
 
     def curves_if_read(
         self, bid: Floats, readers: Sequence[tuple[Users, float]]
-    ) -> list[BidTotals]:
+    ) -> Iterator[BidTotals]:
         """The curves for users who click as these do, but read on more or less.
 
         Each comes with the highest level that is wanted of it. Higher ones may be left short.
         """
-        ranked, found = self._ranked(bid), []
+        ranked = self._ranked(bid)
         for users, level in readers:
             users.check(len(bid))
             rows = self._rows._replace(continuation=users.continuation)
             rule = self._rule._replace(effects=users.effects(len(self._rule.effects)))
             level_of = self._level_of[: round(level * RESOLUTION) + 2]
-            found.append(self._curves(ranked, rows, rule, self._marks, level_of))
-        return found
+            yield self._curves(ranked, rows, rule, self._marks, level_of)
 
     def _ranked(self, bid: Floats) -> tuple[Ints, Floats, Floats]:
         """The order, the scores and the bids per click."""
