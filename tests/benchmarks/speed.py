@@ -1,12 +1,12 @@
 """The replay beside its baselines, then the time and memory of each stage of a study.
 
-python -m tests.benchmarks.speed [--auctions N] [--keywords N] [--bidders all]
+python -m tests.benchmarks.speed [--auctions N] [--keywords N] [--bidders fixed|all]
                                  [--only kernels|study]
 """
 
 import argparse
-import gc
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -24,6 +24,7 @@ from numpy.testing import assert_allclose
 
 from pipeline.commands.run import run_study
 from pipeline.config import load_settings
+from pipeline.memory import tune_process
 from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.files import write_market
 from pipeline.study.progress import Progress
@@ -194,7 +195,7 @@ class Measured(Progress):
         done.set()
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         peak = max([*sizes, process.memory_info().rss]) / 1e9
-        print(f"  {doing:<30}{wall:7.1f} s{cpu:8.1f} CPU s{peak:6.2f} GB", flush=True)
+        print(f"  {doing:<36}{wall:7.1f} s{cpu:8.1f} CPU s{peak:6.2f} GB", flush=True)
 
 
 def sort_with_duckdb(folder):
@@ -207,40 +208,56 @@ def sort_with_duckdb(folder):
     return time.perf_counter() - start
 
 
-def study(count, keywords, bidders):
-    """In a process of its own, after a small study has filled the cache of compiled kernels."""
+def write(folder, bidders="fixed", **keys):
+    """Write a simulated log and the config of its study."""
+    design = MarketDesign(**{"ads_per_keyword": (9, 27), "bidders": "shaded", **keys})
+    if design.keywords > 10_000:  # With uneven traffic, many would have no auction.
+        design = replace(design, traffic_skew=0)
+    config = write_market(design, Path(folder))
     text = STUDY if bidders == "fixed" else STUDY.replace('bidders = "fixed"', "")
-    for auctions, size, output in ((20_000, 40, subprocess.DEVNULL), (count, keywords, None)):
+    config.write_text(config.read_text().replace("truth =", "# truth =") + text)
+    return config
+
+
+def timed(config):
+    """Run a study in a process of its own. Return its seconds, and what it printed."""
+    start, command = time.perf_counter(), [sys.executable, "-m", "tests.benchmarks.speed"]
+    done = subprocess.run([*command, "--config", config], check=True, stdout=subprocess.PIPE)
+    return time.perf_counter() - start, done.stdout.decode()
+
+
+def duckdb_policy(count):
+    """The seconds that DuckDB takes to replay one policy on so many auctions."""
+    auctions, users = market(count)
+    theirs, _ = rate(baselines.with_duckdb(auctions, users), grid("score")[17::34], auctions, 1)
+    return count / theirs / 1e6
+
+
+def study(count, keywords, bidders):
+    """A small study comes first, to fill the cache of compiled kernels."""
+    for auctions, size in ((100_000, 10), (count, keywords)):
         with tempfile.TemporaryDirectory() as folder:
-            design = MarketDesign(
-                auctions=auctions, keywords=size, ads_per_keyword=(9, 27), bidders="shaded"
-            )
-            if size > 10_000:  # With uneven traffic, many would have no auction.
-                design = replace(design, traffic_skew=0)
-            config = write_market(design, Path(folder))
-            config.write_text(config.read_text().replace("truth =", "# truth =") + text)
-            start = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-m", __spec__.name, "--config", config], check=True, stdout=output
-            )
-            seconds, sorting = time.perf_counter() - start, sort_with_duckdb(folder)
-    print(f"  {'The whole study':<30}{seconds:7.1f} s\n  DuckDB sorts the log in {sorting:.1f} s.")
+            seconds, stages = timed(write(folder, bidders, auctions=auctions, keywords=size))
+            sorting = sort_with_duckdb(folder)
+    reading = float(re.search(r"Reading the logs +(\S+)", stages)[1])
+    print(f"A study with {bidders} bidders\n{stages}  {'The whole study':<36}{seconds:7.1f} s")
+    print(
+        f"  DuckDB sorts the log in {sorting:.1f} s. Reading takes {reading / sorting:.1f}× that."
+    )
     if count <= 1_000_000 and keywords <= 10_000:
-        auctions, users = market(count)
-        theirs, _ = rate(baselines.with_duckdb(auctions, users), grid("score")[17::34], auctions, 1)
-        print(f"  DuckDB would replay {seconds * theirs * 1e6 / count:.0f} policies in that time.")
+        print(f"  DuckDB would replay {seconds / duckdb_policy(count):.0f} policies in that time.")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--auctions", type=int, default=1_000_000, help="in the study")
     parser.add_argument("--keywords", type=int, default=200, help="each has about 20 ads")
-    parser.add_argument("--bidders", choices=["fixed", "all"], default="fixed")
+    parser.add_argument("--bidders", choices=["fixed", "all"], help="by default, each in turn")
     parser.add_argument("--only", choices=["kernels", "study"])
     parser.add_argument("--config", type=Path, help=argparse.SUPPRESS)
     asked = parser.parse_args()
+    tune_process()  # As the command line does. A study's own process inherits part of it.
     if asked.config:
-        gc.set_threshold(100_000)  # As the command line does.
         log = run_study(load_settings(asked.config), asked.config.parent / "out", Measured()).log
         print(
             f"  {log.auctions:,} auctions, {log.rows:,} rows, {len(log.table):,} ads and 256 "
@@ -251,4 +268,5 @@ if __name__ == "__main__":
         kernels(500_000)
         extras(200_000)
     if asked.only != "kernels":
-        study(asked.auctions, asked.keywords, asked.bidders)
+        for bidders in [asked.bidders] if asked.bidders else ["fixed", "all"]:
+            study(asked.auctions, asked.keywords, bidders)

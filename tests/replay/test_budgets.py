@@ -44,7 +44,7 @@ def two_placements(rng, kind, *, coarse):
 
 
 def policies(first, second):
-    """Six that share a kernel, though their placements differ, and then two that cannot."""
+    """Six that share a kernel, though their placements differ, and then two that are too few."""
     first = Policy(slots=3, credits="credit", bonus_weight=1.0, **first)
     second = Policy(slots=2, increment=0.01, rounding="up", **second)
     return [
@@ -65,6 +65,7 @@ def policies(first, second):
     [
         ("fixed", {}, {"pricing": "first_price"}, 2),
         ("equilibrium", {}, {}, 2),
+        ("fixed", {}, {"one_per_advertiser": True}, 2),
         ("fixed", {"pricing": "vcg"}, {}, 8),
     ],
 )

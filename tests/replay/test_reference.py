@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from replay import Auctions, Policy, Ranker, Scoring, Users, allocate, replay
-from replay.engine import replay_groups
+from replay.engine import BidMultipliers, OwnBids, replay_groups
 from replay.kernels import policy_batch
 from replay.outcomes import known_metrics
 from tests.replay import reference
-from tests.replay.markets import KINDS, awkward_market, market
+from tests.replay.markets import KINDS, awkward_market, market, with_units
 
 
 def with_bonus(auctions, users, exponent):
@@ -69,7 +69,9 @@ def cases(setting, pricing):
 
 @pytest.mark.parametrize("bidders", ["fixed", "equilibrium"])
 @pytest.mark.parametrize("ranker", ["score", "anchored"])
-@pytest.mark.parametrize("setting", ["plain", "increment", "round_up", "round_nearest"])
+@pytest.mark.parametrize(
+    "setting", ["plain", "increment", "round_up", "round_nearest", "one_per_advertiser"]
+)
 def test_a_reserve_grid_equals_the_reference(setting, ranker, bidders, kernels_used):
     for auctions, users, (*_, like) in cases(setting, "gsp"):
         if like.slots == 2 or (like.slots == 1 and setting != "plain"):  # Each is a compilation.
@@ -104,6 +106,32 @@ def test_a_large_grid_equals_its_policies_one_by_one(candidates, kernel, kernels
     for index in range(0, len(grid), 7):
         alone = replay_groups(auctions, users, [grid[index]], group, 3)[..., 0]
         assert_allclose(together[..., index], alone, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("keys", [{}, {"pricing": "first_price", "one_per_advertiser": True}])
+@pytest.mark.parametrize("has_units", [False, True])
+def test_policies_with_their_own_bids_equal_replays_at_those_bids(
+    kind, keys, has_units, kernels_used, monkeypatch
+):
+    rng = np.random.default_rng([len(kind), len(keys)])
+    auctions, users = awkward_market(rng, kind, 40, coarse=False)
+    auctions = replace(with_units(rng, auctions) if has_units else auctions, forecast=users)
+    auctions = replace(auctions, max_bid=auctions.bid * rng.uniform(1, 2, len(auctions.bid)))
+    bidder, group = 2 * rng.integers(0, 5, len(auctions.bid)), np.arange(len(auctions)) % 2
+    like = {"slots": 4, "quality": "logged", "credits": "credit", **keys}
+    policies = [random_policy(rng, coarse=False, **like) for _ in range(5)]
+    each = [BidMultipliers(*rng.random((2, 10)) * rng.integers(0, 2, (2, 10))) for _ in policies]
+    expected = [
+        replay(bids.placed(auctions, policy, bidder), users, [policy]).array()[:, 0]
+        for policy, bids in zip(policies, each, strict=True)
+    ]
+    assert kernels_used() == {"general"}
+    for worth_compiling, kernel in ((0, "policy_batch"), (10**9, "general")):
+        monkeypatch.setattr("replay.engine._WORTH_COMPILING", worth_compiling)
+        sums = replay_groups(auctions, users, policies, group, 2, bids=OwnBids.of(bidder, each))
+        assert kernels_used() == {kernel}
+        assert_allclose(sums.sum(1)[: len(expected[0])].T, expected, rtol=1e-9, atol=1e-12)
 
 
 def assert_totals(totals, auctions, users, policies, bidders="fixed"):

@@ -95,6 +95,27 @@ def test_curves_take_account_of_units_and_the_bonus(kind, pricing, reserve_unit,
         assert_equals_replays(auctions, users, policy, bidder, most=most)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("pricing", ["gsp", "vcg", "first_price"])
+def test_long_pages_and_other_readers_give_the_curves_of_the_scalar_kernel(
+    kind, pricing, monkeypatch
+):
+    rng = np.random.default_rng([len(kind), len(pricing)])
+    auctions, users = market(rng, kind, 5, 45)
+    policy, bidder = Policy(slots=40, pricing=pricing, reserve_price=0.1), numbered(auctions)
+    effects = users.position_effects
+    keener = Users(users.ctr, users.continuation**0.5, None if effects is None else effects**0.5)
+
+    def landscape(users):
+        return BidLandscape(auctions, users, policy, bidder, auctions.bid, LEVELS, bidders=45)
+
+    low, whole = landscape(users).curves_if_read(auctions.bid, [(keener, 1.0), (keener, 3.0)])
+    monkeypatch.setattr("replay.kernels.landscape.WIDTH", np.inf)
+    for short, full, slow in zip(low, whole, landscape(keener).curves(auctions.bid), strict=True):
+        assert full == pytest.approx(slow, rel=1e-9, abs=1e-12)
+        assert short[:, :5] == pytest.approx(slow[:, :5], rel=1e-9, abs=1e-12)
+
+
 @pytest.mark.parametrize("keys", [{"increment": 0.002}, {"rounding": "up", "tick": 0.004}])
 def test_increments_and_rounding_are_charged_on_average(keys):
     auctions, users = market(np.random.default_rng(0), "position", 5000)

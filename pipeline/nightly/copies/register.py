@@ -95,6 +95,8 @@ class Register:
         listing, saved = self.document.arrivals + 1, time.monotonic()
         # A file that could not be read is tried each time, as the fault may have been passing.
         new = [(source, version[1]) for version, source in listed.items() if version not in held]
+        if new:  # A task that made the folder would remove it if its own file had no rows.
+            self.folder.path.mkdir(exist_ok=True)
         copy_file = partial(_copied, CopyFolder(self.folder.path.resolve()), self.settings)
         made = read_on_workers(mapper, copy_file, new, lambda task: task[:1])
         for (source, _), result in zip(new, made, strict=True):

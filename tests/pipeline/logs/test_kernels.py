@@ -3,11 +3,12 @@
 import random
 from itertools import pairwise
 
+import numpy as np
 import polars as pl
 import pytest
 
 from pipeline.logs.assembly.hashing import HASH_RANGE, auction_hashes, with_hashes
-from pipeline.logs.strings import as_bytes, is_plain, order_by
+from pipeline.logs.strings import as_bytes, in_ranges, is_plain, may_repeat, order_by
 
 SEEDS = range(5)
 LETTERS = "ab1 +~!\x00\t\x7f\xa0éß語😀"
@@ -111,10 +112,12 @@ def test_one_odd_text_among_plain_ones_is_noticed(series, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("auctions", [1, 10, 1000])
+@pytest.mark.parametrize("auctions", [1, 10, 40, 1000])
 def test_rows_are_ordered_by_hash_then_rank_then_bytes(series, auctions, seed):
     rng = random.Random(seed)
     texts = draw_texts(rng, 500)
+    if seed % 2:  # All start alike, and many differ only after the bytes that their keys hold.
+        texts = [f"ad-{rng.choice(['', 'of a shop '])}{text or ''}" for text in texts]
     hashes = rng.choices([rng.randrange(HASH_RANGE) for _ in range(auctions)], k=len(texts))
     ranks = rng.choices([1, 2, 1001], k=len(texts))
     order = order_by(pl.Series(hashes), pl.Series(ranks), series(texts)).tolist()
@@ -129,3 +132,17 @@ def test_columns_with_no_bytes(series, texts):
     assert auction_hashes(series(texts)).to_list() == [*map(slow_hash, texts)]
     assert is_plain(series(texts), 8) == (not texts)
     assert sorted(order_by(zeros, zeros, series(texts))) == list(range(len(texts)))
+
+
+@pytest.mark.parametrize("size", [1, 5, 200])
+def test_a_key_repeats_only_within_its_own_run(size):
+    hashes, keys = np.repeat([7, 3, 9], size), np.tile(np.arange(size), 3)
+    assert not may_repeat(hashes, keys)
+    for end in (size, 2 * size, 3 * size):
+        repeated = keys.copy()
+        repeated[end - 1] = 0
+        assert may_repeat(hashes, repeated) == (size > 1)
+
+
+def test_ranges_follow_one_another():
+    assert in_ranges(np.array([5, 0, 9]), np.array([2, 0, 3])).tolist() == [5, 6, 9, 10, 11]

@@ -5,18 +5,29 @@ import signal
 import socket
 import threading
 import time
+from dataclasses import replace
 
 import polars as pl
 import pytest
 from distributed import Client, LocalCluster
 
+from estimators.shards import on_threads
 from pipeline.commands.run import run_steps
-from pipeline.config import load_settings
+from pipeline.config import Settings, load_settings
 from pipeline.errors import InputError
+from pipeline.logs.ingest import ingest
+from pipeline.logs.parsing.reader import Reader
+from pipeline.logs.sources.find import find_sources
+from pipeline.logs.sources.workers import read_on_workers
+from pipeline.store.store import Store
 from pipeline.study.cluster import mapper_for
+from tests.pipeline.feeds import Feed, auctions
+from tests.pipeline.forms import TYPED
 from tests.pipeline.marketplaces.markets import everything, toml
 from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.studies import assert_same_numbers, save, simulate
+from tests.pipeline.tables import KINDS
+from tests.pipeline.writers import BINARY_WRITERS, TEXT_WRITERS
 
 CONFIG = """
 [input]
@@ -91,7 +102,76 @@ def test_and_does_with_a_campaigns_table_and_a_strategy_of_ones_own(cluster, tmp
     assert_same_numbers(local, on(cluster, local, tmp_path))
 
 
-def test_and_still_does_if_a_worker_is_killed_midway(cluster, local, tmp_path):
+def read_with(mapper, address, folder):
+    settings = Settings().changed("input", logs=[str(address)])
+    days = ingest(settings, Store(folder), mapper=mapper, shard_rows=300)
+    return [(day.day, day.digest, day.source.logs[0].notes) for day in days]
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv", "delta", "iceberg", "sqlite"])
+def test_workers_read_files_and_lake_tables_into_the_same_bytes(
+    cluster, new_table, tmp_path, monkeypatch, kind
+):
+    log = simulate(auctions=600)[0].sort("timestamp")
+    if kind in KINDS:
+        table = new_table(kind, log[:1500])
+        table.append(log[1500:])
+        address = (
+            table.table.metadata_location.removeprefix("file://")
+            if kind == "iceberg"
+            else table.address
+        )
+    else:
+        address = save(log, tmp_path / f"log.{kind}")
+    local = read_with(on_threads, address, tmp_path / "local")
+    here, batches = [], Reader.batches
+    monkeypatch.setattr(Reader, "batches", lambda self: here.append(self) or batches(self))
+    with mapper_for(cluster.scheduler_address, tmp_path) as mapper:
+        found = read_with(mapper, address, tmp_path / "spread")
+    assert found == local
+    assert bool(here) == (kind == "sqlite")
+
+
+def test_workers_read_every_format(cluster, tmp_path, monkeypatch):
+    for number, write in enumerate((TEXT_WRITERS | BINARY_WRITERS).values()):
+        save(write(TYPED), tmp_path / "logs" / f"{number}.dat")
+    local = read_with(on_threads, tmp_path / "logs" / "*.dat", tmp_path / "local")
+    monkeypatch.delattr(Reader, "batches")
+    with mapper_for(cluster.scheduler_address, tmp_path) as mapper:
+        assert read_with(mapper, tmp_path / "logs" / "*.dat", tmp_path / "spread") == local
+
+
+def test_what_a_worker_cannot_read_is_read_here(cluster, new_table, tmp_path):
+    """The workers have no entry for the table's catalog, and then find another file."""
+    address = new_table("iceberg", log := simulate(auctions=100)[0]).address
+    [source] = find_sources([str(save(log, tmp_path / "log.csv"))], None, None)
+    with mapper_for(cluster.scheduler_address, tmp_path) as mapper:
+        assert read_with(mapper, address, tmp_path / "a") == read_with(
+            on_threads, address, tmp_path / "b"
+        )
+        sources = [source, replace(source, size=1), replace(source, path="/absent")]
+        readers = read_on_workers(mapper, lambda _: os.getpid(), sources, lambda its: [its])
+        assert [pid == os.getpid() for pid in readers] == [False, True, True]
+        with pytest.raises(InputError, match=r"bad.csv, row 2: .*negative"):
+            read_with(mapper, save("auction_id,ad_id,bid\n1,a,-1", tmp_path / "bad.csv"), tmp_path)
+
+
+@pytest.mark.parametrize("is_up", [True, False])
+def test_a_night_is_read_on_the_cluster_and_is_kept_without_it(
+    cluster, tmp_path, monkeypatch, is_up
+):
+    monkeypatch.setattr("pipeline.study.cluster._CONNECT_SECONDS", 5 if is_up else 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = cluster.scheduler_address if is_up else f"127.0.0.1:{deaf.getsockname()[1]}"
+        feed, before = Feed(tmp_path, f"[cluster]\nscheduler = '{address}'"), tasks_run(cluster)
+        feed.put("logs/1.csv", auctions(range(50), "2026-03-01"))
+        assert feed.refresh("2026-03-01").outcome == "pass"
+    assert feed.sizes() == {"2026-03-01": (50, 0)}
+    assert (sum(tasks_run(cluster)) - sum(before) >= 4) == is_up
+
+
+def test_a_study_is_the_same_if_a_worker_is_killed_midway(cluster, local, tmp_path):
     victim, scheduler = cluster.workers[0].process.process, cluster.scheduler
     start, killed = scheduler.n_tasks, threading.Event()
 
