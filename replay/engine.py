@@ -9,9 +9,10 @@ import numpy as np
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions, with_forecast
 from replay.kernels.bid_rows import BID_METRICS
-from replay.kernels.dispatch import Block, plan
+from replay.kernels.dispatch import Block
 from replay.kernels.general import Bidders, charge_for, run
 from replay.kernels.landscape import BidLandscape, BidTotals
+from replay.kernels.planning import plan
 from replay.multipliers import BidMultipliers, OwnBids
 from replay.outcomes import METRICS, Allocation, Totals, by_metric, known_metrics
 from replay.policy import FITTED, Policy

@@ -101,6 +101,10 @@ class PolicySpec(_Row, frozen=True):
         """The rule of each placement."""
         return [rule for _, rule in self.by_placement] or [self]
 
+    def on(self, placement: int) -> "PolicySpec":
+        """As `each[placement]`, with no list to build."""
+        return self.by_placement[placement][1] if self.by_placement else self
+
     def changed_placements(self, logged: "PolicySpec") -> list[str]:
         pairs = zip(self.by_placement, logged.by_placement, strict=True)
         return [name for (name, rule), (_, before) in pairs if rule != before]

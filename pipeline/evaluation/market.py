@@ -100,9 +100,12 @@ class FittedMarket:
 
     def policy(self, rule: PolicySpec) -> Policy:
         """The policy that `replay` runs for one placement's rule."""
-        if rule not in self._policies:
-            self._policies[rule] = rule.policy(self.rankers)
-        return self._policies[rule]
+        # Each replay asks for hundreds, and a rule is slow to hash.
+        if (seen := self._by_identity.get(id(rule))) is None or seen[0] is not rule:
+            if rule not in self._policies:
+                self._policies[rule] = rule.policy(self.rankers)
+            seen = self._by_identity[id(rule)] = rule, self._policies[rule]
+        return seen[1]
 
     def forecast_kind(self, rule: PolicySpec) -> tuple[bool, bool]:
         """Whether it ranks by continuations, and by the other half's fit. Like rules share data.
@@ -115,6 +118,10 @@ class FittedMarket:
 
     @cached_property
     def _policies(self) -> dict[PolicySpec, Policy]:
+        return {}
+
+    @cached_property
+    def _by_identity(self) -> dict[int, tuple[PolicySpec, Policy]]:
         return {}
 
 
@@ -133,7 +140,7 @@ class PlacementBatch:
     """What each candidate's strategy takes a click to be worth. A logged value may differ."""
 
     def policy(self, rule: PolicySpec) -> Policy:
-        return self.market.policy(rule.each[self.placement])
+        return self.market.policy(rule.on(self.placement))
 
     def under(self, clicks: ClickModel | None, conversions: ConversionModel | None) -> Self:
         """Let users follow these models, where given. Rankers keep their own forecast."""
@@ -148,9 +155,7 @@ class PlacementBatch:
         auctions, policy = self.auctions, self.policy(scenario.rule)
         if scenario.bids:
             auctions = scenario.bids.placed(auctions, policy, self.batch.bidder)
-        needs_continuation, is_crossed = self.market.forecast_kind(
-            scenario.rule.each[self.placement]
-        )
+        needs_continuation, is_crossed = self.market.forecast_kind(scenario.rule.on(self.placement))
         if is_crossed:
             auctions = replace(auctions, forecast=self._other_halfs_users)
         if needs_continuation:
@@ -178,7 +183,7 @@ class PlacementBatch:
     def totals(self, scenarios: Sequence[Scenario], group: Ints, groups: int) -> Floats:
         alike = defaultdict(list)
         for index, scenario in enumerate(scenarios):
-            kind = self.market.forecast_kind(scenario.rule.each[self.placement])
+            kind = self.market.forecast_kind(scenario.rule.on(self.placement))
             # Bids are placed by the users' own model, and so before any other forecast is made.
             alone = index if scenario.bids and any(kind) else None
             alike[
@@ -243,8 +248,11 @@ class ReplayBatch:
 
     def totals(self, scenarios: Sequence[Scenario], group: Ints, groups: int) -> Floats:
         """Replay the scenarios, and return their (metric × group × scenario) totals."""
-        each = (part.totals(scenarios, group[part.chosen], groups) for part in self.parts)
-        return sum(each, np.zeros(()))
+        sums = np.zeros((len(METRICS), groups, len(scenarios)))
+        for part in self.parts:
+            present, own = np.unique(group[part.chosen], return_inverse=True)
+            sums[:, present] += part.totals(scenarios, own, len(present))
+        return sums
 
     @cached_property
     def _rows(self) -> tuple[list[Ints], Ints]:

@@ -3,6 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import PurePath
 from urllib.parse import unquote
 
@@ -69,7 +70,7 @@ class SourceFile(Source):
     def version(self) -> str:
         return str(self.modified)
 
-    @property
+    @cached_property
     def suffix(self) -> str:
         """The suffix without any for compression: ".csv" for `day.csv.gz`."""
         name = PurePath(self.name.lower())
@@ -78,6 +79,8 @@ class SourceFile(Source):
     @property
     def partitions(self) -> dict[str, str | None]:
         """The columns that hive-style folders, such as `day=2026-01-31`, give all its rows."""
+        if "=" not in self.name:
+            return {}
         pairs = (folder.partition("=") for folder in PurePath(self.name).parts[:-1])
         return {
             unquote(key): None if cell == "__HIVE_DEFAULT_PARTITION__" else unquote(cell)

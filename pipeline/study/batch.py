@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.logs.assembly.hashing import HASH_RANGE
-from pipeline.logs.strings import starts_of
+from pipeline.logs.strings import in_ranges, starts_of
 from replay import Auctions
 from replay.arrays import Bools, Floats, Ints
 from replay.units import CONVERSION, Billed, Unit
@@ -72,12 +72,12 @@ class Batch:
             return np.zeros(len(self.offsets) - 1, np.int64)
         return self.ints("placement_index")[self.offsets[:-1]]
 
-    @property
+    @cached_property
     def placement(self) -> int:
         """The placement of a batch that has only one."""
         if "placement_index" not in self.rows:
             return 0
-        [placement] = np.unique(self.placements).tolist() or [0]
+        [placement] = np.flatnonzero(np.bincount(self.placements)).tolist() or [0]
         return int(placement)
 
     def by_placement(self) -> Iterator[tuple[Bools, "Batch"]]:
@@ -86,8 +86,12 @@ class Batch:
         if len(present) < 2:
             yield np.ones(len(self.placements), np.bool_), self
             return
+        order = np.argsort(self.placements, kind="stable")
+        sizes, end = np.diff(self.offsets), 0
+        rows = self.rows[in_ranges(self.offsets[order], sizes[order])]
         for chosen in (self.placements == placement for placement in present):
-            yield chosen, self.where(chosen)
+            first, end = end, end + int(sizes[chosen].sum())
+            yield chosen, Batch(rows[first:end])
 
     @cached_property
     def offsets(self) -> Ints:

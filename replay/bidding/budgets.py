@@ -6,7 +6,7 @@ all spent less than their budgets, so an account may overspend by what one aucti
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from replay.auctions import Auctions, with_forecast
 from replay.engine import Bidders, allocate
 from replay.jit import kernel
 from replay.kernels import capped_batch
-from replay.kernels.dispatch import Block, plan_across
+from replay.kernels.planning import plan_across
 from replay.kernels.policy_batch import Accounts
 from replay.outcomes import METRICS, by_metric, tally
 from replay.policy import Policy
@@ -133,7 +133,7 @@ def replay_within_budgets(
     by_part = timeline.account[np.concatenate(timeline.rows)]
 
     sums = np.zeros((len(METRICS), groups, len(policies)))
-    for blocks in _planned(_Rules(policies), bidders, any(a.has_units for a, _ in parts)):
+    for blocks in plan_across(policies, bidders, has_units=any(a.has_units for a, _ in parts)):
         indices = blocks[0].indices
         inputs = [its for b, part in zip(blocks, parts, strict=True) if (its := b.in_lanes(*part))]
         if len(inputs) == len(parts) and capped_batch.can_join(inputs):
@@ -149,26 +149,6 @@ def replay_within_budgets(
     ledger.spent[is_used] = spent
     by_metric(sums)["highest_revenue"][:] = np.nan
     return sums
-
-
-class _Rules:
-    """Policies that equal only the very same ones, which is quick to tell."""
-
-    def __init__(self, policies: Sequence[Sequence[Policy]]) -> None:
-        self.policies = [tuple(rules) for rules in policies]
-        self._ids = tuple(tuple(map(id, rules)) for rules in policies)
-
-    def __hash__(self) -> int:
-        return hash(self._ids)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Rules) and self._ids == other._ids
-
-
-@lru_cache(maxsize=16)
-def _planned(rules: _Rules, bidders: Bidders, has_units: bool) -> list[list[Block]]:
-    """Every part of a day has the same plan."""
-    return list(plan_across(rules.policies, bidders, has_units=has_units))
 
 
 def _alone(

@@ -1,15 +1,11 @@
-"""Sort policies into blocks that share work, and give each block to the quickest kernel for it.
+"""Give a block of like policies to the quickest kernel for it.
 
 A fast kernel lists the keys, terms and metrics that it supports. A block that uses anything else
 goes to the general kernel, so a new key can be slow but is never ignored.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from itertools import groupby
-from operator import attrgetter, itemgetter
+from functools import cached_property
 from types import ModuleType
 
 import numpy as np
@@ -19,28 +15,16 @@ from replay.auctions import Auctions
 from replay.kernels import policy_batch, reserve_grid
 from replay.kernels.extras import Extras, extras_of
 from replay.kernels.general import Bidders, charge_for, has_highest_sne, run
-from replay.keys import declared_keys, uses_only
+from replay.keys import uses_only
 from replay.multipliers import OwnBids
 from replay.outcomes import METRICS, by_metric, known_metrics, tally
 from replay.policy import Policy
-from replay.rankers.base import Ranker
 from replay.scoring import Scoring, Terms
 from replay.users import Users
 
 _FEWEST_BATCHED = 4  # With fewer policies, compiling a fast kernel does not pay.
-_FEWEST_RESERVES = 4
-_FEWEST_IN_GRID = 24
-_MOST_RESERVES = 48
 
 _PROPORTIONAL = frozenset({"weight"})  # The part of a `Scoring` that the fast kernels honour.
-_WEIGHT_KEYS = ("exponent", "exponents", "quality")
-_RESERVE_KEYS = ("reserve_price", "reserve_score", "keep_floors")
-_weight_keys, _reserve_column = (
-    attrgetter(*_WEIGHT_KEYS),
-    attrgetter("reserve_price", "keep_floors"),
-)
-
-Numbered = list[tuple[int, Policy]]
 
 
 @dataclass(frozen=True)
@@ -121,7 +105,7 @@ class Block:
         metrics = known_metrics(terms.auctions)
         return (
             kernel.METRICS[: len(metrics)] == metrics
-            and _supports(kernel, self.policies[0])
+            and supports(kernel, self.policies[0])
             and uses_only(terms, kernel.TERMS)
         )
 
@@ -214,123 +198,5 @@ class ReserveGridBlock(Block):
         return sums[..., place, self.weight_sets]
 
 
-def plan(
-    policies: Sequence[Policy], bidders: Bidders, *, has_units: bool = False, same_bids: bool = True
-) -> list[Block]:
-    """Sort the policies into blocks. Each block knows the places of its own in `policies`."""
-    families: dict[Hashable, Numbered] = defaultdict(list)
-    for index, policy in enumerate(policies):
-        families[_family(policy, has_units)].append((index, policy))
-
-    blocks: list[Block] = []
-    for family in families.values():
-        grids = list(_reserve_grids(family, bidders)) if same_bids else []
-        in_grid = {index for block in grids for index in block.indices}
-        runs = _runs([member for member in family if member[0] not in in_grid], for_grid=False)
-        rest = [(number, member) for number, run in enumerate(runs) for member in run]
-        blocks += grids
-        for start in range(0, len(rest), policy_batch.LANES):
-            some = groupby(rest[start : start + policy_batch.LANES], itemgetter(0))
-            blocks.append(
-                _block(Block, [[member for _, member in run] for _, run in some], bidders)
-            )
-    return blocks
-
-
-def plan_across(
-    policies: Sequence[Sequence[Policy]], bidders: Bidders, *, has_units: bool
-) -> Iterator[list[Block]]:
-    """Sort policies that have a rule for each placement into blocks, one for each placement.
-
-    The blocks of one list have the same policies and weight sets in the same lanes.
-    """
-    families: dict[Hashable, dict[Hashable, list[int]]] = defaultdict(lambda: defaultdict(list))
-    for index, rules in enumerate(policies):
-        family = tuple(_family(rule, has_units) for rule in rules)
-        families[family][tuple(map(_weight_keys, rules))].append(index)
-    for by_weights in families.values():
-        members = [
-            (number, index) for number, run in enumerate(by_weights.values()) for index in run
-        ]
-        # Blocks of equal size leave no remainder that is too small for the fast kernel.
-        for some in np.array_split(members, -(-len(members) // policy_batch.LANES)):
-            runs = [[i for _, i in run] for _, run in groupby(some.tolist(), itemgetter(0))]
-            yield [
-                _block(Block, [[(i, policies[i][placement]) for i in run] for run in runs], bidders)
-                for placement in range(len(policies[0]))
-            ]
-
-
-def _reserve_grids(family: Numbered, bidders: Bidders) -> Iterator[Block]:
-    """Find the blocks for `reserve_grid`, from runs of policies that have the same weights.
-
-    A run joins a longer one that has all its reserves, if it uses most of them.
-    """
-    runs = []
-    for whole in _runs(
-        [member for member in family if _suits_reserve_grid(member[1], bidders)], for_grid=True
-    ):
-        whole.sort(key=lambda member: member[1].reserve_price or 0.0)
-        runs += [whole[at : at + _MOST_RESERVES] for at in range(0, len(whole), _MOST_RESERVES)]
-    alike: dict[frozenset[Hashable], list[Numbered]] = defaultdict(list)
-    for members in sorted(runs, key=len, reverse=True):
-        own: frozenset[Hashable] = frozenset((p.anchored, p.reserve_price) for _, p in members)
-        if len(own) >= _FEWEST_RESERVES:
-            wider = (other for other in alike if own <= other and 2 * len(own) > len(other))
-            alike[next(wider, own)].append(members)
-    for runs in alike.values():
-        for start in range(0, len(runs), reserve_grid.LANES):
-            if sum(map(len, some := runs[start : start + reserve_grid.LANES])) >= _FEWEST_IN_GRID:
-                yield _block(ReserveGridBlock, some, bidders)
-
-
-def _family(policy: Policy, has_units: bool) -> tuple[object, ...]:
-    """Policies can share a block only if this is equal: all but their weights and reserves.
-
-    If the auctions have other units than the click, the quality that a policy ranks by changes the
-    bids per click, which a block must share.
-    """
-    rule = policy.rule
-    kind: type = type(policy)
-    return (
-        rule.scoring if isinstance(rule, Ranker) else rule,
-        kind,
-        _shared_keys(kind)(policy),
-        policy.reserve_prices and _reserve_column(policy),
-        has_units and (policy.quality, rule.uses_quality),
-    )
-
-
-@cache
-def _shared_keys(kind: type) -> Callable[[Policy], Hashable]:
-    varying = ("ranker", "bonus_weight", *_WEIGHT_KEYS, *_RESERVE_KEYS)
-    return attrgetter(*(key.name for key in declared_keys(kind) if key.name not in varying))
-
-
-def _supports(kernel: ModuleType, policy: Policy) -> bool:
+def supports(kernel: ModuleType, policy: Policy) -> bool:
     return policy.slots <= kernel.MOST_SLOTS and uses_only(policy, kernel.KEYS)
-
-
-def _suits_reserve_grid(policy: Policy, bidders: Bidders) -> bool:
-    return (
-        policy.reserve_price is not None
-        and charge_for(policy, bidders) != "first_price"
-        and _supports(reserve_grid, policy)
-    )
-
-
-def _runs(members: Numbered, *, for_grid: bool) -> list[Numbered]:
-    """Split a family into runs, whose members give every candidate the same weight."""
-    runs: dict[Hashable, Numbered] = defaultdict(list)
-    for index, p in members:
-        lane = for_grid and (p.bonus_weight, p.reserve_score, p.anchored)
-        runs[_weight_keys(p), lane].append((index, p))
-    return list(runs.values())
-
-
-def _block(kind: type[Block], runs: list[Numbered], bidders: Bidders) -> Block:
-    indices, policies = zip(*(member for run in runs for member in run), strict=True)
-    weight_sets = [number for number, run in enumerate(runs) for _ in run]
-    # The fast kernels add the bonus themselves, so that all bonus weights share one set of weights.
-    examples = [replace(p, bonus_weight=0.0) if p.bonus_weight else p for (_, p), *_ in runs]
-    return kind(list(indices), list(policies), weight_sets, examples, bidders)

@@ -18,7 +18,7 @@ from pipeline.logs.strings import compact
 from pipeline.store.store import UNDATED
 
 _SAMPLE_AUCTIONS = 100  # Of each file.
-_SAMPLE_ROWS = 2_000_000
+_SAMPLE_ROWS = 600_000
 _SURELY_MATCHED = 20
 
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 from statistics import median
 
 from pipeline.logs.formats.table import Hints
@@ -12,6 +13,7 @@ HEADER_ROWS = 100
 _NUMBER_OR_TIME = re.compile(r"[-+$€£]?\.?\d[-\d.,:/ TZ+]*")
 
 
+@lru_cache(maxsize=4096)
 def plain(name: str) -> str:
     """The form in which names are compared: `Auction ID` is `auction_id`, `Bid ($)` is `bid`."""
     return re.sub(r"[\s_\-\ufeff]|\([$€£¥₹]\)", "", unicodedata.normalize("NFKC", name).lower())

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 
 from pipeline.config import Settings
 from pipeline.errors import InputError, suggest
@@ -138,6 +139,7 @@ def _home(name: str) -> str:
     return name.rpartition(".")[0]
 
 
+@lru_cache(maxsize=4096)
 def _leaf(name: str) -> str:
     return plain(name.rpartition(".")[2])
 

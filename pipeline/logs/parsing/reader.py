@@ -22,6 +22,8 @@ from pipeline.logs.source import Source
 from pipeline.schema import CLICK_COUNT, LATER_COLUMNS, QUALIFIERS, LogKind, with_all
 from pipeline.store.store import InputFile, UnusedColumn
 
+_SMALL_BYTES = 1 << 20
+
 
 class Findings(NamedTuple):
     """What reading one piece of a file showed, apart from its rows."""
@@ -162,7 +164,8 @@ class Reader:
         file = self.files[index]
         given = self.given.for_file(file.name)
         parser = Parser(file, given)
-        for raw in prefetch(file.batches()):
+        is_small = 0 < file.table.file.size < _SMALL_BYTES  # It is not worth a thread.
+        for raw in file.batches() if is_small else prefetch(file.batches()):
             batch, signs = qualified(parser.parse(raw), file, given), parser.numbers.currencies
             if signs and {*given.units.values()} == {"cents"}:
                 file.table.note(

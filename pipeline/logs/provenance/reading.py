@@ -80,6 +80,7 @@ def _unused_columns(
     settled: Collection[str],
 ) -> Iterator[str]:
     """The `settled` columns are dismissed by the config, or have a warning of their own."""
+    of_log, of_clicks = _ignored(log), _ignored(clicks)
     for ours in (name for name in log.kind.columns if name not in QUALIFIERS):
         is_given = ours in (*log.columns, *settings.columns) or (ours == "clicked" and clicks.files)
         if ours in LATER_COLUMNS:
@@ -88,7 +89,7 @@ def _unused_columns(
                 or ours in (*clicks.columns, *unread)
                 or is_switched_off(ours, settings.columns)
             )
-        ignored = _ignored(log) + (_ignored(clicks) if ours in CONVERSIONS else [])
+        ignored = of_log + (of_clicks if ours in CONVERSIONS else [])
         is_given = is_given or (ours == "position" and "shown" in log.columns)
         ignored = [name for name in ignored if name not in settled]
         if not is_given and (theirs := likeliest(ours, ignored)):

@@ -134,7 +134,9 @@ def test_workers_read_files_and_lake_tables_into_the_same_bytes(
 
 def test_workers_read_every_format(cluster, tmp_path, monkeypatch):
     for number, write in enumerate((TEXT_WRITERS | BINARY_WRITERS).values()):
-        save(write(TYPED), tmp_path / "logs" / f"{number}.dat")
+        rows = simulate(auctions=3)[0].select(TYPED.columns).cast(TYPED.schema)
+        rows = rows.with_columns(pl.col("auction_id") + f"-{number}")
+        save(write(rows), tmp_path / "logs" / f"{number}.dat")
     local = read_with(on_threads, tmp_path / "logs" / "*.dat", tmp_path / "local")
     monkeypatch.delattr(Reader, "batches")
     with mapper_for(cluster.scheduler_address, tmp_path) as mapper:
