@@ -77,7 +77,7 @@ def _best_few(offsets: Ints, score: Floats, count: int) -> Ints:
             own = score[np.uint64(first + place)]
             # Later rows are marked down, so that ties go to the earlier one, at 0 as well.
             marked = np.float64((own + 1e-280) * markdown).view(np.int64) & -_TAGS | place
-            challenge = np.int64(marked * (own >= 0)).view(np.float64)
+            challenge = float(np.int64(marked * (own >= 0)).view(np.float64))
             markdown -= NOISE
             for slot in range(len(top)):
                 holder = top[slot]

@@ -115,7 +115,7 @@ class Batch:
 
     def where(self, auctions: Bools) -> "Batch":
         """The auctions for which the mask, which has an entry for each auction, is true."""
-        first, count = int(auctions.argmax()) if len(auctions) else 0, np.count_nonzero(auctions)
+        first, count = int(auctions.argmax()) if len(auctions) else 0, int(auctions.sum())
         if auctions[first : first + count].all():  # As for a range of hashes. Nothing is copied.
             return self.cut(first, first + count)
         return Batch(self.rows.filter(np.repeat(auctions, np.diff(self.offsets))))

@@ -1,12 +1,15 @@
 """Run the functions of shards on a Dask cluster whose workers see the same storage."""
 
 import pickle
+import tempfile
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,7 +20,6 @@ from pipeline.errors import InputError
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 30
 _POLL_SECONDS = 1
-_SMALL_BYTES = 1 << 20
 _NOTHING_LOST = "Earlier output is as it was."
 
 
@@ -44,7 +46,8 @@ def mapper_for(scheduler: str | None, shared: Path) -> Iterator[Mapper]:
         ) from error
     with client:
         _check_workers(client, scheduler, shared)
-        yield _Cluster(client, scheduler)
+        with tempfile.TemporaryDirectory(prefix=".tasks-", dir=shared) as folder:
+            yield _Cluster(client, scheduler, Path(folder))
 
 
 @contextmanager
@@ -99,18 +102,16 @@ def _check_workers(client: Any, scheduler: str, shared: Path) -> None:
 class _Cluster:
     client: Any
     address: str
+    folder: Path
+    """Where functions wait for the workers. Sent through Dask, they would pile tasks on one."""
 
     def __call__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """Results come in order, so that sums do not depend on which worker was quickest."""
         import cloudpickle
 
-        client, waiting = self.client, deque[Any]()
+        client, waiting, shared = self.client, deque[Any](), self.folder / uuid.uuid4().hex
+        shared.write_bytes(cloudpickle.dumps(function))
         with self._explaining_losses():
-            # A small function goes with each task, as Dask piles tasks where their input lies.
-            shared = cloudpickle.dumps(function)
-            if len(shared) > _SMALL_BYTES:
-                # A task, and not scattered data, so that it is made again if its worker dies.
-                shared = client.submit(pickle.loads, shared, pure=False)
             most_waiting = 4 * max(sum(client.nthreads().values()), 1)
             for item in items:
                 waiting.append(client.submit(_call, shared, cloudpickle.dumps(item), pure=False))
@@ -118,6 +119,7 @@ class _Cluster:
                     yield self._result(waiting.popleft())
             while waiting:
                 yield self._result(waiting.popleft())
+        shared.unlink()
 
     def _result(self, future: Any) -> Any:
         """Dask would wait for a new worker for ever."""
@@ -162,9 +164,13 @@ class _Cluster:
         return local_mapper, ()
 
 
-def _call(shared: Callable[[Any], Any] | bytes, item: bytes) -> Any:
-    function = pickle.loads(shared) if isinstance(shared, bytes) else shared
-    return function(pickle.loads(item))
+def _call(function: Path, item: bytes) -> Any:
+    return _loaded(function)(pickle.loads(item))
+
+
+@lru_cache(maxsize=2)
+def _loaded(function: Path) -> Any:
+    return pickle.loads(function.read_bytes())
 
 
 def local_mapper() -> Mapper:

@@ -45,8 +45,10 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, slots: int, rows: int) -> "Room":
-        page = np.zeros((3, slots + 1))
-        return cls(np.full(rows, float(slots)), *page, np.empty(_ENTRY * (slots + 1)))
+        rival, score, continuation = np.zeros((3, slots + 1))
+        return cls(
+            np.full(rows, float(slots)), rival, score, continuation, np.empty(_ENTRY * (slots + 1))
+        )
 
 
 @lean_inline

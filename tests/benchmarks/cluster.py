@@ -21,6 +21,8 @@ from pipeline.study.progress import Progress
 from tests.benchmarks.speed import write
 from tests.pipeline.studies import assert_same_numbers
 
+ONE_THREAD = {"POLARS_MAX_THREADS": "1", "OMP_NUM_THREADS": "1"}
+
 
 class Shares(Progress):
     """Adds up the seconds, and the CPU seconds here and on the workers, of reading and the rest."""
@@ -65,8 +67,6 @@ def on_workers(count, small, settings, folder):
         )
     return results
 
-
-ONE_THREAD = {"POLARS_MAX_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

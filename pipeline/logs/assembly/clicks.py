@@ -35,8 +35,8 @@ def with_clicks(
     is_first = pl.struct(*_AD, "day").is_first_distinct()
     tally.count("repeated_clicks", clicks.filter(~is_first))
     # Few auctions have a click, and the rows are in order of hash.
-    hashes, clicked = rows["auction_hash"].to_numpy(), np.unique(clicks["auction_hash"].to_numpy())
-    firsts, ends = (np.searchsorted(hashes, clicked, side) for side in ("left", "right"))
+    hashes, wanted = rows["auction_hash"].to_numpy(), np.unique(clicks["auction_hash"].to_numpy())
+    firsts, ends = (np.searchsorted(hashes, wanted, side) for side in ("left", "right"))
     near = rows.select(_AD).with_row_index("row_index")[in_ranges(firsts, ends - firsts)]
     near = near.filter(AD_KEY.is_in(clicks.select(AD_KEY).to_series().implode()))
     clicks = clicks.with_columns(is_first=is_first).join(near, on=_AD, how="left")

@@ -23,12 +23,13 @@ def logged_rule(study: Study) -> LoggedRule:
     for index in range(len(log.placements)):
         found.append(infer_placement(study, log, index, found[0].policy if found else None))
 
+    # Not `found`, whose samples would be sent to every worker of a cluster.
+    checkers, policies = [its.checker_of for its in found], [its.policy for its in found]
+
     def check(batch: Batch) -> dict[int, tuple[Fidelity, UnderReserves]]:
         parts = (part for _, part in batch.by_placement())
         return {
-            part.placement: check_rule(
-                found[part.placement].checker_of(part), found[part.placement].policy
-            )
+            part.placement: check_rule(checkers[part.placement](part), policies[part.placement])
             for part in parts
         }
 

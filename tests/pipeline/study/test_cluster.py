@@ -233,7 +233,8 @@ def test_a_task_s_own_error_is_not_blamed_on_the_cluster(cluster, tmp_path):
         list(mapper(time_out, [1]))
 
 
-def test_a_large_function_is_sent_once_and_gives_the_same(cluster, tmp_path):
+def test_a_large_function_reaches_the_workers_and_leaves_no_file(cluster, tmp_path):
     table = bytes(range(256)) * 10_000
     with mapper_for(cluster.scheduler_address, tmp_path) as mapper:
         assert list(mapper(lambda index: table[index], [3, 300, 7])) == [3, 44, 7]
+    assert list(tmp_path.iterdir()) == []
