@@ -23,14 +23,17 @@ def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Itera
     if isinstance(items, Sequence) and len(items) == 1:
         yield function(items[0])
         return
-    with ThreadPoolExecutor(cores()) as pool:
-        waiting: deque[Future[Result]] = deque()
+    pool, waiting = ThreadPoolExecutor(cores()), deque[Future[Result]]()
+    try:
         for item in items:
             waiting.append(pool.submit(function, item))
             if len(waiting) > cores():
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+    finally:
+        # After an error or an interrupt, nobody should wait for a task that reads a huge file.
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def merge_shards(

@@ -14,8 +14,9 @@ from zipfile import BadZipFile
 
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.logs.source import SourceFile
 from pipeline.logs.sources.find import find_logs
+from pipeline.logs.sources.lake import LakeTable
+from pipeline.logs.sources.tables import TablePart
 from pipeline.store.documents import FORMAT_VERSION, read_document, write_document
 from pipeline.store.store import Store
 from pipeline.study.step import R, Step, Study
@@ -55,14 +56,17 @@ class LastRun:
 
 
 def reading_digest(settings: Settings, out: Path) -> str | None:
-    """A digest of all that decides the stored days. Tables have none, and are always read."""
+    """A digest of all that decides the stored days. A database has none, and is always read."""
     logs, clicks = find_logs(settings, out)
-    if not all(isinstance(source, SourceFile) for source in (*logs, *clicks)):
+    tables = [source.table for source in (*logs, *clicks) if isinstance(source, TablePart)]
+    lakes = [table.identity for table in tables if isinstance(table, LakeTable)]
+    if len(lakes) < len(tables):
         return None
     parts = [
         _code_digest(),
         settings.model_dump(mode="json", include={"columns", "input"}),
         settings.clicks.features,
+        lakes,
         {name: column.kind for name, column in settings.extra_columns().items()},
         [[(source.name, source.fingerprint) for source in its] for its in (logs, clicks)],
     ]

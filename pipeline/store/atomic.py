@@ -40,7 +40,9 @@ def scratch(folder: Path) -> Iterator[Path]:
         (temporary / "work").mkdir()
         yield temporary / "work"
     finally:
-        shutil.rmtree(temporary / "work", ignore_errors=True)
+        with suppress(OSError):  # Any task that is still writing there then stops.
+            (temporary / "work").rename(temporary / "done")
+        shutil.rmtree(temporary / "done", ignore_errors=True)
         with suppress(OSError), FileLock(folder / ".lock"):
             held.release()
             shutil.rmtree(temporary, ignore_errors=True)

@@ -71,4 +71,4 @@ class Fitted:
         return self.rows(model)["value"].to_numpy()
 
     def draws(self, count=100, part="all"):
-        return self.fit.draws(part, count, np.random.default_rng(0))
+        return list(self.fit.draws(part, count, np.random.default_rng(0)))

@@ -34,7 +34,7 @@ class Iceberg(LakeTable):
                 path = f"{name}/metadata/{self._newest(metadata)}" if metadata else name
                 self.table = _at(path, self._options)
             self.schema = self.table.schema().as_arrow()
-        self._location, self._id = self.table.metadata_location, self.table.metadata.table_uuid
+        self._location, self.identity = self.table.metadata_location, _identity(self.table)
         current = self.table.current_snapshot()
         self.snapshot = f"Iceberg snapshot {current.snapshot_id if current else 'none'}"
 
@@ -45,7 +45,7 @@ class Iceberg(LakeTable):
         table = _at(
             self._location, self._from_catalog().io.properties if by_catalog else self._options
         )
-        if table.metadata.table_uuid != self._id:
+        if _identity(table) != self.identity:
             raise FileNotFoundError(self.name)
         return table
 
@@ -108,6 +108,11 @@ class Iceberg(LakeTable):
         if not newest.startswith("v"):  # Those of a table that has no catalog are named v1, v2...
             self.notes = [f"its newest metadata file was read. To be sure of that, {_BY_CATALOG}."]
         return newest
+
+
+def _identity(table: Any) -> str:
+    """A column may be renamed with no new snapshot."""
+    return f"{table.metadata.table_uuid} {table.metadata.current_schema_id}"
 
 
 def _at(metadata: str, options: dict[str, str]) -> Any:

@@ -51,6 +51,8 @@ class LakeTable(Table):
     schema: pa.Schema
     notes: Sequence[str] = ()
     is_portable = True
+    identity: str
+    """What tells it from an earlier table of the same name, whose snapshots may be named alike."""
 
     def __getstate__(self) -> dict[str, Any]:
         """Another machine opens the table again, with its own credentials."""
@@ -139,7 +141,8 @@ def _spans(whole: Span, files: Sequence[DataFile], rows: int) -> list[Span]:
     for file in sorted((file for file in files if file.has_bounds), key=attrgetter("least")):
         # Some writers round bounds to the millisecond, which then misleads no reader at a cut.
         cut = file.least.replace(microsecond=0) if isinstance(file.least, datetime) else file.least
-        if held >= rows and (cuts[-1] is None or cut > cuts[-1]):
+        is_inside = (cuts[-1] is None or cut > cuts[-1]) and (whole.end is None or cut < whole.end)
+        if held >= rows and is_inside:
             cuts, held = [*cuts, cut], 0
         held += file.rows or 0
     return [

@@ -72,3 +72,20 @@ def test_nothing_is_reused_that_could_be_out_of_date(cli, folder, monkeypatch, c
     elif change == "code":
         monkeypatch.setattr("pipeline.commands.reuse._code_digest", lambda: "a later release")
     assert reused(cli, folder, config, *["--fresh"] * (change == "flag")) == []
+
+
+@pytest.mark.parametrize("kind", ["delta", "iceberg", "sqlite"])
+def test_a_lake_table_is_reused_until_it_changes_and_a_database_never(
+    cli, tmp_path, new_table, kind
+):
+    log = simulate(auctions=60, days=1)[0]
+    table = new_table(kind, log[:200])
+    config = CONFIG.replace("log.parquet", table.address)
+    assert reused(cli, tmp_path, config) == []
+    assert reused(cli, tmp_path, config) == FITS * (kind != "sqlite")
+    if kind == "delta":  # Another table of that name, which is at the same version.
+        shutil.rmtree(table.address)
+        table.overwrite(log)
+    else:
+        table.append(log[200:])
+    assert reused(cli, tmp_path, config) == []

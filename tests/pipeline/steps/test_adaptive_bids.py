@@ -22,9 +22,10 @@ from pipeline.steps.ranges import RANGES
 from pipeline.steps.replays import REPLAYS
 from pipeline.steps.sensitivity import SENSITIVITY
 from pipeline.steps.value_bounds import VALUE_BOUNDS
+from replay import Policy
 from tests.pipeline import known_values
 from tests.pipeline.known_values import config_of, study_to
-from tests.pipeline.studies import simulate
+from tests.pipeline.studies import run_up_to, simulate
 from tests.replay.plain_market import Rule
 
 EFFECTS = """
@@ -254,3 +255,14 @@ def test_settled_policies_are_spread_along_the_frontier():
     assert shortlist(policies, lifts, lifts, settings) == [0, 5]
     spread = shortlist(policies, lifts, lifts, settings.changed("study", frontier_policies=3))
     assert (len(spread), spread[-1], np.diff(spread).max()) == (5, 40, pytest.approx(17.5, abs=0.5))
+
+
+def test_long_pages_get_a_coarser_sweep_with_finite_figures(tmp_path):
+    rule = Policy(slots=40, reserve_price=0.1)
+    keys = {"ads_per_keyword": (60, 60), "position_decay": 0.95, "participation": 1}
+    log, _ = simulate(auctions=60, keywords=1, days=1, rule=rule, **keys)
+    study = run_up_to(ADAPTIVE_BIDS, tmp_path, log)
+    assert 20 < len(study[REPLAYS].table.filter(bidders="fixed")) < 70
+    assert len(study[ADAPTIVE_BIDS].table) == 4
+    for step in (REPLAYS, ADAPTIVE_BIDS):
+        assert np.isfinite(study[step].table.select("revenue", "clicks", "welfare")).all()

@@ -43,7 +43,7 @@ def test_row_order_files_and_shard_size_change_no_number(tmp_path, users):
         save(rows, tmp_path / "parts" / f"{part}.{'csv' if part % 2 else 'parquet'}")
     assert_same_numbers(
         studied(tmp_path / "whole", log, GRID),
-        studied(tmp_path / "cut", tmp_path / "parts", GRID, shard_rows=900),
+        studied(tmp_path / "cut", tmp_path / "parts", GRID, shard_rows=2500),
     )
 
 
