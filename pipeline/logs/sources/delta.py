@@ -27,7 +27,7 @@ class Delta(LakeTable):
             self.table = DeltaTable(name, storage_options=options or None)
             self.schema = pa.schema(self.table.schema().to_arrow())
             self._state = self.table.table_uri, self.table.version(), options or None
-            self.identity = self.table.metadata().id
+            self.identity = str(self.table.metadata().id)
         self.snapshot = f"Delta version {self.table.version()}"
 
     @cached_property
@@ -36,7 +36,7 @@ class Delta(LakeTable):
         from deltalake import DeltaTable
 
         table = DeltaTable(*self._state)
-        if table.metadata().id != self.identity:
+        if str(table.metadata().id) != self.identity:
             raise FileNotFoundError(self.name)
         return table
 
