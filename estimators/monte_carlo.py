@@ -19,7 +19,7 @@ from replay.rankers.virtual_value import Distribution
 _BATCHES = 50
 _ROWS = (20_000, 100_000)  # As many as the log has, within these. More would outdo the fits.
 _FEWEST_AUCTIONS = 500
-_PAIRS = 4_000_000  # Of shown ads. Putting a page in order costs by the square of its length.
+_PAIRS = 4_000_000  # Of shown ads, so that a market of long pages has fewer auctions.
 _EXCLUDED = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
 
 

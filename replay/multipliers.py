@@ -28,8 +28,7 @@ class BidMultipliers:
         return BidMultipliers(self.keep[bidders], self.share[bidders])
 
     def amounts(self, bidder: Ints, logged: Floats, most: Floats) -> Floats:
-        if len(bidder) and not 0 <= bidder.min() <= bidder.max() < len(self.keep):
-            raise ValueError("every candidate needs a bidder")
+        _require_known(bidder, len(self.keep))
         return _amounts(self.keep, self.share, bidder, logged, most)
 
     def placed(self, auctions: Auctions, policy: Policy, bidder: Ints) -> Auctions:
@@ -53,8 +52,7 @@ class OwnBids(NamedTuple):
     @classmethod
     def of(cls, bidder: Ints, each: Sequence[BidMultipliers]) -> Self:
         bidders = len(each[0].keep)
-        if len(bidder) and not 0 <= bidder.min() <= bidder.max() < bidders:
-            raise ValueError("every candidate needs a bidder")
+        _require_known(bidder, bidders)
         is_present = np.bincount(bidder, minlength=bidders) > 0
         keep = np.column_stack([its.keep[is_present] for its in each])
         share = np.column_stack([its.share[is_present] for its in each])
@@ -66,6 +64,12 @@ class OwnBids(NamedTuple):
     def placed(self, auctions: Auctions, policy: Policy, number: int) -> Auctions:
         own = BidMultipliers(self.keep[:, number].copy(), self.share[:, number].copy())
         return own.placed(auctions, policy, self.bidder)
+
+
+def _require_known(bidder: Ints, bidders: int) -> None:
+    """The kernels do not check their indices."""
+    if len(bidder) and not 0 <= bidder.min() <= bidder.max() < bidders:
+        raise ValueError("every candidate needs a bidder")
 
 
 @kernel

@@ -86,7 +86,7 @@ class Evaluator:
         if (part := self.market.part) == "all":
             return group_of
         return lambda batch: np.where(
-            batch.in_selection[batch.offsets[:-1]] == (part == "selection"), group_of(batch), groups
+            batch.selects == (part == "selection"), group_of(batch), groups
         )
 
     def totals(self, scenarios: Sequence[Scenario], group_of: GroupOf, groups: int) -> Floats:
@@ -183,4 +183,4 @@ def numbered(by_placement: pl.DataFrame, numbers: Sequence[int], bidders: str) -
 def _part(batch: Batch, part: str) -> Batch:
     if part == "all":
         return batch
-    return batch.where((batch.group < GROUPS // 2) == (part == "selection"))
+    return batch.where(batch.selects == (part == "selection"))

@@ -79,7 +79,7 @@ def sums_by_slice(
         for arm, sums in enumerate(piece)
     )
     sums = merge_shards(parts, merged, lambda part: sum(map(len, part.values())))
-    return SliceSums(sums, _labels(evaluator.log))
+    return SliceSums(sums, _labels(evaluator.log, names))
 
 
 def model_variances(evaluator: Evaluator, arms: Sequence[Scenario], names: Sequence[str]) -> _Sums:
@@ -112,9 +112,10 @@ def model_variances(evaluator: Evaluator, arms: Sequence[Scenario], names: Seque
     return {name: variances(name) for name in names}
 
 
-def _labels(log: LogSummary) -> dict[str, pl.Series]:
+def _labels(log: LogSummary, names: Sequence[str]) -> dict[str, pl.Series]:
     labels = {"day": pl.Series(log.days), "keyword": log.markets["keyword"]}
-    labels |= {name: log.table[name].unique().sort() for name in ("advertiser_id", "ad_id")}
+    ids = (name for name in ("advertiser_id", "ad_id") if name in names)
+    labels |= {name: log.table[name].unique().sort() for name in ids}
     if log.has_placements:
         labels["placement"] = pl.Series([each.name for each in log.placements])
     return labels | ({"bid_unit": pl.Series(UNITS)} if log.has_units else {})

@@ -107,7 +107,7 @@ def _mean_weights(evaluator: Evaluator, market_of: GroupOf, groups: int) -> Floa
 
     def sizes(batch: Batch) -> Floats:
         first = batch.offsets[:-1]
-        group, counts = market_of(batch), batch.in_selection[first]
+        group, counts = market_of(batch), batch.selects
         weight = batch.floats("weight", 1.0)[first]
         return np.array([np.bincount(group, its, groups) for its in (weight * counts, counts)])
 

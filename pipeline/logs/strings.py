@@ -25,7 +25,12 @@ def as_bytes(texts: pl.Series) -> tuple[Ints, Bytes]:
 
 def compact(rows: pl.DataFrame) -> pl.DataFrame:
     """A copy of a few rows, whose texts no longer hold on to the memory of all the others."""
-    return pl.DataFrame(rows.to_arrow(compat_level=pl.CompatLevel.oldest()))
+    return pl.DataFrame(as_plain_arrow(rows))
+
+
+def as_plain_arrow(rows: pl.DataFrame) -> pa.Table:
+    """Without string views, which would drag their whole buffers along."""
+    return rows.to_arrow(compat_level=pl.CompatLevel.oldest())
 
 
 def is_plain(texts: pl.Series, longest: int) -> bool:

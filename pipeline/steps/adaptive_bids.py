@@ -21,9 +21,8 @@ from pipeline.study.result import Array, Figures, Result, Table
 from pipeline.study.step import Step, Study
 from replay.engine import BidMultipliers
 
-_ON_LONG_PAGES = (
-    3  # Policies that are settled, as each round costs by the square of a page's length.
-)
+_ON_LONG_PAGES = 3
+"""Policies that are settled there, as each round costs by the square of a page's length."""
 _THIN = 0.25
 _DRIFT = 0.05
 _MIXED = (

@@ -109,9 +109,14 @@ class Batch:
         return np.minimum(self.uniform * GROUPS, GROUPS - 1).astype(np.int64)
 
     @property
+    def selects(self) -> Bools:
+        """Whether each auction is in the half of the log on which policies are selected."""
+        return self.group < GROUPS // 2
+
+    @property
     def in_selection(self) -> Bools:
-        """Whether each row is in the half of the log on which policies are selected."""
-        return np.repeat(self.group < GROUPS // 2, np.diff(self.offsets))
+        """The same for each row."""
+        return np.repeat(self.selects, np.diff(self.offsets))
 
     def where(self, auctions: Bools) -> "Batch":
         """The auctions for which the mask, which has an entry for each auction, is true."""

@@ -65,7 +65,7 @@ def _read_page(first: int, end: int, order: Ints, score: Floats, rows: Rows, roo
 
 
 @lean_inline
-def _climb(
+def _find_steps(
     start: int, ranked: int, rows: Rows, rule: Rule, marks: Floats, highest: float, room: Room
 ) -> None:
     """Fill the table with each slot's step, for the vector of rows from `start`."""
@@ -144,7 +144,7 @@ def add_steps(
         steps = min(ranked + 1, slots) * _ENTRY
         for first in range(offsets[auction], end, WIDTH):
             start = min(first, len(marks) - WIDTH)
-            _climb(start, ranked, rows, rule, marks, highest, room)
+            _find_steps(start, ranked, rows, rule, marks, highest, room)
             for lane in range(first - start, min(end - start, WIDTH)):
                 row = np.uint64(start + lane)
                 if not marks[row] > 0:

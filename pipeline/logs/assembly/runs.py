@@ -16,13 +16,12 @@ import pyarrow as pa
 from pyarrow import ipc
 
 from pipeline.logs.assembly.tally import day_of
-from pipeline.logs.strings import in_ranges, starts_of
+from pipeline.logs.strings import as_plain_arrow, in_ranges, starts_of
 from replay.arrays import Ints
 
 NO_DAY = 2**31 - 1
 """Days are numbered from 1970. Rows with no time have this number, which comes after all."""
 
-_PLAIN = pl.CompatLevel.oldest()  # String views would drag their whole buffers to disk.
 _START, _SIZE = "first row", "row count"  # The spaces keep them apart from any column.
 _PROBE_ROWS = 1000
 
@@ -131,7 +130,7 @@ def _shared_columns(rows: pl.DataFrame) -> list[str]:
 
 
 def _write(rows: pl.DataFrame, path: Path) -> None:
-    table = rows.rechunk().to_arrow(compat_level=_PLAIN)
+    table = as_plain_arrow(rows.rechunk())
     with pa.OSFile(str(path), "wb") as file, ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
 

@@ -12,12 +12,12 @@ import pyarrow as pa
 from pyarrow import ipc
 
 from pipeline.logs.assembly.hashing import HASH_RANGE
+from pipeline.logs.strings import as_plain_arrow
 
 _FIRST_PARTS = 32
 _COMPRESS_AFTER = (
     2 << 30
 )  # Bytes. Compressing is slow, so it starts only once a spill is this large.
-_PLAIN = pl.CompatLevel.oldest()  # String views would drag their whole buffers to disk.
 
 
 class _Spill:
@@ -33,7 +33,7 @@ class _Spill:
         rows = rows.rechunk()
         groups = rows.select(group.alias("key")).with_row_index().group_by("key").agg("index")
         for key, index in zip(groups["key"], groups["index"], strict=True):
-            piece = (rows if len(index) == len(rows) else rows[index]).to_arrow(compat_level=_PLAIN)
+            piece = as_plain_arrow(rows if len(index) == len(rows) else rows[index])
             options = ipc.IpcWriteOptions(
                 compression="lz4" if self._written > _COMPRESS_AFTER else None
             )
