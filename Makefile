@@ -1,19 +1,38 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+UV := $(BIN)/python -m uv pip install --quiet --system-certs
+WHEELS := --only-binary :all:
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-# Without bytecode, imports take several times as long.
+# Python then keeps bytecode for what it imports, without which imports take several times as long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+# uv is several times as quick as pip, but does not read pip's choice of index.
+# Where a pinned version has no wheel, the newest versions that have one are taken.
+define install
+	@index=$${PIP_INDEX_URL:-$$($(BIN)/python -m pip config get global.index-url 2>/dev/null)}; \
+	[ -z "$$index" ] || export UV_DEFAULT_INDEX="$${UV_DEFAULT_INDEX:-$$index}"; \
+	$(UV) $(WHEELS) -c constraints.txt -e '$(1)' \
+	|| { echo "Trying again without the pinned versions."; $(UV) $(WHEELS) -e '$(1)'; } \
+	|| { echo "Trying again, and building what has no wheel."; $(UV) -e '$(1)'; } \
+	|| { echo "Trying again with pip."; $(PIP) --prefer-binary -e '$(1)'; }
+	@touch $@
+endef
+
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/.product
 	@$(BIN)/auction-replay demo
 
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	$(PYTEST) -m slow
 
 bench: .venv/.dev
+	$(BIN)/python -m tests.benchmarks.first_run
 	$(BIN)/python -m tests.benchmarks.speed
 
 lint: .venv/.dev
@@ -26,13 +45,14 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-.venv/.product: pyproject.toml constraints.txt | $(BIN)/python
-	@echo "Installing into .venv, which takes a minute or two."
-	@$(PIP) -e .
-	@$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib estimators pipeline replay || true
+.venv/.uv: | $(BIN)/python
+	-@$(PIP) $(WHEELS) -c constraints.txt uv
 	@touch $@
 
-.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.product: pyproject.toml constraints.txt | .venv/.uv
+	@echo "Installing into .venv."
+	$(call install,.)
+
+.venv/.dev: pyproject.toml constraints.txt | .venv/.uv
 	@echo "Installing the tools for development into .venv."
-	@$(PIP) -e '.[dev]'
-	@touch $@
+	$(call install,.[dev])

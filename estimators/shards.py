@@ -1,11 +1,12 @@
 """A log in pieces, so that no pass needs all of it in memory."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
+
+from replay.cores import cores
 
 Shard = TypeVar("Shard")
 Result = TypeVar("Result")
@@ -13,21 +14,17 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 """Runs a function on every item, and yields the results in order."""
 
 
-def cores() -> int:
-    """The cores that this process may use, which in a container is not all of them."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
     """Map `function` over `items` on threads, in order, holding only a few results at a time."""
     if isinstance(items, Sequence) and len(items) == 1:
         yield function(items[0])
         return
-    pool, waiting = ThreadPoolExecutor(cores()), deque[Future[Result]]()
+    threads = cores()
+    pool, waiting = ThreadPoolExecutor(threads), deque[Future[Result]]()
     try:
         for item in items:
             waiting.append(pool.submit(function, item))
-            if len(waiting) > cores():
+            if len(waiting) > threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

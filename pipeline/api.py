@@ -14,6 +14,8 @@ from pydantic_core import to_json
 from pipeline.commands.run import run_steps, run_study
 from pipeline.config.document import load_settings, settings_from
 from pipeline.errors import InputError
+from pipeline.forks import require_polars_threads
+from pipeline.paths import user_path
 from pipeline.report.summary import study_summary
 
 if TYPE_CHECKING:
@@ -84,7 +86,8 @@ def study(
         The table of policies, the table of ads and the summary.
 
     Raises:
-        InputError: If a log or the config cannot be used.
+        InputError: If a log or the config cannot be used, or if this process was forked from one
+            that had used polars.
 
     Example:
         In two second-price auctions, a reserve of 1.50 a click raises the revenue from 2 to 3.
@@ -97,10 +100,11 @@ def study(
         >>> results.frontier.filter(bidders="fixed")["revenue"].to_list()
         [2.0, 3.0]
     """
+    require_polars_threads()
     if isinstance(config, Mapping):
         settings = settings_from(dict(config), Path.cwd(), "config")
     else:
-        settings = load_settings(None if config is None else Path(config))
+        settings = load_settings(None if config is None else user_path(config))
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         settings = settings.changed(
@@ -108,9 +112,10 @@ def study(
             logs=_paths(logs, folder / "log.parquet"),
             clicks=_paths(clicks, folder / "clicks.parquet"),
         )
-        results = (
-            run_steps(settings, folder / "store") if out is None else run_study(settings, Path(out))
-        )
+        if out is None:
+            results = run_steps(settings, user_path(folder) / "store")
+        else:
+            results = run_study(settings, user_path(out))
     return Results(
         results.frontier.table,
         results.ads(),
@@ -153,7 +158,7 @@ def definitions(
     """
     from pipeline.orchestration.definitions import build_definitions
 
-    return build_definitions(Path(config), Path(out), reports_url, name=name, upstream=upstream)
+    return build_definitions(config, out, reports_url, name=name, upstream=upstream)
 
 
 def _paths(log: Log | None, spare: Path) -> list[str] | None:

@@ -2,16 +2,19 @@
 
 import io
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from pipeline.errors import InputError
 from pipeline.formatting import printable
 from pipeline.memory import tune_process
+from pipeline.paths import user_path
 
 if TYPE_CHECKING:
     from pipeline.config import Settings
@@ -25,6 +28,11 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+
+def _path_option(kind: str, description: str) -> Any:
+    return typer.Option(metavar=kind, help=description, parser=user_path)
+
+
 Logs = Annotated[
     list[str] | None,
     typer.Argument(
@@ -35,12 +43,12 @@ ClickLogs = Annotated[
     list[str] | None,
     typer.Option("--clicks", metavar="PATH", help="A separate click log. May be repeated."),
 ]
-Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML config.")]
+Config = Annotated[Path | None, _path_option("FILE", "A TOML config.")]
 Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine's cores."),
 ]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+Out = Annotated[Path, _path_option("DIR", "The folder to write to.")]
 
 
 class BidUnit(StrEnum):
@@ -55,15 +63,30 @@ class BidUnit(StrEnum):
 @app.command()
 def demo(out: Out = Path("out/demo")) -> None:
     """Simulate a market, and run the whole study on its logs."""
-    progress = _progress()
-    with progress.stage("Simulating a market"):
-        from pipeline.config import load_settings
-        from pipeline.simulation.design import DEMO
-        from pipeline.simulation.files import write_market
+    from pipeline.config import load_settings
+    from pipeline.simulation.design import DEMO
+    from pipeline.simulation.files import write_market
+    from pipeline.study.compiling import compiling_ahead
+    from replay.warm import grid_job
 
-        config = write_market(DEMO, out / "market")
-    # The simulated dates are fixed, so that the demo is the same each day. They never go stale.
-    _study(load_settings(config).changed("nightly", stale_after_days=100_000), out, progress)
+    progress = _progress()
+    with compiling_ahead() as ahead:
+        ahead(grid_job(DEMO.rule.slots, extras=True, budgets=True))
+        with progress.stage("Simulating a market"):
+            config = write_market(DEMO, out / "market")
+        # The simulated dates are fixed, so that the demo is the same each day. They never go stale.
+        _study(load_settings(config).changed("nightly", stale_after_days=100_000), out, progress)
+
+
+@app.command()
+def warm(
+    slots: Annotated[int, typer.Option(min=1, help="The most ads that a page will show.")] = 12,
+) -> None:
+    """Compile all that a study may need, as when building an image."""
+    from pipeline.commands.warm import warm
+
+    warm(slots, _progress())
+    print("Studies on this kind of processor will now start without compiling.")
 
 
 @app.command()
@@ -72,16 +95,16 @@ def init(
         list[str], typer.Argument(metavar="LOG...", help="Files, folders, globs or tables.")
     ],
     clicks: ClickLogs = None,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The config to write.")] = Path(
-        "config.toml"
-    ),
+    out: Annotated[Path, _path_option("FILE", "The config to write.")] = Path("config.toml"),
     encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Default: detected.")] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
 ) -> None:
     """Guess a log's columns from a sample, and write a commented config."""
     from pipeline.commands.init.write import write_starter
 
-    print(write_starter(logs, clicks or (), out, encoding, sheet), end="")
+    text = write_starter(logs, clicks or (), out, encoding, sheet)
+    with _printing_about(out):
+        print(text, end="")
     print(
         f"\nWrote {out}. Check it, then: auction-replay run --config {out} --out out/study",
         file=sys.stderr,
@@ -130,13 +153,14 @@ def fit_clicks(
     )
     fitted = run_click_fit(settings, out, test or (), _progress())
     _warn(fitted.warnings)
-    print(f"\nModel: {fitted.name}")
-    if score := fitted.test:
-        print(
-            f"On {score.pages:,} {'test' if test else 'held-out'} pages: "
-            f"log-likelihood {score.log_likelihood:.4f}, perplexity {score.perplexity:.4f}"
-        )
-    print(f"Tables: {out.resolve()}")
+    with _printing_about(out):
+        print(f"\nModel: {fitted.name}")
+        if score := fitted.test:
+            print(
+                f"On {score.pages:,} {'test' if test else 'held-out'} pages: "
+                f"log-likelihood {score.log_likelihood:.4f}, perplexity {score.perplexity:.4f}"
+            )
+        print(f"Tables: {out.resolve()}")
 
 
 @app.command()
@@ -198,15 +222,14 @@ def simulate(
     )
     with _progress().stage("Simulating a market"):
         config = write_market(market, out)
-    print(f"Next: auction-replay run --config {config} --out {out / 'study'}")
+    with _printing_about(out):
+        print(f"Next: auction-replay run --config {config} --out {out / 'study'}")
 
 
 @app.command()
 def explain(
     auction_id: str,
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The folder of a finished study.")
-    ] = Path("out/demo"),
+    out: Annotated[Path, _path_option("DIR", "The folder of a finished study.")] = Path("out/demo"),
     policy: Annotated[
         str | None,
         typer.Option(
@@ -264,8 +287,9 @@ def backtest(
     split = Split(experiment, treatment, control, change.date() if change else None)
     results = backtest(_settings(config, logs, clicks), split, out, _progress())
     _warn(results.warnings)
-    show_backtest(results)
-    print(f"Table: {(out / 'backtest.csv').resolve()}")
+    with _printing_about(out):
+        show_backtest(results)
+        print(f"Table: {(out / 'backtest.csv').resolve()}")
 
 
 @app.command()
@@ -273,13 +297,15 @@ def papers(out: Out = Path("out/papers")) -> None:
     """Recompute the five papers' tables and figures, and set ours beside theirs."""
     from pipeline.papers.page import write_papers
 
-    print(f"\nPage: {write_papers(out, _progress()).resolve()}")
+    page = write_papers(out, _progress())
+    with _printing_about(out):
+        print(f"\nPage: {page.resolve()}")
 
 
 @app.command()
 def archived(
-    config: Annotated[Path, typer.Option(metavar="FILE", help="The nightly study's config.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Its output folder.")] = Path("out/ui"),
+    config: Annotated[Path, _path_option("FILE", "The nightly study's config.")],
+    out: Annotated[Path, _path_option("DIR", "Its output folder.")] = Path("out/ui"),
     accept: Annotated[
         bool, typer.Option("--accept", help="Keep their rows as read, under the new settings.")
     ] = False,
@@ -318,7 +344,7 @@ def main() -> None:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2)
     except OSError as error:
-        print(f"Error: {error}. Earlier output is as it was.", file=sys.stderr)
+        print(f"Error: {error}.", *dict.fromkeys(getattr(error, "__notes__", ())), file=sys.stderr)
         sys.exit(1)
 
 
@@ -342,9 +368,23 @@ def _study(settings: "Settings", out: Path, progress: "Progress", *, fresh: bool
     from pipeline.report.export import REPORT
 
     results = run_study(settings, out, progress, fresh=fresh)
-    show_answer(results)
-    print(results.age.line)
-    print(f"Report: {(out / REPORT).resolve()}")
+    with _printing_about(out):
+        show_answer(results)
+        print(results.age.line)
+        print(f"Report: {(out / REPORT).resolve()}")
+
+
+@contextmanager
+def _printing_about(out: Path) -> Iterator[None]:
+    """For what a command prints once its files are in place."""
+    try:
+        yield
+        sys.stdout.flush()
+    except OSError as error:
+        sys.stdout = None  # Or Python would try to flush it again as it exits.
+        raise OSError(
+            f"{out} was written, but what it says cannot be printed: {error.strerror}"
+        ) from error
 
 
 def _warn(warnings: list[str]) -> None:

@@ -1,6 +1,5 @@
 """Run auctions under policies. Code outside `replay` reaches the kernels through this module."""
 
-import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions, with_forecast
+from replay.cores import cores
 from replay.kernels.bid_rows import BID_METRICS
 from replay.kernels.dispatch import Block
 from replay.kernels.general import Bidders, charge_for, run
@@ -33,7 +33,7 @@ __all__ = [
 ]
 
 _BATCH_ROWS = 32_768
-_WORTH_COMPILING = 1_000_000
+WORTH_COMPILING = 1_000_000
 """Rows × policies, from which those with their own bids share a kernel."""
 
 # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it returns each
@@ -86,7 +86,7 @@ def replay(
         policies: The rules. Many in one call are far quicker than a call for each.
         bidders: "fixed" keeps the bids. "equilibrium" puts each auction in its lowest symmetric
             Nash equilibrium at the auctions' values.
-        threads: By default one for each processor. The result does not depend on it.
+        threads: By default one for each usable core. The result does not depend on it.
 
     Returns:
         The totals, each with the shape (policy).
@@ -122,7 +122,7 @@ def replay_groups(
         raise ValueError("every auction needs a group")
     auctions = with_forecast(auctions, users)
     blocks = plan(policies, bidders, has_units=auctions.has_units, same_bids=bids is None)
-    is_large = len(auctions.bid) * len(policies) >= _WORTH_COMPILING
+    is_large = len(auctions.bid) * len(policies) >= WORTH_COMPILING
 
     def total(block: Block, rows: slice, part: Auctions, own: Ints, count: int) -> Floats:
         if bids is None:
@@ -154,5 +154,5 @@ def replay_groups(
     cuts = auctions.cuts(_BATCH_ROWS)
     if threads == 1:
         return added(map(replay_part, cuts))
-    with ThreadPoolExecutor(threads or os.cpu_count()) as pool:
+    with ThreadPoolExecutor(threads or cores()) as pool:
         return added(pool.map(replay_part, cuts))

@@ -1,20 +1,17 @@
 """The one place that sets numba's options."""
 
-import functools
-import os
-import sys
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from functools import partial
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.cpython.unsafe.tuple import tuple_setitem
+from numba.extending import lower_builtin, overload, type_callable
 
 from replay.arrays import Floats
-from replay.source_stamp import source_stamp
+from replay.compiler import Helper, Kernel
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -22,56 +19,38 @@ Function = TypeVar("Function", bound=Callable[..., object])
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the GIL so that threads scale.
 
-    The cache is renewed after an edit to any helper or constant that the kernel uses, in whichever
-    file. Division is unchecked, or loops would not vectorise.
+    On a toy input it is run as Python, so it must mean the same there. The cache is renewed after
+    an edit to any helper or constant that the kernel uses, in whichever file.
     """
-    return _cached(function)
+    return _compiled(Kernel, function, nogil=True)
 
 
 def inline(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it."""
-    return cast(Function, numba.njit(forceinline=True, error_model="numpy")(function))
+    return _compiled(Helper, function, forceinline=True, no_cpython_wrapper=True)
 
 
 def lean_kernel(function: Function) -> Function:
-    """A kernel that allocates nothing, and so can skip counting references to its arrays."""
-    return _cached(function, _nrt=False)
-
-
-def _cached(function: Function, **options: bool) -> Function:
-    compile_ = partial(numba.njit, nogil=True, error_model="numpy", **options)
-    try:
-        compiled = compile_(cache=True)(function)
-    except RuntimeError:  # Neither the package nor the user's cache can be written to.
-        return cast(Function, compile_()(function))
-    if cache := getattr(compiled, "_cache", None):  # There is none if compiling is switched off.
-        # Helpers may be defined after the kernel, so they are looked for on first use.
-        stamp = functools.cache(partial(source_stamp, function, __file__))
-        for name in ("load_overload", "save_overload"):
-            setattr(cache, name, partial(_use_cache, cache, stamp, getattr(cache, name)))
-    return cast(Function, compiled)
-
-
-def _use_cache(
-    cache: Any, stamp: Callable[[], str], action: Callable[..., Any], *arguments: Any
-) -> Any:
-    # numba's own stamp is of the kernel's file alone.
-    cache._cache_file._source_stamp = stamp()
-    with ExitStack() as held:
-        if sys.platform != "win32":
-            import fcntl
-
-            # Two processes that save different versions at once would pick one file name.
-            with suppress(OSError):
-                handle = os.open(cache.cache_path, os.O_RDONLY)
-                held.callback(os.close, handle)
-                fcntl.flock(handle, fcntl.LOCK_EX)
-        return action(*arguments)
+    """A kernel that allocates nothing, and so counts no references. It is always compiled."""
+    return _compiled(Kernel, function, nogil=True, _nrt=False)
 
 
 def lean_inline(function: Function) -> Function:
     """A helper of a lean kernel."""
-    return cast(Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+    return _compiled(Helper, function, forceinline=True, no_cpython_wrapper=True, _nrt=False)
+
+
+def _compiled(dispatcher: type[Kernel | Helper], function: Function, **options: bool) -> Function:
+    if numba.config.DISABLE_JIT:
+        return function
+    # Division is unchecked, or loops would not vectorise.
+    shared = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(Function, dispatcher(function, shared | options))
+
+
+def is_worth_compiling(lean: Callable[..., object], entries: int) -> bool:
+    """Whether a lean kernel should take so much work, where a slower one would do as well."""
+    return not isinstance(lean, Kernel) or lean.is_worth_compiling(entries)
 
 
 def aligned_zeros(size: int) -> Floats:
@@ -81,7 +60,9 @@ def aligned_zeros(size: int) -> Floats:
     return spare[start : start + size]
 
 
-def _llvm(name: str) -> Callable[..., Any]:
+def _instruction(name: str) -> Callable[[Function], Function]:
+    """In compiled code, have this LLVM intrinsic stand for a function of floats, none NaN."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = ir.DoubleType()
         function = builder.module.declare_intrinsic(
@@ -89,25 +70,45 @@ def _llvm(name: str) -> Callable[..., Any]:
         )
         return builder.call(function, arguments, fastmath=("nnan", "nsz"))
 
-    return generate
+    def register(function: Function) -> Function:
+        floats = [numba.float64] * function.__code__.co_argcount
+
+        @wraps(function)
+        def typer(*_: Any) -> Any:
+            return numba.float64(*floats)
+
+        type_callable(function)(lambda context: typer)
+        lower_builtin(function, *floats)(generate)
+        return function
+
+    return register
 
 
-def _extreme(name: str) -> Callable[[float, float], float]:
-    """LLVM's own maximum or minimum, for numbers that are not NaN.
-
-    Written as a comparison, storing the result becomes a masked store, which stalls the next load.
-    """
-
-    def typed(context: Any, a: Any, b: Any) -> Any:
-        return numba.float64(numba.float64, numba.float64), _llvm(name)
-
-    return cast(Callable[[float, float], float], intrinsic(typed))
+@_instruction("llvm.maxnum")
+def larger(a: float, b: float) -> float:
+    """Written as a comparison, storing the result is a masked store, which stalls the next load."""
+    return max(a, b)
 
 
-def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
-    return numba.float64(numba.float64, numba.float64, numba.float64), _llvm("llvm.fmuladd")
+@_instruction("llvm.minnum")
+def smaller(a: float, b: float) -> float:
+    return min(a, b)
 
 
-larger, smaller = _extreme("llvm.maxnum"), _extreme("llvm.minnum")
-fused = cast(Callable[[float, float, float], float], intrinsic(_fused))
-"""a × b + c, in one instruction where the processor has it."""
+@_instruction("llvm.fmuladd")
+def fused(a: float, b: float, c: float) -> float:
+    """a × b + c, in one instruction where the processor has it."""
+    return a * b + c
+
+
+def with_item(numbers: tuple[float, ...], place: int, number: float) -> tuple[float, ...]:
+    """A tuple with one number replaced. In compiled code it stays in registers."""
+    return (*numbers[:place], number, *numbers[place + 1 :])
+
+
+@overload(with_item, inline="always")  # type: ignore[untyped-decorator]
+def _with_item(numbers: Any, place: Any, number: Any) -> Any:
+    def compiled(numbers: Any, place: Any, number: Any) -> Any:
+        return tuple_setitem(numbers, place, number)
+
+    return compiled

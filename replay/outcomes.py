@@ -197,6 +197,7 @@ def _tally(
             if row < 0:
                 break
             sums[_REVENUE, into] += count * spend[row]
+            sums[_HIGHEST_REVENUE, into] += count * spend[row]
             sums[_CLICKS, into] += count * clicks[row]
             sums[_IMPRESSIONS, into] += count
             sums[_WELFARE, into] += count * clicks[row] * value[row]
@@ -205,5 +206,4 @@ def _tally(
                 sums[_CONVERSIONS, into] += converted
                 if len(conversion_value):
                     sums[_SALES, into] += converted * conversion_value[row]
-    sums[_HIGHEST_REVENUE] = sums[_REVENUE]
     return sums

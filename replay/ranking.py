@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.tuple import tuple_setitem
 
 from replay.arrays import NOISE, Floats, Ints
-from replay.jit import kernel, larger, smaller
+from replay.jit import kernel, larger, smaller, with_item
 from replay.scoring import Curves, Scoring, Terms, height_of_row
 
 LONG_PAGE = 32
@@ -81,7 +80,7 @@ def _best_few(offsets: Ints, score: Floats, count: int) -> Ints:
             markdown -= NOISE
             for slot in range(len(top)):
                 holder = top[slot]
-                top = tuple_setitem(top, slot, larger(holder, challenge))
+                top = with_item(top, slot, larger(holder, challenge))
                 challenge = smaller(holder, challenge)
         for slot in range(min(count, size)):
             bits = np.float64(top[slot]).view(np.int64)

@@ -8,8 +8,10 @@ from pathlib import Path
 import pytest
 
 from pipeline.cli import main
+from replay.compiler import compile_for_toys
 
 gc.set_threshold(100_000)  # As the command line does.
+compile_for_toys()  # Small cases must test the compiled code too.
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -7,13 +7,13 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
-from threadpoolctl import threadpool_limits
 
 from estimators.clicks.families import Inherited, Kinship
 from estimators.clicks.lbfgs import lbfgs
 from estimators.clicks.model import UNIT, ClickModel, Pages
 from estimators.clicks.posterior import Posterior, lay_out
 from estimators.clicks.prior import Ads, Evidence, Prior
+from estimators.host_settings import ONE_BLAS_THREAD
 from estimators.shards import Shards
 from replay.arrays import Floats
 
@@ -70,7 +70,7 @@ def fit(
     A `prior` from a fit to like pages saves time, and without `learn` only its mean is refitted.
     """
     # With more threads, BLAS would sum in an order that depends on the machine.
-    with threadpool_limits(1):
+    with ONE_BLAS_THREAD:
         problem = _Problem(start, pages, ads, prior or Prior.usual(start.ads))
         problem.solve(_ROUGH if learn else _POLISHED)
         for round_ in range(_MOST_ROUNDS if learn else 0):

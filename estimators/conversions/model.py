@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
-from threadpoolctl import threadpool_limits
 
 from estimators.conversions.hierarchy import Tree
 from estimators.conversions.regression import AMOUNTS, COUNTS, Moments, Regression, regress
+from estimators.host_settings import ONE_BLAS_THREAD
 from replay.arrays import Floats, Ints
 
 PREDICTED, MISSING, ZERO = range(3)
@@ -52,7 +52,7 @@ class Ads:
         columns = [*((feature[ad], _SLOPE_SPREAD) for feature in self.features), *more]
         design = np.array([np.ones(len(ad)), *(column for column, _ in columns)])
         spreads = np.array([spread for _, spread in columns])
-        with threadpool_limits(1):  # The matrices are too narrow to gain from threads.
+        with ONE_BLAS_THREAD:  # The matrices are too narrow to gain from threads.
             return regress(moments(cells), ad, design, spreads, self.tree, power)
 
 

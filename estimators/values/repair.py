@@ -7,7 +7,7 @@ Each constraint joins three adjacent slots, so its matrices are kept as bands.
 import numpy as np
 
 from replay.arrays import Bools, Floats
-from replay.jit import kernel
+from replay.jit import inline, kernel
 
 _BAND = 3
 
@@ -54,7 +54,7 @@ def repair(attention: Floats, to_beat: Floats, movable: Bools) -> Floats:
     return d
 
 
-@kernel
+@inline
 def _nonnegative_minimum(gram: Floats, target: Floats) -> Floats:
     """Minimise ½·xᵀ·G·x − target·x over x ≥ 0, exactly, by Lawson and Hanson's active sets.
 
@@ -87,7 +87,7 @@ def _nonnegative_minimum(gram: Floats, target: Floats) -> Floats:
     return x
 
 
-@kernel
+@inline
 def _solve_free(gram: Floats, target: Floats, free: Bools) -> Floats:
     """Solve for the `free` unknowns, the rest being 0. LAPACK's overhead would dominate here."""
     size = len(target)

@@ -19,14 +19,17 @@ from pipeline.report.summary import SUMMARY, click_summary, write_summary
 from pipeline.schema import PAGE_LOG
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.fitting import fit_clicks
+from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.order import STEPS
 from pipeline.store import atomic
 from pipeline.store.documents import readable
 from pipeline.store.store import STORE, Store
 from pipeline.store.tables import write_table
 from pipeline.study.cluster import mapper_for
+from pipeline.study.compiling import compiling_ahead
 from pipeline.study.progress import Progress
 from pipeline.study.step import Study
+from replay.warm import USUAL, grid_job
 
 _MARK = ".publishing"
 _REJECTS = ("rejects.csv", "rejects.parquet")
@@ -65,7 +68,8 @@ def run_steps(
 ) -> StudyResults:
     """Read the logs into `store`, and run every step. No log is looked for inside `out`."""
     progress, store = progress or Progress(), store.resolve()
-    with mapper_for(settings.cluster.scheduler, store.parent) as mapper:
+    with mapper_for(settings.cluster.scheduler, store.parent) as mapper, compiling_ahead() as ahead:
+        ahead(USUAL)
         study = Study(settings, Store(store), progress.watching(mapper))
         if last:
             last.share_days(study.store)
@@ -81,8 +85,17 @@ def run_steps(
                 else:
                     with progress.stage(step.doing):
                         study.run(step)
-    study.finish(STEPS)
+                if step is LOGGED_RULE:
+                    ahead(_grid_job(study))
+    study.finish(STEPS, out)
     return StudyResults.of(study)
+
+
+def _grid_job(study: Study) -> str:
+    """Guess which fast kernels the study will need. Any others are compiled on first use."""
+    log, rule, given = study[CATALOGUE], study[LOGGED_RULE].rule, study.settings.study
+    has_extras = log.has_units or any(map(log.has, ("score_bonus", "conversion_rate", "converted")))
+    return grid_job(rule.slots, extras=has_extras, budgets=bool(given.budgets or given.campaigns))
 
 
 def run_click_fit(

@@ -1,9 +1,12 @@
 """How the config names a log: a path, a URL, or a database with a table or a query after `#`."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
+
+from pipeline.paths import expanded
 
 VARIABLE = r"\$\{(\w+)\}"
 SECRET_KEY = r"(?i:pass|pwd|secret|token|api_?key|private_?key|credential)(?!\w*(?:file|path))"
@@ -28,7 +31,7 @@ def address(given: Any) -> Any:
                 "environment instead: write ${NAME} in its place for a database, or set "
                 "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY for S3"
             )
-    return given
+    return expanded(given) if isinstance(given, str) else given
 
 
 def split_local(name: str) -> tuple[str, str] | None:
@@ -37,12 +40,14 @@ def split_local(name: str) -> tuple[str, str] | None:
         name = name[scheme.end() :]
     elif re.match(rf"[\w+]+://|{VARIABLE}(#|$)", name):
         return None
-    path, mark, table = name.partition("#")
-    return path, mark + table
+    # A folder's name may hold a # too, so the table starts at the first that follows a file.
+    marks = [mark.start() for mark in re.finditer("#", name)] or [len(name)]
+    end = next((mark for mark in marks if os.path.isfile(name[:mark])), marks[0])  # noqa: PTH113
+    return name[:end], name[end:]
 
 
 def resolved(name: str, folder: Path) -> str:
     """The same log, named from `folder`. A query is no path, and is left as it is."""
     if (local := split_local(name)) is None:
         return name
-    return f"{folder / Path(local[0]).expanduser()}{local[1]}"
+    return f"{folder / expanded(local[0])}{local[1]}"

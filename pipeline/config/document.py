@@ -1,6 +1,7 @@
 """The config as a whole: its sections, and how it is read."""
 
 import hashlib
+import os
 import tomllib
 from collections.abc import Callable, Collection
 from functools import partial
@@ -10,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from estimators.clicks.registry import MODELS, ModelChoice
-from pipeline.config.addresses import resolved
+from pipeline.config.addresses import resolved, split_local
 from pipeline.config.input import Input
 from pipeline.config.operation import Cluster, Nightly, Report
 from pipeline.config.policies import (
@@ -227,6 +228,28 @@ class Settings(Section):
             self.input.top_candidates if "auction" in sections else None,
             *([] if self.input.bid_unit == "click" else [self.input.bid_unit]),
         ]
+
+    def moved(self, old: Path, new: Path) -> Self:
+        """The settings of a study whose folder has moved, with any files that went along."""
+
+        def found(name: str) -> str:
+            if not Path(name).is_absolute() or Path(name).exists():
+                return name
+            beside = (new / os.path.relpath(name, old)).resolve()
+            return str(beside) if beside.exists() else name
+
+        return self.model_validate(_with_paths(self.model_dump(exclude_defaults=True), found))
+
+    def missing_files(self, sections: Collection[str]) -> list[str]:
+        """The tables and plug-ins that these sections name, and that are no longer there."""
+        names: list[str] = []
+
+        def note(name: str) -> str:
+            names.append(name)
+            return name
+
+        _with_paths(self.model_dump(include=set(sections) - {"input"}), note)
+        return [name for name in names if split_local(name) and not Path(name).exists()]
 
     def changed(self, section: str, **keys: object) -> Self:
         """A copy with some keys of one section replaced. A key given as None stays as it was."""

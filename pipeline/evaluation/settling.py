@@ -13,7 +13,6 @@ import numpy as np
 import polars as pl
 
 from estimators.seeded import uniforms_of
-from estimators.shards import cores
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
 from pipeline.evaluation.chunk import Chunk, Run
@@ -23,6 +22,7 @@ from pipeline.fitted.log import LogSummary
 from pipeline.study.batch import Batch
 from replay.arrays import Bools, Floats, Ints
 from replay.bidding.dynamics import Settlement
+from replay.cores import cores
 from replay.engine import BidMultipliers
 from replay.outcomes import METRICS
 

@@ -11,6 +11,7 @@ from replay.jit import kernel
 Bytes = NDArray[np.uint8]
 _SPACE, _PLUS, _TILDE, _BACKSLASH, _POINT = b" +~\\."
 _KEY_BYTES, _SHORT_RUN = 6, 32  # With 10 bits for a rank, 63 in all.
+_LONG_RUN = 4 * _SHORT_RUN  # Past this, sorting a run is quicker than comparing each pair.
 
 
 def as_bytes(texts: pl.Series) -> tuple[Ints, Bytes]:
@@ -70,19 +71,22 @@ def in_ranges(starts: Ints, sizes: Ints) -> Ints:
     return numbers
 
 
-@kernel
 def may_repeat(hashes: Ints, keys: Ints) -> bool:
     """Whether some key occurs twice in a run of equal hashes."""
-    bounds = np.append(np.flatnonzero(hashes[1:] != hashes[:-1]) + 1, len(hashes))
-    start, repeats = 0, 0
-    for end in bounds:
-        if end - start > 4 * _SHORT_RUN:
-            repeats += end - start - len(np.unique(keys[start:end]))
-        else:
-            for row in range(start, end):
-                for other in range(start, row):
-                    repeats += keys[np.uint64(other)] == keys[np.uint64(row)]
-        start = end
+    bounds = np.append(starts_of(hashes), len(hashes))
+    long_runs = np.flatnonzero(np.diff(bounds) > _LONG_RUN)
+    in_order = (np.sort(keys[bounds[run] : bounds[run + 1]]) for run in long_runs)
+    return _short_run_repeats(bounds, keys) or any((run[1:] == run[:-1]).any() for run in in_order)
+
+
+@kernel
+def _short_run_repeats(bounds: Ints, keys: Ints) -> bool:
+    repeats = 0
+    for run in range(len(bounds) - 1):
+        start, end = bounds[run], bounds[run + 1]
+        for row in range(start, end if end - start <= _LONG_RUN else start):
+            for other in range(start, row):
+                repeats += keys[np.uint64(other)] == keys[np.uint64(row)]
     return repeats > 0
 
 

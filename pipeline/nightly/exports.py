@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -26,6 +27,7 @@ from pipeline.study.step import Study
 
 LATEST, WHAT_IF, INDEX = "latest", "what-if", "index.html"
 _HISTORY = "history.json"
+_COPY_OF = ".date"
 _DATES = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]"
 _KEEP = "to keep the current rule"
 
@@ -104,8 +106,7 @@ class Exports:
             night.config_changed = sorted({*night.config_changed, *replaced.config_changed})
         nights = sorted([*(n for n in history if n is not replaced), night], key=lambda n: n.date)
         charts = self._write(results, self.folder / night.date)
-        with atomic.staged(self.folder) as staging:
-            (staging / LATEST).symlink_to(night.date, target_is_directory=True)
+        self._make_latest(night.date)
         write_document(self.folder / _HISTORY, {"nights": [n.model_dump() for n in nights]})
         keep = results.settings.nightly.keep_reports
         for old in sorted(self.folder.glob(_DATES))[:-keep]:
@@ -119,9 +120,19 @@ class Exports:
         self._write_index()
         return charts
 
+    def _make_latest(self, date: str) -> None:
+        with atomic.staged(self.folder) as staging:
+            try:
+                (staging / LATEST).symlink_to(date, target_is_directory=True)
+            except OSError:  # Some disks have no links.
+                shutil.copytree(self.folder / date, staging / LATEST, copy_function=shutil.copyfile)
+                (staging / LATEST / _COPY_OF).write_text(date, "utf-8")
+
     def _latest_of(self, history: list[Night]) -> Night | None:
-        link = self.folder / LATEST
-        date = link.resolve().name if link.exists() else None
+        latest = self.folder / LATEST
+        date = latest.resolve().name if latest.exists() else None
+        if (latest / _COPY_OF).exists():
+            date = (latest / _COPY_OF).read_text("utf-8")
         return next((night for night in history if night.date == date), None)
 
     def _config_of(self, night: Night) -> dict[str, str] | None:

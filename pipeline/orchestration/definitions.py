@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from os import PathLike
 from typing import Any
 
 import dagster as dg
@@ -15,6 +15,7 @@ from pipeline.orchestration.names import Names
 from pipeline.orchestration.partitions import daily_partitions
 from pipeline.orchestration.project import Project, demo_config
 from pipeline.orchestration.triggers import files_sensor, nightly_schedule
+from pipeline.paths import user_path
 from pipeline.steps.order import STEPS
 
 # The UI has every event. The terminal needs only trouble.
@@ -22,8 +23,8 @@ _QUIET = {"loggers": {"console": {"config": {"log_level": "WARNING"}}}}
 
 
 def build_definitions(
-    config: Path,
-    out: Path,
+    config: str | PathLike[str],
+    out: str | PathLike[str],
     reports_url: str | None = None,
     *,
     name: str | None = None,
@@ -36,8 +37,8 @@ def build_definitions(
     """
     names = Names(name)
     project = Project(
-        config=str(config.resolve()),
-        out=str(out.resolve()),
+        config=str(user_path(config).absolute()),
+        out=str(user_path(out).resolve()),
         reports_url=reports_url and reports_url.rstrip("/"),
     )
     settings = project.settings()
@@ -64,10 +65,10 @@ def build_definitions(
 
 @dg.definitions
 def defs() -> dg.Definitions:
-    out = Path(os.environ.get("AUCTION_REPLAY_OUT", "out/ui"))
+    out = user_path(os.environ.get("AUCTION_REPLAY_OUT", "out/ui"))
     config = os.environ.get("AUCTION_REPLAY_CONFIG")
     study = build_definitions(
-        Path(config) if config else demo_config(out),
+        config or demo_config(out),
         out,
         os.environ.get("AUCTION_REPLAY_REPORTS_URL"),
         run_config=_QUIET,

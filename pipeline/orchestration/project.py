@@ -13,6 +13,7 @@ from pydantic import PrivateAttr
 from estimators.shards import Mapper
 from pipeline.config import Settings, load_settings
 from pipeline.errors import InputError
+from pipeline.forks import require_polars_threads
 from pipeline.nightly.days import Days
 from pipeline.nightly.exports import Exports
 from pipeline.nightly.window import current_window
@@ -32,6 +33,8 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
 
     @contextmanager
     def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[Self]:
+        with plain_failure():
+            require_polars_threads()
         run_id = context.run.run_id if context.run else "no-run"
         with workers.working(Path(self.out), run_id), ExitStack() as self._open:
             self._study = None

@@ -1,11 +1,13 @@
 """`auction-replay ui`: Dagster's web server and daemon, and a server for the reports."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 import sysconfig
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
@@ -27,6 +29,7 @@ HOST = "127.0.0.1"
 _GRACE_SECONDS = 20
 _WATCH_SECONDS = 5
 _LOCATION = "auction-replay"
+_SPECIAL = re.compile(r"[][*?#%]")
 _INSTANCE = """\
 telemetry:
   enabled: false
@@ -49,7 +52,7 @@ def serve(config: Path | None, out: Path, port: int) -> int:
     if not _is_free(port):
         raise InputError(f"Port {port} is in use. Choose another with --port.")
     out = out.resolve()
-    config = (config or demo_config(out)).resolve()
+    config = (config or demo_config(out)).absolute()
     project = Project(config=str(config), out=str(out))
     first_day = _first_day(project)
     only_one = FileLock(out / ".ui.lock", timeout=0)
@@ -61,7 +64,6 @@ def serve(config: Path | None, out: Path, port: int) -> int:
         ) from error
     if first_day:
         record_first_day(project.store, first_day)
-    home = _dagster_home(out / "dagster")
 
     stop = threading.Event()
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
@@ -69,6 +71,7 @@ def serve(config: Path | None, out: Path, port: int) -> int:
             signal.signal(getattr(signal, name), lambda *_: stop.set())
 
     with ExitStack() as running:
+        home = running.enter_context(dagster_home(out / "dagster"))
         # Two processes that both create Dagster's database collide, so it is opened here first.
         instance = running.enter_context(dg.DagsterInstance.from_config(str(home)))
         # No worker is on its way yet, so a run that holds no lock died with the last server.
@@ -136,13 +139,20 @@ def _is_free(port: int) -> bool:
         return probe.connect_ex((HOST, port)) != 0
 
 
-def _dagster_home(home: Path) -> Path:
-    """Files that are there already stay, as the user may have edited them."""
+@contextmanager
+def dagster_home(home: Path) -> Iterator[Path]:
+    """Make Dagster's home, and name it. Files there stay, as they may have been edited."""
     with atomic.staged(home) as staging:
         for name, text in {"dagster.yaml": _INSTANCE, "workspace.yaml": _WORKSPACE}.items():
             if not (home / name).exists():
                 (staging / name).write_text(text, "utf-8")
-    return home
+    if not _SPECIAL.search(str(home)):
+        yield home
+        return
+    # Dagster reads the path as a glob and as a URL, and would miss its settings in silence.
+    with tempfile.TemporaryDirectory() as folder:
+        (link := Path(folder, home.name)).symlink_to(home, target_is_directory=True)
+        yield link
 
 
 @contextmanager

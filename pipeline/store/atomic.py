@@ -58,7 +58,11 @@ def staged(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
     existed = folder.exists()
     try:
         with scratch(folder) as new:
-            yield new
+            try:
+                yield new
+            except OSError as error:
+                error.add_note("Earlier output is as it was.")
+                raise
             with FileLock(folder / ".lock"):
                 for name in replacing:
                     if not (new / name).exists():

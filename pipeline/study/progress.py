@@ -11,6 +11,9 @@ from rich.console import Console
 
 from estimators.shards import Mapper
 from pipeline.study.cluster import local_mapper
+from replay.kernel_cache import on_compiling
+
+_WHY_IT_WAITS = "Compiling code for this processor. It is kept, so later runs do not wait for it."
 
 
 @dataclass
@@ -19,6 +22,8 @@ class Progress:
 
     console: Console | None = None
     _bar: progress.Progress | None = None
+    _is_compiling: bool = False
+    _has_explained: bool = False
 
     @contextmanager
     def stage(self, doing: str) -> Iterator[None]:
@@ -28,7 +33,7 @@ class Progress:
         start = time.perf_counter()
         columns = (
             progress.SpinnerColumn(),
-            f"{doing:<30}",
+            f"{doing:<34}",
             progress.BarColumn(24),
             "{task.description}",
             progress.TimeRemainingColumn(compact=True),
@@ -37,15 +42,21 @@ class Progress:
             *columns, console=self.console, transient=True, disable=not self.console.is_terminal
         )
         self._bar.add_task("", total=None, passes=0)
-        with self._bar if self.console.is_terminal else nullcontext():
+        self._is_compiling = False
+        shown = self._bar if self.console.is_terminal else nullcontext()
+        with shown, on_compiling(self._note_compiling):
             yield
-        self.console.print(
-            f"{doing:<32}{time.perf_counter() - start:6.1f} s", style="dim", highlight=False
-        )
+        took = f"{time.perf_counter() - start:6.1f} s{', with compiling' * self._is_compiling}"
+        self.console.print(f"{doing:<36}{took}", style="dim", highlight=False)
+
+    def _note_compiling(self) -> None:
+        if self.console and not self._has_explained:
+            self.console.print(_WHY_IT_WAITS, style="dim", highlight=False)
+        self._is_compiling = self._has_explained = True
 
     def reused(self, doing: str) -> None:
         if self.console:
-            self.console.print(f"{doing:<32}reused from the last run", style="dim")
+            self.console.print(f"{doing:<36}reused from the last run", style="dim")
 
     def watching(self, mapper: Mapper) -> Mapper:
         """The same mapper, with a bar and the time left for each pass over the shards."""

@@ -77,6 +77,8 @@ class Study:
                 "folder that has it."
             )
         settings = Settings.model_validate(record["settings"])
+        if "folder" in record:
+            settings = settings.moved(Path(record["folder"]), store.folder.resolve().parent)
         return cls(settings, store, window=record["days"], finished_steps=record.get("steps", []))
 
     @cached_property
@@ -125,6 +127,11 @@ class Study:
                 predates = self.finished_steps is not None and step.name not in self.finished_steps
                 if (step.is_newer and predates) or (step.applies and not step.applies(self)):
                     return step.result()
+                if missing := self.settings.missing_files(step.sections()):
+                    raise InputError(
+                        f"The study was made with {missing[0]}, which is no longer there. Put it "
+                        "back, or run the study again."
+                    )
                 raise InputError(
                     f"{step.name} has not been made from these days and settings, or a file that "
                     "they name has changed. Run the study again, or materialise it and the assets "
@@ -138,9 +145,13 @@ class Study:
         """Whether the store holds the step's result for these days and settings."""
         return (self._result_store.folder / f"{self._name(step)}.zip").exists()
 
-    def finish(self, steps: Sequence[Step[Any]]) -> None:
-        """Mark this as the study to go back to, and drop the results of all others."""
+    def finish(self, steps: Sequence[Step[Any]], out: Path | None = None) -> None:
+        """Mark this as the study to go back to, and drop the results of all others.
+
+        `out` is the folder that the store will be put in, if it is not there yet.
+        """
         record = {
+            "folder": str((out or self.store.folder.parent).resolve()),
             "days": [day.day for day in self.days],
             "settings": self.settings.model_dump(exclude_defaults=True),
             "steps": [step.name for step in steps],

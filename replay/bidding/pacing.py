@@ -49,11 +49,15 @@ def _lasting(
     # Factors above 1 are never needed, so the first try is 1 and the rest halve the gap.
     low, high = np.zeros(len(amount)), np.full(len(amount), 2.0)
     for _ in range(_HALVINGS):
-        factor, cost = np.minimum((low + high) / 2, 1), np.zeros(len(amount))
+        factor, cost = np.empty(len(amount)), np.zeros(len(amount))
+        for own in range(len(amount)):
+            factor[own] = min((low[own] + high[own]) / 2, 1.0)
         for row in rows:
             level = factor[account[row]] * aim[row]
             cost[account[row]] += _read(curves[row], level, interpolates)
-        low, high = np.where(cost <= amount, factor, low), np.where(cost <= amount, high, factor)
+        for own in range(len(amount)):
+            bound = low if cost[own] <= amount[own] else high
+            bound[own] = factor[own]
     return low
 
 

@@ -9,14 +9,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.tuple import tuple_setitem
 
 from replay.arrays import Bools, Floats, Ints
-from replay.jit import lean_inline, lean_kernel
+from replay.jit import lean_inline, lean_kernel, with_item
 from replay.kernels.extras import Extras
+from replay.kernels.padding import padded_page
 from replay.kernels.policy_batch import (
     METRICS,
-    NO_SLOT,
     Accounts,
     Inputs,
     Rows,
@@ -67,11 +66,9 @@ def total(
     sizes = np.concatenate([its.sizes for its in auctions])
     turn = np.argsort(np.argsort(placement, kind="stable"))
     end, weight = sizes.cumsum()[turn], np.concatenate([its.weight for its in auctions])[turn]
-    slots, widest = max(part.terms.slots for part in parts), sizes.max(initial=0)
-    effects, decay = np.full((len(parts), slots), NO_SLOT), np.zeros((len(parts), slots))
-    for number, (terms, users, *_) in enumerate(parts):
-        effects[number, : terms.slots] = users.effects(terms.slots)
-        decay[number, : terms.slots] = users.decay(terms.slots)
+    longest, widest = max(part.terms.slots for part in parts), sizes.max(initial=0)
+    pages = [padded_page(part.users, part.terms.slots, longest) for part in parts]
+    effects, decay = map(np.array, zip(*pages, strict=True))
     # Spare lanes start with no money, so that they keep no candidate in the auction.
     spent = np.full((len(accounts.budget), lanes + -lanes % _VECTOR), np.inf)
     spent[:, :lanes] = accounts.spent
@@ -89,7 +86,7 @@ def total(
         _joined([part.extras for part in parts if part.extras]),
         accounts._replace(spent=spent),
         parts[0].runs._replace(weights=_side_by_side([part.weights for part in parts])),
-        (0.0,) * slots,
+        (0.0,) * effects.shape[1],
         decay if parts[0].pricing == "vcg" else None,
         np.empty(widest, np.int64),
         sums,
@@ -118,7 +115,7 @@ def _joined(extras: list[Extras]) -> Extras | None:
 def _as_tuple(numbers: Floats, page: tuple[float, ...]) -> tuple[float, ...]:
     # A tuple's length is part of its type, which lets the loops over slots unroll.
     for slot in range(len(page)):
-        page = tuple_setitem(page, slot, numbers[slot])
+        page = with_item(page, slot, numbers[slot])
     return page
 
 

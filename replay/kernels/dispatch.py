@@ -85,6 +85,7 @@ class Block:
         """The terms for a fast kernel, or None if the block is too small or its scores unsuited."""
         if (
             len(self.policies) >= _FEWEST_BATCHED
+            and policy_batch.is_worth_it(len(auctions.bid) * len(self.policies))
             and scorings
             and all(uses_only(scoring, _PROPORTIONAL) for scoring in scorings)
             and not (self._has_bonus and auctions.bonus is None)  # The general kernel refuses that.

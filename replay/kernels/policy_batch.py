@@ -5,7 +5,7 @@ branches or looks anything up. A candidate's score is sorted into the page by mi
 alone. Later the candidate finds its slot by recognising that score, so its other numbers are the
 same in every lane.
 
-All working rows lie in one array at fixed distances, and the number of slots is part of the
+All working rows lie in one array at fixed distances, and the padded number of slots is part of the
 kernel's type. The compiler can then unroll the loops over slots and see that no two rows overlap.
 """
 
@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.arrays import NOISE, Floats, Ints
-from replay.jit import aligned_zeros, larger, lean_inline, lean_kernel, smaller
+from replay.jit import aligned_zeros, is_worth_compiling, larger, lean_inline, lean_kernel, smaller
 from replay.kernels.extras import Extras
+from replay.kernels.padding import NO_SLOT, padded_page
 from replay.scoring import Billing, Terms
 from replay.users import Users
 
@@ -52,8 +53,6 @@ LANES = 128
 """So many lanes keep the working rows in the first-level cache."""
 MOST_SLOTS = 12
 """Past this the loops no longer unroll."""
-NO_SLOT = -1.0
-"""The attention, and the position effect, of a place that is not on the page."""
 
 _TINY = 1e-280  # A score of 0 counts as this, so that ties among such scores can be broken.
 _FREE = 1e-200  # A price under this was set by such a score, and must not be rounded up.
@@ -162,19 +161,25 @@ class Inputs(NamedTuple):
         return work
 
 
+def is_worth_it(entries: int) -> bool:
+    """Whether so many rows × policies call for a fast kernel, which must first be compiled."""
+    return is_worth_compiling(_total, entries)
+
+
 def total(inputs: Inputs, group: Ints, groups: int, bids: LaneBids | None = None) -> Floats:
     """Total each lane as (metric × group × lane)."""
     terms, users = inputs.terms, inputs.users
     auctions, widest = terms.auctions, terms.auctions.sizes.max(initial=0)
     sums = np.zeros((groups, len(METRICS), len(inputs.lanes)))
+    effects, decay = padded_page(users, terms.slots)
     _total(
         auctions.offsets,
         inputs.rows,
         inputs.extras,
         bids,
         inputs.runs,
-        tuple(users.effects(terms.slots).tolist()),
-        users.decay(terms.slots) if inputs.pricing == "vcg" else None,
+        tuple(effects.tolist()),
+        decay if inputs.pricing == "vcg" else None,
         inputs.pricing == "first_price",
         bool((users.continuation != 1).any()),
         terms.billing,

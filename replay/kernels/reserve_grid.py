@@ -6,7 +6,7 @@ between its bid and the next, and one page is built however many reserves there 
 need a page for each reserve, and share only the sort and the weights. It agrees with `general`.
 
 Only scores are sorted. Each carries its candidate's number in its lowest bits, by which the rest is
-looked up. The number of slots is part of the kernel's type, so that the page stays in registers.
+looked up. The padded number of slots is part of the kernel's type, so the page stays in registers.
 """
 
 import math
@@ -18,6 +18,7 @@ import numpy as np
 from replay.arrays import NOISE, Floats, Ints
 from replay.jit import aligned_zeros, lean_inline, lean_kernel
 from replay.kernels.extras import Extras
+from replay.kernels.padding import NO_SLOT, padded_page
 from replay.kernels.simd import (
     TAGS,
     WIDTH,
@@ -136,6 +137,7 @@ def total(
     shape = (groups, (lanes + spare) // WIDTH, len(reserves), len(metrics), WIDTH)
     sums = aligned_zeros(math.prod(shape)).reshape(shape)
     stacked = np.array([*weights, *[weights[0]] * spare])
+    effects, decay = (tuple(each.tolist()) for each in padded_page(users, terms.slots))
     _total(
         auctions.offsets,
         _Rows(
@@ -147,15 +149,14 @@ def total(
             terms.exclusive_owner,
         ),
         extras,
-        users.continuation if users.position_effects is None else None,
-        tuple(users.effects(terms.slots).tolist()),
-        tuple(users.decay(terms.slots).tolist()) if truthful else None,
+        users.continuation if users.position_effects is None else users.continuation[:0],
+        effects,
+        decay if truthful else None,
         np.append(bonus_weights, np.zeros(spare)),
         np.append(reserve_scores, np.zeros(spare)) / (1 + NOISE),
         reserves,
         terms.anchored,
-        terms.billing.increment,
-        terms.billing if terms.billing.scale else None,
+        terms.billing,
         auctions.weight,
         group,
         aligned_zeros(_ENTRY * widest),
@@ -227,15 +228,15 @@ def _add(totals: Floats, start: int, amount: Vector) -> None:
 
 
 @lean_inline
-def _billed(price: Vector, billing: Billing | None) -> Vector:
-    if billing is None:
+def _billed(price: Vector, billing: Billing) -> Vector:
+    if not billing.scale:
         return price
     return floor(price * billing.scale + billing.shift) * (1 / billing.per_unit)
 
 
 @lean_inline
 def _describe(
-    table: Floats, entrant: int, rows: _Rows, continuation: Floats | None, row: int, first_lane: int
+    table: Floats, entrant: int, rows: _Rows, continuation: Floats, row: int, first_lane: int
 ) -> None:
     start, weight = (
         entrant * _ENTRY,
@@ -245,7 +246,7 @@ def _describe(
     store(table, start + _PER_SCORE, spread(1.0) / weight)
     store(table, start + _CTR, spread(rows.ctr[row]))
     store(table, start + _VALUE, spread(rows.value[row]))
-    if continuation is not None:
+    if len(continuation):
         store(table, start + _CONTINUATION, spread(continuation[row]))
 
 
@@ -322,7 +323,7 @@ def _read(
     table: Floats,
     extras: Extras | None,
     effects: tuple[float, ...],
-    continuation: Floats | None,
+    continuation: Floats,
     anchor: float,
     count: float,
     sums: Floats,
@@ -334,6 +335,8 @@ def _read(
     if extras is not None:
         _read_bonuses(page, table, extras, len(effects))
     for slot in range(len(effects)):
+        if effects[slot] == NO_SLOT:
+            continue
         score = page.score[slot]
         page.per_score[slot] = by_tag(table, _PER_SCORE, _ENTRY, score)
         page.units[slot] = clicked = where(
@@ -348,7 +351,7 @@ def _read(
                 sales = sales + clicked * by_tag(table, _SELLS, _ENTRY, score)
         excess = _excess_for(page, extras, slot, _score_in(page, extras, slot))
         page.bid[slot] = excess + _reserve_in(page, extras, slot, anchor)
-        if continuation is not None:
+        if len(continuation):
             page.continuation[slot] = by_tag(table, _CONTINUATION, _ENTRY, score)
             reach = reach * page.continuation[slot]
     _add(sums, start + _CLICKS, clicks - page.totals[0])
@@ -365,17 +368,18 @@ def _read(
 def _price(
     page: _Page,
     extras: Extras | None,
-    slots: int,
+    effects: tuple[float, ...],
     reserve_score: Vector,
     anchor: float,
-    increment: float,
-    billing: Billing | None,
+    billing: Billing,
 ) -> None:
     """Work out each slot's second price, as if there were no reserve price."""
-    for slot in range(slots):
+    for slot in range(len(effects)):
+        if effects[slot] == NO_SLOT:
+            continue
         below, base = _score_in(page, extras, slot + 1), _reserve_in(page, extras, slot, anchor)
         by_rival = where(
-            below > 0.0, _excess_for(page, extras, slot, below) + (base + increment), 0.0
+            below > 0.0, _excess_for(page, extras, slot, below) + (base + billing.increment), 0.0
         )
         least = _excess_for(page, extras, slot, reserve_score) + base
         page.price[slot] = _billed(larger(least, by_rival), billing)
@@ -383,10 +387,12 @@ def _price(
 
 @lean_inline
 def _second_prices(
-    page: _Page, extras: Extras | None, slots: int, reserve: float, billing: Billing | None
+    page: _Page, extras: Extras | None, effects: tuple[float, ...], reserve: float, billing: Billing
 ) -> Vector:
     revenue = spread(0.0)
-    for slot in range(slots):
+    for slot in range(len(effects)):
+        if effects[slot] == NO_SLOT:
+            continue
         price = larger(page.price[slot], _billed(_reserve_in(page, extras, slot, reserve), billing))
         revenue = revenue + page.units[slot] * smaller(price, page.bid[slot])
     return revenue
@@ -396,33 +402,39 @@ def _second_prices(
 def _truthful_prices(
     page: _Page,
     extras: Extras | None,
+    effects: tuple[float, ...],
     decay: tuple[float, ...],
-    continuation: Floats | None,
+    continuation: Floats,
     reserve_score: Vector,
     reserve: float,
     anchor: float,
-    increment: float,
-    billing: Billing | None,
+    billing: Billing,
 ) -> tuple[Vector, Vector]:
     """The revenue of the lowest SNE, and of the highest, where each threshold is a rival higher."""
     slots, lowest, highest = len(decay), spread(0.0), spread(0.0)
     for slot in range(slots):
+        if effects[slot] == NO_SLOT:
+            continue
         base = _reserve_in(page, extras, slot, anchor)
         low = high = least = larger(
             _excess_for(page, extras, slot, reserve_score) + base,
             _reserve_in(page, extras, slot, reserve),
         )
         score = _score_in(page, extras, slots)
-        threshold = larger(least, _excess_for(page, extras, slot, score) + (base + increment))
+        threshold = larger(
+            least, _excess_for(page, extras, slot, score) + (base + billing.increment)
+        )
         for step in range(slots):
             place = slots - 1 - step
             if place >= slot:
                 kept = spread(decay[place])
-                if continuation is not None and step:
+                if len(continuation) and decay[place]:
                     kept = kept * page.continuation[place + 1]
                 kept = where(page.score[place + 1] > 0.0, kept, 1.0)
                 score = _score_in(page, extras, place)
-                above = larger(least, _excess_for(page, extras, slot, score) + (base + increment))
+                above = larger(
+                    least, _excess_for(page, extras, slot, score) + (base + billing.increment)
+                )
                 low, high = kept * (low - threshold) + threshold, kept * (high - above) + above
                 threshold = above
         lowest = lowest + page.units[slot] * smaller(_billed(low, billing), page.bid[slot])
@@ -435,15 +447,14 @@ def _total(
     offsets: Ints,
     rows: _Rows,
     extras: Extras | None,
-    continuation: Floats | None,
+    continuation: Floats,
     effects: tuple[float, ...],
     decay: tuple[float, ...] | None,
     bonus_weights: Floats,
     reserve_scores: Floats,
     reserves: Floats,
     anchored: bool,
-    increment: float,
-    billing: Billing | None,
+    billing: Billing,
     auction_weight: Floats,
     group: Ints,
     table: Floats,
@@ -513,20 +524,20 @@ def _total(
                     count = auction_weight[auction]
                     _read(page, table, extras, effects, continuation, anchor, count, sums, start)
                     if decay is None:
-                        _price(page, extras, slots, reserve_score, anchor, increment, billing)
+                        _price(page, extras, effects, reserve_score, anchor, billing)
                 if decay is None:
-                    revenue = _second_prices(page, extras, slots, reserve, billing)
+                    revenue = _second_prices(page, extras, effects, reserve, billing)
                     _add(sums, start + _REVENUE, revenue)
                 else:
                     lowest, highest = _truthful_prices(
                         page,
                         extras,
+                        effects,
                         decay,
                         continuation,
                         reserve_score,
                         reserve,
                         anchor,
-                        increment,
                         billing,
                     )
                     _add(sums, start + _REVENUE, lowest)

@@ -43,7 +43,7 @@ class Iceberg:
     def __init__(self, folder, name):
         folder.mkdir(parents=True, exist_ok=True)
         self.uri, self.name = f"sqlite:///{folder}/catalog.db", f"ads.{name}"
-        self.catalog = SqlCatalog("lake", uri=self.uri, warehouse=folder.as_uri())
+        self.catalog = SqlCatalog("lake", uri=self.uri, warehouse=f"file://{folder}")
         self.catalog.create_namespace_if_not_exists("ads")
         self.address = str(folder / "ads" / name)
 

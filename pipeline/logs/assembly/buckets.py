@@ -44,7 +44,7 @@ class Bucket:
     moves: list[_Moves]
 
     def batches(self) -> Iterator[pl.DataFrame]:
-        moved = [pl.read_ipc(moves.path) for moves in self.moves]
+        moved = [pl.read_ipc(moves.path.read_bytes()) for moves in self.moves]
         without = pl.concat(moved) if moved else None
         return filter(len, (run.take(self.days, self.hashes, without) for run in self.runs))
 

@@ -4,9 +4,8 @@ import glob
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
+from fnmatch import fnmatch, fnmatchcase
 from functools import cache, partial
-from itertools import takewhile
 from pathlib import Path, PurePath
 from urllib.parse import unquote, urlsplit
 
@@ -17,12 +16,14 @@ from pipeline.logs.formats.detect import DATA_SUFFIXES
 from pipeline.logs.source import SourceFile
 from pipeline.logs.sources.lake_folders import folders_above, lake_folder, marked_folders
 from pipeline.logs.sources.tables import TablePart
+from pipeline.paths import require_utf8
 
 SCHEMES = ("s3", "gs", "gcs", "abfs", "abfss", "hdfs", "file")
 _NOT_DATA = (
     *(".toml", ".yaml", ".yml", ".md", ".html", ".pdf", ".png", ".svg", ".crc", ".lock"),
     *(".py", ".ipynb", ".r", ".sh", ".sql"),
 )
+_DISKS_OWN = ("lost+found", "$RECYCLE.BIN", "System Volume Information")
 _LOCAL = fs.LocalFileSystem()
 
 
@@ -47,6 +48,7 @@ def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile | TablePart]:
                 raise lake.refusal(pattern, folder)
 
     def file(path: Path) -> SourceFile:
+        require_utf8(path.resolve())
         require_outside_tables(path)
         status = path.stat()
         return SourceFile(
@@ -67,20 +69,40 @@ def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile | TablePart]:
     def is_wanted(entry: Path) -> bool:
         return not (_is_hidden(entry.name) or (skip and entry.resolve() == skip.resolve()))
 
-    if (named := Path(pattern)).exists():
-        yield from inside(named) if named.is_dir() else [file(named)]
-        return
-    fixed = len(list(takewhile(lambda part: not glob.has_magic(part), named.parts)))
-    for match in map(Path, glob.glob(pattern, recursive=True)):  # noqa: PTH207
-        if skip and skip.resolve() in (
-            folder.resolve() for folder in match.parents[: len(match.parts) - fixed - 1]
-        ):
-            continue
-        if not any(map(_is_hidden, match.parts[fixed:])):
-            if not match.is_dir():
-                yield file(match)
-            elif is_wanted(match):
-                yield from inside(match)
+    def matching(path: Path, parts: Sequence[str]) -> Iterator[Path]:
+        """Python's own glob passes over a folder that it cannot read, and says nothing."""
+        if not parts:
+            yield path
+        elif not glob.has_magic(parts[0]):
+            if is_wanted(entry := path / parts[0]) and _exists(entry):
+                yield from matching(entry, parts[1:])
+        elif parts[0] == "**":
+            yield from matching(path, parts[1:])
+            for entry in matching(path, ["*"]):
+                yield from matching(entry, parts)
+        elif path.is_dir():
+            for entry in path.iterdir():
+                if fnmatch(entry.name, parts[0]) and is_wanted(entry):
+                    yield from matching(entry, parts[1:])
+
+    # The leading names that exist are no patterns, whatever brackets or stars they hold.
+    start, parts = Path(), Path(pattern).parts
+    while parts and _exists(start / parts[0]):
+        start, parts = start / parts[0], parts[1:]
+    for match in matching(start, parts):
+        if match.is_dir():
+            yield from inside(match)
+        elif not (parts and pattern.endswith("/")):
+            yield file(match)
+
+
+def _exists(path: Path) -> bool:
+    """Unlike `Path.exists` in some versions of Python, it raises if it is not allowed to look."""
+    try:
+        path.lstat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
 
 
 def _remote(url: str, s3_endpoint: str | None) -> Iterator[SourceFile | TablePart]:
@@ -157,8 +179,9 @@ def _matches(pattern: Sequence[str], parts: Sequence[str]) -> bool:
 
 
 def _is_hidden(name: str) -> bool:
-    """Whether it is _SUCCESS, ~$book.xlsx or the like, which Spark and editors leave behind."""
-    return (name.startswith((".", "_", "~$")) and "=" not in name) or name.endswith("$folder$")
+    """Whether it is _SUCCESS, ~$book.xlsx or the like, which Spark, editors and disks leave."""
+    is_marked = name.startswith((".", "_", "~$")) and "=" not in name
+    return is_marked or name.endswith("$folder$") or name in _DISKS_OWN
 
 
 def _may_be_data(name: str) -> bool:

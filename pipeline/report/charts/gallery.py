@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import polars as pl
-from altair.utils.schemapi import debug_mode
 
 from pipeline.config.policy_spec import is_launchable
 from pipeline.config.responses import RESPONSES
@@ -12,6 +11,7 @@ from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.log import LogSummary
 from pipeline.report.charts import fits, frontier
 from pipeline.report.charts.style import Chart, Spec, specify
+from pipeline.report.charts.validation import unvalidated
 from pipeline.report.results import StudyResults, ad_table
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
@@ -31,8 +31,7 @@ _CTR, _VALUE = "Chance of a click once seen", "Value per click"
 
 def gallery(results: StudyResults) -> dict[str, Spec]:
     """Draw every chart. One that depends on the bidders' response has its suffix in its name."""
-    # Altair would check every part against its schema, which takes seconds. The tests do that.
-    with debug_mode(False):
+    with unvalidated():
         charts = (*_policies(results), *_clicks(results.clicks), *_values(results))
         return {name: specify(chart) for name, chart in charts if chart is not None}
 
@@ -40,7 +39,7 @@ def gallery(results: StudyResults) -> dict[str, Spec]:
 def step_chart(study: Study, step: Step[Any]) -> Spec | None:
     """The one chart that shows a step's result, if there is one."""
     result, chart = study[step], None
-    with debug_mode(False):
+    with unvalidated():
         if step is CLICK_MODEL:
             chart = next(_clicks(result), ("", None))[1]
         elif step is VALUE_BOUNDS:

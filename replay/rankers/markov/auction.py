@@ -20,6 +20,7 @@ HULLS_FROM_ADS = 20_000
 """The near-linear algorithm is used from these sizes up; docs/mechanisms.md has the timings."""
 
 _LEAST_STOPPING = 1e-15
+_FEW_ADS = 64  # So many are sorted by insertion.
 
 
 def markov_auction(terms: Terms, users: Users, *, priced: bool = True) -> Allocation:
@@ -31,6 +32,7 @@ def markov_auction(terms: Terms, users: Users, *, priced: bool = True) -> Alloca
         raise ValueError("markov needs cascade users, who have a continuation")
     efficiency = terms.bid * users.ctr / np.maximum(1 - users.continuation, _LEAST_STOPPING)
     score = np.where(terms.meets_reserve, efficiency, np.nan)
+    widest = terms.auctions.sizes.max(initial=1)
     position, price, order = _auctions(
         terms.auctions.offsets,
         score,
@@ -39,7 +41,8 @@ def markov_auction(terms: Terms, users: Users, *, priced: bool = True) -> Alloca
         users.ctr,
         users.continuation,
         terms.slots,
-        terms.auctions.sizes.max(initial=1),
+        widest,
+        widest if widest > _FEW_ADS else None,
         priced,
     )
     return Allocation(
@@ -85,21 +88,23 @@ def choose_by_programme(e: Floats, q: Floats, slots: int, table: Floats, chosen:
 
 
 @inline
-def _choose(e: Floats, q: Floats, slots: int, table: Floats, chosen: Ints) -> float:
-    if slots >= HULLS_FROM_SLOTS and len(e) >= HULLS_FROM_ADS:
+def _choose(
+    e: Floats, q: Floats, slots: int, table: Floats, chosen: Ints, many_ads: int | None
+) -> float:
+    if many_ads is not None and slots >= HULLS_FROM_SLOTS and len(e) >= HULLS_FROM_ADS:
         return choose_by_hulls(e, q, slots, chosen)
     return choose_by_programme(e, q, slots, table, chosen)
 
 
 @inline
-def _sort_eligible(score: Floats, first: int, end: int, rows: Ints) -> int:
+def _sort_eligible(score: Floats, first: int, end: int, rows: Ints, many_ads: int | None) -> int:
     """Put the eligible rows in order, and count them. Ties keep their order."""
-    if end - first > 64:
+    if many_ads is not None and end - first > _FEW_ADS:
         for index, row in enumerate(np.argsort(-score[first:end], kind="mergesort")):
             rows[index] = first + row
     count = 0
     for index in range(end - first):
-        row = rows[index] if end - first > 64 else first + index
+        row = rows[index] if end - first > _FEW_ADS else first + index
         if np.isnan(score[row]):
             continue
         place = count
@@ -121,19 +126,21 @@ def _auctions(
     continuation: Floats,
     most_slots: int,
     widest: int,
+    many_ads: int | None,
     priced: bool,
 ) -> tuple[Ints, Floats, Ints]:
+    """With `many_ads` None, the methods for wide auctions are left out, as they compile slowly."""
     position, price = np.zeros(len(bid), np.int64), np.zeros(len(bid))
     order = np.full(len(bid), -1)
     table = np.empty((widest + 1, min(most_slots, widest) + 1))
     rows, page, spare = np.empty((3, widest), np.int64)
     e, q, moved_e, moved_q = np.empty((4, widest))
     for auction in range(len(offsets) - 1):
-        ads = _sort_eligible(score, offsets[auction], offsets[auction + 1], rows)
+        ads = _sort_eligible(score, offsets[auction], offsets[auction + 1], rows, many_ads)
         slots = min(most_slots, ads)
         for i in range(ads):
             e[i], q[i] = bid[rows[i]] * ctr[rows[i]], continuation[rows[i]]
-        value = _choose(e[:ads], q[:ads], slots, table, page)
+        value = _choose(e[:ads], q[:ads], slots, table, page, many_ads)
 
         reach = 1.0
         for slot in range(slots):
@@ -153,6 +160,6 @@ def _auctions(
                 moved_e[place], moved_q[place] = e[place + 1], q[place + 1]
                 place += 1
             moved_e[place], moved_q[place] = reserve[row] * ctr[row], continuation[row]
-            surplus = value - _choose(moved_e[:ads], moved_q[:ads], slots, table, spare)
+            surplus = value - _choose(moved_e[:ads], moved_q[:ads], slots, table, spare, many_ads)
             price[row] = max(reserve[row], bid[row] - surplus / clicks)
     return position, price, order

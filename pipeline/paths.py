@@ -1,0 +1,31 @@
+"""Paths as users give them. A path is checked and spelt out here, as it comes in."""
+
+import os
+import sys
+from os import PathLike
+from pathlib import Path
+
+from pipeline.errors import InputError
+
+
+def expanded(name: str) -> str:
+    """With `~` spelt out. A name such as `~$book.xlsx`, which means no user's home, stays."""
+    return os.path.expanduser(name)  # noqa: PTH111
+
+
+def user_path(given: str | PathLike[str]) -> Path:
+    """A file or folder that a user has named. Its links are kept, as they may be swapped later."""
+    path = Path(expanded(os.fspath(given)))
+    require_utf8(path.resolve())
+    return path
+
+
+def require_utf8(path: Path) -> None:
+    """Arrow and polars open a file by its name in UTF-8, whatever the locale is."""
+    on_disk = os.fsencode(path)
+    if on_disk != str(path).encode(errors="replace"):
+        raise InputError(
+            f"{on_disk.decode(errors='replace')}: this path cannot be used, as it is read in the "
+            f"locale's encoding, {sys.getfilesystemencoding()}, and must be in UTF-8. Set "
+            "PYTHONUTF8=1, or rename it."
+        )

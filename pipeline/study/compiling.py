@@ -1,0 +1,42 @@
+"""Compile the replay's kernels in another process, while this one reads the logs and fits them."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from replay.cores import cores
+from replay.kernel_cache import on_compiling
+
+
+def start_compiling(*jobs: str, errors: int | None = None) -> "subprocess.Popen[bytes]":
+    """Run jobs of `replay.warm`. numba compiles on one thread, so it takes a process to help."""
+    command = [sys.executable, "-P", "-m", "replay.warm", *jobs]
+    return subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=errors)
+
+
+@contextmanager
+def compiling_ahead() -> Iterator[Callable[[str], None]]:
+    """Give a function that asks for a job. Jobs start only if this process has to compile too.
+
+    A job only saves time, so its errors go unheard, and it is stopped once the work is done.
+    """
+    waiting: list[str] = []
+    is_cold = False
+
+    def start() -> None:
+        nonlocal is_cold
+        is_cold = True
+        with suppress(OSError):
+            while waiting and cores() > 1:
+                process = start_compiling(waiting.pop(), errors=subprocess.DEVNULL)
+                running.enter_context(process)
+                running.callback(process.kill)
+
+    def ask(job: str) -> None:
+        waiting.append(job)
+        if is_cold:
+            start()
+
+    with ExitStack() as running, on_compiling(start):
+        yield ask
