@@ -71,7 +71,7 @@ def demo(out: Out = Path("out/demo")) -> None:
 
     progress = _progress()
     with compiling_ahead() as ahead:
-        ahead(grid_job(DEMO.rule.slots, extras=True, budgets=True))
+        ahead(grid_job(DEMO.rule.slots, budgets=True, extras=True, rounding=True))
         with progress.stage("Simulating a market"):
             config = write_market(DEMO, out / "market")
         # The simulated dates are fixed, so that the demo is the same each day. They never go stale.

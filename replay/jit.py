@@ -15,6 +15,10 @@ from replay.compiler import Helper, Kernel
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
+# Division is unchecked, or loops would not vectorise.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINED = {"forceinline": True, "no_cpython_wrapper": True}
+
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the GIL so that threads scale.
@@ -27,7 +31,7 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it."""
-    return _compiled(Helper, function, forceinline=True, no_cpython_wrapper=True)
+    return _compiled(Helper, function, **_INLINED)
 
 
 def lean_kernel(function: Function) -> Function:
@@ -37,15 +41,21 @@ def lean_kernel(function: Function) -> Function:
 
 def lean_inline(function: Function) -> Function:
     """A helper of a lean kernel."""
-    return _compiled(Helper, function, forceinline=True, no_cpython_wrapper=True, _nrt=False)
+    return _compiled(Helper, function, **_INLINED, _nrt=False)
+
+
+def unrolled_inline(function: Function) -> Function:
+    """A helper of a lean kernel that is optimised before it is inlined, which takes longer.
+
+    Its loops are then unrolled early enough for their vectors to stay in registers.
+    """
+    return cast(Function, numba.njit(**_OPTIONS, **_INLINED, _nrt=False)(function))
 
 
 def _compiled(dispatcher: type[Kernel | Helper], function: Function, **options: bool) -> Function:
     if numba.config.DISABLE_JIT:
         return function
-    # Division is unchecked, or loops would not vectorise.
-    shared = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(Function, dispatcher(function, shared | options))
+    return cast(Function, dispatcher(function, {"nopython": True, **_OPTIONS, **options}))
 
 
 def is_worth_compiling(lean: Callable[..., object], entries: int) -> bool:

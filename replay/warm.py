@@ -1,16 +1,16 @@
 """Compile this package's kernels before they are needed, by running them on a simulated market.
 
 `python -m replay.warm JOB...` does so at a low priority. A job is `usual`, `unusual`, or the slots
-of the fast kernels with any of `+extras` and `+budgets`, as in `4+budgets`.
+of the fast kernels and any traits of the market, as in `4+budgets`.
 """
 
 import os
 import sys
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
-from scipy.stats import uniform
 
 from replay import Auctions, Policy, Users, compiler, replay, virtual_value
 from replay.bidding.budgets import Ledger, Timeline, replay_within_budgets
@@ -21,28 +21,35 @@ from replay.kernels.padding import SLOT_STEP, padded_length
 from replay.ranking import LONG_PAGE
 
 USUAL, UNUSUAL = "usual", "unusual"
+_TRAITS = ("budgets", "cascade", "extras", "rounding", "vcg")
+"""Each needs its own variants. `extras` are bonuses, bid units or conversions."""
+_BY_VALUE = virtual_value(SimpleNamespace(ppf=np.asarray))  # Values are uniform from 0 to 1.
 
 
-def grid_job(slots: int, *, extras: bool, budgets: bool) -> str:
-    """The job for grids of policies. `extras` are bonuses, bid units or conversions."""
+def grid_job(slots: int, **traits: bool) -> str:
+    """The job for grids of policies, with any of the `_TRAITS`."""
     slots = min(padded_length(slots), policy_batch.MOST_SLOTS)
-    return f"{slots}{'+extras' * extras}{'+budgets' * budgets}"
+    return "+".join([str(slots), *(trait for trait in _TRAITS if traits.get(trait))])
 
 
 def all_jobs(most_slots: int) -> list[str]:
     lengths = range(1, min(most_slots, policy_batch.MOST_SLOTS) + 1, SLOT_STEP)
-    kinds = product(lengths, (False, True))
-    return [USUAL, UNUSUAL, *(grid_job(n, extras=extras, budgets=True) for n, extras in kinds)]
+    kinds = product(lengths, *[(False, True)] * 3)
+    grids = (
+        grid_job(slots, budgets=True, vcg=True, cascade=cascade, rounding=rounding, extras=extras)
+        for slots, cascade, rounding, extras in kinds
+    )
+    return [USUAL, UNUSUAL, *grids]
 
 
 def run(job: str) -> None:
-    slots, *traits = job.split("+")
     if job == USUAL:
         _usual()
     elif job == UNUSUAL:
         _unusual()
     else:
-        _grids(int(slots), has_extras="extras" in traits, has_budgets="budgets" in traits)
+        slots, *traits = job.split("+")
+        _grids(int(slots), traits)
 
 
 def _market(count: int, size: int) -> tuple[Auctions, Users]:
@@ -63,7 +70,7 @@ def _usual() -> None:
     """What most studies need."""
     auctions, users = _market(4, 4)
     markov = Policy(slots=2, ranker="markov", pricing="vcg")
-    by_value = Policy(slots=2, ranker=virtual_value(uniform()))
+    by_value = Policy(slots=2, ranker=_BY_VALUE)
     replay(auctions, users, [Policy(slots=2, exponent=0.5), by_value, markov])
     _settle(auctions, users, Policy(slots=2))
 
@@ -75,32 +82,35 @@ def _unusual() -> None:
     markov = Policy(slots=2, ranker="markov", pricing="vcg")
     replay(auctions, users, [*long, markov, Policy(slots=2, ranker="equalizing")])
     _settle(*_market(1, 4), Policy(slots=2))
-    for ranker, is_exclusive in product(("score", virtual_value(uniform())), (False, True)):
+    for ranker, is_exclusive in product(("score", _BY_VALUE), (False, True)):
         _settle(*_market(4, 4), Policy(slots=2, ranker=ranker, one_per_advertiser=is_exclusive))
 
 
-def _grids(slots: int, *, has_extras: bool, has_budgets: bool) -> None:
+def _grids(slots: int, traits: list[str]) -> None:
     """The fast kernels, in the order in which a study comes to them."""
     auctions, users = _market(WORTH_COMPILING // policy_batch.LANES // 4 + 1, 4)
-    if has_extras:
+    if "cascade" not in traits:
+        users = Users.position(users.ctr, np.ones(slots))
+    if "extras" in traits:
         auctions = replace(auctions, conversions=auctions.quality)
     together, bidder = np.zeros(len(auctions), np.int64), np.zeros(len(auctions.bid), np.int64)
+    rule = Policy(slots=slots, rounding="up") if "rounding" in traits else Policy(slots=slots)
+    reserves = np.linspace(0, 1, policy_batch.LANES).tolist()
     grids = [
-        [
-            Policy(slots=slots, pricing=pricing, reserve_price=step / 100)
-            for step in range(policy_batch.LANES)
-        ]
+        [replace(rule, pricing=pricing, reserve_price=reserve) for reserve in reserves]
         for pricing in ("gsp", "vcg")
     ]
     for grid in grids:
-        if has_budgets:
+        if "budgets" in traits:
             timeline = Timeline([(auctions, users)], together, bidder[:, None])
             for rules in ([[policy] for policy in grid], [grid[:1]]):
                 ledger = Ledger.unspent(np.ones(1), len(rules))
                 replay_within_budgets(timeline, rules, "fixed", ledger, together, 1)
         replay(auctions, users, grid)
         replay(auctions, users, grid[:4])
-    for grid in grids:
+    # The Monte Carlo's markets have no extras, and bids settle under the logged pricing.
+    replay(replace(auctions, conversions=None), users, grids[1][:4])
+    for grid in grids if "vcg" in traits else grids[:1]:
         bids = OwnBids.of(bidder, [BidMultipliers(np.ones(1), np.zeros(1))] * len(grid))
         replay_groups(auctions, users, grid, together, 1, bids=bids)
 

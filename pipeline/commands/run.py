@@ -94,8 +94,14 @@ def run_steps(
 def _grid_job(study: Study) -> str:
     """Guess which fast kernels the study will need. Any others are compiled on first use."""
     log, rule, given = study[CATALOGUE], study[LOGGED_RULE].rule, study.settings.study
-    has_extras = log.has_units or any(map(log.has, ("score_bonus", "conversion_rate", "converted")))
-    return grid_job(rule.slots, extras=has_extras, budgets=bool(given.budgets or given.campaigns))
+    extras = ("score_bonus", "conversion_rate", "converted")
+    return grid_job(
+        rule.slots,
+        budgets=bool(given.budgets or given.campaigns),
+        extras=log.has_units or any(map(log.has, extras)),
+        rounding=rule.rounding != "none",
+        vcg=rule.pricing == "vcg",
+    )
 
 
 def run_click_fit(

@@ -8,6 +8,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from replay.cores import cores
 from replay.kernel_cache import on_compiling
 
+_started: set[str] = set()
+
 
 def start_compiling(*jobs: str, errors: int | None = None) -> "subprocess.Popen[bytes]":
     """Run jobs of `replay.warm`. numba compiles on one thread, so it takes a process to help."""
@@ -29,9 +31,11 @@ def compiling_ahead() -> Iterator[Callable[[str], None]]:
         is_cold = True
         with suppress(OSError):
             while waiting and cores() > 1:
-                process = start_compiling(waiting.pop(), errors=subprocess.DEVNULL)
-                running.enter_context(process)
-                running.callback(process.kill)
+                if (job := waiting.pop()) not in _started:
+                    _started.add(job)
+                    process = running.enter_context(start_compiling(job, errors=subprocess.DEVNULL))
+                    running.callback(process.kill)
+                    running.callback(_started.discard, job)
 
     def ask(job: str) -> None:
         waiting.append(job)

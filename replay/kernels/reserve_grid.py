@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.arrays import NOISE, Floats, Ints
-from replay.jit import aligned_zeros, lean_inline, lean_kernel
+from replay.jit import aligned_zeros, lean_kernel, unrolled_inline
 from replay.kernels.extras import Extras
-from replay.kernels.padding import NO_SLOT, padded_page
+from replay.kernels.padding import padded_page
 from replay.kernels.simd import (
     TAGS,
     WIDTH,
@@ -149,14 +149,15 @@ def total(
             terms.exclusive_owner,
         ),
         extras,
-        users.continuation if users.position_effects is None else users.continuation[:0],
+        users.continuation if users.position_effects is None else None,
         effects,
         decay if truthful else None,
         np.append(bonus_weights, np.zeros(spare)),
         np.append(reserve_scores, np.zeros(spare)) / (1 + NOISE),
         reserves,
         terms.anchored,
-        terms.billing,
+        terms.billing.increment,
+        terms.billing if terms.billing.scale else None,
         auctions.weight,
         group,
         aligned_zeros(_ENTRY * widest),
@@ -179,7 +180,7 @@ def _most_reserve(terms: Terms) -> Floats:
     return np.divide(terms.bid, rate, np.where(terms.bid > 0, np.inf, 0.0), where=rate > 0)
 
 
-@lean_inline
+@unrolled_inline
 def _by_bid(bid: Floats, first: int, end: int, order: Ints) -> None:
     """Order the candidates by bid, by counting the higher bids.
 
@@ -193,7 +194,7 @@ def _by_bid(bid: Floats, first: int, end: int, order: Ints) -> None:
         order[np.uint64(place)] = row
 
 
-@lean_inline
+@unrolled_inline
 def _find_siblings(owner: Ints, order: Ints, entrants: int, sibling: Ints) -> None:
     """For each entrant, find the last before it that has the same owner, or else itself."""
     for entrant in range(entrants):
@@ -203,13 +204,13 @@ def _find_siblings(owner: Ints, order: Ints, entrants: int, sibling: Ints) -> No
         sibling[entrant] = last
 
 
-@lean_inline
+@unrolled_inline
 def _insert(page: _Page, slots: int, score: Vector) -> None:
     for slot in range(slots + 1):
         page.score[slot], score = larger(page.score[slot], score), smaller(page.score[slot], score)
 
 
-@lean_inline
+@unrolled_inline
 def _insert_best(
     page: _Page, slots: int, score: Vector, table: Floats, entrant: int, sibling: int
 ) -> None:
@@ -222,21 +223,26 @@ def _insert_best(
         page.score[slot], score = larger(page.score[slot], score), smaller(page.score[slot], score)
 
 
-@lean_inline
+@unrolled_inline
+def _is_past_page(effects: tuple[float, ...], slot: int) -> bool:
+    return slot > 0 and effects[slot] < 0
+
+
+@unrolled_inline
 def _add(totals: Floats, start: int, amount: Vector) -> None:
     store(totals, start, load(totals, start) + amount)
 
 
-@lean_inline
-def _billed(price: Vector, billing: Billing) -> Vector:
-    if not billing.scale:
+@unrolled_inline
+def _billed(price: Vector, billing: Billing | None) -> Vector:
+    if billing is None:
         return price
     return floor(price * billing.scale + billing.shift) * (1 / billing.per_unit)
 
 
-@lean_inline
+@unrolled_inline
 def _describe(
-    table: Floats, entrant: int, rows: _Rows, continuation: Floats, row: int, first_lane: int
+    table: Floats, entrant: int, rows: _Rows, continuation: Floats | None, row: int, first_lane: int
 ) -> None:
     start, weight = (
         entrant * _ENTRY,
@@ -246,11 +252,11 @@ def _describe(
     store(table, start + _PER_SCORE, spread(1.0) / weight)
     store(table, start + _CTR, spread(rows.ctr[row]))
     store(table, start + _VALUE, spread(rows.value[row]))
-    if len(continuation):
+    if continuation is not None:
         store(table, start + _CONTINUATION, spread(continuation[row]))
 
 
-@lean_inline
+@unrolled_inline
 def _describe_extras(
     table: Floats, entrant: int, extras: Extras, row: int, bonus_weight: Vector
 ) -> None:
@@ -266,7 +272,7 @@ def _describe_extras(
         store(table, start + _SELLS, spread(extras.sales[row]))
 
 
-@lean_inline
+@unrolled_inline
 def _add_bonus(table: Floats, entrant: int, score: Vector) -> Vector:
     """Add the entrant's bonus to its `score`, and keep the sum in the table too."""
     bonus = load(table, entrant * _ENTRY + _BONUS)
@@ -277,23 +283,23 @@ def _add_bonus(table: Floats, entrant: int, score: Vector) -> Vector:
     return score
 
 
-@lean_inline
+@unrolled_inline
 def _excess_for(page: _Page, extras: Extras | None, slot: int, score: Vector) -> Vector:
     """How far above its anchor the holder of `slot` must bid to earn `score`."""
     return (score if extras is None else score - page.bonus[slot]) * page.per_score[slot]
 
 
-@lean_inline
+@unrolled_inline
 def _score_in(page: _Page, extras: Extras | None, slot: int) -> Vector:
     return page.score[slot] if extras is None else page.exact[slot]
 
 
-@lean_inline
+@unrolled_inline
 def _reserve_in(page: _Page, extras: Extras | None, slot: int, reserve: float) -> Vector:
     return spread(reserve) if extras is None else page.per_reserve[slot] * reserve
 
 
-@lean_inline
+@unrolled_inline
 def _read_bonuses(page: _Page, table: Floats, extras: Extras, slots: int) -> None:
     """Look up bonuses, and whole scores: a markdown may be much of what a bonus leaves of one."""
     for slot in range(slots + 1):
@@ -305,7 +311,7 @@ def _read_bonuses(page: _Page, table: Floats, extras: Extras, slots: int) -> Non
                 page.bonus[slot] = by_tag(table, _BONUS, _ENTRY, score)
 
 
-@lean_inline
+@unrolled_inline
 def _read_units(
     page: _Page, table: Floats, extras: Extras, slot: int, looks: Vector, count: float
 ) -> None:
@@ -317,13 +323,13 @@ def _read_units(
         page.units[slot] = where(score > 0.0, for_looks + for_showing, 0.0)
 
 
-@lean_inline
+@unrolled_inline
 def _read(
     page: _Page,
     table: Floats,
     extras: Extras | None,
     effects: tuple[float, ...],
-    continuation: Floats,
+    continuation: Floats | None,
     anchor: float,
     count: float,
     sums: Floats,
@@ -335,8 +341,8 @@ def _read(
     if extras is not None:
         _read_bonuses(page, table, extras, len(effects))
     for slot in range(len(effects)):
-        if effects[slot] == NO_SLOT:
-            continue
+        if _is_past_page(effects, slot):
+            break
         score = page.score[slot]
         page.per_score[slot] = by_tag(table, _PER_SCORE, _ENTRY, score)
         page.units[slot] = clicked = where(
@@ -351,7 +357,7 @@ def _read(
                 sales = sales + clicked * by_tag(table, _SELLS, _ENTRY, score)
         excess = _excess_for(page, extras, slot, _score_in(page, extras, slot))
         page.bid[slot] = excess + _reserve_in(page, extras, slot, anchor)
-        if len(continuation):
+        if continuation is not None:
             page.continuation[slot] = by_tag(table, _CONTINUATION, _ENTRY, score)
             reach = reach * page.continuation[slot]
     _add(sums, start + _CLICKS, clicks - page.totals[0])
@@ -364,77 +370,79 @@ def _read(
         page.totals[3], page.totals[4] = conversions, sales
 
 
-@lean_inline
+@unrolled_inline
 def _price(
     page: _Page,
     extras: Extras | None,
     effects: tuple[float, ...],
     reserve_score: Vector,
     anchor: float,
-    billing: Billing,
+    increment: float,
+    billing: Billing | None,
 ) -> None:
     """Work out each slot's second price, as if there were no reserve price."""
     for slot in range(len(effects)):
-        if effects[slot] == NO_SLOT:
-            continue
+        if _is_past_page(effects, slot):
+            break
         below, base = _score_in(page, extras, slot + 1), _reserve_in(page, extras, slot, anchor)
         by_rival = where(
-            below > 0.0, _excess_for(page, extras, slot, below) + (base + billing.increment), 0.0
+            below > 0.0, _excess_for(page, extras, slot, below) + (base + increment), 0.0
         )
         least = _excess_for(page, extras, slot, reserve_score) + base
         page.price[slot] = _billed(larger(least, by_rival), billing)
 
 
-@lean_inline
+@unrolled_inline
 def _second_prices(
-    page: _Page, extras: Extras | None, effects: tuple[float, ...], reserve: float, billing: Billing
+    page: _Page,
+    extras: Extras | None,
+    effects: tuple[float, ...],
+    reserve: float,
+    billing: Billing | None,
 ) -> Vector:
     revenue = spread(0.0)
     for slot in range(len(effects)):
-        if effects[slot] == NO_SLOT:
-            continue
+        if _is_past_page(effects, slot):
+            break
         price = larger(page.price[slot], _billed(_reserve_in(page, extras, slot, reserve), billing))
         revenue = revenue + page.units[slot] * smaller(price, page.bid[slot])
     return revenue
 
 
-@lean_inline
+@unrolled_inline
 def _truthful_prices(
     page: _Page,
     extras: Extras | None,
     effects: tuple[float, ...],
     decay: tuple[float, ...],
-    continuation: Floats,
+    continuation: Floats | None,
     reserve_score: Vector,
     reserve: float,
     anchor: float,
-    billing: Billing,
+    increment: float,
+    billing: Billing | None,
 ) -> tuple[Vector, Vector]:
     """The revenue of the lowest SNE, and of the highest, where each threshold is a rival higher."""
     slots, lowest, highest = len(decay), spread(0.0), spread(0.0)
     for slot in range(slots):
-        if effects[slot] == NO_SLOT:
-            continue
+        if _is_past_page(effects, slot):
+            break
         base = _reserve_in(page, extras, slot, anchor)
         low = high = least = larger(
             _excess_for(page, extras, slot, reserve_score) + base,
             _reserve_in(page, extras, slot, reserve),
         )
         score = _score_in(page, extras, slots)
-        threshold = larger(
-            least, _excess_for(page, extras, slot, score) + (base + billing.increment)
-        )
+        threshold = larger(least, _excess_for(page, extras, slot, score) + (base + increment))
         for step in range(slots):
             place = slots - 1 - step
             if place >= slot:
                 kept = spread(decay[place])
-                if len(continuation) and decay[place]:
+                if continuation is not None and decay[place]:
                     kept = kept * page.continuation[place + 1]
                 kept = where(page.score[place + 1] > 0.0, kept, 1.0)
                 score = _score_in(page, extras, place)
-                above = larger(
-                    least, _excess_for(page, extras, slot, score) + (base + billing.increment)
-                )
+                above = larger(least, _excess_for(page, extras, slot, score) + (base + increment))
                 low, high = kept * (low - threshold) + threshold, kept * (high - above) + above
                 threshold = above
         lowest = lowest + page.units[slot] * smaller(_billed(low, billing), page.bid[slot])
@@ -447,14 +455,15 @@ def _total(
     offsets: Ints,
     rows: _Rows,
     extras: Extras | None,
-    continuation: Floats,
+    continuation: Floats | None,
     effects: tuple[float, ...],
     decay: tuple[float, ...] | None,
     bonus_weights: Floats,
     reserve_scores: Floats,
     reserves: Floats,
     anchored: bool,
-    billing: Billing,
+    increment: float,
+    billing: Billing | None,
     auction_weight: Floats,
     group: Ints,
     table: Floats,
@@ -524,7 +533,7 @@ def _total(
                     count = auction_weight[auction]
                     _read(page, table, extras, effects, continuation, anchor, count, sums, start)
                     if decay is None:
-                        _price(page, extras, effects, reserve_score, anchor, billing)
+                        _price(page, extras, effects, reserve_score, anchor, increment, billing)
                 if decay is None:
                     revenue = _second_prices(page, extras, effects, reserve, billing)
                     _add(sums, start + _REVENUE, revenue)
@@ -538,6 +547,7 @@ def _total(
                         reserve_score,
                         reserve,
                         anchor,
+                        increment,
                         billing,
                     )
                     _add(sums, start + _REVENUE, lowest)
