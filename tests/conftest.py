@@ -16,14 +16,24 @@ compile_for_toys()  # Small cases must test the compiled code too.
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share fixtures or compiled kernels go to one worker, and the quickest go last."""
+    """Mark the tests that need a server or a browser as slow, and give each file to one worker.
+
+    The papers' files share simulations. The quickest tests go last, so that workers end together.
+    """
 
     def package(item):
         return item.path.relative_to(Path(__file__).parent).parts[0]
 
     for item in items:
-        is_shared = package(item) in ("papers", "replay")
-        group = package(item) if is_shared else f"{item.path.parent.name}-{item.path.stem}"
+        given = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if {"browser", "cluster", "postgres"} & {
+            *item.fixturenames,
+            *(p for p in given if isinstance(p, str)),
+        }:
+            item.add_marker(pytest.mark.slow)
+        group = (
+            "papers" if package(item) == "papers" else f"{item.path.parent.name}-{item.path.stem}"
+        )
         item.add_marker(pytest.mark.xdist_group(group))
     order = ["replay", "papers", "pipeline"]
     items.sort(key=lambda item: [*order, package(item)].index(package(item)))

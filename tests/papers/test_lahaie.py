@@ -10,6 +10,7 @@ def sweeps():
     return {"exponent": lahaie.by_exponent(bidders), "reserve": lahaie.by_reserve_score(bidders)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "setting", "expected"),
     [

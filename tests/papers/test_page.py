@@ -6,6 +6,8 @@ import pytest
 from pipeline.errors import InputError
 from pipeline.papers.page import write_papers
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):

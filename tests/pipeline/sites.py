@@ -55,9 +55,12 @@ class Site:
     def definitions(self):
         return build_definitions(self.config, self.out)
 
-    def run(self, request):
+    def run(self, request, *, days_only=False):
+        """With `days_only`, the run stores its days and studies nothing."""
         job = self.definitions.resolve_job_def("study")
         keys = {"partition_key": request.partition_key, "tags": request.tags}
+        if days_only:
+            keys["asset_selection"] = [dg.AssetKey("daily_auctions"), dg.AssetKey("daily_clicks")]
         return job.execute_in_process(**keys, instance=self.instance, raise_on_error=False)
 
     def night_after(self, day):
@@ -70,10 +73,10 @@ class Site:
         assert request.partition_key == day
         return self.run(request)
 
-    def backfill(self, first, last):
+    def backfill(self, first, last, **options):
         ends = {"start": first, "end": last}
         tags = {f"dagster/asset_partition_range_{end}": day for end, day in ends.items()}
-        return self.run(dg.RunRequest(tags=tags))
+        return self.run(dg.RunRequest(tags=tags), **options)
 
     def tick(self):
         definitions = self.definitions

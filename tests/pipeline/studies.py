@@ -15,7 +15,7 @@ from pipeline.simulation.bidders import with_standing_bids
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.order import STEPS
+from pipeline.steps.order import FITS, STEPS
 from pipeline.store.store import Store, read_shard
 from pipeline.study.step import Study
 
@@ -27,6 +27,7 @@ auction_id,ad_id,bid,quality,position,price
 """
 NO_PICTURES = "[report]\npictures = false\n"
 TWO_SLOTS = "[clicks]\nposition_effects = [1.0, 0.5]\n"
+_SHARED_FITS = {}
 
 
 class Url:
@@ -78,10 +79,22 @@ def stored_rows(study):
     return rows.drop("auction_hash").sort("auction_id", "ad_id")
 
 
-def run_up_to(last, folder, log, config="", **keys):
-    study = ingested(folder, log, config, **keys)
-    for step in last.lineage():
-        assert [text for text in study.run(step).warnings if code_of(text) == OTHER] == []
+def run_steps_of(study, steps, share_fits=False):
+    """A test that is not about the fits may share them with others of the same log and settings."""
+    with study.caching():
+        for step in steps:
+            if share_fits and step in FITS:
+                name = study._name(step)
+                _SHARED_FITS[name] = study.keep(step, _SHARED_FITS.get(name) or study.compute(step))
+            else:
+                study.run(step)
+    return study
+
+
+def run_up_to(last, folder, log, config="", share_fits=False, **keys):
+    study = run_steps_of(ingested(folder, log, config, **keys), last.lineage(), share_fits)
+    warnings = [text for step in last.lineage() for text in study[step].warnings]
+    assert [text for text in warnings if code_of(text) == OTHER] == []
     return study
 
 
@@ -89,11 +102,10 @@ def catalogued(folder, log, config="", **keys):
     return run_up_to(CATALOGUE, folder, log, config, **keys)[CATALOGUE]
 
 
-def studied(folder, log, config="", **keys):
-    study = ingested(folder, log, config, **keys)
-    for step in STEPS:
-        study.run(step)
-    results = StudyResults.of(study)
+def studied(folder, log, config="", share_fits=False, **keys):
+    results = StudyResults.of(
+        run_steps_of(ingested(folder, log, config, **keys), STEPS, share_fits)
+    )
     assert [each.text for each in results.coded_warnings if each.code == OTHER] == []
     return results
 

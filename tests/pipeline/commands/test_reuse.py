@@ -6,8 +6,10 @@ import shutil
 import polars as pl
 import pytest
 
+from pipeline.commands.reuse import LastRun, reading_digest
 from pipeline.commands.run import run_study
 from pipeline.config import load_settings
+from pipeline.store.store import STORE, Store
 from tests.pipeline.studies import NO_PICTURES, assert_same_numbers, save, simulate
 
 CONFIG = f"""{NO_PICTURES}
@@ -41,7 +43,7 @@ def reused(cli, folder, config, *flags):
     path = save(config, folder / "config.toml")
     done = cli("run", "--config", path, "--out", folder / "out", *flags)
     assert done.status == 0
-    return [line[:32].strip() for line in done.err.splitlines() if "reused from" in line]
+    return [line[:36].strip() for line in done.err.splitlines() if "reused from" in line]
 
 
 def test_other_policies_and_limits_reuse_the_fits_and_change_no_number(cli, folder):
@@ -58,8 +60,18 @@ def test_a_fit_is_made_again_if_its_own_settings_change(cli, folder):
     assert reused(cli, folder, CONFIG + "[values]\nmethod = 'sne'") == FITS[:5]
 
 
-@pytest.mark.parametrize("change", ["flag", "log", "input", "slices", "shard", "code"])
-def test_nothing_is_reused_that_could_be_out_of_date(cli, folder, monkeypatch, change):
+def test_a_fresh_run_reuses_nothing(cli, folder):
+    assert reused(cli, folder, CONFIG, "--fresh") == []
+
+
+def last_run(folder, config):
+    settings, out = load_settings(save(config, folder / "config.toml")), folder / "out"
+    return LastRun.matching(Store(out / STORE), reading_digest(settings, out))
+
+
+@pytest.mark.parametrize("change", ["log", "input", "slices", "shard", "code"])
+def test_nothing_is_reused_that_could_be_out_of_date(folder, monkeypatch, change):
+    assert last_run(folder, CONFIG)
     config = {
         "input": CONFIG.replace("[study]", "time_zone = 'Asia/Tokyo'\n[study]"),
         "slices": CONFIG + "slices = ['device']",
@@ -71,9 +83,10 @@ def test_nothing_is_reused_that_could_be_out_of_date(cli, folder, monkeypatch, c
         next(folder.glob("out/store/days/*/part-*")).write_bytes(b"damaged")
     elif change == "code":
         monkeypatch.setattr("pipeline.commands.reuse._code_digest", lambda: "a later release")
-    assert reused(cli, folder, config, *["--fresh"] * (change == "flag")) == []
+    assert last_run(folder, config) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["delta", "iceberg", "sqlite"])
 def test_a_lake_table_is_reused_until_it_changes_and_a_database_never(
     cli, tmp_path, new_table, kind

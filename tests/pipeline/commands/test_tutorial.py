@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.pipeline.studies import summary
 
 ROOT = Path(__file__).parents[3]
@@ -36,6 +38,7 @@ def test_the_readme_s_log_gives_its_answer(tmp_path):
     follow((ROOT / "README.md").read_text("utf-8").partition("## Your own log")[2], tmp_path)
 
 
+@pytest.mark.slow
 def test_the_tutorial_works_as_written(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     follow((ROOT / "docs/tutorial.md").read_text("utf-8"), tmp_path)

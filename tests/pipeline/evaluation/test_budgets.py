@@ -52,6 +52,7 @@ def test_explain_leaves_out_a_bidder_whose_budget_is_spent_by_then(cli, tmp_path
     assert done.out.count("big is out, as its advertiser's budget is spent by then.") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "gains"), [(1e9, True), (300, False)])
 def test_settings_by_keyword_claim_no_spend_that_a_budget_cannot_pay(tmp_path, budget, gains):
     scale = np.tile([1, 10], 2000)

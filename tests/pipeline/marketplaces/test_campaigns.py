@@ -11,6 +11,8 @@ from tests.pipeline.marketplaces.markets import EFFECTS, toml
 from tests.pipeline.plain_marketplace import WEB_AND_APP, Marketplace
 from tests.pipeline.studies import run_up_to, simulate
 
+pytestmark = pytest.mark.slow
+
 SQUASHED = {"exponent": 0.5}
 
 

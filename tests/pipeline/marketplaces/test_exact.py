@@ -25,6 +25,7 @@ POLICIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reserve_unit", "scale"), [("click", 1), ("thousand", 80)])
 def test_a_study_equals_the_slow_twin(tmp_path, reserve_unit, scale):
     market = everything(reserve_unit=reserve_unit, scale=scale)
@@ -64,6 +65,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("name", RULES)
 def test_each_placements_rule_is_recovered_unaided(tmp_path, name, seed):

@@ -1,6 +1,6 @@
 """Studies of markets in which software bids, against plain code that knows the truth."""
 
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -25,6 +25,10 @@ SQUASH = "[[policies]]\nexponent = 0.5\n"
 LOOSE = "max_clicks_loss = 0.5\nmax_welfare_loss = 0.5\n"
 
 
+on_shared_fits = partial(run_up_to, share_fits=True)
+studied_on_shared_fits = partial(studied, share_fits=True)
+
+
 @cache
 def market_of(kind):
     market = Autobidders(kind, auctions=8000, days=2, campaign_count=40, keywords=30)
@@ -43,7 +47,7 @@ def settled(frontier, number=1):
 @pytest.fixture(scope="module")
 def mixed(tmp_path_factory):
     (market, log), folder = market_of("mixed"), tmp_path_factory.mktemp("mixed")
-    return studied(folder, log, config(folder, market.campaigns(), LOOSE))
+    return studied_on_shared_fits(folder, log, config(folder, market.campaigns(), LOOSE))
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +62,9 @@ def test_with_the_table_settled_lifts_are_near_the_truth(tmp_path, kind):
     market, log = market_of(kind)
     policies = {1: {"exponent": 0.0}, 2: {"ranker": "anchored", "reserve_price": 1.0}}
     text = '[[policies]]\nexponent = 0.0\n[[policies]]\nranker = "anchored"\nreserve_price = 1.0'
-    study = run_up_to(ADAPTIVE_BIDS, tmp_path, log, config(tmp_path, market.campaigns(), "", text))
+    study = on_shared_fits(
+        ADAPTIVE_BIDS, tmp_path, log, config(tmp_path, market.campaigns(), "", text)
+    )
     found = study[ADAPTIVE_BIDS]
     for number, keys in policies.items():
         truth, row = market.settled_lifts(**keys), settled(found.table, number)
@@ -71,7 +77,7 @@ def test_with_the_table_settled_lifts_are_near_the_truth(tmp_path, kind):
 def test_under_any_strategy_the_logged_rule_stays_put(tmp_path, strategy):
     keys = f"strategies = {{ {strategy} = 1 }}\nadaptive_auctions = 300"
     log = market_of("manual")[1]
-    study = run_up_to(ADAPTIVE_BIDS, tmp_path, log, config(tmp_path, keys=keys))
+    study = on_shared_fits(ADAPTIVE_BIDS, tmp_path, log, config(tmp_path, keys=keys))
     keep, share = study[ADAPTIVE_BIDS].bids[0]
     assert keep == pytest.approx(1)
     assert not share.any()
@@ -83,7 +89,7 @@ def test_under_any_strategy_the_logged_rule_stays_put(tmp_path, strategy):
 def test_budgets_are_spent_whether_prices_rise_or_fall(tmp_path, rule):
     log = market_of("manual")[1]
     keys = config(tmp_path, keys="strategies = { budget = 1 }", policies=f"[[policies]]\n{rule}")
-    table = run_up_to(FRONTIER, tmp_path, log, keys)[FRONTIER].table
+    table = on_shared_fits(FRONTIER, tmp_path, log, keys)[FRONTIER].table
     assert abs(table.filter(bidders="fixed")["revenue_lift"][1]) > 0.04
     assert settled(table)["revenue_lift"] == pytest.approx(0, abs=0.015)
 
@@ -95,7 +101,7 @@ def test_limits_hold_across_placements_and_bid_units(tmp_path, strategy, kept):
     keys = f"strategies = {{ {strategy} = 1 }}\n{LOOSE}"
     policy = "[[policies]]\nslots = 1\nplacements = ['app']"
     log = everything(ads=36, campaigns=12).log()
-    found = studied(tmp_path, log, config(tmp_path, keys=keys, policies=policy))
+    found = studied_on_shared_fits(tmp_path, log, config(tmp_path, keys=keys, policies=policy))
     assert found.adaptive.bids[0][0] == pytest.approx(1)
     launch, later = (found.impact.campaigns.filter(bidders=b) for b in ("fixed", "adaptive"))
     assert launch[f"{kept}_lift"].abs().median() > 0.02
@@ -116,7 +122,7 @@ def test_advertisers_budgets_are_paced_across_keywords(tmp_path):
     spend = log.group_by("advertiser_id").agg(budget=(pl.col("price") * pl.col("clicked")).sum())
     daily = spend.with_columns(pl.col("budget") / 2 * 0.3)
     keys = f"budgets = '{save(daily, tmp_path / 'budgets.csv')}'\nstrategies = {{ manual = 1 }}"
-    study = run_up_to(FRONTIER, tmp_path, log, config(tmp_path, keys=keys))
+    study = on_shared_fits(FRONTIER, tmp_path, log, config(tmp_path, keys=keys))
     table, most = study[FRONTIER].table, 2 * daily["budget"].sum()
     assert table.filter(bidders="adaptive")["revenue"].to_list() == pytest.approx([most] * 2, 0.03)
     capped, paced = table.filter(number=0)["clicks"]
@@ -165,11 +171,15 @@ def test_a_policy_that_breaks_a_limit_in_any_world_is_not_recommended(tmp_path, 
     assert to_target < by_hand - 0.01
     keys = f"max_clicks_loss = {-to_target - 0.001}\nmax_welfare_loss = 0.5\n"
     log = market_of("target")[1]
-    answer = studied(tmp_path / "any", log, config(tmp_path, keys=keys)).recommendation
+    answer = studied_on_shared_fits(
+        tmp_path / "any", log, config(tmp_path, keys=keys)
+    ).recommendation
     assert (answer.change, answer.candidate.number) == (False, 1)
     assert "if software bids to a target. To rule that out" in answer.text
     keys += "strategies = { manual = 1 }"
-    assert studied(tmp_path / "manual", log, config(tmp_path, keys=keys)).recommendation.change
+    assert studied_on_shared_fits(
+        tmp_path / "manual", log, config(tmp_path, keys=keys)
+    ).recommendation.change
 
 
 def test_a_split_of_traffic_shows_a_gain_that_budgets_do_not_allow(tmp_path):
@@ -177,7 +187,7 @@ def test_a_split_of_traffic_shows_a_gain_that_budgets_do_not_allow(tmp_path):
     anchored = {"ranker": "anchored", "reserve_price": 1.0}
     policy = '[[policies]]\nranker = "anchored"\nreserve_price = 1.0'
     keys = config(tmp_path, market.campaigns(), LOOSE, policy)
-    [test] = run_up_to(RECOMMENDATION, tmp_path, log, keys)[RECOMMENDATION].split_tests
+    [test] = on_shared_fits(RECOMMENDATION, tmp_path, log, keys)[RECOMMENDATION].split_tests
 
     arms = market.exchange(), market.exchange(**anchored)
     both = SimpleNamespace(serve=lambda bids: sum(arm.serve(bids) for arm in arms) / 2)
@@ -222,7 +232,9 @@ def test_the_campaigns_table_says_what_holds_each_one(mixed):
 
 def test_welfare_takes_its_values_from_the_strategies(tmp_path, mixed):
     market, log = market_of("target")
-    table = run_up_to(FRONTIER, tmp_path, log, config(tmp_path, market.campaigns().drop("target")))
+    table = on_shared_fits(
+        FRONTIER, tmp_path, log, config(tmp_path, market.campaigns().drop("target"))
+    )
     logged = table[FRONTIER].table.row(0, named=True)
     assert logged["welfare"] == pytest.approx(logged["revenue"])
     most = market_of("mixed")[1].group_by("keyword", "ad_id").agg(pl.mean("max_bid"))
@@ -235,7 +247,7 @@ def test_welfare_takes_its_values_from_the_strategies(tmp_path, mixed):
 def test_campaigns_that_the_table_leaves_out_are_counted_by_spend(tmp_path):
     market, log = market_of("target")
     table = market.campaigns()
-    fit = run_up_to(STRATEGIES, tmp_path, log, config(tmp_path, table[10:]))[STRATEGIES]
+    fit = on_shared_fits(STRATEGIES, tmp_path, log, config(tmp_path, table[10:]))[STRATEGIES]
     paid = log.select("campaign_id", paid=pl.col("price") * pl.col("clicked"))
     share = paid.join(table[:10], "campaign_id")["paid"].sum() / paid["paid"].sum()
     assert fit.spend_by_source["assumed"] == pytest.approx(share, abs=0.02)
@@ -258,6 +270,8 @@ def test_shares_of_spend_are_drawn_twice_and_give_the_same_numbers_in_any_order(
 OWN = """
 from replay import Strategy
 
+pytestmark = pytest.mark.slow
+
 def choose(curves):
     return curves.largest(curves.value / 2 - curves.cost)
 
@@ -277,7 +291,7 @@ def test_a_strategy_of_ones_own_has_its_inverse_and_its_errors(tmp_path):
         own = f"[strategies]\nmine = '{save(OWN, tmp_path / 'own.py')}:{name}'\n"
         own += "[[policies]]\nreserve_price = 0.5"
         keys = config(tmp_path, keys="strategies = { mine = 1 }", policies=own)
-        return run_up_to(ADAPTIVE_BIDS, tmp_path / name, market_of("target")[1], keys)
+        return on_shared_fits(ADAPTIVE_BIDS, tmp_path / name, market_of("target")[1], keys)
 
     found = study("thrifty")[ADAPTIVE_BIDS]
     assert found.bids[0][0] == pytest.approx(1)

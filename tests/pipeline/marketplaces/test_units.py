@@ -54,6 +54,7 @@ def test_header_bids_give_a_study_of_floors(first_price):
     assert settled["revenue_lift"][1:].to_list() == pytest.approx([0.0208] * 2, abs=0.012)
 
 
+@pytest.mark.slow
 def test_the_default_grid_for_header_bids_has_floors_in_their_unit_under_both_pricings():
     frontier = study(header_bids(False, 2000)[0], config=CPM).frontier
     for pricing in ("gsp", "first_price"):

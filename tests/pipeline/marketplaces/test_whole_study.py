@@ -11,6 +11,8 @@ from tests.pipeline.plain_auction import Rule
 from tests.pipeline.plain_marketplace import APP, WEB, Marketplace
 from tests.pipeline.studies import NO_PICTURES, assert_same_numbers, save, studied, summary
 
+pytestmark = pytest.mark.slow
+
 POLICY = {"name": "dearer app", "reserve_price": 1.1, "placements": ["app"]}
 HOSTILE = "=app<script>alert(1)</script>"
 

@@ -24,6 +24,7 @@ from tests.pipeline.studies import (
     WORKED,
     contents,
     ingested,
+    run_steps_of,
     save,
     simulate,
     summary,
@@ -40,9 +41,7 @@ def log():
 
 
 def published(folder, log, config):
-    study = ingested(folder, log, config)
-    for step in STEPS:
-        study.run(step)
+    study = run_steps_of(ingested(folder, log, config), STEPS, share_fits=True)
     night, _ = Exports(folder / "reports").publish(StudyResults.of(study))
     study.finish(STEPS)
     return study, night
@@ -142,6 +141,7 @@ def test_a_report_is_current_until_a_setting_a_named_file_or_a_day_changes(log, 
     assert not exports.is_current(settings, store)
 
 
+@pytest.mark.slow
 def test_a_report_is_current_after_old_days_are_dropped(site):
     save(CONFIG.replace("window_days = 3", "window_days = 1\nkeep_days = 1"), site.config)
     for day in DAYS[:2]:

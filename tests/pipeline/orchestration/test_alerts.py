@@ -106,6 +106,7 @@ def watch(tmp_path, hook):
         yield Watch(tmp_path, instance, hook)
 
 
+@pytest.mark.slow
 def test_the_real_study_reports_its_failure_and_its_move(tmp_path, hook):
     (tmp_path / "home").mkdir()
     quiet = {"telemetry": {"enabled": False}}

@@ -8,6 +8,8 @@ from pipeline.logs.ingest import ingest
 from tests.pipeline.sites import DAYS
 from tests.pipeline.studies import contents, save
 
+pytestmark = pytest.mark.slow
+
 
 def stored(site):
     return {
@@ -41,18 +43,18 @@ def test_clicks_outlive_their_files_and_an_edit_to_the_config(site):
     site.file(DAYS[0], "clicks").unlink()
     site.edit("[input]", "[input]\nmax_rejected_share = 0.05")
     [request] = site.sensed()
-    assert site.run(request).success
+    assert site.run(request, days_only=True).success
     assert stored(site) == before
 
 
 def test_a_backfill_keeps_a_day_that_is_partly_in_an_archived_file(site):
     site.edit('"UTC"', '"America/New_York"')
     site.deliver(*DAYS[:3])
-    assert site.backfill(DAYS[0], DAYS[1]).success
+    assert site.backfill(DAYS[0], DAYS[1], days_only=True).success
     before = stored(site)
     for kind in ("auctions", "clicks"):
         site.file(DAYS[0], kind).unlink()
-    assert site.backfill(DAYS[0], DAYS[1]).success
+    assert site.backfill(DAYS[0], DAYS[1], days_only=True).success
     assert stored(site) == before
 
 

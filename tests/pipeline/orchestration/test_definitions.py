@@ -54,6 +54,7 @@ def names(things):
     return sorted(thing.name for thing in things)
 
 
+@pytest.mark.slow
 def test_two_studies_beside_a_team_touch_only_their_own(five_days, tmp_path):
     sites = {}
     for name, day in (("us", DAYS[0]), ("eu", DAYS[1])):
@@ -155,6 +156,7 @@ def test_a_log_folder_that_is_empty_or_unreachable_loads_and_the_sensor_says_why
     assert not site.night_after(DAYS[0]).success
 
 
+@pytest.mark.slow
 def test_lifts_and_each_checks_figure_are_numbers(site):
     site.edit('bidders = "fixed"', 'bidders = ["fixed", "equilibrium"]')
     site.edit("reserve_price = 0.3", "increment = 0.02")

@@ -15,6 +15,8 @@ import pytest
 from pipeline.orchestration.definitions import build_definitions
 from tests.pipeline.sites import DAYS
 
+pytestmark = pytest.mark.slow
+
 # Processes start from one that has done the imports and nothing else, which saves most of the time.
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload([__name__])

@@ -25,6 +25,8 @@ MERGED, ALONE = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 TEAM = """
 import dagster as dg
 
+pytestmark = pytest.mark.slow
+
 
 @dg.asset(key_prefix="warehouse", partitions_def=dg.DailyPartitionsDefinition("2026-01-01"))
 def auction_logs():

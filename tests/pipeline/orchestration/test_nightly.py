@@ -15,6 +15,8 @@ from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.sites import CONFIG, DAYS, Site
 from tests.pipeline.studies import TWO_SLOTS, WORKED, contents, save, summary
 
+pytestmark = pytest.mark.slow
+
 
 def failed_checks(result):
     return {

@@ -10,6 +10,8 @@ from pipeline.errors import InputError
 from tests.pipeline.sites import DAYS
 from tests.pipeline.studies import NO_PICTURES, TWO_SLOTS, WORKED, contents, save
 
+pytestmark = pytest.mark.slow
+
 POSITION_EFFECTS = "[clicks]\nposition_effects = [1.0, 0.7, 0.5, 0.3]\n[study]"
 
 

@@ -17,6 +17,8 @@ RANKER = """
 import time
 from pathlib import Path
 
+pytestmark = pytest.mark.slow
+
 
 def plain(auctions, users, exponent):
     if Path({folder!r}, "fail").exists():

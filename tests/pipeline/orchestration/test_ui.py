@@ -26,6 +26,8 @@ import os, signal, sys
 import dagster as dg
 from pipeline.orchestration.project import Project
 
+pytestmark = pytest.mark.slow
+
 @dg.op
 def die(project: Project):
     os.kill(os.getpid(), signal.SIGKILL)

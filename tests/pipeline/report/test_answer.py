@@ -15,6 +15,8 @@ from pipeline.report.answer import Answer
 from pipeline.report.export import export
 from tests.pipeline.studies import NO_PICTURES, simulate, studied, summary
 
+pytestmark = pytest.mark.slow
+
 CONFIG = """
 [study]
 bidders = ["fixed", "equilibrium"]

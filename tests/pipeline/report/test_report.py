@@ -29,12 +29,14 @@ def out(found, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_every_chart_is_saved_as_svg_and_png(found, out):
     for name in gallery(found):
         assert ElementTree.parse(out / "charts" / f"{name}.svg").getroot().tag.endswith("svg")
         assert (out / "charts" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_charts_are_valid_vega_lite(found):
     charts = gallery(found)
     assert {"revenue_clicks", "revenue_welfare"} <= charts.keys()

@@ -84,6 +84,7 @@ def with_truth(log, ads):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "columns", "unit"),
     [

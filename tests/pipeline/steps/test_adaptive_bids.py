@@ -1,6 +1,7 @@
 """Adaptive bidders and sensitivity, on simulated logs."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -35,6 +36,7 @@ rounding = "none"
 position_effects = [1.0, 0.7, 0.49, 0.343]
 """
 FIRST_PRICE = {"first price": Rule(pricing="first_price")}
+on_shared_fits = partial(run_up_to, share_fits=True)
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +44,7 @@ def log():
     return simulate(bidders="best_response", days=1)[0].drop("clicked")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", ["position", "cascade"])
 def test_values_and_settled_lifts_are_near_the_truth(tmp_path, users):
     # Value errors are mostly the click model's. High click rates give it nearly the benchmark's
@@ -72,7 +75,7 @@ def test_the_path_runs_from_launch_day_to_the_settled_lift(tmp_path, log):
     config = config_of(
         {"anchoring": known_values.POLICIES["anchoring"]}, "adaptive_auctions = 9000"
     )
-    study = study_to(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)
+    study = on_shared_fits(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)
     path = study[ADAPTIVE_BIDS].paths.filter(number=1)
     for name in ("revenue_lift", "clicks_lift", "welfare_lift"):
         ends = [study[step].table[name][1] for step in (REPLAYS, ADAPTIVE_BIDS)]
@@ -85,7 +88,7 @@ def test_the_more_never_react_the_nearer_the_lift_is_to_launch_day(tmp_path, log
     lifts = []
     for share in (0.0, 0.5, 1.0):
         config = EFFECTS + config_of(FIRST_PRICE, f"never_react = {share}")
-        study = study_to(ADAPTIVE_BIDS, tmp_path / str(share), log, config)
+        study = on_shared_fits(ADAPTIVE_BIDS, tmp_path / str(share), log, config)
         lifts.append(study[ADAPTIVE_BIDS].table["revenue_lift"][1])
         ads = study[CATALOGUE].table.with_columns(
             reacts=SettlingSample.of(evaluator_of(study)).reacts
@@ -119,7 +122,7 @@ def test_a_policy_named_singly_is_run_however_poor_and_a_grid_gives_its_best(tmp
         [[policies]]
         reserve_price = 50.0
     """
-    study = study_to(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)
+    study = on_shared_fits(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)
     found, ranked = study[ADAPTIVE_BIDS], study[REPLAYS].selection.sort("revenue_lift")
     best = [ranked.filter(bidders=bidders)["number"][-1] for bidders in ("fixed", "equilibrium")]
     assert set(found.table["number"]) == {0, *best, 6}
@@ -128,11 +131,12 @@ def test_a_policy_named_singly_is_run_however_poor_and_a_grid_gives_its_best(tmp
 
 def test_a_grid_that_is_all_beyond_the_limits_still_gets_its_best_run(tmp_path, log):
     config = "[study]\nadaptive_policies = 1\n[[policies]]\nreserve_price = [1.5, 30.0, 40.0]"
-    assert study_to(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)[ADAPTIVE_BIDS].table[
+    assert on_shared_fits(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)[ADAPTIVE_BIDS].table[
         "number"
     ].to_list() == [0, 1]
 
 
+@pytest.mark.slow
 def test_every_kind_of_ranker_gets_standing_bids(tmp_path):
     config = """
         [clicks]
@@ -174,9 +178,10 @@ def test_a_sample_stands_for_the_whole_log_and_moves_the_ads_that_it_missed(tmp_
     assert keep < 0.5 < keep + share < 1
 
 
+@pytest.mark.slow
 def test_sensitivity_is_the_study_at_the_low_and_the_high_values(tmp_path, log):
     config = EFFECTS + config_of({"reserve": Rule(reserve_price=1.0), **FIRST_PRICE}, "")
-    study = study_to(SENSITIVITY, tmp_path, log, config)
+    study = on_shared_fits(SENSITIVITY, tmp_path, log, config)
     table, rows = study[SENSITIVITY].table, study[CATALOGUE].sample
     assert table["values"].to_list() == ["low", "estimate", "high"] * 2 * 3
     assert (
@@ -199,6 +204,7 @@ def test_sensitivity_is_the_study_at_the_low_and_the_high_values(tmp_path, log):
     assert ranged.filter(~pl.col("revenue_lift").is_between("lift_min", "lift_max")).is_empty()
 
 
+@pytest.mark.slow
 def test_row_order_and_shard_size_change_no_number(tmp_path):
     log = simulate(bidders="best_response", days=2)[0]
     policies = {**known_values.POLICIES, **FIRST_PRICE, "by bid": Rule(exponent=0.0)}
@@ -220,7 +226,7 @@ def test_first_prices_do_not_crowd_the_others_off_the_shortlist(tmp_path, log):
         pricing = ["gsp", "first_price"]
         reserve_price = [0.12, 0.14, 0.16]
     """
-    table = study_to(FRONTIER, tmp_path, log, EFFECTS + config)[FRONTIER].table
+    table = on_shared_fits(FRONTIER, tmp_path, log, EFFECTS + config)[FRONTIER].table
     assert sorted(table.filter(bidders="adaptive")["pricing"][1:]) == ["first_price", "gsp"]
 
 
@@ -257,6 +263,7 @@ def test_settled_policies_are_spread_along_the_frontier():
     assert (len(spread), spread[-1], np.diff(spread).max()) == (5, 40, pytest.approx(17.5, abs=0.5))
 
 
+@pytest.mark.slow
 def test_long_pages_get_a_coarser_sweep_with_finite_figures(tmp_path):
     rule = Policy(slots=40, reserve_price=0.1)
     keys = {"ads_per_keyword": (60, 60), "position_decay": 0.95, "participation": 1}

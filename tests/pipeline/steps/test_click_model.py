@@ -59,6 +59,7 @@ def warned(clicks, words):
     return any(words in warning for warning in clicks.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", ["position", "cascade"])
 def test_auto_picks_the_true_model_and_recovers_it(tmp_path, users):
     log, truth = market(users, 50_000)
@@ -76,6 +77,7 @@ def test_auto_picks_the_true_model_and_recovers_it(tmp_path, users):
         assert (errors <= 3 * np.array(clicks.position_effects_se)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", ["position", "cascade"])
 def test_row_order_and_shard_size_change_nothing(tmp_path, monkeypatch, users):
     log = small(users).with_columns(
@@ -132,6 +134,7 @@ def test_a_page_that_stands_for_many_is_one_page_of_evidence(tmp_path):
     assert_frame_equal(plain.table, weighted.table, rel_tol=1e-3)
 
 
+@pytest.mark.slow
 def test_weights_undo_the_sampling_of_pages_with_no_click(tmp_path):
     log, has_click = market()[0], pl.col("clicked").any().over("auction_id")
     log = log.with_columns(fifth=pl.col("auction_id").str.tail(1).cast(int) % 5)

@@ -30,12 +30,14 @@ def recommended(folder, log, config):
     return run_up_to(RECOMMENDATION, folder, log, config)[RECOMMENDATION]
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_true_lifts(tmp_path):
     found = pl.concat(intervals.intervals(seed, tmp_path / str(seed), 8000) for seed in range(6))
     assert found["covers"].mean() >= 0.8
     assert found["width"].median() < 0.08
 
 
+@pytest.mark.slow
 def test_no_change_is_recommended_where_none_is_better(tmp_path):
     assert (
         sum(intervals.changes_for_nothing(seed, tmp_path / str(seed), 3000) for seed in range(4))
@@ -146,6 +148,7 @@ def test_slices_and_advertisers_add_up_to_the_frontier(tmp_path):
     assert impact.coverage_loss["fixed"].empty_after == pytest.approx(empty)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shard_rows", [100, 100_000])
 def test_budgets_equal_a_plain_replay_in_time_order(tmp_path, shard_rows):
     log = (

@@ -47,6 +47,7 @@ def random_rule(seed):
 ANCHORED = Policy(slots=4, ranker="anchored", exponent=0.65, reserve_price=0.4, rounding="nearest")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(-1, 24))
 def test_the_rule_is_recovered_without_a_config(tmp_path, seed):
     rule = ANCHORED if seed < 0 else random_rule(seed)

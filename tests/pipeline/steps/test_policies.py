@@ -69,6 +69,7 @@ def test_aggarwals_example_through_the_study(tmp_path):
     assert rows.select("pricing", "revenue").row(1) == ("vcg", pytest.approx(1.60))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", ["position", "cascade"])
 def test_every_ranker_under_every_response(tmp_path, users):
     rankers = ["anchored", "click_efficiency", "markov", "virtual_value", "equalizing"]

@@ -6,6 +6,8 @@ from pipeline.steps.click_model.fitting import fit_clicks
 from tests.benchmarks.clicks import stored, with_few_pages
 from tests.pipeline.studies import save, summary
 
+pytestmark = pytest.mark.slow
+
 EBAY = """
 [columns]
 auction_id = "auctionid"

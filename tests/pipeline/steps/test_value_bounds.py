@@ -23,6 +23,7 @@ def valued(folder, log, config="", last=VALUE_BOUNDS, **keys):
     return study_to(last, folder, log.drop("clicked"), EFFECTS + config, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", ["position", "cascade"])
 def test_a_log_of_lowest_equilibria_is_recovered(tmp_path, users):
     errors = sne_errors(tmp_path, users=users, keywords=56, auctions=30_000, days=2)
@@ -203,6 +204,7 @@ def test_distributions_by_keyword_and_lahaie_and_pennocks_fit(tmp_path):
     assert theirs.value.mu < usual.value.mu - 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bidders", ["sne", "shaded"])
 def test_row_order_and_shard_size_change_no_number(tmp_path, bidders):
     log = simulate(bidders=bidders)[0]

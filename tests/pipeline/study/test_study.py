@@ -36,6 +36,7 @@ def test_worked_case_through_the_whole_study(tmp_path):
     assert (found.rule.position_match, found.rule.price_match) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", ["position", "cascade"])
 def test_row_order_files_and_shard_size_change_no_number(tmp_path, users):
     log, _ = simulate(users=users, auctions=1500)
@@ -67,6 +68,7 @@ def test_weights_scale_the_totals(tmp_path):
     assert fixed(studied(tmp_path, log, TWO_SLOTS))["revenue"][0] == pytest.approx(3 * 0.675)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dropped", "config", "said"),
     [
