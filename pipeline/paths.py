@@ -20,6 +20,14 @@ def user_path(given: str | PathLike[str]) -> Path:
     return path
 
 
+def after_move(name: str, old: Path, new: Path) -> str:
+    """Where a file is now, if it has gone along with a folder that moved from `old` to `new`."""
+    if not Path(name).is_absolute() or Path(name).exists():
+        return name
+    beside = (new / os.path.relpath(name, old)).resolve()
+    return str(beside) if beside.exists() else name
+
+
 def require_utf8(path: Path) -> None:
     """Arrow and polars open a file by its name in UTF-8, whatever the locale is."""
     on_disk = os.fsencode(path)

@@ -13,10 +13,12 @@ from replay.compiler import compile_for_toys
 gc.set_threshold(100_000)  # As the command line does.
 compile_for_toys()  # Small cases must test the compiled code too.
 
+LONGEST_FILES = ("test_cluster", "test_ui", "test_warm", "test_strategies", "test_tutorial")
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Mark the tests that need a server or a browser as slow, and give each file to one worker.
+    """Mark the tests that need a browser or PostgreSQL as slow, and give each file to one worker.
 
     The papers' files share simulations. The quickest tests go last, so that workers end together.
     """
@@ -24,19 +26,18 @@ def pytest_collection_modifyitems(items):
     def package(item):
         return item.path.relative_to(Path(__file__).parent).parts[0]
 
+    def turn(item):
+        order = ["replay", "papers", "pipeline", package(item)]
+        return item.path.stem not in LONGEST_FILES, order.index(package(item))
+
     for item in items:
-        given = item.callspec.params.values() if hasattr(item, "callspec") else ()
-        if {"browser", "cluster", "postgres"} & {
-            *item.fixturenames,
-            *(p for p in given if isinstance(p, str)),
-        }:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        names = {*item.fixturenames, *(each for each in parameters if isinstance(each, str))}
+        if names & {"browser", "postgres"}:
             item.add_marker(pytest.mark.slow)
-        group = (
-            "papers" if package(item) == "papers" else f"{item.path.parent.name}-{item.path.stem}"
-        )
-        item.add_marker(pytest.mark.xdist_group(group))
-    order = ["replay", "papers", "pipeline"]
-    items.sort(key=lambda item: [*order, package(item)].index(package(item)))
+        file = f"{item.path.parent.name}-{item.path.stem}"
+        item.add_marker(pytest.mark.xdist_group("papers" if package(item) == "papers" else file))
+    items.sort(key=turn)
 
 
 @dataclass

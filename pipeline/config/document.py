@@ -1,7 +1,6 @@
 """The config as a whole: its sections, and how it is read."""
 
 import hashlib
-import os
 import tomllib
 from collections.abc import Callable, Collection
 from functools import partial
@@ -229,16 +228,8 @@ class Settings(Section):
             *([] if self.input.bid_unit == "click" else [self.input.bid_unit]),
         ]
 
-    def moved(self, old: Path, new: Path) -> Self:
-        """The settings of a study whose folder has moved, with any files that went along."""
-
-        def found(name: str) -> str:
-            if not Path(name).is_absolute() or Path(name).exists():
-                return name
-            beside = (new / os.path.relpath(name, old)).resolve()
-            return str(beside) if beside.exists() else name
-
-        return self.model_validate(_with_paths(self.model_dump(exclude_defaults=True), found))
+    def with_paths(self, change: Callable[[str], str]) -> Self:
+        return self.model_validate(_with_paths(self.model_dump(exclude_defaults=True), change))
 
     def missing_files(self, sections: Collection[str]) -> list[str]:
         """The tables and plug-ins that these sections name, and that are no longer there."""

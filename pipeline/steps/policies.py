@@ -66,7 +66,7 @@ def tabled(study: Study, others: Sequence[Named], named_singly: Sequence[bool]) 
     log, logged = study[CATALOGUE], study[LOGGED_RULE].rule
     named = [(BASELINE, logged), *others]
     rules = [rule for _, rule in named]
-    by_ad, warnings = _lookups(rules, log.table)
+    by_ad, warnings = _lookups(study, rules)
     replay_batch = _market(study, rules, by_ad).replay_batch(log.sample.head(2000))
     _try_each_kind(named, replay_batch)
 
@@ -104,7 +104,7 @@ def market_of(study: Study) -> FittedMarket:
 def market_for(study: Study, named: Sequence[Named], trial: Batch) -> FittedMarket:
     """Build the fitted market for policies that need not be among the study's."""
     rules = [rule for _, rule in named]
-    market = _market(study, rules, _lookups(rules, study[CATALOGUE].table)[0])
+    market = _market(study, rules, _lookups(study, rules)[0])
     _try_each_kind(named, market.replay_batch(trial))
     return replace(market, world=world_of(study))
 
@@ -159,15 +159,16 @@ def _caveat(rule: PolicySpec, seen: ReplayBatch) -> str | None:
     return next(filter(None, caveats), None)
 
 
-def _lookups(rules: Sequence[PolicySpec], ads: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+def _lookups(study: Study, rules: Sequence[PolicySpec]) -> tuple[pl.DataFrame, list[str]]:
     """The tables that rules name, as columns with a row for each ad."""
+    ads = study[CATALOGUE].table
     columns, warnings, rules = {}, [], _of_placements(rules)
     for lookup, paths in (
         (CREDITS, {r.credits for r in rules}),
         (BY_KEYWORD, {r.by_keyword for r in rules}),
     ):
         for path in sorted(filter(None, paths)):
-            table, more_warnings = read_lookup(path, lookup, ads[lookup.key[0]])
+            table, more_warnings = read_lookup(study.locate(path), lookup, ads[lookup.key[0]])
             by_ad = ads.select(lookup.key).join(
                 table, on=lookup.key, how="left", maintain_order="left"
             )

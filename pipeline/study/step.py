@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
@@ -13,6 +13,7 @@ from estimators.shards import Mapper, on_threads
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.memory import release_free_memory
+from pipeline.paths import after_move
 from pipeline.store.documents import read_document, write_document
 from pipeline.store.store import Day, Store
 from pipeline.study.result import Parts, Result
@@ -66,6 +67,8 @@ class Study:
     """While there is one, a folder for shards in the form that is quickest to read."""
     finished_steps: list[str] | None = field(default=None, kw_only=True)
     """For a finished study, the steps that it recorded."""
+    locate: Callable[[str], str] = field(default=str, kw_only=True)
+    """Finds a file that a stored policy names, as the study may have been moved since."""
     _results: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -76,10 +79,15 @@ class Study:
                 f"{store.folder.parent} holds no finished study. Run one first, or name the "
                 "folder that has it."
             )
-        settings = Settings.model_validate(record["settings"])
-        if "folder" in record:
-            settings = settings.moved(Path(record["folder"]), store.folder.resolve().parent)
-        return cls(settings, store, window=record["days"], finished_steps=record.get("steps", []))
+        here = store.folder.resolve().parent
+        locate = partial(after_move, old=Path(record.get("folder", here)), new=here)
+        return cls(
+            Settings.model_validate(record["settings"]).with_paths(locate),
+            store,
+            window=record["days"],
+            finished_steps=record.get("steps", []),
+            locate=locate,
+        )
 
     @cached_property
     def days(self) -> list[Day]:

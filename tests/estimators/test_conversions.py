@@ -74,6 +74,7 @@ def test_a_delay_is_recovered_with_an_honest_error():
     assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{}, {"nightly_dip": 0.5}])
 def test_a_delay_is_seldom_found_where_there_is_none(keys):
     alarms = [fit_delay(*hourly(seed, 5000, **keys)[:2]).is_clear for seed in range(100)]

@@ -3,6 +3,8 @@ import pytest
 
 from pipeline.papers import lahaie
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def sweeps():
@@ -10,7 +12,6 @@ def sweeps():
     return {"exponent": lahaie.by_exponent(bidders), "reserve": lahaie.by_reserve_score(bidders)}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "setting", "expected"),
     [

@@ -12,6 +12,7 @@ def settings():
     return {"uniform": roberts.uniform_setting(), "fitted": roberts.lahaie_setting()}
 
 
+@pytest.mark.slow
 def test_anchoring_at_one_half_is_optimal_for_uniform_values(settings):
     tradeoffs, optimum = settings["uniform"]
     revenue = tradeoffs.families[ANCHORED][0]

@@ -10,11 +10,10 @@ from pipeline.simulation.traffic import draw_traffic, run_auctions
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.distributions import DISTRIBUTIONS
-from pipeline.steps.order import STEPS
 from pipeline.steps.replays import REPLAYS
 from pipeline.steps.sensitivity import SENSITIVITY
 from pipeline.steps.value_bounds import VALUE_BOUNDS
-from tests.pipeline.studies import ingested
+from tests.pipeline.studies import ingested, run_steps_of
 from tests.replay.plain_market import Keyword, Rule
 
 POLICIES = {
@@ -26,15 +25,7 @@ POLICIES = {
 
 def study_to(last, folder, log, config="", **keys):
     """Run a step, and only those that it needs."""
-
-    def needed(step):
-        return {step.name}.union(*map(needed, step.needs))
-
-    study = ingested(folder, log, config, **keys)
-    for step in STEPS:
-        if step.name in needed(last):
-            study.run(step)
-    return study
+    return run_steps_of(ingested(folder, log, config, **keys), last.lineage())
 
 
 def config_of(policies, study='bidders = ["fixed", "adaptive"]'):

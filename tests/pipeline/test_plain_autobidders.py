@@ -120,6 +120,7 @@ def test_under_first_price_a_target_bidder_bids_its_target_times_the_rate():
     assert totals[SPEND].sum() == pytest.approx(20 * totals[CONVERSIONS].sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["manual", "target", "budget", "mixed"])
 def test_two_starts_settle_alike_and_within_their_limits(kind):
     settled, keys = market(kind), POLICIES["squashing"]

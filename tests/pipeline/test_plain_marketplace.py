@@ -105,6 +105,7 @@ def test_late_conversions_are_missing_from_the_newest_days():
     assert 0 < late < prompt / 2
 
 
+@pytest.mark.slow
 def test_settled_campaigns_have_little_to_gain():
     shaded = Marketplace(0, placements=WEB_AND_APP, keywords=4, ads=12, campaigns=6)
     traffic = shaded.fresh(5000)

@@ -68,6 +68,7 @@ def test_the_plain_markets_profits_are_those_of_its_auctions(kind, rule):
         assert plain.profits(rule, VALUES, ad, tried) == pytest.approx(really, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("rule", RULES, ids=str)
 def test_it_settles_where_the_plain_market_does(kind, rule):

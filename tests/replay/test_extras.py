@@ -69,6 +69,7 @@ def check(kernels_used, monkeypatch):
     return compare
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize(("pricing", "bidders"), CHARGES)
 @pytest.mark.parametrize(("kind", "billing"), BILLINGS)

@@ -83,6 +83,7 @@ def test_a_full_cache_is_named_once_and_stops_nothing(program, tmp_path):
     assert program.errors.count(f"cannot be saved in {tmp_path / 'full'}") == 1
 
 
+@pytest.mark.slow
 def test_a_user_who_can_write_nowhere_uses_the_kernels_that_are_there(program, tmp_path):
     (tmp_path / "home").mkdir(0o500)
     (tmp_path / "__pycache__").mkdir(0o500)

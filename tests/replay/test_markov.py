@@ -103,6 +103,7 @@ def test_hulls_equal_the_programme(continuations):
         assert continuations or chosen.tolist() == expected.tolist()
 
 
+@pytest.mark.slow
 def test_an_auction_large_enough_for_the_hulls():
     rng = np.random.default_rng(0)
     ads, slots = HULLS_FROM_ADS + 1, HULLS_FROM_SLOTS

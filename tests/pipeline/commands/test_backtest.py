@@ -7,6 +7,8 @@ from replay import Policy
 from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.studies import save, simulate
 
+pytestmark = pytest.mark.slow
+
 CONFIG = "[study]\nbidders = 'fixed'\n"
 
 
@@ -22,7 +24,6 @@ def log():
     return pl.concat([control.with_columns(arm=pl.lit("A")), later], how="diagonal")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "split", [("--experiment", "arm", "--treatment", "B"), ("--change", "2026-01-12")]
 )
@@ -104,7 +105,6 @@ def test_what_would_give_a_wrong_lift_is_refused(cli, tmp_path, log):
     assert (done.status, "Remove study.budgets" in done.err) == (2, True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "keys", "verdict"),
     [
@@ -129,7 +129,6 @@ def test_a_past_change_says_which_world_it_is(cli, tmp_path, kind, keys, verdict
     assert worlds.select(pl.col("lift").is_between("lift_min", "lift_max").all()).item()
 
 
-@pytest.mark.slow
 def test_an_experiment_is_not_held_to_budgets_that_both_arms_spend(cli, tmp_path):
     market = Autobidders("budget", auctions=4000, days=2, campaign_count=20, keywords=10)
     arm = pl.when(pl.col("auction_id") % 2 == 0).then(pl.lit("A")).otherwise(pl.lit("B"))

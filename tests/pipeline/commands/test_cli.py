@@ -22,6 +22,7 @@ def worked(tmp_path):
     return "run", log, "--config", config, "--out", tmp_path / "out"
 
 
+@pytest.mark.slow
 def test_a_simulated_market_gives_the_promised_output(cli, tmp_path):
     assert cli("simulate", "--auctions", 4000, "--keywords", 5, "--out", tmp_path).status == 0
     out = tmp_path / "out"

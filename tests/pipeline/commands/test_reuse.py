@@ -46,6 +46,7 @@ def reused(cli, folder, config, *flags):
     return [line[:36].strip() for line in done.err.splitlines() if "reused from" in line]
 
 
+@pytest.mark.slow
 def test_other_policies_and_limits_reuse_the_fits_and_change_no_number(cli, folder):
     config = CONFIG.replace("0.5", "[0.6, 0.8]") + "max_clicks_loss = 0.2\nseed = 3"
     assert reused(cli, folder, config) == FITS

@@ -11,6 +11,8 @@ import pytest
 
 from tests.pipeline.studies import summary
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[3]
 
 
@@ -38,7 +40,6 @@ def test_the_readme_s_log_gives_its_answer(tmp_path):
     follow((ROOT / "README.md").read_text("utf-8").partition("## Your own log")[2], tmp_path)
 
 
-@pytest.mark.slow
 def test_the_tutorial_works_as_written(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     follow((ROOT / "docs/tutorial.md").read_text("utf-8"), tmp_path)

@@ -311,6 +311,7 @@ def test_an_empty_click_is_no_click_unless_it_is_unmeasured(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_whole_study_takes_unmeasured_clicks_and_prices(tmp_path):
     log = simulate(auctions=2000)[0]
     whole = studied(tmp_path / "whole", log, FIXED)

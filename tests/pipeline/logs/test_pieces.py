@@ -43,6 +43,7 @@ def pieces_of(address, rows):
     return open_log(source, AUCTION_LOG, Settings()).pieces(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shard_rows", [12, 700, 5000])
 def test_small_buckets_store_what_one_bucket_does(tmp_path, messy, shard_rows):
     log, clicks = (

@@ -49,6 +49,7 @@ def random_log(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_every_writer_gives_the_same_rows(tmp_path, seed):
     log, random = random_log(seed), np.random.default_rng(seed)
@@ -62,6 +63,7 @@ def test_every_writer_gives_the_same_rows(tmp_path, seed):
         assert_frame_equal(stored_rows(ingested(path.parent, path)), expected, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_log_that_is_dealt_out_among_them_all_gives_the_same_study(tmp_path, new_table):
     log = random_log(3)
     expected = studied(tmp_path / "whole", log, QUICK)

@@ -21,6 +21,8 @@ from tests.pipeline.marketplaces.markets import everything
 from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.studies import assert_same_numbers, run_up_to, save, studied
 
+pytestmark = pytest.mark.slow
+
 SQUASH = "[[policies]]\nexponent = 0.5\n"
 LOOSE = "max_clicks_loss = 0.5\nmax_welfare_loss = 0.5\n"
 
@@ -269,8 +271,6 @@ def test_shares_of_spend_are_drawn_twice_and_give_the_same_numbers_in_any_order(
 
 OWN = """
 from replay import Strategy
-
-pytestmark = pytest.mark.slow
 
 def choose(curves):
     return curves.largest(curves.value / 2 - curves.cost)

@@ -80,6 +80,7 @@ def test_an_undated_log_says_that_it_cannot_tell(tmp_path):
     assert Exports(reports).is_current(study.settings, study.store)
 
 
+@pytest.mark.slow
 def test_a_change_on_the_same_date_is_noted_and_outlives_reruns(log, tmp_path):
     reports = tmp_path / "reports"
     _, first = published(tmp_path, log, KEEP)
@@ -115,6 +116,7 @@ def test_only_keys_that_can_change_a_report_count(edit, keys):
     assert changed_keys(config_digests(Settings()), config_digests(edited)) == keys
 
 
+@pytest.mark.slow
 def test_a_report_is_current_until_a_setting_a_named_file_or_a_day_changes(log, tmp_path):
     exports = Exports(tmp_path / "reports")
     assert not exports.is_current(Settings(), Store(tmp_path / "store"))

@@ -14,6 +14,8 @@ from pipeline.logs.ingest import ingest
 from pipeline.store import atomic
 from tests.pipeline.feeds import Feed
 
+pytestmark = pytest.mark.slow
+
 START = datetime(2026, 3, 1, tzinfo=UTC)
 DAYS = [f"2026-02-{27 + n}" for n in range(2)] + [f"2026-03-0{n}" for n in range(1, 6)]
 COLUMNS = ["auction_id", "ad_id", "timestamp", "bid"]

@@ -139,6 +139,7 @@ print(*(path for path in touched if path.startswith(folder)))
 """
 
 
+@pytest.mark.slow
 def test_loading_reads_only_the_config_and_the_store(site):
     site.deliver(DAYS[0])
     command = [sys.executable, "-c", LOAD, site.folder]

@@ -14,9 +14,12 @@ from urllib.error import URLError
 from urllib.request import ProxyHandler, Request, build_opener
 
 import dagster as dg
+import pytest
 
 from tests.pipeline.sites import DAYS, Site, free_port
 from tests.pipeline.studies import save
+
+pytestmark = pytest.mark.slow
 
 PAGE = (Path(__file__).parents[3] / "docs" / "your-dagster.md").read_text("utf-8")
 MERGED, ALONE = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
@@ -24,8 +27,6 @@ MERGED, ALONE = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 
 TEAM = """
 import dagster as dg
-
-pytestmark = pytest.mark.slow
 
 
 @dg.asset(key_prefix="warehouse", partitions_def=dg.DailyPartitionsDefinition("2026-01-01"))

@@ -10,14 +10,14 @@ from pipeline.orchestration.definitions import build_definitions
 from tests.pipeline.sites import DAYS
 from tests.pipeline.studies import save
 
+pytestmark = pytest.mark.slow
+
 Status = dg.DagsterRunStatus
 PROCESSES = multiprocessing.get_context("forkserver")
 
 RANKER = """
 import time
 from pathlib import Path
-
-pytestmark = pytest.mark.slow
 
 
 def plain(auctions, users, exponent):

@@ -12,6 +12,8 @@ from pipeline.simulation.files import write_market
 from tests.pipeline.sites import free_port
 from tests.pipeline.studies import NO_PICTURES, save
 
+pytestmark = pytest.mark.slow
+
 MINUTES = 60_000
 
 # The file that an earlier `ui` left, which says nothing of dead runs.
@@ -25,8 +27,6 @@ KILLED_RUN = """
 import os, signal, sys
 import dagster as dg
 from pipeline.orchestration.project import Project
-
-pytestmark = pytest.mark.slow
 
 @dg.op
 def die(project: Project):

@@ -105,6 +105,7 @@ def test_a_second_rule_is_noticed(tmp_path, hours, said):
     assert result.rule.ranker == ("anchored" if hours else "score")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "config", "cause"),
     [

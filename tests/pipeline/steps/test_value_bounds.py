@@ -181,6 +181,7 @@ def test_an_ad_on_top_by_its_quality_is_replayed_over_its_low_bid(tmp_path):
     assert (value <= high).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("follows", ["click rate", "inverse of value"])
 def test_the_audit_tells_the_two_kinds_of_score_apart(tmp_path, follows):
     market = MarketDesign(bidders="sne", auctions=30_000, keywords=12, traffic_skew=0, days=1)

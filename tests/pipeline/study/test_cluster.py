@@ -29,6 +29,8 @@ from tests.pipeline.studies import assert_same_numbers, save, simulate
 from tests.pipeline.tables import KINDS
 from tests.pipeline.writers import BINARY_WRITERS, TEXT_WRITERS
 
+pytestmark = pytest.mark.slow
+
 CONFIG = """
 [input]
 logs = "log.parquet"
