@@ -11,7 +11,7 @@ from replay.scoring import Curves, Scoring, Terms, height_of_row
 LONG_PAGE = 32
 """With more slots than this, pages are ranked and priced by methods that suit long ones."""
 
-_SHORT_PAGE = (0.0,) * 6
+_SHORT_PAGE: tuple[float, ...] = (0.0,) * 6
 _TAGS = 64
 
 

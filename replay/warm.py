@@ -1,10 +1,9 @@
 """Compile this package's kernels before they are needed, by running them on a simulated market.
 
-`python -m replay.warm JOB...` does so at a low priority. A job is `usual`, `unusual`, or the slots
-of the fast kernels and any traits of the market, as in `4+budgets`.
+`python -m replay.warm JOB...` runs some jobs. Each is `usual`, `unusual`, or the slots of the
+fast kernels and any traits of the market, as in `4+budgets`.
 """
 
-import os
 import sys
 from dataclasses import replace
 from itertools import product
@@ -16,6 +15,7 @@ from replay import Auctions, Policy, Users, compiler, replay, virtual_value
 from replay.bidding.budgets import Ledger, Timeline, replay_within_budgets
 from replay.bidding.dynamics import Segment, SharedBudgets, settle
 from replay.engine import WORTH_COMPILING, BidMultipliers, OwnBids, replay_groups
+from replay.kernel_cache import unsaved
 from replay.kernels import policy_batch
 from replay.kernels.padding import SLOT_STEP, padded_length
 from replay.ranking import LONG_PAGE
@@ -34,10 +34,10 @@ def grid_job(slots: int, **traits: bool) -> str:
 
 def all_jobs(most_slots: int) -> list[str]:
     lengths = range(1, min(most_slots, policy_batch.MOST_SLOTS) + 1, SLOT_STEP)
-    kinds = product(lengths, *[(False, True)] * 3)
+    either = False, True
     grids = (
         grid_job(slots, budgets=True, vcg=True, cascade=cascade, rounding=rounding, extras=extras)
-        for slots, cascade, rounding, extras in kinds
+        for slots, cascade, rounding, extras in product(lengths, either, either, either)
     )
     return [USUAL, UNUSUAL, *grids]
 
@@ -72,6 +72,7 @@ def _usual() -> None:
     markov = Policy(slots=2, ranker="markov", pricing="vcg")
     by_value = Policy(slots=2, ranker=_BY_VALUE)
     replay(auctions, users, [Policy(slots=2, exponent=0.5), by_value, markov])
+    replay(auctions, Users.position(users.ctr, [1, 0.5]), [Policy(slots=2, ranker="equalizing")])
     _settle(auctions, users, Policy(slots=2))
 
 
@@ -80,10 +81,11 @@ def _unusual() -> None:
     auctions, users = _market(2, 100)
     long = [Policy(slots=slots, pricing="vcg") for slots in (LONG_PAGE, LONG_PAGE + 1)]
     markov = Policy(slots=2, ranker="markov", pricing="vcg")
-    replay(auctions, users, [*long, markov, Policy(slots=2, ranker="equalizing")])
+    replay(auctions, users, [*long, markov])
     _settle(*_market(1, 4), Policy(slots=2))
-    for ranker, is_exclusive in product(("score", _BY_VALUE), (False, True)):
-        _settle(*_market(4, 4), Policy(slots=2, ranker=ranker, one_per_advertiser=is_exclusive))
+    for rule in (Policy(slots=2), Policy(slots=2, ranker=_BY_VALUE)):
+        _settle(*_market(4, 4), rule)
+        _settle(*_market(4, 4), replace(rule, one_per_advertiser=True))
 
 
 def _grids(slots: int, traits: list[str]) -> None:
@@ -116,8 +118,7 @@ def _grids(slots: int, traits: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    if sys.platform != "win32":
-        os.nice(10)
     compiler.compile_for_toys()
     for name in sys.argv[1:]:
         run(name)
+    sys.exit(bool(unsaved))

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+from estimators.clicks.registry import MODELS
 from pipeline.commands.run import run_steps
 from pipeline.config import load_settings
 from pipeline.errors import InputError
@@ -21,7 +22,7 @@ _MARKET = replace(DEMO, auctions=3000, keywords=10, campaigns=20, days=2, users=
 
 
 def warm(most_slots: int, progress: Progress) -> None:
-    """Other processes compile the replay, and a small study here compiles the readers and fits."""
+    """Other processes compile the replay, and small studies here compile the readers and fits."""
     jobs = all_jobs(most_slots)
     count = min(cores(), len(jobs))
     with ExitStack() as running:
@@ -32,7 +33,8 @@ def warm(most_slots: int, progress: Progress) -> None:
             compiler.compile_for_toys()
             settings = load_settings(write_market(_MARKET, Path(folder, "market")))
             small = settings.changed("study", bidders=["fixed"]).replaced(policies=[{"slots": 1}])
-            run_steps(small, Path(folder, "store"))
+            for model in MODELS:
+                run_steps(small.changed("clicks", model=model), Path(folder, model))
         with progress.stage("Preparing to replay"):
             has_failed = unsaved or any(helper.wait() for helper in helpers)
     if has_failed:

@@ -4,11 +4,13 @@ import gc
 import io
 import re
 
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 from rich.console import Console
 
+from estimators.clicks.selection import starting_models
 from pipeline.api import study
 from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.files import write_market
@@ -17,6 +19,8 @@ from pipeline.study.progress import Progress
 from replay import warm
 from replay.compiler import Kernel
 from replay.jit import kernel
+from replay.rankers.markov.hulls import choose_by_hulls
+from tests.estimators.click_pages import ADS, SLOTS, ragged_pages
 from tests.pipeline.studies import NO_PICTURES, WORKED, save
 from tests.processes import command_line, python
 from tests.twins import twin_calls
@@ -38,6 +42,7 @@ TOY_CONFIG = {
     "clicks": {"position_effects": [1, 0.5]},
 }
 TOY = f"""
+from estimators.clicks.selection import starting_models
 from pipeline.api import study
 from replay.compiler import Kernel
 import gc
@@ -60,6 +65,11 @@ def test_every_kernel_means_the_same_in_python(tmp_path, monkeypatch):
     config = write_market(RICH, tmp_path)
     config.write_text(config.read_text() + "[[policies]]\nexponent = 0.5\n")
     study(config=config)
+    rng = np.random.default_rng(0)
+    [cascade] = starting_models("cascade", ADS, SLOTS)
+    pages = cascade.sample(ragged_pages(20, rng), rng)
+    cascade.users(pages.ad, pages.variation, SLOTS)
+    choose_by_hulls(*np.sort(rng.random((2, 50)))[:, ::-1].copy(), 5, np.empty(5, np.int64))
     for job in (warm.USUAL, warm.UNUSUAL):
         warm.run(job)
     kernels = {each for each in gc.get_objects() if type(each) is Kernel}
@@ -69,16 +79,24 @@ def test_every_kernel_means_the_same_in_python(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_after_warm_a_user_with_no_home_compiles_nothing(tmp_path):
-    assert "without compiling" in command_line(["warm", "--slots", "4"], tmp_path).stdout
-    plain = MarketDesign(auctions=3000, keywords=3, days=2)
+def test_warm_compiles_all_that_a_user_with_no_home_then_needs(tmp_path):
+    def kernels_of(*arguments, **variables):
+        """Other tests may have filled the cache, so what is read from it counts too."""
+        done = command_line(arguments, tmp_path, NUMBA_DEBUG_CACHE=1, **variables)
+        return set(re.findall(r"([\w.-]+)\.\d+\.nbc", done.stdout)), done.stderr
+
+    compiled, _ = kernels_of("warm", "--slots", "4")
+    plain = MarketDesign(auctions=1000, keywords=3, days=2)
     for name, market in {"plain": plain, "rich": RICH}.items():
         config = write_market(market, tmp_path / name)
-        config.write_text(config.read_text() + NO_PICTURES)
+        text = config.read_text() + "[study]\n" * (name == "plain")
+        text += f"adaptive_policies = 4\n{NO_PICTURES}[clicks]\nmodel = '{market.users}'\n"
+        config.write_text(text)
         arguments = ["run", "--config", str(config), "--out", f"{name}/out"]
-        done = command_line(arguments, tmp_path, HOME="/nonexistent", NUMBA_DEBUG_CACHE=1)
-        assert "data loaded" in done.stdout
-        assert COMPILING not in done.stderr, re.findall("data saved.*", done.stdout)
+        needed, progress = kernels_of(*arguments, HOME="/nonexistent")
+        assert len(needed) > 30
+        assert needed - compiled == set()
+        assert COMPILING not in progress
 
 
 def test_a_wait_is_explained_once_and_starts_the_jobs_that_were_asked_for(tmp_path, monkeypatch):
