@@ -383,7 +383,7 @@ def _printing_about(out: Path) -> Iterator[None]:
     except OSError as error:
         sys.stdout = None  # Or Python would try to flush it again as it exits.
         raise OSError(
-            f"{out} was written, but what it says cannot be printed: {error.strerror}"
+            f"The output is in {out}, but nothing more can be printed: {error.strerror}"
         ) from error
 
 

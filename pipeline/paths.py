@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
@@ -16,7 +17,7 @@ def expanded(name: str) -> str:
 def user_path(given: str | PathLike[str]) -> Path:
     """A file or folder that a user has named. Its links are kept, as they may be swapped later."""
     path = Path(expanded(os.fspath(given)))
-    require_utf8(path.resolve())
+    require_utf8(path)
     return path
 
 
@@ -30,10 +31,12 @@ def after_move(name: str, old: Path, new: Path) -> str:
 
 def require_utf8(path: Path) -> None:
     """Arrow and polars open a file by its name in UTF-8, whatever the locale is."""
-    on_disk = os.fsencode(path)
-    if on_disk != str(path).encode(errors="replace"):
-        raise InputError(
-            f"{on_disk.decode(errors='replace')}: this path cannot be used, as it is read in the "
-            f"locale's encoding, {sys.getfilesystemencoding()}, and must be in UTF-8. Set "
-            "PYTHONUTF8=1, or rename it."
-        )
+    with suppress(UnicodeEncodeError):
+        path = path.resolve()
+        if os.fsencode(path) == str(path).encode():
+            return
+    raise InputError(
+        f"{str(path).encode(errors='surrogateescape').decode(errors='replace')}: this path cannot "
+        f"be used, as it is read in the locale's encoding, {sys.getfilesystemencoding()}, and must "
+        "be in UTF-8. Set PYTHONUTF8=1, or rename it."
+    )

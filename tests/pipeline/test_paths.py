@@ -112,12 +112,13 @@ def test_a_study_explains_the_same_once_it_has_moved_with_its_tables(cli, tmp_pa
     assert f"{tmp_path / 'a/kw.csv'}, which is no longer there" in failed.err
 
 
+@pytest.mark.slow
 def test_a_name_that_the_locale_cannot_spell_is_refused_with_the_cause(tmp_path):
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": 0, "PYTHONCOERCECLOCALE": 0}
     summer = "été".encode().decode("ascii", "surrogateescape")
     save(WORKED, tmp_path / "logs/été.csv")
-    for out in (summer, "study"):
-        failed = command_line(["run", "logs", "--out", out], tmp_path, status=2, **ascii_only)
+    for logs, out in [("logs", summer), ("logs", "study"), ("logs/été.csv", "study")]:
+        failed = command_line(["run", logs, "--out", out], tmp_path, status=2, **ascii_only)
         assert "locale's encoding, ascii" in failed.stderr
         assert "PYTHONUTF8=1" in failed.stderr
 
@@ -127,7 +128,7 @@ def test_a_full_stdout_is_not_taken_for_a_failed_command(tmp_path):
     save(WORKED, tmp_path / "log.csv")
     with Path("/dev/full").open("w") as full:
         failed = command_line(["init", "log.csv"], tmp_path, status=1, stdout=full)
-    assert failed.stderr.startswith("Error: config.toml was written, but")
+    assert failed.stderr.startswith("Error: The output is in config.toml, but")
     assert "as it was" not in failed.stderr
     assert "log.csv" in (tmp_path / "config.toml").read_text()
 

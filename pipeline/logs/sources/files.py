@@ -48,7 +48,7 @@ def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile | TablePart]:
                 raise lake.refusal(pattern, folder)
 
     def file(path: Path) -> SourceFile:
-        require_utf8(path.resolve())
+        require_utf8(path)
         require_outside_tables(path)
         status = path.stat()
         return SourceFile(
@@ -85,6 +85,7 @@ def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile | TablePart]:
                 if fnmatch(entry.name, parts[0]) and is_wanted(entry):
                     yield from matching(entry, parts[1:])
 
+    require_utf8(Path(pattern))
     # The leading names that exist are no patterns, whatever brackets or stars they hold.
     start, parts = Path(), Path(pattern).parts
     while parts and _exists(start / parts[0]):
