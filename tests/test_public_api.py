@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
 import dagster as dg
+import numpy as np
 import polars as pl
 import pytest
 from pydantic import BaseModel
@@ -81,7 +82,8 @@ def signatures():
         if is_record(thing) or not inspect.isclass(thing):
             callables[name] = thing
         for member in members(thing) if inspect.isclass(thing) else ():
-            if callable(method := getattr(thing, member, None)):
+            method = getattr(thing, member, None)
+            if callable(method) and not isinstance(method, np.ufunc):  # That is a field's default.
                 callables[f"{name}.{member}"] = method
     return {name: parameters(thing) for name, thing in callables.items()}
 

@@ -185,7 +185,7 @@ def test_a_databases_own_types_keep_every_digit(tmp_path, new_table, kind):
     uuid = "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"
     query = (
         f"select '{uuid}'::uuid as auction_id, 18446744073709551617::numeric(30, 2) as ad_id, "
-        "1.250::numeric(9, 3) as bid, '2026-01-02 09:30+05:30'::timestamptz as timestamp"
+        "1.250::numeric(9, 3) as bid, '2026-01-02 09:30:00+05:30'::timestamptz as timestamp"
     )
     rows = read(tmp_path, f"{database}#{query}").select("auction_id", "ad_id", "bid", "timestamp")
     assert rows.row(0) == (uuid, "18446744073709551617", 1.25, datetime(2026, 1, 2, 4, tzinfo=UTC))
