@@ -8,10 +8,12 @@ from pathlib import Path
 import pytest
 
 from pipeline.cli import main
+from pipeline.study import compiling
 from replay.compiler import compile_for_toys
 
 gc.set_threshold(100_000)  # As the command line does.
 compile_for_toys()  # Small cases must test the compiled code too.
+compiling.cores = lambda: 1  # The other core has a worker, and is not free to compile ahead.
 
 LONGEST_FILES = ("test_cluster", "test_ui", "test_warm", "test_strategies", "test_tutorial")
 

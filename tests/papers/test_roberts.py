@@ -21,6 +21,7 @@ def test_anchoring_at_one_half_is_optimal_for_uniform_values(settings):
     assert revenue.max() == pytest.approx(optimum, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["uniform", "fitted"])
 def test_anchoring_beats_the_plain_reserve_up_to_its_peak(settings, name):
     tradeoffs, _ = settings[name]

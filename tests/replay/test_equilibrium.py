@@ -74,6 +74,7 @@ def test_no_bidder_gains_by_leaving_the_equilibrium(kind, policy):
     assert is_equilibrium(settled, policy, users, "nash").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "policy"), CASES)
 def test_the_nash_test_equals_brute_force(kind, policy):
     auctions, users = credited_market(kind, 16)

@@ -50,6 +50,7 @@ def program(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_until_a_helper_or_a_constant_in_another_file_changes(program, tmp_path):
     def run_after(name="main.py", old="", new=""):
         (tmp_path / name).write_text((tmp_path / name).read_text().replace(old, new))

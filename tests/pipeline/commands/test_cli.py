@@ -92,6 +92,7 @@ def test_output_inside_the_log_folder_is_not_read_back(cli, tmp_path, worked):
     assert summary(tmp_path / "out")["rows"] == 3
 
 
+@pytest.mark.slow
 def test_fit_clicks_needs_no_bids_and_spares_a_whole_study(cli, tmp_path, worked):
     pages = save(simulate()[0].drop("bid", "price"), tmp_path / "pages.parquet")
     assert cli("fit-clicks", pages, "--model", "cascade", "--out", tmp_path / "fit").status == 0

@@ -57,10 +57,12 @@ def test_other_policies_and_limits_reuse_the_fits_and_change_no_number(cli, fold
     assert cli("explain", "q00000001", "--out", folder / "out").status == 0
 
 
+@pytest.mark.slow
 def test_a_fit_is_made_again_if_its_own_settings_change(cli, folder):
     assert reused(cli, folder, CONFIG + "[values]\nmethod = 'sne'") == FITS[:5]
 
 
+@pytest.mark.slow
 def test_a_fresh_run_reuses_nothing(cli, folder):
     assert reused(cli, folder, CONFIG, "--fresh") == []
 

@@ -52,6 +52,7 @@ print(sum(bool(each.overloads) for each in gc.get_objects() if type(each) is Ker
 """
 
 
+@pytest.mark.slow
 def test_a_toy_log_compiles_nothing_and_gives_the_same_numbers(tmp_path):
     log = save(WORKED, tmp_path / "log.csv")
     assert python(TOY, tmp_path).stdout == "0\n"

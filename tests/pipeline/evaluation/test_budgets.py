@@ -63,6 +63,7 @@ def test_settings_by_keyword_claim_no_spend_that_a_budget_cannot_pay(tmp_path, b
     assert (found.gains[0].revenue_lift > 3) if gains else (found.gains[0].revenue_lift < 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "warns"), [(4, True), (6, False)])
 def test_budgets_that_cut_the_logged_rule_are_questioned(tmp_path, budget, warns):
     log = duels(np.full(6, 3.0), 1.0)
@@ -79,6 +80,7 @@ def test_an_account_keeps_what_the_log_left_it():
     assert not LoggedCharges(budget, np.array([3.0, 4, 0, 7]), np.ones(4)).show_enforcement
 
 
+@pytest.mark.slow
 def test_where_every_budget_ran_out_a_reserve_gains_nothing(tmp_path):
     row = paced_market(0, (0.6, 0.8), tmp_path).filter(caps="calibrated").row(0, named=True)
     assert row["revenue_lift"] == pytest.approx(row["truth"], abs=0.01)

@@ -80,6 +80,7 @@ def warns_of_impressions(folder, log, config=""):
     return any("they look per impression" in warning for warning in warnings)
 
 
+@pytest.mark.slow
 def test_bids_per_impression_that_are_read_per_click_get_a_warning(tmp_path):
     log = per_impression(cpm_moves=True).log()
     assert warns_of_impressions(tmp_path / "misread", log)
@@ -147,6 +148,7 @@ def fixed_size(rng, keep_top, size, participation, auctions=3000, ads=24):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("participation", [0.7, 1])
 @pytest.mark.parametrize(("keep_top", "size"), [(True, 6), (False, 6), (False, 2)])

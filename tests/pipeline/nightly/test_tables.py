@@ -8,6 +8,8 @@ from tests.pipeline.feeds import Feed, auctions, clicks
 from tests.pipeline.studies import save
 from tests.pipeline.tables import KINDS
 
+pytestmark = pytest.mark.slow
+
 DAYS = [f"2026-03-{day:02}" for day in range(1, 13)]
 
 
@@ -129,7 +131,6 @@ def test_a_store_that_a_run_made_follows_the_table_too(tmp_path, new_table):
     assert (feed.refresh().outcome, feed.sizes()) == ("pass", {DAYS[0]: (5, 0), DAYS[1]: (4, 0)})
 
 
-@pytest.mark.slow
 def test_dagster_senses_a_change_to_a_table(site, new_table):
     rows = pl.read_parquet(site.market / "auctions")
     table = new_table("delta", rows)

@@ -18,6 +18,8 @@ from tests.pipeline.plain_marketplace import APP, WEB, WEB_AND_APP, Marketplace
 from tests.pipeline.steps.test_click_model import CASCADE, POSITION, warned, with_clicks
 from tests.pipeline.studies import run_up_to, save
 
+pytestmark = pytest.mark.slow
+
 ON_APP = pl.col("placement") == "app"
 WEB_EFFECTS = f"position_effects = {list(WEB.effects)}\n"
 APP_EFFECTS = f"[placements.app]\nposition_effects = {list(APP.effects)}\n"
@@ -36,7 +38,6 @@ def by_placement(study):
     return [part for _, part in study[CATALOGUE].sample.by_placement()]
 
 
-@pytest.mark.slow
 def test_each_placements_effects_are_recovered(tmp_path):
     study = run_up_to(CLICK_MODEL, tmp_path, market())
     clicks = study[CLICK_MODEL]
@@ -52,7 +53,6 @@ def test_each_placements_effects_are_recovered(tmp_path):
         ]
 
 
-@pytest.mark.slow
 def test_the_cascade_learns_how_much_less_a_placement_is_clicked(tmp_path):
     study = run_up_to(CLICK_MODEL, tmp_path, market(users="cascade"), CASCADE)
     clicks, (_, app) = study[CLICK_MODEL], by_placement(study)
@@ -148,7 +148,6 @@ def test_bids_per_impression_need_no_clicks_quality_or_effects(tmp_path):
     assert warned(clicks, "count impressions.")
 
 
-@pytest.mark.slow
 def test_the_long_tail_is_pooled_only_where_there_are_campaigns(tmp_path):
     log = market(3000, keywords=300)
     pooled, alone = (
@@ -170,7 +169,6 @@ def test_the_long_tail_is_pooled_only_where_there_are_campaigns(tmp_path):
     assert clicks.users(usual, 4).ctr == pytest.approx(clicks.table["ctr"].to_numpy()[web.ad])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("config", [POSITION, CASCADE])
 def test_row_order_shards_and_storage_change_nothing(tmp_path, monkeypatch, config):
     log = market(keywords=300).head(80_000).with_columns(weight=1 + pl.col("auction_id") % 3)
@@ -192,7 +190,6 @@ def test_row_order_shards_and_storage_change_nothing(tmp_path, monkeypatch, conf
     assert made.effects(2) == pytest.approx(read.effects(2), rel=1e-9)
 
 
-@pytest.mark.slow
 def test_fit_clicks_scores_a_test_log_by_the_fitted_placements(tmp_path):
     log = market(keywords=300).drop("bid", "price")
     is_test = pl.col("auction_id") % 3 == 0

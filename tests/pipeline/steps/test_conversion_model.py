@@ -12,6 +12,8 @@ from pipeline.steps.conversion_model import CONVERSION_MODEL
 from pipeline.study.step import Study
 from tests.pipeline.conversion_logs import Fitted, clicks
 
+pytestmark = pytest.mark.slow
+
 ID, AGE, RATE, CONVERTED = map(pl.col, ("auction_id", "age", "conversion_rate", "converted"))
 ORDERS = pl.when(CONVERTED > 0).then("order_value")
 
@@ -115,7 +117,6 @@ def test_losers_get_a_rate_and_a_value_and_their_conversions_do_not_count(tmp_pa
     assert 10 < fitted.values().min() < fitted.values().max() < 200
 
 
-@pytest.mark.slow
 def test_weights_undo_a_sample_that_keeps_every_conversion(tmp_path):
     log = clicks(40_000)
     sample = log.filter((CONVERTED > 0) | (ID % 5 == 0)).with_columns(weight=5 - 4 * CONVERTED)
@@ -126,7 +127,6 @@ def test_weights_undo_a_sample_that_keeps_every_conversion(tmp_path):
     assert scaled["calibration_ratio_se"] == pytest.approx(summary["calibration_ratio_se"])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("tail", [0.5, 2.5])
 def test_row_order_shards_and_storing_change_nothing(tmp_path, tail):
     log = clicks(8000, wait=1.5, tail=tail).with_columns(
@@ -148,7 +148,6 @@ def test_row_order_shards_and_storing_change_nothing(tmp_path, tail):
         np.testing.assert_allclose(one.values(mine), other.values(theirs), rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_each_half_is_fitted_to_its_own_conversions(tmp_path):
     log = clicks(wait=1.5).with_columns(conversion_value=ORDERS)
     one = Fitted(tmp_path / "a", log)
@@ -190,7 +189,6 @@ def test_an_empty_converted_is_no_conversion(tmp_path):
     assert "which counts as 0" in sparse.warnings
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "converted",
     [
@@ -261,7 +259,6 @@ def test_too_few_orders_give_no_sales(tmp_path, orders):
     assert "Sales are left out" in fitted.warnings
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("value", [ORDERS, ORDERS.fill_null(0)])
 def test_order_values_give_each_ads_mean(tmp_path, value):
     log = clicks().with_columns(conversion_value=value)
@@ -282,7 +279,6 @@ def test_logged_values_are_kept_and_gaps_filled(tmp_path):
     assert np.log(draws).std(0)[is_new].min() > 0.2
 
 
-@pytest.mark.slow
 def test_a_delay_is_found_and_allowed_for(tmp_path):
     log = clicks(40_000, wait=1.5)
     fitted = Fitted(tmp_path, log)
@@ -299,7 +295,6 @@ def test_a_delay_is_found_and_allowed_for(tmp_path):
     assert spread == pytest.approx(relative, rel=0.25)
 
 
-@pytest.mark.slow
 def test_a_real_fall_passes_for_delay_unless_the_config_denies_it(tmp_path):
     log = clicks(40_000).with_columns(converted=CONVERTED * ((AGE > 2) | (ID % 2 == 0)))
     assert "set delay_days = 0" in Fitted(tmp_path / "a", log).warnings
@@ -308,7 +303,6 @@ def test_a_real_fall_passes_for_delay_unless_the_config_denies_it(tmp_path):
     assert not denied.warnings
 
 
-@pytest.mark.slow
 def test_the_newest_days_do_not_set_the_level_under_delay_days(tmp_path):
     log, config = clicks(wait=0.5), "[conversions]\ndelay_days = 2"
     fitted = Fitted(tmp_path / "a", log, config)
