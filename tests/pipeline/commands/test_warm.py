@@ -83,6 +83,7 @@ def test_every_kernel_means_the_same_in_python(tmp_path, monkeypatch):
 def test_warm_compiles_all_that_a_user_with_no_home_then_needs(tmp_path):
     def kernels_of(*arguments, **variables):
         """Other tests may have filled the cache, so what is read from it counts too."""
+        variables["PYTHONUNBUFFERED"] = 1  # Or several processes would cut into each other's lines.
         done = command_line(arguments, tmp_path, NUMBA_DEBUG_CACHE=1, **variables)
         return set(re.findall(r"([\w.-]+)\.\d+\.nbc", done.stdout)), done.stderr
 
