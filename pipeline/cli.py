@@ -307,19 +307,41 @@ def archived(
     config: Annotated[Path, _path_option("FILE", "The nightly study's config.")],
     out: Annotated[Path, _path_option("DIR", "Its output folder.")] = Path("out/ui"),
     accept: Annotated[
-        bool, typer.Option("--accept", help="Keep their rows as read, under the new settings.")
+        bool,
+        typer.Option("--accept", help="Keep rows that are in doubt, or read under old settings."),
     ] = False,
     forget: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Leave out this file's rows. A glob; may be repeated."),
     ] = None,
+    withdraw: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CODE", help="Leave out rows that are in doubt. May be repeated."),
+    ] = None,
+    restore: Annotated[
+        bool, typer.Option("--restore", help="Bring back the rows that are set aside.")
+    ] = False,
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[NAME]...", help="The files or codes to restore. Default: all."),
+    ] = None,
 ) -> None:
-    """List the log files that have gone, whose rows the nightly store still counts."""
+    """List the rows of a nightly store whose files have gone or been rewritten."""
     from pipeline.config import load_settings
     from pipeline.nightly.archived import review_archived
 
-    for line in review_archived(load_settings(config), out, accept=accept, forget=forget or []):
-        print(line)
+    if names and not restore:
+        raise InputError(f"Say what to do with {names[0]}, as with --restore or --forget.")
+    lines = review_archived(
+        load_settings(config),
+        out,
+        accept=accept,
+        forget=forget or [],
+        withdraw=withdraw or [],
+        restore=(names or ["*"]) if restore else [],
+    )
+    for line in lines:
+        print(printable(line))
 
 
 @app.command()

@@ -1,53 +1,88 @@
-"""What only the user can say of a file that has gone: that it stands, or that it was a mistake."""
+"""What only the user can say of rows whose file has gone: that they stand, go or come back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pipeline.config import Settings
 from pipeline.config.input import matches
 from pipeline.errors import InputError
 from pipeline.logs.provenance.reading import reading_settings
+from pipeline.nightly.changes import doubts_among
 from pipeline.nightly.copies.copy import Copy
-from pipeline.nightly.copies.register import open_register
-from pipeline.nightly.copies.versions import unclear_corrections
+from pipeline.nightly.copies.register import Register, open_register
 from pipeline.store.store import STORE, Store
 
 
 def review_archived(
-    settings: Settings, out: Path, *, accept: bool = False, forget: Sequence[str] = ()
+    settings: Settings,
+    out: Path,
+    *,
+    accept: bool = False,
+    forget: Sequence[str] = (),
+    withdraw: Sequence[str] = (),
+    restore: Sequence[str] = (),
 ) -> list[str]:
-    """Apply the user's decisions, and return a line of text for each archived file."""
+    """Apply the user's decisions, and return a line of text for each copy whose file has gone."""
     store = Store(out / STORE)
     if not store.folder.is_dir():
         raise InputError(f"{out} holds no store. Name the nightly study's folder with --out.")
     with open_register(settings, store) as register:
         register.scan(out)
-        gone = [copy for copy in register.current() if copy.is_archived and copy.rows]
-        for pattern in forget:
-            if not (named := [copy for copy in gone if _matches(copy, pattern)]):
-                raise InputError(
-                    f"No archived file matches {pattern!r}, and nothing was changed. Remove the "
-                    "file from the log's folder first. Without --forget, this lists them."
-                )
-            for copy in named:
-                copy.is_forgotten = True
-        unclear = {old.key for old, _ in unclear_corrections(register.current())}
-        lines = []
-        for copy in gone:
-            changed, state = copy.changed_keys(settings), ""
-            if copy.is_forgotten:
-                state = ". Forgotten"
-            elif copy.is_dropped:
-                state = ". Its rows are no longer kept"
-            elif accept and (changed or copy.key in unclear):
-                copy.reading, state = reading_settings(settings, copy.name), ". Accepted"
-                copy.is_accepted |= copy.key in unclear
-            elif changed:
-                state = f". Read under another {' and '.join(changed)}"
-            lines.append(f"{copy.name}: {copy.rows:,} rows, for {', '.join(copy.days)}{state}.")
-    return lines or ["No file has been archived."]
+        gone, aside = _gone(register), _set_aside(register)
+        doubted = [doubt.old for doubt in doubts_among(register.current())]
+        done = {}
+        for copy in _named(gone, forget, "archived file") + _named(doubted, withdraw, "doubt"):
+            copy.is_forgotten, copy.is_restored, done[copy.key] = True, False, "Forgotten"
+        for copy in _named(aside, restore, "file that is set aside"):
+            copy.is_forgotten, copy.is_restored, done[copy.key] = False, True, "Restored"
+        for copy in gone if accept else ():
+            if copy.key not in done and (copy.changed_keys(settings) or copy in doubted):
+                copy.reading, done[copy.key] = reading_settings(settings, copy.name), "Accepted"
+                copy.is_accepted |= copy in doubted
+        return list(_lines(register, done)) or ["No file has been archived."]
 
 
-def _matches(copy: Copy, pattern: str) -> bool:
-    """Rows that were recovered from several files jointly go only if it names them all."""
-    return pattern == copy.name or all(matches(file.path, pattern) for file in copy.files)
+def _gone(register: Register) -> list[Copy]:
+    return [copy for copy in register.current() if copy.is_archived and copy.rows]
+
+
+def _set_aside(register: Register) -> list[Copy]:
+    counted = {copy.key for copy in register.current()}
+    return [copy for copy in register.copies if copy.key not in counted and copy.holds_lost_rows]
+
+
+def _named(copies: Sequence[Copy], patterns: Sequence[str], what: str) -> list[Copy]:
+    """Rows that were recovered from several files jointly match only if it names them all."""
+    named = []
+    for pattern in patterns:
+        found = [
+            copy
+            for copy in copies
+            if pattern in (copy.code, copy.name)
+            or all(matches(f.path, pattern) for f in copy.files)
+        ]
+        if not found:
+            raise InputError(
+                f"No {what} matches {pattern!r}, and nothing was changed. A file that is still in "
+                "the log's folder is not archived. With no flag, this command lists what there is."
+            )
+        named += found
+    return named
+
+
+def _lines(register: Register, done: dict[str, str]) -> Iterator[str]:
+    doubted = {doubt.old.key for doubt in doubts_among(register.current())}
+    states = []
+    for copy in _gone(register):
+        state = "A later version lacks some of them" * (copy.key in doubted)
+        if copy.is_dropped:
+            state = "Its rows are no longer kept"
+        elif changed := copy.changed_keys(register.settings):
+            state = f"Read under another {' and '.join(changed)}"
+        states.append((copy, state))
+    for copy in _set_aside(register):
+        until = register.kept_until(copy)
+        states.append((copy, f"Set aside until {until.date()}" if until else "Set aside"))
+    for copy, state in states:
+        rows = f"{copy.name}: {copy.rows:,} rows, for {', '.join(copy.days)}"
+        yield ". ".join(filter(None, [rows, done.get(copy.key), state])) + f". [{copy.code}]"

@@ -1,6 +1,6 @@
 """What must hold of a step's result before a night's report may rest on it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -27,6 +27,13 @@ class Verdict:
     text: str
     figures: Mapping[str, float | None] = field(default_factory=dict)
     """What was measured, to be plotted over time."""
+
+    def with_warnings(self, warnings: Sequence[str]) -> "Verdict":
+        if not warnings:
+            return self
+        if self.outcome == "pass":
+            return Verdict("warn", " ".join(warnings), self.figures)
+        return Verdict(self.outcome, " ".join([self.text, *warnings]), self.figures)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,16 @@
 """Decide which days a nightly run reads, and whether it may go on to the study."""
 
+import shlex
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 
 from estimators.shards import Mapper, on_threads
 from pipeline.config import Settings
 from pipeline.errors import InputError
+from pipeline.logs.sources.find import missing_folder
+from pipeline.nightly.changes import Changes, describe_doubts, describe_falls, doubts_among
 from pipeline.nightly.checks import Verdict
 from pipeline.nightly.copies.register import Register, open_register
 from pipeline.nightly.updates import Updates
@@ -34,6 +38,8 @@ class Days:
     settings: Settings
     store: Store
     out: Path
+    config: Path | None = None
+    """Where the settings came from, for the commands that a warning gives."""
 
     def first(self) -> str:
         """The earliest day of the logs or of the store, strays aside, or else `UNDATED`."""
@@ -64,26 +70,35 @@ class Days:
             open_register(self.settings, self.store) as register,
             cluster_or_threads(scheduler, shared) as mapper,
         ):
+            news = self._note_changes(register)
             updates = self._scan(register, wanted, mapper)
+            # Today's log is not due, so today is read only if some of it has come.
+            now, auctions = today(self.settings), updates.auctions()
+            wanted = [day for day in wanted if day < now or auctions[day]]
             if updates.known() == {UNDATED}:
                 wanted = [UNDATED]
             days = self._to_read(updates, wanted)
             if any(copy.is_dropped for day in days for copy in updates.by_day.get(day, [])):
                 updates = self._scan(register, days, mapper)
             register.save()  # No day may rest on a copy that a kill would leave unlisted.
-            if obstacle := updates.obstacle(days):
-                return Refreshed([], Verdict("block", obstacle))
             failed_before = {day for day in days if updates.error(day) and not updates.is_new(day)}
-            read = updates.make(day for day in days if updates.is_new(day) or day in failed_before)
-            # The window ends a day sooner if its last day has turned out to stop early.
-            more = {*current_window(self.store, self.settings)} & updates.known() - days
-            if obstacle := updates.obstacle(more):
-                return Refreshed(read, Verdict("block", obstacle))
-            read += updates.make(filter(updates.is_new, more))
-            errors = {day: error for day in sorted(days | more) if (error := updates.error(day))}
-            if not errors and not register.unreadable:
+            read, obstacle = [], updates.obstacle(days)
+            if not obstacle:
+                read = updates.make(d for d in days if updates.is_new(d) or d in failed_before)
+                # The window ends a day sooner if its last day has turned out to stop early.
+                more = {*current_window(self.store, self.settings)} & updates.known() - days
+                days |= more
+                if not (obstacle := updates.obstacle(more)):
+                    read += updates.make(filter(updates.is_new, more))
+            errors = {day: error for day in sorted(days) if (error := updates.error(day))}
+            news += self._note_changes(register, days)
+            if not (obstacle or errors or register.unreadable):
                 register.prune()
-        verdict = self._verdict(updates, wanted, errors, failed_before)
+        verdict = (
+            Verdict("block", obstacle)
+            if obstacle
+            else self._verdict(updates, wanted, errors, failed_before)
+        ).with_warnings(news)
         with_rows = {day.day for day in self.store.days()}
         return Refreshed(sorted(with_rows.intersection(read)), verdict)
 
@@ -100,6 +115,9 @@ class Days:
             return
         earliest = days_up_to(window[-1], max(nightly.keep_days, nightly.window_days))[0]
         with open_register(self.settings, self.store) as register:
+            changes = Changes.read(self.store)  # These days go by request, which is no fall.
+            changes.sizes = {day: size for day, size in changes.sizes.items() if day >= earliest}
+            changes.write(self.store)
             for day in self.store.all_days():
                 if day.day < earliest:
                     self.store.remove_day(day.day)
@@ -109,7 +127,27 @@ class Days:
         self, register: Register, needed: Collection[str] = (), mapper: Mapper = on_threads
     ) -> Updates:
         register.scan(self.out, needed, mapper)
+        # Files may be archived, but a folder that has gone is more likely a disk that has.
+        given = self.settings.input
+        for folder in filter(
+            None, map(missing_folder, [*(given.logs or []), *(given.clicks or [])])
+        ):
+            raise InputError(
+                f"{folder} does not exist. Mount it, or correct the path under [input]. If all its "
+                "files were archived, make it again, empty. Every stored day is kept as it was."
+            )
         return Updates(register, mapper)
+
+    def _note_changes(self, register: Register, days: Collection[str] = ()) -> list[str]:
+        """Record the falls and the doubts about these days, and return what the check must say."""
+        command = ["auction-replay", "archived", "--config", str(self.config or "CONFIG")]
+        command += ["--out", str(self.out)]
+        doubts = [*describe_doubts(doubts_among(register.current()), days, shlex.join(command))]
+        changes = Changes.read(self.store)
+        falls = changes.measure(self.store, timedelta(self.settings.nightly.set_aside_days))
+        changes.warnings = describe_falls(changes.falls) + doubts
+        changes.write(self.store)
+        return describe_falls(falls) + doubts
 
     def _newest(self, updates: Updates) -> list[str]:
         """The last day that has been delivered, whether or not its files can be read."""

@@ -13,7 +13,6 @@ from pipeline.logs.provenance.reading import reading_settings
 from pipeline.nightly.copies.copy import Copy
 from pipeline.nightly.copies.reader import make_days
 from pipeline.nightly.copies.register import Register
-from pipeline.nightly.copies.versions import unclear_corrections
 from pipeline.schema import QUALIFIERS
 from pipeline.store.documents import read_document, write_document
 
@@ -91,13 +90,6 @@ class Updates:
                 "Set the config back, or put the files back. If the logs themselves have changed, "
                 f"and the archived files were read rightly, run `{_COMMAND} --accept`."
             )
-        for old, new in unclear_corrections(needed):
-            return (
-                f"{new.name} has changed, but {old.recovered_day} was stored with no record of "
-                "which rows came from which file. The day is kept as it was. Put back all of its "
-                f"files ({', '.join(file.path for file in old.files)}). Or run `{_COMMAND} "
-                "--accept`, and the stored rows that the new file lacks will stay."
-            )
         return None
 
     def make(self, days: Iterable[str]) -> list[str]:
@@ -108,7 +100,7 @@ class Updates:
             copy.key: max(copy.auctions, key=copy.auctions.__getitem__)
             for day in days
             for copy in self.by_day.get(day, [])
-            if copy.replaces and copy.auctions and copy.key not in settled
+            if copy.effect.replaces and copy.auctions and copy.key not in settled
         }
         first, together = {*proving.values()}, defaultdict(list)
         for day in sorted(days | first):
@@ -188,7 +180,7 @@ class Updates:
         """Group the copies by day. A correction also counts on the days that it takes rows from."""
         by_day = defaultdict(list)
         for copy in counted:
-            for day in {*copy.days, *copy.replaced_days}:
+            for day in copy.changed_days:
                 by_day[day].append(copy)
         return dict(by_day)
 
@@ -210,6 +202,7 @@ class Updates:
             mark += "".join(f" {name}" for name in later.held)
             mark += "".join(f" {name}" for name in QUALIFIERS if name in copy.columns)
             mark += " mended" * bool(copy.null_marks or copy.float_ids)
+            mark += f" {copy.key}" * bool(copy.cut_from)
             inputs.update(file.fingerprint + mark for file in copy.files)
         return Attempt(
             inputs=sorted(inputs),

@@ -17,7 +17,8 @@ _ENOUGH_TO_TELL = 100
 def days_up_to(last: str, count: int) -> list[str]:
     if last == UNDATED:
         return [UNDATED]
-    return [str(date.fromisoformat(last) - timedelta(back)) for back in reversed(range(count))]
+    end = date.fromisoformat(last).toordinal()
+    return [str(date.fromordinal(day)) for day in range(max(end - count, 0) + 1, end + 1)]
 
 
 def today(settings: Settings) -> str:

@@ -62,7 +62,7 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
         return current_window(self.store, settings)
 
     def days(self) -> Days:
-        return Days(self.settings(), self.store, Path(self.out))
+        return Days(self.settings(), self.store, Path(self.out), Path(self.config))
 
     def mapper(self) -> Mapper:
         return self._open.enter_context(

@@ -211,7 +211,7 @@ def catalogue(study: Study) -> LogSummary:
     sample = pl.concat(found.sample for found in surveys).sort("auction_hash", maintain_order=True)
     absent = _ONLY_IF_LOGGED - {*columns}
     warnings = _warnings(source, days, total) + _missing_days(days, study.window) + unit_warnings
-    warnings += _ceiling_warnings(surveys, total["max_bid"])
+    warnings += _ceiling_warnings(surveys, total["max_bid"]) + study.store.warnings()
     assumptions = [
         *unused_warnings(source, study.settings.input, total["position"]).values(),
         *_drift(study, surveys),

@@ -18,12 +18,14 @@ from pydantic import BaseModel
 
 from pipeline.schema import COLUMNS, LABELS, LATER_COLUMNS, extra
 from pipeline.store import atomic, stored_names
-from pipeline.store.documents import FORMAT_VERSION, readable
+from pipeline.store.documents import FORMAT_VERSION, read_document, readable
 
 STORE = "store"
 """The store's folder, inside an output folder."""
 UNDATED = "undated"
 """The day of a log with no timestamps, and of rejects and clicks that have no usable one."""
+CHANGES = "changes.json"
+"""What rewritten files did to the stored days, if the store is a nightly one."""
 _RECORD = "result.json"
 
 
@@ -158,6 +160,10 @@ class Store:
         """Every stored day, including those that have only rejects or stray clicks."""
         paths = sorted(self.folder.glob("days/[!.]*/manifest.json"))
         return [Day.model_validate(readable(json.loads(path.read_bytes()), path)) for path in paths]
+
+    def warnings(self) -> list[str]:
+        """What any report on these days should say of how they came to be as they are."""
+        return list((read_document(self.folder / CHANGES) or {}).get("warnings", []))
 
     def rejects(self, day: Day) -> list[Path]:
         return [self.folder / "days" / day.day / name for name in day.rejects]

@@ -1,6 +1,8 @@
 """A log's folders and a nightly store, with rows few and plain enough to check by eye."""
 
 import os
+import re
+import shlex
 from itertools import count
 
 import polars as pl
@@ -42,6 +44,7 @@ class Feed:
         self.store = Store(self.out / "store")
         self.configure(config, nightly)
         self.put("clicks/none.csv", clicks([]))
+        (folder / "logs").mkdir(exist_ok=True)
 
     def configure(self, keys="", nightly=""):
         text = f'[nightly]\n{nightly}\n[input]\nlogs = "logs"\nclicks = "clicks"\n{keys}'
@@ -62,7 +65,7 @@ class Feed:
 
     @property
     def days(self):
-        return Days(load_settings(self.config), self.store, self.out)
+        return Days(load_settings(self.config), self.store, self.out, self.config)
 
     def refresh(self, *wanted):
         return self.days.refresh(wanted).verdict
@@ -92,6 +95,11 @@ class Feed:
     def notes(self, day):
         [source] = (stored.source for stored in self.store.days() if stored.day == day)
         return " ".join([*source.notes, *(note for file in source.logs for note in file.notes)])
+
+    def follow(self, cli, text, flag):
+        """Run the command with this flag that a message gives."""
+        [command] = re.findall(f"`auction-replay ([^`]* {flag}[^`]*)`", text)
+        assert cli(*shlex.split(command)).status == 0
 
     def archived(self, cli, *flags):
         return cli("archived", "--config", self.config, "--out", self.out, *flags)

@@ -1,4 +1,4 @@
-"""Connect to a database: DuckDB by its own library, and any other through SQLAlchemy's driver."""
+"""Connect to a database through SQLAlchemy's driver for it."""
 
 import os
 import re
@@ -10,13 +10,10 @@ from typing import Any
 from urllib.parse import quote
 
 import polars as pl
-import pyarrow as pa
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql
 
 from pipeline.config.addresses import SECRET_KEY, VARIABLE
 from pipeline.errors import InputError
-from pipeline.logs.formats.columnar import Columnar
 from pipeline.logs.formats.loose import as_column
 from pipeline.logs.formats.table import Cells, RawTable, Wanted
 from pipeline.logs.sources.sql import SqlTable
@@ -83,36 +80,6 @@ class Database(SqlTable):
         )
 
 
-class DuckDB(SqlTable):
-    checksum = "hash(CAST(ROW({}) AS VARCHAR))"
-
-    def __init__(self, path: str, source: str) -> None:
-        require_extra("duckdb", "duckdb", f"{path} is a DuckDB database")
-        self.path = path
-        super().__init__(path, source)
-
-    def open(self, part: TablePart) -> RawTable:
-        return _Batches(part, self)
-
-    @contextmanager
-    def execute(self, statement: Any) -> Iterator[Any]:
-        import duckdb
-
-        dialect: Any = postgresql.base.PGDialect  # DuckDB's SQL follows it.
-        sql = statement.compile(dialect=dialect(paramstyle="qmark"))
-        with duckdb.connect(self.path, read_only=True) as connection:
-            connection.execute("SET TimeZone = 'UTC'")
-            yield connection.sql(str(sql), params=[sql.params[name] for name in sql.positiontup])
-
-    def fetch(self, statement: Any) -> Iterator[Sequence[Any]]:
-        """Only summaries are fetched so. The log itself comes as Arrow."""
-        with self.execute(statement) as relation:
-            yield relation.fetchall()
-
-    def table_names(self) -> list[str]:
-        return [name for rows in self.fetch(sa.text("SHOW TABLES")) for (name,) in rows]
-
-
 class _Tuples(RawTable):
     def __init__(self, part: TablePart, table: Database) -> None:
         super().__init__(part)
@@ -130,18 +97,6 @@ class _Tuples(RawTable):
                 }
                 numbers = pl.int_range(row, row := row + len(rows), eager=True)
                 yield Cells(pl.DataFrame(columns), numbers)
-
-
-class _Batches(Columnar):
-    def __init__(self, part: TablePart, table: DuckDB) -> None:
-        self.table, self.span = table, part.span
-        with table.errors(), table.execute(table.nothing()) as result:
-            super().__init__(part, result.to_arrow_reader().schema)
-
-    def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        table = self.table
-        with table.errors(), table.execute(table.select(*columns, span=self.span)) as result:
-            yield from result.to_arrow_reader(rows)
 
 
 def _sqlite(path: str) -> sa.Engine:

@@ -46,6 +46,8 @@ class Delta(LakeTable):
 
     def files(self, column: str) -> list[DataFile]:
         actions = self._actions
+        metadata = self._field(column).metadata
+        column = metadata.get("delta.columnMapping.physicalName", column)
 
         def cells(name: str) -> list[Any]:
             return (
@@ -56,10 +58,18 @@ class Delta(LakeTable):
         versions = map(repr, zip(*map(cells, ("path", "size_bytes", *deletes)), strict=True))
         least, most, nulls = (cells(f"{part}.{column}") for part in ("min", "max", "null_count"))
         rows = cells("num_records")
+        deleted = map(bool, cells("deletion_vector.cardinality"))
         if f"partition.{column}" in actions.column_names:
             least = most = cells(f"partition.{column}")
             nulls = [count if cell is None else 0 for cell, count in zip(least, rows, strict=True)]
-        return list(map(DataFile, versions, least, most, nulls, rows))
+        return list(map(DataFile, versions, least, most, nulls, rows, deleted))
+
+    def definition(self, column: str) -> str:
+        field = self._field(column).to_json()
+        return str(field) if "delta.columnMapping" in field else column
+
+    def _field(self, column: str) -> Any:
+        return next(field for field in self.table.schema().fields if field.name == column)
 
     @cached_property
     def _actions(self) -> pa.Table:

@@ -1,5 +1,6 @@
 """Find the files and tables that the config names."""
 
+import glob
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -10,9 +11,10 @@ import pyarrow as pa
 from pipeline.config import Settings
 from pipeline.config.addresses import address, split_local
 from pipeline.errors import InputError
+from pipeline.logs.formats.detect import DATA_SUFFIXES
 from pipeline.logs.source import Source, SourceFile
 from pipeline.logs.sources import files, iceberg
-from pipeline.logs.sources.tables import Table, TablePart
+from pipeline.logs.sources.tables import Table, TablePart, require_extra
 
 _DATABASE_URL = re.compile(r"\$\{|\w+\+\w+:|(postgres|postgresql|mysql|mssql|oracle):|[^#]*#")
 
@@ -40,6 +42,18 @@ def find_logs(
             f"{clicks[0].name} is given as both the log and the click log. Leave out the clicks."
         )
     return logs, clicks
+
+
+def missing_folder(pattern: str) -> Path | None:
+    """The local folder that it names or looks in, if there is none. Its files may have gone."""
+    if (local := split_local(pattern)) is None:
+        return None
+    path = Path(local[0])
+    if not path.exists() and {*Path(path.name.lower()).suffixes} & DATA_SUFFIXES:
+        path = path.parent
+    while glob.has_magic(str(path)) and not path.exists():
+        path = path.parent
+    return None if path.exists() else path
 
 
 def find_sources(
@@ -103,14 +117,18 @@ def _named_table(name: str, s3_endpoint: str | None) -> Table | None:
     if local and not engine:
         return None
     # SQLAlchemy takes a while to import.
-    from pipeline.logs.sources.databases import Database, DuckDB
+    from pipeline.logs.sources.databases import Database
 
     if local is None:
         return Database(*name.partition("#")[::2])
     path, source = local[0], local[1][1:]
-    return (
-        DuckDB(path, source) if engine == "duckdb" else Database(path, source, is_sqlite_file=True)
-    )
+    if engine == "sqlite":
+        return Database(path, source, is_sqlite_file=True)
+    for module in ("duckdb", "fsspec"):
+        require_extra(module, "duckdb", f"{path} is a DuckDB database")
+    from pipeline.logs.sources.duckdb_files import DuckDB
+
+    return DuckDB(path, source)
 
 
 def _engine_of(path: Path) -> str | None:

@@ -87,9 +87,13 @@ class Iceberg(LakeTable):
                 bound(task.file.upper_bounds),
                 (task.file.null_value_counts or {}).get(field.field_id),
                 task.file.record_count,
+                bool(task.delete_files),
             )
             for task in self._tasks
         ]
+
+    def definition(self, column: str) -> str:
+        return str(self.table.schema().find_field(column))
 
     @cached_property
     def _tasks(self) -> list[Any]:

@@ -27,6 +27,8 @@ class DataFile:
     """Bounds on one column. None where the log does not say."""
     nulls: int | None
     rows: int | None
+    has_deletes: bool
+    """Whether rows have been deleted from it, which its bounds and counts still cover."""
 
     @property
     def has_values(self) -> bool:
@@ -35,6 +37,10 @@ class DataFile:
     @property
     def has_bounds(self) -> bool:
         return self.least is not None and self.most is not None
+
+    @property
+    def has_exact_bounds(self) -> bool:
+        return self.has_bounds and not self.has_deletes
 
     def may_hold(self, span: Span | None) -> bool:
         if span is None or (span.has_nulls and self.nulls != 0):
@@ -66,29 +72,40 @@ class LakeTable(Table):
     @abstractmethod
     def files(self, column: str) -> list[DataFile]: ...
 
+    @abstractmethod
+    def definition(self, column: str) -> str:
+        """What ties a column's name to the data in the files. A rename changes it, and no file."""
+
     def open(self, part: TablePart) -> Columnar:
         return _Rows(part, self)
 
     def extent(self, column: str) -> tuple[Any, Any]:
         with self.errors():
             files = [file for file in self.files(column) if file.has_values]
-            if all(file.has_bounds for file in files):
-                bounds = [bound for file in files for bound in (file.least, file.most)]
-            else:
-                bounds = self._scanned_bounds(Span(column))
+            bounds = [end for f in files if f.has_exact_bounds for end in (f.least, f.most)]
+            # Only rows beyond the exact bounds need to be read.
+            beyond = [Span(column)]
+            if bounds:
+                beyond = [Span(column, end=min(bounds)), Span(column, start=max(bounds))]
+            for span in beyond:
+                if any(file.may_hold(span) for file in files if not file.has_exact_bounds):
+                    bounds += self._scanned_bounds(span)
         return min(bounds, default=None), max(bounds, default=None)
 
     def latest(self, column: str, before: Any) -> Any:
         with self.errors():
             files = [file for file in self.files(column) if file.may_hold(Span(column, end=before))]
-            known = [file.most for file in files if file.has_bounds and file.most < before]
-            if len(known) < len(files):
-                known += self._scanned_bounds(Span(column, max(known, default=None), before))
+            known = [file.most for file in files if file.has_exact_bounds and file.most < before]
+            span = Span(column, max(known, default=None), before)
+            unknown = (f for f in files if not (f.has_exact_bounds and f.most < before))
+            if any(file.may_hold(span) for file in unknown):
+                known += self._scanned_bounds(span)
         return max(known, default=None)
 
     def versions(self, spans: Sequence[Span | None], columns: Sequence[str]) -> list[str | None]:
         with self.errors():
             files = self.files(spans[0].column if spans[0] else columns[0])
+            columns = list(map(self.definition, columns))
         held = (sorted(file.version for file in files if file.may_hold(span)) for span in spans)
         return [repr([columns, versions]) if versions else None for versions in held]
 

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from uuid import uuid4
 
@@ -56,6 +57,27 @@ _CLICK_READING = {
 }
 
 
+class Effect(BaseModel):
+    """What a copy does to earlier versions of its file, which are named by their keys."""
+
+    replaces: list[str] = []
+    shortens: list[str] = []
+    """Those of them that stay replaced only while this copy counts, as it may be half-written."""
+    days: list[str] = []
+    """Their days on which it has no rows, and which it changes all the same."""
+    doubts: dict[str, int] = {}
+    """Those that still count but might have been meant to go, with the auctions that it lacks."""
+    reused_ids: dict[str, str] = {}
+    """Those whose ids it uses again for other times, with one such id."""
+
+    def follow_cut(self, key: str, parts: Iterable[str]) -> None:
+        """Name the parts of a copy that has been cut wherever that copy is named."""
+        for part in parts:
+            for keys in (self.replaces, self.shortens):
+                keys += [part] * (key in keys)
+            self.reused_ids |= {part: self.reused_ids[key]} if key in self.reused_ids else {}
+
+
 class Copy(BaseModel):
     key: str = Field(default_factory=lambda: uuid4().hex)
     files: list[InputFile]
@@ -67,6 +89,10 @@ class Copy(BaseModel):
     """The stored day that its rows were taken from, if they were not read from a file."""
     table: str | None = None
     """The table that it is a part of, if it is no file."""
+    is_part: bool = False
+    """Whether it has only some days of its version of the file."""
+    cut_from: list[str] = []
+    """The keys that its rows had before, by which stored days may still know them."""
     is_checked: bool = False
     null_marks: list[str] = []
     float_ids: list[str] = []
@@ -98,12 +124,15 @@ class Copy(BaseModel):
     """The same for all that came together, and higher for those that came later."""
     is_archived: bool = False
     """Whether its file is no longer listed, for whatever reason."""
-    replaces: list[str] = []
-    """The keys of its earlier versions."""
-    replaced_days: list[str] = []
-    """Their days, which it changes even if it has no rows on them."""
+    effect: Effect = Effect()
+    is_redundant: bool = False
+    """Whether a later version has all of its rows, so that nothing leaves with it."""
+    set_aside_at: datetime | None = None
+    """When it was first found to count no longer."""
     is_accepted: bool = False
-    """Whether the user has said that its recovered rows stand beside a corrected file."""
+    """Whether the user has said that its rows stand beside a later version that lacks them."""
+    is_restored: bool = False
+    """Whether the user has brought it back, after which no later version withdraws it."""
     is_forgotten: bool = False
     is_dropped: bool = False
     """Whether its rows are gone, under `keep_days` or by accident."""
@@ -111,6 +140,33 @@ class Copy(BaseModel):
     @property
     def name(self) -> str:
         return " or ".join(file.path for file in self.files)
+
+    @property
+    def code(self) -> str:
+        """What the user may call it, as several copies can have one name."""
+        return self.key[:8]
+
+    @property
+    def changed_days(self) -> set[str]:
+        return {*self.days, *self.effect.days}
+
+    @property
+    def holds_lost_rows(self) -> bool:
+        """Whether rows leave the store with it, should it count no longer."""
+        return bool(self.rows) and not (self.is_redundant or self.is_dropped)
+
+    def take_over(
+        self, old: "Copy", *, is_same_file: bool = False, may_be_half_written: bool = False
+    ) -> None:
+        """Replace an earlier copy, and with it the copies that it had replaced for good."""
+        ours, theirs = self.effect, old.effect
+        kept = [key for key in theirs.replaces if is_same_file or key not in theirs.shortens]
+        ours.replaces = sorted({*ours.replaces, old.key, *kept})
+        ours.days = sorted({*ours.days, *old.changed_days} - {*self.days})
+        ours.shortens += [old.key] * (may_be_half_written and not old.is_redundant)
+        if is_same_file:
+            ours.shortens += theirs.shortens
+            old.is_restored = False
 
     def changed_keys(self, settings: Settings) -> list[str]:
         """The settings under which its file would now give other rows."""
@@ -253,15 +309,13 @@ class CopyFolder:
             return (_index(copy, rows) for rows in self.rows(copy))
         return self._batches(copy, "index")
 
-    def hashes(self, copy: Copy) -> pl.Series:
-        none = pl.Series("auction_hash", [], pl.Int64)
-        return pl.concat([none, *(batch["auction_hash"] for batch in self.index(copy))]).unique()
-
-    def bids(self, copy: Copy) -> pl.Series:
-        """A hash of each auction, ad and bid."""
-        none = pl.Series(dtype=pl.UInt64)
-        keys = (rows.select("auction_id", "ad_id", "bid").hash_rows() for rows in self.rows(copy))
-        return pl.concat([none, *keys]).unique()
+    def cut(self, copy: Copy, ids: pl.Series) -> Copy:
+        """A new copy that has only these auctions. A row with no id goes by the empty one."""
+        part = copy.model_copy(deep=True, update={"key": uuid4().hex, "rows": 0, "bad_rows": 0})
+        part.is_part, part.cut_from = True, [*copy.cut_from, copy.key]
+        is_wanted = pl.col("auction_id").fill_null("").is_in(ids.implode())
+        self.write(part, (rows.filter(is_wanted) for rows in self.rows(copy)))
+        return part
 
     def is_whole(self, copy: Copy) -> bool:
         return copy.is_dropped or self._size(copy) == copy.stored_bytes

@@ -8,6 +8,7 @@ import polars as pl
 
 from estimators.shards import Mapper
 from pipeline.config import Settings
+from pipeline.errors import InputError
 from pipeline.logs.assembly.conversions import pooled_among
 from pipeline.logs.formats.table import Header
 from pipeline.logs.ingest import store_days
@@ -37,6 +38,7 @@ def make_days(
     logs = [copy for copy in copies if not copy.is_clicks and copy.rows]
     if not logs:  # Clicks that come before their auctions wait for them.
         return []
+    _require_own_ids(logs)
     # A column that the config asks for only after a file was archived cannot be had for its days.
     extras = {
         name: column
@@ -54,6 +56,18 @@ def make_days(
 
     keys = [copy.key for copy in copies]
     return store_days(store, log, clicks, describe, mapper, days=days, copies=keys)
+
+
+def _require_own_ids(logs: Sequence[Copy]) -> None:
+    """Merged, the auctions of one version would pass for revisions of the other's."""
+    for new in logs:
+        for old in logs:
+            if reused := new.effect.reused_ids.get(old.key):
+                raise InputError(
+                    f"{new.name} was rewritten, and uses its auction ids again for other times, "
+                    f"such as {reused!r}. If its ids restart, name the columns that tell auctions "
+                    'apart, as in auction_id = ["date", "id"] under [columns].'
+                )
 
 
 def _header(copy: Copy) -> Header:

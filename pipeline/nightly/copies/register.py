@@ -2,9 +2,11 @@
 
 import re
 import time
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +20,8 @@ from pipeline.logs.source import Source
 from pipeline.logs.sources.find import find_logs
 from pipeline.logs.sources.workers import read_on_workers
 from pipeline.nightly.copies import recovery, versions
-from pipeline.nightly.copies.copy import Copy, CopyFolder
+from pipeline.nightly.copies.comparison import Comparer
+from pipeline.nightly.copies.copy import Copy, CopyFolder, Effect
 from pipeline.nightly.copies.coverage import set_days
 from pipeline.nightly.copies.tables import TableParts
 from pipeline.nightly.window import current_window
@@ -34,6 +37,8 @@ class _Document(BaseModel):
     arrivals: int = 0
     placed: int = 0
     """The last arrival whose days and earlier versions have been worked out."""
+    rewrites: str | None = None
+    """The setting that they were worked out under. An earlier release's rule has none."""
     time_zone: str | None = None
     """That of the copies' days, or None if they must be worked out again."""
     recovered: dict[str, list[str]] = {}
@@ -87,11 +92,12 @@ class Register:
             for source in tables.of(sources, is_clicks=is_clicks)
         }
         for copy in self.copies:
-            is_gone = not copy.arrival or _version(copy) not in listed
-            copy.is_archived = tables.is_archived(copy) if copy.table else is_gone
+            is_gone = tables.is_archived(copy) if copy.table else _version(copy) not in listed
+            copy.is_archived = is_gone or not _is_as_read(copy)
         errors = dict(tables.emptied)
         self._discard_damaged()
-        held = {_version(copy) for copy in self.current() if self._will_do(copy, needed)}
+        newest = {(copy.name, copy.is_clicks): copy for copy in self.current()}
+        held = {_version(c) for c in newest.values() if _is_as_read(c) and self._will_do(c, needed)}
         listing, saved = self.document.arrivals + 1, time.monotonic()
         # A file that could not be read is tried each time, as the fault may have been passing.
         new = [(source, version[1]) for version, source in listed.items() if version not in held]
@@ -104,7 +110,7 @@ class Register:
                 errors[source.name] = str(result)
             else:
                 self._add(result, listing)
-            if time.monotonic() - saved > _SAVE_SECONDS:  # A sensor's tick may be cut off.
+            if time.monotonic() - saved > _SAVE_SECONDS:  # A long scan may be cut off.
                 self.save()
                 saved = time.monotonic()
         self._recover([day for day in stored if self.keys_of(day) is None])
@@ -120,21 +126,35 @@ class Register:
         self._free_space()
 
     def prune(self) -> None:
-        """Remove the versions that have been replaced in every stored day."""
-        stored, counted = self.in_stored_days(), self.current()
-        # Until a new version has been stored, the earlier one is what there is to go back to.
-        spare = {key for copy in counted if copy.key not in stored for key in copy.replaces}
-        keep = stored | spare | {copy.key for copy in counted}
+        """Remove the copies that count no longer, once any rows that left have had their time."""
+        stored, counted = self.in_stored_days(), {copy.key: copy for copy in self.current()}
+        now, keep = datetime.now(UTC), stored | counted.keys()
+        for copy in self.copies:
+            is_in_use = copy.key in counted or copy.key in stored
+            copy.set_aside_at = None if is_in_use else copy.set_aside_at or now
+            if copy.holds_lost_rows and now < (self.kept_until(copy) or now):
+                keep.add(copy.key)
+            # Until a new version has been stored, the earlier one is what there is to go back to.
+            if copy.key in counted and copy.key not in stored:
+                keep.update(copy.effect.replaces)
         # A forgotten copy goes last, or the versions that it replaced would count again.
-        kept = [
-            c for c in self.copies if c.key in keep or (c.is_forgotten and keep & {*c.replaces})
+        self.document.copies = [
+            copy
+            for copy in self.copies
+            if copy.key in keep or (copy.is_forgotten and keep.intersection(copy.effect.replaces))
         ]
-        if len(kept) < len(self.copies):
-            self.document.copies = kept
+        left = {copy.key for copy in self.copies}
+        for copy in self.copies:
+            copy.effect.replaces = [key for key in copy.effect.replaces if key in left]
         self._free_space()
 
+    def kept_until(self, copy: Copy) -> datetime | None:
+        days = timedelta(self.settings.nightly.set_aside_days)
+        return copy.set_aside_at and copy.set_aside_at + days
+
     def save(self) -> None:
-        write_document(_path(self.store), self.document.model_dump(exclude_defaults=True))
+        record = self.document.model_dump(mode="json", exclude_defaults=True)
+        write_document(_path(self.store), record)
 
     def _discard_damaged(self) -> None:
         """Such a copy is made again, from its file or from the days that were made from it."""
@@ -145,6 +165,8 @@ class Register:
                     copy.is_dropped = True  # Its days must not be made without it.
                 else:
                     self.copies.remove(copy)
+                    for other in self.copies:  # Its other parts must not pass for the whole.
+                        other.cut_from = [key for key in other.cut_from if key not in copy.cut_from]
 
     def _check_older_copies(self) -> None:
         for copy in self.copies:
@@ -197,29 +219,67 @@ class Register:
         ] + [Unreadable([], warning) for warning in quiet]
 
     def _recover(self, days: Sequence[Day]) -> None:
-        read = [copy for copy in self.copies if copy.arrival and not copy.is_dropped]
+        read = [copy for copy in self.copies if _is_as_read(copy) and not copy.is_dropped]
         for day in days:
             copies = recovery.recover(self.store, day, read, self.folder)
             self.copies[:0] = [copy for copy in copies if not copy.arrival]
             self.document.recovered[_stamp(day)] = [copy.key for copy in copies]
-            self.document.time_zone, self.document.placed = None, 0
+            self.document.time_zone = self.document.rewrites = None
 
     def _place(self) -> None:
-        document, zone = self.document, self.settings.input.time_zone
-        if document.time_zone == zone:
+        """Work out the days of the copies, and what each new one does to earlier versions."""
+        document, settings = self.document, self.settings
+        wanted = settings.input.time_zone, settings.nightly.rewrites
+        if (document.time_zone, document.rewrites) == wanted:
             return
-        set_days([copy for copy in self.copies if not copy.is_dropped], self.folder, zone)
-        for index, copy in enumerate(self.copies):
-            if copy.arrival > document.placed:
-                copy.replaces = versions.replaced_by(copy, self.copies[:index], self.folder)
-                earlier = (old for old in self.copies[:index] if old.key in copy.replaces)
-                copy.replaced_days = sorted({day for old in earlier for day in old.days})
-        document.placed, document.time_zone = document.arrivals, zone
+        if document.rewrites != settings.nightly.rewrites:
+            self._forget_effects()
+        if document.time_zone != settings.input.time_zone:
+            self._set_days()
+        count, comparer = len(self.copies), Comparer(self.folder, self.copies, wanted[0])
+        for new in [copy for copy in self.copies if copy.arrival > document.placed]:
+            # The newest go first, since what they replaced for good needs no comparing.
+            for old in self.copies[::-1]:
+                is_earlier = old.arrival < new.arrival and old.is_clicks == new.is_clicks
+                if is_earlier and old.key not in new.effect.replaces:
+                    self._put_in_place(old, versions.apply_version(new, old, comparer, settings))
+        if len(self.copies) > count:
+            self._set_days()
+        document.placed, (document.time_zone, document.rewrites) = document.arrivals, wanted
+
+    def _forget_effects(self) -> None:
+        self.document.placed = 0
+        recovered = [copy for copy in self.copies if copy.recovered_day and copy.rows]
+        days = Counter(_version(copy) for copy in recovered)
+        for copy in recovered:
+            copy.is_part |= days[_version(copy)] > 1
+        for copy in self.copies:
+            copy.effect, copy.is_redundant = Effect(), False
+
+    def _set_days(self) -> None:
+        with_rows = [copy for copy in self.copies if not copy.is_dropped]
+        set_days(with_rows, self.folder, self.settings.input.time_zone)
+
+    def _put_in_place(self, old: Copy, parts: Sequence[Copy]) -> None:
+        if parts:
+            index = self.copies.index(old)
+            self.copies[index : index + 1] = parts
+            for copy in self.copies:
+                copy.effect.follow_cut(old.key, [part.key for part in parts])
 
     def keys_of(self, day: Day) -> list[str] | None:
         """Return the keys of the copies that hold the day's rows, or None if any is lacking."""
-        keys = self.document.recovered.get(_stamp(day), day.copies)
-        return keys if keys and {*keys} <= {copy.key for copy in self.copies} else None
+        keys: list[str] = []
+        present = {copy.key for copy in self.copies}
+        for key in self.document.recovered.get(_stamp(day), day.copies):
+            if key in present:
+                keys.append(key)
+            elif parts := [copy for copy in self.copies if key in copy.cut_from]:
+                of_day = [part for part in parts if day.day in part.changed_days]
+                keys += [part.key for part in of_day or parts]
+            else:
+                return None
+        return keys or None
 
 
 @contextmanager
@@ -254,6 +314,11 @@ def _path(store: Store) -> Path:
 
 def _version(copy: Copy) -> tuple[str, bool]:
     return copy.files[0].fingerprint, copy.is_clicks
+
+
+def _is_as_read(copy: Copy) -> bool:
+    """Whether it stands for its file, so that the file need not be read again."""
+    return bool(copy.arrival) and not (copy.is_part or copy.is_restored)
 
 
 def _stamp(day: Day) -> str:

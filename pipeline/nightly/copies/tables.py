@@ -75,7 +75,8 @@ class TableParts:
         for _ in range(_NEWEST):
             if (last := calendar.last_before(before)) is None or last >= before:
                 break
-            days |= {last - back * _DAY for back in range(self.settings.nightly.window_days + 1)}
+            count = min(self.settings.nightly.window_days, (last - calendar.first).days)
+            days |= {last - back * _DAY for back in range(count + 1)}
             before = last
         # An auction may run over midnight, and the study's days may be in another zone.
         days = {day + step * _DAY for day in days for step in (-1, 0, 1)}

@@ -1,31 +1,11 @@
-"""Which copies count: a corrected or moved file takes the place of its earlier version."""
+"""Which copies count, once later versions of their files have come."""
 
-from collections.abc import Collection, Iterable, Sequence
-
-import polars as pl
+from collections.abc import Collection, Sequence
 
 from pipeline.config import Settings
-from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.store.store import UNDATED, InputFile
-
-_STRANGER = (
-    "it took the place of an earlier file of that name, though most of its auctions are others. "
-    "Give each delivery of a day its own name if it is meant to add to the day."
-)
-
-
-def replaced_by(new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> list[str]:
-    """The keys of the copies that it is a later version of. Their days must have been set."""
-    earlier = [old for old in earlier if old.is_clicks == new.is_clicks]
-    keys = []
-    for old in earlier:
-        if new.table or old.table:
-            keys += [old.key, *old.replaces] * _is_same_part(old, new)
-            continue
-        is_moved = old.is_archived and old.content and old.content == new.content
-        if is_moved or _is_corrected(old, new, earlier, folder):
-            keys += [old.key, *old.replaces]
-    return sorted(set(keys))
+from pipeline.nightly.copies.comparison import COVERED, KEPT, Comparer
+from pipeline.nightly.copies.copy import Copy
+from pipeline.store.store import InputFile
 
 
 def current(
@@ -38,28 +18,73 @@ def current(
     counted, replaced = [], set[str]()
     for copy in sorted(usable, key=lambda copy: -copy.arrival):
         is_misread = copy.content in fitting and copy.is_misread(settings)
-        if copy.key not in replaced and not is_misread:
-            replaced.update(copy.replaces)
+        if (copy.key not in replaced or copy.is_restored) and not is_misread:
+            replaced.update(copy.effect.replaces)
             if not copy.is_forgotten:
                 counted.append(copy)
     return counted[::-1]
 
 
-def unclear_corrections(copies: Sequence[Copy]) -> Iterable[tuple[Copy, Copy]]:
-    """Recovered rows of several files, each with a new version of one of those files."""
-    for old in copies:
-        if len(old.files) > 1 and old.rows and not old.is_accepted:
-            for new in copies:
-                is_other = any(
-                    is_named(file, new) and file.bytes != new.files[0].bytes for file in old.files
-                )
-                if new.arrival and new.rows and is_other and old.recovered_day in new.days:
-                    yield old, new
+def apply_version(new: Copy, old: Copy, comparer: Comparer, settings: Settings) -> list[Copy]:
+    """Record what `new` does to `old`. If that differs by day, cut it, and return its parts."""
+    if _is_same_file(old, new, settings):
+        old.is_redundant = True
+        new.take_over(old, is_same_file=True)
+        return []
+    later = [] if old.is_restored else _later_versions(old, new, comparer.copies)
+    is_named = bool(new.table) or all(any(_has_name(f, c) for c in later) for f in old.files)
+    is_whole_truth = bool(new.table or (settings.nightly.rewrites == "replace" and new.rows))
+    overlapping = [copy for copy in later if not {*old.days}.isdisjoint(copy.days)]
+    if not (old.rows and overlapping) or old.is_dropped or new.is_dropped:
+        has_nothing = not old.rows or (old.is_dropped and {*old.days} <= {*new.days})
+        if later and is_named and (is_whole_truth or has_nothing):
+            new.take_over(old)
+        return []
+    found = comparer.compare(old, overlapping)
+    if not (is_named or found.repeats_row):  # A namesake in another folder is another file.
+        return []
+    fates = found.auctions.partition_by("fate", as_dict=True)
+    if len(later) < len(old.files):  # The rows that it lacks may be another file's.
+        is_changed = new.files[0].bytes not in (file.bytes for file in old.files)
+        fates = {(old.recovered_day if is_changed else KEPT,): found.auctions}
+    elif is_whole_truth:
+        fates = {(COVERED,): found.auctions}
+    ids = [rows["auction_id"] for rows in fates.values()]
+    parts = [comparer.folder.cut(old, its) for its in ids] if len(ids) > 1 else [old]
+    for part, ((fate,), rows) in zip(parts, fates.items(), strict=True):
+        lacking = int(rows["lacks"].sum())
+        if fate == COVERED:
+            part.is_redundant = not lacking
+            new.take_over(part, may_be_half_written=found.is_shortened)
+        elif fate != KEPT:
+            new.effect.doubts[part.key] = lacking
+        if fate != COVERED and found.reused_id in rows["auction_id"]:
+            new.effect.reused_ids[part.key] = str(found.reused_id)
+    return parts if len(parts) > 1 else []
 
 
-def is_named(file: InputFile, copy: Copy) -> bool:
-    """Say whether the copy is of a file with this name, which may have been a relative path."""
-    return copy.name == file.path or copy.name.endswith(f"/{file.path}")
+def _is_same_file(old: Copy, new: Copy, settings: Settings) -> bool:
+    """Whether `new` is the old file again: moved, put back, or read under other settings."""
+    if old.content:
+        return old.content == new.content and (old.is_archived or old.name == new.name)
+    if new.table or len(old.files) > 1 or not _may_be(old.files[0], old, new):
+        return False
+    # A recovered copy has no digest, and cannot be compared if its cells were read otherwise.
+    [was], [now] = old.files, new.files
+    is_alike = was.bytes == now.bytes and old.is_misread(settings)
+    return was.fingerprint == now.fingerprint or (is_alike and not {*old.days}.isdisjoint(new.days))
+
+
+def _later_versions(old: Copy, new: Copy, copies: Sequence[Copy]) -> list[Copy]:
+    """`new`, if it may be a version of the old copy, and any of that copy's other files."""
+    if new.table or old.table:
+        return [new] * _is_same_part(old, new)
+    if not any(_may_be(file, old, new) for file in old.files):
+        return []
+    read = [copy for copy in copies if copy.rows and 0 < copy.arrival < new.arrival]
+    others = (file for file in old.files if not _may_be(file, old, new))
+    versions = ([copy for copy in read if _may_be(file, old, copy)] for file in others)
+    return [new, *(its[-1] for its in versions if its)]
 
 
 def _is_same_part(old: Copy, new: Copy) -> bool:
@@ -70,60 +95,13 @@ def _is_same_part(old: Copy, new: Copy) -> bool:
     return old.table == new.table and (old.name == new.name or new.table in (old.name, new.name))
 
 
-def _is_corrected(old: Copy, new: Copy, earlier: Sequence[Copy], folder: CopyFolder) -> bool:
-    """Whether `new` corrects one of its files, and any others of them have come back too."""
-    if not any(_may_be(file, old, new) for file in old.files):
-        return False
-    if old.arrival:
-        return _corrects(new, old.files[0], [old], folder)
-
-    def is_back(file: InputFile) -> bool:
-        # The recovered rows of one file are in a copy for each day, and are judged together.
-        parts = [copy for copy in earlier if not copy.arrival and file in copy.files]
-        later = [new, *(copy for copy in earlier if copy.arrival)]
-        return any(_may_be(file, old, c) and _corrects(c, file, parts, folder) for c in later)
-
-    return all(map(is_back, old.files))
+def _has_name(file: InputFile, copy: Copy) -> bool:
+    """The file's name may have been a relative path."""
+    return copy.name == file.path or copy.name.endswith(f"/{file.path}")
 
 
 def _may_be(file: InputFile, old: Copy, new: Copy) -> bool:
     """Whether `new` has the file's name, perhaps in a folder that has been moved."""
-    if is_named(file, new):
-        return True
     has_same_end = file.path.rpartition("/")[2] == new.name.rpartition("/")[2]
-    is_alike = file.bytes == new.files[0].bytes or not {*old.days}.isdisjoint(new.days)
-    return has_same_end and old.is_archived and is_alike
-
-
-def _corrects(new: Copy, file: InputFile, version: Sequence[Copy], folder: CopyFolder) -> bool:
-    """Tell a correction from a name that is used again for other days, as `today.csv` is."""
-    has_name, has_size = is_named(file, new), file.bytes == new.files[0].bytes
-    had_rows, days = any(old.rows for old in version), sorted({d for c in version for d in c.days})
-    if not (new.rows and had_rows):  # An emptied file may be about to hold the next day.
-        return has_size or (has_name and not had_rows)
-    if all(old.is_dropped for old in version):
-        return has_name and {*days} <= {*new.days}
-    # Rows that were recovered jointly may all be another file's, so only the days can tell.
-    is_joint = any(len(old.files) > 1 for old in version)
-    if is_joint and (has_name or has_size) and {*new.days} <= {*days}:
-        return True
-    own_days = sorted({day for old in version for day in old.own_days})
-    was, now = (days, new.days) if new.is_clicks else (own_days, new.own_days)
-    # On other days the same ids may be other auctions, unless their ads and bids are the same too.
-    keys = folder.bids if not new.is_clicks and {*was}.isdisjoint(now) else folder.hashes
-    ours, theirs = keys(new), pl.concat(map(keys, version)).unique()
-    shared = int(ours.is_in(theirs.implode()).sum())
-    if shared < len(theirs) and _has_rolled(was, now):
-        return False
-    if 2 * shared >= min(len(ours), len(theirs)):
-        return True
-    has_same_days = has_name and (new.own_days == own_days != [UNDATED] or was == now)
-    if has_same_days and not new.is_clicks and _STRANGER not in new.files[0].notes:
-        new.files[0].notes.append(_STRANGER)
-    return has_same_days
-
-
-def _has_rolled(was: Sequence[str], now: Sequence[str]) -> bool:
-    """Say whether both ends have moved later, as in a nightly export of the last few days."""
-    was, now = ([day for day in days if day != UNDATED] for days in (was, now))
-    return bool(was and now) and was[0] < now[0] <= was[-1] < now[-1]
+    is_named = _has_name(file, new) or (has_same_end and old.is_archived)
+    return is_named and old.is_clicks == new.is_clicks

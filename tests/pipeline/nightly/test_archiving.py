@@ -51,7 +51,7 @@ def test_a_corrected_file_replaces_only_its_own_rows(feed):
     feed.archive("logs/late.csv")
     feed.put("logs/1.csv", auctions(range(90), ONE, bid=2.0))
     feed.put("clicks/1.csv", clicks(range(25)))
-    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (110, 25)})
+    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("warn", {ONE: (110, 25)})
     assert (feed.rows()["q0", "a"][1], feed.rows()["q200", "a"][1]) == (2.0, 1.0)
 
 
@@ -63,18 +63,20 @@ def test_a_name_that_is_used_again_for_the_next_day_is_no_correction(feed):
     assert feed.sizes() == {ONE: (100, 30), TWO: (90, 20)}
 
 
-def test_other_auctions_under_the_same_name_and_day_are_a_correction_with_a_note(feed):
-    feed.put("logs/1.csv", auctions(range(25, 105), ONE))
-    feed.refresh(ONE)
-    assert "took the place" not in feed.notes(ONE)
+def test_other_auctions_under_the_same_name_and_day_merge_unless_a_row_is_repeated(feed):
+    feed.put("logs/1.csv", auctions(range(300, 350), ONE))
+    assert "--withdraw" in feed.refresh(ONE).text
+    assert feed.sizes() == {ONE: (150, 30)}
     feed.put("logs/1.csv", auctions([29, *range(300, 349)], ONE))
     feed.refresh(ONE)
     assert feed.sizes() == {ONE: (50, 1)}
-    assert "took the place of an earlier file" in feed.notes(ONE)
 
 
-def test_a_correction_of_the_date_moves_the_auctions(feed):
+def test_a_correction_of_the_date_moves_the_auctions_once_it_is_confirmed(feed, cli):
     feed.put("logs/1.csv", auctions(range(100), TWO))
+    verdict = feed.refresh(TWO)
+    assert (verdict.outcome, feed.sizes()) == ("block", {ONE: (100, 30)})
+    feed.follow(cli, verdict.text, "--withdraw")
     feed.refresh()
     assert feed.sizes() == {TWO: (100, 30)}
 
@@ -167,7 +169,7 @@ def test_corrections_still_replace_their_files_after_the_project_is_moved(tmp_pa
     feed = Feed(feed.folder.rename(tmp_path / "after"))
     feed.put("logs/1.csv", auctions(range(90), ONE, bid=2.0))
     feed.put("clicks/1.csv", clicks(range(25)))
-    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (90, 25)})
+    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("warn", {ONE: (90, 25)})
 
 
 def test_a_namesake_in_another_folder_is_another_file(feed):
@@ -218,7 +220,7 @@ def test_an_overwritten_partition_is_not_counted_twice_and_can_be_forgotten(feed
     assert "logs/1.csv: 200 rows, for 2026-03-01." in feed.archived(cli).out
     assert "Forgotten" in feed.archived(cli, "--forget", "logs/1.*").out
     assert feed.days.outdated()[0] == [ONE]
-    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (90, 30)})
+    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("warn", {ONE: (90, 30)})
 
 
 def test_a_moved_file_is_the_same_file(tmp_path):
@@ -271,7 +273,7 @@ def test_a_file_archived_while_a_setting_was_mistaken_keeps_its_right_reading(fe
     assert (feed.refresh(ONE, TWO).outcome, feed.rows()) == ("pass", before)
 
 
-@pytest.mark.parametrize(("suffix", "outcome", "day"), [("Z", "pass", TWO), ("", "block", ONE)])
+@pytest.mark.parametrize(("suffix", "outcome", "day"), [("Z", "warn", TWO), ("", "block", ONE)])
 def test_a_new_zone_moves_archived_rows_only_if_their_times_named_one(
     tmp_path, suffix, outcome, day
 ):
@@ -333,17 +335,15 @@ def joint(tmp_path):
 
 
 @pytest.mark.parametrize(("remedy", "size"), [("put back", 90), ("accept", 100)])
-def test_a_correction_to_rows_of_unknown_origin_blocks_and_each_remedy_works(
+def test_a_correction_to_rows_of_unknown_origin_withdraws_none_until_all_files_are_back(
     joint, cli, remedy, size
 ):
-    before = joint.rows()
     joint.put("logs/a.csv", auctions(range(40), ONE, bid=2.0))
-    verdict = joint.refresh(ONE)
-    assert (verdict.outcome, joint.rows()) == ("block", before)
-    assert "Put back all of its files" in verdict.text
+    assert "first put those back" in joint.refresh(ONE).text
+    assert joint.sizes() == {ONE: (100, 0)}
     joint.put_back("logs/b.csv") if remedy == "put back" else joint.archived(cli, "--accept")
-    assert (joint.refresh(ONE).outcome, joint.sizes()) == ("pass", {ONE: (size, 0)})
-    assert joint.rows()["q0", "a"][1] == 2.0
+    assert "put those back" not in joint.refresh(ONE).text
+    assert (joint.sizes(), joint.rows()["q0", "a"][1]) == ({ONE: (size, 0)}, 2.0)
 
 
 def test_recovered_rejects_stay_rejected_with_their_reasons(joint):
@@ -386,6 +386,6 @@ def test_a_stored_day_of_two_files_takes_a_correction_to_one(tmp_path, fixture):
     """Simulated: a.csv had auctions 0 to 49, b.csv 50 to 99, and clicks/1.csv the first 30."""
     feed = unzipped(tmp_path, fixture)
     feed.put("logs/b.csv", auctions(range(50, 90), ONE, bid=2.0))
-    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("pass", {ONE: (90, 30)})
+    assert (feed.refresh(ONE).outcome, feed.sizes()) == ("warn", {ONE: (90, 30)})
     assert (feed.rows()["q49", "a"][1], feed.rows()["q50", "a"][1]) == (1.0, 2.0)
     assert not (feed.store.folder / "index").exists()

@@ -2,8 +2,10 @@
 
 import random
 import shutil
+from collections import Counter
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from itertools import count
 from zoneinfo import ZoneInfo
 
@@ -11,8 +13,10 @@ import polars as pl
 import pytest
 
 from pipeline.logs.ingest import ingest
+from pipeline.nightly.archived import review_archived
 from pipeline.store import atomic
 from tests.pipeline.feeds import Feed
+from tests.pipeline.nightly.test_rewrites import KINDS, Export
 
 pytestmark = pytest.mark.slow
 
@@ -50,11 +54,13 @@ class History:
     def __init__(self, folder, seed):
         self.random, self.model, self.feed = random.Random(seed), Model(), Feed(folder)
         self.numbers, self.present, self.share = count(), set(), 0.01
+        self.rewrites = ("merge", "replace")[seed % 2]
         self.configure()
 
     def configure(self):
         keys = f'time_zone = "{self.model.zone}"\nunits = "{self.model.units}"\n'
-        self.feed.configure(f"{keys}max_rejected_share = {self.share}", "min_volume = 0")
+        nightly = f'min_volume = 0\nrewrites = "{self.rewrites}"'
+        self.feed.configure(f"{keys}max_rejected_share = {self.share}", nightly)
 
     def write(self, name, rows):
         is_log = name.startswith("logs")
@@ -90,6 +96,10 @@ class History:
             rows = self.model.logs[name]
             kept = [row for row in rows if row[1] == "a" or self.random.random() < 0.7]
             self.write(name, [(*row[:3], row[3] + 1) for row in kept])
+        if self.rewrites == "merge":  # The user confirms it, if the store is in doubt.
+            review = partial(review_archived, self.feed.days.settings, self.feed.out)
+            self.look()
+            review(withdraw=[line[-9:-1] for line in review() if "A later version lacks" in line])
 
     def archive(self):
         self.look()
@@ -179,3 +189,70 @@ def test_so_does_one_that_was_first_written_without_copies(tmp_path, seed):
         step()
     ingest(history.feed.days.settings, history.feed.store)
     history.go_on(14)
+
+
+def day_of(hour):
+    return hour // 24
+
+
+def covered_days(old, new, new_counts):
+    """The rule, for versions that are sets of hours. A half-written version has no say."""
+    days = {day_of(hour) for hour in old}
+    if new_counts and len({*map(day_of, old | new)}) == 1 and old & new and max(new) <= max(old):
+        return days
+    by_day = {day: [hour for hour in old if day_of(hour) == day] for day in days}
+    return {day for day, hours in by_day.items() if {min(hours), max(hours)} <= new}
+
+
+def standing(versions):
+    later = []
+    for old in reversed(versions):
+        gone = {day for new, left in later for day in covered_days(old, new, bool(left))}
+        later.append((old, {hour for hour in old if day_of(hour) not in gone}))
+    return {hour for _, left in later for hour in left}
+
+
+def next_version(chance, last):
+    first, end, day = int(min(last)), int(max(last)) + 1, 24 * chance.randrange(4)
+
+    def moved(start, stop):
+        return {*range(max(first + start, 0), min(end + stop, 120))}
+
+    deliveries = {
+        "rolls": moved(24, 24),
+        "rolls by hours": moved(chance.randint(1, 20), chance.randint(1, 20)),
+        "shrinks": moved(chance.choice([5, 24]), 0),
+        "is run for an earlier night": moved(-24, -24),
+        "has a late row": moved(24, 24) | {day + 7.5},
+        "has only a late row": {day + 9.5},
+        "has a stray row": last | {0.5},
+        "is corrected": {hour for hour in last if chance.random() < 0.8},
+        "is half-written": {*sorted(last)[: chance.randint(1, 30)]},
+        "is one day": {*range(day, day + 24)},
+        "is three days": {*range(day, min(day + 72, 120))},
+    }
+    return chance.choice([*deliveries.values()]) or last
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(5))
+def test_rewritten_files_follow_a_plain_model_of_the_rule(cli, tmp_path, seed, kind):
+    chance, versions = random.Random(f"{seed} {kind}"), [{*range(24)}]
+    export = Export(tmp_path, kind, every={hour / 2 for hour in range(240)})
+    export.night(sorted(versions[0]))
+    stored = export.stored()
+    for _ in range(12):
+        versions.append(next_version(chance, versions[-1]))
+        export.put(sorted(versions[-1]))
+        if chance.random() < 0.25:  # Only the sensor sees this version.
+            export.feed.days.outdated()
+            continue
+        verdict, before, stored = export.night(), stored, export.stored()
+        assert stored == standing(versions), [sorted(version) for version in versions]
+        fell = Counter(map(day_of, before)) - Counter(map(day_of, stored))
+        assert ("Stored days fell" in verdict.text) == bool(fell)
+
+    export.feed.days.outdated()
+    export.feed.archived(cli, "--restore")
+    export.night()
+    assert export.stored() == set().union(*versions)
