@@ -130,6 +130,7 @@ def definitions(
     name: str | None = None,
     upstream: "Iterable[Upstream]" = (),
     reports_url: str | None = None,
+    dagster_url: str | None = None,
 ) -> "dg.Definitions":
     """Build the nightly study's Dagster definitions, to merge into a code location or to be one.
 
@@ -141,13 +142,15 @@ def definitions(
         name: A prefix that lets several studies share one Dagster. With "us", asset keys are
             `["us", ...]`, and every other name starts with `us_`.
         upstream: The keys of the assets that write the logs.
-        reports_url: Where a web server publishes `out/reports`, for the links in Dagster's UI.
+        reports_url: Where a web server publishes `out/reports`, for the links in Dagster's UI
+            and in alerts.
+        dagster_url: The address of Dagster's UI, for the links to runs in alerts.
 
     Returns:
         The assets and their checks, the jobs, the schedule, the sensors and their resource.
 
     Raises:
-        InputError: If the config or the name cannot be used.
+        InputError: If the name cannot be used. A mistake in the config fails the runs instead.
 
     Example:
         >>> from pathlib import Path
@@ -158,7 +161,9 @@ def definitions(
     """
     from pipeline.orchestration.definitions import build_definitions
 
-    return build_definitions(config, out, reports_url, name=name, upstream=upstream)
+    return build_definitions(
+        config, out, reports_url, name=name, upstream=upstream, dagster_url=dagster_url
+    )
 
 
 def _paths(log: Log | None, spare: Path) -> list[str] | None:

@@ -99,14 +99,22 @@ class Change:
     effect: str
 
 
+def _words(key: str) -> _Words:
+    plain = _Words(key.replace("_", " ").capitalize(), f"set {key} to {{after}}", spelt=str)
+    return _WORDS.get(key, plain)
+
+
+def words_for(key: str, unit: str) -> tuple[str, Callable[[Any], str]]:
+    """What a report calls a policy's key, and how it spells one of its values."""
+    return _words(key).setting.format(unit=unit), _words(key).spelt
+
+
 def changes(logged: PolicySpec, rule: PolicySpec, unit: str) -> list[Change]:
     """`unit` is that of reserve prices."""
     names = [name or "(none)" for name, _ in logged.by_placement] or [""]
     found = []
     for key in dict.fromkeys([*_WORDS, *logged.key_values()]):
-        words = _WORDS.get(key) or _Words(
-            key.replace("_", " ").capitalize(), f"set {key} to {{after}}", spelt=str
-        )
+        words = _words(key)
         pairs = {
             name: (getattr(old, key), getattr(new, key))
             for name, old, new in zip(names, logged.each, rule.each, strict=True)

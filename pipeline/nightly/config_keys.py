@@ -23,7 +23,7 @@ def config_digests(settings: Settings) -> dict[str, str]:
     )
     return {
         key: hashlib.sha256(json.dumps(setting).encode()).hexdigest()[:12]
-        for key, setting in sorted([*_leaves(document, ""), *_leaves(named, "")])
+        for key, setting in sorted([*leaves(document), *leaves(named)])
     }
 
 
@@ -31,13 +31,13 @@ def changed_keys(before: Mapping[str, str], after: Mapping[str, str]) -> list[st
     return sorted(key for key in {*before, *after} if before.get(key) != after.get(key))
 
 
-def _leaves(node: object, key: str) -> Iterator[tuple[str, object]]:
+def leaves(node: object, key: str = "") -> Iterator[tuple[str, object]]:
     """Keys are spelled as in the messages about a config, such as `policies[1].exponent`."""
     if isinstance(node, dict):
         for name, child in node.items():
-            yield from _leaves(child, f"{key}.{name}" if key else name)
+            yield from leaves(child, f"{key}.{name}" if key else name)
     elif isinstance(node, list) and all(isinstance(table, dict) for table in node):
         for number, table in enumerate(node, 1):
-            yield from _leaves(table or True, f"{key}[{number}]")
+            yield from leaves(table or True, f"{key}[{number}]")
     else:
         yield key, node

@@ -3,23 +3,35 @@
 import json
 import os
 import re
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from email.utils import parsedate_to_datetime
 from http.client import HTTPException
+from itertools import accumulate, takewhile
+from typing import NamedTuple
 from urllib.error import HTTPError, URLError
 from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 URL_VARIABLE = "AUCTION_REPLAY_WEBHOOK_URL"
 TIMEOUT_SECONDS = 4
+_LONGEST_WAIT = timedelta(days=1)
 _MENTION = re.compile(r"@(?=(?:channel|here|everyone|all)\b)", re.IGNORECASE)
+
+
+class Refusal(NamedTuple):
+    reason: str
+    wait: timedelta = timedelta()
+    """How long the webhook asked to be left alone."""
 
 
 def webhook_url() -> str | None:
     return os.environ.get(URL_VARIABLE, "").strip() or None
 
 
-def post(url: str, text: str) -> str | None:
+def post(url: str, text: str) -> Refusal | None:
     """Return why the message was not accepted, or None if it was."""
     if not url.lower().startswith(("http://", "https://")):
-        return f"{URL_VARIABLE} must start with https:// or http://."
+        return Refusal(f"{URL_VARIABLE} must start with https:// or http://.")
     body = json.dumps({"text": _escaped(text), "mrkdwn": False, "unfurl_links": False}).encode()
     headers = {"Content-Type": "application/json", "User-Agent": "auction-replay"}
     try:
@@ -28,13 +40,32 @@ def post(url: str, text: str) -> str | None:
         ).close()
     except HTTPError as error:
         error.close()
-        return f"The webhook answered with status {error.code}."
+        wait = _retry_after(error.headers.get("Retry-After", ""))
+        return Refusal(f"The webhook answered with status {error.code}.", wait)
     except (OSError, HTTPException, ValueError) as error:
         cause = error.reason if isinstance(error, URLError) else error
         if isinstance(cause, TimeoutError):
-            return f"The webhook did not answer in {TIMEOUT_SECONDS} seconds."
-        return f"The webhook in {URL_VARIABLE} could not be reached ({type(cause).__name__})."
+            return Refusal(f"The webhook did not answer in {TIMEOUT_SECONDS} seconds.")
+        kind = type(cause).__name__
+        return Refusal(f"The webhook in {URL_VARIABLE} could not be reached ({kind}).")
     return None
+
+
+def shortened(text: str, most: int) -> str:
+    """Cut a text so that it has at most this many characters as it is sent."""
+    sizes = accumulate(len(_escaped(letter)) + (letter == "@") for letter in text)
+    fitting = sum(1 for _ in takewhile(lambda size: size <= most, sizes))
+    return text if fitting == len(text) else f"{text[: fitting - 1]}…"
+
+
+def _retry_after(header: str) -> timedelta:
+    """The header gives seconds or a date."""
+    wait = timedelta()
+    with suppress(ValueError, TypeError):
+        wait = parsedate_to_datetime(header) - datetime.now(UTC)
+    with suppress(ValueError, OverflowError):
+        wait = timedelta(seconds=min(float(header), _LONGEST_WAIT.total_seconds()))
+    return min(wait, _LONGEST_WAIT)
 
 
 class _NoRedirects(HTTPRedirectHandler):

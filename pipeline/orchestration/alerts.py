@@ -1,5 +1,6 @@
 """The sensor that sends alerts. It runs apart from the study, so neither can stop the other."""
 
+import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -9,12 +10,33 @@ import dagster as dg
 
 from pipeline.errors import InputError
 from pipeline.nightly.alerts import Alerts, FailedRun
+from pipeline.nightly.changes import Changes
+from pipeline.nightly.exports import Night
 from pipeline.nightly.webhook import URL_VARIABLE, webhook_url
+from pipeline.orchestration import workers
 from pipeline.orchestration.project import Project
+from pipeline.report.export import REPORT
 
 _FAILURE: Final = dg.DagsterEventType.RUN_FAILURE
 _MOST_EVENTS = 200
 _RECENT_SUCCESSES = 50
+# How Dagster's launchers and executors, and `workers`, say that a process ended without a word.
+_DIED = re.compile(
+    "|".join(
+        [
+            re.escape(workers.GONE),
+            "marked as failed from outside",
+            "Detected run worker status",
+            "interrupted unexpectedly",
+            "ChildProcessCrashException",
+            "DagsterExecutionInterruptedError",
+        ]
+    )
+)
+_KILLED = (
+    "Its process was killed before it finished, as happens when the machine runs out of memory or "
+    "restarts. The stored days and the last report are whole."
+)
 
 
 def alerts_sensor(
@@ -26,7 +48,7 @@ def alerts_sensor(
         name=name, minimum_interval_seconds=60, default_status=dg.DefaultSensorStatus.RUNNING
     )
     def alerts(context: dg.SensorEvaluationContext) -> dg.SkipReason:
-        """Tell the webhook of a failed run, a stale report and a changed recommendation."""
+        """Tell the webhook of a failed run, a fall in a day, a stale report and new advice."""
         if (url := webhook_url()) is None:
             # What happens while alerts are off is not sent when they are switched on again.
             context.update_cursor("{}")
@@ -38,22 +60,26 @@ def alerts_sensor(
             if is_new
             else Alerts.model_validate_json(context.cursor or "")
         )
-        for run in _new_failures(context.instance, job_name, project.tags, state, url):
-            state.note_failure(run)
         # A broken config or history is when an alert is most needed.
         try:
             settings = project.settings()
         except InputError:
             settings = None
         try:
-            latest = project.exports.latest()
+            latest, falls = project.exports.latest(), Changes.read(project.store).falls
         except (InputError, OSError) as error:
-            latest = None
+            latest, falls = None, []
             notes.append(str(error))
+        for run in _new_failures(context.instance, job_name, project.tags, state, url):
+            state.note_failure(run, _links(project, run.run_id, latest))
+        ours = dg.RunsFilter(job_name=job_name, tags=project.tags)
+        links = _links(project, next(iter(context.instance.get_run_ids(ours, limit=1)), ""), latest)
+        if falls and not workers.is_busy(Path(project.out)):  # The run's report will name them.
+            state.note_falls(falls, links)
         if is_new and latest:
             state.advice = latest.advice
-        state.note_advice(latest)
-        state.note_age(latest, settings, now)
+        state.note_advice(latest, links)
+        state.note_age(latest, settings, now, links)
 
         sent, problem = state.send(url, label)
         context.update_cursor(state.model_dump_json())
@@ -65,6 +91,16 @@ def alerts_sensor(
         )
 
     return alerts
+
+
+def _links(project: Project, run_id: str, latest: Night | None) -> str:
+    links = [f"The run: {project.dagster_url}/runs/{run_id}"] * bool(project.dagster_url and run_id)
+    if latest:
+        reports = project.reports_url or project.exports.folder
+        links.append(
+            f"The latest report: {reports}/{project.exports.address(latest.date)}/{REPORT}"
+        )
+    return "\n".join(links)
 
 
 def _last_failure(instance: dg.DagsterInstance) -> int:
@@ -89,11 +125,12 @@ def _new_failures(
             for success in instance.get_run_records(succeeded, limit=_RECENT_SUCCESSES)
             if success.end_time and success.end_time < record.timestamp
         ]
+        reason = _reason(instance, record.event_log_entry).replace(url, URL_VARIABLE)
         yield FailedRun(
             run.run_id,
             datetime.fromtimestamp(record.timestamp, UTC),
             _days(run),
-            _reason(instance, record.event_log_entry).replace(url, URL_VARIABLE),
+            _KILLED if _DIED.search(reason) else reason,
             datetime.fromtimestamp(max(ends), UTC) if ends else None,
         )
 

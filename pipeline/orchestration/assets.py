@@ -76,10 +76,10 @@ def report_asset(names: Names) -> dg.AssetsDefinition:
             night, charts = project.exports.publish(results)
             study.finish(STEPS)
             project.days().drop_old()
-        shown = metadata.of_report(project, night.date, results, charts)
+        shown = metadata.of_report(project, project.exports.address(night.date), results, charts)
         shown |= metadata.link(project, "history", INDEX)
         if night.moved_from:
-            shown["moved"] = f"The recommendation has moved. It was {night.moved_from}."
+            shown["moved"] = f"The recommendation has moved. It was {night.told_before}."
         yield dg.MaterializeResult(metadata=shown)
 
     return report

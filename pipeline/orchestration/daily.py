@@ -18,6 +18,7 @@ from pipeline.schema import CLICK_LOG, COLUMNS
 from pipeline.store.store import UNDATED, Day
 
 AUCTIONS, CLICKS = "daily_auctions", "daily_clicks"
+_BACKFILL = "dagster/backfill"
 
 Upstream = str | Sequence[str] | dg.AssetKey | dg.AssetSpec | dg.AssetsDefinition
 
@@ -73,10 +74,11 @@ def daily_tables(
     def ingest_days(context: dg.AssetExecutionContext) -> Iterator[Any]:
         project, instance = project_of(context, names), context.instance
         is_chosen = partitions and (context.has_partition_key or context.has_partition_key_range)
+        run_id = context.run.run_id
+        instance.add_run_tags(run_id, {retries.CONFIG: project.config_digest()})
         with plain_failure():
+            project.exports.start_index()
             days = project.days()
-            run_id = context.run.run_id
-            instance.add_run_tags(run_id, {retries.CONFIG: retries.config_digest(days.settings)})
             wanted = _chosen(context, days) if is_chosen else _unless_chosen(days)
             refreshed = days.refresh(wanted)
             record_first_day(project.store)
@@ -95,7 +97,9 @@ def daily_tables(
             yield from _materializations(names, day, clicks[day.day], day.day in refreshed.read)
 
         # A backfill may start long before the log does, and those days are not missing.
-        dated = [day for day in wanted if stored and day >= stored[0].day and window != [UNDATED]]
+        first = stored[0].day if stored and window != [UNDATED] else UNDATED
+        now = today(days.settings)
+        dated = [day for day in wanted if first <= day < now]
         checked = sorted({*clicks, *([] if is_blocked else dated)}) or window[-1:]
         yield metadata.check_result(
             "schema_and_rejects",
@@ -111,6 +115,10 @@ def daily_tables(
         if is_blocked:
             instance.add_run_tags(run_id, {retries.BLOCKED: "true"})
             raise dg.Failure(refreshed.verdict.text, allow_retries=False)
+        if is_chosen and _BACKFILL in context.run.tags and context.job_name != names.of("study"):
+            # A backfill from the asset graph fails unless each of its days is shown as made.
+            not_due = {day for day in context.partition_keys if not first <= day < now}
+            yield from _nothing_due(names, sorted(not_due - clicks.keys()))
         with _without_asset_events(context):
             for spec in specs:
                 yield dg.MaterializeResult(asset_key=spec.key)
@@ -173,6 +181,13 @@ def _materializations(
             metadata=shown,
             tags={"dagster/data_version": day.digest[:20]},
         )
+
+
+def _nothing_due(names: Names, days: Sequence[str]) -> Iterator[dg.AssetMaterialization]:
+    shown: metadata.Shown = {"note": "No log is due for this day.", "dagster/row_count": 0}
+    for day in days:
+        for table in _TABLES:
+            yield dg.AssetMaterialization(names.key(table), partition=day, metadata=shown)
 
 
 def _rejects(days: Days, checked: Collection[str]) -> dict[str, float]:

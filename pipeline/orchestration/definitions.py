@@ -30,6 +30,7 @@ def build_definitions(
     name: str | None = None,
     upstream: Iterable[Upstream] = (),
     run_config: Mapping[str, Any] | None = None,
+    dagster_url: str | None = None,
 ) -> dg.Definitions:
     """Define a study, without reading a log, writing, or setting anything for the location.
 
@@ -40,8 +41,9 @@ def build_definitions(
         config=str(user_path(config).absolute()),
         out=str(user_path(out).resolve()),
         reports_url=reports_url and reports_url.rstrip("/"),
+        dagster_url=dagster_url and dagster_url.rstrip("/"),
     )
-    settings = project.settings()
+    settings = project.loadable_settings()
     partitions = daily_partitions(settings, project.store)
     assets = [
         daily_tables(names, partitions, upstream),
@@ -56,7 +58,7 @@ def build_definitions(
         ],
         schedules=[nightly_schedule(names, settings, partitions)],
         sensors=[
-            files_sensor(names, project, partitions),
+            files_sensor(names, project, settings, partitions),
             alerts_sensor(project, name=names.of("alerts"), job_name=names.of("study"), study=name),
         ],
         resources={names.resource: project},
@@ -72,6 +74,7 @@ def defs() -> dg.Definitions:
         out,
         os.environ.get("AUCTION_REPLAY_REPORTS_URL"),
         run_config=_QUIET,
+        dagster_url=os.environ.get("AUCTION_REPLAY_DAGSTER_URL"),
     )
     # This location is all ours, so assets that are launched outside the jobs run in process too.
     return dg.Definitions.merge(study, dg.Definitions(executor=dg.in_process_executor))

@@ -1,7 +1,7 @@
 """The one resource: where the config is, where results go, and the study of one run."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -28,6 +28,7 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
     config: str
     out: str
     reports_url: str | None = None
+    dagster_url: str | None = None
     _open: ExitStack = PrivateAttr(default_factory=ExitStack)
     _study: Study | None = PrivateAttr(default=None)
 
@@ -43,6 +44,20 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
     def settings(self) -> Settings:
         """Read afresh, so that an edit to the config needs no restart."""
         return load_settings(Path(self.config))
+
+    def loadable_settings(self) -> Settings:
+        """The settings to define the study by. A broken config must not unload the alerts."""
+        with suppress(InputError):
+            return self.settings()
+        with suppress(InputError, OSError, ValueError):
+            return Study.finished(self.store).settings
+        return Settings()
+
+    def config_digest(self) -> str:
+        try:
+            return retries.config_digest(self.settings())
+        except InputError as error:
+            return retries.digest(str(error))
 
     @property
     def store(self) -> Store:

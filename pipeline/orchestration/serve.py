@@ -64,6 +64,7 @@ def serve(config: Path | None, out: Path, port: int) -> int:
         ) from error
     if first_day:
         record_first_day(project.store, first_day)
+    project.exports.start_index()
 
     stop = threading.Event()
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
@@ -77,12 +78,13 @@ def serve(config: Path | None, out: Path, port: int) -> int:
         # No worker is on its way yet, so a run that holds no lock died with the last server.
         _end_dead_runs(instance, out, start_seconds=0)
         reports = running.enter_context(_reports(out / "reports", port + 1))
+        address = f"http://{HOST}:{port}"
         environment = os.environ | {
             "DAGSTER_HOME": str(home),
-            "DAGSTER_SENSOR_GRPC_TIMEOUT_SECONDS": "3600",  # The sensor reads new files' ids.
             "AUCTION_REPLAY_CONFIG": str(config),
             "AUCTION_REPLAY_OUT": str(out),
-            "AUCTION_REPLAY_REPORTS_URL": reports,
+            "AUCTION_REPLAY_REPORTS_URL": os.environ.get("AUCTION_REPLAY_REPORTS_URL", reports),
+            "AUCTION_REPLAY_DAGSTER_URL": os.environ.get("AUCTION_REPLAY_DAGSTER_URL", address),
         }
         start = partial(_process, environment=environment, home=home)
         daemon = running.enter_context(start("dagster-daemon", "run"))
@@ -90,8 +92,8 @@ def serve(config: Path | None, out: Path, port: int) -> int:
         while _is_free(port) and server.poll() is None and not stop.wait(0.2):
             pass
         if server.poll() is None:
-            print(f"The Dagster UI is at http://{HOST}:{port}. Ctrl-C stops it.")
-            print(f"The reports are at {reports}/, once the first run has finished.", flush=True)
+            print(f"The Dagster UI is at {address}. Ctrl-C stops it.")
+            print(f"The reports are at {reports}/", flush=True)
         watched = time.monotonic()
         while not stop.wait(0.2):
             if server.poll() is not None or daemon.poll() is not None:
@@ -105,9 +107,8 @@ def serve(config: Path | None, out: Path, port: int) -> int:
 
 def _first_day(project: Project) -> str | None:
     """Find the log's first day before the server starts, where a mistake is easier to see."""
-    days = project.days()
     try:
-        return days.first()
+        return project.days().first()
     except InputError as error:
         if not project.store.days():
             raise

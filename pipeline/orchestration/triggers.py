@@ -7,6 +7,7 @@ import dagster as dg
 
 from pipeline.config import Settings
 from pipeline.errors import InputError
+from pipeline.nightly.scan import latest_scan
 from pipeline.orchestration import retries, workers
 from pipeline.orchestration.names import Names
 from pipeline.orchestration.project import Project
@@ -41,14 +42,17 @@ def nightly_schedule(
 
 
 def files_sensor(
-    names: Names, project: Project, partitions: dg.DailyPartitionsDefinition | None
+    names: Names,
+    project: Project,
+    settings: Settings,
+    partitions: dg.DailyPartitionsDefinition | None,
 ) -> dg.SensorDefinition:
     job, out = names.of("study"), Path(project.out)
 
     @dg.sensor(
         name=names.of("new_or_late_files"),
         job_name=job,
-        minimum_interval_seconds=project.settings().nightly.poll_seconds,
+        minimum_interval_seconds=settings.nightly.poll_seconds,
         default_status=dg.DefaultSensorStatus.RUNNING,
     )
     def new_or_late_files(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.SkipReason:
@@ -74,8 +78,21 @@ def files_sensor(
 def _request(
     project: Project, partitions: dg.DailyPartitionsDefinition | None, last: dg.RunRecord | None
 ) -> dg.RunRequest | dg.SkipReason:
-    settings, store = project.settings(), project.store
-    days, files = project.days().outdated()
+    store, config = project.store, project.config_digest()
+    # Dagster drops a request whose key it has seen, so the key changes with every run.
+    stamp = retries.digest([config, last and last.dagster_run.run_id])
+    try:
+        settings = project.settings()
+    except InputError:
+        if last and last.dagster_run.tags.get(retries.CONFIG) == config:
+            raise
+        # The run fails with the message, which is then seen in the UI and sent as an alert.
+        return dg.RunRequest(run_key=stamp, tags={retries.CONFIG: config})
+    if (scan := latest_scan(Path(project.config), Path(project.out), stamp)) is None:
+        return dg.SkipReason("The files are still being looked through.")
+    if scan.error:
+        return dg.SkipReason(scan.error)
+    days, files = scan.days, scan.files
     failed = last.dagster_run if last and retries.is_worth_repeating(last.dagster_run) else None
     is_stale = bool(project.window()) and not project.exports.is_current(settings, store)
     if not (days or failed or is_stale):
@@ -83,8 +100,7 @@ def _request(
     tags = retries.next_attempt(last, settings, files if days else None)
     if isinstance(tags, dg.SkipReason):
         return tags
-    # Dagster drops a request whose key it has seen, so the key changes with every run.
-    key = retries.digest([tags, last and last.dagster_run.run_id])
+    key = retries.digest([tags, stamp])
     if failed and not days:
         days = [failed.tags[tag] for tag in (_PARTITION, *_RANGE) if tag in failed.tags]
     # A run with no partition reads whatever is outdated, even from before the first partition.

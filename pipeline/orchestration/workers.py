@@ -9,6 +9,7 @@ import dagster as dg
 from filelock import FileLock, Timeout
 
 IN_PROGRESS = [dg.DagsterRunStatus[name] for name in ("STARTING", "STARTED", "CANCELING")]
+GONE = "The process of this run is gone."
 _RUN_LOCK, _WORKERS = ".run.lock", ".workers"
 
 
@@ -66,7 +67,7 @@ def end_dead_runs(
             if run and run.status in IN_PROGRESS and is_dead:
                 is_canceled = run.status == dg.DagsterRunStatus.CANCELING
                 end = instance.report_run_canceled if is_canceled else instance.report_run_failed
-                end(run, "The process of this run is gone.")
+                end(run, GONE)
             _remove(mark, lock)
     # Dagster ends some killed runs itself, which leaves their files.
     for mark in (out / _WORKERS).glob("*.started"):

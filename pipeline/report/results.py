@@ -66,6 +66,8 @@ class StudyResults:
     impact: Impact
     keywords: KeywordSettings
     placements: PlacementSettings
+    what_if: str | None = None
+    """Its name, if it is a what-if beside a nightly study."""
 
     @classmethod
     def of(cls, study: Study) -> Self:

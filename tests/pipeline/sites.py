@@ -6,7 +6,9 @@ from datetime import UTC, datetime
 
 import dagster as dg
 import polars as pl
+import pytest
 
+from pipeline.nightly import scan
 from pipeline.orchestration.definitions import build_definitions
 from pipeline.store.store import Store
 from tests.pipeline.studies import NO_PICTURES, save
@@ -78,10 +80,14 @@ class Site:
         tags = {f"dagster/asset_partition_range_{end}": day for end, day in ends.items()}
         return self.run(dg.RunRequest(tags=tags), **options)
 
-    def tick(self):
+    def tick(self, *, own_process=False):
         definitions = self.definitions
         context = dg.build_sensor_context(instance=self.instance, definitions=definitions)
-        return definitions.resolve_sensor_def("new_or_late_files").evaluate_tick(context)
+        with pytest.MonkeyPatch.context() as patch:
+            if not own_process:  # Starting one takes seconds.
+                patch.setattr(scan, "_in_own_process", scan.write_scan)
+                patch.setattr(scan, "WAIT_SECONDS", None)
+            return definitions.resolve_sensor_def("new_or_late_files").evaluate_tick(context)
 
     def sensed(self):
         return self.tick().run_requests

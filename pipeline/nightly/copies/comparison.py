@@ -6,7 +6,7 @@ versions hold just that day, and the later one repeats a row and ends no later.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 import polars as pl
@@ -44,12 +44,17 @@ class Comparer:
     folder: CopyFolder
     copies: Sequence[Copy]
     zone: str
+    _last: dict[tuple[object, ...], pl.DataFrame] = field(default_factory=dict)
+    """The later version's auctions, as it is compared with several earlier ones in turn."""
 
     def compare(self, old: Copy, new: Sequence[Copy]) -> Comparison:
         """`new` is one copy, unless the old one's rows were recovered from several files."""
         # A recovered click has lost its own time, so both sides then go by their auctions'.
         is_timed = all("timestamp" in c.columns and not c.recovered_day for c in (old, *new))
-        was, now = (self._auctions(copies, is_timed) for copies in ([old], new))
+        if (key := (is_timed, *(copy.key for copy in new))) not in self._last:
+            self._last.clear()
+            self._last[key] = self._auctions(new, is_timed)
+        was, now = self._auctions([old], is_timed), self._last[key]
         later = now.select(_ID, later_time=_TIME, later_ads=_ADS)
         was = was.join(later, on="auction_id", how="left", maintain_order="left")
         was = was.with_columns(lacks=_LACKS_AD | (~_IS_THERE & _SHARES_AD))
@@ -63,8 +68,8 @@ class Comparer:
         if is_shortened:
             was = was.with_columns(is_covered=pl.col("day").is_not_null() | is_unusable)
 
-        fate = pl.when("is_covered").then(pl.lit(COVERED))
-        fate = fate.when(pl.col("day").is_in(_doubted_days(was, now).implode())).then("day")
+        is_doubted = pl.col("day").is_in(_doubted_days(was, now).implode())
+        fate = pl.when("is_covered").then(pl.lit(COVERED)).when(is_doubted).then("day")
         auctions = was.select(_ID, "lacks", fate=fate.otherwise(pl.lit(KEPT)))
         # A recovered row has its auction's start, which may not be the time that its file gave it.
         reused_id = None if old.is_clicks or old.recovered_day else _reused_id(was, now)

@@ -31,13 +31,14 @@ def apply_version(new: Copy, old: Copy, comparer: Comparer, settings: Settings) 
         old.is_redundant = True
         new.take_over(old, is_same_file=True)
         return []
-    later = [] if old.is_restored else _later_versions(old, new, comparer.copies)
+    if old.is_restored or not (later := _later_versions(old, new, comparer.copies)):
+        return []
     is_named = bool(new.table) or all(any(_has_name(f, c) for c in later) for f in old.files)
     is_whole_truth = bool(new.table or (settings.nightly.rewrites == "replace" and new.rows))
     overlapping = [copy for copy in later if not {*old.days}.isdisjoint(copy.days)]
     if not (old.rows and overlapping) or old.is_dropped or new.is_dropped:
         has_nothing = not old.rows or (old.is_dropped and {*old.days} <= {*new.days})
-        if later and is_named and (is_whole_truth or has_nothing):
+        if is_named and (is_whole_truth or has_nothing):
             new.take_over(old)
         return []
     found = comparer.compare(old, overlapping)

@@ -10,6 +10,7 @@ import pytest
 
 from pipeline.config import Settings, load_settings
 from pipeline.nightly.config_keys import changed_keys, config_digests
+from pipeline.nightly.config_words import config_changes
 from pipeline.nightly.exports import Exports
 from pipeline.report.age import Age
 from pipeline.report.results import StudyResults
@@ -86,11 +87,19 @@ def test_a_change_on_the_same_date_is_noted_and_outlives_reruns(log, tmp_path):
     _, first = published(tmp_path, log, KEEP)
     assert (first.moved_from, first.config_changed) == (None, [])
 
+    sent = (reports / Exports(reports).address(first.date) / "report.html").read_bytes()
+
     study, second = published(tmp_path, log, CHANGE)
     assert (second.moved_from, second.config_changed) == (first.advice, ["policies[1].increment"])
     index = (reports / "index.html").read_text()
     assert "has moved" in index
-    assert "The config changed: policies[1].increment." in index
+    assert "it is now to raise the increment from 0 to 0.2." in index
+    assert "“Increment over the next bid” in a policy went from 0 to 0.2." in index
+    assert "policies[" not in index
+    earlier, later = (reports / edition for edition in Exports(reports).editions(first.date))
+    assert (earlier / "report.html").read_bytes() == sent
+    assert (later / "report.html").read_bytes() == (reports / "latest/report.html").read_bytes()
+    assert f"{earlier.name}/report.html" in index
 
     before = contents(reports)
     Exports(reports).publish(StudyResults.of(study))
@@ -114,6 +123,40 @@ def test_a_change_on_the_same_date_is_noted_and_outlives_reruns(log, tmp_path):
 def test_only_keys_that_can_change_a_report_count(edit, keys):
     edited = Settings.model_validate(edit)
     assert changed_keys(config_digests(Settings()), config_digests(edited)) == keys
+
+
+SQUASH, FLOOR = {"name": "squash", "exponent": 0.5}, {"reserve_price": [0.1, 0.2]}
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        ({"study": {"max_clicks_loss": 0.001}}, "the limit on lost clicks went from 5% to 0.1%"),
+        ({"study": {"max_price_rise": 0.3}}, "the limit on price rises went from none to 30%"),
+        ({"study": {"budgets": "a/b.csv"}}, "the table of budgets went from none to b.csv"),
+        ({"auction": {"slots": 3}}, "“Ads on a page, at most” in today's rule went from "),
+        ({"columns": {"bid": "cpc"}}, "the column read as bid went from none to cpc"),
+        (
+            {"policies": [FLOOR, SQUASH]},
+            "a policy was added (Minimum price per click: 0.1 and 0.2)",
+        ),
+        ({"policies": []}, "the policy “squash” was dropped"),
+        (
+            {"policies": [SQUASH | {"exponent": [0.25, 1]}]},
+            "“Weight of quality in the ranking” in the policy “squash” went from 0.5 to 0.25 and 1",
+        ),
+    ],
+)
+def test_a_change_to_the_config_is_told_in_words(edit, words):
+    before, after = (Settings.model_validate({"policies": [SQUASH]} | keys) for keys in ({}, edit))
+    keys = changed_keys(config_digests(before), config_digests(after))
+    [clause] = config_changes(before, after, keys, "click")
+    assert clause.startswith(words)
+
+
+def test_the_index_is_there_before_the_first_report(tmp_path):
+    Exports(tmp_path).start_index()
+    assert "There is no report yet." in (tmp_path / "index.html").read_text()
 
 
 @pytest.mark.slow
@@ -163,7 +206,13 @@ def test_a_history_without_digests_is_compared_too(tmp_path):
     assert exports.is_current(found.settings, store)
     assert not exports.is_current(edited, store)
 
+    sent = save(
+        "The page that readers have.", exports.folder / "2026-01-11/report.html"
+    ).read_text()
     exports.publish(replace(found, settings=edited))
+    assert (exports.folder / "editions/2026-01-11.1/report.html").read_text() == sent
+    index = (exports.folder / "index.html").read_text()
+    assert "the limit on lost clicks went from 5% to 20%" in index
     history = json.loads((exports.folder / "history.json").read_text())
     assert history["format_version"] == 1
     assert history["nights"][0]["config_changed"] == ["study.max_clicks_loss"]
@@ -185,4 +234,13 @@ def test_pages_work_out_their_age_when_opened(log, browser, tmp_path):
             assert f"{night.date}, was 1 day old on {today.date()}" in text
             assert f"Today it is {later + 1} days old." in text
             assert ("The data is stale." in text, page.is_visible(".age.stale")) == (stale, stale)
+
+    assert "This is a what-if, “trial”" in page.inner_text(".notice")
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.get_by_role("link", name="All reports").click()
+    row = page.locator("tr", has_text="trial").inner_text()
+    assert str(today.date()) in row
+    assert StudyResults.of(study).recommendation.text in row
+    edges = "[...document.querySelectorAll('td')].map(cell => cell.getBoundingClientRect().right)"
+    assert max(page.evaluate(edges)) <= 360
     page.close()

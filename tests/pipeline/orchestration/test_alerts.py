@@ -2,20 +2,24 @@
 
 import json
 import threading
+import time
 from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import dagster as dg
 import pytest
 
-from pipeline.nightly import webhook
+from pipeline.nightly import alerts, webhook
 from pipeline.nightly.alerts import Alerts, FailedRun
+from pipeline.orchestration import workers
 from pipeline.orchestration.alerts import alerts_sensor
 from pipeline.orchestration.definitions import build_definitions
 from pipeline.orchestration.project import Project
 from pipeline.store.documents import write_document
 from pipeline.store.store import UNDATED
 from tests.pipeline.nightly.test_history import CHANGE
+from tests.pipeline.nightly.test_rewrites import Export, days, hours
 from tests.pipeline.studies import TWO_SLOTS, WORKED, contents, save
 
 SECRET = "T0K3N-of-the-hook"
@@ -24,6 +28,7 @@ SECRET = "T0K3N-of-the-hook"
 class Receiver(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        self.server.times.append(time.monotonic())
         if self.server.status is None:
             self.server.released.wait(10)
             return
@@ -31,6 +36,7 @@ class Receiver(BaseHTTPRequestHandler):
             self.server.texts.append(body["text"])
         self.send_response(self.server.status)
         self.send_header("Location", "/elsewhere")
+        self.send_header("Retry-After", self.server.retry_after)
         self.end_headers()
 
     def do_GET(self):
@@ -45,6 +51,7 @@ class Receiver(BaseHTTPRequestHandler):
 def hook(monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Receiver) as server:
         server.status, server.texts, server.released = 200, [], threading.Event()
+        server.times, server.retry_after = [], "soon"
         server.url = f"http://127.0.0.1:{server.server_port}/{SECRET}"
         monkeypatch.setenv(webhook.URL_VARIABLE, server.url)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -57,10 +64,10 @@ def hook(monkeypatch):
 class Watch:
     """A study's folder and its sensor, whose cursor passes from tick to tick."""
 
-    def __init__(self, folder, instance, hook):
+    def __init__(self, folder, instance, hook, **addresses):
         self.config, self.out = save("", folder / "config.toml"), folder / "out"
         self.instance, self.hook, self.cursor = instance, hook, None
-        project = Project(config=str(self.config), out=str(self.out))
+        project = Project(config=str(self.config), out=str(self.out), **addresses)
         self.tags = project.tags
         self.sensor = alerts_sensor(project, name="us_alerts", job_name="study", study="us")
 
@@ -101,7 +108,8 @@ class Watch:
 
 
 @pytest.fixture
-def watch(tmp_path, hook):
+def watch(tmp_path, hook, monkeypatch):
+    monkeypatch.setattr(alerts, "_PAUSE", timedelta(seconds=0.01))
     with dg.DagsterInstance.ephemeral() as instance:
         yield Watch(tmp_path, instance, hook)
 
@@ -121,7 +129,7 @@ def test_the_real_study_reports_its_failure_and_its_move(tmp_path, hook):
         assert job.execute_in_process(instance=instance).success
         [moved] = watch.tick()
         assert "The recommendation has moved" in moved
-        assert "policies[1].increment" in moved
+        assert "The config changed: " in moved
 
         save(WORKED.replace("bid", "offer"), log)
         assert not job.execute_in_process(instance=instance, raise_on_error=False).success
@@ -156,20 +164,21 @@ def test_a_failure_is_sent_once_however_often_it_is_retried(watch):
 
 def test_a_failure_that_lasts_is_sent_again_the_next_night():
     start = datetime(2026, 1, 7, 4, tzinfo=UTC)
-    alerts = Alerts(since=start)
-    for hours in (0, 1, 8, 24):
-        alerts.note_failure(FailedRun(f"at-{hours}", start + timedelta(hours=hours), "", "X", None))
-    assert alerts.waiting == ["Run at-0 failed. X", "Run at-24 failed. X"]
+    state = Alerts(since=start)
+    for hour in (0, 1, 8, 24):
+        state.note_failure(FailedRun(f"at-{hour}", start + timedelta(hours=hour), "", "X", None))
+    assert state.waiting == ["Run at-0 failed. X", "Run at-24 failed. X"]
 
 
-def test_a_run_whose_worker_died_is_a_failure(watch):
+@pytest.mark.parametrize("message", [None, workers.GONE], ids=["Dagster's", "ours"])
+def test_a_run_whose_worker_died_is_a_failure_in_plain_words(watch, message):
     watch.tick()
     run = watch.instance.add_run(
         dg.DagsterRun("study", tags=watch.tags, status=dg.DagsterRunStatus.STARTED)
     )
-    watch.instance.report_run_failed(run, "Its worker is gone.")
+    watch.instance.report_run_failed(run, message)
     [text] = watch.tick()
-    assert text.endswith("failed. Its worker is gone.")
+    assert "failed. Its process was killed before it finished" in text
 
 
 def test_switching_alerts_on_replays_nothing(watch, hook, monkeypatch):
@@ -258,3 +267,51 @@ def test_users_text_stays_text(watch, hook):
     [text] = watch.tick()
     assert "&lt;!channel&gt; &amp; @\u200bhere AUCTION_REPLAY_WEBHOOK_URL x" in text
     assert len(text) < 2000
+
+
+def test_a_message_is_short_enough_once_it_is_escaped_and_keeps_its_links(watch, tmp_path, hook):
+    addresses = {"dagster_url": "https://dagster.example.com", "reports_url": "https://example.com"}
+    watch = Watch(tmp_path, watch.instance, hook, **addresses)
+    day = watch.report(1)
+    watch.tick()
+    watch.run(dg.Failure("<&> @here " * 600))
+    [text] = watch.tick()
+    assert len(text) < 2000
+    assert text.splitlines()[1:] == [
+        f"The run: https://dagster.example.com/runs/{watch.instance.get_run_ids()[0]}",
+        f"The latest report: https://example.com/{day}/report.html",
+    ]
+
+
+def test_posts_are_a_second_apart(hook):
+    state = Alerts(since=datetime.now(UTC), waiting=["One.", "Two."])
+    assert state.send(hook.url, "us") == (2, None)
+    assert hook.times[1] - hook.times[0] >= 1
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_nothing_is_posted_before_retry_after_has_passed(watch, hook, as_date):
+    then = datetime.now(UTC) + timedelta(seconds=600)
+    hook.status, hook.retry_after = 429, format_datetime(then, usegmt=True) if as_date else "600"
+    watch.tick()
+    watch.run(dg.Failure("First."))
+    watch.tick()
+    hook.status = 200
+    assert (watch.tick(), len(hook.times)) == ([], 1)
+    assert "asked for a pause" in watch.said
+
+    state = Alerts.model_validate_json(watch.cursor)
+    assert abs(state.not_before - then) < timedelta(seconds=60)
+    state.not_before -= timedelta(seconds=660)
+    watch.cursor = state.model_dump_json()
+    assert len(watch.tick()) == 1
+
+
+def test_a_fall_in_a_stored_day_is_sent_once_with_its_file(watch, tmp_path):
+    export = Export(tmp_path)
+    export.night(days(0))
+    watch.tick()
+    export.night(hours(0, 16))
+    [text] = watch.tick() + watch.tick()
+    assert "2026-03-01 from 24 auctions to 16" in text
+    assert "export.csv" in text

@@ -178,4 +178,6 @@ def test_lifts_and_each_checks_figure_are_numbers(site):
     assert night.launch_lift != night.settled_lift
     assert report.metadata["launch_lift"] == dg.FloatMetadataValue(night.launch_lift)
     assert report.metadata["settled_lift"] == dg.FloatMetadataValue(night.settled_lift)
-    assert report.metadata["report"].value == f"https://reports.example.com/{DAYS[0]}/report.html"
+    page = f"editions/{DAYS[0]}.1/report.html"
+    assert report.metadata["report"].value == f"https://reports.example.com/{page}"
+    assert (site.reports / page).read_bytes() == (site.reports / "latest/report.html").read_bytes()

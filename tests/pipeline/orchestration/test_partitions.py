@@ -6,7 +6,6 @@ import dagster as dg
 import polars as pl
 import pytest
 
-from pipeline.errors import InputError
 from tests.pipeline.sites import DAYS
 from tests.pipeline.studies import NO_PICTURES, TWO_SLOTS, WORKED, contents, save
 
@@ -88,6 +87,14 @@ def test_a_backfill_of_all_partitions_does_not_wait_for_today(site):
     assert site.materialized() == [str(today - timedelta(1))]
 
 
+def test_a_run_for_today_alone_does_not_wait_for_it_either(site):
+    site.deliver(DAYS[0])
+    result = site.run(dg.RunRequest(partition_key=site.partitions()[-1]))
+    assert (result.success, site.materialized()) == (True, DAYS[:1])
+    assert checks(result)["schema_and_rejects"].passed
+    assert checks(result)["volume"].passed
+
+
 def test_days_that_were_stored_but_never_shown_are_shown_by_the_next_run(site):
     site.deliver(*DAYS[:2])
     with dg.DagsterInstance.ephemeral() as another:
@@ -144,8 +151,7 @@ def test_the_config_may_name_the_first_day(site):
     assert site.run(request).success
     assert (site.partitions()[0], list(site.read_times())) == (DAYS[1], DAYS[:2])
     site.edit("2026-01-08", "8 January")
-    with pytest.raises(InputError, match=r"nightly\.first_day: should be a day"):
-        site.partitions()
+    assert site.partitions()[0] == DAYS[1]
 
 
 @pytest.mark.parametrize("start", ["sensor", "schedule"])

@@ -5,7 +5,9 @@ import time
 
 import dagster as dg
 import pytest
+from filelock import FileLock
 
+from pipeline.nightly import scan
 from pipeline.orchestration.definitions import build_definitions
 from tests.pipeline.sites import DAYS
 from tests.pipeline.studies import save
@@ -191,3 +193,29 @@ def test_a_run_that_the_user_canceled_is_not_started_again(site):
     assert "was canceled" in site.tick().skip_message
     site.deliver(DAYS[1])
     assert len(site.sensed()) == 1
+
+
+def test_a_broken_config_loads_and_fails_one_run_with_its_message(site):
+    site.edit('"UTC"', '"Asia/Tokyo"')
+    site.edit("[nightly]", "[nightly]\nat = '05:30'\nmin_volume = 0")
+    assert site.run(*site.sensed()).success
+    site.edit("window_days", "windw_days")
+    schedule = site.definitions.resolve_schedule_def("nightly")
+    assert (schedule.cron_schedule, schedule.execution_timezone) == ("30 5 * * *", "Asia/Tokyo")
+    result = site.run(*site.sensed())
+    [failure] = result.get_step_failure_events()
+    assert "windw_days" in failure.event_specific_data.user_failure_data.description
+    assert "windw_days" in site.tick().skip_message
+    site.edit("windw_days", "window_days")
+    assert site.run(*site.sensed()).success
+
+
+def test_a_slow_scan_does_not_hold_up_the_tick_and_a_later_tick_has_its_result(site, monkeypatch):
+    monkeypatch.setattr(scan, "WAIT_SECONDS", 0.1)
+    site.store.folder.mkdir(parents=True)
+    with FileLock(site.store.folder / ".files.lock"):  # The scan cannot get past this.
+        for _ in range(2):
+            assert "still being looked through" in site.tick(own_process=True).skip_message
+    wait_until((site.out / ".scan.json").exists)
+    [request] = site.tick(own_process=True).run_requests
+    assert request.partition_key == DAYS[0]

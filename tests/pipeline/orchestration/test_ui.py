@@ -9,6 +9,7 @@ import pytest
 
 from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.files import write_market
+from tests.pipeline.orchestration.test_alerts import hook  # noqa: F401
 from tests.pipeline.sites import free_port
 from tests.pipeline.studies import NO_PICTURES, save
 
@@ -41,7 +42,7 @@ killed.execute_in_process(instance=dg.DagsterInstance.from_config(f"{sys.argv[1]
 
 
 @pytest.fixture
-def ui(tmp_path):
+def ui(tmp_path, hook):  # noqa: F811
     yesterday = datetime.now(UTC).date() - timedelta(1)
     market = MarketDesign(auctions=2000, keywords=4, days=2, last_day=yesterday, bidders="shaded")
     config, port = write_market(market, tmp_path / "market"), free_port()
@@ -81,6 +82,19 @@ def wait_for_successes(page, ui, count):
     pytest.fail(f"fewer than {count} runs succeeded")
 
 
+def wait_until(page, condition):
+    page.goto("about:blank")
+    for _ in range(300):
+        if found := condition():
+            return found
+        page.wait_for_timeout(1000)
+    return pytest.fail("It did not happen in five minutes.")
+
+
+def ask(page, ui, query):
+    return page.request.post(f"{ui}/graphql", data={"query": query}).json()["data"]
+
+
 def open_report(page, ui, asset):
     page.goto(f"{ui}/assets/{asset}")
     page.goto(
@@ -89,12 +103,52 @@ def open_report(page, ui, asset):
     page.wait_for_selector("body.drawn")
 
 
-def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(browser, ui, tmp_path):
-    ui, reports = ui
+@pytest.fixture
+def page(browser):
     page = browser.new_page(viewport={"width": 1500, "height": 1000})
     page.set_default_timeout(MINUTES)
     # The UI would otherwise fetch news and fonts from the internet.
     page.route(lambda url: not url.startswith("http://127.0.0.1"), lambda route: route.abort())
+    yield page
+    page.close()
+
+
+def test_the_lineage_page_works_and_a_typo_in_the_config_alerts(page, ui, hook, tmp_path):  # noqa: F811
+    ui, reports = ui
+    wait_for_successes(page, ui, 1)
+    query = "{ partitionBackfillsOrError { ... on PartitionBackfills { results { status } } } }"
+
+    def finished_backfills():
+        found = ask(page, ui, query)["partitionBackfillsOrError"]["results"]
+        return [each["status"] for each in found if each["status"] != "REQUESTED"]
+
+    for days in ("Latest", "All"):
+        page.goto(f"{ui}/asset-groups")
+        page.get_by_role("button", name="Materialize all").click()
+        page.get_by_role("button", name=days, exact=True).click()
+        page.get_by_role("button", name=re.compile("^Launch")).click()
+        page.get_by_text(re.compile("(Launched|Created) (backfill|run)")).first.wait_for()
+    assert wait_until(page, finished_backfills) == ["COMPLETED_SUCCESS"]
+    wait_for_successes(page, ui, 4)  # The backfill has one run for the days and one for the rest.
+    assert hook.texts == []
+
+    config = tmp_path / "market/config.toml"
+    config.write_text(config.read_text().replace("exponent = 0.5", "exponnet = 0.5"))
+    reload = 'mutation { reloadRepositoryLocation(repositoryLocationName: "auction-replay") '
+    ask(page, ui, reload + "{ __typename } }")
+    query = "{ repositoriesOrError { ... on RepositoryConnection { nodes { sensors { name } } } } }"
+    [location] = ask(page, ui, query)["repositoriesOrError"]["nodes"]
+    assert len(location["sensors"]) == 2
+    [text] = wait_until(page, lambda: hook.texts)
+    assert "exponnet" in text
+    run, report = re.findall(r"http://\S+", text)
+    assert run.startswith(f"{ui}/runs/")
+    assert report.startswith(reports)
+    assert page.request.get(report).ok
+
+
+def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(page, ui, tmp_path):
+    ui, reports = ui
     wait_for_successes(page, ui, 1)
     page.goto(f"{ui}/runs")
     page.get_by_text("new_or_late_files").first.wait_for()
@@ -124,4 +178,3 @@ def test_the_sensor_a_backfill_and_a_what_if_from_the_ui(browser, ui, tmp_path):
     assert "2,000 auctions" in page.inner_text("header")
     open_report(page, ui, "what_if_report")
     assert "quality: 0.123" in page.inner_text("main")
-    page.close()
