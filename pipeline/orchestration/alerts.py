@@ -67,7 +67,7 @@ def alerts_sensor(
             settings = None
         try:
             latest, falls = project.exports.latest(), Changes.read(project.store).falls
-        except (InputError, OSError) as error:
+        except (InputError, OSError, ValueError) as error:
             latest, falls = None, []
             notes.append(str(error))
         for run in _new_failures(context.instance, job_name, project.tags, state, url):

@@ -162,7 +162,6 @@ class Copy(BaseModel):
         ours, theirs = self.effect, old.effect
         kept = [key for key in theirs.replaces if is_same_file or key not in theirs.shortens]
         ours.replaces = sorted({*ours.replaces, old.key, *kept})
-        ours.days = sorted({*ours.days, *old.changed_days} - {*self.days})
         ours.shortens += [old.key] * (may_be_half_written and not old.is_redundant)
         if is_same_file:
             ours.shortens += theirs.shortens

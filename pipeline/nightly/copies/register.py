@@ -245,6 +245,11 @@ class Register:
                     self._put_in_place(old, versions.apply_version(new, old, comparer, settings))
         if len(self.copies) > count:
             self._set_days()
+        in_use = {copy.key: copy.days for copy in self.copies if not copy.set_aside_at}
+        for new in self.copies:
+            if new.arrival > document.placed:
+                days = {day for key in new.effect.replaces for day in in_use.get(key, ())}
+                new.effect.days = sorted(days - {*new.days})
         document.placed, (document.time_zone, document.rewrites) = document.arrivals, wanted
 
     def _forget_effects(self) -> None:

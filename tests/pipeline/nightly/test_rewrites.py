@@ -13,7 +13,7 @@ from pipeline.report.warning_codes import code_of
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.study.step import Study
 from tests.pipeline.feeds import Feed
-from tests.pipeline.nightly.test_upgrade import released
+from tests.pipeline.nightly.test_archiving import unzipped
 
 START = datetime(2026, 3, 1, tzinfo=UTC)
 DAYS = [f"2026-03-0{number}" for number in range(1, 6)]
@@ -220,10 +220,12 @@ def test_a_row_with_a_bad_time_goes_when_it_is_mended(tmp_path):
     assert [day.day for day in export.feed.store.all_days()] == DAYS[:2]
 
 
-def test_a_rolling_export_takes_no_more_room_than_its_rows(tmp_path):
+def test_a_rolling_export_takes_no_more_room_or_work_than_its_rows_need(tmp_path):
     export = Export(tmp_path)
     for first in range(3):
-        export.night(days(first, first + 1, first + 2))
+        export.put(days(first, first + 1, first + 2))
+        assert export.feed.days.outdated()[0] == DAYS[max(first - 1, 0) : first + 3]
+        export.night()
     paths = export.feed.store.folder.glob("copies/*-rows.parquet")
     assert sum(len(pl.read_parquet(path)) for path in paths) == 5 * 24 * 2
 
@@ -305,11 +307,19 @@ def test_a_store_that_has_no_copies_is_protected_too(tmp_path):
     assert "from 24 auctions to 23" in export.night([24, *hours(26, 48)]).text
 
 
-def test_so_is_a_released_store_with_copies(cli, tmp_path):
-    feed = released(tmp_path, "plain")
-    rows, before = pl.read_csv(feed.folder / "logs/1.csv"), feed.rows()
-    feed.put("logs/1.csv", rows.head(len(rows) // 2))
-    assert "Stored days fell" in feed.refresh().text
+@pytest.mark.parametrize(("fixture", "last"), [("index", 2), ("copies", 3)])
+def test_so_are_the_stores_of_both_releases(cli, tmp_path, fixture, last):
+    """Simulated: export.csv had three days of auctions, and of clicks on every other one."""
+    feed = unzipped(tmp_path, f"format-1-rolling-{fixture}.zip")
+    sizes, rows = dict.fromkeys(DAYS[: last + 1], (24, 12)), feed.rows()
+    assert (feed.refresh(*sizes).outcome, feed.sizes()) == ("pass", sizes)
+    for version in (days(last - 1, last), days(last)[4:]):
+        feed.put("logs/export.csv", log(version))
+        feed.put("clicks/export.csv", log(version[::2], "a").drop("bid"))
+        assert ("--withdraw" in feed.refresh().text, feed.rows()) == (True, rows)
+
+    feed.put("logs/export.csv", log([0, *hours(5, 24)]))
+    assert f"{DAYS[0]} from 24 auctions to 20" in feed.refresh().text
     feed.archived(cli, "--restore")
     feed.refresh()
-    assert feed.rows() == before
+    assert feed.rows() == rows

@@ -60,9 +60,10 @@ def test_nights_in_a_row_equal_one_run_over_the_window(site, cli):
 
     assert sorted(path.name for path in site.reports.glob("2026*")) == DAYS[3:]
     index = (site.reports / "index.html").read_text()
-    assert f'href="{DAYS[3]}/report.html"' in index
+    assert f'href="editions/{DAYS[3]}.1/report.html"' in index
     assert DAYS[2] in index
-    assert f'href="{DAYS[2]}' not in index
+    assert f"{DAYS[2]}.1" not in index
+    assert not (site.reports / f"editions/{DAYS[2]}.1").exists()
 
     before, times = contents(site.reports / DAYS[-1]), site.read_times()
     assert site.night_after(DAYS[-1]).success
@@ -209,7 +210,9 @@ def test_a_move_in_the_recommendation_is_said_and_old_days_are_dropped(site):
     save(changed, site.config)
     [report] = site.night_after(DAYS[1]).asset_materializations_for_node("report")
     assert "has moved" in report.metadata["moved"].value
-    assert "has moved: it is now score ranking" in (site.reports / "index.html").read_text()
+    assert (
+        "has moved: it is now to raise the increment" in (site.reports / "index.html").read_text()
+    )
     assert list(site.read_times()) == [DAYS[1]]
     assert site.sensed() == []
 
