@@ -68,12 +68,18 @@ class Comparer:
         if is_shortened:
             was = was.with_columns(is_covered=pl.col("day").is_not_null() | is_unusable)
 
-        is_doubted = pl.col("day").is_in(_doubted_days(was, now).implode())
+        had = self.recovered_days(old) - {old.recovered_day}
+        is_doubted = pl.col("day").is_in(_doubted_days(was, now, had).implode())
         fate = pl.when("is_covered").then(pl.lit(COVERED)).when(is_doubted).then("day")
         auctions = was.select(_ID, "lacks", fate=fate.otherwise(pl.lit(KEPT)))
         # A recovered row has its auction's start, which may not be the time that its file gave it.
         reused_id = None if old.is_clicks or old.recovered_day else _reused_id(was, now)
         return Comparison(auctions, repeats_row, is_shortened, reused_id)
+
+    def recovered_days(self, old: Copy) -> set[str]:
+        """The days of its version of the file, if that was recovered into a copy for each day."""
+        same = (copy for copy in self.copies if copy.rows and copy.files == old.files)
+        return {copy.recovered_day or "" for copy in same} if old.recovered_day else set()
 
     def _auctions(self, copies: Sequence[Copy], is_timed: bool) -> pl.DataFrame:
         """Each auction's `time`, `day` and sound `ads`, in order. With no day, it has no place."""
@@ -125,14 +131,16 @@ def _is_one_day_ending_no_later(was: pl.DataFrame, now: pl.DataFrame) -> bool:
     return is_one_day and bool(len(was) and len(now)) and now["time"][-1] <= was["time"][-1]
 
 
-def _doubted_days(was: pl.DataFrame, now: pl.DataFrame) -> pl.Series:
+def _doubted_days(was: pl.DataFrame, now: pl.DataFrame, had: set[str]) -> pl.Series:
     """The days with kept rows that the later version lacks, unless it has merely moved on.
 
     It has moved on if it brings later rows, and has nothing in the place of those that it lacks:
-    no old row from the day before them, and no row at the time that their day began.
+    no old row from the day before them, and no row at the time that their day began. Rows of the
+    other days that the earlier version `had` are not later ones.
     """
     lacking = was.filter("lacks", ~pl.col("is_covered")).drop_nulls("day")
     fresh = now.join(was.filter(_IS_THERE), on="auction_id", how="anti")
+    fresh = fresh.filter(~pl.col("day").is_in(pl.Series(sorted(had), dtype=pl.String).implode()))
     if len(lacking) and len(fresh) and fresh["time"][-1] > lacking["time"][-1]:
         begins_day = _TIME.is_in(now["time"].implode()) & pl.col("day").is_first_distinct()
         still_there = was.filter(_SHARES_AD | begins_day).select(_TIME, is_near=True)

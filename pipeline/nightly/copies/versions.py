@@ -35,11 +35,7 @@ def apply_version(new: Copy, old: Copy, comparer: Comparer, settings: Settings) 
         return []
     is_named = bool(new.table) or all(any(_has_name(f, c) for c in later) for f in old.files)
     is_whole_truth = bool(new.table or (settings.nightly.rewrites == "replace" and new.rows))
-    days = {*old.days}
-    if old.recovered_day and not new.table:  # Its version of the file is in a copy for each day.
-        days.update(
-            c.recovered_day or "" for c in comparer.copies if c.files == old.files and c.rows
-        )
+    days = {*old.days} | (set() if new.table else comparer.recovered_days(old))
     overlapping = [copy for copy in later if days.intersection(copy.days)]
     if not (old.rows and overlapping) or old.is_dropped or new.is_dropped:
         has_nothing = not old.rows or (old.is_dropped and {*old.days} <= {*new.days})
