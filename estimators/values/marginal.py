@@ -76,7 +76,8 @@ def sum_curves(
             for window in windows if name == (figure if figure in assumed else "value") else ():
                 sums[f"bid × clicks {window}"] = rise(curves.value, *window)
                 sums[f"cost {window}"] = rise(curves.cost, *window)
-    return pl.DataFrame({"bid_band": numbers, **sums})
+    # Placements that have bounding users and those that have none must give the same order.
+    return pl.DataFrame({"bid_band": numbers, **dict(sorted(sums.items()))})
 
 
 def pool_curves(sums: pl.DataFrame, ads: int) -> tuple[pl.DataFrame, pl.DataFrame]:

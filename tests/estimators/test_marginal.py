@@ -185,3 +185,14 @@ def test_too_few_clicked_ads_give_no_audit():
     assert audit_quality(ads.head(12)) is None
     assert audit_quality(ads.with_columns(clicks=5)) is None
     assert audit_quality(ads.with_columns(value=1.0)) is None
+
+
+def test_sums_with_and_without_bounding_users_can_be_joined():
+    """A placement of one slot has no bounding users, and one of three has."""
+    auctions, ad = Auctions.of([3.0, 2.0, 1.0], sizes=[3]), np.arange(3)
+    users = Users.position(np.ones(3), [1.0, 0.5])
+    plain, bounded = (
+        sums_of(auctions, users, Policy(slots=2), ad, bounding)
+        for bounding in ({}, {"value_low": users, "value_high": users})
+    )
+    assert plain.schema == bounded.schema
