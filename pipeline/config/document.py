@@ -170,7 +170,7 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _policies_make_sense(self) -> Self:
-        if (count := sum(map(len, self.policies))) > MAX_POLICIES:
+        if (count := sum(grid.count() for grid in self.policies)) > MAX_POLICIES:
             raise ValueError(f"the grids make {count:,} policies. Cut them to {MAX_POLICIES:,}")
         if taken := self.rankers.keys() & BUILT_IN:
             raise ValueError(f"rankers: {min(taken)!r} is built in. Choose another name")

@@ -98,6 +98,10 @@ class PolicyGrid(_GridKeys):
         )
 
     def __len__(self) -> int:
+        return self.count()
+
+    def count(self) -> int:
+        """How many policies it makes, which before the config is checked may overflow `len`."""
         return math.prod(map(len, self._lists().values()))
 
     def combinations(self) -> Iterator[dict[str, Any]]:

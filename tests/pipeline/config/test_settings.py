@@ -39,3 +39,11 @@ def test_a_mistake_is_named(tmp_path, text, message):
 def test_logs_are_relative_to_the_config(tmp_path):
     settings = load_settings(save("[input]\nlogs = 'a/*.csv'", tmp_path / "config.toml"))
     assert settings.input.logs == [str(tmp_path / "a/*.csv")]
+
+
+def test_a_grid_too_large_to_count_is_refused_like_any_other(tmp_path):
+    keys = ("exponent", "reserve_price", "reserve_score", "increment", "bonus_weight")
+    grid = "".join(f"{key} = {[n / 10_000 for n in range(7000)]}\n" for key in keys)
+    (path := tmp_path / "config.toml").write_text(f"[[policies]]\n{grid}")
+    with pytest.raises(InputError, match="Cut them to 20,000"):
+        load_settings(path)
