@@ -17,6 +17,10 @@ _PARTS = (
     r"(?:(?:T|,? +)(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?<half>[ap]m)? ?(?<utc>z|utc|gmt)?(?<offset>[+-]\d\d(?::?\d\d)?)?(?: utc)?)?$"
 )
+# Its milliseconds are in UTC, whatever zone follows them.
+_DOTNET = r"^\\?/Date\((\d+)(?:[+-]\d{4})?\)\\?/$"
+# With no seconds, 2026-01-31-05:00 may be a date and its zone.
+_JOINED = r"^(\S{8,11})[-_:](\d\d:\d\d:\d\d)"
 # Seconds since 1970, from 1990 to 2100. No two units then overlap.
 _EARLIEST, _LATEST = 631_152_000, 4_102_444_800
 
@@ -89,6 +93,7 @@ class Times:
     def _text(self, text: pl.Series, cells: pl.Series) -> pl.Series:
         if text.str.contains(_ISO).all():
             return self._clock(text.str.replace("T", " ", literal=True))
+        text = text.str.replace(_DOTNET, "$1").str.replace(_JOINED, "$1 $2")
         numbers = self._number(text.cast(pl.Int64, strict=False)).fill_null(
             self._number(text.str.replace(",", ".").cast(pl.Float64, strict=False))
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,17 @@ class _Unlocked(LocalFileSystem):  # type: ignore[misc]
         return path.removeprefix(f"{cls.protocol}://")
 
 
+@cache
+def _dialect() -> Any:
+    """DuckDB's SQL follows PostgreSQL's, but has more words that must be quoted as names."""
+    like: Any = postgresql.base.PGDialect
+    dialect = like(paramstyle="qmark")
+    with duckdb.connect() as connection:
+        words = connection.sql("SELECT keyword_name FROM duckdb_keywords()").fetchall()
+    dialect.identifier_preparer.reserved_words = {word for (word,) in words}
+    return dialect
+
+
 class DuckDB(SqlTable):
     checksum = "hash(CAST(ROW({}) AS VARCHAR))"
 
@@ -40,8 +52,7 @@ class DuckDB(SqlTable):
 
     @contextmanager
     def execute(self, statement: Any) -> Iterator[Any]:
-        dialect: Any = postgresql.base.PGDialect  # DuckDB's SQL follows it.
-        sql = statement.compile(dialect=dialect(paramstyle="qmark"))
+        sql = statement.compile(dialect=_dialect())
         address = duckdb.ConstantExpression(f"{_Unlocked.protocol}://{self.path}")
         with duckdb.connect() as connection:
             connection.register_filesystem(_Unlocked())

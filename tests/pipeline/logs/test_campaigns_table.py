@@ -40,6 +40,9 @@ def test_budgets_targets_and_days_are_read(tmp_path):
         ("TARGET-ROAS,", "target_roas"),
         ("Maximize conversions,", "budget"),
         ("Maximise conversions,5", "target_cpa"),
+        ("TARGET_SPEND,", "budget"),
+        ("EnhancedCpc,", "manual"),
+        ("Maximize conversion value (Target ROAS),400%", "target_roas"),
         ("My Pacer,3", "my_pacer"),
     ],
 )

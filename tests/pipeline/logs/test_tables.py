@@ -321,3 +321,10 @@ def test_days_are_for_a_log_that_has_them(tmp_path):
         ingested(tmp_path, TYPED, "[input]\nfirst_day = 2027-01-01")
     with pytest.raises(InputError, match="after last_day"):
         Settings().changed("input", first_day="2026-02-01", last_day="2026-01-01")
+
+
+def test_a_duckdb_column_may_be_named_by_one_of_its_keywords(tmp_path, new_table):
+    rows = pl.DataFrame({"auction_id": ["1"], "ad_id": ["a"], "bid": [1.0]})
+    table = new_table("duckdb", rows.with_columns(at=datetime(2026, 1, 5, tzinfo=UTC)))
+    stored = ingested(tmp_path, Url(table.address), "[columns]\ntimestamp = 'at'")
+    assert [day.day for day in stored.days] == ["2026-01-05"]
