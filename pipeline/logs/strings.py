@@ -25,8 +25,9 @@ def as_bytes(texts: pl.Series) -> tuple[Ints, Bytes]:
 
 
 def compact(rows: pl.DataFrame) -> pl.DataFrame:
-    """A copy of a few rows, whose texts no longer hold on to the memory of all the others."""
-    return pl.DataFrame(as_plain_arrow(rows))
+    """A copy of a few rows, which no longer holds on to the memory of all the others."""
+    # A filter that keeps neighbouring rows gives a view of its source, so every cell is taken anew.
+    return pl.DataFrame(as_plain_arrow(rows).take(np.arange(len(rows))))
 
 
 def as_plain_arrow(rows: pl.DataFrame) -> pa.Table:

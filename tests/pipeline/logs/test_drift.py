@@ -3,10 +3,12 @@
 from pathlib import Path
 from zipfile import ZipFile
 
+import numpy as np
 import polars as pl
 import pytest
 
 from pipeline.errors import InputError
+from pipeline.logs.assembly.evidence import sample_of_each_file
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.study.step import Study
 from tests.pipeline.feeds import Feed, auctions
@@ -175,3 +177,12 @@ def test_qualifiers_work_from_copies_as_they_do_from_files(tmp_path):
     feed.archive("logs/1.csv")
     feed.config.write_text(feed.config.read_text().replace("bid < 9", "bid < 99"))
     assert "where was 'bid < 9'" in feed.refresh().text
+
+
+def test_the_sample_for_the_check_does_not_keep_its_bucket_in_memory():
+    bucket = pl.DataFrame({"auction_hash": range(5000), "file": [0] * 5000, "bid": [1.0] * 5000})
+    sample = sample_of_each_file(bucket)
+    assert sample.equals(bucket.head(100))
+    assert not any(
+        np.shares_memory(sample[n].to_numpy(), bucket[n].to_numpy()) for n in sample.columns
+    )
