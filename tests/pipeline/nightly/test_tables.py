@@ -213,7 +213,8 @@ def test_the_bounds_of_a_renamed_column_are_its_own(tmp_path, new_table, kind):
 def test_bounds_that_still_cover_deleted_rows_mislead_nothing(tmp_path, deleted, nightly, left):
     table = KINDS["delta"](tmp_path, "log")
     vectors = {"delta.enableDeletionVectors": "true"}
-    write_deltalake(table.address, arrow(days(0, 1, 2)), configuration=vectors)
+    # The library writes several chunks in any order, and a vector names rows by their places.
+    write_deltalake(table.address, arrow(days(0, 1, 2).rechunk()), configuration=vectors)
     feed = feed_on(tmp_path, table, nightly=nightly)
     feed.refresh()
 
