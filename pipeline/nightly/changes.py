@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple, Self
 
+import polars as pl
 from pydantic import BaseModel
 
 from pipeline.formatting import listed
@@ -31,7 +33,9 @@ class Size(BaseModel):
             [(file.path, file.fingerprint) for file in files]
             for files in (day.source.logs, day.source.clicks)
         )
-        counts = {"auctions": day.auctions, "clicks": count_clicks(store, day)}
+        counts = {"auctions": day.auctions, "clicks": 0}
+        with suppress(OSError, pl.exceptions.PolarsError):  # A damaged old day stops no night.
+            counts["clicks"] = count_clicks(store, day)
         return cls(digest=day.digest, counts=counts, logs=logs, clicks=clicks)
 
 

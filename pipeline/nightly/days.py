@@ -129,9 +129,8 @@ class Days:
         register.scan(self.out, needed, mapper)
         # Files may be archived, but a folder that has gone is more likely a disk that has.
         given = self.settings.input
-        for folder in filter(
-            None, map(missing_folder, [*(given.logs or []), *(given.clicks or [])])
-        ):
+        missing = map(missing_folder, [*(given.logs or []), *(given.clicks or [])])
+        if folder := next(filter(None, missing), None):
             raise InputError(
                 f"{folder} does not exist. Mount it, or correct the path under [input]. If all its "
                 "files were archived, make it again, empty. Every stored day is kept as it was."

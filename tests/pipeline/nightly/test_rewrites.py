@@ -268,6 +268,16 @@ def test_a_kill_before_a_fall_is_recorded_does_not_hide_it(tmp_path, monkeypatch
     assert "from 24 auctions to 16" in export.night().text
 
 
+def test_a_damaged_day_from_before_the_window_stops_no_night(tmp_path):
+    export = Export(tmp_path, nightly="window_days = 1")
+    export.put(days(0, 1))
+    export.feed.refresh(*DAYS[:2])
+    store = export.feed.store
+    (store.folder / "changes.json").unlink()  # An earlier release wrote none.
+    store.shards(store.days()[0])[0].write_bytes(b"damaged")
+    assert export.night().outcome == "pass"
+
+
 def test_days_that_go_under_keep_days_are_no_fall(tmp_path):
     export = Export(tmp_path, nightly="window_days = 1\nkeep_days = 1")
     export.put(days(0, 1))
