@@ -93,7 +93,7 @@ class Times:
     def _text(self, text: pl.Series, cells: pl.Series) -> pl.Series:
         if text.str.contains(_ISO).all():
             return self._clock(text.str.replace("T", " ", literal=True))
-        text = text.str.replace(_DOTNET, "$1").str.replace(_JOINED, "$1 $2")
+        text = text.str.replace(_DOTNET, "$1")
         numbers = self._number(text.cast(pl.Int64, strict=False)).fill_null(
             self._number(text.str.replace(",", ".").cast(pl.Float64, strict=False))
         )
@@ -125,7 +125,8 @@ class Times:
         return written.zip_with(is_hour, times.fill_null(written))
 
     def _as_iso(self, text: pl.Series, cells: pl.Series) -> pl.Series:
-        parts = text.str.normalize("NFKC").str.extract_groups(_PARTS).struct.unnest()
+        spaced = text.str.normalize("NFKC").str.replace(_JOINED, "$1 $2")
+        parts = spaced.str.extract_groups(_PARTS).struct.unnest()
         a, b, c = (pl.col(name).cast(pl.Int32, strict=False) for name in "abc")
         named_a, named_b = (
             pl.col(name)
