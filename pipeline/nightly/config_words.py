@@ -102,24 +102,19 @@ def _clause(subject: str, spelt: Callable[[Any], str], before: Any, after: Any) 
 def _spelt(spelt: Callable[[Any], str], setting: Any) -> str:
     if setting is None or setting == []:
         return "none"
-    each = [it if it == "infer" else spelt(it) for it in _as_list(setting)]
-    return (
-        listed(each) if len(each) <= 5 else f"{len(each):,} values between {each[0]} and {each[-1]}"
-    )
-
-
-def _as_list(setting: Any) -> list[Any]:
-    return list(setting) if isinstance(setting, list | tuple) else [setting]
+    values = setting if isinstance(setting, list | tuple) else [setting]
+    each = [value if value == "infer" else spelt(value) for value in values]
+    if len(each) > 5:
+        return f"{len(each):,} values between {each[0]} and {each[-1]}"
+    return listed(each)
 
 
 def _policy_changes(
     before: list[dict[str, Any]], after: list[dict[str, Any]], unit: str
 ) -> Iterator[str]:
     """Tables are paired by name, as adding one moves the numbers of those after it."""
-    gone, new = (
-        [grid for grid in before if grid not in after],
-        [g for g in after if g not in before],
-    )
+    gone = [grid for grid in before if grid not in after]
+    new = [grid for grid in after if grid not in before]
     for name in dict.fromkeys(grid.get("name") for grid in (*gone, *new)):
         policy = f"the policy “{name}”" if name else "a policy"
         named = ([grid for grid in grids if grid.get("name") == name] for grids in (gone, new))
