@@ -22,6 +22,10 @@ class Column:
     is_bid_unit: bool = False
     may_be_ratio: bool = False
     """Whether a column of money takes `400%` too."""
+    must_be_named: bool = False
+    """Whether it is read only if `[columns]` names it, as logs use its name for other things."""
+    is_lenient: bool = False
+    """Whether a cell that is not of its kind is simply empty, as in the typed form of an extra."""
 
     @property
     def allowed(self) -> str:
@@ -100,6 +104,21 @@ LATER_COLUMNS = {
     ),
     "conversion_value": Column("number", "the sales that one conversion brings", money=True),
     "max_bid": Column("number", "the most that software may bid, in the bid's unit", money=True),
+    "slots": Column(
+        "whole",
+        "how many ads the request could show",
+        most=MAX_SLOTS,
+        rule=f"a whole number from 0 to {MAX_SLOTS}, or empty",
+        must_be_named=True,
+    ),
+    "score": Column(
+        "number",
+        "the platform's own ranking score",
+        least=-1e300,
+        most=1e300,
+        rule="a number",
+        must_be_named=True,
+    ),
 }
 """Columns that are newer than the stored format. Any file, copy or shard may lack them."""
 
@@ -109,9 +128,23 @@ QUALIFIERS = {
     "shown": Column("flag", "whether the ad won a slot", rule=_FLAG),
     "currency": Column("text", "the currency of the row's money"),
     "reserve_currency": Column("text", "that of reserve_price, if it has its own"),
-    "impressions": Column("whole", "how many times the auction ran", rule=_COUNT),
+    "impressions": Column(
+        "whole", "how many times the auction ran", rule=_COUNT, must_be_named=True
+    ),
+    "sample_rate": Column(
+        "number",
+        "the chance that the auction was logged",
+        least=1e-15,
+        most=1,
+        rule="a chance above 0 and at most 1",
+        must_be_named=True,
+    ),
+    "capped": Column("flag", "a cap or a spent budget kept it out", rule=_FLAG, must_be_named=True),
+    "throttled": Column("flag", "it sat out to save budget", rule=_FLAG, must_be_named=True),
 }
-"""Columns that say how to read the others. They are applied in reading, and are not stored."""
+"""Columns that say how to read the others. They are applied in reading, and no shard has them."""
+SHUT_OUT = ("capped", "throttled")
+"""The flags of rows that are stored apart from the shards, as they did not compete."""
 CLICK_COUNT = {"click_count": Column("whole", "clicks on all its impressions", rule=_COUNT)}
 """What `clicked` holds in a log that counts impressions."""
 SEVERAL = " + "
@@ -141,14 +174,24 @@ class LogKind:
         return replace(self, columns={**self.columns, **extras})
 
 
-def extra(name: str) -> str:
-    """The stored name of an extra column: one that the config names and the schema does not."""
-    return f"{_EXTRA}{name}"
+def extra(name: str, form: Literal["extra", "number", "time"] = "extra") -> str:
+    """The stored name of an extra column: one that the config names and the schema does not.
+
+    A kept column is stored as text, and also in the `form` of a number and of a time. No one file
+    can say which it is, and a day whose files are archived cannot be read again.
+    """
+    return f"{form}:{name}"
 
 
 def their_name(stored: str) -> str | None:
     """The log's own name for an extra column. None for a column of the schema."""
-    return stored.removeprefix(_EXTRA) if stored.startswith(_EXTRA) else None
+    form, colon, name = stored.partition(":")
+    return name if colon and form in ("extra", "number", "time") else None
+
+
+def stored_name(name: str) -> str:
+    """What the store calls a column that `keep`, `slices` or `features` names."""
+    return name if name in COLUMNS and not COLUMNS[name].must_be_named else extra(name)
 
 
 def only(*names: str) -> dict[str, Column]:
@@ -161,7 +204,6 @@ def with_all(rows: pl.DataFrame, columns: Mapping[str, Column]) -> pl.DataFrame:
     return rows.with_columns(pl.lit(None, columns[name].dtype).alias(name) for name in absent)
 
 
-_EXTRA = "extra:"
 AUCTION_LOG = LogKind("auction log", ("auction_id", "ad_id", "bid"), COLUMNS | QUALIFIERS)
 PAGE_LOG = LogKind(
     "log",

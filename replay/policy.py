@@ -44,6 +44,7 @@ class PolicyKeys:
     quality: str = LOGGED
     credits: str | None = None
     bonus_weight: Annotated[float, Key(logged=True, error="the bonus weight must be finite")] = 0.0
+    increment_on_reserve: Annotated[bool, Key(logged=True)] = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +61,8 @@ class Policy(PolicyKeys):
         reserve_score: The least score that is shown, in units of bid × weight.
         keep_floors: Whether a floor above `reserve_price` still applies.
         increment: Money in the ad's own unit, added to a price that a rival sets.
-        rounding: "none", "up", "down" or "nearest".
+        increment_on_reserve: Whether it is also added to a price that a reserve sets.
+        rounding: "none", "up", "down" or "nearest". First prices are only ever rounded down.
         tick: The amount of money to whose multiples prices are rounded.
         one_per_advertiser: Whether only each advertiser's best ad takes part.
         quality: "logged", "fitted" for the forecast click chance, or a column of the auctions.
@@ -168,6 +170,7 @@ class Policy(PolicyKeys):
             one_per_advertiser=self.one_per_advertiser,
             per_click=rate,
             reserve_per_click=self._reserve_per_click(auctions),
+            increment_on_reserve=self.increment_on_reserve,
         )
 
     def scoring(self, auctions: Auctions, users: Users) -> Scoring:

@@ -87,6 +87,11 @@ class Billing(NamedTuple):
     def rounded(self, price: Floats) -> Floats:
         return np.floor(price * self.scale + self.shift) / self.per_unit if self.scale else price
 
+    def under(self, pricing: str) -> "Billing":
+        """A first price is the bid, unless it is rounded down, as into price buckets."""
+        is_down = self.scale > 0 and not self.shift
+        return self._replace(scale=0.0) if pricing == "first_price" and not is_down else self
+
     @property
     def surcharge(self) -> float:
         """What the increment and the rounding add to a price on average."""
@@ -115,6 +120,7 @@ class Terms:
     """What 1 in each candidate's own unit comes to per click. None if all bid per click."""
     reserve_per_click: Floats | None = None
     """The same for the unit of reserves. `bid` and `reserve` have already been converted."""
+    increment_on_reserve: bool = False
 
     def in_clicks(self, amount: Floats) -> Floats:
         """Put an amount in each candidate's own unit per click."""

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import expit
 
 from estimators.clicks.model import (
     LEVEL_SD,
@@ -117,8 +118,16 @@ class PositionModel(ClickModel):
         placement: int = 0,
         contrasts: Floats | None = None,
     ) -> Users:
-        effects = self.position_effects(slots, placement)
-        return Users(self.ctr(ad, variation, contrasts), np.ones(len(ad)), effects)
+        effects, ctr = self.position_effects(slots, placement), self.ctr(ad, variation, contrasts)
+        if effects.max() > 1:
+            # The likelihood caps each chance at 1, so it is flat in any effect that reaches that.
+            effects = np.minimum(effects, max(effects[0], 1 / self._high_ctr))
+            ctr = np.minimum(ctr, 1 / effects.max())
+        return Users(ctr, np.ones(len(ad)), effects)
+
+    @cached_property
+    def _high_ctr(self) -> float:
+        return float(expit(np.quantile(self.ads[:, 0], 0.9)))
 
     def gradient(self, pages: Pages) -> Gradient:
         return Gradient(

@@ -6,13 +6,16 @@ from typing import Self
 
 import numpy as np
 
-from estimators.logged_rule.fidelity import Fidelity, LoggedOutcomes, fidelity, mismatches
+from estimators.logged_rule.comparison import Comparison, compare
+from estimators.logged_rule.fidelity import LoggedOutcomes, fidelity, mismatches
 from estimators.logged_rule.infer import infer_rule
 from replay import Allocation, Auctions, Policy, Users, allocate
 from replay.arrays import Bools
 
 _SEARCHED_ROWS = 12_000
 _FEWEST_SEARCHED_AUCTIONS = 200
+_NEARLY_ALL = 0.97  # Rounded qualities also swap a few close rivals.
+_MOST_BIAS = 0.5
 
 
 @dataclass(frozen=True)
@@ -26,24 +29,39 @@ class RuleChecker:
 
     def where(self, chosen: Bools) -> Self:
         """Keep the auctions for which `chosen` is true."""
-        logged, rows = self.logged, self.auctions.spread(chosen)
-        kept = self.auctions.where(chosen)
-        position = None if logged.position is None else logged.position[rows]
-        outcomes = LoggedOutcomes(position, logged.price[rows], logged.tick)
-        return replace(self, auctions=kept, logged=outcomes)
+        rows = self.auctions.spread(chosen)
+        return replace(self, auctions=self.auctions.where(chosen), logged=self.logged[rows])
 
     def page(self, policy: Policy) -> Allocation:
         """Return the positions and prices that `policy` gives these auctions."""
-        return allocate(self.auctions, policy, self._users())
+        if policy.rounding == "nearest" and policy.tick <= self.logged.tick:
+            # A price halfway between two ticks may have gone to either.
+            policy = replace(policy, rounding="none")
+        return self.logged.within_slots(allocate(self.auctions, policy, self._users()))
 
-    def fidelity(self, policy: Policy) -> Fidelity:
-        """Count the logged positions and prices that `policy` reproduces."""
-        return fidelity(self.page(policy), self.logged)
+    def compare(self, policy: Policy) -> Comparison:
+        return compare(self.auctions, policy, self.page(policy), self.logged)
+
+    def is_off_by_rounding_alone(self, policy: Policy) -> bool:
+        """Whether nearly all prices are within their slack, and are as often over as under."""
+        page = self.page(policy)
+        errors = np.nan_to_num(self.logged.price - page.price)[page.position > 0]
+        is_even = abs(errors.sum()) <= _MOST_BIAS * np.abs(errors).sum()
+        return bool(is_even) and (fidelity(page, self.logged).price_match or 0) > _NEARLY_ALL
 
     def fails(self, policy: Policy) -> Bools:
         """Mark each auction in which `policy` gets any position or price wrong."""
         wrong = mismatches(self.page(policy), self.logged)
         return np.logical_or.reduceat(wrong, self.auctions.offsets[:-1])
+
+    def differs(self, policy: Policy) -> Bools:
+        """Mark those auctions, and the ones in which `policy` shows an ad that the log did not."""
+        if (position := self.logged.position) is None:
+            return self.fails(policy)
+        is_added = (self.page(policy).position > 0) & (position == 0)
+        return np.asarray(
+            self.fails(policy) | np.logical_or.reduceat(is_added, self.auctions.offsets[:-1])
+        )
 
     def infer(self, guess: Policy, free: Collection[str]) -> Policy:
         """Fit the `free` settings of `guess` to the first few thousand rows."""

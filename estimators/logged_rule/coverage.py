@@ -8,7 +8,7 @@ import polars as pl
 
 from estimators.logged_rule.checker import RuleChecker
 from replay import Allocation, Policy
-from replay.arrays import Floats, Ints
+from replay.arrays import Bools, Floats, Ints
 
 _CAPPED_SHARE = 0.2
 _ALL_ONE_SIZE = 0.99
@@ -54,14 +54,27 @@ class UnderReserves:
         return self.under_score > _STRAY_SHARE * self.rows
 
 
-def count_under_reserves(checker: RuleChecker, policy: Policy, page: Allocation) -> UnderReserves:
-    """Count the bids under the reserves of `policy`, whose allocation is `page`."""
+def shown_under_reserve(checker: RuleChecker, policy: Policy) -> Bools:
+    """Mark the rows that were shown though their bid is under the reserve, as a deal's may be."""
+    position, terms = checker.logged.position, policy.terms(checker.auctions)
+    return np.asarray(
+        (terms.bid > 0) & ~terms.meets_reserve & (position is not None and position > 0)
+    )
+
+
+def count_under_reserves(
+    checker: RuleChecker, policy: Policy, page: Allocation, is_exempt: Bools
+) -> UnderReserves:
+    """Count the bids under the reserves of `policy`, whose allocation is `page`.
+
+    Those of ads that are exempt from the reserve do not show that other such bids are logged.
+    """
     terms, score = policy.terms(checker.auctions), page.score
     if policy.one_per_advertiser:
         score = checker.page(replace(policy, one_per_advertiser=False)).score
     under_price = (terms.bid > 0) & ~terms.meets_reserve
     under_score = (terms.bid > 0) & np.isnan(score) & ~under_price
-    return UnderReserves(len(score), int(under_price.sum()), int(under_score.sum()))
+    return UnderReserves(len(score), int((under_price & ~is_exempt).sum()), int(under_score.sum()))
 
 
 def has_losers(sample: RuleChecker, slots: int, *, rows: int, shown: int, auctions: int) -> bool:

@@ -1,10 +1,11 @@
 """How much of a log a rule reproduces."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from replay import Allocation
+from replay import Allocation, Auctions
 from replay.arrays import Bools, Floats, Ints
 
 GOOD_FIDELITY = 0.95
@@ -24,6 +25,24 @@ class LoggedOutcomes:
     """In the unit of the candidate's bid, and NaN where the log has no price."""
     tick: float
     """The step that prices were rounded to, or 0."""
+    slots: Ints | None = None
+    """How many ads its request could show, if the log says."""
+    score: Floats | None = None
+    slack: Floats | None = None
+    """The share by which its price may be off because qualities are rounded, if they are."""
+
+    def __getitem__(self, rows: Bools) -> "LoggedOutcomes":
+        arrays: dict[str, Any] = {
+            name: its[rows] for name, its in vars(self).items() if isinstance(its, np.ndarray)
+        }
+        return replace(self, **arrays)
+
+    def within_slots(self, page: Allocation) -> Allocation:
+        """Cut each page to its request's slots. That leaves its other GSP prices as they are."""
+        if self.slots is None:
+            return page
+        fits = page.position <= self.slots
+        return replace(page, position=page.position * fits, price=page.price * fits)
 
 
 @dataclass(frozen=True)
@@ -72,9 +91,20 @@ def _compared(page: Allocation, logged: LoggedOutcomes) -> tuple[Bools, Bools, B
     shown = (page.position if logged.position is None else logged.position) > 0
     priced = shown & ~np.isnan(logged.price)
     tolerance = np.maximum(logged.tick * (1 - 1e-6), 1e-6 * page.price)
+    if logged.slack is not None:
+        tolerance += logged.slack * page.price
     same_price = priced & (page.position > 0) & (np.abs(page.price - logged.price) <= tolerance)
     checked = shown & (logged.position is not None)
     return checked, checked & (page.position == logged.position), priced, same_price
+
+
+def rounding_slack(auctions: Auctions, tick: float) -> Floats:
+    """The share by which rounding qualities to this `tick` can move each candidate's price.
+
+    A second price is in proportion to the rival's quality over the ad's own.
+    """
+    error = tick / 2 / auctions.quality
+    return np.asarray(error + auctions.spread(np.maximum.reduceat(error, auctions.offsets[:-1])))
 
 
 def price_tick(prices: Floats) -> float:

@@ -18,6 +18,9 @@ from replay.arrays import NOISE
 from replay.scoring import score_at
 
 _CONVINCING = 0.9  # Of prices, before a rule is given an increment, rounding or first prices.
+_FEWEST_IN_BUCKETS = 30
+_BILLING = ("pricing", "increment", "increment_on_reserve", "rounding", "tick")
+_BUCKETS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1.0)  # That first prices are rounded down to.
 
 
 def infer_rule(
@@ -28,8 +31,11 @@ def infer_rule(
     Among rules that do equally well, the simplest and nearest to `guess` wins.
     """
     search = _Search(auctions, users, logged, guess, frozenset(free))
+    if (first_prices := search.first_prices()) is not None:
+        guess = replace(guess, **first_prices)
+        search = replace(search, guess=guess, free=search.free - {*_BILLING})
     rule = search.polished(search.best(guess, search.openings()))
-    plain = {key: getattr(guess, key) for key in ("pricing", "increment", "rounding", "tick")}
+    plain = {key: getattr(guess, key) for key in _BILLING}
     if replace(rule, **plain) != rule and search.exact_share(rule) < _CONVINCING:
         search = replace(search, free=search.free - plain.keys())
         rule = search.polished(search.best(guess, search.openings()))
@@ -45,10 +51,12 @@ class _Search(Evidence):
     def merit(self, rule: Policy) -> tuple[float, float]:
         """How much of the log the rule reproduces, and how many prices to the last digit."""
         if rule not in self._merits:
-            page = allocate(self.auctions, rule, self.users)
-            counts, exact = (
-                fidelity(page, logged) for logged in (self.logged, replace(self.logged, tick=0.0))
+            page = self.logged.within_slots(allocate(self.auctions, rule, self.users))
+            # With rounded qualities no price is exact, and the nearest tick has to do.
+            strict = replace(
+                self.logged, tick=self.logged.tick / 2 * (self.logged.slack is not None)
             )
+            counts, exact = (fidelity(page, logged) for logged in (self.logged, strict))
             # An ad that the rule shows and the log does not is the only sign of some reserves.
             unwanted = (
                 ((page.position > 0) & ~self.shown).sum() if self.logged.position is not None else 0
@@ -102,18 +110,31 @@ class _Search(Evidence):
                 rule = unweighted
         return rule
 
+    def first_prices(self) -> Change | None:
+        """The settings of a log whose winners pay their bids. Who won has no bearing on that."""
+        prices, bids = self.logged.price[self.priced], self.auctions.bid[self.priced]
+        if not len(prices) or not ("pricing" in self.free or self.guess.pricing == "first_price"):
+            return None
+        options: list[Change] = [{}]
+        # A few prices may fit a bucket by chance.
+        if {"rounding", "tick"} <= self.free and len(prices) >= _FEWEST_IN_BUCKETS:
+            options += [{"rounding": "down", "tick": tick} for tick in _BUCKETS]
+
+        def matched(change: Change) -> float:
+            billing = replace(self.guess, **change).billing.under("first_price")
+            return float(np.isclose(prices, billing.rounded(bids)).mean())
+
+        best = max(options, key=matched)
+        return {"pricing": "first_price", **best} if matched(best) > _CONVINCING else None
+
     def openings(self) -> Iterator[Change]:
         """Yield first estimates of all the settings together, for the search to start from."""
         prices = self.logged.price[self.priced]
         lowest = tidy(self.in_reserve_unit.min(initial=np.inf)) if len(prices) else 0.0
-        is_first_price = (
-            len(prices) and np.isclose(prices, self.auctions.bid[self.priced]).mean() > _CONVINCING
-        )
-        pricing = {"pricing": "first_price"} if is_first_price else {}
         by_order = self.by_order()
-        yield {**by_order, **pricing}
-        yield {"reserve_price": lowest, **by_order, **pricing}
-        if is_first_price:
+        yield by_order
+        yield {"reserve_price": lowest, **by_order}
+        if self.guess.pricing == "first_price":
             return
         starts = [
             (by_order.get("exponent", 1.0), by_order.get("bonus_weight", self.guess.bonus_weight)),
@@ -155,7 +176,8 @@ class _Search(Evidence):
         if "reserve_score" not in self.free or not self.shown.any():
             return
         without = replace(rule, reserve_score=0.0)
-        page, terms = allocate(self.auctions, without, self.users), without.terms(self.auctions)
+        page = self.logged.within_slots(allocate(self.auctions, without, self.users))
+        terms = without.terms(self.auctions)
         if (
             not ((page.position > 0) & ~self.shown).any()
             and not rule.reserve_score
@@ -188,6 +210,11 @@ class _Search(Evidence):
         if len(by_rival):
             yield from self._billings_for(float(np.median(price[by_rival] - page.price[by_rival])))
         yield from self._billings_for(rule.billing.surcharge)
+        # Without a logged floor, an increment on the reserve is merely a higher reserve.
+        if rule.reserve_price is None or "reserve_price" not in self.free:
+            offset = float(np.median(price[rows] - page.price[rows]))
+            for billing in self._billings_for(offset):
+                yield billing | {"increment_on_reserve": billing["increment"] > 0}
 
     def exponents(self, rule: Policy) -> Iterator[Change]:
         if (

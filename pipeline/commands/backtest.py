@@ -15,7 +15,7 @@ from pipeline.evaluation.agreement import side_by_side, which_world
 from pipeline.logs.campaigns import read_campaigns
 from pipeline.logs.ingest import ingest
 from pipeline.logs.provenance.merging import first_rejects
-from pipeline.schema import COLUMNS, extra
+from pipeline.schema import stored_name
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.frontier import FRONTIER
 from pipeline.steps.logged_rule.step import LOGGED_RULE
@@ -74,7 +74,7 @@ class Split:
 
     @property
     def stored(self) -> str:
-        return self.column if self.column in COLUMNS else extra(self.column or "")
+        return stored_name(self.column or "")
 
 
 @dataclass(frozen=True)

@@ -79,6 +79,11 @@ _WORDS = {
         spelt=lambda one: "one ad" if one else "several ads",
     ),
     "increment": _Words("Increment over the next bid", "{raise_} the increment{from_} to {after}"),
+    "increment_on_reserve": _Words(
+        "Increment over a minimum price",
+        "add {after} to a minimum price",
+        spelt=lambda on: "the increment" if on else "nothing",
+    ),
     "credits": _Words("Credits", "give the credits in {after}", spelt=_file),
     "by_keyword": _Words("Settings by keyword", "use the keyword settings in {after}", spelt=_file),
 }

@@ -23,7 +23,7 @@ from pipeline.config.policies import (
 from pipeline.config.responses import RESPONSES, Bidders, Response
 from pipeline.config.section import Count, OneOrMore, Section, Share, Text, validate
 from pipeline.errors import InputError, suggest
-from pipeline.schema import COLUMNS, QUALIFIERS, SEVERAL, Column, extra
+from pipeline.schema import COLUMNS, QUALIFIERS, SEVERAL, Column, extra, stored_name
 from replay.strategies.registry import STRATEGIES
 
 MAX_POLICIES = 20_000
@@ -50,6 +50,8 @@ def _their_names(given: Any) -> Any:
         if len(parts) > 1 and not (may_be_several and all(map(str, parts))):
             raise ValueError(f"{ours} should be one column. Only ids and times may be several")
         names[ours] = SEVERAL.join(map(str, parts))
+    if names.get("weight") and names.get("sample_rate"):
+        raise ValueError("sample_rate is the inverse of weight. Name only one of them")
     return names or given
 
 
@@ -202,16 +204,22 @@ class Settings(Section):
     def extra_columns(self) -> dict[str, Column]:
         """The log's further columns that the config names, as they are stored."""
         as_text = [*self.input.keep, *self.clicks.features, *self.study.slices]
-        qualities = {name for grid in self.policies for name in grid.quality or []}
-        qualities -= {"logged", "fitted"}
+        texts = [name for name in as_text if stored_name(name) != name and name != "day"]
+        kept = [name for name in self.input.keep if name in texts]
         return {
+            **{extra(name): Column("text", name) for name in texts},
+            **{extra(name): COLUMNS["quality"] for name in self.qualities() if name not in kept},
             **{
-                extra(name): Column("text", name)
-                for name in as_text
-                if name not in (*COLUMNS, "day")
+                extra(name, form): Column(form, name, is_lenient=True)
+                for name in kept
+                for form in ("number", "time")
             },
-            **{extra(name): COLUMNS["quality"] for name in sorted(qualities)},
         }
+
+    def qualities(self) -> list[str]:
+        """The log's columns that policies rank by."""
+        named = {name for grid in self.policies for name in grid.quality or []}
+        return sorted(named - {"logged", "fitted"})
 
     def fingerprint(self, sections: Collection[str]) -> list[Any]:
         """All that a result made under these sections depends on, the files that they name too."""
@@ -226,6 +234,7 @@ class Settings(Section):
             _with_paths(document, digest),
             self.input.top_candidates if "auction" in sections else None,
             *([] if self.input.bid_unit == "click" else [self.input.bid_unit]),
+            *["slots_as_shown"] * self.input.slots_as_shown,
         ]
 
     def with_paths(self, change: Callable[[str], str]) -> Self:

@@ -111,7 +111,9 @@ class Input(Spelling):
     files: dict[Text, Spelling] = {}
     first_day: Day | None = None
     last_day: Day | None = None
+    reshape: Text | None = None
     where: Text | None = None
+    clicks_where: Text | None = None
     time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
     exchange_rates: Annotated[dict[Text, _Rate], AfterValidator(_upper_case)] = {}
     null_values: list[Text] = []
@@ -122,6 +124,7 @@ class Input(Spelling):
     repeated_bids: Literal["error", "highest", "last"] = "error"
     max_rejected_share: Share = 0.01
     top_candidates: Count | None = None
+    slots_as_shown: bool = False
     keep: list[Text] = []
     simulated: bool = False
     truth: Text | None = None

@@ -27,6 +27,7 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "pricing": _PRICES.__getitem__,
     "slots": lambda slots: f"{slots} slot{'s' * (slots > 1)}",
     "increment": "increment {:g}".format,
+    "increment_on_reserve": lambda on: f"{'the' if on else 'no'} increment over a reserve",
     "rounding": lambda way: "prices not rounded" if way == "none" else f"prices rounded {way}",
     "tick": "a tick of {:g}".format,
     "one_per_advertiser": lambda one: f"{'one ad' if one else 'several ads'} for each advertiser",
@@ -151,6 +152,8 @@ class PolicySpec(_Row, frozen=True):
             implied["pricing"] = traits.pricing
         if traits.whole_page:
             implied |= {"reserve_score": 0.0, "one_per_advertiser": False}
+        if keys.get("pricing") == "first_price" != self.pricing and self.rounding == "down":
+            implied["rounding"] = "none"  # It was of second prices.
         if "tick" in keys and self.rounding == "none":
             implied["rounding"] = "nearest"
         return self.model_validate({**self.key_values(), **implied, **keys})

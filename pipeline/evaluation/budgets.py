@@ -12,6 +12,7 @@ from pipeline.errors import InputError
 from pipeline.fitted.log import LogSummary
 from pipeline.logs.campaigns import read_campaigns
 from pipeline.logs.lookups import BUDGETS, read_lookup
+from pipeline.store.store import UNDATED
 from pipeline.study.batch import Batch
 from replay.arrays import Floats, Ints
 
@@ -84,7 +85,15 @@ class Budgets:
             return None
         if not log.has("timestamp"):
             warnings.append(_UNTIMED + _DATED * campaigns.table["day"].is_not_null().any())
-        return cls(advertisers, campaigns, warnings)
+        budgets = cls(advertisers, campaigns, warnings)
+        bare = [day for day in log.days if day != UNDATED and np.isinf(budgets.on(day)).all()]
+        if bare:
+            warnings.append(
+                f"No budget falls on {len(bare):,} of the log's {len(log.days):,} days, such as "
+                f"{bare[0]}, so nobody is limited on them. Check the dates in the table, or leave "
+                "day empty for a budget that holds on every day."
+            )
+        return budgets
 
     def of_advertisers(self, day: str) -> Floats:
         """Return the day's budget for each `advertiser` number, which is infinite for none."""

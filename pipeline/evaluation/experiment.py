@@ -30,7 +30,7 @@ def size_experiment(
     if not before.mean:
         return None
     needed = auctions_per_arm(before, after, lift)
-    daily = log.auctions * log.mean_weight / len(log.days)
+    daily = log.auctions * log.mean_weight / log.duration
     return Experiment(
         auctions_per_arm=needed, days=2 * needed / daily if log.has("timestamp") else None
     )

@@ -41,7 +41,8 @@ class ShownAds:
         parts, columns = [], []
         for _, batch in sample.by_placement():
             auctions, rule = logged.auctions(batch), logged.rule.each[batch.placement]
-            shown = _page(auctions, rule).position > 0
+            position = _page(auctions, rule).position
+            shown = (position > 0) & (position <= batch.slots)
             terms = rule.changed(reserve_price=1.0).policy().terms(auctions)
             bid = terms.bid / np.where(terms.reserve > 0, terms.reserve, np.inf)
             bonus = np.zeros(len(bid)) if auctions.bonus is None else auctions.bonus

@@ -183,7 +183,7 @@ class CappedDay:
         """The totals, and the (account × scenario) spend."""
         alike = defaultdict(list)
         for index, scenario in enumerate(scenarios):
-            kinds = map(self.market.forecast_kind, scenario.rule.each)
+            kinds = map(self.market.inputs_of, scenario.rule.each)
             alike[scenario.engine_bidders, *kinds].append(index)
         ledgers = [(indices, Ledger.unspent(caps, len(indices))) for indices in alike.values()]
         sums = np.zeros((len(METRICS), groups, len(scenarios)))
@@ -239,8 +239,7 @@ def _sorted_pieces(batch: Batch, keys: list[str]) -> Iterator[Batch]:
 
 def _timeline(piece: ReplayBatch, scenario: Scenario, account: Ints) -> Timeline:
     parts = [(part.auctions_for(scenario), part.users) for part in piece.parts]
-    present = [part.placement for part in piece.parts]
-    return Timeline(parts, np.searchsorted(present, piece.batch.placements), account)
+    return Timeline(parts, np.argmax([part.chosen for part in piece.parts], axis=0), account)
 
 
 def _rules(piece: ReplayBatch, scenario: Scenario) -> list[Policy]:

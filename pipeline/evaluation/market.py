@@ -53,6 +53,15 @@ class Outcome(NamedTuple):
     """What it adds to each metric, if each auction is held once."""
 
 
+class RankerInputs(NamedTuple):
+    """What a rule ranks by, beyond the logged auctions. Rules that are alike in this share data."""
+
+    needs_continuation: bool
+    is_crossed: bool
+    """Whether by the other half's fit, as a ranking would flatter the very fit that scores it."""
+    kept_quality: str | None
+
+
 @dataclass(frozen=True)
 class FittedMarket:
     """The logged rule and the fits. It is small enough to send to every worker."""
@@ -72,6 +81,8 @@ class FittedMarket:
     """Whether values are at their estimate, or at their low or high bound."""
     world: World | None = None
     """How each bidder bids, which also sets the values of those that follow a target or budget."""
+    kept: frozenset[str] = frozenset()
+    """The kept columns. Where a policy ranks by one, a row with none above 0 does not compete."""
 
     def replay_batch(self, batch: Batch) -> "ReplayBatch":
         parts = [self._part(chosen, part) for chosen, part in batch.by_placement()]
@@ -98,30 +109,28 @@ class FittedMarket:
         )
         return PlacementBatch(self, batch.placement, chosen, batch, auctions, users, worth)
 
-    def policy(self, rule: PolicySpec) -> Policy:
-        """The policy that `replay` runs for one placement's rule."""
+    def policy(self, rule: PolicySpec, batch: Batch | None = None) -> Policy:
+        """The policy that `replay` runs for one placement's rule, on requests like the batch's."""
+        slots = min(batch.slots, rule.slots) if batch else rule.slots
         # Each replay asks for hundreds, and a rule is slow to hash.
-        if (seen := self._by_identity.get(id(rule))) is None or seen[0] is not rule:
-            if rule not in self._policies:
-                self._policies[rule] = rule.policy(self.rankers)
-            seen = self._by_identity[id(rule)] = rule, self._policies[rule]
+        if (seen := self._by_identity.get((id(rule), slots))) is None or seen[0] is not rule:
+            if (rule, slots) not in self._policies:
+                whole = rule.policy(self.rankers)
+                self._policies[rule, slots] = batch.within_slots(whole) if batch else whole
+            seen = self._by_identity[id(rule), slots] = rule, self._policies[rule, slots]
         return seen[1]
 
-    def forecast_kind(self, rule: PolicySpec) -> tuple[bool, bool]:
-        """Whether it ranks by continuations, and by the other half's fit. Like rules share data.
-
-        A ranking by our own fit would flatter itself if that same fit then scored it.
-        """
-        return self.policy(
-            rule
-        ).rule.needs_continuation, rule.quality == FITTED and self.part in _OTHER_HALF
+    def inputs_of(self, rule: PolicySpec) -> RankerInputs:
+        is_crossed = rule.quality == FITTED and self.part in _OTHER_HALF
+        kept = rule.quality if rule.quality in self.kept else None
+        return RankerInputs(self.policy(rule).rule.needs_continuation, is_crossed, kept)
 
     @cached_property
-    def _policies(self) -> dict[PolicySpec, Policy]:
+    def _policies(self) -> dict[tuple[PolicySpec, int], Policy]:
         return {}
 
     @cached_property
-    def _by_identity(self) -> dict[int, tuple[PolicySpec, Policy]]:
+    def _by_identity(self) -> dict[tuple[int, int], tuple[PolicySpec, Policy]]:
         return {}
 
 
@@ -140,7 +149,7 @@ class PlacementBatch:
     """What each candidate's strategy takes a click to be worth. A logged value may differ."""
 
     def policy(self, rule: PolicySpec) -> Policy:
-        return self.market.policy(rule.on(self.placement))
+        return self.market.policy(rule.on(self.placement), self.batch)
 
     def under(self, clicks: ClickModel | None, conversions: ConversionModel | None) -> Self:
         """Let users follow these models, where given. Rankers keep their own forecast."""
@@ -153,9 +162,15 @@ class PlacementBatch:
 
     def auctions_for(self, scenario: Scenario) -> Auctions:
         auctions, policy = self.auctions, self.policy(scenario.rule)
+        needs_continuation, is_crossed, kept = self.market.inputs_of(
+            scenario.rule.on(self.placement)
+        )
+        if kept:
+            competes = auctions.column(kept) > 0
+            columns = {**auctions.columns, kept: np.where(competes, auctions.column(kept), 1.0)}
+            auctions = replace(auctions, bid=auctions.bid * competes, columns=columns)
         if scenario.bids:
             auctions = scenario.bids.placed(auctions, policy, self.batch.bidder)
-        needs_continuation, is_crossed = self.market.forecast_kind(scenario.rule.on(self.placement))
         if is_crossed:
             auctions = replace(auctions, forecast=self._other_halfs_users)
         if needs_continuation:
@@ -183,7 +198,7 @@ class PlacementBatch:
     def totals(self, scenarios: Sequence[Scenario], group: Ints, groups: int) -> Floats:
         alike = defaultdict(list)
         for index, scenario in enumerate(scenarios):
-            kind = self.market.forecast_kind(scenario.rule.on(self.placement))
+            kind = self.market.inputs_of(scenario.rule.on(self.placement))
             # Bids are placed by the users' own model, and so before any other forecast is made.
             alone = index if scenario.bids and any(kind) else None
             alike[

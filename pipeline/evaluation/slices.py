@@ -14,7 +14,7 @@ from pipeline.evaluation.evaluator import CONVERSION_METRICS, LIFT_METRICS, Eval
 from pipeline.evaluation.market import Outcome, ReplayBatch, Scenario
 from pipeline.evaluation.uncertainty import Draw, model_draws
 from pipeline.fitted.log import LogSummary
-from pipeline.schema import COLUMNS, extra
+from pipeline.schema import stored_name
 from pipeline.study.batch import Batch
 from replay.arrays import Ints
 from replay.units import UNITS
@@ -141,7 +141,7 @@ class _Slicer:
         if "ad_id" in names:
             by_ad["ad_id"] = log.table["ad_id"].rank("dense").to_numpy().astype(np.int64) - 1
         stored = {
-            name: name if name in COLUMNS else extra(name)
+            name: stored_name(name)
             for name in names
             if name not in (*numbered, *by_ad, "position", BY_BIDDER)
         }

@@ -4,6 +4,7 @@ import numpy as np
 
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.evaluation.market import FittedMarket, PlacementBatch, ReplayBatch, Scenario
+from pipeline.study.batch import NO_LIMIT
 from replay.arrays import NOISE
 
 _NEGLIGIBLE = 0.01
@@ -45,13 +46,18 @@ def _reason(
         return None
     if not coverage.losers:
         return "The log holds no losing candidates, who set prices and would fill emptied slots."
+    if rule.slots > logged.slots >= (coverage.most_slots or NO_LIMIT):
+        return "It has more slots than any request could show, so it would change nothing."
     if rule.slots > max(logged.slots, market.clicks.given_slots(placement)):
         return "It has more slots than the log, so their clicks are extrapolated."
     if part is None:
         return None
 
     before, after = (market.policy(r).reserves(part.auctions) for r in (logged, rule))
-    if not coverage.under_reserve_price and np.mean(after < before * (1 - NOISE)) > _NEGLIGIBLE:
+    lowers_reserve = np.mean(after < before * (1 - NOISE)) > _NEGLIGIBLE
+    if coverage.slots_as_shown and (lowers_reserve or rule.reserve_score < logged.reserve_score):
+        return "It lowers a reserve, and under slots_as_shown no page can gain an ad."
+    if not coverage.under_reserve_price and lowers_reserve:
         return "It lowers a per-click reserve, and the log holds no bids under that reserve."
     same_weights = (
         rule.is_plain

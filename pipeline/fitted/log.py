@@ -9,8 +9,9 @@ import polars as pl
 from pydantic import field_validator
 
 from estimators.shards import Shards
+from pipeline.config import Settings
 from pipeline.errors import InputError, suggest
-from pipeline.schema import their_name
+from pipeline.schema import extra, their_name
 from pipeline.store.store import Provenance
 from pipeline.study.batch import AD, Batch
 from pipeline.study.numbering import Numbering, Numbers
@@ -69,6 +70,9 @@ class LogSummary(Result):
     """Those that rows have, the commonest first."""
     default_unit: Unit = "click"
     reserve_unit: Unit = "click"
+    slots_as_shown: bool = False
+    partial_days: dict[str, float] = {}
+    """The share that is logged of a first or last day, if it is clearly not the whole."""
 
     @field_validator("table")
     @classmethod
@@ -97,6 +101,11 @@ class LogSummary(Result):
     @property
     def has_placements(self) -> bool:
         return len(self.named_placements) > 1
+
+    @property
+    def duration(self) -> float:
+        """How many days of traffic the log holds."""
+        return sum(self.partial_days.get(day, 1.0) for day in self.days)
 
     @property
     def has_units(self) -> bool:
@@ -139,6 +148,7 @@ class LogSummary(Result):
             self.campaigns["campaign_id"].to_list(),
             [placement.name for placement in self.placements],
             self.default_unit if self.has_units else None,
+            self.slots_as_shown,
         )
 
     def require_placements(self, names: Collection[str], where: str) -> None:
@@ -173,9 +183,10 @@ class LogSummary(Result):
 
     def require(self, columns: Collection[str]) -> None:
         """Raise unless the stored days have these extra columns."""
-        if missing := [name for name in columns if name not in self.extras]:
+        names = (their_name(name) or "" for name in columns)
+        if missing := [name for name in names if extra(name) not in self.extras]:
             raise InputError(
-                f"The column {their_name(missing[0])!r} was not kept when the logs were "
+                f"The column {missing[0]!r} was not kept when the logs were "
                 "read. List it under keep in [input], put back any archived files, and read every "
                 "day again."
             )
@@ -185,9 +196,20 @@ class LogSummary(Result):
     ) -> Shards[Batch]:
         """Every shard with its numbers, and with the ids and times that are named in `also`."""
         numbers = [name for name in self.columns if name not in _IDS]
-        columns = list(dict.fromkeys([*_ALWAYS, *numbers, *self.extras]))
+        columns = list(dict.fromkeys([*_ALWAYS, *numbers, *self._asked_for(study.settings)]))
         load = Numbering(self.numbers, self.days, columns, study.cache, also)
         return Shards(shard_paths(study, days), load, study.mapper)
+
+    def _asked_for(self, settings: Settings) -> list[str]:
+        """The extra columns that a pass needs. A kept one is loaded only if something names it."""
+        kept = {name for name in settings.input.keep if extra(name) in self.extras}
+        idle = kept - {*settings.clicks.features, *settings.study.slices}
+        # A user's own ranker may read any of them.
+        numbers = kept if settings.rankers else kept.intersection(settings.qualities())
+        return [
+            *(name for name in self.extras if their_name(name) not in idle),
+            *(extra(name, "number") for name in sorted(numbers)),
+        ]
 
 
 def shard_paths(study: Study, days: Collection[str] | None = None) -> list[Path]:

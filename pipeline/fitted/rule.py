@@ -11,6 +11,8 @@ from pipeline.study.result import Figures, Record, Result
 from replay import Auctions, Policy
 from replay.units import Unit
 
+POOR = "POOR FIDELITY"
+
 
 @dataclass(frozen=True)
 class Coverage:
@@ -21,6 +23,10 @@ class Coverage:
     under_reserve_score: bool
     top_candidates: int | None
     """How many it keeps of each auction, if it drops the rest."""
+    most_slots: int | None = None
+    """The most ads that any request could show, if each has its own limit."""
+    slots_as_shown: bool = False
+    """Whether that limit is merely how many ads it showed."""
 
 
 class PlacementRule(Record):
@@ -33,6 +39,14 @@ class PlacementRule(Record):
     """For each setting: "config", "log", "inferred" or "assumed"."""
     position_match: float | None
     price_match: float | None
+    page_match: float | None = None
+    """The share of auctions that show as many ads as they did in the log."""
+    score_match: float | None = None
+    """The share of auctions whose leading ads are in the order of a logged `score`."""
+    impression_ratio: float | None = None
+    logged_impressions: float | None = None
+    misses: bool = False
+    """Whether the replay misses the log in any way. An earlier release judged only two shares."""
     coverage: Coverage
 
     @property
@@ -45,10 +59,17 @@ class PlacementRule(Record):
 
     @property
     def fidelity(self) -> float | None:
-        """The lower of `position_match` and `price_match`."""
-        return min(
-            (s for s in (self.position_match, self.price_match) if s is not None), default=None
-        )
+        """The lowest of the shares that match."""
+        shares = (self.position_match, self.price_match, self.page_match, self.score_match)
+        return min((share for share in shares if share is not None), default=None)
+
+    @property
+    def is_poor(self) -> bool:
+        return self.misses or is_poor(self.position_match, self.price_match)
+
+    def matches(self) -> dict[str, float | None]:
+        names = ("position_match", "price_match", "page_match", "score_match", "impression_ratio")
+        return {name: getattr(self, name) for name in names}
 
 
 class LoggedRule(PlacementRule, Result):
@@ -70,14 +91,10 @@ class LoggedRule(PlacementRule, Result):
         return batch.auctions(self.each[batch.placement].default_floor, self.reserve_unit)
 
     def poor_fidelity(self) -> bool:
-        return any(is_poor(rule.position_match, rule.price_match) for rule in self.each)
+        return any(rule.is_poor for rule in self.each)
 
     def figures(self) -> Figures:
-        return {
-            **self.keys(),
-            "position_match": self.position_match,
-            "price_match": self.price_match,
-        }
+        return {**self.keys(), **self.matches()}
 
 
 def as_rule(policy: Policy) -> PolicySpec:

@@ -25,6 +25,7 @@ from pipeline.logs.assembly.sorter import Sorter
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.opening import open_all, open_log
 from pipeline.logs.parsing.reader import Reader
+from pipeline.logs.parsing.reshaped import Reshaped
 from pipeline.logs.provenance.reading import provenance_of
 from pipeline.logs.provenance.unused import with_unused_columns
 from pipeline.logs.sources.calendar import Calendar
@@ -36,6 +37,7 @@ from pipeline.schema import (
     LATER_COLUMNS,
     LogKind,
     only,
+    stored_name,
 )
 from pipeline.store.store import UNDATED, Day, Provenance, ShardFile, Store
 
@@ -57,7 +59,7 @@ def ingest(
     Nothing is stored if too many of their auctions are bad. Folders of logs are searched apart
     from `output`, the folder that results go to.
     """
-    features = [name for name in settings.clicks.features if name in LATER_COLUMNS]
+    features = [name for name in settings.clicks.features if stored_name(name) in LATER_COLUMNS]
     kind = kind.plus(only(*features) | settings.extra_columns())
     given, (sources, click_sources) = settings.input, find_logs(settings, output)
     files, passed_over = open_all(sources, kind, settings)
@@ -104,6 +106,7 @@ def calendar_of(file: LogFile, settings: Settings) -> Calendar | None:
     source, column = file.table.file, file.columns.get("timestamp")
     is_own = column in file.table.header and file.table.outer([column]) == [column]
     sorts = (settings.input.time_format or "%F").replace("-", "").startswith(("%Y%m%d", "%F", "%s"))
+    is_own &= not isinstance(file.table, Reshaped)
     if not (isinstance(source, TablePart) and column and is_own and sorts):
         return None
     return Calendar.of(source.table, column)
@@ -140,7 +143,8 @@ def store_days(
         for day in sorted(evidence.tally.by_day):
             source = reading.model_copy(update={"counts": evidence.counts(day), "notes": notes})
             rejects = evidence.rejects.by_day.get(day, [])
-            stored.append(store.put_day(day, shards[day], source, rejects, copies))
+            capped = [path for its_day, path in evidence.capped if its_day == day]
+            stored.append(store.put_day(day, shards[day], source, rejects, copies, capped))
         return stored
 
 

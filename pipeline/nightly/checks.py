@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from estimators.logged_rule.fidelity import GOOD_FIDELITY
 from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.log import LogSummary
 from pipeline.fitted.rule import LoggedRule
@@ -61,16 +60,15 @@ def fidelity(rule: LoggedRule, study: Study, exports: Exports) -> Verdict:
     """The logged rule reproduces the log. If it stops doing so, the last good report stays."""
     least, history = study.settings.nightly.min_fidelity, exports.history()
     if rule.fidelity is None:
-        return Verdict("warn", "The log has neither positions nor prices to check.")
+        unchecked = "The log has neither positions nor prices to check."
+        return Verdict("warn", rule.warnings[0] if rule.poor_fidelity() else unchecked)
     text = (
         f"The rule reproduces {share(rule.position_match)} of positions and "
         f"{share(rule.price_match)} of prices."
     )
-    figures = {
-        "fidelity": rule.fidelity,
-        "position_match": rule.position_match,
-        "price_match": rule.price_match,
-    }
+    if rule.impression_ratio is not None:
+        text += f" It shows {rule.impression_ratio:.2f} times as many ads as the log."
+    figures = {"fidelity": rule.fidelity, **rule.matches()}
     # With no good report to protect, a poor one is still the best way to see what is wrong.
     if history and rule.fidelity < least <= (history[-1].fidelity or 0):
         return Verdict(
@@ -81,7 +79,7 @@ def fidelity(rule: LoggedRule, study: Study, exports: Exports) -> Verdict:
             ),
             figures,
         )
-    return Verdict("pass" if rule.fidelity >= GOOD_FIDELITY else "warn", text, figures)
+    return Verdict("warn" if rule.poor_fidelity() else "pass", text, figures)
 
 
 def calibration(clicks: ClickFit, study: Study, exports: Exports) -> Verdict:

@@ -202,6 +202,8 @@ class Updates:
             mark += "".join(f" {name}" for name in later.held)
             mark += "".join(f" {name}" for name in QUALIFIERS if name in copy.columns)
             mark += " mended" * bool(copy.null_marks or copy.float_ids)
+            mark += " dashed" * len(copy.bare_uuids)
+            mark += " by DuckDB" * (copy.is_filtered and copy.files[0].edition > 0)
             mark += f" {copy.key}" * bool(copy.cut_from)
             inputs.update(file.fingerprint + mark for file in copy.files)
         return Attempt(

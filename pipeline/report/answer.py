@@ -6,7 +6,6 @@ from typing import Self
 
 import polars as pl
 
-from estimators.logged_rule.fidelity import GOOD_FIDELITY
 from pipeline.config.changes import Change, changes, in_brief
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import FIXED
@@ -23,6 +22,12 @@ _UNKNOWN_BIDDERS = (
     "The log does not show whether people or software set the bids, and they react differently. "
     "So read the settled figures by their ranges, or say how campaigns bid (study.campaigns)."
 )
+_FIRST_STEPS = {
+    "no-losers": "Log the losing candidates too, and study again.",
+    "poor-fidelity": "Mend the replay of today's rule, as the main risk says, and study again.",
+    "too-small": "Study a longer log.",
+}
+"""What to do before anything else, by the code of the warning that calls for it."""
 _LONG_TEST, _USUAL_TEST = 60, 28  # Days.
 
 
@@ -143,14 +148,22 @@ def _risks(results: StudyResults, best: Candidate | None) -> Iterator[str]:
 
 def _checks(results: StudyResults) -> Iterator[str]:
     rule, error = results.rule, results.clicks.calibration_error
-    matches = {"positions": rule.position_match, "prices": rule.price_match}
-    if known := [
-        f"{share(part)} of logged {name}" for name, part in matches.items() if part is not None
-    ]:
-        judged = "good" if (rule.fidelity or 0) >= GOOD_FIDELITY else "poor"
-        yield f"Replaying today's rule gives {' and '.join(known)}, which is {judged}."
-    else:
+    matches = {
+        "of logged positions": rule.position_match,
+        "of logged prices": rule.price_match,
+        "of the orders of the logged score": rule.score_match,
+    }
+    known = [f"{share(part)} {name}" for name, part in matches.items() if part is not None]
+    if (ratio := rule.impression_ratio) is not None and round(ratio, 2) != 1:
+        known.append(f"{ratio:.2f} times as many ads as the log")
+    if results.is_unchecked:
         yield "The replay of today's rule could not be checked against the log."
+    elif not results.has_poor_fidelity:
+        yield f"Replaying today's rule gives {listed(known)}, which is good."
+    elif rule.is_poor and known:
+        yield f"Replaying today's rule gives {listed(known)}, which is poor."
+    else:
+        yield "The replay of today's rule is poor: see the main risk."
     if error is None:
         yield "Predicted clicks could not be checked against real ones."
     elif error <= GOOD_CALIBRATION:
@@ -211,8 +224,9 @@ def _test(results: StudyResults, best: Candidate) -> Iterator[str]:
 
 def _no_test(results: StudyResults) -> Iterator[str]:
     yield "There is nothing to test yet."
-    if any(each.code == "too-small" for each in results.coded_warnings):
-        yield "Study a longer log."
+    codes = {each.code for each in results.coded_warnings}
+    if first := next((code for code in _FIRST_STEPS if code in codes), None):
+        yield _FIRST_STEPS[first]
         return
     if ruled_out := _ruled_out(results):
         yield ruled_out

@@ -13,7 +13,7 @@ from pipeline.evaluation.recommendation import Recommendation
 from pipeline.fitted.clicks import ClickFit
 from pipeline.fitted.conversions import ConversionFit
 from pipeline.fitted.log import LogSummary
-from pipeline.fitted.rule import LoggedRule
+from pipeline.fitted.rule import POOR, LoggedRule
 from pipeline.fitted.strategies import StrategyFit
 from pipeline.fitted.values import ValueFit
 from pipeline.report.age import Age
@@ -99,8 +99,16 @@ class StudyResults:
     def warnings(self) -> list[str]:
         results = (result for result in vars(self).values() if isinstance(result, Result))
         warnings = [warning for result in results for warning in result.warnings]
-        gravest = self.rule.warnings[:1] if self.rule.poor_fidelity() else []
-        return list(dict.fromkeys(gravest + warnings))
+        return list(dict.fromkeys(sorted(warnings, key=lambda text: not text.startswith(POOR))))
+
+    @property
+    def has_poor_fidelity(self) -> bool:
+        return self.rule.poor_fidelity() or bool(self.replays.missed_placements)
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether the log has nothing that the replay could be checked against."""
+        return self.rule.fidelity is None and not self.has_poor_fidelity
 
     @property
     def assumptions(self) -> list[str]:

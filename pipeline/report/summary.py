@@ -31,7 +31,8 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
         **of_clicks,
         "logged_rule": rule.keys(),
         "logged_rule_sources": rule.sources,
-        "fidelity": {"position_match": rule.position_match, "price_match": rule.price_match},
+        "fidelity": rule.matches()
+        | {"good": None if results.is_unchecked else not results.has_poor_fidelity},
         "placements": _with_rules(of_clicks["placements"], rule),
         "bid_units": results.log.bid_units,
         "reserve_unit": results.log.reserve_unit,
@@ -65,7 +66,7 @@ def _with_rules(placements: dict[str, Any], logged: LoggedRule) -> dict[str, Any
         name: {
             "logged_rule": rule.keys(),
             "logged_rule_sources": rule.sources,
-            "fidelity": {"position_match": rule.position_match, "price_match": rule.price_match},
+            "fidelity": rule.matches(),
             **clicks,
         }
         for (name, clicks), rule in zip(placements.items(), logged.each, strict=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import date, timedelta
+from functools import partial
 from typing import NamedTuple
 
 import polars as pl
@@ -14,14 +15,16 @@ from pipeline.errors import InputError
 from pipeline.fitted.log import LogSummary, Placement, shard_paths
 from pipeline.logs.assembly.hashing import HASH_RANGE
 from pipeline.logs.drift import mixed_units, require_no_drift
+from pipeline.logs.parsing.unused import Role, role_of
 from pipeline.logs.provenance.merging import MAX_REJECTS, first_rejects, merged_provenance, notes
 from pipeline.logs.provenance.reading import reading_settings
 from pipeline.logs.provenance.unused import unused_warnings
 from pipeline.logs.strings import compact, starts_of
-from pipeline.schema import COLUMNS, extra, their_name
+from pipeline.schema import COLUMNS, extra, stored_name, their_name
 from pipeline.store.store import UNDATED, Day, Provenance, read_shard
 from pipeline.study import ad_sums
 from pipeline.study.batch import AD
+from pipeline.study.partial_days import partial_days, short_log_warning
 from pipeline.study.placements import MOST_PLACEMENTS, OTHERS, by_placement, profile
 from pipeline.study.step import Step, Study
 from pipeline.study.units import count_units, reserve_unit
@@ -30,7 +33,15 @@ _SAMPLE_AUCTIONS = 20_000
 _SAMPLE_ROWS = 400_000
 _FAR_UNDER = 50  # A ceiling this many times the bid may well be in a smaller unit.
 # These are null where the log lacks them, and a batch takes any column of theirs for data.
-_ONLY_IF_LOGGED = {"score_bonus", "conversion_rate", "converted", "conversion_value", "max_bid"}
+_ONLY_IF_LOGGED = {
+    "score_bonus",
+    "conversion_rate",
+    "converted",
+    "conversion_value",
+    "max_bid",
+    "slots",
+    "score",
+}
 
 _COUNTS = {
     "rejected_auctions": (
@@ -49,7 +60,9 @@ _COUNTS = {
     "rejected_clicks": "Bad rows left out of the click log: {:,}. The rejects table says why.",
     "clicks_of_rejects": "Clicks left out with their rejected auctions: {:,}.",
     "filtered_rows": "Rows left out by input.where: {:,}.",
+    "filtered_clicks": "Rows of the click log left out by input.clicks_where: {:,}.",
     "ineligible_rows": "Rows left out because they are not eligible: {:,}.",
+    "capped_rows": "Rows that are capped or throttled, which are stored and do not compete: {:,}.",
     "unmeasured_clicks": (
         "Shown ads whose click was not measured: {:,}. The click model leaves them out, with the "
         "ads below them."
@@ -63,6 +76,10 @@ _ASSUMED = {
     "undecided_rows": (
         "Rows that input.where left out because a cell is empty, or is not the number or time that "
         "it is compared with: {:,}. To keep them, add OR <column> IS NULL."
+    ),
+    "undecided_clicks": (
+        "Rows that input.clicks_where left out because a cell is empty, or is not the number or "
+        "time that it is compared with: {:,}. To keep them, add OR <column> IS NULL."
     ),
     "unsaid_eligibility": (
         "Rows whose eligible is empty, which are assumed to have competed: {:,}. If they did not, "
@@ -93,6 +110,7 @@ class _Survey(NamedTuple):
 
     profile: pl.DataFrame
     sample: pl.DataFrame
+    times: pl.DataFrame
     units: pl.DataFrame
     highest_quality: float
     qualities_above_one: int
@@ -110,7 +128,9 @@ def catalogue(study: Study) -> LogSummary:
                 "it again."
             )
     extras = sorted(set.intersection(*(set(day.source.extras) for day in study.days)))
-    features = [name if name in COLUMNS else extra(name) for name in study.settings.clicks.features]
+    extras = [name for name in extras if name == extra(their_name(name) or "")]
+    read = [*COLUMNS, *extras, *(extra(their_name(name) or "", "number") for name in extras)]
+    features = list(map(stored_name, study.settings.clicks.features))
     if missing := set(features) - {*extras, *COLUMNS}:
         raise InputError(
             f"Some days were read without {their_name(min(missing))!r}. Materialise them again, "
@@ -124,12 +144,13 @@ def catalogue(study: Study) -> LogSummary:
     default_unit = study.settings.input.bid_unit
 
     def survey(shard: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, _Survey]:
-        firsts = shard.select("keyword", "weight")[starts_of(shard["auction_hash"].to_numpy())]
+        firsts = shard.select("keyword", "weight", "timestamp")[
+            starts_of(shard["auction_hash"].to_numpy())
+        ]
         found = _Survey(
             profile(shard),
-            compact(shard.filter(pl.col("auction_hash") < limit)).select(
-                *COLUMNS, *extras, "auction_hash"
-            ),
+            compact(shard.filter(pl.col("auction_hash") < limit)),
+            firsts.select(first=pl.min("timestamp"), last=pl.max("timestamp"), auctions=pl.len()),
             count_units(shard, default_unit),
             shard["quality"].fill_null(1.0).to_numpy().max(),
             int((shard["quality"] > 1).sum()),
@@ -150,7 +171,8 @@ def catalogue(study: Study) -> LogSummary:
     counts: list[pl.DataFrame] = []
 
     def sums() -> Iterator[pl.DataFrame]:
-        for by_ad, more, found in Shards(shard_paths(study), read_shard, study.mapper).map(survey):
+        load = partial(read_shard, columns=[*read, "auction_hash"])
+        for by_ad, more, found in Shards(shard_paths(study), load, study.mapper).map(survey):
             surveys.append(found)
             counts[:] = [
                 pl.concat([*counts, more]).group_by("name", "column").sum().select(more.columns)
@@ -166,6 +188,9 @@ def catalogue(study: Study) -> LogSummary:
     profiles = pl.concat(
         found.profile.with_columns(day=pl.lit(day))
         for found, day in zip(surveys, days, strict=True)
+    )
+    times = pl.concat(
+        found.times.with_columns(day=pl.lit(day)) for found, day in zip(surveys, days, strict=True)
     )
     by_day = profiles.drop("name").group_by("day", maintain_order=True).sum()
     total, placements = (
@@ -207,7 +232,14 @@ def catalogue(study: Study) -> LogSummary:
         bid_units=units,
         default_unit=default_unit,
         reserve_unit=of_reserves,
+        slots_as_shown=study.settings.input.slots_as_shown,
+        partial_days=partial_days(times, study.settings.input.time_zone),
     )
+    if log.slots_as_shown and not all(each.has("position") for each in log.placements):
+        raise InputError(
+            "input.slots_as_shown needs to know which ads were shown, on every placement. Name "
+            "position or shown under [columns]."
+        )
     sample = pl.concat(found.sample for found in surveys).sort("auction_hash", maintain_order=True)
     absent = _ONLY_IF_LOGGED - {*columns}
     warnings = _warnings(source, days, total) + _missing_days(days, study.window) + unit_warnings
@@ -215,6 +247,7 @@ def catalogue(study: Study) -> LogSummary:
     assumptions = [
         *unused_warnings(source, study.settings.input, total["position"]).values(),
         *_drift(study, surveys),
+        *short_log_warning(log.duration, auctions),
         *_doubtful_settings(study.settings.input, log),
         *(
             text.format(source.counts[key])
@@ -240,8 +273,21 @@ def _doubtful_settings(given: Input, log: LogSummary) -> Iterator[str]:
             f"Bids are read as per click, though their column is called {name!r}. If they are per "
             f'{unit}, set bid_unit = "{unit}" under [input].'
         )
-    if given.where and "filtered_rows" not in log.source.counts:
-        yield "input.where left out no row. Check that it spells its values as the log does."
+    if role_of(name := log.source.reading.get("weight", "")) == Role.SAMPLE_RATE:
+        yield (
+            f"The weight is read from {name!r}, as how many auctions each one stands for. If it is "
+            f'the chance of being logged, set sample_rate = "{name}" under [columns] in its place.'
+        )
+    for key, count in {"where": "filtered_rows", "clicks_where": "filtered_clicks"}.items():
+        if getattr(given, key) and count not in log.source.counts:
+            yield f"input.{key} left out no row. Check that it spells its values as the log does."
+    if given.where and (older := [file.path for file in log.source.logs if not file.edition]):
+        yield (
+            f"Files that an earlier release filtered, and that have not been read since: "
+            f"{len(older):,}, such as {older[0]}. Its input.where could keep other rows than SQL "
+            "does, with long whole numbers, logarithms, rounding, or two columns compared. Their "
+            "rows stand. Put back any that are archived, and they are read again."
+        )
 
 
 def _drift(study: Study, surveys: list[_Survey]) -> list[str]:

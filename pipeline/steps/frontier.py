@@ -6,9 +6,11 @@ import polars as pl
 from estimators.decision.pareto import pareto
 from pipeline.config.policy_spec import POLICY_KEYS, is_launchable
 from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
+from pipeline.evaluation.capped_rows import capped_bias, capped_note
 from pipeline.evaluation.evaluator import CONVERSION_METRICS, LIFT_METRICS
 from pipeline.evaluation.ranges import with_ranges
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
+from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.policies import POLICIES
 from pipeline.steps.ranges import RANGES
 from pipeline.steps.replays import REPLAYS
@@ -35,6 +37,10 @@ class Frontier(Result):
         return {"rows": len(self.table), "on_frontier": int(self.table["pareto"].sum())}
 
 
+def _joined(one: pl.Expr, other: pl.Expr) -> pl.Expr:
+    return pl.coalesce(pl.concat_str(one, other, separator=" "), one, other)
+
+
 def frontier(study: Study) -> Frontier:
     """Each policy's lifts over the logged rule, and which no other beats on every metric."""
     policies, settings = study[POLICIES].table, study.settings.study
@@ -50,12 +56,16 @@ def frontier(study: Study) -> Frontier:
     metrics = [
         name for name in (*LIFT_METRICS, *CONVERSION_METRICS) if name in study[REPLAYS].table
     ]
+    launch = study[REPLAYS].table.filter(fixed)
     unmeasured = pl.DataFrame(schema={"regret": pl.Float64, "cycling_keywords": pl.Int64})
     rows = (
         pl.concat([study[REPLAYS].table, unmeasured, study[ADAPTIVE_BIDS].table], how="diagonal")
         .filter(pl.col("bidders").is_in(settings.bidders))
         .pipe(with_ranges, study[RANGES].table, metrics)
         .join(policies, on="number", maintain_order="left")
+        .join(
+            launch.select("number", capped_bias=capped_bias()), on="number", maintain_order="left"
+        )
         .with_columns(
             revenue_highest_sne=pl.when(in_equilibrium, pl.col("pricing") == "gsp", ~ceiling).then(
                 "highest_revenue"
@@ -76,6 +86,7 @@ def frontier(study: Study) -> Frontier:
             .then(pl.lit(_TRUTHFUL)),
             attainable=~ceiling & ~to_first,
         )
+        .with_columns(note=_joined(pl.col("note"), capped_note(study[CATALOGUE])))
     )
     marks = [
         pareto(

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 
 from pipeline.config.plugins import load_rankers
@@ -16,7 +17,9 @@ from pipeline.evaluation.grid import Named, ShownAds, default_grid
 from pipeline.evaluation.market import FittedMarket, ReplayBatch, Scenario
 from pipeline.evaluation.support import unsupported_reason
 from pipeline.fitted.log import LogSummary
+from pipeline.formatting import share
 from pipeline.logs.lookups import BY_KEYWORD, CREDITS, read_lookup
+from pipeline.schema import extra
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.click_model.step import CLICK_MODEL
 from pipeline.steps.conversion_model import CONVERSION_MODEL
@@ -84,6 +87,12 @@ def tabled(study: Study, others: Sequence[Named], named_singly: Sequence[bool]) 
         substitute=pl.Series([_caveat(rule, seen) for rule in rules], dtype=pl.String),
         named_singly=pl.Series([True, *named_singly]),
     )
+    for name in sorted(seen.market.kept & {rule.quality for rule in _of_placements(rules)}):
+        if unranked := 1 - float(np.mean(log.sample.floats(extra(name, "number")) > 0)):
+            warnings.append(
+                f"Rows whose {name} is empty or not above 0: about {share(unranked)}. They do not "
+                "compete under a policy that ranks by it."
+            )
     warnings += [
         f"The log cannot support {count:,} of the {len(table):,} policies. For each: {reason}"
         for reason, count in Counter(filter(None, reasons)).items()
@@ -123,6 +132,7 @@ def _market(study: Study, rules: Sequence[PolicySpec], by_ad: pl.DataFrame) -> F
         by_ad,
         rankers,
         slots,
+        kept=frozenset(study.settings.input.keep),
     )
 
 

@@ -1,19 +1,19 @@
 """Replay the log under every policy, at the logged bids and in equilibrium."""
 
-import numpy as np
 import polars as pl
 
 from pipeline import formatting
 from pipeline.config.responses import FIXED
 from pipeline.errors import InputError
+from pipeline.evaluation.capped_rows import capped_warning
 from pipeline.evaluation.evaluator import Evaluator, numbered
 from pipeline.evaluation.market import Scenario
+from pipeline.evaluation.observed import Observed
+from pipeline.steps.click_model.usable import days_without_clicks
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.strategies.step import STRATEGIES
-from pipeline.study.batch import Batch
 from pipeline.study.result import Figures, Result, Table
 from pipeline.study.step import Step, Study
-from replay.arrays import Floats
 
 _MOST_CUT = 0.02
 
@@ -28,6 +28,8 @@ class Replays(Result):
     observed_clicks: float | None
     observed_revenue: float | None
     """What the log itself records, to set beside the replay of the logged rule."""
+    missed_placements: list[int] = []
+    """Those on which that replay misses the log's clicks or revenue."""
 
     def figures(self) -> Figures:
         logged = self.table.row(0, named=True)
@@ -58,14 +60,22 @@ def replays(study: Study) -> Replays:
         tables.append(table.with_columns(**keys))
         by_placement.append(numbered(placed, range(len(rules)), response.name))
         selection.append(evaluator.half("selection").lifts(scenarios).with_columns(**keys))
-    clicks, revenue = _observed(evaluator)
+    observed, launch = Observed.of(evaluator), tables[0]
+    misses = _misses(
+        evaluator, observed, by_placement[0].filter(number=0) if len(by_placement[0]) else launch[0]
+    )
     return Replays(
         table=pl.concat(tables),
         selection=pl.concat(selection),
         by_placement=pl.concat(by_placement),
-        observed_clicks=clicks,
-        observed_revenue=revenue,
-        warnings=_budget_warnings(evaluator, tables[0]["revenue"][0]),
+        observed_clicks=observed.total("clicks"),
+        observed_revenue=observed.total("revenue"),
+        missed_placements=list(misses),
+        warnings=[
+            *misses.values(),
+            *capped_warning(evaluator.log, launch, study[POLICIES].table["policy"]),
+            *_budget_warnings(evaluator, launch["revenue"][0]),
+        ],
     )
 
 
@@ -85,22 +95,14 @@ def _budget_warnings(evaluator: Evaluator, revenue: float) -> list[str]:
     ]
 
 
-def _observed(evaluator: Evaluator) -> tuple[float | None, float | None]:
-    log = evaluator.log
-    has_position, has_clicks = log.has("position"), log.has("clicked")
-    if not (has_clicks or log.all_per_impression) or "unmeasured_clicks" in log.source.counts:
-        return None, None
-
-    def sums(batch: Batch) -> Floats:
-        weight, charged = batch.floats("weight", 1.0), batch.charged(has_position)
-        paid = charged != 0
-        revenue = (weight * charged)[paid] @ batch.floats("price")[paid]
-        return np.array([weight[batch.clicked(has_position)].sum(), revenue])
-
-    clicks, revenue = np.sum(list(log.batches(evaluator.study).map(sums)), axis=0).tolist()
-    return clicks if has_clicks else None, revenue if log.has("price") and np.isfinite(
-        revenue
-    ) else None
+def _misses(evaluator: Evaluator, observed: Observed, launch: pl.DataFrame) -> dict[int, str]:
+    """`launch` has the logged rule's totals, with a row for each placement."""
+    if days_without_clicks(evaluator.log):  # The replay rightly expects the clicks that were lost.
+        return {}
+    rules = evaluator.market.logged.each
+    misses = observed.misses(evaluator, launch)
+    # A rule that already misses its placement's pages or prices has a likelier cause.
+    return {number: text for number, text in misses.items() if not rules[number].is_poor}
 
 
 REPLAYS = Step(

@@ -120,7 +120,7 @@ def _logged(study: Study) -> Shards[list[Logged]]:
 
     def logged(part: Batch) -> Logged:
         policy, auctions = (
-            policies[part.placement],
+            part.within_slots(policies[part.placement]),
             conversions.converting(rule.auctions(part), part),
         )
         return part, auctions, clicks.users(part, policy.slots), policy, errors[part.placement]

@@ -16,7 +16,7 @@ from zipfile import ZipFile
 import polars as pl
 from pydantic import BaseModel
 
-from pipeline.schema import COLUMNS, LABELS, LATER_COLUMNS, extra
+from pipeline.schema import COLUMNS, LABELS, LATER_COLUMNS, extra, their_name
 from pipeline.store import atomic, stored_names
 from pipeline.store.documents import FORMAT_VERSION, read_document, readable
 
@@ -26,6 +26,8 @@ UNDATED = "undated"
 """The day of a log with no timestamps, and of rejects and clicks that have no usable one."""
 CHANGES = "changes.json"
 """What rewritten files did to the stored days, if the store is a nightly one."""
+EDITION = 1
+"""Of the code that reads files. Before 1, `where` could keep other rows than SQL does."""
 _RECORD = "result.json"
 
 
@@ -41,6 +43,8 @@ class InputFile(BaseModel):
     path: str
     bytes: int
     fingerprint: str = ""
+    edition: int = 0
+    """The `EDITION` that read it."""
     notes: list[str] = []
     """What was assumed or passed over in reading it."""
     snapshot: str | None = None
@@ -81,6 +85,8 @@ class Day(BaseModel):
     rows: int
     shards: list[str]
     rejects: list[str] = []
+    capped: list[str] = []
+    """Files of the rows that a cap, a budget or pacing kept out. `rows` does not count them."""
     digest: str
     source: Provenance
     copies: list[str] = []
@@ -116,23 +122,26 @@ class Store:
         source: Provenance,
         rejects: Sequence[Path] = (),
         copies: Iterable[str] = (),
+        capped: Sequence[Path] = (),
     ) -> Day:
-        """Replace a day with shards and rejected rows that were written in the store's scratch."""
+        """Replace a day with shards and other rows that were written in the store's scratch."""
         manifest = Day(
             day=day,
             auctions=sum(shard.auctions for shard in shards),
             rows=sum(shard.rows for shard in shards),
             shards=[f"part-{index:05}.parquet" for index in range(len(shards))],
             rejects=[f"rejects-{index:05}.parquet" for index in range(len(rejects))],
+            capped=[f"capped-{index:05}.parquet" for index in range(len(capped))],
             digest=_digest(source, (shard.path for shard in shards)),
             source=source,
             copies=list(copies),
             last_auction=max(filter(None, (shard.last_auction for shard in shards)), default=None),
         )
-        paths = [*(shard.path for shard in shards), *rejects]
+        paths = [*(shard.path for shard in shards), *rejects, *capped]
+        names = [*manifest.shards, *manifest.rejects, *manifest.capped]
         with atomic.staged(self.folder / "days") as staging:
             (staging / day).mkdir()
-            for path, name in zip(paths, manifest.shards + manifest.rejects, strict=True):
+            for path, name in zip(paths, names, strict=True):
                 shutil.move(path, staging / day / name)
             (staging / day / "manifest.json").write_text(
                 manifest.model_dump_json(indent=2), "utf-8"
@@ -142,7 +151,7 @@ class Store:
     def is_whole(self, day: Day) -> bool:
         """Whether the day's files are still those that were written."""
         is_same = _digest(day.source, self.shards(day)) == day.digest
-        return is_same and all(map(Path.exists, self.rejects(day)))
+        return is_same and all(map(Path.exists, self.rejects(day) + self.capped(day)))
 
     def has_day(self, day: str) -> bool:
         return (self.folder / "days" / day / "manifest.json").exists()
@@ -167,6 +176,9 @@ class Store:
 
     def rejects(self, day: Day) -> list[Path]:
         return [self.folder / "days" / day.day / name for name in day.rejects]
+
+    def capped(self, day: Day) -> list[Path]:
+        return [self.folder / "days" / day.day / name for name in day.capped]
 
     def shards(self, day: Day) -> list[Path]:
         return [self.folder / "days" / day.day / name for name in day.shards]
@@ -223,6 +235,9 @@ def read_shard(path: Path, columns: list[str] | None = None) -> pl.DataFrame:
         for name, column in COLUMNS.items()
         if name not in stored
     }
+    for name in columns or ():  # Earlier releases stored a kept column in one form alone.
+        if name not in stored and (theirs := their_name(name)) and name == extra(theirs, "number"):
+            absent[name] = pl.col(extra(theirs)).cast(pl.Float64, strict=False)
     leading = takewhile(lambda name: name not in COLUMNS, stored)
     every = list(dict.fromkeys([*leading, *COLUMNS, *stored]))
     return table.with_columns(**absent).select(columns or every).collect()

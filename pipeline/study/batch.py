@@ -1,7 +1,7 @@
 """A shard in memory, as the arrays that `replay` and `estimators` take."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -10,7 +10,8 @@ import polars as pl
 
 from pipeline.logs.assembly.hashing import HASH_RANGE
 from pipeline.logs.strings import in_ranges, starts_of
-from replay import Auctions
+from pipeline.schema import MAX_SLOTS
+from replay import Auctions, Policy
 from replay.arrays import Bools, Floats, Ints
 from replay.units import CONVERSION, Billed, Unit
 
@@ -20,6 +21,8 @@ GROUPS = 64
 
 The first half of the groups select a policy, and the second half are held out to measure its lift.
 """
+NO_LIMIT = MAX_SLOTS + 1
+"""The `slots` of a request that does not say how many ads it could show."""
 
 
 @dataclass(frozen=True)
@@ -80,16 +83,31 @@ class Batch:
         [placement] = np.flatnonzero(np.bincount(self.placements)).tolist() or [0]
         return int(placement)
 
+    @cached_property
+    def slots(self) -> int:
+        """How many ads each request could show, in a batch that `by_placement` gave."""
+        return int(self.rows["slots"][0]) if "slots" in self.rows and len(self.rows) else NO_LIMIT
+
+    def within_slots(self, policy: Policy) -> Policy:
+        """The policy as it runs on such a batch. With no slots, `auctions` has no bids."""
+        return replace(policy, slots=max(self.slots, 1)) if self.slots < policy.slots else policy
+
     def by_placement(self) -> Iterator[tuple[Bools, "Batch"]]:
-        """Yield each placement's auctions, as a mask with an entry for each and as a batch."""
-        present = np.flatnonzero(np.bincount(self.placements))
+        """Yield each placement's auctions, as a mask with an entry for each and as a batch.
+
+        Requests with different `slots` are yielded apart, so that one policy suits each batch.
+        """
+        kinds = self.placements
+        if "slots" in self.rows:
+            kinds = kinds * (NO_LIMIT + 1) + self.rows["slots"].to_numpy()[self.offsets[:-1]]
+        present = np.flatnonzero(np.bincount(kinds))
         if len(present) < 2:
-            yield np.ones(len(self.placements), np.bool_), self
+            yield np.ones(len(kinds), np.bool_), self
             return
-        order = np.argsort(self.placements, kind="stable")
+        order = np.argsort(kinds, kind="stable")
         sizes, end = np.diff(self.offsets), 0
         rows = self.rows[in_ranges(self.offsets[order], sizes[order])]
-        for chosen in (self.placements == placement for placement in present):
+        for chosen in (kinds == kind for kind in present):
             first, end = end, end + int(sizes[chosen].sum())
             yield chosen, Batch(rows[first:end])
 
@@ -141,6 +159,8 @@ class Batch:
     def auctions(self, default_floor: float = 0.0, reserve_unit: Unit = "click") -> Auctions:
         """The auctions as the platform saw them. Each value is only a placeholder: the bid."""
         bid = self.floats("bid")
+        if "slots" in self.rows:
+            bid = bid * (self.ints("slots") > 0)
         # A logged bid stands, even if it is over its max_bid.
         max_bid = (
             np.maximum(self.floats("max_bid", np.inf), bid) if "max_bid" in self.rows else None

@@ -13,7 +13,7 @@ from pyarrow import ipc
 
 from estimators.grouping import group_numbers, row_hashes
 from pipeline.store.store import read_shard
-from pipeline.study.batch import AD, Batch
+from pipeline.study.batch import AD, NO_LIMIT, Batch
 from replay.arrays import Ints
 from replay.units import UNITS, Unit
 
@@ -30,6 +30,7 @@ class Numbers:
     """A placement that is not listed counts as the last."""
     default_unit: Unit | None
     """The unit of the rows that name none, or None if every bid is per click."""
+    slots_as_shown: bool = False
 
     @property
     def ids(self) -> list[str]:
@@ -52,6 +53,11 @@ class Numbers:
             numbers["placement_index"] = place.fill_null(len(self.placements) - 1)
         if self.default_unit:
             numbers["unit"] = _place(pl.col("bid_unit").fill_null(self.default_unit), UNITS)
+        slots = pl.col("slots").fill_null(NO_LIMIT) if "slots" in columns else pl.lit(NO_LIMIT)
+        if self.slots_as_shown:
+            slots = pl.min_horizontal(slots, (pl.col("position") > 0).sum().over("auction_hash"))
+        if self.slots_as_shown or "slots" in columns:
+            numbers["slots"], columns = slots, [name for name in columns if name != "slots"]
         group, firsts = group_numbers(rows.select(AD))
         own = self._find(rows.select(AD)[firsts])
         return rows.hstack(own.drop(AD).cast(pl.Int32)[group]).select(

@@ -80,7 +80,7 @@ def total(
             effects,
             np.array([part.pricing == "first_price" for part in parts]),
             np.array([(part.users.continuation != 1).any() for part in parts]),
-            np.array([part.terms.billing for part in parts]),
+            np.array([part.terms.billing.under(part.pricing) for part in parts]),
         ),
         _joined_rows([part.rows for part in parts]),
         _joined([part.extras for part in parts if part.extras]),

@@ -68,7 +68,7 @@ def run(
     else:
         page = rank_and_price(terms, scoring or policy.scoring(auctions, users), users, charge)
     price, bid = terms.in_own_unit(page.price), terms.in_own_unit(terms.bid)
-    price = price if charge == "first_price" else terms.billing.rounded(price)
+    price = terms.billing.under(charge).rounded(price)
     # Adding 0 turns the −0 of rounding up into 0.
     price = np.minimum(price, bid) * terms.credit + 0.0
     if bidders == "equilibrium" and auctions.pays_per_impression:
@@ -87,7 +87,7 @@ def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge)
         terms.reserve,
         terms.anchored,
         terms.reserve_score,
-        terms.billing.increment,
+        0.0 if terms.increment_on_reserve else terms.billing.increment,
         _NOTHING if terms.per_click is None else terms.per_click,
     )
     by_threshold = charge in ("vcg", "highest_sne")
@@ -104,6 +104,8 @@ def rank_and_price(terms: Terms, scoring: Scoring, users: Users, charge: Charge)
         )
     if charge == "first_price":
         price = np.where(position > 0, terms.bid, 0.0)
+    elif terms.increment_on_reserve:
+        price += (position > 0) * terms.increment
     return Allocation(position, price, score, order)
 
 

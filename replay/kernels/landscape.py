@@ -49,6 +49,7 @@ _TERMS = frozenset(
         "reserve_score",
         "anchored",
         "billing",
+        "increment_on_reserve",  # Bidders overlook it, as they do the rounding of a reserve.
         "one_per_advertiser",
         "per_click",
         "reserve_per_click",

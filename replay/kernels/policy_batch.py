@@ -182,7 +182,7 @@ def total(inputs: Inputs, group: Ints, groups: int, bids: LaneBids | None = None
         decay if inputs.pricing == "vcg" else None,
         inputs.pricing == "first_price",
         bool((users.continuation != 1).any()),
-        terms.billing,
+        terms.billing.under(inputs.pricing),
         auctions.weight,
         group,
         inputs.work(widest),
@@ -458,7 +458,7 @@ def _charge(
                 attention = _select(is_here, work[_at(_ATTENTION + slot, p)], attention)
                 price = _select(is_here, work[_at(scores + slot + 1, p)], price)
             price = _select(price > 0, larger(least, anchor + (price - bonus) * per_score), least)
-            price = highest = _select(first_price, bid, _billed(price, bid, billing))
+            price = highest = _billed(_select(first_price, bid, price), bid, billing)
         else:
             low = high = least
             below = work[_at(scores + slots, p)]

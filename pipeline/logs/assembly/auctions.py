@@ -42,6 +42,7 @@ _OWN_ID = (
 _ONE_EACH = {
     "keyword": _OWN_ID,
     "weight": "Give each auction its own auction_id, and one weight.",
+    "slots": "Give all the rows of an auction the number of ads that it could show.",
     "placement": f"{_OWN_ID} If the column does not name the kind of page, ignore it with "
     'placement = "".',
 }
@@ -88,7 +89,7 @@ class Assembly:
         everything = rows = rows.with_row_index("row_index")
         rejects = [rows.clear()]
         rows = without_bad(rows, rows)
-        rows = _with_placement_spread(rows)
+        rows = _spread(_spread(rows, "placement"), "slots")
         for name in _ONE_EACH:
             rows = without_bad(rows, self._mixed(rows, name))
         if self.given.repeated_bids == "error":
@@ -232,12 +233,12 @@ def _too_large(rows: pl.DataFrame, files: Sequence[LogFile], limit: str) -> Inpu
     )
 
 
-def _with_placement_spread(rows: pl.DataFrame) -> pl.DataFrame:
-    """Fill an empty placement from the auction's other rows, as only shown ads may have one."""
-    if not _varies(rows, "placement"):
+def _spread(rows: pl.DataFrame, name: str) -> pl.DataFrame:
+    """Fill a column's empty cells from the auction's other rows, as only shown ads may have it."""
+    if not _varies(rows, name):
         return rows
-    placement = pl.col("placement")
-    return rows.with_columns(placement.fill_null(placement.drop_nulls().first().over("auction")))
+    cell = pl.col(name)
+    return rows.with_columns(cell.fill_null(cell.drop_nulls().first().over("auction")))
 
 
 def _varies(rows: pl.DataFrame, name: str) -> bool:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import polars as pl
 
@@ -27,6 +28,8 @@ class Evidence:
     unobserved: Unobserved
     drafts: list[Draft] = field(default_factory=list)
     rejects: Rejects = field(default_factory=Rejects)
+    capped: list[tuple[str, Path]] = field(default_factory=list)
+    """Files of the rows that did not compete, each with its day."""
     tally: Tally = field(default_factory=Tally)
     replaced: set[str] = field(default_factory=set)
     """Notes on rows that a later export replaced."""
@@ -44,6 +47,7 @@ class Evidence:
         self.zeros.update(other.zeros)
         self.elsewhere.update(other.elsewhere)
         self.drafts += other.drafts
+        self.capped += other.capped
         self.replaced |= other.replaced
         self.by_click_file += other.by_click_file
         self.samples += other.samples

@@ -10,6 +10,7 @@ import polars as pl
 from pipeline.logs.assembly import clicks as click_log
 from pipeline.logs.assembly.auctions import FIRST_ROW, Assembly, in_order, require_small_auctions
 from pipeline.logs.assembly.buckets import Bucket
+from pipeline.logs.assembly.capped import without_capped
 from pipeline.logs.assembly.evidence import Evidence, sample_of_each_file
 from pipeline.logs.assembly.impressions import repeated
 from pipeline.logs.assembly.positions import signs_of_zero
@@ -76,6 +77,8 @@ class Sorter:
         self, rows: pl.DataFrame, clicks: pl.DataFrame, evidence: Evidence
     ) -> pl.DataFrame:
         log, tally = self.log, evidence.tally
+        rows, capped = without_capped(rows, tally, self.scratch)
+        evidence.capped += capped
         rows, rejected = Assembly(log.files, log.given, tally).assemble(rows)
         tally.count("rejected_rows", rejected)
         tally.count("rejected_auctions", rejected.unique("auction"))

@@ -53,8 +53,11 @@ def holds_cells(kind: pa.DataType) -> bool:
 
 def as_series(cells: pa.Array, *, is_text: bool) -> pl.Series:
     """Raises `pa.ArrowInvalid` if text is not UTF-8."""
+    is_uuid = cells.type == pa.uuid()
     cells = decoded(cells)
     kind = cells.type
+    if is_uuid:
+        return with_dashes(pl.Series(cells).bin.encode("hex"))
     if types.is_union(kind):
         return as_column(cells.to_pylist(), is_text=is_text)
     if types.is_decimal(kind):
@@ -67,13 +70,19 @@ def as_series(cells: pa.Array, *, is_text: bool) -> pl.Series:
     return pl.Series(cells)
 
 
+def with_dashes(hexadecimal: pl.Series) -> pl.Series:
+    """Spell UUIDs as databases and text files do."""
+    groups = "".join(rf"([0-9a-f]{{{size}}})" for size in (8, 4, 4, 4, 12))
+    return hexadecimal.str.replace(f"^{groups}$", "${1}-${2}-${3}-${4}-${5}")
+
+
 def _decimals(cells: pa.Array, *, is_text: bool) -> pl.Series:
     """Through text, which keeps every digit of an id, and gives the float that a CSV would."""
     text = pl.Series(cells.cast(pa.string()))
     if is_text and text.str.contains("E", literal=True).any():
         return as_column(cells.to_pylist(), is_text=True)
     text = text.str.replace(r"(\.\d*[1-9])0+$|\.0+$", "${1}")
-    whole = text.cast(pl.Int64, strict=False)
+    whole = text.cast(pl.Int128, strict=False)
     if is_text:
         return text
     return whole if whole.null_count() == text.null_count() else text.cast(pl.Float64)

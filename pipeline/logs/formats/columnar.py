@@ -1,7 +1,7 @@
 """Parquet, Arrow and ORC, and the reading of Arrow's batches that tables share with them."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from typing import Self
@@ -19,6 +19,7 @@ from pipeline.logs.formats.format import Format, Probe
 from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps, require_shallow
 from pipeline.logs.formats.table import Cells, RawTable, Wanted, damaged
 from pipeline.logs.source import Source, SourceFile
+from pipeline.sql.row_wise import ROW
 
 MOST_PIECES = 256
 
@@ -33,7 +34,7 @@ class Columnar(Nested):
     first_row = 1
 
     def __init__(self, file: Source, schema: pa.Schema) -> None:
-        self.file = file
+        self.file, self.schema = file, schema
         leaves = list(self._leaves(pa.struct(schema), ()))
         super().__init__(file, (path for path, _ in leaves))
         self.types = dict(leaves)
@@ -52,21 +53,36 @@ class Columnar(Nested):
                 f"{self.file.name}: column {odd!r} has type {self.types[paths[odd]]}. Export a "
                 "row for each candidate, with one value in each cell."
             )
+        for batch, numbers in self._numbered(
+            self.outer(wanted), _BATCH_ROWS // (25 if items else 1)
+        ):
+            yield self._cells_of(batch, numbers, wanted)
+
+    def is_uuid(self, name: str) -> bool:
+        return name in self.paths and bool(self.types[self.paths[name]] == pa.uuid())
+
+    def whole_rows(self, names: Sequence[str], nulls: Collection[str]) -> Iterator[pa.RecordBatch]:
+        for batch, numbers in self._numbered(list(names), _BATCH_ROWS // 25):
+            yield batch.select(names).append_column(ROW, numbers)
+
+    def no_rows(self, names: Sequence[str]) -> pa.Table:
+        fields = [*map(self.schema.field, names), pa.field(ROW, pa.int64())]
+        return pa.Table.from_batches([], pa.schema(fields))
+
+    def _numbered(self, columns: list[str], rows: int) -> Iterator[tuple[pa.RecordBatch, pa.Array]]:
         row = self.first_row
-        for batch in self._read(self.outer(wanted), _BATCH_ROWS // (25 if items else 1)):
-            numbers = pa.arange(row, row + len(batch))
-            row += len(batch)
-            root = batch.to_struct_array()
-            cells = {}
-            for name, path in paths.items():
-                with self._as_utf8(name):
-                    cells[name] = arrow_types.as_series(
-                        _cells(root, path, items), is_text=wanted[name]
-                    )
-            rows = _spread(numbers, root, items)
-            if items and pc.count_distinct(rows).as_py() < len(batch):
-                self.note(NO_CANDIDATES)
-            yield Cells(pl.DataFrame(cells), pl.Series(rows))
+        for batch in self._read(columns, rows):
+            yield batch, pa.arange(row, row := row + len(batch))
+
+    def _cells_of(self, batch: pa.RecordBatch, numbers: pa.Array, wanted: Wanted) -> Cells:
+        (items, paths), root, cells = self.locate(wanted), batch.to_struct_array(), {}
+        for name, path in paths.items():
+            with self._as_utf8(name):
+                cells[name] = arrow_types.as_series(_cells(root, path, items), is_text=wanted[name])
+        rows = _spread(numbers, root, items)
+        if items and pc.count_distinct(rows).as_py() < len(batch):
+            self.note(NO_CANDIDATES)
+        return Cells(pl.DataFrame(cells), pl.Series(rows))
 
     def _piece(self, first_row: int) -> Self:
         piece = copy(self)
@@ -94,7 +110,7 @@ class Columnar(Nested):
 
     def _leaves(self, kind: pa.DataType, path: Steps) -> Iterator[tuple[Steps, pa.DataType]]:
         require_shallow(self.file, len(path))
-        kind = arrow_types.decoded_type(kind)
+        kind = kind if kind == pa.uuid() else arrow_types.decoded_type(kind)
         if pa.types.is_struct(kind):
             for field in kind:
                 yield from self._leaves(field.type, (*path, field.name))

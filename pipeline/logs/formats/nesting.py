@@ -25,7 +25,7 @@ class Nested(RawTable):
         lists = {name: _list_of(path) for name, path in self.paths.items()}
         return [name for name, way in lists.items() if rows[: len(way)] == way]
 
-    def outer(self, names: Collection[str]) -> list[str]:
+    def outer(self, names: Iterable[str]) -> list[str]:
         return list(dict.fromkeys(str(self.paths[name][0]) for name in names))
 
     def locate(self, names: Iterable[str]) -> tuple[Steps, dict[str, Steps]]:

@@ -1,14 +1,16 @@
 """The interface that every format implements: a header, and batches of cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
+import pyarrow as pa
 from pyarrow import fs
 
 from pipeline.errors import InputError
 from pipeline.logs.source import Source, SourceFile
+from pipeline.sql.row_wise import ROW
 
 TOTAL = r"(?i)^\W*((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt)\W*(:.*)?$"
 
@@ -38,6 +40,8 @@ class Cells:
     """Each row's number, counted from 1 as a spreadsheet or an editor would."""
     labels: pl.Series | None = None
     """The first column of a sheet, where a row of totals says so."""
+    faults: pl.Series | None = None
+    """For each row, the reason why it is bad whatever its cells are, or null."""
 
 
 class RawTable(ABC):
@@ -64,9 +68,29 @@ class RawTable(ABC):
         """The columns that can be read along with these, and would leave the rows as they are."""
         return self.header
 
-    def outer(self, names: Collection[str]) -> list[str]:
+    def outer(self, names: Iterable[str]) -> list[str]:
         """The top-level columns that hold these."""
-        return list(names)
+        return list(dict.fromkeys(names))
+
+    def is_uuid(self, name: str) -> bool:
+        """Whether a column holds UUIDs as bytes."""
+        return False
+
+    def whole_rows(self, names: Sequence[str], nulls: Collection[str]) -> Iterator[pa.RecordBatch]:
+        """These top-level columns, with nothing unpacked, and each row's number as `ROW`."""
+        for cells in self.batches(dict.fromkeys(names, True)):
+            texts = cells.columns.cast(pl.String).select(pl.all().replace(["", *nulls], None))
+            rows = texts.with_columns(cells.rows.alias(ROW))
+            rows = rows.filter(texts.select(pl.any_horizontal(pl.all().is_not_null())).to_series())
+            yield from rows.rechunk().to_arrow().to_batches()
+
+    def no_rows(self, names: Sequence[str]) -> pa.Table:
+        """An empty table with the types that `whole_rows` gives."""
+        return pa.schema({**dict.fromkeys(names, pa.string()), ROW: pa.int64()}).empty_table()
+
+    def as_sql(self, names: Sequence[str]) -> str:
+        """The select list that makes these columns, and `ROW`, of what `whole_rows` gives."""
+        return "*"
 
     def pieces(self, parsed: Collection[str], time: str | None, rows: int) -> list["RawTable"]:
         """Tables of about `rows` rows that can be read apart, and that together have all its rows.

@@ -1,6 +1,7 @@
 """Turn the cells of one file into typed values, with a reason for each that is bad."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import polars as pl
@@ -8,18 +9,29 @@ import polars as pl
 from pipeline.config.input import PER_WHOLE, Input, money_unit
 from pipeline.errors import InputError
 from pipeline.logs.parsing import text_cells
-from pipeline.logs.parsing.condition import Kind, further
+from pipeline.logs.parsing.condition import further
 from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.numbers import MARKS, Numbers
+from pipeline.logs.parsing.reshaped import DROPPED_THOUGH_CAPPED
 from pipeline.logs.parsing.text_cells import as_text, is_free_text, tidy
 from pipeline.logs.parsing.times import ORDERS, Times
-from pipeline.logs.parsing.unused import Role, role_of, surveyed
+from pipeline.logs.parsing.unused import Role, role_of, shut_out, surveyed
 from pipeline.logs.strings import is_plain
 from pipeline.schema import LATER_COLUMNS, MAX_FIELD_CHARS, QUALIFIERS, Column, their_name
+from pipeline.sql.engine import quoted
+from pipeline.sql.readings import Reading
 
 _TEXT = Column("text", "any text")
 _NUMBER = Column("number", "any number or flag", least=-1e300, money=True, is_count=True)
+_SUMMARY_REPORT = (
+    " Average positions mark one advertiser's summary report, which cannot be replayed. The log "
+    "needs a row for each competing bid of each auction."
+)
+_RESCALE = (
+    " If it is in another unit, rescale it under [input], as in reshape = "
+    "'SELECT * REPLACE ({0}::DOUBLE / 1e18 AS {0}) FROM log'."
+)
 
 
 class Parser:
@@ -34,15 +46,19 @@ class Parser:
         self.times = Times(
             order, given.time_zone, given.time_format, is_strict=not file.kind.incidental
         )
+        self._other_times = Times(order, given.time_zone, given.time_format, is_strict=False)
         self._is_numbered: dict[str, bool] = {}
 
     def parse(self, raw: pl.DataFrame) -> pl.DataFrame:
         """The typed columns, each `row`, and the `reason` why it is bad, if it is."""
         raw = self._passing(raw)
         self.numbers.mark.observe(self._of_kind(raw, "number"))
-        reasons = pl.repeat(None, len(raw), dtype=pl.String, eager=True)
-        columns, is_blank = dict[str, pl.Series](), pl.repeat(True, len(raw), eager=True)
+        reasons = raw["reason"]
+        columns, is_blank = dict[str, pl.Series](), reasons.is_null()
         for name in sorted(self.columns, key=lambda name: name != "shown"):
+            if self.columns[name].is_lenient:
+                columns[name] = self._if_of_kind(raw[name], self.columns[name])
+                continue
             cells, parsed = self.typed(raw, name)
             if name == "position" and (shown := columns.get("shown")) is not None and shown.count():
                 # A loser's rank may be anything.
@@ -59,15 +75,33 @@ class Parser:
         batch = pl.DataFrame(
             {name: columns[name] for name in self.columns} | {"row": raw["row"], "reason": reasons}
         )
+        if "eligible" in batch:
+            batch = batch.with_columns(self._shut_out(raw))
         if is_blank.any():
             raw, batch = raw.filter(~is_blank), batch.filter(~is_blank)
         self._survey(raw, batch)
         return batch
 
+    def _if_of_kind(self, cells: pl.Series, column: Column) -> pl.Series:
+        """The cells that are numbers, or those that are times and no numbers."""
+        numbers = times = pl.Series(dtype=column.dtype).clear(len(cells))
+        with suppress(TypeError, AmbiguousError):
+            numbers = self._as(cells, "number").fill_nan(None)
+        if column.kind == "number":
+            return numbers
+        with suppress(TypeError, AmbiguousError):
+            if numbers.count() < cells.count():
+                times = self._other_times.read(tidy(cells, _NUMBER, self.given.null_values))
+        return times.set(numbers.is_not_null(), None)
+
+    def _shut_out(self, raw: pl.DataFrame) -> pl.Series:
+        others = [*(self.file.condition.wanted if self.file.condition else ()), *self.file.watched]
+        return shut_out(raw.select("row", **{name: further(name) for name in others}))
+
     def _survey(self, raw: pl.DataFrame, batch: pl.DataFrame) -> None:
         unused, currencies = self.file.unused, [batch["currency"]] if "currency" in batch else []
         for their in sorted(self.file.watched, key=lambda name: "floor" in name.lower()):
-            cells = self._as(raw[further(their)], "any").cast(pl.String, strict=False)
+            cells = self._as(raw[further(their)], "text")
             unused[their] = surveyed(unused.get(their), cells, batch["auction_id"])
             if role_of(their) == Role.CURRENCY:
                 currencies.append(cells)
@@ -125,35 +159,47 @@ class Parser:
         return pl.select(pl.concat_str(list(parts), separator=" ")).to_series()
 
     def _passing(self, raw: pl.DataFrame) -> pl.DataFrame:
+        if raw["reason"].count():
+            is_dropped = raw["reason"].eq_missing(DROPPED_THOUGH_CAPPED)
+            self.file.counts["dropped_capped_rows"] += int(is_dropped.sum())
+            raw = raw.filter(~is_dropped)
         if (condition := self.file.condition) is None:
             return raw
         try:
-            passes = condition.holds(raw, self._as)
-        except (TypeError, AmbiguousError) as error:
-            cause = "a column is not of the type that it is compared with"
-            if isinstance(error, AmbiguousError):
-                cause = f"a cell may be {error.readings}. Set {error.setting} under [input]"
-            raise InputError(f"{self.file.name}: input.where cannot be used, as {cause}.") from None
-        self.file.counts.update(
-            filtered_rows=len(raw) - int(passes.sum()), undecided_rows=passes.null_count()
-        )
+            passes = condition.holds(raw, self._as, self.given.time_zone)
+        except AmbiguousError as error:
+            raise InputError(
+                f"{self.file.name}: input.{condition.key} cannot be used, as a cell may be "
+                f"{error.readings}. Set {error.setting} under [input]."
+            ) from None
+        passes |= raw["reason"].is_not_null()  # A bad row is counted as one.
+        things = "clicks" if self.file.kind.shares_renames else "rows"
+        self.file.counts[f"filtered_{things}"] += len(raw) - int(passes.sum())
+        self.file.counts[f"undecided_{things}"] += passes.null_count()
+        if things == "rows":
+            dropped = raw.filter(~passes.fill_null(False))
+            self.file.counts["dropped_capped_rows"] += int(self._shut_out(dropped).sum())
         return raw.filter(passes)
 
-    def _as(self, cells: pl.Series, kind: Kind) -> pl.Series:
+    def _as(self, cells: pl.Series, reading: Reading) -> pl.Series:
         """Cells of a column that is none of ours. Times are on the clock of the config's zone."""
-        cells = tidy(cells, _TEXT if kind in ("text", "any") else _NUMBER, self.given.null_values)
-        if kind in ("text", "any"):
-            return as_text(cells, is_id=False) if kind == "text" else cells
-        if kind == "time":
-            times = Times(
-                self.times.order, self.given.time_zone, self.given.time_format, is_strict=False
-            )
-            return times.read(cells).dt.convert_time_zone(times.zone).dt.replace_time_zone(None)
+        cells = tidy(cells, _TEXT if reading == "text" else _NUMBER, self.given.null_values)
+        if reading == "text":
+            return as_text(cells, is_id=False)
+        if reading == "time":
+            times = self._other_times.read(cells)
+            return times.dt.convert_time_zone(self.given.time_zone).dt.replace_time_zone(None)
+        if reading == "whole":
+            if not (cells.dtype == pl.String or cells.dtype.is_integer()):
+                raise TypeError
+            return cells.cast(pl.Int128, strict=False).cast(pl.Decimal(38, 0), strict=False)
         numbers = Numbers(self.numbers.mark, self.file.table.separator).read(cells, _NUMBER)
-        return numbers != 0 if kind == "flag" else numbers
+        is_odd = numbers.is_null() & cells.is_not_null()
+        return numbers != 0 if reading == "flag" else numbers.set(is_odd, float("nan"))
 
     def _of_kind(self, raw: pl.DataFrame, kind: str) -> list[pl.Series]:
         names = (name for name, column in self.columns.items() if column.kind == kind)
+        names = (name for name in names if not self.columns[name].is_lenient)
         return [raw[part] for name in names for part in self.file.parts(name)]
 
     def _read_ahead(self, kind: str) -> Iterator[list[pl.Series]]:
@@ -236,6 +282,16 @@ class Parser:
             }[column.kind]
             hint = pl.when(cell.str.contains(sign) & ~cell.str.starts_with("-"))
             rule += hint.then(pl.lit(f" Check {setting} under [input].")).otherwise(pl.lit(""))
+        if self.file.kind.configured:
+            number = cell.cast(pl.Float64, strict=False)
+            is_vast, is_mean = number.abs() > column.most, (number > 1) & (number != number.floor())
+            rule += (
+                pl.when(is_mean & (name == "position"))
+                .then(pl.lit(_SUMMARY_REPORT))
+                .when(is_vast & (column.kind == "number"))
+                .then(pl.lit(_RESCALE.format(quoted(self.file.columns[name], '"'))))
+                .otherwise(pl.lit(""))
+            )
         rule += pl.lit(self._way_to_ignore(name))
         is_negative = cell.str.contains(r"^-\.?\d") & (column.least >= 0)
         negative = pl.when(is_negative).then(pl.lit(", which is negative"))

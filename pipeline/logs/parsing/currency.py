@@ -24,7 +24,17 @@ def converted(rows: pl.DataFrame, file: LogFile, given: Input) -> pl.DataFrame:
     rate = _rates(rows, "currency", file, given)
     rates = dict.fromkeys(money, rate)
     if "reserve_currency" in rows:
+        if file.columns["reserve_currency"].lower().endswith("bidfloorcur"):  # As OpenRTB says.
+            has_floor = pl.col("reserve_price").is_not_null() if "reserve_price" in rows else False
+            usual = pl.when(has_floor).then(pl.lit("USD"))
+            rows = rows.with_columns(pl.col("reserve_currency").fill_null(usual))
         rates["reserve_price"] = _rates(rows, "reserve_currency", file, given).fill_null(rate)
+    elif file.columns.get("reserve_price", "").lower().endswith("bidfloor") and (rate != 1).any():
+        file.table.note(
+            "its floors were read in the currency of the bids, though OpenRTB's are in "
+            "bidfloorcur, or else in USD. If so, name a reserve_currency, which input.reshape can "
+            "add."
+        )
     if "bid" in rows:
         _require_right_way_up(pl.DataFrame({"code": codes, "bid": rows["bid"], "rate": rate}))
     has_money = pl.any_horizontal(False, *(pl.col(name) > 0 for name in money))

@@ -10,7 +10,7 @@ import polars as pl
 from pipeline.logs.formats.detect import reading
 from pipeline.logs.formats.header import plain
 from pipeline.logs.formats.table import TOTAL, Cells, RawTable
-from pipeline.logs.parsing.condition import Condition, further
+from pipeline.logs.parsing.condition import Filter, further
 from pipeline.schema import SEVERAL, SIMULATED, LogKind
 from pipeline.store.store import UnusedColumn
 
@@ -23,7 +23,7 @@ class LogFile:
     kind: LogKind
     columns: dict[str, str]
     """The file's name for each of our columns that it has."""
-    condition: Condition | None = None
+    condition: Filter | None = None
     watched: list[str] = field(default_factory=list)
     """The unused columns that are read all the same, to see whether they matter."""
     unused: dict[str, UnusedColumn] = field(default_factory=dict)
@@ -81,7 +81,7 @@ class LogFile:
         parsed = [
             their
             for ours in self.columns
-            if kinds[ours].kind in ("number", "time")
+            if kinds[ours].kind in ("number", "time") and not kinds[ours].is_lenient
             for their in self.parts(ours).values()
         ]
         return [
@@ -97,7 +97,7 @@ class LogFile:
         return f"column {their!r}" + ("" if their == ours else f" ({ours})")
 
     def batches(self) -> Iterator[pl.DataFrame]:
-        """Cells that are not yet checked, and the `row` of each.
+        """Cells that are not yet checked, the `row` of each, and any `reason` why it is bad.
 
         The columns of the condition, and those that are watched, are named by `further`.
         """
@@ -109,11 +109,16 @@ class LogFile:
         wanted = {their: is_text for their, is_text in wanted.items() if their in table.header}
         with reading(table.file):
             for cells in table.batches(wanted or {table.header[0]: True}):
-                batch = cells.rows.to_frame("row").with_columns(
-                    cells.columns[their].alias(alias)
-                    if their in wanted
-                    else pl.lit(folders.get(their), pl.String).alias(alias)
-                    for alias, their in names.items()
+                fault = pl.lit(None, pl.String) if cells.faults is None else cells.faults
+                batch = (
+                    cells.rows.to_frame("row")
+                    .with_columns(reason=fault)
+                    .with_columns(
+                        cells.columns[their].alias(alias)
+                        if their in wanted
+                        else pl.lit(folders.get(their), pl.String).alias(alias)
+                        for alias, their in names.items()
+                    )
                 )
                 yield self._without_non_data_rows(batch, cells)
 

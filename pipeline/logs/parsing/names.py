@@ -9,7 +9,7 @@ from pipeline.config import Settings
 from pipeline.errors import InputError, suggest
 from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.usual_names import USUAL, VAGUE
-from pipeline.schema import LATER_COLUMNS, MONEY, SEVERAL, LogKind, their_name
+from pipeline.schema import LATER_COLUMNS, MONEY, SEVERAL, LogKind, stored_name, their_name
 
 NAMES_CLICKS = re.compile(r"(?i)(?<![a-z])(click|clk|tap)s?[^/]*(/[^/]*)?$")
 """Fits the path of a file whose name or folder says that it holds clicks."""
@@ -43,7 +43,9 @@ def usual_names() -> frozenset[str]:
 def renames_of(settings: Settings) -> dict[str, str]:
     """`[columns]`, and each later column that the config asks for as it would for an extra one."""
     named = {*settings.input.keep, *settings.clicks.features, *settings.study.slices}
-    return {name: name for name in LATER_COLUMNS if name in named} | settings.columns
+    return {
+        name: name for name in LATER_COLUMNS if name in map(stored_name, named)
+    } | settings.columns
 
 
 def is_switched_off(ours: str, renames: Mapping[str, str]) -> bool:
@@ -68,6 +70,8 @@ def match(
     """
     ids = {plain(name) for ours in kind.required for name in renames.get(ours, ours).split(SEVERAL)}
     homes = {_home(their) for their in header if ids & {plain(their), _leaf(their)}}
+    bid = plain(renames.get("bid", "bid"))
+    bid_homes = [_home(their) for their in header if bid in (plain(their), _leaf(their))]
 
     def find(name: str, *, exactly: bool) -> str | None:
         # `candidates.bid` is our bid, but `product.price` is not our price.
@@ -82,6 +86,11 @@ def match(
         ]
         if name in matches and (exactly or not any("." in their for their in matches)):
             matches = [their for their in matches if their == name]
+        beside_bid = [their for their in matches if [_home(their)] == bid_homes]
+        if len(beside_bid) == 1 and all(
+            map(_home, matches)
+        ):  # As in `bids.unit` and `noBids.unit`.
+            matches = beside_bid
         if len(matches) > 1:
             is_choice = kind.configured and len(set(matches)) > 1
             raise InputError(
@@ -110,8 +119,7 @@ def match(
             their = columns.get(renames[ours])
         # A renamed column keeps our name in the click log, if that is how the file has it.
         may_keep_name = ours not in renames or (kind.shares_renames and renames[ours])
-        # Unless the config says so, `impressions` may be the ad's history and not the row's.
-        if ours == "impressions" or SEVERAL in renames.get(ours, ""):
+        if kind.columns[ours].must_be_named or SEVERAL in renames.get(ours, ""):
             may_keep_name = False
         if their is None and may_keep_name and plain(ours) not in map(plain, rivals.values()):
             their = find(ours, exactly=False)

@@ -1,7 +1,7 @@
 """Open sources as logs, and pass over the files in a log's folder that are not logs."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 
 from pipeline.config import Settings
@@ -11,10 +11,11 @@ from pipeline.logs.formats.detect import MAGIC, open_table, reading
 from pipeline.logs.formats.format import Probe
 from pipeline.logs.formats.header import plain
 from pipeline.logs.formats.table import Hints, RawTable
-from pipeline.logs.parsing.condition import Condition
+from pipeline.logs.parsing.condition import Filter
 from pipeline.logs.parsing.log_file import LogFile, header_of
 from pipeline.logs.parsing.names import match, renames_of
-from pipeline.logs.parsing.unused import role_of
+from pipeline.logs.parsing.reshaped import Reshaped
+from pipeline.logs.parsing.unused import may_tell_clicks, role_of
 from pipeline.logs.source import Source, SourceFile
 from pipeline.logs.sources.tables import TablePart
 from pipeline.schema import CLICK_COUNT, CONVERSIONS, SEVERAL, LogKind
@@ -53,8 +54,12 @@ def open_log(source: Source, kind: LogKind, settings: Settings) -> LogFile:
     given, renames = settings.input, renames_of(settings)
     names = (part for name in (*kind.columns, *renames.values()) for part in name.split(SEVERAL))
     if kind.shares_renames:
-        given = given.model_copy(update={"sheet": None, "where": None})
-    table = open_source(source, frozenset(map(plain, names)), given, configured=kind.configured)
+        given = given.model_copy(update={"sheet": None, "reshape": None})
+    expected = frozenset(map(plain, [*names, *re.findall(r"[^\W\d]\w*", given.reshape or "")]))
+    table = open_source(source, expected, given, configured=kind.configured)
+    if given.reshape:
+        with reading(source):
+            table = Reshaped(table, given.reshape, given.time_zone, given.null_values)
     header = header_of(table)
     may_lack = [*CONVERSIONS] if given.clicks else []
     if "shown" in kind.columns and (renames.get("shown") or "shown" in map(plain, header)):
@@ -62,12 +67,35 @@ def open_log(source: Source, kind: LogKind, settings: Settings) -> LogFile:
     columns = match(source.name, header, kind, renames, may_lack, has_header=table.has_header)
     if "impressions" in columns and "clicked" in columns:
         kind, columns = kind.plus(CLICK_COUNT), columns | {"click_count": columns["clicked"]}
-    condition = Condition.of(given.where, table, header) if given.where else None
+    if "sample_rate" in columns:
+        if "weight" in columns:
+            raise InputError(
+                f"{source.name} has a weight, and sample_rate is its inverse. Ignore one of them, "
+                'as in weight = "" under [columns].'
+            )
+        columns["weight"] = columns["sample_rate"]
+    _require_no_bid_in_id(columns)
+    key = "clicks_where" if kind.shares_renames else "where"
+    condition = Filter.of(key, text, table, header) if (text := getattr(given, key)) else None
     file = LogFile(table, kind, columns, condition)
-    if kind.configured and not kind.shares_renames:
+    if kind.configured:
         readable = {*table.beside(file.used), *source.partitions}
-        file.watched.extend(name for name in file.ignored if name in readable and role_of(name))
+        may_matter = may_tell_clicks if kind.shares_renames else role_of
+        file.watched.extend(name for name in file.ignored if name in readable and may_matter(name))
     return file
+
+
+def _require_no_bid_in_id(columns: Mapping[str, str]) -> None:
+    """Rivals would land in different auctions. Rows that count impressions may be grouped so."""
+    parts = [] if "impressions" in columns else columns.get("auction_id", "").split(SEVERAL)
+    for ours in ("bid", "price"):
+        if columns.get(ours) in parts:
+            raise InputError(
+                f"{columns[ours]!r} is the {ours}, and is also part of auction_id, so ads that "
+                "competed would be read as separate auctions. Take it out of auction_id under "
+                "[columns]. If an ad bids several times in an auction, set repeated_bids = "
+                '"highest" under [input].'
+            )
 
 
 def why_passed_over(source: Source, kind: LogKind, settings: Settings) -> str | None:
@@ -87,7 +115,8 @@ def why_passed_over(source: Source, kind: LogKind, settings: Settings) -> str | 
         start = Probe(source, Hints(frozenset(), None, None, False)).start if source.size else b""
     if start.strip(b" \t\r\n\xef\xbb\xbf") in (b"", b"[]"):
         return "they are empty"
-    if not source.has_unknown_suffix or start.startswith(MAGIC):
+    is_reshaped = settings.input.reshape and not kind.shares_renames  # Its ids may be anywhere.
+    if not source.has_unknown_suffix or start.startswith(MAGIC) or is_reshaped:
         return None
     text = plain(start.replace(b"\0", b"").decode(errors="ignore"))
     key = kind.required[0]

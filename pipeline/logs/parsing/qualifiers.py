@@ -7,15 +7,17 @@ from pipeline.errors import InputError
 from pipeline.logs.parsing import currency
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.text_cells import NULL_WORDS
-from pipeline.logs.parsing.unused import Role, role_of
-from pipeline.schema import MONEY
+from pipeline.logs.parsing.unused import IS_SHUT_OUT, Role, role_of
+from pipeline.schema import MONEY, SHUT_OUT
 
-APPLIED = ("eligible", *currency.COLUMNS)
+APPLIED = ("eligible", "sample_rate", *currency.COLUMNS)
 """The columns that rows no longer have afterwards."""
 
 
 def qualified(rows: pl.DataFrame, file: LogFile, given: Input) -> pl.DataFrame:
-    if "eligible" in rows:
+    if "sample_rate" in rows:
+        rows = rows.with_columns(weight=1 / pl.col("sample_rate"))
+    if any(name in rows for name in ("eligible", *SHUT_OUT)):
         rows = _eligible(rows, file)
     if given.exchange_rates and "currency" in rows:
         rows = currency.converted(rows, file, given)
@@ -44,21 +46,28 @@ def require_one_impression_each(file: LogFile, given: Input) -> None:
 
 
 def _eligible(rows: pl.DataFrame, file: LogFile) -> pl.DataFrame:
-    """Leave out the rows that did not compete. One that was shown all the same is bad."""
-    is_out, was_shown = pl.col("eligible").eq_missing(False), pl.lit(False)
+    """Leave out the rows that did not compete, unless capped. One that was shown is bad."""
+    was_shown, reason = pl.lit(False), pl.col("reason")
     if "shown" in rows:
         was_shown = pl.col("shown").fill_null(False)
     elif "position" in rows:
         was_shown = pl.col("position").fill_null(0) > 0
-    kept = rows.filter(~is_out | was_shown)
-    file.counts["ineligible_rows"] += len(rows) - len(kept)
-    if rows["eligible"].count():
-        file.counts["unsaid_eligibility"] += rows["eligible"].null_count()
-    why = (
-        f"{file.label('eligible')} is false, yet the ad was shown. If its position is only a rank, "
-        'name the column that flags the winners: shown = "..." under [columns].'
-    )
-    return kept.with_columns(pl.col("reason").fill_null(pl.when(is_out).then(pl.lit(why))))
+    is_out = {name: pl.col(name).eq_missing(True) for name in SHUT_OUT if name in rows}
+    if "eligible" in rows:
+        stays = pl.any_horizontal(was_shown, *is_out.values(), pl.col("eligible").fill_null(True))
+        file.counts["ineligible_rows"] += rows.select((~stays).sum()).item()
+        file.counts["dropped_capped_rows"] += rows.select((~stays & IS_SHUT_OUT).sum()).item()
+        if rows["eligible"].count():
+            file.counts["unsaid_eligibility"] += rows["eligible"].null_count()
+        rows, is_out["eligible"] = rows.filter(stays), pl.col("eligible").eq_missing(False)
+    for name, holds in is_out.items():
+        why = (
+            f"{file.label(name)} is {str(name != 'eligible').lower()}, yet the ad was shown. If "
+            'its position is only a rank, name the column that flags the winners: shown = "..." '
+            "under [columns]."
+        )
+        reason = reason.fill_null(pl.when(holds & was_shown).then(pl.lit(why)))
+    return rows.with_columns(reason)
 
 
 def _note_null_words(rows: pl.DataFrame, file: LogFile) -> None:

@@ -20,7 +20,7 @@ from pipeline.logs.parsing.unused import merged
 from pipeline.logs.prefetch import prefetch
 from pipeline.logs.source import Source
 from pipeline.schema import CLICK_COUNT, LATER_COLUMNS, QUALIFIERS, LogKind, with_all
-from pipeline.store.store import InputFile, UnusedColumn
+from pipeline.store.store import EDITION, InputFile, UnusedColumn
 
 _SMALL_BYTES = 1 << 20
 
@@ -131,6 +131,7 @@ class Reader:
                 path=file.name,
                 bytes=file.table.file.size,
                 fingerprint=file.table.file.fingerprint,
+                edition=EDITION,
                 notes=sorted(file.notes),
                 snapshot=file.table.file.snapshot,
                 counts=+file.counts,

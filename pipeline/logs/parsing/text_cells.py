@@ -50,7 +50,9 @@ def as_text(cells: pl.Series, *, is_id: bool) -> pl.Series:
         whole = exact.then(cell.cast(pl.Int64, strict=False)).cast(pl.String)
         spelt = whole if is_id else whole.fill_null(cell.cast(pl.String))
         return cells.to_frame().select(spelt).to_series()
-    if cells.dtype.is_integer() or (not is_id and cells.dtype in (pl.Boolean, pl.Date)):
+    if cells.dtype.is_integer() or (
+        not is_id and cells.dtype in (pl.Boolean, pl.Date, pl.Datetime, pl.Time)
+    ):
         return cells.cast(pl.String)
     if cells.dtype != pl.String:
         raise TypeError

@@ -19,11 +19,14 @@ def merged_provenance(store: Store, days: Sequence[Day]) -> Provenance:
 
     counts = sum((Counter(reading.counts) for reading in readings), Counter[str]())
     logs = latest([file for reading in readings for file in reading.logs])
+    clicks = latest([file for reading in readings for file in reading.clicks])
     counts = sum((Counter(file.counts) for file in logs), counts)
+    for key in ("filtered_clicks", "undecided_clicks"):
+        counts += {key: sum(file.counts.get(key, 0) for file in clicks)}
     return readings[-1].model_copy(
         update={
             "logs": logs,
-            "clicks": latest([file for reading in readings for file in reading.clicks]),
+            "clicks": clicks,
             "ignored_columns": sorted({n for reading in readings for n in reading.ignored_columns}),
             "unread_columns": sorted({n for reading in readings for n in reading.unread_columns}),
             "simulated": any(reading.simulated for reading in readings),

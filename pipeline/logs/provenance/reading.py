@@ -13,7 +13,16 @@ from pipeline.store.store import Provenance
 
 _READING = {
     *Spelling.model_fields,
-    *("sheet", "files", "where", "exchange_rates", "null_values", "unobserved"),
+    *(
+        "sheet",
+        "files",
+        "reshape",
+        "where",
+        "clicks_where",
+        "exchange_rates",
+        "null_values",
+        "unobserved",
+    ),
 }
 
 
@@ -81,7 +90,9 @@ def _unused_columns(
 ) -> Iterator[str]:
     """The `settled` columns are dismissed by the config, or have a warning of their own."""
     of_log, of_clicks = _ignored(log), _ignored(clicks)
-    for ours in (name for name in log.kind.columns if name not in QUALIFIERS):
+    for ours, column in log.kind.columns.items():
+        if ours in QUALIFIERS or column.must_be_named:
+            continue
         is_given = ours in (*log.columns, *settings.columns) or (ours == "clicked" and clicks.files)
         if ours in LATER_COLUMNS:
             is_given = (

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -11,9 +11,10 @@ from pipeline.config.bid_units import bid_unit_named
 from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.logs.parsing.numbers import FLAGS
-from pipeline.logs.parsing.unused import Role, role_of
+from pipeline.logs.parsing.unused import SHUT_OUT_STATUS, Role, role_of
 from pipeline.schema import SEVERAL, their_name
-from pipeline.store.store import Provenance
+from pipeline.sql.engine import quoted
+from pipeline.store.store import InputFile, Provenance
 
 _PRICE = r"([\W_]?price)?([\W_]?auction)?"
 _PRICINGS = {
@@ -89,16 +90,19 @@ class Unused:
 def unused_columns(source: Provenance, given: Input) -> list[Unused]:
     columns = []
     for name in source.ignored_columns:
-        seen = [file.unused[name] for file in source.logs if name in file.unused]
+        column = _seen_in(source.logs, name)
         is_dismissed = name in given.ignore or source.reading.get(name) == ""
         is_dismissed |= name in source.unread_columns or bool(their_name(name))
-        if role_of(name) and not is_dismissed and (seen or "." not in name):
-            cells = sum((Counter(each.cells) for each in seen), Counter[str]())
-            varies = any(each.varies_in_auctions for each in seen)
-            columns.append(
-                Unused(name, cells, varies, any(each.is_other_currency for each in seen))
-            )
+        if role_of(name) and not is_dismissed and (column.cells or "." not in name):
+            columns.append(column)
     return columns
+
+
+def _seen_in(files: Sequence[InputFile], name: str) -> Unused:
+    seen = [file.unused[name] for file in files if name in file.unused]
+    cells = sum((Counter(each.cells) for each in seen), Counter[str]())
+    varies = any(each.varies_in_auctions for each in seen)
+    return Unused(name, cells, varies, any(each.is_other_currency for each in seen))
 
 
 def stated_pricing(source: Provenance, given: Input) -> tuple[str, str] | None:
@@ -116,13 +120,35 @@ def unused_warnings(source: Provenance, given: Input, shown: int | None = None) 
         if (column.values or not column.cells) and (
             advice := _advice(column, source.reading, given, shown)
         ):
-            examples = ", ".join(map(repr, column.values[:3]))
-            holds = f", which holds {examples}{'…' * (len(column.values) > 3)}," if examples else ""
-            warnings[column.name] = (
-                f"The column {column.name!r}{holds} was not used. {advice} If it changes nothing, "
-                "list it under ignore in [input]."
+            warnings[column.name] = _not_used(column, advice)
+    for name in sorted({name for file in source.clicks for name in file.unused} - {*given.ignore}):
+        if len((column := _seen_in(source.clicks, name)).cells) > 1:
+            warnings[f"{name} of clicks"] = _not_used(
+                column, _of_clicks(column), " of the click log"
             )
     return warnings
+
+
+def _not_used(column: Unused, advice: str, of_log: str = "") -> str:
+    examples = ", ".join(map(repr, column.values[:3]))
+    holds = f", which holds {examples}{'…' * (len(column.values) > 3)}," if examples else ""
+    return (
+        f"The column {column.name!r}{of_log}{holds} was not used. {advice} If it changes nothing, "
+        "list it under ignore in [input]."
+    )
+
+
+def _of_clicks(column: Unused) -> str:
+    condition, name = filter_on(column), _sql_name(column.name)
+    if column.flags:
+        condition = json.dumps(f"{name} IS {'NOT ' * (not _IS_GOOD.search(name))}TRUE")
+    elif click := next(filter(re.compile(r"(?i)cli?c?k|tap").search, column.values), None):
+        condition = json.dumps(f"{name} = {quoted(click)}")
+    example = f", as in clicks_where = {condition}" if condition else ""
+    return (
+        "Every row was counted as a click. If some are other events, or are not valid, leave them "
+        f"out with clicks_where under [input]{example}."
+    )
 
 
 @contextmanager
@@ -173,9 +199,28 @@ def _advice(
     if role in (Role.WINNER, Role.IMPRESSIONS) and flags is not None and not is_constant:
         is_repeat = bool(flags) and flags[True] == shown
         return None if is_repeat else use_as("shown", "it flags the ads that were shown")
+    if role == Role.CAPPED and not is_constant:
+        ours = "throttled" if "throttl" in name.lower() else "capped"
+        return use_as(ours, "it flags the rows that a cap, a budget or pacing kept out")
+    if role == Role.SLOTS and not is_constant and not column.varies_in_auctions:
+        return use_as("slots", "it says how many ads each request could show")
+    if role == Role.SAMPLE_RATE and {*column.values} - {"1", "1.0"} and "weight" not in reading:
+        return use_as("sample_rate", "it is the chance that an auction was logged")
+    if role == Role.SCORE and column.varies_in_auctions and shown == 0:
+        advice = use_as("score", "it ranked the ads")
+        return advice and f"Nothing shows that bid × quality gives its order. {advice}"
+    if role == Role.DEAL and not is_constant:
+        return (
+            "Every bid is taken to compete alike. If deals outrank higher bids, give them a "
+            "score_bonus, and if they are exempt from the floor, a reserve_price of 0."
+        )
+    if role == Role.SOFT_FLOOR and not flags:
+        return "A soft floor is not replayed, so prices under one are too low."
     if role == Role.STATUS and not is_constant and not is_region:
         if flags is not None and _IS_GOOD.search(name):
             return use_as("eligible", "it is false for rows that did not compete")
+        if capped := [cell for cell in column.values if re.search(SHUT_OUT_STATUS, cell)]:
+            return f"If some rows did not compete, {_storing_capped(name, capped)}"
         example = f", as in where = {condition}" if (condition := filter_on(column)) else ""
         return (
             f"If some rows did not compete, leave them out with where under [input]{example}. Keep "
@@ -189,6 +234,15 @@ def _advice(
     if role == Role.AD_UNIT and not is_constant:
         return use_as("placement", "it names kinds of page that differ in slots or rules")
     return None
+
+
+def _storing_capped(name: str, statuses: Sequence[str]) -> str:
+    listed = ", ".join(map(quoted, statuses))
+    query = f"SELECT *, {quoted(name, chr(34))} IN ({listed}) AS is_capped FROM log"
+    return (
+        f"flag those that a cap, a budget or pacing kept out, with reshape = {json.dumps(query)} "
+        'under [input] and capped = "is_capped" under [columns]. Leave out any others with where.'
+    )
 
 
 def _of_pricing(column: Unused, reading: Mapping[str, str]) -> str | None:
@@ -210,7 +264,7 @@ def filter_on(column: Unused) -> str | None:
         return json.dumps(f"{_sql_name(column.name)} IS NOT TRUE") if is_bad else None
     if not 0 < 2 * sum(column.cells[cell] for cell in refused) < column.cells.total():
         return None
-    listed = ", ".join("'" + cell.replace("'", "''") + "'" for cell in refused)
+    listed = ", ".join(map(quoted, refused))
     return json.dumps(f"COALESCE({_sql_name(column.name)}, '') NOT IN ({listed})")
 
 

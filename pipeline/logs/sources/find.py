@@ -124,8 +124,7 @@ def _named_table(name: str, s3_endpoint: str | None) -> Table | None:
     path, source = local[0], local[1][1:]
     if engine == "sqlite":
         return Database(path, source, is_sqlite_file=True)
-    for module in ("duckdb", "fsspec"):
-        require_extra(module, "duckdb", f"{path} is a DuckDB database")
+    require_extra("fsspec", "duckdb", f"{path} is a DuckDB database")
     from pipeline.logs.sources.duckdb_files import DuckDB
 
     return DuckDB(path, source)

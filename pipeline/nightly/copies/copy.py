@@ -37,12 +37,13 @@ from pipeline.schema import (
     CONVERSIONS,
     LATER_COLUMNS,
     QUALIFIERS,
+    Column,
     LogKind,
     only,
     with_all,
 )
 from pipeline.store import atomic
-from pipeline.store.store import InputFile
+from pipeline.store.store import EDITION, InputFile
 from pipeline.store.stored_names import table_from_store, table_to_store
 
 _BATCH_ROWS = 500_000
@@ -97,6 +98,8 @@ class Copy(BaseModel):
     null_marks: list[str] = []
     float_ids: list[str] = []
     """Whether it has been searched for the faults of `older_copies`, and the columns with each."""
+    uuids: list[str] = []
+    """The columns that are typed as UUIDs. An older copy learns of them from a newer one."""
 
     reading: dict[str, str]
     extras: dict[str, str] = {}
@@ -151,6 +154,19 @@ class Copy(BaseModel):
         return {*self.days, *self.effect.days}
 
     @property
+    def bare_uuids(self) -> list[str]:
+        """The columns of UUIDs that an earlier release spelt without their dashes."""
+        return [] if self.files[0].edition else self.uuids
+
+    @property
+    def mended_columns(self) -> set[str]:
+        return {*self.null_marks, *self.float_ids, *self.bare_uuids}
+
+    @property
+    def is_filtered(self) -> bool:
+        return "where" in self.reading and not self.is_clicks
+
+    @property
     def holds_lost_rows(self) -> bool:
         """Whether rows leave the store with it, should it count no longer."""
         return bool(self.rows) and not (self.is_redundant or self.is_dropped)
@@ -185,6 +201,10 @@ class Copy(BaseModel):
         wanted = {(name, column.kind) for name, column in settings.extra_columns().items()}
         return self.is_clicks or wanted <= self.extras.items()
 
+    def can_give(self, name: str, column: Column) -> bool:
+        """Whether it has an extra column. One that was stored as a number will do as text."""
+        return self.extras.get(name) in (column.kind, "number" if column.kind == "text" else "")
+
     def later_columns(self, settings: Settings) -> LaterColumns:
         kinds = {name: column.kind for name, column in COLUMNS.items()} | self.extras
         texts = [name for name in self.columns if kinds.get(name) == "text"]
@@ -200,6 +220,7 @@ class Copy(BaseModel):
         return (
             not self.changed_keys(settings)
             and self.has_extras(settings)
+            and not (self.is_filtered and not self.files[0].edition)
             and all(self.reading.get(name) == settings.columns.get(name) for name in names)
             and not self.later_columns(settings).unread
             and self.later_columns(settings).qualifiers <= self.columns.keys()
@@ -212,6 +233,8 @@ class Copy(BaseModel):
             return False
         if key in QUALIFIERS and not settings.columns.get(key):
             return key in self.columns
+        if key == "clicks_where":
+            return self.is_clicks
         if key == "exchange_rates":
             return "currency" in self.columns
         if key.startswith("unobserved."):
@@ -259,6 +282,7 @@ class CopyFolder:
                     bytes=source.size,
                     fingerprint=source.fingerprint,
                     snapshot=source.snapshot,
+                    edition=EDITION,
                 )
             ],
             is_clicks=is_clicks,
@@ -274,6 +298,7 @@ class CopyFolder:
         self.write(copy, (batch.drop("file") for batch in reader.batches()))
         copy.files, copy.content = reader.inputs(), _digest(source)
         copy.columns, copy.ignored_columns = file.columns, file.ignored
+        copy.uuids = [ours for ours, name in file.columns.items() if file.table.is_uuid(name)]
         copy.currencies, copy.used_zone = sorted(reader.currencies), reader.used_zone
         copy.omits_empty, copy.simulated = file.table.omits_empty, file.simulated
         return copy
@@ -297,14 +322,15 @@ class CopyFolder:
 
     def rows(self, copy: Copy) -> Iterator[pl.DataFrame]:
         batches = self._batches(copy, "rows")
-        return (older_copies.mended(rows, copy.null_marks, copy.float_ids) for rows in batches)
+        faults = copy.null_marks, copy.float_ids, copy.bare_uuids
+        return (older_copies.mended(rows, *faults) for rows in batches)
 
     def check(self, copy: Copy) -> None:
         copy.null_marks, copy.float_ids = older_copies.faults(self.rows(copy), copy.columns)
         copy.is_checked = True
 
     def index(self, copy: Copy) -> Iterator[pl.DataFrame]:
-        if "auction_id" in (*copy.null_marks, *copy.float_ids):
+        if "auction_id" in copy.mended_columns:
             return (_index(copy, rows) for rows in self.rows(copy))
         return self._batches(copy, "index")
 

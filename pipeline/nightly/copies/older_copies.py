@@ -1,4 +1,4 @@
-"""Copies that were made when `104.0` and `\\N` were read as they stand.
+"""Copies that were made when `104.0` and `\\N` were read as they stand, and UUIDs as bytes.
 
 Their files may have gone, so their rows are mended each time that they are read.
 """
@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import polars as pl
 
+from pipeline.logs.formats.arrow_types import with_dashes
 from pipeline.logs.parsing.text_cells import (
     are_whole_numbers,
     has_float_ids,
@@ -30,6 +31,9 @@ def faults(batches: Iterable[pl.DataFrame], columns: dict[str, str]) -> tuple[li
     return sorted(nulls), sorted(floats - others)
 
 
-def mended(rows: pl.DataFrame, nulls: Sequence[str], floats: Sequence[str]) -> pl.DataFrame:
+def mended(
+    rows: pl.DataFrame, nulls: Sequence[str], floats: Sequence[str], uuids: Sequence[str]
+) -> pl.DataFrame:
+    rows = rows.with_columns(with_dashes(rows[name]) for name in uuids)
     rows = rows.with_columns(pl.col(nulls).replace(_NULL, None))
     return rows.with_columns(without_zero_fractions(rows[name]) for name in floats)

@@ -18,7 +18,15 @@ from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import provenance_of
 from pipeline.logs.source import Source
 from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.schema import AUCTION_LOG, CLICK_COUNT, CLICK_LOG, LATER_COLUMNS, SIMULATED, LogKind
+from pipeline.schema import (
+    AUCTION_LOG,
+    CLICK_COUNT,
+    CLICK_LOG,
+    LATER_COLUMNS,
+    SIMULATED,
+    LogKind,
+    their_name,
+)
 from pipeline.store.store import Day, InputFile, Provenance, Store
 
 _AD = ["auction_hash", "auction_id", "ad_id"]
@@ -43,7 +51,7 @@ def make_days(
     extras = {
         name: column
         for name, column in settings.extra_columns().items()
-        if all(copy.extras.get(name) == column.kind for copy in logs)
+        if all(copy.can_give(name, column) for copy in logs)
     }
     counted = CLICK_COUNT if any("click_count" in copy.columns for copy in logs) else {}
     log = _CopyReader(logs, folder, AUCTION_LOG.plus(extras | counted), settings)
@@ -155,4 +163,5 @@ class _CopyReader(Reader):
         self._require_one_currency(set(copy.currencies), file)
         held = {ours: name for ours, name in self.held[index].items() if ours not in APPLIED}
         for batch in self.folder.rows(copy):
-            yield batch.select("row", "reason", **held)
+            rows = batch.select("row", "reason", **held)
+            yield rows.cast({name: self.columns[name].dtype for name in held if their_name(name)})

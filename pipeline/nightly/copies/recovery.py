@@ -14,7 +14,16 @@ import polars as pl
 from pipeline.logs.assembly.hashing import with_hashes
 from pipeline.logs.assembly.rejects import OTHER_ROW_IS_BAD
 from pipeline.nightly.copies.copy import Copy, CopyFolder
-from pipeline.schema import AUCTION_LOG, CLICK_LOG, COLUMNS, CONVERSIONS, LogKind, only, with_all
+from pipeline.schema import (
+    AUCTION_LOG,
+    CLICK_LOG,
+    COLUMNS,
+    CONVERSIONS,
+    SHUT_OUT,
+    LogKind,
+    only,
+    with_all,
+)
 from pipeline.store.store import Day, InputFile, Store, read_shard
 
 _AD = ["auction_id", "ad_id"]
@@ -97,7 +106,7 @@ def _from_shards(
             recovered_day=day.day,
             reading=day.source.reading,
             extras={
-                name: "text" if dtype == pl.String else "number"
+                name: "text" if dtype == pl.String else "number" if dtype.is_float() else "time"
                 for name, dtype in columns.items()
                 if name in day.source.extras
             },
@@ -125,10 +134,10 @@ def _columns(store: Store, day: Day, kind: LogKind) -> dict[str, pl.DataType]:
         return {name: COLUMNS[name].dtype for name in names}
     columns = {name: COLUMNS[name].dtype for name in kind.required}
     clicked = 0
-    for path in [*store.shards(day), *store.rejects(day)]:
+    for path in [*store.shards(day), *store.capped(day), *store.rejects(day)]:
         rows = read_shard(path)
         clicked += 0 if "reason" in rows else int(rows["clicked"].sum())
-        for name in filter(rows.columns.__contains__, [*COLUMNS, *day.source.extras]):
+        for name in filter(rows.columns.__contains__, [*COLUMNS, *SHUT_OUT, *day.source.extras]):
             says = _SAYS_SOMETHING.get(name, pl.col(name).is_not_null())
             if name in day.source.extras or rows.select(says.any()).item():
                 columns[name] = rows.schema[name]
@@ -150,7 +159,7 @@ def _rows(
         return with_hashes(rows.select(empty.names()))
 
     count = 0
-    for path in store.shards(day):
+    for path in (*store.shards(day), *store.capped(day)):
         rows = read_shard(path).with_row_index("row", count + 1)
         count += len(rows)
         rows = rows.with_columns(pl.col("keyword").replace("", None))

@@ -172,7 +172,7 @@ class Register:
         for copy in self.copies:
             if not copy.is_checked:
                 self.folder.check(copy)
-                if "auction_id" in (*copy.null_marks, *copy.float_ids):
+                if "auction_id" in copy.mended_columns:
                     self.document.time_zone = None
 
     def _free_space(self) -> None:
@@ -187,6 +187,9 @@ class Register:
     def _add(self, copy: Copy, listing: int) -> None:
         copy.arrival = self.document.arrivals = self.document.arrivals + 1
         copy.listing = listing
+        for old in self.copies if copy.uuids else ():
+            if not old.files[0].edition:
+                old.uuids = sorted({*old.uuids, *copy.uuids} & old.columns.keys())
         self.copies.append(copy)
         self.document.time_zone = None
 

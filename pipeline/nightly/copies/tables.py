@@ -7,6 +7,7 @@ from datetime import date, timedelta
 from pipeline.config import Settings
 from pipeline.logs.ingest import calendar_of
 from pipeline.logs.parsing.opening import open_log
+from pipeline.logs.parsing.reshaped import Reshaped
 from pipeline.logs.source import Source
 from pipeline.logs.sources.calendar import NO_ROWS, Calendar, part_name
 from pipeline.logs.sources.tables import TablePart
@@ -45,6 +46,8 @@ class TableParts:
         table = whole.table
         file = open_log(whole, kind_of(self.settings, is_clicks=is_clicks), self.settings)
         columns = file.table.outer([*file.used, *file.watched])
+        if isinstance(file.table, Reshaped):
+            columns = file.table.names
         held = {
             c.name
             for c in self.copies

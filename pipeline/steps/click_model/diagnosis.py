@@ -8,15 +8,20 @@ from pipeline.fitted.log import LogSummary, Placement
 
 GOOD_CALIBRATION = 0.03
 _FEW_CLICKS = 1000
+_FEW_SHOWN = 100
 _PLACEMENT_ERRORS = 3  # Each placement is another chance of a false alarm.
 
 
 def warnings(log: LogSummary, clicks: ClickFit, layouts: list[Layout]) -> list[str]:
     count, gaps = sum(log.clicks_by_day), sum(layout.pages_with_gaps for layout in layouts)
-    few = count < _FEW_CLICKS
+    few, shown = count < _FEW_CLICKS, sum(log.shown_by_day)
     applies = {
         "The click model's fit did not converge, so its figures may be off.": not clicks.converged,
         f"Clicks in the log: only {count:,}. The click model, and every lift, is rough.": few,
+        (
+            f"Most shown ads were clicked: {count:,} of {shown:,}. If the clicks come from a feed "
+            "of other events too, keep only the clicks, with clicks_where under [input]."
+        ): count > shown / 2 >= _FEW_SHOWN,
     }
     for placement, fitted in zip(log.placements, clicks.placements, strict=True):
         applies |= _of_placement(log, placement, fitted)

@@ -140,7 +140,11 @@ def _fits_for_replay(
         half_fit = fit(final.model, pages[half], ads, final.prior, learn=learn)
         fits[half] = StoredFit.of(half_fit, with_posterior=half == "holdout")
     if trial.with_continuation and not final.model.has_continuation:
-        fits["cascade"] = StoredFit.of(trial.with_continuation, with_posterior=False)
+        # On every page, or a ranking by it would depend on which ids fell in the trial.
+        cascade = fit(
+            trial.with_continuation.model, pages["all"], ads, trial.with_continuation.prior
+        )
+        fits["cascade"] = StoredFit.of(cascade, with_posterior=False)
     return fits
 
 

@@ -22,7 +22,7 @@ def usable_batches(
     study: Study, log: LogSummary, rule: LoggedRule | None
 ) -> tuple[Shards[Batch], list[str]]:
     """Return the batches to fit to, and warnings of what was left out or filled in."""
-    lost, warnings = _days_without_clicks(log), []
+    lost, warnings = days_without_clicks(log), []
     batches = log.batches(study, set(log.days) - set(lost))
     if lost:
         warnings.append(
@@ -58,7 +58,7 @@ def placements_without_clicks(log: LogSummary) -> list[int]:
     ]
 
 
-def _days_without_clicks(log: LogSummary) -> list[str]:
+def days_without_clicks(log: LogSummary) -> list[str]:
     rate = sum(log.clicks_by_day) / max(sum(log.shown_by_day), 1)
     counts = zip(log.days, log.clicks_by_day, log.shown_by_day, strict=True)
     return [day for day, clicks, shown in counts if not clicks and shown * rate > _SURELY_CLICKED]
@@ -70,7 +70,7 @@ def _with_replayed_positions(batch: Batch, rule: LoggedRule, placements: list[in
     def placed(part: Batch) -> pl.DataFrame:
         if part.placement not in placements:
             return part.rows.with_columns(position=part.ints("position"))
-        ranking = replace(rule.each[part.placement].policy, pricing="gsp")
+        ranking = replace(part.within_slots(rule.each[part.placement].policy), pricing="gsp")
         position = allocate(rule.auctions(part), ranking).position
         return part.rows.with_columns(position=position.astype(np.int64))
 

@@ -1,87 +1,64 @@
 """Judge an inferred rule against the whole log, and word what is wrong or missing."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from estimators.bid_patterns import bids_follow_quality
-from estimators.logged_rule.causes import Cause, diagnose
+from estimators.logged_rule.causes import bonus_that_swamps, diagnose
 from estimators.logged_rule.changes import RuleChange
-from estimators.logged_rule.checker import RuleChecker
+from estimators.logged_rule.comparison import Comparison
 from estimators.logged_rule.coverage import (
     UnderReserves,
-    count_under_reserves,
     has_losers,
+    shown_under_reserve,
     top_candidates,
 )
-from estimators.logged_rule.fidelity import Fidelity, fidelity, is_poor
+from estimators.logged_rule.fidelity import Fidelity
 from pipeline.fitted.log import LogSummary, Placement
-from pipeline.fitted.rule import Coverage, PlacementRule, as_rule
+from pipeline.fitted.rule import POOR, Coverage, PlacementRule, as_rule
 from pipeline.formatting import share
-from pipeline.logs.provenance.unused import stated_pricing
+from pipeline.logs.provenance.unused import stated_pricing, unused_warnings
 from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.logged_rule.inference import InferredRule
+from pipeline.steps.logged_rule.misses import cause_in_words, poor_fidelity
 from pipeline.study.batch import Batch
 from pipeline.study.step import Study
 from replay import Allocation, Policy
 
 _EXAMPLES = 3
 _NO_WEIGHT = 0.1
-_POOR = "POOR FIDELITY"
 _PER_IMPRESSION = (
     "Bids are read as per click, but they look per impression: they rank without quality, and move "
     'with it. If they are, every figure is wrong. Set bid_unit = "impression" or "thousand" under '
     "[input]."
 )
-_CAUSES = {
-    Cause.ANOTHER_RULE_FITS: "The log fits {rule}, so check [auction].",
-    Cause.ORDER_DIFFERS: (
-        "The logged order does not follow bid and quality. Check that quality is the very "
-        "score that ranked the ads, and that bids include any adjustments."
-    ),
-    Cause.PRICE_UNITS: (
-        "Logged prices are about {ratio:.3g} times the replayed ones. Check "
-        "that bids and prices are in one unit, with units under [input]."
-    ),
-    Cause.LAST_AD_PAYS_MORE: (
-        "It is the last ad on the page that pays more than the rule says, so the losing "
-        "candidates who set its price are probably missing from the log."
-    ),
-    Cause.PRICES_OVER_BIDS: (
-        "Logged prices exceed the bids, so the bids that ran may not be those that were logged."
-    ),
-    Cause.PRICES_HIGHER: (
-        "Logged prices are higher than the rule's. The cause may be an increment or a floor "
-        "that varies, or losing candidates missing from the log."
-    ),
-    Cause.PRICES_DIFFER: (
-        "Positions match and prices do not. The cause may be another pricing, such as VCG, or "
-        "discounts after the auction."
-    ),
-}
-
-
-def check_rule(checker: RuleChecker, policy: Policy) -> tuple[Fidelity, UnderReserves]:
-    page = checker.page(policy)
-    return fidelity(page, checker.logged), count_under_reserves(checker, policy, page)
+_FEW_UNDER_RESERVE = 0.005  # Of shown ads. So few are errors in the log.
 
 
 def judge(
-    study: Study, placement: Placement, found: InferredRule, match: Fidelity, under: UnderReserves
+    study: Study, placement: Placement, found: InferredRule, match: Comparison, under: UnderReserves
 ) -> tuple[PlacementRule, pl.DataFrame, list[str]]:
     """Return a placement's rule, any auctions that show it to be wrong, and its warnings."""
     log, policy, sample = study[CATALOGUE], found.policy, found.checker_of(found.sample)
     # What the other rule's auctions keep says nothing of what this one's do.
     if found.other and (its_own := sample.fails(found.other) & ~sample.fails(policy)).any():
-        _, under = check_rule(sample.where(its_own), policy)
+        _, under = found.check(found.sample.where(its_own))
 
     examples, warnings = pl.DataFrame(), [_two_rules(found.change)] if found.change else []
-    if is_poor(match.position_match, match.price_match):
-        failed = found.sample.where(sample.fails(policy)).head(_EXAMPLES)
-        examples = _beside_replay(failed, found.checker_of(failed).page(policy))
-        cause = warnings[0] if warnings else _likely_cause(sample, policy, found.unconstrained())
-        warnings = [_poor_fidelity(match, cause, examples)]
+    is_swamped = found.sources["bonus_weight"] == "assumed" and bonus_that_swamps(sample, policy)
+    if misses := match.is_poor or bool(is_swamped):
+        examples, text = _why_poor(study, found, match, warnings[0] if warnings else None)
+        warnings = [text]
+    exempt = int(shown_under_reserve(sample, policy).sum())
+    if not misses and exempt > _FEW_UNDER_RESERVE * (shown := sample.compare(policy).ads.shown):
+        warnings.append(
+            f"Shown ads whose bid is under their reserve: {share(exempt / shown)}. They may be "
+            "deals that are exempt from it, which the replay leaves out. To keep them, give those "
+            "rows a reserve_price of 0 with input.reshape."
+        )
     looks_per_impression = not log.has_units and abs(policy.exponent) < _NO_WEIGHT
     if looks_per_impression and placement.has("quality") and bids_follow_quality(found.sample.rows):
         warnings.append(_PER_IMPRESSION)
@@ -103,16 +80,47 @@ def judge(
         under_reserve_price=under.logs_under_price,
         under_reserve_score=under.logs_under_score,
         top_candidates=cut.size if cut and cut.is_clear else kept,
+        most_slots=None if sample.logged.slots is None else int(sample.logged.slots.max()),
+        slots_as_shown=log.slots_as_shown,
     )
     rule = PlacementRule(
         rule=as_rule(policy),
         default_floor=found.default_floor,
         sources=found.sources,
-        position_match=match.position_match,
-        price_match=match.price_match,
         coverage=coverage,
+        **figures_of(match) | {"misses": misses},
     )
-    return rule, examples, warnings + _gaps(placement, policy, match, coverage)
+    return rule, examples, warnings + _gaps(placement, policy, match.ads, coverage)
+
+
+def figures_of(match: Comparison) -> dict[str, Any]:
+    """The fields of a `PlacementRule` that say how well it reproduces the log."""
+    return {
+        "position_match": match.ads.position_match,
+        "price_match": match.ads.price_match,
+        "page_match": match.pages.share,
+        "score_match": match.scores.share,
+        "impression_ratio": match.impressions.ratio,
+        "logged_impressions": match.impressions.logged or None,
+    }
+
+
+def _why_poor(
+    study: Study, found: InferredRule, match: Comparison, known_cause: str | None
+) -> tuple[pl.DataFrame, str]:
+    """Some auctions that the rule gets wrong, and the warning."""
+    log, policy, sample = study[CATALOGUE], found.policy, found.checker_of(found.sample)
+    failed, examples = found.sample.where(sample.differs(policy)).head(_EXAMPLES), pl.DataFrame()
+    if len(failed.rows):
+        examples = _beside_replay(failed, found.checker_of(failed).page(policy))
+    if not (cause := known_cause):
+        best = found.unconstrained()
+        cause = cause_in_words(diagnose(sample, policy, match, best), best, log)
+    unused = unused_warnings(log.source, study.settings.input, sum(log.shown_by_day))
+    ids = failed.rows["auction_id"].unique(maintain_order=True).to_list()
+    return examples, poor_fidelity(
+        match, cause, [n for n in log.source.ignored_columns if n in unused], ids
+    )
 
 
 def placed_warnings(log: LogSummary, warnings: list[list[str]]) -> list[str]:
@@ -129,7 +137,7 @@ def placed_warnings(log: LogSummary, warnings: list[list[str]]) -> list[str]:
         own = warning.replace("[auction]", f"[placements.{first}]")
         return f"{own} This is of the placement{'s' * bool(_)} {', '.join(places[warning])}."
 
-    return [placed(text) for text in sorted(places, key=lambda text: not text.startswith(_POOR))]
+    return [placed(text) for text in sorted(places, key=lambda text: not text.startswith(POOR))]
 
 
 def _beside_replay(batch: Batch, page: Allocation) -> pl.DataFrame:
@@ -153,25 +161,6 @@ def _two_rules(change: RuleChange) -> str:
     return (
         f"The rule changed at about {change.time:%Y-%m-%d %H:%M} UTC, from {other} to {current}. "
         "Study the days since then, or try `auction-replay backtest --change`."
-    )
-
-
-def _likely_cause(sample: RuleChecker, policy: Policy, unconstrained: Policy) -> str:
-    diagnosis = diagnose(sample, policy, unconstrained)
-    return _CAUSES[diagnosis.cause].format(
-        rule=as_rule(unconstrained).describe(), ratio=diagnosis.price_ratio
-    )
-
-
-def _poor_fidelity(match: Fidelity, cause: str, examples: pl.DataFrame) -> str:
-    shares = {"positions": match.position_match, "prices": match.price_match}
-    matched = " and ".join(
-        f"{share(part)} of {name}" for name, part in shares.items() if part is not None
-    )
-    ids = ", ".join(examples["auction_id"].unique(maintain_order=True))
-    return (
-        f"{_POOR}: the logged rule reproduces only {matched}, so every lift is measured from "
-        f"a baseline that is not quite your auction. {cause} Auctions to look at: {ids}."
     )
 
 

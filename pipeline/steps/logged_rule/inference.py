@@ -1,7 +1,8 @@
 """Complete one placement's rule from a sample of its auctions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,17 @@ import polars as pl
 
 from estimators.logged_rule.changes import RuleChange, change_of_rule, other_rule
 from estimators.logged_rule.checker import RuleChecker
-from estimators.logged_rule.fidelity import LoggedOutcomes, price_tick
+from estimators.logged_rule.comparison import Comparison, compare
+from estimators.logged_rule.coverage import UnderReserves, count_under_reserves, shown_under_reserve
+from estimators.logged_rule.fidelity import LoggedOutcomes, price_tick, rounding_slack
 from pipeline.config.policies import Auction
 from pipeline.errors import InputError
 from pipeline.fitted.log import LogSummary, Placement
 from pipeline.logs.provenance.unused import stated_pricing, with_unused_columns
-from pipeline.study.batch import Batch
+from pipeline.study.batch import NO_LIMIT, Batch
 from pipeline.study.step import Study
 from replay import Policy
+from replay.arrays import Ints
 
 NO_BONUS = (
     "the log has no score_bonus for it to weight. Add that column, or name yours with "
@@ -24,6 +28,7 @@ NO_BONUS = (
 )
 
 _FEWEST_AUCTIONS = 500
+_EXACT = 0.999  # If fewer prices match, the export's rounding of qualities may be why.
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class InferredRule:
     checker_of: Callable[[Batch], RuleChecker]
     unconstrained: Callable[[], Policy]
     """Infers the rule that fits best when the config is ignored."""
+    check: Callable[[Batch], tuple[Comparison, UnderReserves]]
+    """Replays some of the placement's auctions. It holds no sample, so workers can be sent it."""
 
 
 def infer_placement(
@@ -59,10 +66,21 @@ def infer_placement(
         sources["pricing"] = "log"
     blank, blank_sources = _first_guess(log, placement, {"slots": guess.slots}, effects, busiest)
     batch = _sample_of(study, log, index)
-    checker_of = _checker_factory(log, placement, batch, guess, effects, default_floor)
-    sample = checker_of(batch)
+    if "slots" in batch.rows and sources["slots"] == "assumed" and placement.has("slots"):
+        limits = batch.rows["slots"].filter(batch.rows["slots"] < NO_LIMIT)
+        slots, sources["slots"] = max([1, *limits.unique()]), "log"
+        guess, blank = replace(guess, slots=slots), replace(blank, slots=slots)
+    factory = partial(_checker_factory, log, placement, batch, guess, effects, default_floor)
+    checker_of = factory(quality_tick=0.0)
+    policy, change = checker_of(batch).infer(guess, _inferred(sources)), None
+    is_inexact = (checker_of(batch).compare(policy).ads.price_match or _EXACT) < _EXACT
+    if is_inexact and placement.has("quality") and (tick := price_tick(batch.floats("quality"))):
+        lenient_of = factory(quality_tick=tick)
+        refitted = lenient_of(batch).infer(guess, _inferred(sources))
+        if lenient_of(batch).is_off_by_rounding_alone(refitted):
+            checker_of, policy = lenient_of, refitted
 
-    policy, change = sample.infer(guess, _inferred(sources)), None
+    sample = checker_of(batch)
     if other := other_rule(sample, policy, blank, _inferred(blank_sources)):
         times = batch.rows["timestamp"].gather(sample.auctions.offsets[:-1])
         change = change_of_rule(sample, times, policy, other)
@@ -72,8 +90,21 @@ def infer_placement(
     def unconstrained() -> Policy:
         return checker_of(batch).infer(blank, _inferred(blank_sources)) if given else policy
 
+    exempt = np.unique(batch.ad[shown_under_reserve(sample, policy)])
+    check = partial(_check, checker_of, policy, exempt)
     return InferredRule(
-        policy, other, change, sources, default_floor, batch, checker_of, unconstrained
+        policy, other, change, sources, default_floor, batch, checker_of, unconstrained, check
+    )
+
+
+def _check(
+    checker_of: Callable[[Batch], RuleChecker], policy: Policy, exempt_ads: Ints, batch: Batch
+) -> tuple[Comparison, UnderReserves]:
+    checker = checker_of(batch)
+    page, is_exempt = checker.page(policy), np.isin(batch.ad, exempt_ads)
+    return (
+        compare(checker.auctions, policy, page, checker.logged),
+        count_under_reserves(checker, policy, page, is_exempt),
     )
 
 
@@ -102,17 +133,26 @@ def _checker_factory(
     guess: Policy,
     effects: list[float] | None,
     default_floor: float,
+    quality_tick: float,
 ) -> Callable[[Batch], RuleChecker]:
     """Return the function that pairs a batch's auctions with their logged outcomes."""
     has_position, tick = placement.has("position"), price_tick(sample.floats("price"))
-    # VCG prices depend on how users click, which is not yet known.
-    checks_prices = guess.pricing != "vcg" or bool(effects) or guess.slots == 1
+    # VCG prices depend on how users click, which is not yet known, and on the slots below.
+    is_known = bool(effects) and "slots" not in sample.rows
+    checks_prices = guess.pricing != "vcg" or is_known or guess.slots == 1
     reserve_unit = log.reserve_unit
 
     def checker_of(batch: Batch) -> RuleChecker:
         price = batch.floats("price") if checks_prices else np.full(len(batch.rows), np.nan)
-        logged = LoggedOutcomes(batch.ints("position") if has_position else None, price, tick)
         auctions = batch.auctions(default_floor, reserve_unit)
+        logged = LoggedOutcomes(
+            batch.ints("position") if has_position else None,
+            price,
+            tick,
+            batch.ints("slots") if "slots" in batch.rows else None,
+            batch.floats("score") if "score" in batch.rows else None,
+            rounding_slack(auctions, quality_tick) if quality_tick else None,
+        )
         return RuleChecker(auctions, logged, effects or [1.0] * guess.slots)
 
     return checker_of
@@ -152,7 +192,9 @@ def _first_guess(
         **dict.fromkeys(
             ("exponent", "ranker", "reserve_score"), has_quality and (has_position or has_price)
         ),
-        **dict.fromkeys(("pricing", "increment", "rounding", "tick"), has_price),
+        **dict.fromkeys(
+            ("pricing", "increment", "increment_on_reserve", "rounding", "tick"), has_price
+        ),
         "reserve_price": has_position or has_price,
         "bonus_weight": has_bonus and (has_position or has_price),
         "one_per_advertiser": has_position,

@@ -2,14 +2,12 @@
 
 import polars as pl
 
-from estimators.logged_rule.coverage import (
-    UnderReserves,
-)
-from estimators.logged_rule.fidelity import Fidelity
+from estimators.logged_rule.comparison import Comparison
+from estimators.logged_rule.coverage import UnderReserves
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.fitted.rule import LoggedRule
 from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.logged_rule.diagnosis import assumptions, check_rule, judge, placed_warnings
+from pipeline.steps.logged_rule.diagnosis import assumptions, figures_of, judge, placed_warnings
 from pipeline.steps.logged_rule.inference import InferredRule, infer_placement
 from pipeline.study.batch import Batch
 from pipeline.study.step import Step, Study
@@ -24,20 +22,16 @@ def logged_rule(study: Study) -> LoggedRule:
         found.append(infer_placement(study, log, index, found[0].policy if found else None))
 
     # Not `found`, whose samples would be sent to every worker of a cluster.
-    checkers, policies = [its.checker_of for its in found], [its.policy for its in found]
+    checks = [its.check for its in found]
 
-    def check(batch: Batch) -> dict[int, tuple[Fidelity, UnderReserves]]:
-        parts = (part for _, part in batch.by_placement())
-        return {
-            part.placement: check_rule(checkers[part.placement](part), policies[part.placement])
-            for part in parts
-        }
+    def check(batch: Batch) -> list[tuple[int, Comparison, UnderReserves]]:
+        return [(its.placement, *checks[its.placement](its)) for _, its in batch.by_placement()]
 
-    checks = list(log.batches(study).map(check))
+    checked = [part for parts in log.batches(study).map(check) for part in parts]
     rules, matches, examples, warnings = [], [], [], []
     for index, (placement, its) in enumerate(zip(log.placements, found, strict=True)):
-        match = sum((counts[index][0] for counts in checks if index in counts), Fidelity())
-        under = sum((counts[index][1] for counts in checks if index in counts), UnderReserves())
+        match = sum((match for number, match, _ in checked if number == index), Comparison())
+        under = sum((under for number, _, under in checked if number == index), UnderReserves())
         rule, failed, notes = judge(study, placement, its, match, under)
         rules.append(rule)
         matches.append(match)
@@ -46,15 +40,14 @@ def logged_rule(study: Study) -> LoggedRule:
     assumed = placed_warnings(
         log, [assumptions(study, *pair) for pair in zip(log.placements, found, strict=True)]
     )
-    overall = sum(matches, Fidelity())
     return LoggedRule(
         **{
             **vars(rules[0]),
             "rule": PolicySpec.across(
                 {p.name: r.rule for p, r in zip(log.placements, rules, strict=True)}
             ),
-            "position_match": overall.position_match,
-            "price_match": overall.price_match,
+            **figures_of(sum(matches, Comparison())),
+            "misses": any(rule.misses for rule in rules),
         },
         table=examples[0] if examples else pl.DataFrame(),
         placements=rules if log.has_placements else [],

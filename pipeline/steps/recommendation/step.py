@@ -23,6 +23,7 @@ from pipeline.evaluation.recommendation import Candidate, HeldOutLift, Recommend
 from pipeline.evaluation.settling import SettlingSample
 from pipeline.fitted.strategies import REDRAWN
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
+from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.ranges import RANGES
@@ -34,6 +35,7 @@ from pipeline.study.step import Step, Study
 
 _BOUND = 0.05  # The share of spend that limits must hold for a split of traffic to mislead.
 _FINALISTS, _TRIED = 23, 7  # With the logged rule, these fill whole vectors.
+_NEGLIGIBLE = 0.01
 _NUDGE = 1.05  # A reserve that would lose revenue if it were this much higher sits on a spike.
 
 
@@ -41,7 +43,8 @@ def recommend(study: Study) -> Recommendation:
     """The most revenue within the limits, chosen on half of the log and quoted from the other."""
     settings, policies, logged = study.settings.study, study[POLICIES].table, study[LOGGED_RULE]
     evaluator, strategies = evaluator_of(study), study[STRATEGIES]
-    candidate, barred = _candidate(study, evaluator)
+    is_sound = _is_sound(study)
+    candidate, barred = _candidate(study, evaluator) if is_sound else (None, [])
     singly = policies.filter("named_singly")["number"][1:2].to_list()
     tested = [candidate.number] if candidate else singly
     tests = [test for number in tested for test in _split_tests(study, evaluator, number)]
@@ -52,6 +55,8 @@ def recommend(study: Study) -> Recommendation:
     change = low is not None and low > settings.min_revenue_gain and not is_barred
     if policies.filter(recommendable(study.settings)).is_empty():
         headline, text = KEEP, "The log supports no other policy that could be launched."
+    elif not is_sound:
+        headline, text = KEEP, "No change can be recommended from this baseline."
     else:
         headline, text = verdict(
             None if is_barred else candidate, change, logged, settings, strategies
@@ -62,8 +67,8 @@ def recommend(study: Study) -> Recommendation:
             text += barred_note(as_actions(logged, study[POLICIES].rules[number]), row, settings)
     if any(each.sources["pricing"] == "assumed" for each in logged.each):
         text += " This assumes second-price auctions, which the log does not show."
-    if logged.poor_fidelity():
-        text += " Treat this with care: the logged rule reproduces the log poorly."
+    if logged.poor_fidelity() or study[REPLAYS].missed_placements:
+        text += " Treat every lift with care: the logged rule reproduces the log poorly."
     elif candidate and candidate.decisive.response.in_rounds and study[ADAPTIVE_BIDS].drifts:
         text += " Treat this with care: the logged bids are far from settled."
     caveats = _caveats(candidate, policies) if candidate else []
@@ -75,6 +80,14 @@ def recommend(study: Study) -> Recommendation:
         split_tests=tests,
         warnings=caveats,
     )
+
+
+def _is_sound(study: Study) -> bool:
+    """Whether the baseline reproduces the log, on all but a negligible share of its traffic."""
+    log, missed = study[CATALOGUE], study[REPLAYS].missed_placements
+    pairs = enumerate(zip(log.placements, study[LOGGED_RULE].each, strict=True))
+    poor = sum(its.auctions for number, (its, rule) in pairs if rule.is_poor or number in missed)
+    return poor < _NEGLIGIBLE * log.auctions
 
 
 def _caveats(candidate: Candidate, policies: pl.DataFrame) -> list[str]:

@@ -74,9 +74,10 @@ class LoggedSums:
         for (day,), rows in self.active.group_by("day", maintain_order=True):
             bidder, daily = np.unique(rows["bidder"]), np.full(log.bidders, np.inf)
             daily[: len(log.campaigns)] = budgets.of_campaigns(log.days[day])
-            own[bidder] += daily[bidder]
+            logged = log.partial_days.get(log.days[day], 1.0)
+            own[bidder] += daily[bidder] * logged
             spends = np.unique(account[bidder])
-            shared[spends] += budgets.of_advertisers(log.days[day])[spends]
+            shared[spends] += budgets.of_advertisers(log.days[day])[spends] * logged
         is_active = np.isin(np.arange(log.bidders), self.active["bidder"])
         has_bids = np.bincount(account, is_active, advertisers) > 0
         return np.where(is_active, own, np.inf), np.where(has_bids, shared, np.inf)

@@ -1,0 +1,139 @@
+"""Compare a replay with its log in both directions: what it misses, and what it adds.
+
+Matching each shown ad is not enough. A replay may reproduce them all and show as many again.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Self
+
+import numpy as np
+
+from estimators.logged_rule.fidelity import Fidelity, LoggedOutcomes, fidelity, is_poor
+from replay import Allocation, Auctions, Policy
+from replay.arrays import Floats
+
+MATTERS = 0.03
+"""A total that is off by less than this share leaves the lifts much as they are."""
+_BEYOND_CHANCE = 4.0  # Standard errors. A study checks several totals on each placement.
+_NEXT_TO_NOTHING = 0.05
+_FEWEST_SHOWN = 30
+_SAME_SCORE = 1e-3  # Scores this close may swap when their terms are rounded.
+
+
+class _Sums:
+    """Its fields add across shards."""
+
+    def __add__(self, other: Self) -> Self:
+        names = [each.name for each in fields(self)]  # type: ignore[arg-type]
+        return type(self)(*(getattr(self, name) + getattr(other, name) for name in names))
+
+
+@dataclass(frozen=True)
+class Gap(_Sums):
+    """A total in the replay and in the log, and the variance of their difference."""
+
+    replayed: float = 0.0
+    logged: float = 0.0
+    variance: float = 0.0
+
+    @classmethod
+    def of(cls, replayed: Floats, logged: Floats) -> Self:
+        """Add up pairs of amounts whose differences are independent."""
+        differences = replayed - logged
+        return cls(float(replayed.sum()), float(logged.sum()), float(differences @ differences))
+
+    @property
+    def ratio(self) -> float | None:
+        return self.replayed / self.logged if self.logged else None
+
+    def matters(self, share: float = MATTERS) -> bool:
+        """Whether the totals differ by more than chance, and by over this share of the log's."""
+        least = max(_BEYOND_CHANCE * self.variance**0.5, share * self.logged)
+        return bool(abs(self.replayed - self.logged) > least)
+
+
+@dataclass(frozen=True)
+class Agreement(_Sums):
+    checked: int = 0
+    same: int = 0
+
+    @property
+    def share(self) -> float | None:
+        return self.same / self.checked if self.checked else None
+
+
+@dataclass(frozen=True)
+class Comparison(_Sums):
+    ads: Fidelity = field(default_factory=Fidelity)
+    """Of the ads that the log showed."""
+    impressions: Gap = Gap()
+    prices: Gap = Gap()
+    """Of the ads whose price the log has."""
+    pages: Agreement = Agreement()
+    """Auctions, and those that show as many ads as they did in the log."""
+    scores: Agreement = Agreement()
+    """Auctions with logged scores, and those whose leading ads are in the order of these."""
+    replayed_ads: int = 0
+    paid: float = 0.0
+    offered: float = 0.0
+    """What the replay's shown ads pay and what they bid, each per impression in the top slot."""
+
+    @property
+    def earns_next_to_nothing(self) -> bool:
+        """Unless the log's own prices bear that out, the scores or the auctions are misread."""
+        is_low = self.replayed_ads >= _FEWEST_SHOWN and self.paid < _NEXT_TO_NOTHING * self.offered
+        return is_low and self.ads.price_match is None
+
+    @property
+    def pages_differ(self) -> bool:
+        return self.impressions.matters() or is_poor(self.pages.share)
+
+    @property
+    def is_poor(self) -> bool:
+        return (
+            is_poor(self.ads.position_match, self.ads.price_match, self.scores.share)
+            or self.pages_differ
+            or self.prices.matters()
+            or self.earns_next_to_nothing
+        )
+
+
+def compare(
+    auctions: Auctions, policy: Policy, page: Allocation, logged: LoggedOutcomes
+) -> Comparison:
+    """Set the `page` that `policy` gives the auctions beside their logged outcomes."""
+    is_shown, weight = page.position > 0, auctions.spread(auctions.weight)
+    impressions, pages, priced = Gap(), Agreement(), ~np.isnan(logged.price)
+    if logged.position is not None:
+        counts, logged_counts = (
+            np.add.reduceat(position > 0, auctions.offsets[:-1], dtype=np.int64)
+            for position in (page.position, logged.position)
+        )
+        impressions = Gap.of(counts * auctions.weight, logged_counts * auctions.weight)
+        pages = Agreement(len(auctions), int((counts == logged_counts).sum()))
+        priced &= logged.position > 0
+    terms, priced = policy.terms(auctions), np.flatnonzero(priced & is_shown)
+    # Bids in all units are alike once they are put per click, and weighted by quality.
+    per_impression = weight * terms.in_clicks(auctions.quality) * is_shown
+    return Comparison(
+        fidelity(page, logged),
+        impressions,
+        Gap.of(*(price[priced] * per_impression[priced] for price in (page.price, logged.price))),
+        pages,
+        Agreement() if logged.score is None else _in_order(auctions, page, logged.score),
+        int(is_shown.sum()),
+        float(per_impression @ page.price),
+        float(per_impression @ auctions.bid),
+    )
+
+
+def _in_order(auctions: Auctions, page: Allocation, logged_score: Floats) -> Agreement:
+    """Compare the shown ads, and the one that sets the last price, with the best logged scores."""
+    rows = np.flatnonzero(~np.isnan(page.score) & ~np.isnan(logged_score))
+    auction, score = auctions.spread(np.arange(len(auctions)))[rows], logged_score[rows]
+    ours, theirs = (score[np.lexsort((-by, auction))] for by in (page.score[rows], score))
+    rank = np.arange(len(rows)) - np.searchsorted(auction, auction)
+    is_leading = rank <= np.bincount(auction, page.position[rows] > 0)[auction]
+    wrong = np.unique(auction[is_leading & ~np.isclose(ours, theirs, rtol=_SAME_SCORE, atol=0)])
+    checked = int((rank == 1).sum())
+    return Agreement(checked, checked - len(wrong))

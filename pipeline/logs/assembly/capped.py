@@ -1,0 +1,29 @@
+"""Set aside the rows that a cap, a budget or pacing kept out, to be stored apart."""
+
+import uuid
+from pathlib import Path
+
+import polars as pl
+
+from pipeline.logs.assembly.tally import Tally, day_name
+from pipeline.schema import COLUMNS, SHUT_OUT, their_name
+
+
+def without_capped(
+    rows: pl.DataFrame, tally: Tally, folder: Path
+) -> tuple[pl.DataFrame, list[tuple[str, Path]]]:
+    """The rows that competed, and a file of the others for each day. They need not have a bid."""
+    if not (flags := [name for name in SHUT_OUT if name in rows]):
+        return rows, []
+    has_day = pl.col("day").is_not_null() | pl.col("reason").is_null()
+    is_out = pl.any_horizontal(flags).fill_null(False) & has_day
+    is_out &= pl.col("position").fill_null(0) <= 0  # One that was shown is a bad row.
+    capped = rows.filter(is_out).unique(["auction", "ad_id"], keep="first", maintain_order=True)
+    names = [name for name in rows.columns if name in COLUMNS or their_name(name)]
+    files = []
+    for its in capped.with_columns(timestamp="start").partition_by("day"):
+        tally.count("capped_rows", its)
+        path = folder / f"{uuid.uuid4().hex}.parquet"
+        its.select(*names, *flags, "auction_hash").write_parquet(path, compression_level=1)
+        files.append((day_name(its["day"][0]), path))
+    return rows.filter(~is_out), files

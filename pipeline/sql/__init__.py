@@ -1,0 +1,1 @@
+"""Users' SQL, which DuckDB evaluates on batches of rows."""

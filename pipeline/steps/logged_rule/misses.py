@@ -1,0 +1,116 @@
+"""Say how a replay of the logged rule misses the log, with the likeliest cause and its remedy."""
+
+from collections.abc import Collection, Iterator
+
+from estimators.logged_rule.causes import Cause, Diagnosis
+from estimators.logged_rule.comparison import Comparison
+from estimators.logged_rule.fidelity import is_poor
+from pipeline.fitted.log import LogSummary
+from pipeline.fitted.rule import POOR, as_rule
+from pipeline.formatting import share
+from replay import Policy
+
+_SLOTS = (
+    'name the column that says how many ads each request could show, as slots = "..." under '
+    "[columns], or set slots_as_shown = true under [input]"
+)
+_CAUSES = {
+    Cause.POSITIONS_ARE_TILES: (
+        "Some positions never hold an ad, so they seem to be tiles of a grid, and not ad slots. "
+        'To number each page\'s ads from 1, set shown = "{position}" under [columns].'
+    ),
+    Cause.ANOTHER_RULE_FITS: "The log fits {rule}, so check [auction].",
+    Cause.BONUS_UNITS: (
+        "The score_bonus is about {figure:,.0f} times bid × quality, to which it is added as money "
+        "for one impression, and units does not scale it. If it is in cents, set bonus_weight = "
+        "0.01 under [auction], and if it is per thousand, 0.001."
+    ),
+    Cause.NO_RIVALS: (
+        "Most winners have no rival and no reserve to set a price. Check that auction_id names a "
+        "whole auction, and that the log and input.where keep the losing candidates."
+    ),
+    Cause.SCORES_DIFFER: (
+        "The score that ranked the ads is not bid × quality. Name any term that it adds as "
+        "score_bonus, and the unit of each bid as bid_unit, under [columns]. Set any exponent or "
+        "bonus_weight under [auction]. Anything else can be worked into quality with input.reshape."
+    ),
+    Cause.SHOWN_UNDER_RESERVE: (
+        "The log shows ads that the rule's reserves would keep out, as it would if deals are "
+        "exempt from the floor. Give those rows a reserve_price of 0 with input.reshape, or "
+        "correct the reserves under [auction]."
+    ),
+    Cause.ORDER_DIFFERS: (
+        "The logged order does not follow bid and quality. Check that quality is the very score "
+        "that ranked the ads, and that bids include any adjustments. If some ads go first whatever "
+        "they bid, give them a score_bonus."
+    ),
+    Cause.SLOTS_NEVER_FILLED: "No page of the log is that long, so lower slots under [auction].",
+    Cause.NO_WINNER: (
+        "{percent:.2g}% of auctions had no winner, many with a bid that could have won, so something "
+        f"outside the log took their slot. To keep them empty, {_SLOTS}."
+    ),
+    Cause.SHORT_PAGES: (
+        "Only {percent:.2g}% of pages filled every slot, though more had the bids to, so requests "
+        f"seem to differ in their slots. To replay each with its own, {_SLOTS}."
+    ),
+    Cause.PRICE_UNITS: (
+        "Logged prices are about {figure:.3g} times the replayed ones. Check "
+        "that bids and prices are in one unit, with units under [input]."
+    ),
+    Cause.LAST_AD_PAYS_MORE: (
+        "It is the last ad on the page that pays more than the rule says, so the losing "
+        "candidates who set its price are probably missing from the log. Log them too."
+    ),
+    Cause.PRICES_OVER_BIDS: (
+        "Logged prices exceed the bids, so the bids that ran may not be those that were logged."
+    ),
+    Cause.PRICES_HIGHER: (
+        "Logged prices are higher than the rule's. The cause may be an increment, a floor "
+        "that varies or a soft floor, or losing candidates missing from the log."
+    ),
+    Cause.PRICES_DIFFER: (
+        "Positions match and prices do not. The cause may be another pricing, such as VCG, or "
+        "discounts after the auction."
+    ),
+}
+
+
+def cause_in_words(diagnosis: Diagnosis, unconstrained: Policy, log: LogSummary) -> str:
+    return _CAUSES[diagnosis.cause].format(
+        rule=as_rule(unconstrained).describe(),
+        figure=diagnosis.figure,
+        percent=min(100 * (diagnosis.figure or 0), 99),
+        position=log.source.reading.get("position", "position"),
+    )
+
+
+def poor_fidelity(
+    found: Comparison, cause: str, unused: Collection[str], auction_ids: Collection[str]
+) -> str:
+    """The warning. `unused` are the log's unused columns that look as if they matter."""
+    misses = ", and ".join(_misses(found)) or "gives the bids next to no say"
+    text = (
+        f"{POOR}: the logged rule {misses}, so every lift is measured from a baseline that is not "
+        f"quite your auction. {cause}"
+    )
+    if unused:
+        text += f" Unused columns that may explain it: {', '.join(map(repr, unused))}."
+    return text + f" Auctions to look at: {', '.join(auction_ids)}." * bool(auction_ids)
+
+
+def _misses(found: Comparison) -> Iterator[str]:
+    shares = {"positions": found.ads.position_match, "prices": found.ads.price_match}
+    if is_poor(*shares.values()):
+        poor = [f"{share(part)} of {name}" for name, part in shares.items() if is_poor(part)]
+        yield f"reproduces only {' and '.join(poor)}"
+    elif found.prices.matters() and (ratio := found.prices.ratio):
+        yield f"charges {ratio:.2f} times the logged prices in all"
+    if found.impressions.matters():
+        replayed, logged = found.impressions.replayed, found.impressions.logged
+        yield f"shows {replayed:,.0f} ads where the log showed {logged:,.0f}"
+    elif found.pages_differ:
+        yield f"shows as many ads as the log on only {share(found.pages.share)} of pages"
+    if is_poor(found.scores.share):
+        yield f"gives the order of the logged score in only {share(found.scores.share)} of auctions"
+    if found.earns_next_to_nothing:
+        yield f"earns only {found.paid / found.offered:.1%} of what its winners bid"
