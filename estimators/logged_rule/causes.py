@@ -50,7 +50,8 @@ def diagnose(
     position = sample.logged.position
     if position is not None and len(np.unique(position[position > 0])) < position.max():
         return Diagnosis(Cause.POSITIONS_ARE_TILES)
-    if ratio := bonus_that_swamps(sample, policy):
+    is_checked = found.ads.position_match or found.ads.price_match
+    if not is_checked and (ratio := bonus_that_swamps(sample, policy)):
         return Diagnosis(Cause.BONUS_UNITS, ratio)
     if found.earns_next_to_nothing:
         return Diagnosis(Cause.NO_RIVALS)

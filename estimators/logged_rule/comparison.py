@@ -94,7 +94,6 @@ class Comparison(_Sums):
             is_poor(self.ads.position_match, self.ads.price_match, self.scores.share)
             or self.pages_differ
             or self.prices.matters()
-            or self.earns_next_to_nothing
         )
 
 

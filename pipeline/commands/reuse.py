@@ -14,6 +14,8 @@ from zipfile import BadZipFile
 
 from pipeline.config import Settings
 from pipeline.errors import InputError
+from pipeline.logs.formats.detect import content_digest
+from pipeline.logs.source import Source, SourceFile
 from pipeline.logs.sources.find import find_logs
 from pipeline.logs.sources.lake import LakeTable
 from pipeline.logs.sources.tables import TablePart
@@ -68,9 +70,14 @@ def reading_digest(settings: Settings, out: Path) -> str | None:
         settings.clicks.features,
         lakes,
         {name: column.kind for name, column in settings.extra_columns().items()},
-        [[(source.name, source.fingerprint) for source in its] for its in (logs, clicks)],
+        [[(s.name, s.fingerprint, _content(s)) for s in its] for its in (logs, clicks)],
     ]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+
+def _content(source: Source) -> str:
+    """A local file may be replaced by one of the same size and time, as `rsync -t` can do."""
+    return content_digest(source) if isinstance(source, SourceFile) and source.touched else ""
 
 
 def record_reading(store: Store, reading: str | None) -> None:

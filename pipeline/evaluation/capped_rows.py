@@ -1,8 +1,10 @@
 """Say which way lifts err where a cap, a budget or pacing kept rows out of the logged auctions.
 
-Such a limit pulls every total back towards the logged one. A policy that uses less of it frees rows
-that the replay leaves out, and one that uses more would shut out rows that the replay keeps.
+Such a limit pulls what it counts back towards the logged total. A policy that uses less of it frees
+rows that the replay leaves out, and one that uses more would shut out rows that the replay keeps.
 """
+
+from typing import NamedTuple
 
 import polars as pl
 
@@ -11,49 +13,76 @@ from pipeline.formatting import listed, share
 
 _NOTICEABLE = 0.005
 _MOST_NAMED = 4
-_FREES = "too low, as it shows fewer ads or spends less, which would free some of those rows"
-_BINDS = "too high, as it shows more ads or spends more, which would shut out further rows"
-_REMEDY = (
-    " They were left out in reading. To store them, so that a replay of caps can use them, flag "
-    "them as capped under [columns]."
+_ERRORS = {
+    "low": "likely too low, as fewer rows would be kept out",
+    "high": "likely too high, as more rows would be kept out",
+    "either": "uncertain in both directions, as other rows would be kept out",
+}
+_STORE_THEM = (
+    " They were left out in reading. To store them for a later replay of caps, flag them as capped "
+    "under [columns]."
 )
+_UNLOGGED = {
+    "impressions": "an ad that was shown is missing from the next auction of its request",
+    "conversions": "ads are often last seen at a conversion, as listings that fill are",
+}
 
 
-def capped_bias() -> pl.Expr:
-    """For each row of a table of totals whose first is the logged rule's: "low", "high" or null."""
-    lifts = [pl.col(metric) / pl.first(metric) - 1 for metric in ("impressions", "revenue")]
-    return (
-        pl.when(pl.min_horizontal(lifts) < -_NOTICEABLE)
-        .then(pl.lit("low"))
-        .when(pl.max_horizontal(lifts) > _NOTICEABLE)
-        .then(pl.lit("high"))
-    )
+class Cap(NamedTuple):
+    """A limit that the log shows, and the metrics whose totals use it up."""
+
+    evidence: str
+    metrics: tuple[str, ...]
+
+    def bias(self) -> pl.Expr:
+        """A key of `_ERRORS`, or null, for each row of totals. The first is the logged rule's."""
+        lifts = [pl.col(metric) / pl.first(metric) - 1 for metric in self.metrics]
+        falls, rises = (
+            pl.min_horizontal(lifts) < -_NOTICEABLE,
+            pl.max_horizontal(lifts) > _NOTICEABLE,
+        )
+        sides = {"either": falls & rises, "low": falls, "high": rises}
+        return pl.coalesce(pl.when(holds).then(pl.lit(side)) for side, holds in sides.items())
+
+    @property
+    def lifts(self) -> str:
+        return "lifts of conversions" if self.metrics == ("conversions",) else "lifts"
 
 
-def capped_rows(log: LogSummary) -> int:
-    return sum(log.source.counts.get(key, 0) for key in ("capped_rows", "dropped_capped_rows"))
+def caps_of(log: LogSummary, totals: pl.DataFrame) -> list[Cap]:
+    counts, caps = log.source.counts, []
+    if rows := counts.get("capped_rows", 0) + counts.get("dropped_capped_rows", 0):
+        text = f"{rows:,}, or {share(rows / (rows + log.rows))}."
+        caps.append(
+            Cap(text + _STORE_THEM * ("dropped_capped_rows" in counts), ("impressions", "revenue"))
+        )
+    for metric in filter(totals.columns.__contains__, log.unlogged_caps):
+        caps.append(Cap(f"there seem to be some, as {_UNLOGGED[metric]}.", (metric,)))
+    return caps
 
 
-def capped_warning(log: LogSummary, launch: pl.DataFrame, names: pl.Series) -> list[str]:
+def capped_warnings(log: LogSummary, launch: pl.DataFrame, names: pl.Series) -> list[str]:
     """`launch` has each policy's totals at the logged bids, and `names` their names."""
-    if not (count := capped_rows(log)):
-        return []
-    text = (
-        f"Rows that a cap, a budget or pacing kept out: {count:,}, or "
-        f"{share(count / (count + log.rows))}. The replay keeps them out under every policy, but "
-        "under another rule some would come back."
+    warnings = []
+    for cap in caps_of(log, launch):
+        text = (
+            f"Rows that a cap, a budget or pacing kept out: {cap.evidence} The replay keeps the "
+            "same rows out under every policy."
+        )
+        bias = launch.select(cap.bias()).to_series()
+        for side, words in _ERRORS.items():
+            if alike := names.filter(bias == side).unique(maintain_order=True).to_list():
+                others = [f"{len(alike) - _MOST_NAMED:,} more"] * (len(alike) > _MOST_NAMED)
+                policies = listed([*map(repr, alike[:_MOST_NAMED]), *others])
+                text += f" For {policies}, the {cap.lifts} are {words}."
+        warnings.append(text)
+    return warnings
+
+
+def capped_notes(log: LogSummary, launch: pl.DataFrame) -> pl.DataFrame:
+    """The same as a `capped_note` for each policy's `number`."""
+    notes = (
+        pl.format(f"Its {cap.lifts} are {{}}.", cap.bias().replace(_ERRORS))
+        for cap in caps_of(log, launch)
     )
-    bias = launch.select(capped_bias()).to_series()
-    for side, words in {"low": _FREES, "high": _BINDS}.items():
-        if alike := names.filter(bias == side).unique(maintain_order=True).to_list():
-            others = [f"{len(alike) - _MOST_NAMED:,} more"] * (len(alike) > _MOST_NAMED)
-            policies = listed([*map(repr, alike[:_MOST_NAMED]), *others])
-            text += f" For {policies}, the lifts of clicks and revenue are likely {words}."
-    return [text + _REMEDY * ("dropped_capped_rows" in log.source.counts)]
-
-
-def capped_note(log: LogSummary) -> pl.Expr:
-    """The same, as a note on each row of a table with the column `capped_bias`."""
-    notes = {"low": _FREES, "high": _BINDS} if capped_rows(log) else {}
-    notes = {side: f"Capped rows make its lifts {words}." for side, words in notes.items()}
-    return pl.col("capped_bias").replace_strict(notes, default=None, return_dtype=pl.String)
+    return launch.select("number", capped_note=pl.coalesce(*notes, pl.lit(None, pl.String)))

@@ -17,6 +17,7 @@ from pipeline.study.batch import AD, Batch
 from pipeline.study.numbering import Numbering, Numbers
 from pipeline.study.result import Figures, Record, Result, Table
 from pipeline.study.step import Study
+from pipeline.study.unlogged_caps import Counted
 from replay.arrays import Ints
 from replay.units import Unit
 
@@ -71,6 +72,7 @@ class LogSummary(Result):
     default_unit: Unit = "click"
     reserve_unit: Unit = "click"
     slots_as_shown: bool = False
+    unlogged_caps: list[Counted] = []
     partial_days: dict[str, float] = {}
     """The share that is logged of a first or last day, if it is clearly not the whole."""
 

@@ -90,6 +90,11 @@ def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFra
     return table.drop("row"), warnings
 
 
+def _has_repeats(rows: pl.DataFrame, lookup: Lookup) -> bool:
+    keys = rows.select(lookup.key).filter(~pl.first().fill_null("").str.contains(TOTAL))
+    return keys.n_unique() < len(keys)
+
+
 def open_lookup(name: str, lookup: Lookup) -> LogFile:
     return open_log(one_file(name), lookup.kind, Settings())
 
@@ -101,10 +106,15 @@ def read_rows(file: LogFile, lookup: Lookup, known: pl.Series) -> tuple[pl.DataF
         wanted = " or ".join(column for column in lookup.kind.columns if column not in lookup.key)
         raise InputError(f"{name}: the {lookup.kind.name} needs a column {wanted}.")
     reader = Reader([file], lookup.kind, Input())
-    batches = list(reader.batches())
+    batches: list[pl.DataFrame] = []
+    for batch in reader.batches():
+        batches.append(with_all(batch, lookup.kind.columns))
+        # A key that comes twice is refused below, so the rest need not fill the memory.
+        if len(batches).bit_count() == 1 and _has_repeats(pl.concat(batches), lookup):
+            break
     if not sum(map(len, batches)):
         raise InputError(f"{name} is empty: it has a header but no rows.")
-    table = with_all(reader.with_gaps_marked(pl.concat(batches)), lookup.kind.columns)
+    table = reader.with_gaps_marked(pl.concat(batches))
     given = pl.col(first).fill_null("")
     in_log = given.is_in(known.unique().implode())
     table = table.filter(in_log | ~given.str.contains(TOTAL))

@@ -2,9 +2,10 @@
 
 import hashlib
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -65,10 +66,20 @@ class SourceFile(Source):
     system: fs.FileSystem = field(compare=False, repr=False)
     has_unknown_suffix: bool = False
     """Whether it was found in a folder, with a name that does not say it is a log."""
+    revision: str = ""
+    """Tells it from an earlier file that had the same name, size and time."""
 
     @property
     def version(self) -> str:
-        return str(self.modified)
+        return f"{self.modified}{self.revision}"
+
+    @property
+    def touched(self) -> int:
+        """When a local file last changed in any way, which `rsync -t` cannot set. Otherwise 0."""
+        with suppress(OSError):
+            if isinstance(self.system, fs.LocalFileSystem):
+                return Path(self.path).stat().st_ctime_ns
+        return 0
 
     @cached_property
     def suffix(self) -> str:

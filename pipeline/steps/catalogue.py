@@ -20,7 +20,7 @@ from pipeline.logs.provenance.merging import MAX_REJECTS, first_rejects, merged_
 from pipeline.logs.provenance.reading import reading_settings
 from pipeline.logs.provenance.unused import unused_warnings
 from pipeline.logs.strings import compact, starts_of
-from pipeline.schema import COLUMNS, extra, stored_name, their_name
+from pipeline.schema import COLUMNS, SEVERAL, extra, stored_name, their_name
 from pipeline.store.store import UNDATED, Day, Provenance, read_shard
 from pipeline.study import ad_sums
 from pipeline.study.batch import AD
@@ -28,6 +28,7 @@ from pipeline.study.partial_days import partial_days, short_log_warning
 from pipeline.study.placements import MOST_PLACEMENTS, OTHERS, by_placement, profile
 from pipeline.study.step import Step, Study
 from pipeline.study.units import count_units, reserve_unit
+from pipeline.study.unlogged_caps import Histories, unlogged_caps
 
 _SAMPLE_AUCTIONS = 20_000
 _SAMPLE_ROWS = 400_000
@@ -111,6 +112,7 @@ class _Survey(NamedTuple):
     profile: pl.DataFrame
     sample: pl.DataFrame
     times: pl.DataFrame
+    histories: Histories
     units: pl.DataFrame
     highest_quality: float
     qualities_above_one: int
@@ -142,6 +144,7 @@ def catalogue(study: Study) -> LogSummary:
     limit = int(HASH_RANGE * min(1, _SAMPLE_AUCTIONS / auctions, _SAMPLE_ROWS / rows))
 
     default_unit = study.settings.input.bid_unit
+    has_requests = SEVERAL in study.settings.columns.get("auction_id", "")
 
     def survey(shard: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, _Survey]:
         firsts = shard.select("keyword", "weight", "timestamp")[
@@ -151,6 +154,7 @@ def catalogue(study: Study) -> LogSummary:
             profile(shard),
             compact(shard.filter(pl.col("auction_hash") < limit)),
             firsts.select(first=pl.min("timestamp"), last=pl.max("timestamp"), auctions=pl.len()),
+            Histories.of(shard, -(-rows // _SAMPLE_ROWS), has_requests=has_requests),
             count_units(shard, default_unit),
             shard["quality"].fill_null(1.0).to_numpy().max(),
             int((shard["quality"] > 1).sum()),
@@ -233,6 +237,7 @@ def catalogue(study: Study) -> LogSummary:
         default_unit=default_unit,
         reserve_unit=of_reserves,
         slots_as_shown=study.settings.input.slots_as_shown,
+        unlogged_caps=unlogged_caps([found.histories for found in surveys]),
         partial_days=partial_days(times, study.settings.input.time_zone),
     )
     if log.slots_as_shown and not all(each.has("position") for each in log.placements):

@@ -6,7 +6,7 @@ import polars as pl
 from estimators.decision.pareto import pareto
 from pipeline.config.policy_spec import POLICY_KEYS, is_launchable
 from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
-from pipeline.evaluation.capped_rows import capped_bias, capped_note
+from pipeline.evaluation.capped_rows import capped_notes
 from pipeline.evaluation.evaluator import CONVERSION_METRICS, LIFT_METRICS
 from pipeline.evaluation.ranges import with_ranges
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
@@ -56,16 +56,14 @@ def frontier(study: Study) -> Frontier:
     metrics = [
         name for name in (*LIFT_METRICS, *CONVERSION_METRICS) if name in study[REPLAYS].table
     ]
-    launch = study[REPLAYS].table.filter(fixed)
+    capped = capped_notes(study[CATALOGUE], study[REPLAYS].table.filter(fixed))
     unmeasured = pl.DataFrame(schema={"regret": pl.Float64, "cycling_keywords": pl.Int64})
     rows = (
         pl.concat([study[REPLAYS].table, unmeasured, study[ADAPTIVE_BIDS].table], how="diagonal")
         .filter(pl.col("bidders").is_in(settings.bidders))
         .pipe(with_ranges, study[RANGES].table, metrics)
         .join(policies, on="number", maintain_order="left")
-        .join(
-            launch.select("number", capped_bias=capped_bias()), on="number", maintain_order="left"
-        )
+        .join(capped, on="number", maintain_order="left")
         .with_columns(
             revenue_highest_sne=pl.when(in_equilibrium, pl.col("pricing") == "gsp", ~ceiling).then(
                 "highest_revenue"
@@ -86,7 +84,7 @@ def frontier(study: Study) -> Frontier:
             .then(pl.lit(_TRUTHFUL)),
             attainable=~ceiling & ~to_first,
         )
-        .with_columns(note=_joined(pl.col("note"), capped_note(study[CATALOGUE])))
+        .with_columns(note=_joined(pl.col("note"), pl.col("capped_note")))
     )
     marks = [
         pareto(

@@ -5,7 +5,7 @@ import polars as pl
 from pipeline import formatting
 from pipeline.config.responses import FIXED
 from pipeline.errors import InputError
-from pipeline.evaluation.capped_rows import capped_warning
+from pipeline.evaluation.capped_rows import capped_warnings
 from pipeline.evaluation.evaluator import Evaluator, numbered
 from pipeline.evaluation.market import Scenario
 from pipeline.evaluation.observed import Observed
@@ -73,7 +73,7 @@ def replays(study: Study) -> Replays:
         missed_placements=list(misses),
         warnings=[
             *misses.values(),
-            *capped_warning(evaluator.log, launch, study[POLICIES].table["policy"]),
+            *capped_warnings(evaluator.log, launch, study[POLICIES].table["policy"]),
             *_budget_warnings(evaluator, launch["revenue"][0]),
         ],
     )

@@ -27,6 +27,10 @@ auction_id,ad_id,bid,quality,position,price
 """
 NO_PICTURES = "[report]\npictures = false\n"
 TWO_SLOTS = "[clicks]\nposition_effects = [1.0, 0.5]\n"
+EXACT = dict.fromkeys(("position_match", "price_match", "page_match", "impression_ratio"), 1) | {
+    "score_match": None
+}
+"""The fidelity of a log with positions and prices that a rule reproduces."""
 _SHARED_FITS = {}
 
 

@@ -117,12 +117,13 @@ def _page(ads, policy, charge, effects):
     page = []
     for slot, ad in enumerate(ranked[: policy.slots]):
         least = max(ad.reserve, ad.bid_for(exact(policy.reserve_score)))
+        least += exact(policy.increment) * policy.increment_on_reserve
         below = ranked[slot + 1 :]
         # In the highest SNE each rival is as hard to pass as the ad above it would be.
         setters = ranked[slot:-1] if charge == "highest_sne" else below
         hurdles = [ad.bid_for(other.score) + exact(policy.increment) for other in setters]
         if charge == "first_price":
-            price = ad.bid
+            price = _rounded(ad.bid, policy) if policy.rounding == "down" else ad.bid
         elif charge == "gsp":
             price = _rounded(max([least, *hurdles]), policy)
         else:

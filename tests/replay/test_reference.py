@@ -22,6 +22,7 @@ OWN = [Ranker("bonus", with_bonus), Ranker("anchored bonus", with_bonus, anchore
 SETTINGS = {
     "plain": {},
     "increment": {"increment": 0.05},
+    "increment_on_reserve": {"increment": 0.05, "increment_on_reserve": True},
     "round_up": {"rounding": "up", "tick": 0.05},
     "round_down": {"rounding": "down"},
     "round_nearest": {"rounding": "nearest", "tick": 0.1, "increment": 0.01},

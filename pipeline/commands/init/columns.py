@@ -9,7 +9,7 @@ import polars as pl
 from pipeline.commands.init.sample import Sample
 from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.names import resemblance
-from pipeline.schema import COLUMNS, CONVERSIONS, QUALIFIERS
+from pipeline.schema import COLUMNS, CONVERSIONS, MONEY, QUALIFIERS
 
 _BY_NAME = "by its name"
 _CELL, _AUCTION = pl.col("cell"), "auction_id"
@@ -20,6 +20,9 @@ _CONSTANT = (_CELL.n_unique().over(_AUCTION) == 1).mean() > 0.99
 _DISTINCT = pl.struct(_AUCTION, "cell").is_unique()
 _FRACTIONAL = _CELL.cast(pl.String).str.contains(r"^\d*[.,]\d+$").any()
 _IN_RUNS = (_CELL.shift() == _CELL).mean()
+# An auction's rows are logged close together, where a floor or a placement keeps coming back.
+_SELDOM_BACK = _CELL.n_unique() > (1 - _IN_RUNS) * pl.len() / 3
+_MANY = _CELL.n_unique() > 1 + pl.len() // 1000
 _SCALE = 11  # A column with no more values than this may be a rating.
 # The top ad must beat its auction's mean more often than chance would have it.
 _TOP_IS_HIGH = (_CELL.mean().over(_AUCTION) < _CELL).filter(
@@ -38,7 +41,11 @@ _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
         _FULL & (_CELL.max() - _CELL.min() < pl.duration(days=400)),
         _CELL.n_unique(),
     ),
-    "auction_id": ((), _FULL & ~_FRACTIONAL & (_IN_RUNS > 0.3), _CELL.n_unique()),
+    "auction_id": (
+        (),
+        _FULL & ~_FRACTIONAL & (_IN_RUNS > 0.3) & _SELDOM_BACK & _MANY,
+        _CELL.n_unique(),
+    ),
     "position": (
         (_AUCTION,),
         (_DISTINCT.filter(_CELL > 0).mean() > 0.99)
@@ -49,7 +56,7 @@ _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
     ),
     "ad_id": (
         (_AUCTION,),
-        _FULL & ~_FRACTIONAL & (_DISTINCT.mean() > 0.9) & (_CELL.n_unique() < pl.len()),
+        _FULL & _VARIES & ~_FRACTIONAL & (_DISTINCT.mean() > 0.9) & (_CELL.n_unique() < pl.len()),
         _CELL.n_unique() + pl.len() * _CELL.str.contains(r"\D").all(),
     ),
     "bid": (
@@ -66,6 +73,7 @@ _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
         ("bid", "position"),
         (((_CELL.fill_null(0) > 0) == _SHOWN).mean() > 0.9)
         & ((pl.col("bid") >= _CELL).mean() > 0.99)
+        & ((_CELL / pl.col("bid")).filter(_CELL > 0).median() > 0.05)
         & (_CELL.n_unique() > 3),
         _CELL.n_unique(),
     ),
@@ -98,7 +106,8 @@ class Guess:
 
 def guess_columns(sample: Sample) -> dict[str, Guess]:
     # Many logs call their bid `max_bid`, so the bid has first choice.
-    guesses = _by_name(sample, (COLUMNS | QUALIFIERS).keys() - {"max_bid", "impressions"}, _BY_NAME)
+    names = {name for name, column in (COLUMNS | QUALIFIERS).items() if not column.must_be_named}
+    guesses = _by_name(sample, names - {"max_bid"}, _BY_NAME)
 
     def unused() -> list[str]:
         taken = {guess.theirs for guess in guesses.values()}
@@ -110,6 +119,8 @@ def guess_columns(sample: Sample) -> dict[str, Guess]:
     for ours, (needs, holds, merit) in _BY_VALUES.items():
         if ours == "position" and _placement_varies(guesses):  # The auctions are known by now.
             del guesses["placement"]
+        if ours == "position" and _is_no_rank(guesses):
+            del guesses["position"]
         if ours in guesses or not guesses.keys() >= {*needs}:
             continue
         known, fits = {name: guesses[name].cells for name in needs}, []
@@ -117,7 +128,8 @@ def guess_columns(sample: Sample) -> dict[str, Guess]:
         campaign = guesses.get("campaign_id") if ours == "ad_id" else None
         for theirs in [*unused(), *([campaign.theirs] if campaign else [])]:
             cells = sample.read(theirs, ours)
-            if cells is not None and (ours in ("quality", "price") or not _OTHER.search(theirs)):
+            is_other = _OTHER.search(theirs) or (ours.endswith("_id") and is_amount(theirs))
+            if cells is not None and (ours in ("quality", "price") or not is_other):
                 does_fit, score = (
                     pl.DataFrame({**known, "cell": cells}).select(holds=holds, merit=merit).row(0)
                 )
@@ -128,9 +140,39 @@ def guess_columns(sample: Sample) -> dict[str, Guess]:
             guesses[ours] = max(fits, key=lambda fit: fit[0])[1]
             if ours == "bid":
                 guesses |= _bid_and_ceiling(sample, guesses["bid"], unused())
+        elif ours == _AUCTION:
+            guesses |= _row_as_auction(sample, unused())
     if "price" in guesses and not _may_be_paid(guesses):
         del guesses["price"]
     return guesses
+
+
+def is_amount(name: str) -> bool:
+    """Whether a column's name says that it holds money."""
+    return any(resemblance(ours, name) is not None for ours in MONEY)
+
+
+def _row_as_auction(sample: Sample, unused: list[str]) -> dict[str, Guess]:
+    """A log with no header may have one row for each auction, and then starts with its id."""
+    first = sample.cells.columns[0]
+    cells = None if sample.file.table.has_header else sample.read(first, _AUCTION)
+    if cells is None or first not in unused or not cells.is_unique().all():
+        return {}
+    if cells.str.contains(r"^\d*[.,]\d+$").any():
+        return {}
+    basis = "CHECK: it differs on every row, so each row is taken for an auction"
+    return {_AUCTION: Guess(first, basis, cells, sample.examples(first))}
+
+
+def _is_no_rank(guesses: dict[str, Guess]) -> bool:
+    """Some logs have a `pos` or a `slot` that says where the auction was, and not each ad."""
+    if (position := guesses.get("position")) is None or plain(position.theirs) == "position":
+        return False
+    if _AUCTION not in guesses:
+        return not (position.cells == 1).any()
+    rows = pl.DataFrame({_AUCTION: guesses[_AUCTION].cells, "cell": position.cells})
+    rivals = rows.filter(pl.len().over(_AUCTION) > 1)
+    return bool(len(rivals) and rivals.select(_CONSTANT).item())
 
 
 def _by_convention(sample: Sample, guesses: dict[str, Guess]) -> dict[str, Guess]:
@@ -177,17 +219,23 @@ def _by_name(
 ) -> dict[str, Guess]:
     guesses: dict[str, Guess] = {}
     named = [
-        (rank, ours, theirs)
+        (_belies_its_name(ours, cells), rank, ours, theirs, cells)
         for ours in names
         for theirs in (sample.cells.columns if among is None else among)
         if (rank := resemblance(ours, theirs, vaguely=True)) is not None
+        and (cells := sample.read(theirs, ours)) is not None
     ]
-    for _, ours, theirs in sorted(named):
+    for *_, ours, theirs, cells in sorted(named, key=lambda each: each[:-1]):
         if ours not in guesses and all(guess.theirs != theirs for guess in guesses.values()):
-            cells = sample.read(theirs, ours)
-            if cells is not None:
-                guesses[ours] = Guess(theirs, basis, cells, sample.examples(theirs))
+            guesses[ours] = Guess(theirs, basis, cells, sample.examples(theirs))
     return guesses
+
+
+def _belies_its_name(ours: str, cells: pl.Series) -> bool:
+    """Whether another column of a like name is better: an ad recurs, and a chance is at most 1."""
+    if ours == "ad_id":
+        return len(cells) > _SCALE and cells.is_unique().all()
+    return ours == "quality" and bool((cells > 1).any())
 
 
 def _placement_varies(guesses: dict[str, Guess]) -> bool:

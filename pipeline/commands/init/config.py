@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.commands.init.columns import Guess
-from pipeline.commands.init.meaning import input_lines, pricing_line
+from pipeline.commands.init.meaning import input_lines, packed_queue_lines, pricing_line
 from pipeline.commands.init.sample import Sample
 from pipeline.config import Settings
 from pipeline.config.addresses import split_local
@@ -62,6 +62,7 @@ def draft(
         "",
         "[input]",
         *_sources(settings, folder),
+        *([] if "bid" in guesses else packed_queue_lines(sample)),
         *_units(in_either),
         *_bid_unit(guesses),
         *_positions(guesses),
@@ -84,10 +85,14 @@ def _columns(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:
             )
         elif ours in AUCTION_LOG.required:
             yield f'# {ours} = "..."  # NEEDED, and not found: {column.meaning}'
-        elif ours != "impressions" and any(
+        elif not column.must_be_named and any(
             plain(name) == plain(ours) and sample.examples(name) for name in unused
         ):
-            unlike = {"placement": "the same within each auction", "price": "what winners paid"}
+            unlike = {
+                "placement": "the same within each auction",
+                "position": "ranks",
+                "price": "what winners paid",
+            }
             wanted = unlike.get(ours, column.allowed)
             yield f'{ours} = ""  # CHECK: ignored, as its cells are not {wanted}'
         else:
@@ -148,7 +153,8 @@ def _unit_of_ceiling(guesses: Mapping[str, Guess], of_bid: str) -> dict[str, str
 
 def _bid_unit(guesses: Mapping[str, Guess]) -> Iterator[str]:
     name = guesses["bid"].theirs if "bid" in guesses else ""
-    if unit := unit_in_name(name):
+    is_ad_manager = "auction_id" in guesses and plain(guesses["auction_id"].theirs) == "keypart"
+    if unit := unit_in_name(name) or ("thousand" if name and is_ad_manager else None):
         yield (
             f'bid_unit = "{unit}"  # CHECK: by the name of the bid. Prices and '
             "reserves are then in this unit too"

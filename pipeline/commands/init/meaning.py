@@ -5,18 +5,23 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import product
 
 import polars as pl
 
-from pipeline.commands.init.columns import Guess
+from pipeline.commands.init.columns import Guess, is_amount
 from pipeline.commands.init.sample import Sample
-from pipeline.logs.parsing.names import resemblance
+from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.text_cells import joined
 from pipeline.logs.parsing.unused import Role, role_of, surveyed
 from pipeline.logs.provenance.unused import Unused, filter_on
 from pipeline.schema import SEVERAL
+from pipeline.sql.engine import quoted
 
 _MOSTLY = 0.9
+_FEWEST_LOSERS = 30
+_PACKED_ROWS = 200
+_MOST_NUMBERED_PARTS = 12  # Pages or units. A column with more numbers may be an amount.
 _MAY_SPLIT = ("placement", "keyword", "timestamp")
 
 
@@ -45,12 +50,26 @@ def with_meaning(sample: Sample, guesses: Mapping[str, Guess]) -> dict[str, Gues
         else:
             is_plain = not re.search(r"(?i)sold|selected", column.name)  # Those may be of anything.
             is_winner = is_flag and is_plain and column.role in (Role.WINNER, Role.IMPRESSIONS)
-            ours = "shown" if is_winner else None
+            ours = "shown" if is_winner else _new_column(column, guesses)
         if ours and ours not in guesses and (cells := sample.read(column.name, ours)) is not None:
             guesses[ours] = Guess(
                 column.name, "by its name, so CHECK", cells, sample.examples(column.name)
             )
     return guesses
+
+
+def _new_column(column: Unused, guesses: Mapping[str, Guess]) -> str | None:
+    """Which of the columns that must be named it is, if its cells suit its name."""
+    role, varies = column.role, len(column.cells) > 1
+    if role == Role.SLOTS and varies and not column.varies_in_auctions:
+        return "slots"
+    if role == Role.SAMPLE_RATE and "weight" not in guesses and not column.varies_in_auctions:
+        return "sample_rate"
+    if role == Role.SCORE and column.varies_in_auctions and "position" not in guesses:
+        return "score"
+    if role == Role.CAPPED and varies:
+        return "throttled" if "throttl" in column.name.lower() else "capped"
+    return None
 
 
 def unused(sample: Sample, guesses: Mapping[str, Guess]) -> list[Unused]:
@@ -67,7 +86,8 @@ def unused(sample: Sample, guesses: Mapping[str, Guess]) -> list[Unused]:
 
 def input_lines(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:
     statuses = (column for column in unused(sample, guesses) if column.role == Role.STATUS)
-    if conditions := [json.loads(text) for column in statuses if (text := filter_on(column))]:
+    filters = (filter_on(_without_losers(column, sample, guesses)) for column in statuses)
+    if conditions := [json.loads(text) for text in filters if text]:
         where = json.dumps(" AND ".join(conditions))
         yield f"where = {where}  # CHECK: it leaves out rows that seem not to have competed"
     if "currency" in guesses:
@@ -80,6 +100,53 @@ def input_lines(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:
                 [f"{json.dumps(first)} = 1", *(f"{json.dumps(code)} = ..." for code in others[:20])]
             )
             yield f"# exchange_rates = {{ {rates} }}  # NEEDED: what one unit of each is worth"
+
+
+def _without_losers(column: Unused, sample: Sample, guesses: Mapping[str, Guess]) -> Unused:
+    """Blank the statuses that seem only to mark the losers, so that no filter drops those.
+
+    A bid that was kept out would sometimes have won. A loser's never beats the others', and without
+    the losers each auction has only its winners left.
+    """
+    if not guesses.keys() >= {"auction_id", "bid"}:
+        return replace(column, cells=Counter())
+    cells = {name: guess.cells for name, guess in guesses.items()}
+    status = sample.text(column.name).fill_null("")
+    won = cells["shown"] if "shown" in cells else cells.get("position", pl.lit(0)) > 0
+    rows = pl.DataFrame({"auction": cells["auction_id"], "status": status}).with_columns(
+        score=cells["bid"] * cells.get("quality", 1.0), won=won.fill_null(False)
+    )
+    counts = Counter[str]()
+    for cell, count in column.cells.items():
+        is_own = pl.col("status") == cell
+        beats = pl.col("score") > pl.col("score").filter(~is_own).max().over("auction")
+        others = rows.filter(~is_own)
+        contests = rows.select(beats.filter(is_own)).to_series().drop_nulls()
+        is_outbid = len(contests) >= _FEWEST_LOSERS and not contests.any()
+        leaves_winners = others["won"].all() or others["auction"].is_unique().all()
+        counts["" if is_outbid or leaves_winners else cell] += count
+    return replace(column, cells=counts)
+
+
+def packed_queue_lines(sample: Sample) -> Iterator[str]:
+    """A `reshape` to start from, if one column packs each auction's candidates."""
+    for name, between, within in product(sample.cells.columns, ";|", ",:"):
+        items = sample.text(name).drop_nulls().head(_PACKED_ROWS).str.split(between)
+        fields = items.explode().str.count_matches(within, literal=True) + 1
+        if len(fields) > 2 * len(items) > 0 and (fields == fields[0]).all() and fields[0] > 1:
+            others = ", ".join(
+                quoted(other, '"') for other in sample.cells.columns if other != name
+            )
+            parts = ", ".join(f"ad[{n}] AS field_{n}" for n in range(1, fields[0] + 1))
+            each = f"unnest(string_split({quoted(name, chr(34))}, '{between}'))"
+            unpacked = f"string_split({each}, '{within}')"
+            query = f"SELECT {others}, {parts} FROM (SELECT *, {unpacked} AS ad FROM log)"
+            yield (
+                f"# NEEDED: the column {json.dumps(name)} packs the candidates. Unpack it with "
+                "this line, and name its fields under [columns]."
+            )
+            yield f"# reshape = {json.dumps(query)}"
+            return
 
 
 def pricing_line(sample: Sample, guesses: Mapping[str, Guess]) -> str:
@@ -123,7 +190,13 @@ def _rest_of_key(sample: Sample, guesses: Mapping[str, Guess]) -> str | None:
         mends = before > len(ids) / 20 and clashes(key) <= (1 - _MOSTLY) * before
         is_unit = role == Role.AD_UNIT
         has_one_page = position is not None and (position > 0).any() and not before
-        is_other = (role is not None and not is_unit) or resemblance("bid", name) is not None
+        is_other = (role is not None and not is_unit) or is_amount(name)
+        numbers = cells.cast(pl.Float64, strict=False)
+        if numbers.count() and not (is_unit or name in splitting or plain(name).endswith("id")):
+            is_few = (
+                numbers == numbers.floor()
+            ).all() and numbers.n_unique() <= _MOST_NUMBERED_PARTS
+            is_other |= not (is_few and "bid" in guesses)
         if (
             splits
             and not is_other

@@ -7,6 +7,13 @@ from pyarrow import types
 
 from pipeline.logs.formats.loose import as_column
 
+MOST_TEXT_BYTES = 256 << 20
+"""Of one column in one batch, once its repeated cells are spelt out."""
+
+
+class TooMuchTextError(Exception):
+    """A few long cells, which a file holds once, are repeated on very many rows."""
+
 
 def is_list(kind: pa.DataType) -> bool:
     lists = (types.is_list, types.is_large_list, types.is_fixed_size_list)
@@ -40,6 +47,11 @@ def taken(cells: pa.Array, indices: pa.Array) -> pa.Array:
         cells = cells.cast(pa.large_string())
     elif types.is_binary_view(cells.type):
         cells = cells.cast(pa.large_binary())
+    if cells.type in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
+        lengths = pc.binary_length(cells)
+        may_be_vast = (pc.max(lengths).as_py() or 0) * len(indices) > MOST_TEXT_BYTES
+        if may_be_vast and (pc.sum(lengths.take(indices)).as_py() or 0) > MOST_TEXT_BYTES:
+            raise TooMuchTextError
     return cells.take(indices)
 
 

@@ -19,6 +19,7 @@ from pipeline.logs.formats.format import Format, Probe
 from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps, require_shallow
 from pipeline.logs.formats.table import Cells, RawTable, Wanted, damaged
 from pipeline.logs.source import Source, SourceFile
+from pipeline.schema import MAX_FIELD_CHARS
 from pipeline.sql.row_wise import ROW
 
 MOST_PIECES = 256
@@ -100,6 +101,12 @@ class Columnar(Nested):
     def _as_utf8(self, name: str) -> Iterator[None]:
         try:
             yield
+        except arrow_types.TooMuchTextError as error:
+            raise InputError(
+                f"{self.file.name}: column {name!r} repeats cells so long that it would fill the "
+                f"memory. No cell may have over {MAX_FIELD_CHARS:,} characters, and most must have "
+                "under 1,000. Shorten them."
+            ) from error
         except pa.ArrowInvalid as error:
             if "UTF8" not in str(error):
                 raise
@@ -147,8 +154,25 @@ class Parquet(Columnar):
 
     def _read(self, columns: list[str], rows: int) -> Iterator[pa.RecordBatch]:
         with seekable(self.file) as source:
+            metadata = parquet.read_metadata(source)
+            groups = [metadata.row_group(number) for number in self.row_groups]
+            texts = [
+                chunk
+                for group in groups
+                for chunk in map(group.column, range(group.num_columns))
+                if chunk.physical_type == "BYTE_ARRAY" and chunk.num_values
+                if chunk.path_in_schema.partition(".")[0] in columns
+            ]
+            # Long cells are read a few at a time, and repeated ones are measured before they grow.
+            longest = max((c.total_uncompressed_size // c.num_values for c in texts), default=0)
+            rows = min(rows, arrow_types.MOST_TEXT_BYTES // (longest + 1) + 1)
             table = parquet.ParquetFile(
-                source, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+                source,
+                metadata=metadata,
+                read_dictionary={c.path_in_schema for c in texts if c.has_dictionary_page},
+                buffer_size=1 << 20,
+                pre_buffer=False,
+                page_checksum_verification=True,
             )
             missing = self.rows
             for batch in table.iter_batches(rows, list(self.row_groups), columns):

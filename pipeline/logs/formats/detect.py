@@ -1,5 +1,7 @@
 """The list of formats, and the choice among them for one file."""
 
+import hashlib
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -49,3 +51,14 @@ def reading(file: Source) -> Iterator[None]:
         yield
     except (OSError, UnicodeError, pa.ArrowException, *compression.ERRORS) as error:
         raise damaged(file, error) from error
+
+
+def content_digest(source_file: Source) -> str:
+    """A digest of a file's bytes and partitions. A table has none."""
+    if not isinstance(source_file, SourceFile):
+        return ""
+    digest = hashlib.sha256(json.dumps(source_file.partitions, sort_keys=True).encode())
+    with reading(source_file), source_file.open() as stream:
+        while block := stream.read(1 << 22):
+            digest.update(block)
+    return digest.hexdigest()[:32]

@@ -2,8 +2,10 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import polars as pl
@@ -11,7 +13,7 @@ import polars as pl
 from pipeline.errors import InputError
 from pipeline.logs.formats.format import Format, Probe
 from pipeline.logs.formats.nesting import Steps, require_shallow
-from pipeline.logs.formats.records import Records, step_into
+from pipeline.logs.formats.records import Records
 from pipeline.logs.formats.text import Text
 from pipeline.schema import MAX_DEPTH, MAX_LINE_CHARS
 
@@ -43,8 +45,11 @@ class JsonLines(Records):
         require_shallow(self.file, len(path))
         structs = [cell for cell in cells if type(cell) is dict]
         items = [item for cell in cells if type(cell) is list for item in cell]
-        for key in dict.fromkeys(key for struct in structs for key in struct):
-            yield from self._paths(step_into(structs, key), (*path, key))
+        by_key = defaultdict(list)
+        for key, cell in chain.from_iterable(map(dict.items, structs)):
+            by_key[key].append(cell)
+        for key, inner in by_key.items():
+            yield from self._paths(inner, (*path, key))
         if any(type(item) is dict for item in items):
             yield from self._paths(items, (*path, None))
         elif path and not structs:

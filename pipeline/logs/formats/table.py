@@ -121,6 +121,10 @@ def empty(file: Source) -> InputError:
     return InputError(f"{file.name} is empty. Export it again, or leave it out.")
 
 
+def mostly_blank(file: Source) -> InputError:
+    return InputError(f"{file.name} has a vast number of blank rows. Export it without them.")
+
+
 def damaged(file: Source, cause: object) -> InputError:
     return InputError(
         f"{file.name} cannot be read: {ascii(str(cause)[:300])[1:-1].rstrip('.')}. It may be cut "

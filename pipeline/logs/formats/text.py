@@ -9,12 +9,13 @@ from itertools import islice
 
 from pipeline.errors import InputError
 from pipeline.logs.formats.compression import unpacked
-from pipeline.logs.formats.table import Hints, damaged
+from pipeline.logs.formats.table import Hints, damaged, mostly_blank
 from pipeline.logs.source import SourceFile
 from pipeline.schema import MAX_LINE_CHARS
 
 _BLOCK_BYTES = 8 << 20
 _HEAD_BYTES = 1 << 18
+_SHORTEST_ROW = 3  # Characters. A block of shorter lines would be millions of rows.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,6 +48,8 @@ class Text:
                     f"{self.file.name} has a line of over {MAX_LINE_CHARS:,} characters, which "
                     "is the limit. Export it with a line for each row."
                 )
+            if cut > _HEAD_BYTES and text.count("\n") > cut / _SHORTEST_ROW:
+                raise mostly_blank(self.file)
             if cut:
                 yield text[:cut]
         if rest := rest + newlines.decode("", final=True):

@@ -8,6 +8,7 @@ import polars as pl
 
 from pipeline.config.input import PER_WHOLE, Input, money_unit
 from pipeline.errors import InputError
+from pipeline.logs.formats.table import mostly_blank
 from pipeline.logs.parsing import text_cells
 from pipeline.logs.parsing.condition import further
 from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
@@ -22,6 +23,7 @@ from pipeline.schema import LATER_COLUMNS, MAX_FIELD_CHARS, QUALIFIERS, Column, 
 from pipeline.sql.engine import quoted
 from pipeline.sql.readings import Reading
 
+_MOST_BLANK_ROWS = 2_000_000  # Beyond the rows with data. A spreadsheet may add a million.
 _TEXT = Column("text", "any text")
 _NUMBER = Column("number", "any number or flag", least=-1e300, money=True, is_count=True)
 _SUMMARY_REPORT = (
@@ -47,6 +49,7 @@ class Parser:
             order, given.time_zone, given.time_format, is_strict=not file.kind.incidental
         )
         self._other_times = Times(order, given.time_zone, given.time_format, is_strict=False)
+        self._blank_rows = 0
         self._is_numbered: dict[str, bool] = {}
 
     def parse(self, raw: pl.DataFrame) -> pl.DataFrame:
@@ -78,6 +81,9 @@ class Parser:
         if "eligible" in batch:
             batch = batch.with_columns(self._shut_out(raw))
         if is_blank.any():
+            self._blank_rows += int(is_blank.sum()) - int((~is_blank).sum())
+            if self._blank_rows > _MOST_BLANK_ROWS:
+                raise mostly_blank(self.file.table.file)
             raw, batch = raw.filter(~is_blank), batch.filter(~is_blank)
         self._survey(raw, batch)
         return batch

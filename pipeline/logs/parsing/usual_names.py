@@ -11,9 +11,10 @@ USUAL = {
     "keyword": "query search_query search_term query_text term kw keyword_id keyword_text phrase "
     "market category",
     "ad_id": "ad creative_id crid listing_id item_id product_id sku offer_id candidate_id prop_id "
-    "creative listing asin bidder bidder_id bidder_code bid_buyer buyer_network_id bid_bidder",
+    "job_id creative listing asin bidder bidder_id bidder_code bid_buyer buyer_network_id "
+    "bid_bidder",
     "advertiser_id": "advertiser account_id seller_id merchant_id vendor_id seller merchant "
-    "account vendor supplier shop_id brand_id supplier_id seat bid_advertiser",
+    "employer_id account vendor supplier shop_id brand_id supplier_id seat bid_advertiser",
     "bid": "bid.price max_cpc cpc_bid bid_amount max_bid bid_price bidding_price bid_value bid_cpc "
     "offer paced_bid effective_bid final_bid adjusted_bid "
     "bid_cpm cpm_bid max_cpm bid_cpa cpa_bid max_cpa cpm ecpm target_cpa cpa",
@@ -25,7 +26,7 @@ USUAL = {
     "clicked": "click is_click is_clicked was_clicked has_click clicks click_bool click_flag "
     "click_count num_clicks",
     "reserve_price": "reserve floor floor_price bid_floor min_bid min_cpc open_bid floor_cpm "
-    "floor_value seller_reserve_price ad_slot_floor_price slot_price",
+    "floor_value seller_reserve_price bid_seller_reserve_price ad_slot_floor_price slot_price",
     "weight": "sample_weight sampling_weight",
     "value": "value_per_click true_value",
     "continuation": "continuation_probability",

@@ -22,13 +22,17 @@ _PRICINGS = {
     "gsp": rf"(?i)(generali[sz]ed[\W_]?)?(second|2nd){_PRICE}|spa|gsp|vickrey",
     "vcg": r"(?i)vcg",
 }
-_OPEN_RTB = {"1": "first_price", "2": "gsp"}
+_OPEN_RTB = {"1": "first_price", "2": "gsp", "": "gsp"}
 _REFUSED = re.compile(
     r"(?i)^(?!not|non|un|in.stock|.*(?:floor|reserve|outbid|lost|rank|too.?low))"
     r".*(?:block|reject|filter|invalid|time.?out|ineligib|disqualif|throttl|exclu|error|drop|denied"
     r"|disapprov|paused|budget|no.?bid|fraud|stock|load.?test|^test$|^bots?$|synthetic)"
 )
 """A status that keeps a bid out of its auction. To be outbid, or under the floor, does not."""
+_LOST = re.compile(r"(?i)outbid|lost")
+_COMPETED = re.compile(
+    r"(?i)outbid|los[ts]|floor|reserve|rank|low|w[io]n|serve|show|accept|success|^(ok|none|n/?a|0)$"
+)
 _IS_GOOD = re.compile(r"(?i)(?<!in)(?<!dis)(?<!not.)(eligib|valid|qualified|active|participat)")
 
 
@@ -49,6 +53,19 @@ class Unused:
     @property
     def values(self) -> list[str]:
         return [cell for cell, _ in self.cells.most_common() if cell]
+
+    @property
+    def refused(self) -> list[str]:
+        """The statuses that keep a bid out of its auction."""
+        # A list of reasons that names the losers and the winners has refusals for the rest.
+        is_listed = "reason" in self.name.lower() and any(map(_LOST.search, self.values))
+        return [
+            cell
+            for cell in self.values
+            if _REFUSED.search(cell)
+            or re.search(SHUT_OUT_STATUS, cell)
+            or (is_listed and not _COMPETED.search(cell))
+        ]
 
     @property
     def flags(self) -> Counter[bool] | None:
@@ -77,7 +94,7 @@ class Unused:
                 (key for key, words in _PRICINGS.items() if re.fullmatch(words, cell)),
                 codes.get(cell),
             )
-            for cell in self.values
+            for cell in (self.cells if codes else self.values)
         }
 
     @property
@@ -246,9 +263,9 @@ def _storing_capped(name: str, statuses: Sequence[str]) -> str:
 
 
 def _of_pricing(column: Unused, reading: Mapping[str, str]) -> str | None:
-    if len(column.values) == 1 and None not in column.pricings:
+    if len(column.values) == 1 and column.pricing:
         return None  # The logged rule takes it, or is checked against it.
-    if len(column.values) > 1 and len(column.pricings - {None}) != 1 and "placement" not in reading:
+    if len(column.cells) > 1 and len(column.pricings - {None}) != 1 and "placement" not in reading:
         return (
             f'If auctions differ in their pricing, set placement = "{column.name}" under '
             "[columns], and each one's pricing under [placements.NAME]."
@@ -258,7 +275,7 @@ def _of_pricing(column: Unused, reading: Mapping[str, str]) -> str | None:
 
 def filter_on(column: Unused) -> str | None:
     """A condition, as TOML text, that leaves out the refused rows if they are under half."""
-    refused = sorted(filter(_REFUSED.search, column.values))
+    refused = sorted(column.refused)
     if flags := column.flags:
         is_bad = not _IS_GOOD.search(column.name) and 0 < flags[True] < flags[False]
         return json.dumps(f"{_sql_name(column.name)} IS NOT TRUE") if is_bad else None

@@ -1,10 +1,8 @@
 """One version of one log file, kept as typed rows."""
 
-import hashlib
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from uuid import uuid4
@@ -19,13 +17,13 @@ from pipeline.config.input import money_unit
 from pipeline.errors import InputError
 from pipeline.logs.assembly.clicks import only_clicks
 from pipeline.logs.assembly.hashing import with_hashes
-from pipeline.logs.formats.detect import reading
+from pipeline.logs.formats.detect import content_digest
 from pipeline.logs.formats.header import plain
 from pipeline.logs.parsing.names import renames_of
 from pipeline.logs.parsing.opening import open_log, why_passed_over
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import reading_settings
-from pipeline.logs.source import Source, SourceFile
+from pipeline.logs.source import Source
 from pipeline.logs.sources.calendar import NO_ROWS
 from pipeline.logs.sources.tables import TablePart
 from pipeline.nightly.copies import older_copies
@@ -86,6 +84,8 @@ class Copy(BaseModel):
     is_clicks: bool
     content: str = ""
     """A digest of the file's bytes, by which it is known under another name."""
+    touched: int = 0
+    """When the file had last changed in any way, at the time that it had those bytes."""
     recovered_day: str | None = None
     """The stored day that its rows were taken from, if they were not read from a file."""
     table: str | None = None
@@ -182,6 +182,14 @@ class Copy(BaseModel):
         if is_same_file:
             ours.shortens += theirs.shortens
             old.is_restored = False
+
+    def as_now(self, source: SourceFile) -> SourceFile:
+        """Its file, as a new version if only the bytes tell it from the one that was read."""
+        if self.touched and self.content and self.touched != (touched := source.touched):
+            if (content := content_digest(source)) != self.content:
+                return replace(source, revision=content)
+            self.touched = touched
+        return source
 
     def changed_keys(self, settings: Settings) -> list[str]:
         """The settings under which its file would now give other rows."""
@@ -287,6 +295,7 @@ class CopyFolder:
             ],
             is_clicks=is_clicks,
             table=source.table.name if isinstance(source, TablePart) else None,
+            touched=source.touched if isinstance(source, SourceFile) else 0,
             is_checked=True,
             reading=reading_settings(settings, source.name),
             extras={name: column.kind for name, column in extras.items()},
@@ -296,7 +305,7 @@ class CopyFolder:
         file = open_log(source, kind, settings)
         reader = Reader([file], kind, settings.input)
         self.write(copy, (batch.drop("file") for batch in reader.batches()))
-        copy.files, copy.content = reader.inputs(), _digest(source)
+        copy.files, copy.content = reader.inputs(), content_digest(source)
         copy.columns, copy.ignored_columns = file.columns, file.ignored
         copy.uuids = [ours for ours, name in file.columns.items() if file.table.is_uuid(name)]
         copy.currencies, copy.used_zone = sorted(reader.currencies), reader.used_zone
@@ -387,13 +396,3 @@ def _index(copy: Copy, rows: pl.DataFrame) -> pl.DataFrame:
         rows = rows.with_columns(pl.col("auction_id").fill_null(alone))
     index = with_hashes(rows).select("auction_hash", "timestamp")
     return index if copy.is_clicks else index.group_by("auction_hash").min()
-
-
-def _digest(source_file: Source) -> str:
-    if not isinstance(source_file, SourceFile):
-        return ""
-    digest = hashlib.sha256(json.dumps(source_file.partitions, sort_keys=True).encode())
-    with reading(source_file), source_file.open() as stream:
-        while block := stream.read(1 << 22):
-            digest.update(block)
-    return digest.hexdigest()[:32]

@@ -16,7 +16,7 @@ from pydantic import BaseModel
 from estimators.shards import Mapper, on_threads
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.logs.source import Source
+from pipeline.logs.source import Source, SourceFile
 from pipeline.logs.sources.find import find_logs
 from pipeline.logs.sources.workers import read_on_workers
 from pipeline.nightly.copies import recovery, versions
@@ -89,7 +89,7 @@ class Register:
         listed = {
             (source.fingerprint, is_clicks): source
             for is_clicks, sources in ((False, logs), (True, clicks))
-            for source in tables.of(sources, is_clicks=is_clicks)
+            for source in tables.of(self._as_now(sources, is_clicks), is_clicks=is_clicks)
         }
         for copy in self.copies:
             is_gone = tables.is_archived(copy) if copy.table else _version(copy) not in listed
@@ -155,6 +155,16 @@ class Register:
     def save(self) -> None:
         record = self.document.model_dump(mode="json", exclude_defaults=True)
         write_document(_path(self.store), record)
+
+    def _as_now(self, sources: Sequence[Source], is_clicks: bool) -> list[Source]:
+        known = {_version(copy): copy for copy in self.copies}
+        return [
+            copy.as_now(source)
+            if isinstance(source, SourceFile)
+            and (copy := known.get((source.fingerprint, is_clicks)))
+            else source
+            for source in sources
+        ]
 
     def _discard_damaged(self) -> None:
         """Such a copy is made again, from its file or from the days that were made from it."""

@@ -9,6 +9,7 @@ import polars as pl
 from estimators.bid_patterns import bids_follow_quality
 from estimators.logged_rule.causes import bonus_that_swamps, diagnose
 from estimators.logged_rule.changes import RuleChange
+from estimators.logged_rule.checker import RuleChecker
 from estimators.logged_rule.comparison import Comparison
 from estimators.logged_rule.coverage import (
     UnderReserves,
@@ -48,8 +49,7 @@ def judge(
         _, under = found.check(found.sample.where(its_own))
 
     examples, warnings = pl.DataFrame(), [_two_rules(found.change)] if found.change else []
-    is_swamped = found.sources["bonus_weight"] == "assumed" and bonus_that_swamps(sample, policy)
-    if misses := match.is_poor or bool(is_swamped):
+    if misses := match.is_poor or _is_implausible(found, sample, match):
         examples, text = _why_poor(study, found, match, warnings[0] if warnings else None)
         warnings = [text]
     exempt = int(shown_under_reserve(sample, policy).sum())
@@ -91,6 +91,13 @@ def judge(
         **figures_of(match) | {"misses": misses},
     )
     return rule, examples, warnings + _gaps(placement, policy, match.ads, coverage)
+
+
+def _is_implausible(found: InferredRule, sample: RuleChecker, match: Comparison) -> bool:
+    """Whether bids earn or decide next to nothing, and neither log nor config bears that out."""
+    if bonus_that_swamps(sample, found.policy):
+        return found.sources["bonus_weight"] == "assumed" or match.earns_next_to_nothing
+    return match.earns_next_to_nothing and found.sources["reserve_price"] != "config"
 
 
 def figures_of(match: Comparison) -> dict[str, Any]:

@@ -26,8 +26,9 @@ _CAUSES = {
         "0.01 under [auction], and if it is per thousand, 0.001."
     ),
     Cause.NO_RIVALS: (
-        "Most winners have no rival and no reserve to set a price. Check that auction_id names a "
-        "whole auction, and that the log and input.where keep the losing candidates."
+        "Most winners have no close rival and no reserve to set a price. Check that auction_id "
+        "names a whole auction, and that the log and input.where keep the losing candidates. If "
+        "they do, give the reserve_price under [auction], even if it is 0."
     ),
     Cause.SCORES_DIFFER: (
         "The score that ranked the ads is not bid × quality. Name any term that it adds as "
@@ -46,8 +47,8 @@ _CAUSES = {
     ),
     Cause.SLOTS_NEVER_FILLED: "No page of the log is that long, so lower slots under [auction].",
     Cause.NO_WINNER: (
-        "{percent:.2g}% of auctions had no winner, many with a bid that could have won, so something "
-        f"outside the log took their slot. To keep them empty, {_SLOTS}."
+        "{percent:.2g}% of auctions had no winner, many with a bid that could have won, so "
+        f"something outside the log took their slot. To keep them empty, {_SLOTS}."
     ),
     Cause.SHORT_PAGES: (
         "Only {percent:.2g}% of pages filled every slot, though more had the bids to, so requests "

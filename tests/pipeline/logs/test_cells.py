@@ -202,6 +202,7 @@ def test_every_setting_that_changes_what_is_stored_is_recorded():
         "last_day",
         "ignore",
         "allow_drift",
+        "slots_as_shown",
     }
     changes = {
         "sheet": "a",
@@ -215,7 +216,9 @@ def test_every_setting_that_changes_what_is_stored_is_recorded():
         "dialect": "spark",
         "time_format": "%Y%m%d",
         "files": {"a.csv": {"units": "cents"}},
+        "reshape": "FROM log",
         "where": "bid > 0",
+        "clicks_where": "NOT is_bot",
         "exchange_rates": {"USD": 1},
         "null_values": ["NULL"],
         "unobserved": {"price": "zero"},

@@ -151,7 +151,11 @@ def test_an_advertiser_called_total_is_kept(tmp_path):
     [
         (pa.array([2**64 - 1], pa.uint64()), str(2**64 - 1)),
         (pa.array([10**30 + 1], pa.decimal128(38)), str(10**30 + 1)),
-        (pa.array([b"\xff" * 16], pa.binary(16)).cast(pa.uuid()), "f" * 32),
+        (
+            pa.array([b"\xff" * 16], pa.binary(16)).cast(pa.uuid()),
+            "ffffffff-ffff-ffff-ffff-ffffffffffff",
+        ),
+        (pa.array([b"\xff" * 16], pa.binary(16)), "f" * 32),
         (pa.array(["007"]).dictionary_encode(), "007"),
         (pa.array([7.0]), "7"),
     ],

@@ -185,7 +185,13 @@ def test_shards_read_alike_whichever_columns_they_hold(tmp_path):
     stored = [LATER_COLUMNS.keys() & pl.read_parquet_schema(path) for path in paths]
     assert stored == [{"converted"}, {"placement"}]
     rows = pl.concat(map(read_shard, paths))
-    assert rows.columns == [*COLUMNS, "extra:device", "auction_hash"]
+    assert rows.columns == [
+        *COLUMNS,
+        "extra:device",
+        "number:device",
+        "time:device",
+        "auction_hash",
+    ]
     assert rows.dtypes[: len(COLUMNS)] == [column.dtype for column in COLUMNS.values()]
 
 

@@ -303,7 +303,7 @@ def test_a_password_that_the_server_repeats_is_hidden(tmp_path, postgres, monkey
     [
         ("delta", "deltalake"),
         ("iceberg", "pyiceberg"),
-        ("duckdb", "duckdb"),
+        ("duckdb", "fsspec"),
         ("postgres", "psycopg"),
     ],
 )

@@ -10,7 +10,7 @@ from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.value_bounds import VALUE_BOUNDS
 from tests.pipeline.plain_auction import Rule
 from tests.pipeline.plain_marketplace import Marketplace, Placement
-from tests.pipeline.studies import run_up_to
+from tests.pipeline.studies import EXACT, run_up_to
 
 CPM = {"input": {"bid_unit": "thousand"}}
 
@@ -39,7 +39,7 @@ def test_header_bids_give_a_study_of_floors(first_price):
     pricing = ["gsp", "first_price"]
     results = study(log, config=CPM | {"policies": [{"reserve_price": 5.0, "pricing": pricing}]})
     assert results.summary["logged_rule"]["pricing"] == pricing[first_price]
-    assert results.summary["fidelity"] == {"position_match": 1, "price_match": 1}
+    assert results.summary["fidelity"] == EXACT | {"good": True}
     logged = log["price"].sum() / 1000
     assert results.summary["observed"] == {"revenue": pytest.approx(logged), "clicks": None}
 

@@ -9,7 +9,7 @@ from pipeline.api import study
 from tests.pipeline.marketplaces.markets import EFFECTS, everything, toml
 from tests.pipeline.plain_auction import Rule
 from tests.pipeline.plain_marketplace import APP, WEB, Marketplace
-from tests.pipeline.studies import NO_PICTURES, assert_same_numbers, save, studied, summary
+from tests.pipeline.studies import EXACT, NO_PICTURES, assert_same_numbers, save, studied, summary
 
 pytestmark = pytest.mark.slow
 
@@ -41,7 +41,7 @@ def test_the_summary_has_each_placement(out):
     web, app = (found["placements"][name] for name in ("web", "app"))
     assert found["logged_rule"] == web["logged_rule"]
     assert (app["logged_rule"]["slots"], app["logged_rule"]["exponent"]) == (2, 0.7)
-    assert app["fidelity"] == {"position_match": 1, "price_match": 1}
+    assert app["fidelity"] == EXACT
     assert app["position_effects"] == pytest.approx(APP.effects, abs=0.12)
     assert found["replayed"]["revenue"] == pytest.approx(found["observed"]["revenue"], rel=0.05)
 

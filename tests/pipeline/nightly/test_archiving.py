@@ -295,7 +295,7 @@ def test_a_column_asked_for_after_archiving_comes_when_the_file_is_put_back(tmp_
     assert (feed.refresh().outcome, feed.store.days()[0].source.extras) == ("pass", [])
     feed.put_back("logs/1.csv")
     feed.refresh()
-    assert feed.store.days()[0].source.extras == ["extra:device"]
+    assert feed.store.days()[0].source.extras == ["extra:device", "number:device", "time:device"]
 
 
 def test_keep_days_frees_the_copies_and_a_dropped_day_is_never_made_from_part(tmp_path):

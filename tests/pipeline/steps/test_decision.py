@@ -48,7 +48,7 @@ def test_no_change_is_recommended_where_none_is_better(tmp_path):
 def test_the_most_revenue_within_the_limits_is_recommended(tmp_path):
     # A reserve r loses a share r / 10 of clicks, and earns most at 5.
     log = duels(np.random.default_rng(0).uniform(0, 10, 20_000), 0.01)
-    grid = "[[policies]]\nreserve_price = [0.3, 1, 3, 5, 7]"
+    grid = "[auction]\nreserve_price = 0\n[[policies]]\nreserve_price = [0.3, 1, 3, 5, 7]"
     answer = recommended(tmp_path / "tight", log, FIXED + grid)
     assert (answer.change, answer.candidate.rule.reserve_price) == (True, 0.3)
     assert (

@@ -21,7 +21,7 @@ NO_LIMITS = "max_clicks_loss = 1\nmax_welfare_loss = 1\n"
 def test_a_limit_holds_at_the_cautious_end_of_its_interval(tmp_path):
     # A reserve r loses a share r / 10 of clicks, and the interval is about 1 point wide.
     log = duels(np.random.default_rng(0).permutation(np.linspace(0.02, 10, 8000)), 0.01)
-    config = FIXED + "[[policies]]\nreserve_price = [0.3, 0.485]"
+    config = FIXED + "[auction]\nreserve_price = 0\n[[policies]]\nreserve_price = [0.3, 0.485]"
     study = run_up_to(RECOMMENDATION, tmp_path, log, config)
     near = study.run(FRONTIER).table.row(2, named=True)
     assert near["clicks_lift_low"] < -0.05 < near["clicks_lift"]
