@@ -40,7 +40,7 @@ class RuleChecker:
         return self.logged.within_slots(allocate(self.auctions, policy, self._users()))
 
     def compare(self, policy: Policy) -> Comparison:
-        return compare(self.auctions, policy, self.page(policy), self.logged)
+        return compare(policy.terms(self.auctions), self.page(policy), self.logged)
 
     def is_off_by_rounding_alone(self, policy: Policy) -> bool:
         """Whether nearly all prices are within their slack, and are as often over as under."""

@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 
 from estimators.logged_rule.fidelity import Fidelity, LoggedOutcomes, fidelity, is_poor
-from replay import Allocation, Auctions, Policy
+from replay import Allocation, Auctions
 from replay.arrays import Floats
+from replay.scoring import Terms
 
 MATTERS = 0.03
 """A total that is off by less than this share leaves the lifts much as they are."""
@@ -40,7 +41,7 @@ class Gap(_Sums):
     def of(cls, replayed: Floats, logged: Floats) -> Self:
         """Add up pairs of amounts whose differences are independent."""
         differences = replayed - logged
-        return cls(float(replayed.sum()), float(logged.sum()), float(differences @ differences))
+        return cls(float(replayed.sum()), float(logged.sum()), float(np.sum(differences**2)))
 
     @property
     def ratio(self) -> float | None:
@@ -97,32 +98,34 @@ class Comparison(_Sums):
         )
 
 
-def compare(
-    auctions: Auctions, policy: Policy, page: Allocation, logged: LoggedOutcomes
-) -> Comparison:
-    """Set the `page` that `policy` gives the auctions beside their logged outcomes."""
-    is_shown, weight = page.position > 0, auctions.spread(auctions.weight)
-    impressions, pages, priced = Gap(), Agreement(), ~np.isnan(logged.price)
+def compare(terms: Terms, page: Allocation, logged: LoggedOutcomes) -> Comparison:
+    """Set the `page` that a policy's `terms` give some auctions beside their logged outcomes."""
+    auctions = terms.auctions
+    shown = np.flatnonzero(page.position > 0)
+    auction = np.searchsorted(auctions.offsets, shown, "right") - 1
+    impressions, pages, priced = Gap(), Agreement(), ~np.isnan(logged.price[shown])
     if logged.position is not None:
-        counts, logged_counts = (
-            np.add.reduceat(position > 0, auctions.offsets[:-1], dtype=np.int64)
-            for position in (page.position, logged.position)
+        counts = np.bincount(auction, minlength=len(auctions))
+        logged_counts = np.diff(
+            np.searchsorted(np.flatnonzero(logged.position > 0), auctions.offsets)
         )
         impressions = Gap.of(counts * auctions.weight, logged_counts * auctions.weight)
         pages = Agreement(len(auctions), int((counts == logged_counts).sum()))
-        priced &= logged.position > 0
-    terms, priced = policy.terms(auctions), np.flatnonzero(priced & is_shown)
-    # Bids in all units are alike once they are put per click, and weighted by quality.
-    per_impression = weight * terms.in_clicks(auctions.quality) * is_shown
+        priced &= logged.position[shown] > 0
+    # Amounts in all units are alike once they are put per click, and weighted by quality.
+    weight = auctions.weight[auction] * terms.in_clicks(auctions.quality)[shown]
+    paid, logged_paid, offered = (
+        weight * x[shown] for x in (page.price, logged.price, auctions.bid)
+    )
     return Comparison(
         fidelity(page, logged),
         impressions,
-        Gap.of(*(price[priced] * per_impression[priced] for price in (page.price, logged.price))),
+        Gap.of(paid[priced], logged_paid[priced]),
         pages,
         Agreement() if logged.score is None else _in_order(auctions, page, logged.score),
-        int(is_shown.sum()),
-        float(per_impression @ page.price),
-        float(per_impression @ auctions.bid),
+        len(shown),
+        float(paid.sum()),
+        float(offered.sum()),
     )
 
 

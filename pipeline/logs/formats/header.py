@@ -10,10 +10,12 @@ from pipeline.logs.formats.table import Hints
 
 HEADER_ROWS = 100
 """How far down a sheet the header may be."""
+MOST_CACHED_NAMES = 1 << 16
+"""A JSON log has a column for each key of a map."""
 _NUMBER_OR_TIME = re.compile(r"[-+$€£]?\.?\d[-\d.,:/ TZ+]*")
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=MOST_CACHED_NAMES)
 def plain(name: str) -> str:
     """The form in which names are compared: `Auction ID` is `auction_id`, `Bid ($)` is `bid`."""
     return re.sub(r"[\s_\-\ufeff]|\([$€£¥₹]\)", "", unicodedata.normalize("NFKC", name).lower())

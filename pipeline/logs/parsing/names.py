@@ -3,32 +3,42 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from pipeline.config import Settings
 from pipeline.errors import InputError, suggest
-from pipeline.logs.formats.header import plain
+from pipeline.logs.formats.header import MOST_CACHED_NAMES, plain
 from pipeline.logs.parsing.usual_names import USUAL, VAGUE
 from pipeline.schema import LATER_COLUMNS, MONEY, SEVERAL, LogKind, stored_name, their_name
 
 NAMES_CLICKS = re.compile(r"(?i)(?<![a-z])(click|clk|tap)s?[^/]*(/[^/]*)?$")
 """Fits the path of a file whose name or folder says that it holds clicks."""
 _MAY_BE_CAMPAIGNS = ("ad_id", "advertiser_id")
+_DOTTED = {name for names in USUAL.values() for name in names.split() if "." in name}
 _UNIT = re.compile(r"(in)?(micros?|cents?|usd|eur|gbp|ms|us|utc|millis)$")
 
 
 def resemblance(ours: str, theirs: str, *, vaguely: bool = False) -> int | None:
     """The rank of their name among the usual names for our column, where our own is 0."""
-    vague = VAGUE.get(ours, "").split() if vaguely else []
-    usual = [plain(name) for name in (ours, *USUAL.get(ours, "").split(), *vague)]
-    leaf = re.sub(r"\W", "", _leaf(theirs))
-    last_two = plain(".".join(theirs.split(".")[-2:]))
-    if "." in last_two and any(last_two in names.split() for names in USUAL.values()):
+    usual, (whole, leaf, without_unit, last_two) = _usual(ours, vaguely), _spellings(theirs)
+    if last_two in _DOTTED:
         return 0 if last_two in usual else None  # `bid.price` is a bid, and no price.
-    names = [re.sub(r"\W", "", plain(theirs)), leaf]
-    if ours in MONEY or ours not in LATER_COLUMNS:  # `conversion_usd` is no count.
-        names.append(_UNIT.sub("", leaf))
+    may_have_unit = ours in MONEY or ours not in LATER_COLUMNS  # `conversion_usd` is no count.
+    names = [whole, leaf, *[without_unit] * may_have_unit]
     return min((usual.index(name) for name in names if name in usual), default=None)
+
+
+@cache
+def _usual(ours: str, vaguely: bool) -> list[str]:
+    vague = VAGUE.get(ours, "").split() if vaguely else []
+    return [plain(name) for name in (ours, *USUAL.get(ours, "").split(), *vague)]
+
+
+@lru_cache(maxsize=MOST_CACHED_NAMES)
+def _spellings(theirs: str) -> tuple[str, str, str, str]:
+    """A name as a whole, its last part with and without any unit, and its last two parts."""
+    whole, leaf = (re.sub(r"\W", "", name) for name in (plain(theirs), _leaf(theirs)))
+    return whole, leaf, _UNIT.sub("", leaf), plain(".".join(theirs.split(".")[-2:]))
 
 
 def likeliest(ours: str, header: Collection[str]) -> str | None:
@@ -147,7 +157,7 @@ def _home(name: str) -> str:
     return name.rpartition(".")[0]
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=MOST_CACHED_NAMES)
 def _leaf(name: str) -> str:
     return plain(name.rpartition(".")[2])
 

@@ -23,7 +23,7 @@ from pipeline.logs.parsing.names import renames_of
 from pipeline.logs.parsing.opening import open_log, why_passed_over
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.reading import reading_settings
-from pipeline.logs.source import Source
+from pipeline.logs.source import Source, SourceFile
 from pipeline.logs.sources.calendar import NO_ROWS
 from pipeline.logs.sources.tables import TablePart
 from pipeline.nightly.copies import older_copies

@@ -103,7 +103,7 @@ def _check(
     checker = checker_of(batch)
     page, is_exempt = checker.page(policy), np.isin(batch.ad, exempt_ads)
     return (
-        compare(checker.auctions, policy, page, checker.logged),
+        compare(policy.terms(checker.auctions), page, checker.logged),
         count_under_reserves(checker, policy, page, is_exempt),
     )
 

@@ -227,7 +227,10 @@ FORMATS = {
             for rest in ("a,9,Publisher blocked", "b,2,Winner", "c,1,Outbid")
         ),
         {"auction_id": "KeyPart", "timestamp": "TimeUsec2", "ad_id": "BidBuyer", "bid": "BidPrice"},
-        {"where": "COALESCE(BidRejectionReason, '') NOT IN ('Publisher blocked')"},
+        {
+            "bid_unit": "thousand",
+            "where": "COALESCE(BidRejectionReason, '') NOT IN ('Publisher blocked')",
+        },
     ),
     "iPinYou": (
         "BidID\tTimestamp\tAdSlotID\tAdSlotFloorPrice\tCreativeID\tBiddingPrice\tPayingPrice\tAdvertiserID\n"
