@@ -11,6 +11,8 @@ from replay.arrays import Bools, Floats, Ints
 GOOD_FIDELITY = 0.95
 """A rule that reproduces a smaller share of positions or of prices fits the log poorly."""
 
+_MANY_PRICES = 20
+
 MOSTLY = 0.8
 """An explanation is accepted if it covers more than this share of a rule's errors."""
 
@@ -107,11 +109,15 @@ def rounding_slack(auctions: Auctions, tick: float) -> Floats:
     return np.asarray(error + auctions.spread(np.maximum.reduceat(error, auctions.offsets[:-1])))
 
 
-def price_tick(prices: Floats) -> float:
-    """The coarsest power of ten that all prices are multiples of, or 0 if they are not rounded."""
+def price_tick(prices: Floats, *, may_be_coarse: bool = False) -> float:
+    """The coarsest power of ten that all prices are multiples of, or 0 if they are not rounded.
+
+    It is over a cent only if they are large, or if they `may_be_coarse` and are many.
+    """
     prices = prices[prices > 0]
     # A few whole prices such as 2 and 3 are more likely chance than rounding to whole units.
-    coarsest = 0 if len(prices) and np.median(prices) >= 20 else 2
+    are_many = may_be_coarse and len(np.unique(prices)) >= _MANY_PRICES
+    coarsest = 0 if are_many or (len(prices) and np.median(prices) >= 20) else 2
     for decimals in range(coarsest, 7):
         if np.allclose(prices, prices.round(decimals), rtol=1e-12, atol=0):
             return 10.0**-decimals

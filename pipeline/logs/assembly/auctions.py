@@ -50,9 +50,14 @@ _ONE_EACH = {
 
 def in_order(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
     """Sort rows by auction, and add each auction's number (`auction`), `start` and `day`."""
-    # Ties go to the better logged position, then the smaller ad_id.
+    # Ties go to the better logged position, then any higher logged score, then the smaller ad_id.
     ranks = rows.select(_RANK.fill_null(MAX_SLOTS + 1)).to_series()
-    rows = rows[order_by(rows["auction_hash"], ranks, rows["ad_id"])]
+    if "score" in rows:
+        rows = rows.sort(
+            "auction_hash", ranks, -pl.col("score"), "ad_id", nulls_last=True, maintain_order=True
+        )
+    else:
+        rows = rows[order_by(rows["auction_hash"], ranks, rows["ad_id"])]
     new_hash, new_id = (
         pl.col(n).ne_missing(pl.col(n).shift()) for n in ("auction_hash", "auction_id")
     )

@@ -10,12 +10,12 @@ from pipeline.schema import COLUMNS, SHUT_OUT, their_name
 
 
 def without_capped(
-    rows: pl.DataFrame, tally: Tally, folder: Path
+    rows: pl.DataFrame, tally: Tally, folder: Path, *, is_timed: bool
 ) -> tuple[pl.DataFrame, list[tuple[str, Path]]]:
     """The rows that competed, and a file of the others for each day. They need not have a bid."""
     if not (flags := [name for name in SHUT_OUT if name in rows]):
         return rows, []
-    has_day = pl.col("day").is_not_null() | pl.col("reason").is_null()
+    has_day = pl.col("day").is_not_null() | (not is_timed)
     is_out = pl.any_horizontal(flags).fill_null(False) & has_day
     is_out &= pl.col("position").fill_null(0) <= 0  # One that was shown is a bad row.
     capped = rows.filter(is_out).unique(["auction", "ad_id"], keep="first", maintain_order=True)

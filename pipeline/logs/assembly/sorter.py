@@ -77,7 +77,7 @@ class Sorter:
         self, rows: pl.DataFrame, clicks: pl.DataFrame, evidence: Evidence
     ) -> pl.DataFrame:
         log, tally = self.log, evidence.tally
-        rows, capped = without_capped(rows, tally, self.scratch)
+        rows, capped = without_capped(rows, tally, self.scratch, is_timed="timestamp" in log.filled)
         evidence.capped += capped
         rows, rejected = Assembly(log.files, log.given, tally).assemble(rows)
         tally.count("rejected_rows", rejected)

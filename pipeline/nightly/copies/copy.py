@@ -86,6 +86,7 @@ class Copy(BaseModel):
     """A digest of the file's bytes, by which it is known under another name."""
     touched: int = 0
     """When the file had last changed in any way, at the time that it had those bytes."""
+    revision: str = ""
     recovered_day: str | None = None
     """The stored day that its rows were taken from, if they were not read from a file."""
     table: str | None = None
@@ -295,11 +296,12 @@ class CopyFolder:
             ],
             is_clicks=is_clicks,
             table=source.table.name if isinstance(source, TablePart) else None,
-            touched=source.touched if isinstance(source, SourceFile) else 0,
             is_checked=True,
             reading=reading_settings(settings, source.name),
             extras={name: column.kind for name, column in extras.items()},
         )
+        if isinstance(source, SourceFile):
+            copy.touched, copy.revision = source.touched, source.revision
         if source.version == NO_ROWS or why_passed_over(source, kind, settings):
             return copy
         file = open_log(source, kind, settings)

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -158,13 +158,14 @@ class Register:
 
     def _as_now(self, sources: Sequence[Source], is_clicks: bool) -> list[Source]:
         known = {_version(copy): copy for copy in self.copies}
-        return [
-            copy.as_now(source)
-            if isinstance(source, SourceFile)
-            and (copy := known.get((source.fingerprint, is_clicks)))
-            else source
-            for source in sources
-        ]
+        revisions = {copy.name: copy.revision for copy in self.copies}
+
+        def as_now(source: SourceFile) -> SourceFile:
+            last = replace(source, revision=revisions.get(source.name, ""))
+            copy = known.get((last.fingerprint, is_clicks))
+            return copy.as_now(last) if copy else source
+
+        return [as_now(each) if isinstance(each, SourceFile) else each for each in sources]
 
     def _discard_damaged(self) -> None:
         """Such a copy is made again, from its file or from the days that were made from it."""

@@ -136,7 +136,8 @@ def _checker_factory(
     quality_tick: float,
 ) -> Callable[[Batch], RuleChecker]:
     """Return the function that pairs a batch's auctions with their logged outcomes."""
-    has_position, tick = placement.has("position"), price_tick(sample.floats("price"))
+    has_position = placement.has("position")
+    tick = price_tick(sample.floats("price"), may_be_coarse=True)
     # VCG prices depend on how users click, which is not yet known, and on the slots below.
     is_known = bool(effects) and "slots" not in sample.rows
     checks_prices = guess.pricing != "vcg" or is_known or guess.slots == 1

@@ -3,6 +3,7 @@
 import json
 import tomllib
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -314,3 +315,67 @@ def test_a_dump_with_a_file_of_clicks_and_test_traffic_is_drafted(cli, tmp_path)
     assert config["columns"]["advertiser_id"] == "vendor"
     assert config["input"]["clicks"] == [str(path)]
     assert config["input"]["where"] == "COALESCE(traffic_type, '') NOT IN ('loadtest')"
+
+
+def draft_of(cli, tmp_path, log, name="log.csv"):
+    return tomllib.loads(drafted(cli, log, tmp_path / name))
+
+
+def test_an_amount_is_never_made_part_of_an_id(cli, tmp_path):
+    """Each bidder revises its bid, and the column of bids has no telling name."""
+    rng = np.random.default_rng(0)
+    log = pl.DataFrame({"auction": np.arange(900) // 30, "bidder": rng.integers(0, 4, 900)})
+    log = log.with_columns(px=rng.integers(400, 460, 900))
+    assert draft_of(cli, tmp_path, log)["columns"]["auction_id"] == "auction"
+
+
+@pytest.mark.parametrize("winners", [1, 3])
+@pytest.mark.parametrize("is_outbid", [True, False])
+def test_a_status_that_only_marks_the_losers_gets_no_filter(cli, tmp_path, is_outbid, winners):
+    size, rng = 2 * winners + 1, np.random.default_rng(0)
+    log = pl.DataFrame({"auction_id": np.arange(60 * size) // size, "bid": rng.random(60 * size)})
+    log = log.with_columns(ad_id=pl.int_range(pl.len()) % size)
+    is_refused = pl.col("bid" if is_outbid else "ad_id").rank().over("auction_id") <= winners
+    log = log.with_columns(
+        outcome=pl.when(is_refused).then(pl.lit("reject")).otherwise(pl.lit("ok"))
+    )
+    assert ("where" in draft_of(cli, tmp_path, log)["input"]) != is_outbid
+
+
+def test_a_packed_queue_gets_a_reshape_that_unpacks_it(cli, tmp_path):
+    log = "".join(f"{7000 + 13 * n}\t{n // 9 % 2}\ta,3;b,2;c,1\n" for n in range(90))
+    text = drafted(cli, log, tmp_path / "log.txt")
+    assert tomllib.loads(text)["columns"] == {"auction_id": "1"}
+    config = text.replace("# reshape", "reshape").replace('# ad_id = "..."', 'ad_id = "field_1"')
+    config = config.replace('# bid = "..."', 'bid = "field_2"')
+    assert stored_rows(ingested(tmp_path, tmp_path / "log.txt", config))["bid"].sum() == 90 * 6
+
+
+def test_a_column_is_not_taken_by_its_name_where_its_cells_rule_that_out(cli, tmp_path):
+    events = (
+        {
+            "auctionId": page,
+            "pos": 1 + page % 3,
+            "at": 1 if page % 4 == 0 else None,
+            "bids": [
+                {"bidder": name, "adId": f"{page}{name}", "cpm": 2, "pctr": 12.5, "ctr": 0.0125}
+                for name in "xyz"
+            ],
+        }
+        for page in range(40)
+    )
+    config = draft_of(cli, tmp_path, lines(*events), "log.jsonl")
+    columns = {name: theirs.removeprefix("bids.") for name, theirs in config["columns"].items()}
+    assert columns == {"auction_id": "auctionId", "ad_id": "bidder", "bid": "cpm", "quality": "ctr"}
+    assert "pricing" not in config["auction"]
+
+
+def test_the_columns_that_must_be_named_are_proposed_and_a_joined_time_is_kept(cli, tmp_path):
+    log = """auction_id,ad_id,bid,time,num_slots,sampling_rate,total_ecpm,is_capped
+1,a,2,2026-01-05-09:30:00,1,0.1,20,0
+1,b,1,2026-01-05-09:30:00,1,0.1,10,1
+2,a,2,2026-01-05-09:31:00,2,1,20,0
+"""
+    columns = draft_of(cli, tmp_path, log)["columns"]
+    names = ("timestamp", "slots", "sample_rate", "score", "capped")
+    assert [columns[name] for name in names] == log.splitlines()[0].split(",")[3:]

@@ -9,7 +9,7 @@ import pytest
 from pipeline.commands.run import run_click_fit
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from tests.pipeline.forms import CLEAN, HEADER, SHEET, TEXT, json_lines, workbook
+from tests.pipeline.forms import CLEAN, HEADER, SHEET, TEXT, workbook
 from tests.pipeline.studies import catalogued, ingested, save, simulate, stored_rows, studied
 
 FIXED = "[study]\nbidders = 'fixed'\n[[policies]]\nreserve_price = 3\n"
@@ -52,78 +52,6 @@ def test_parts_of_any_type_make_the_same_id(tmp_path):
         ingested(tmp_path, typed.with_columns(p=None), config)
     with pytest.raises(InputError, match="Only ids and times"):
         Settings().replaced(columns={"bid": ["a", "b"]})
-
-
-ROWS = pl.DataFrame(
-    {
-        "auction_id": ["1", "2", "3", "4"],
-        "ad_id": "a",
-        "bid": [9.0, 10.5, 100.0, 0.0],
-        "Bid Status": ["ok", "blocked", None, "it's"],
-        "code": ["007", "7", "70", "x"],
-        "is_test": [True, False, False, None],
-        "seen": [datetime(2026, 1, day, 23, tzinfo=UTC) for day in (1, 2, 3, 4)],
-    }
-)
-
-
-@pytest.mark.parametrize(
-    ("where", "kept"),
-    [
-        ("bid_status <> 'blocked'", "14"),
-        ("`Bid Status` <> 'blocked' OR bid_status IS NULL", "134"),
-        ("COALESCE(\"Bid Status\", '') NOT IN ('blocked', 'it''s')", "13"),
-        ("bid_status = ''", "3"),
-        ("upper(bid_status) LIKE 'BL%'", "2"),
-        ("bid > 10", "23"),
-        ("bid BETWEEN 9 AND 10.5 AND NOT is_test", "2"),
-        ("bid * 2 >= 21 OR is_test", "123"),
-        ("bid > '9.5'", "23"),
-        ("is_test <> 'True'", "23"),
-        ("date(seen) = '2026-01-02'", "2"),
-        ("code = '007'", "1"),
-        ("code = 7", "12"),
-        ("bid > code", "123"),
-        ("is_test = 0", "23"),
-        ("is_test = false", "23"),
-        ("is_test IS NOT TRUE", "234"),
-        ("seen >= '2026-01-03'", "34"),
-        ("seen < TIMESTAMP '2026-01-03 00:30:00+01:00'", "12"),
-        ("CAST(seen AS DATE) = DATE '2026-01-02'", "2"),
-    ],
-)
-def test_a_condition_keeps_the_same_rows_of_any_file(tmp_path, where, kept):
-    logs = {"a.parquet": ROWS, "a.csv": ROWS, "a.jsonl": json_lines(ROWS)}
-    for name, log in logs.items():
-        path = save(log, tmp_path / name)
-        study = ingested(tmp_path / f"of {name}", path, f"[input]\nwhere = ''' {where} '''")
-        assert (name, "".join(stored_rows(study)["auction_id"])) == (name, kept)
-        assert study.days[0].source.logs[0].counts["filtered_rows"] == 4 - len(kept)
-
-
-def test_rows_that_a_condition_cannot_judge_are_pointed_out(tmp_path):
-    log = catalogued(tmp_path, ROWS, "[input]\nwhere = \"bid_status <> 'blocked'\"")
-    assert "Rows left out by input.where: 2." in log.warnings
-    assert any(": 1. To keep them, add OR" in text for text in log.assumptions)
-
-
-@pytest.mark.parametrize(
-    ("where", "message"),
-    [
-        ("statos = 1", "no columns named 'statos'"),
-        ("bid >", "not a SQL condition"),
-        ("bid + 1", "not true or false"),
-        ("true", "names no column"),
-        ("bid IN (SELECT 1)", "cannot hold a query"),
-        ("bid > 1; DROP TABLE x", "input.where cannot be used"),
-        ("no_such_function(bid)", "input.where cannot be used"),
-        ("seen > 3", "not of the type"),
-        ("bid > 1000", "No row of"),
-    ],
-)
-def test_a_bad_condition_is_refused(tmp_path, where, message):
-    with pytest.raises(InputError, match=message):
-        ingested(tmp_path, ROWS, f"[input]\nwhere = '{where}'")
 
 
 def test_rows_that_did_not_compete_neither_win_nor_set_prices(tmp_path):

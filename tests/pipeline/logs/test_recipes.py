@@ -1,5 +1,8 @@
-"""The recipes in docs/input.md work as they are printed."""
+"""The recipes in the manual work as they are printed."""
 
+import gzip
+import json
+import os
 import re
 from datetime import UTC, datetime
 from pathlib import Path
@@ -10,7 +13,9 @@ import pytest
 from pipeline import api
 from tests.pipeline.studies import save
 
-PAGE = (Path(__file__).parents[3] / "docs" / "input.md").read_text("utf-8")
+ROOT = Path(__file__).parents[3]
+PAGE = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("input.md", "sql.md"))
+TENCENT = Path(os.environ.get("TENCENT_AUCTIONS", ROOT / "../shared/data/tencent_auctions.txt.gz"))
 QUICK = "[study]\nbidders = 'fixed'\n[[policies]]\nreserve_price = 0\n"
 
 
@@ -29,12 +34,45 @@ def studied(folder, config):
     [
         ("A retail-media ranking log", "ranking.csv", (1, 2.0)),
         ("Prebid events", "events.jsonl", (2, (4 + 2) / 1000)),
+        ("Prebid's rejected bids", "events.jsonl", (2, 4 / 1000)),
     ],
 )
 def test_a_file(tmp_path, title, name, expected):
     log, config = blocks(title)
     save(log, tmp_path / name)
     assert studied(tmp_path, config) == pytest.approx(expected)
+
+
+def test_a_whole_prebid_event_is_read_by_the_list_that_has_the_bids(tmp_path):
+    log, config = blocks("Prebid events")
+    event = json.loads(log) | {"noBids": [{"bidder": "z", "adUnitCode": "top"}]}
+    save(json.dumps(event), tmp_path / "events.jsonl")
+    assert studied(tmp_path, config) == pytest.approx((2, (4 + 2) / 1000))
+
+
+def packed_queue(folder, log):
+    [config] = blocks("A packed queue")
+    save(log, folder / "tencent_auctions.txt.gz")
+    return api.study(config=save(f"{config}[study]\nbidders = 'fixed'", folder / "config.toml"))
+
+
+def test_a_packed_queue(tmp_path):
+    """The winner bids per click, and its rival per thousand. It pays (300 − 200) / 10 a click."""
+    queue = "1,50,10,200,700,0;2,200,5,100,300,0;3,900,9,180,8280,1;280001,900,9,180,8280,0"
+    lines = "".join(f"{request}\t1556035200\t7\t2\t{queue}\n" for request in (11, 12))
+    results = packed_queue(tmp_path, gzip.compress(lines.encode()))
+    assert results.frontier["revenue"].to_list() == pytest.approx([0.2, 0.6, 0.4])
+    assert results.summary["fidelity"]["score_match"] == 1
+
+
+@pytest.mark.skipif(not TENCENT.exists(), reason="The Tencent auctions are not here.")
+def test_the_tencent_auctions_give_the_figures_in_the_manual(tmp_path):
+    results = packed_queue(tmp_path, TENCENT.read_bytes())
+    (revenue, clicks), *_ = results.frontier["revenue", "clicks"].rows()
+    assert (round(revenue, 3), round(clicks, 4)) == (368.595, 11.9715)
+    lifts = results.frontier.select(pl.col("revenue_lift", "clicks_lift").round(4)).rows()
+    assert lifts[1:] == [(0.1199, -0.5513), (0.1454, -0.4419)]
+    assert results.summary["fidelity"]["score_match"] == 1
 
 
 def test_a_warehouse_table(tmp_path, new_table):

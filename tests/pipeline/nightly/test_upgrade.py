@@ -2,11 +2,14 @@
 
 import json
 import shutil
+import uuid
 from pathlib import Path
 from zipfile import ZipFile
 
 import polars as pl
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from pipeline.config import Settings
 from pipeline.logs.sources.find import one_file
@@ -152,3 +155,41 @@ def test_an_entry_that_would_have_read_archived_rows_otherwise_blocks(tmp_path, 
     verdict = feed.refresh(ONE)
     assert verdict.outcome == "block"
     assert f"{entry.split()[0]} was unset" in verdict.text
+
+
+def as_an_earlier_release_left_it(feed):
+    """No release recorded an edition."""
+    for path in feed.store.folder.rglob("*.json"):
+        path.write_text(path.read_text().replace('"edition": 1', '"edition": 0'))
+    (feed.store.folder / "attempts.json").unlink()
+
+
+def test_a_file_that_an_earlier_release_filtered_is_read_again_or_else_pointed_out(tmp_path):
+    feed = Feed(tmp_path, "where = 'bid > 0'")
+    feed.put("logs/1.csv", auctions(range(9), ONE))
+    feed.refresh()
+    as_an_earlier_release_left_it(feed)
+    feed.archive("logs/1.csv")
+    assert (feed.refresh(ONE).outcome, len(feed.rows())) == ("pass", 18)
+    assert "Files that an earlier release filtered" in warnings(feed)
+    feed.put_back("logs/1.csv")
+    assert (feed.refresh(ONE).outcome, len(feed.rows())) == ("pass", 18)
+    assert "earlier release" not in warnings(feed)
+
+
+def test_uuids_that_were_stored_without_dashes_are_mended_when_the_next_file_comes(tmp_path):
+    feed, ad = Feed(tmp_path), uuid.UUID(int=2**128 - 1)
+
+    def put(name, day, kind):
+        rows = auctions([name], day, ads="a").to_arrow().drop_columns("ad_id")
+        ids = pa.array([ad.bytes], pa.binary(16)).cast(kind)
+        parquet.write_table(rows.append_column("ad_id", ids), tmp_path / "logs" / name)
+
+    put("1.parquet", ONE, pa.binary(16))  # It gives the spelling that a UUID once had.
+    feed.refresh()
+    as_an_earlier_release_left_it(feed)
+    feed.archive("logs/1.parquet")
+    assert feed.stored("ad_id") == [(ad.hex,)]
+    put("2.parquet", TWO, pa.uuid())
+    feed.refresh(TWO)
+    assert feed.stored("ad_id") == [(str(ad),)] * 2
