@@ -6,8 +6,10 @@ Each check follows a sample of whole requests or whole ads, which a sample of au
 from dataclasses import dataclass
 from typing import Literal, Self
 
+import numpy as np
 import polars as pl
 
+from pipeline.logs.assembly.hashing import auction_hashes
 from pipeline.logs.strings import compact
 
 Counted = Literal["impressions", "conversions"]
@@ -30,11 +32,16 @@ class Histories:
     @classmethod
     def of(cls, shard: pl.DataFrame, one_in: int, *, has_requests: bool) -> Self:
         """`has_requests` says that an auction's id is a request's and then some further part."""
-        requests = shard.filter(_REQUEST.hash() % one_in == 0) if has_requests else shard.clear()
-        has_conversions = shard["converted"].count()
-        ads = (
-            shard.filter(pl.col("ad_id").hash() % one_in == 0) if has_conversions else shard.clear()
-        )
+        requests = ads = shard.clear()
+        if has_requests:
+            ids = shard["auction_id"].rle().struct.unnest()
+            is_drawn = (
+                auction_hashes(ids.select(auction_id="value").select(_REQUEST).to_series()) % one_in
+                == 0
+            )
+            requests = shard.filter(np.repeat(is_drawn, ids["len"]))
+        if shard["converted"].count():
+            ads = shard.filter(auction_hashes(shard["ad_id"]) % one_in == 0)
         return cls(
             compact(requests.select("auction_id", "timestamp", "ad_id", "position")),
             compact(ads.select("ad_id", "timestamp", "converted")),

@@ -50,7 +50,7 @@ def our_sort(folder, scratch):
 
 def duckdb_sort(folder, scratch):
     connection = duckdb.connect(config={"memory_limit": "1GB", "temp_directory": str(scratch)})
-    query = f"FROM '{folder}/auctions/*' ORDER BY timestamp::DATE, hash(auction_id)"
+    query = f"FROM '{folder}/auctions/*.parquet' ORDER BY timestamp::DATE, hash(auction_id)"
     rows = sum(map(len, connection.sql(query).to_arrow_reader(SHARD_ROWS)))
     return f"DuckDB's sort of {rows:,} rows"
 
@@ -78,8 +78,10 @@ def multiply(folder, times):
     for path in [*folder.glob("auctions/*"), *folder.glob("clicks/*")]:
         for copy in range(1, times):
             ids = pl.format("{}-{}", "auction_id", copy)
-            rows = pl.scan_parquet(path).with_columns(auction_id=ids)
-            rows.sink_parquet(path.with_stem(f"{path.stem}-{copy}"))
+            rows = pl.scan_parquet(path) if path.suffix == ".parquet" else pl.scan_csv(path)
+            rows.with_columns(auction_id=ids).sink_parquet(
+                path.parent / f"{copy}-{path.name}.parquet"
+            )
 
 
 def apart(*arguments):

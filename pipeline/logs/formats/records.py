@@ -3,7 +3,6 @@
 import json
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Sequence
-from functools import reduce
 from typing import Any
 
 import polars as pl
@@ -12,10 +11,8 @@ import pyarrow as pa
 from pipeline.logs.formats.loose import as_column
 from pipeline.logs.formats.nesting import NO_CANDIDATES, Nested, Steps
 from pipeline.logs.formats.table import Cells, Wanted
-from pipeline.sql.engine import quoted
+from pipeline.sql.json_types import typed_fields
 from pipeline.sql.row_wise import ROW
-
-_SQL_TYPES = {bool: "BOOLEAN", int: "BIGINT", float: "DOUBLE"}
 
 
 class Records(Nested):
@@ -48,29 +45,11 @@ class Records(Nested):
     def as_sql(self, names: Sequence[str]) -> str:
         """The whole file decides each type, so that every batch of it is reshaped alike."""
         records = (_only(names, record) for _, block in self._records() for record in block)
-        types = json.dumps(reduce(_widened, records, dict.fromkeys(names)))
-        types = types.replace(": null", ': "JSON"').replace("[null]", '["JSON"]')
-        return f"unnest(json_transform(record, {quoted(types)})), {ROW}"
+        return f"{typed_fields('record', names, records)}, {ROW}"
 
 
 def _only(names: Sequence[str], record: Any) -> dict[str, Any]:
     return {name: record.get(name) for name in names} if type(record) is dict else {}
-
-
-def _widened(known: Any, cell: Any) -> Any:
-    """The type, as `json_transform` takes it, that holds a cell and those of the `known` type."""
-    if cell is None or cell == {}:
-        return known
-    if type(known) is list or (type(cell) is list and type(known) is not str):
-        return [reduce(_widened, _items(cell), known[0] if type(known) is list else known)]
-    if type(cell) is dict and type(known) is not str:
-        known = known or {}
-        known.update((key, _widened(known.get(key), inner)) for key, inner in cell.items())
-        return known
-    kind = "VARCHAR" if type(cell) is int and cell.bit_length() > 63 else _SQL_TYPES.get(type(cell))
-    if known is None or known == kind:
-        return kind or "VARCHAR"
-    return "DOUBLE" if [known, kind] in (["BIGINT", "DOUBLE"], ["DOUBLE", "BIGINT"]) else "VARCHAR"
 
 
 def _cells(outer: list[Any], path: Steps, items: Steps) -> list[Any]:

@@ -1,7 +1,6 @@
 """Turn the cells of one file into typed values, with a reason for each that is bad."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 
 import polars as pl
@@ -10,22 +9,17 @@ from pipeline.config.input import PER_WHOLE, Input, money_unit
 from pipeline.errors import InputError
 from pipeline.logs.formats.table import mostly_blank
 from pipeline.logs.parsing import text_cells
-from pipeline.logs.parsing.condition import further
 from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.numbers import MARKS, Numbers
-from pipeline.logs.parsing.reshaped import DROPPED_THOUGH_CAPPED
+from pipeline.logs.parsing.other_cells import ANY_NUMBER, OtherCells
 from pipeline.logs.parsing.text_cells import as_text, is_free_text, tidy
 from pipeline.logs.parsing.times import ORDERS, Times
-from pipeline.logs.parsing.unused import Role, role_of, shut_out, surveyed
 from pipeline.logs.strings import is_plain
-from pipeline.schema import LATER_COLUMNS, MAX_FIELD_CHARS, QUALIFIERS, Column, their_name
+from pipeline.schema import LATER_COLUMNS, MAX_FIELD_CHARS, QUALIFIERS, their_name
 from pipeline.sql.engine import quoted
-from pipeline.sql.readings import Reading
 
 _MOST_BLANK_ROWS = 2_000_000  # Beyond the rows with data. A spreadsheet may add a million.
-_TEXT = Column("text", "any text")
-_NUMBER = Column("number", "any number or flag", least=-1e300, money=True, is_count=True)
 _SUMMARY_REPORT = (
     " Average positions mark one advertiser's summary report, which cannot be replayed. The log "
     "needs a row for each competing bid of each auction."
@@ -48,19 +42,20 @@ class Parser:
         self.times = Times(
             order, given.time_zone, given.time_format, is_strict=not file.kind.incidental
         )
-        self._other_times = Times(order, given.time_zone, given.time_format, is_strict=False)
+        any_times = Times(order, given.time_zone, given.time_format, is_strict=False)
+        self.others = OtherCells(file, given, mark, any_times)
         self._blank_rows = 0
         self._is_numbered: dict[str, bool] = {}
 
     def parse(self, raw: pl.DataFrame) -> pl.DataFrame:
         """The typed columns, each `row`, and the `reason` why it is bad, if it is."""
-        raw = self._passing(raw)
+        raw = self.others.passing(raw)
         self.numbers.mark.observe(self._of_kind(raw, "number"))
         reasons = raw["reason"]
         columns, is_blank = dict[str, pl.Series](), reasons.is_null()
         for name in sorted(self.columns, key=lambda name: name != "shown"):
             if self.columns[name].is_lenient:
-                columns[name] = self._if_of_kind(raw[name], self.columns[name])
+                columns[name] = self.others.if_of_kind(raw[name], self.columns[name])
                 continue
             cells, parsed = self.typed(raw, name)
             if name == "position" and (shown := columns.get("shown")) is not None and shown.count():
@@ -79,40 +74,14 @@ class Parser:
             {name: columns[name] for name in self.columns} | {"row": raw["row"], "reason": reasons}
         )
         if "eligible" in batch:
-            batch = batch.with_columns(self._shut_out(raw))
+            batch = batch.with_columns(self.others.shut_out(raw))
         if is_blank.any():
             self._blank_rows += int(is_blank.sum()) - int((~is_blank).sum())
             if self._blank_rows > _MOST_BLANK_ROWS:
                 raise mostly_blank(self.file.table.file)
             raw, batch = raw.filter(~is_blank), batch.filter(~is_blank)
-        self._survey(raw, batch)
+        self.others.survey(raw, batch)
         return batch
-
-    def _if_of_kind(self, cells: pl.Series, column: Column) -> pl.Series:
-        """The cells that are numbers, or those that are times and no numbers."""
-        numbers = times = pl.Series(dtype=column.dtype).clear(len(cells))
-        with suppress(TypeError, AmbiguousError):
-            numbers = self._as(cells, "number").fill_nan(None)
-        if column.kind == "number":
-            return numbers
-        with suppress(TypeError, AmbiguousError):
-            if numbers.count() < cells.count():
-                times = self._other_times.read(tidy(cells, _NUMBER, self.given.null_values))
-        return times.set(numbers.is_not_null(), None)
-
-    def _shut_out(self, raw: pl.DataFrame) -> pl.Series:
-        others = [*(self.file.condition.wanted if self.file.condition else ()), *self.file.watched]
-        return shut_out(raw.select("row", **{name: further(name) for name in others}))
-
-    def _survey(self, raw: pl.DataFrame, batch: pl.DataFrame) -> None:
-        unused, currencies = self.file.unused, [batch["currency"]] if "currency" in batch else []
-        for their in sorted(self.file.watched, key=lambda name: "floor" in name.lower()):
-            cells = self._as(raw[further(their)], "text")
-            unused[their] = surveyed(unused.get(their), cells, batch["auction_id"])
-            if role_of(their) == Role.CURRENCY:
-                currencies.append(cells)
-                differs = cells.str.to_uppercase() != currencies[0].str.to_uppercase()
-                unused[their].is_other_currency |= bool(differs.any())
 
     def typed(self, raw: pl.DataFrame, name: str) -> tuple[pl.Series, pl.Series]:
         """One of our columns as tidy cells, and as values with a null for each that is bad."""
@@ -151,7 +120,7 @@ class Parser:
             return False
         if part not in self._is_numbered:
             every = (
-                tidy(raw[part], _NUMBER, self.given.null_values)
+                tidy(raw[part], ANY_NUMBER, self.given.null_values)
                 for raw in self.file.whole.batches()
             )
             self._is_numbered[part] = all(map(text_cells.are_whole_numbers, every))
@@ -163,45 +132,6 @@ class Parser:
             for part in self.file.parts(name)
         )
         return pl.select(pl.concat_str(list(parts), separator=" ")).to_series()
-
-    def _passing(self, raw: pl.DataFrame) -> pl.DataFrame:
-        if raw["reason"].count():
-            is_dropped = raw["reason"].eq_missing(DROPPED_THOUGH_CAPPED)
-            self.file.counts["dropped_capped_rows"] += int(is_dropped.sum())
-            raw = raw.filter(~is_dropped)
-        if (condition := self.file.condition) is None:
-            return raw
-        try:
-            passes = condition.holds(raw, self._as, self.given.time_zone)
-        except AmbiguousError as error:
-            raise InputError(
-                f"{self.file.name}: input.{condition.key} cannot be used, as a cell may be "
-                f"{error.readings}. Set {error.setting} under [input]."
-            ) from None
-        passes |= raw["reason"].is_not_null()  # A bad row is counted as one.
-        things = "clicks" if self.file.kind.shares_renames else "rows"
-        self.file.counts[f"filtered_{things}"] += len(raw) - int(passes.sum())
-        self.file.counts[f"undecided_{things}"] += passes.null_count()
-        if things == "rows":
-            dropped = raw.filter(~passes.fill_null(False))
-            self.file.counts["dropped_capped_rows"] += int(self._shut_out(dropped).sum())
-        return raw.filter(passes)
-
-    def _as(self, cells: pl.Series, reading: Reading) -> pl.Series:
-        """Cells of a column that is none of ours. Times are on the clock of the config's zone."""
-        cells = tidy(cells, _TEXT if reading == "text" else _NUMBER, self.given.null_values)
-        if reading == "text":
-            return as_text(cells, is_id=False)
-        if reading == "time":
-            times = self._other_times.read(cells)
-            return times.dt.convert_time_zone(self.given.time_zone).dt.replace_time_zone(None)
-        if reading == "whole":
-            if not (cells.dtype == pl.String or cells.dtype.is_integer()):
-                raise TypeError
-            return cells.cast(pl.Int128, strict=False).cast(pl.Decimal(38, 0), strict=False)
-        numbers = Numbers(self.numbers.mark, self.file.table.separator).read(cells, _NUMBER)
-        is_odd = numbers.is_null() & cells.is_not_null()
-        return numbers != 0 if reading == "flag" else numbers.set(is_odd, float("nan"))
 
     def _of_kind(self, raw: pl.DataFrame, kind: str) -> list[pl.Series]:
         names = (name for name, column in self.columns.items() if column.kind == kind)

@@ -1,12 +1,14 @@
 """Columns that are not used, though their names suggest that they change what the log means."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from functools import lru_cache
 
 import polars as pl
 
+from pipeline.logs.parsing.text_cells import tidy
+from pipeline.schema import COLUMNS
 from pipeline.store.store import UnusedColumn
 
 _MOST_CELLS = 12
@@ -77,13 +79,14 @@ def may_tell_clicks(name: str) -> bool:
     return role_of(name) == Role.STATUS or bool(is_kind)
 
 
-def shut_out(rows: pl.DataFrame) -> pl.Series:
+def shut_out(columns: Mapping[str, pl.Series], rows: int) -> pl.Series:
     """Mark the rows whose statuses or flags say that a cap, a budget or pacing kept them out."""
     patterns = {Role.STATUS: SHUT_OUT_STATUS, Role.CAPPED: r"(?i)^(1(\.0)?|t(rue)?|y(es)?)$"}
-    marks = pl.repeat(False, len(rows), eager=True)
-    for cells in rows:
-        if (role := role_of(cells.name)) in patterns and not cells.dtype.is_nested():
-            marks |= cells.cast(pl.String).str.contains(patterns[role]).fill_null(False)
+    marks = pl.repeat(False, rows, eager=True)
+    for name, cells in columns.items():
+        if (role := role_of(name)) in patterns:
+            texts = tidy(cells, COLUMNS["keyword"]).cast(pl.String)
+            marks |= texts.str.contains(patterns[role]).fill_null(False)
     return marks.alias("is_shut_out")
 
 
