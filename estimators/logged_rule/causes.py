@@ -9,6 +9,7 @@ from estimators.logged_rule.checker import RuleChecker
 from estimators.logged_rule.comparison import Comparison
 from estimators.logged_rule.fidelity import is_poor, mostly
 from replay import Policy
+from replay.arrays import Ints
 
 _SWAMPS = 20  # A bonus this many times the rest of the score leaves the bids no say.
 
@@ -21,6 +22,7 @@ class Cause(Enum):
     BONUS_UNITS = auto()
     NO_RIVALS = auto()
     SCORES_DIFFER = auto()
+    OTHER_ADS_ARE_PRICED = auto()
     SHOWN_UNDER_RESERVE = auto()
     ORDER_DIFFERS = auto()
     SLOTS_NEVER_FILLED = auto()
@@ -48,7 +50,7 @@ def diagnose(
     `unconstrained` fits best when every setting is free.
     """
     position = sample.logged.position
-    if position is not None and len(np.unique(position[position > 0])) < position.max():
+    if position is not None and _has_gaps(position, sample.auctions.offsets):
         return Diagnosis(Cause.POSITIONS_ARE_TILES)
     is_checked = found.ads.position_match or found.ads.price_match
     if not is_checked and (ratio := bonus_that_swamps(sample, policy)):
@@ -59,9 +61,17 @@ def diagnose(
         return Diagnosis(Cause.ANOTHER_RULE_FITS)
     if is_poor(found.scores.share):
         return Diagnosis(Cause.SCORES_DIFFER)
+    if position is None and found.pages_differ:
+        return Diagnosis(Cause.OTHER_ADS_ARE_PRICED)
     if position is not None and (of_pages := _of_pages(sample, policy, found)):
         return of_pages
     return _of_prices(sample, policy)
+
+
+def _has_gaps(position: Ints, offsets: Ints) -> bool:
+    deepest = np.maximum.reduceat(position, offsets[:-1])
+    shown = np.add.reduceat(position > 0, offsets[:-1], dtype=np.int64)
+    return is_poor(float(np.mean(deepest == shown)))
 
 
 def bonus_that_swamps(sample: RuleChecker, policy: Policy) -> float | None:

@@ -10,11 +10,12 @@ import numpy as np
 
 from estimators.logged_rule.fidelity import Fidelity, LoggedOutcomes, fidelity, is_poor
 from replay import Allocation, Auctions
-from replay.arrays import Floats
+from replay.arrays import Bools, Floats
 from replay.scoring import Terms
 
-MATTERS = 0.03
-"""A total that is off by less than this share leaves the lifts much as they are."""
+_MATTERS = 0.03  # A total that is off by less leaves the lifts much as they are.
+_FAR_OFF = 0.1
+_OVER_TWO_AUCTIONS = 1.5  # n equal differences are √n standard errors. One or two may be typos.
 _BEYOND_CHANCE = 4.0  # Standard errors. A study checks several totals on each placement.
 _NEXT_TO_NOTHING = 0.05
 _FEWEST_SHOWN = 30
@@ -47,10 +48,14 @@ class Gap(_Sums):
     def ratio(self) -> float | None:
         return self.replayed / self.logged if self.logged else None
 
-    def matters(self, share: float = MATTERS) -> bool:
-        """Whether the totals differ by more than chance, and by over this share of the log's."""
-        least = max(_BEYOND_CHANCE * self.variance**0.5, share * self.logged)
+    def exceeds(self, share: float, errors: float = _BEYOND_CHANCE) -> bool:
+        """Whether the totals differ by over this share of the log's and these standard errors."""
+        least = max(errors * self.variance**0.5, share * self.logged)
         return bool(abs(self.replayed - self.logged) > least)
+
+    def matters(self) -> bool:
+        """For a total that the rule alone decides. A few heavily weighted auctions may spoil it."""
+        return self.exceeds(_MATTERS) or self.exceeds(_FAR_OFF, _OVER_TWO_AUCTIONS)
 
 
 @dataclass(frozen=True)
@@ -105,13 +110,10 @@ def compare(terms: Terms, page: Allocation, logged: LoggedOutcomes) -> Compariso
     auction = np.searchsorted(auctions.offsets, shown, "right") - 1
     impressions, pages, priced = Gap(), Agreement(), ~np.isnan(logged.price[shown])
     if logged.position is not None:
-        counts = np.bincount(auction, minlength=len(auctions))
-        logged_counts = np.diff(
-            np.searchsorted(np.flatnonzero(logged.position > 0), auctions.offsets)
-        )
-        impressions = Gap.of(counts * auctions.weight, logged_counts * auctions.weight)
-        pages = Agreement(len(auctions), int((counts == logged_counts).sum()))
+        impressions, pages = _counted(auctions, page.position > 0, logged.position > 0)
         priced &= logged.position[shown] > 0
+    elif logged.prices_every_ad:
+        impressions, pages = _counted(auctions, page.price > 0, logged.price > 0)
     # Amounts in all units are alike once they are put per click, and weighted by quality.
     weight = auctions.weight[auction] * terms.in_clicks(auctions.quality)[shown]
     paid, logged_paid, offered = (
@@ -127,6 +129,16 @@ def compare(terms: Terms, page: Allocation, logged: LoggedOutcomes) -> Compariso
         float(paid.sum()),
         float(offered.sum()),
     )
+
+
+def _counted(auctions: Auctions, replayed: Bools, logged: Bools) -> tuple[Gap, Agreement]:
+    """Compare how many of each auction's candidates the two masks mark as shown."""
+    ours, theirs = (
+        np.diff(np.searchsorted(np.flatnonzero(mask), auctions.offsets))
+        for mask in (replayed, logged)
+    )
+    pages = Agreement(len(auctions), int((ours == theirs).sum()))
+    return Gap.of(ours * auctions.weight, theirs * auctions.weight), pages
 
 
 def _in_order(auctions: Auctions, page: Allocation, logged_score: Floats) -> Agreement:

@@ -12,6 +12,7 @@ GOOD_FIDELITY = 0.95
 """A rule that reproduces a smaller share of positions or of prices fits the log poorly."""
 
 _MANY_PRICES = 20
+_PRINTED = 2e-5  # An export may print a price, and two qualities, to six significant digits.
 
 MOSTLY = 0.8
 """An explanation is accepted if it covers more than this share of a rule's errors."""
@@ -32,6 +33,8 @@ class LoggedOutcomes:
     score: Floats | None = None
     slack: Floats | None = None
     """The share by which its price may be off because qualities are rounded, if they are."""
+    prices_every_ad: bool = False
+    """Whether, in a log with no positions, a price is what marks a shown ad."""
 
     def __getitem__(self, rows: Bools) -> "LoggedOutcomes":
         arrays: dict[str, Any] = {
@@ -92,7 +95,7 @@ def mismatches(page: Allocation, logged: LoggedOutcomes) -> Bools:
 def _compared(page: Allocation, logged: LoggedOutcomes) -> tuple[Bools, Bools, Bools, Bools]:
     shown = (page.position if logged.position is None else logged.position) > 0
     priced = shown & ~np.isnan(logged.price)
-    tolerance = np.maximum(logged.tick * (1 - 1e-6), 1e-6 * page.price)
+    tolerance = np.maximum(logged.tick * (1 - 1e-6), _PRINTED * page.price)
     if logged.slack is not None:
         tolerance += logged.slack * page.price
     same_price = priced & (page.position > 0) & (np.abs(page.price - logged.price) <= tolerance)

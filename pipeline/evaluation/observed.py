@@ -80,7 +80,7 @@ class Observed:
                 for m in metrics
                 if self.totals[m][number]
             }
-            if metric := next((m for m in gaps if gaps[m].matters(_MATTERS)), None):
+            if metric := next((m for m in gaps if gaps[m].exceeds(_MATTERS)), None):
                 gap, cause = gaps[metric], metric
                 if evaluator.budgets and gap.replayed < gap.logged:
                     cause = "budgets"

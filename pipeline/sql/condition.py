@@ -89,10 +89,12 @@ def _options(use: Use, cells: pl.DataFrame, read: Read) -> _Options:
 
 
 def _choice(options: Mapping[str, list[pl.Series]], rows: int) -> pl.Series:
-    """For each row, the first reading in which all the terms have a value, or else the last."""
-    *earlier, last = options
+    """For each row, the first reading in which all the terms have a value."""
     fitting = (
-        pl.when(*(term.is_not_null() for term in options[reading])).then(pl.lit(reading))
-        for reading in earlier
+        pl.when(*(term.is_not_null() for term in terms)).then(pl.lit(reading))
+        for reading, terms in options.items()
     )
-    return pl.select(pl.coalesce(*fitting, pl.repeat(last, rows))).to_series()
+    # An empty cell goes with the whole numbers, which every operator takes, unless it has company.
+    readings = list(options)
+    otherwise = readings[0] if len(options[readings[0]]) == 1 else readings[-1]
+    return pl.select(pl.coalesce(*fitting, pl.repeat(otherwise, rows))).to_series()

@@ -1,13 +1,13 @@
 """Run a row-wise query on a table's rows, so that a row on which it fails spoils no other."""
 
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 import pyarrow as pa
 
-from pipeline.sql.engine import SqlError, run
+from pipeline.sql.engine import SqlError, quoted, run
 from pipeline.sql.row_wise import ROW, RowWiseQuery
 
 FAULT = "__fault"
@@ -15,11 +15,13 @@ FAULT = "__fault"
 
 _SLICE_BYTES = 4 << 20
 _MOST_ROWS = 1_000_000  # That one run may give. A slice that gives more is halved.
+_MOST_SALVAGED = 10_000
 
 
 @dataclass(frozen=True)
 class Reshaping:
     sql: str
+    lenient_sql: str
     zone: str
     schema: pa.Schema
     """Of the query's own columns, and `ROW`."""
@@ -27,8 +29,11 @@ class Reshaping:
     @classmethod
     def of(cls, query: RowWiseQuery, columns: str, no_rows: pa.Table, zone: str) -> Self:
         """`columns` is the select list that makes `log` of rows with the types of `no_rows`."""
-        sql = f"WITH log AS (SELECT {columns} FROM source) FROM ({query.sql})"
-        return cls(sql, zone, _limited(sql, no_rows, zone).schema)
+        sql, lenient_sql = (
+            f"WITH log AS (SELECT {columns} FROM source) FROM ({its})"
+            for its in (query.sql, query.lenient_sql)
+        )
+        return cls(sql, lenient_sql, zone, _limited(sql, no_rows, zone).schema)
 
     def results(self, rows: pa.Table) -> Iterator[tuple[pa.Table, pa.Table]]:
         """Yield the rows a slice at a time, each with its result. A bad row is a slice alone."""
@@ -36,9 +41,9 @@ class Reshaping:
         for start in range(0, len(rows), size):
             yield from self._halving(rows.slice(start, size))
 
-    def empty_rows(self, numbers: Iterable[int], fault: str) -> pa.Table:
-        rows = pa.Table.from_pylist([{ROW: number} for number in numbers], self.schema)
-        return _with_fault(rows, fault)
+    def empty_rows(self, numbers: pa.Array, fault: str) -> pa.Table:
+        columns = {field.name: pa.nulls(len(numbers), field.type) for field in self.schema}
+        return _with_fault(pa.table(columns | {ROW: numbers}).cast(self.schema), fault)
 
     def _halving(self, rows: pa.Table) -> Iterator[tuple[pa.Table, pa.Table]]:
         try:
@@ -53,19 +58,26 @@ class Reshaping:
 
     def _salvaged(self, row: pa.Table, fault: str) -> pa.Table:
         """What can be had of a bad row, so that its auction is known and is left out with it."""
-        try:
-            # DuckDB writes every cast of the query in this form.
-            result = _limited(re.sub(r"\bCAST\(", "TRY_CAST(", self.sql), row, self.zone)
-        except SqlError:
-            result = self.schema.empty_table()
-        return _with_fault(result, fault) or self.empty_rows(row[ROW].to_pylist(), fault)
+        rows = self.empty_rows(row[ROW].combine_chunks(), fault)
+        with suppress(SqlError):
+            if numbers := self._column(ROW, row):
+                rows = self.empty_rows(numbers, fault)
+        # DuckDB works out only the column that is asked for, so one that fails spoils no other.
+        for place, field in enumerate(self.schema):
+            with suppress(SqlError, pa.ArrowInvalid):
+                rows = rows.set_column(place, field, self._column(field.name, row))
+        return rows
+
+    def _column(self, name: str, row: pa.Table) -> pa.Array:
+        sql = "SELECT " + quoted(name, '"') + f" FROM ({self.lenient_sql})"
+        return run(f"{sql} LIMIT {_MOST_SALVAGED}", row, self.zone)[0].combine_chunks()
 
 
 def _limited(sql: str, rows: pa.Table, zone: str) -> pa.Table:
     result = run(f"{sql} LIMIT {_MOST_ROWS + 1}", rows, zone)
     if len(result) > _MOST_ROWS:
         raise SqlError(f"it gives over {_MOST_ROWS:,} rows, which is the limit")
-    # Each `*` has brought another copy of the row's number.
+    # A `*` with a table's name has brought another copy of the row's number.
     return result.drop_columns([name for name in result.column_names if name.startswith(f"{ROW}_")])
 
 

@@ -32,6 +32,8 @@ _Node = dict[str, Any]
 class RowWiseQuery:
     sql: str
     """The query, with `ROW` added to each SELECT that reads the log."""
+    lenient_sql: str
+    """The same with no WHERE, and with casts that give NULL where they would fail."""
     names: frozenset[str] | None
     """In lower case, the names that may be the log's columns. None if it has a `*`."""
 
@@ -45,14 +47,27 @@ def row_wise(query: str) -> RowWiseQuery:
         raise SqlError(reason)
     if not _reads_table(tree):
         raise SqlError("it does not read FROM log")
-    [row] = _parsed(f"SELECT {ROW}")["statements"][0]["node"]["select_list"]
-    for node in nodes:
-        if node.get("type") == "SELECT_NODE" and _reads_table(node["from_table"]):
-            node["select_list"].append(row)
+    [star, row] = _parsed(f"SELECT * EXCLUDE ({ROW}), {ROW}")["statements"][0]["node"][
+        "select_list"
+    ]
+    selects = [node for node in nodes if node.get("type") == "SELECT_NODE"]
+    for select in (select for select in selects if _reads_table(select["from_table"])):
+        for node in _nodes([select["select_list"], select["from_table"]], within_select=True):
+            if node.get("class") == "STAR" and not (node["relation_name"] or node["expr"]):
+                node.update({key: node[key] + star[key] for key in star if "exclude" in key})
+        select["select_list"].append(row)
     names = frozenset(name.lower() for node in nodes for name in node.get("column_names", ()))
     has_star = any(node.get("class") == "STAR" for node in nodes)
-    sql = value_of(f"json_deserialize_sql({quoted(json.dumps(tree))})")
-    return RowWiseQuery(sql, None if has_star else names)
+    sql = _as_sql(tree)
+    for select in selects:
+        select["where_clause"] = None
+    for cast in (node for node in nodes if node.get("class") == "CAST"):
+        cast["try_cast"] = True
+    return RowWiseQuery(sql, _as_sql(tree), None if has_star else names)
+
+
+def _as_sql(tree: _Node) -> str:
+    return str(value_of(f"json_deserialize_sql({quoted(json.dumps(tree))})"))
 
 
 def _parsed(query: str) -> _Node:
@@ -101,10 +116,12 @@ def _reads_table(tree: _Node) -> bool:
     return any(node.get("type") == "BASE_TABLE" for node in _nodes(tree))
 
 
-def _nodes(tree: _Node) -> Iterator[_Node]:
+def _nodes(tree: Any, *, within_select: bool = False) -> Iterator[_Node]:
     waiting: list[Any] = [tree]
     while waiting:
         if isinstance(node := waiting.pop(), dict):
+            if within_select and node.get("type") == "SELECT_NODE":
+                continue
             yield node
             waiting += node.values()
         elif isinstance(node, list):

@@ -54,9 +54,12 @@ def translated(text: str) -> tuple[str, list[Use]]:
 
 def _mend(node: Any) -> None:
     """Rewrite what DuckDB would take otherwise than SQLite does, or than a text file allows."""
-    if isinstance(node, exp.Literal) and isinstance(node.parent, _ORDERING):
-        if node.is_string and _NUMBER.fullmatch(node.name):
-            node.replace(exp.Literal.number(node.name))
+    if isinstance(node, exp.Add | exp.Sub | exp.Mul | exp.Div):
+        for operand in list(node.iter_expressions()):
+            if isinstance(operand.unnest(), exp.Predicate | exp.Connector | exp.Not):
+                operand.replace(exp.cast(operand, "INT"))
+    elif isinstance(node, exp.Cast) and node.to.is_type("DECIMAL") and not node.to.expressions:
+        node.set("to", exp.DataType.build("DOUBLE"))  # DuckDB would keep only three decimals.
     elif isinstance(node, exp.Cast) and node.to.is_type(*exp.DataType.INTEGER_TYPES):
         whole = exp.func("TRUNC", node.this) if _columns([node.this]) else node.this
         node.replace(exp.TryCast(this=whole, to=exp.DataType.build("INT128")))
@@ -94,6 +97,8 @@ class _Uses:
         self._add_each(_columns(operands), ("flag",))
 
     def _add_compared(self, node: Any, operands: Sequence[Any]) -> None:
+        if isinstance(node, _ORDERING):
+            operands = _with_numbers_unquoted(operands)
         if not (columns := _columns(operands)):
             return
         others = [term for term in _terms(operands) if not _is_untyped(term)]
@@ -136,6 +141,18 @@ class _Uses:
             terms.append(node.replace(exp.column(f"c{number}_{place}")))
             terms[-1].meta["reading"] = readings[0]
         return terms
+
+
+def _with_numbers_unquoted(operands: Sequence[Any]) -> list[Any]:
+    """A database would take the '9.5' of `bid > '9.5'` for a number, unless it is beside text."""
+
+    def is_quoted(term: Any) -> bool:
+        return bool(term.is_string and _NUMBER.fullmatch(term.name))
+
+    others = (term for term in _terms(operands) if not (is_quoted(term) or _is_untyped(term)))
+    if not any(map(is_quoted, operands)) or any(_kind(term) != "number" for term in others):
+        return list(operands)
+    return [x.replace(exp.Literal.number(x.name)) if is_quoted(x) else x for x in operands]
 
 
 def _accepted_by(function: Any, columns: Sequence[Any]) -> tuple[Reading, ...]:

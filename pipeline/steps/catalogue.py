@@ -61,6 +61,7 @@ _COUNTS = {
     "rejected_clicks": "Bad rows left out of the click log: {:,}. The rejects table says why.",
     "clicks_of_rejects": "Clicks left out with their rejected auctions: {:,}.",
     "filtered_rows": "Rows left out by input.where: {:,}.",
+    "reshaped_away": "Rows left out by input.reshape, which makes no row of them: {:,}.",
     "filtered_clicks": "Rows of the click log left out by input.clicks_where: {:,}.",
     "ineligible_rows": "Rows left out because they are not eligible: {:,}.",
     "capped_rows": "Rows that are capped or throttled, which are stored and do not compete: {:,}.",

@@ -98,6 +98,8 @@ def _why_no_rows(log: Reader) -> str:
     name, given = log.files[0].name, log.given
     if any(file.counts["filtered_rows"] for file in log.files):
         return f"No row of {name} meets input.where. Check the condition."
+    if any(file.counts["reshaped_away"] for file in log.files):
+        return f"input.reshape makes no row of {name}. Check the query."
     if any(file.counts["ineligible_rows"] for file in log.files):
         return (
             f"No row of {name} is eligible. Check that the column is true for those that competed."

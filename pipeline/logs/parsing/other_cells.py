@@ -11,7 +11,7 @@ from pipeline.logs.parsing.condition import further
 from pipeline.logs.parsing.locale import AmbiguousError, FormatGuess
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.numbers import Numbers
-from pipeline.logs.parsing.reshaped import DROPPED_THOUGH_CAPPED
+from pipeline.logs.parsing.reshaped import DROPPED
 from pipeline.logs.parsing.text_cells import as_text, tidy
 from pipeline.logs.parsing.times import Times
 from pipeline.logs.parsing.unused import Role, role_of, shut_out, surveyed
@@ -35,9 +35,8 @@ class OtherCells:
         """The rows that meet the file's condition, and any that are already bad."""
         counts, condition = self.file.counts, self.file.condition
         if raw["reason"].count():
-            is_dropped = raw["reason"].eq_missing(DROPPED_THOUGH_CAPPED)
-            counts["dropped_capped_rows"] += int(is_dropped.sum())
-            raw = raw.filter(~is_dropped)
+            counts.update({count: int((raw["reason"] == count).sum()) for count in DROPPED})
+            raw = raw.filter(~raw["reason"].is_in(DROPPED).fill_null(False))
         if condition is None:
             return raw
         try:

@@ -6,6 +6,7 @@ from typing import Self
 
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipeline.errors import InputError
 from pipeline.logs.formats.arrow_types import as_series, holds_cells
@@ -16,8 +17,8 @@ from pipeline.sql.engine import SqlError, quoted
 from pipeline.sql.reshaping import FAULT, Reshaping
 from pipeline.sql.row_wise import ROW, row_wise
 
-DROPPED_THOUGH_CAPPED = "dropped"
-"""The fault of an empty row that stands for one which a cap shut out, and the query left out."""
+DROPPED = ("reshaped_away", "dropped_capped_rows")
+"""Counts of the rows that the query left out. An empty row with such a fault adds one."""
 
 _SURELY_WRONG = 100  # If this many rows fail before any passes, the fault is the query's.
 
@@ -44,6 +45,11 @@ class Reshaped(Columnar):
                 "file are text, so cast them, as in bid::DOUBLE."
             ) from error
         super().__init__(raw.file, pa.schema(f for f in self.reshaping.schema if f.name != ROW))
+        # DuckDB numbers the second column of a name, which must not pass for an unused one.
+        numbered = (name for name in self.header if name not in text and name not in raw.header)
+        self.header += [
+            name[:-2] for name in numbered if name[-2:] == "_1" and name[:-2] in self.paths
+        ]
         self.notes, self.metadata, self.separator = raw.notes, raw.metadata, raw.separator
 
     def pieces(self, parsed: Collection[str], time: str | None, rows: int) -> list[RawTable]:
@@ -77,16 +83,18 @@ class Reshaped(Columnar):
                 failures, has_passed = failures + is_bad, has_passed or not is_bad
                 if failures == _SURELY_WRONG and not has_passed:
                     raise InputError(f"{self.file.name}, row {raw[ROW][0]}: {result[FAULT][0]}")
-                if dropped := _capped(raw) - set(result[ROW].unique().to_pylist()):
-                    yield self.reshaping.empty_rows(sorted(dropped), DROPPED_THOUGH_CAPPED)
+                yield from self._dropped(raw, result)
                 yield result
 
-
-def _capped(raw: pa.Table) -> set[int]:
-    """The numbers of the rows that say that a cap, a budget or pacing kept them out."""
-    statuses = {
-        field.name: as_series(raw[field.name].combine_chunks(), is_text=True)
-        for field in raw.schema
-        if role_of(field.name) and holds_cells(field.type)
-    }
-    return set(pl.Series(raw[ROW]).filter(shut_out(statuses, len(raw))))
+    def _dropped(self, raw: pa.Table, result: pa.Table) -> Iterator[pa.Table]:
+        """An empty row for each that gave none, so that it is counted."""
+        raw = raw.filter(pc.invert(pc.is_in(raw[ROW], result[ROW].combine_chunks())))
+        statuses = {
+            field.name: as_series(raw[field.name].combine_chunks(), is_text=True)
+            for field in raw.schema
+            if role_of(field.name) and holds_cells(field.type)
+        }
+        numbers, is_capped = pl.Series(raw[ROW]), shut_out(statuses, len(raw))
+        for count, its in zip(DROPPED, (numbers, numbers.filter(is_capped)), strict=True):
+            if len(its):
+                yield self.reshaping.empty_rows(its.to_arrow(), count)

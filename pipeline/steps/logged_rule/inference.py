@@ -12,14 +12,14 @@ from estimators.logged_rule.changes import RuleChange, change_of_rule, other_rul
 from estimators.logged_rule.checker import RuleChecker
 from estimators.logged_rule.comparison import Comparison, compare
 from estimators.logged_rule.coverage import UnderReserves, count_under_reserves, shown_under_reserve
-from estimators.logged_rule.fidelity import LoggedOutcomes, price_tick, rounding_slack
+from estimators.logged_rule.fidelity import LoggedOutcomes, mostly, price_tick, rounding_slack
 from pipeline.config.policies import Auction
 from pipeline.errors import InputError
 from pipeline.fitted.log import LogSummary, Placement
 from pipeline.logs.provenance.unused import stated_pricing, with_unused_columns
 from pipeline.study.batch import NO_LIMIT, Batch
 from pipeline.study.step import Study
-from replay import Policy
+from replay import Auctions, Policy, allocate
 from replay.arrays import Ints
 
 NO_BONUS = (
@@ -140,11 +140,19 @@ def _checker_factory(
     tick = price_tick(sample.floats("price"), may_be_coarse=True)
     # VCG prices depend on how users click, which is not yet known, and on the slots below.
     is_known = bool(effects) and "slots" not in sample.rows
-    checks_prices = guess.pricing != "vcg" or is_known or guess.slots == 1
-    reserve_unit = log.reserve_unit
+    checks_all = guess.pricing != "vcg" or is_known or guess.slots == 1
+    checks_all = checks_all or _has_gsp_prices(
+        sample, sample.auctions(default_floor, log.reserve_unit), guess
+    )
+    is_priced = sample.floats("price") > 0
+    only_clicks = placement.has("clicked") and not (is_priced & ~sample.clicked(False)).any()
+    prices_every_ad = checks_all and bool(is_priced.any()) and not only_clicks
+    reserve_unit, slots = log.reserve_unit, guess.slots
 
     def checker_of(batch: Batch) -> RuleChecker:
-        price = batch.floats("price") if checks_prices else np.full(len(batch.rows), np.nan)
+        price = batch.floats("price")
+        if not checks_all:  # The ad in the last slot pays the next bid, however users click.
+            price = np.where(batch.ints("position") == slots, price, np.nan)
         auctions = batch.auctions(default_floor, reserve_unit)
         logged = LoggedOutcomes(
             batch.ints("position") if has_position else None,
@@ -153,10 +161,20 @@ def _checker_factory(
             batch.ints("slots") if "slots" in batch.rows else None,
             batch.floats("score") if "score" in batch.rows else None,
             rounding_slack(auctions, quality_tick) if quality_tick else None,
+            prices_every_ad,
         )
         return RuleChecker(auctions, logged, effects or [1.0] * guess.slots)
 
     return checker_of
+
+
+def _has_gsp_prices(sample: Batch, auctions: Auctions, guess: Policy) -> bool:
+    """Whether the ads above the last slot pay the next bid, which under VCG few would."""
+    page = allocate(auctions, replace(guess, pricing="gsp"))
+    price, position = sample.floats("price"), sample.ints("position")
+    is_full = auctions.spread(np.maximum.reduceat(position, auctions.offsets[:-1]) == guess.slots)
+    upper = is_full & (position == 1) & (price > 0)
+    return mostly(upper, np.abs(page.price - price) <= np.maximum(price_tick(price), 1e-4 * price))
 
 
 def _inferred(sources: dict[str, str]) -> list[str]:

@@ -16,8 +16,9 @@ _SLOTS = (
 )
 _CAUSES = {
     Cause.POSITIONS_ARE_TILES: (
-        "Some positions never hold an ad, so they seem to be tiles of a grid, and not ad slots. "
-        'To number each page\'s ads from 1, set shown = "{position}" under [columns].'
+        "Pages have gaps in their positions. If shown ads are missing from the log, add them. If "
+        "the positions are tiles of a grid, number each page's ads from 1 with "
+        'shown = "{position}" under [columns].'
     ),
     Cause.ANOTHER_RULE_FITS: "The log fits {rule}, so check [auction].",
     Cause.BONUS_UNITS: (
@@ -34,6 +35,11 @@ _CAUSES = {
         "The score that ranked the ads is not bid × quality. Name any term that it adds as "
         "score_bonus, and the unit of each bid as bid_unit, under [columns]. Set any exponent or "
         "bonus_weight under [auction]. Anything else can be worked into quality with input.reshape."
+    ),
+    Cause.OTHER_ADS_ARE_PRICED: (
+        "The log has no positions, so the ads with a price are taken to be those that were shown. "
+        "Give the slots under [auction], or name position or shown under [columns]. If only some "
+        'shown ads have a price, set price = "" there.'
     ),
     Cause.SHOWN_UNDER_RESERVE: (
         "The log shows ads that the rule's reserves would keep out, as it would if deals are "

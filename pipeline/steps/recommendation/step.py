@@ -23,7 +23,6 @@ from pipeline.evaluation.recommendation import Candidate, HeldOutLift, Recommend
 from pipeline.evaluation.settling import SettlingSample
 from pipeline.fitted.strategies import REDRAWN
 from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
-from pipeline.steps.catalogue import CATALOGUE
 from pipeline.steps.logged_rule.step import LOGGED_RULE
 from pipeline.steps.policies import POLICIES, evaluator_of
 from pipeline.steps.ranges import RANGES
@@ -84,10 +83,13 @@ def recommend(study: Study) -> Recommendation:
 
 def _is_sound(study: Study) -> bool:
     """Whether the baseline reproduces the log, on all but a negligible share of its traffic."""
-    log, missed = study[CATALOGUE], study[REPLAYS].missed_placements
-    pairs = enumerate(zip(log.placements, study[LOGGED_RULE].each, strict=True))
-    poor = sum(its.auctions for number, (its, rule) in pairs if rule.is_poor or number in missed)
-    return poor < _NEGLIGIBLE * log.auctions
+    replays, rules = study[REPLAYS], study[LOGGED_RULE].each
+    is_poor = [rule.is_poor or n in replays.missed_placements for n, rule in enumerate(rules)]
+    if len(rules) == 1 or not any(is_poor):
+        return not any(is_poor)
+    totals = replays.by_placement.filter(number=0, bidders=FIXED.name)["impressions", "revenue"]
+    totals = totals.with_columns(logged=pl.Series([r.logged_impressions or 0.0 for r in rules]))
+    return all(its.filter(is_poor).sum() <= _NEGLIGIBLE * float(its.sum()) for its in totals)
 
 
 def _caveats(candidate: Candidate, policies: pl.DataFrame) -> list[str]:

@@ -118,6 +118,12 @@ TESTS = [
     *("log10(x) >= 1", "log2(x) > 2", "log(10, x) < 1", "sqrt(x) > 2", "ln(x) < 2", "round(x) = 3"),
     *("n / 100.0 <= 0.35", "x / n > 1", "CAST(x AS INTEGER) = 2", "COALESCE(x, n, 0) > 2"),
     *("max(x, n) > 5", "abs(x - n) BETWEEN 1 AND 6", "iif(x > 2, n, x) > 2", "NULLIF(n, 2) > 0"),
+    *(
+        "(n > 2) + (x > 2) >= 2",
+        "CAST(x / 9000 AS NUMERIC) > 0",
+        "n & 1 = 1",
+        "substr(seen, 9) > '01'",
+    ),
     *("word <> 'false'", "word = 'true'", "substr(word, 1, 1) = 'u'", "word || n = 'true2'"),
     *("batch <> '2026-01-05'", "batch >= '2026-01-06'", "seen < paused", "(x > 1) IS NOT TRUE"),
 ]

@@ -1,6 +1,7 @@
 """`input.reshape` unpacks, rescales and derives, one row of the file at a time."""
 
 import json
+import re
 
 import polars as pl
 import pytest
@@ -91,16 +92,51 @@ def test_the_pieces_of_a_file_give_the_same_rows(tmp_path):
     assert len(whole) == 800
 
 
-def test_a_cell_that_cannot_be_cast_takes_its_whole_auction_out(tmp_path):
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT * REPLACE (price::INT / 100 AS price) FROM log",
+        "SELECT * REPLACE (IF(price = 'oops', error('oops'), price) AS price) FROM log",
+        "SELECT *, strptime(price, '%y') AS timestamp FROM log",
+        "FROM log WHERE price::INT > 0",
+    ],
+)
+def test_a_row_on_which_the_query_fails_takes_its_whole_auction_out(tmp_path, query):
     """It is an optional column's, so an empty cell in its place would have passed."""
     lines = [f"{n // 2},{n % 2},1,{'oops' if n == 301 else 50}" for n in range(600)]
-    query = "SELECT * REPLACE (price::INT / 100 AS price) FROM log"
     log = catalogued(tmp_path, "\n".join(["auction_id,ad_id,bid,price", *lines, ""]), config(query))
     assert (log.auctions, log.rejects["auction_id", "row"].rows()) == (
         299,
         [("150", 302), ("150", 303)],
     )
-    assert "input.reshape fails on it: Could not convert string 'oops'" in log.rejects["reason"][1]
+    assert re.match(r"input\.reshape fails on it: .*oops", log.rejects["reason"][1])
+
+
+def test_a_list_that_is_always_empty_or_missing_leaves_the_other_as_it_is(tmp_path):
+    events = [
+        {"id": 1, "won": [{"ad": "a"}], "lost": []},
+        {"id": 2, "won": [{"ad": "b"}]},
+        {"id": 3},
+    ]
+    path = save("\n".join(map(json.dumps, events)), tmp_path / "a.jsonl")
+    query = "SELECT id AS auction_id, unnest(list_concat(won, lost)).ad AS ad_id, 1 AS bid FROM log"
+    log = catalogued(tmp_path, path, config(query))
+    assert log.table["ad_id"].to_list() == ["a", "b"]
+    assert "Rows left out by input.reshape, which makes no row of them: 1." in log.warnings
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        """SELECT id AS auction_id, name AS ad_id, value AS bid
+        FROM (UNPIVOT log ON COLUMNS(* EXCLUDE id))""",
+        """SELECT id AS auction_id, 'a' AS ad_id, a AS bid FROM (SELECT trim(COLUMNS(*)) FROM log)
+        UNION ALL BY NAME
+        SELECT * FROM (SELECT b AS bid, id AS auction_id, 'b' AS ad_id FROM log)""",
+    ],
+)
+def test_a_star_stands_for_the_log_s_own_columns_alone(tmp_path, query):
+    assert rows(tmp_path, "id,a,b\n1,3,1\n", query) == ROWS[:2]
 
 
 def test_a_query_that_fails_on_every_row_stops_at_once(tmp_path):
@@ -126,6 +162,10 @@ def test_a_query_that_fails_on_every_row_stops_at_once(tmp_path):
         ("FROM read_csv('log.csv')", "may read only the log"),
         ("FROM log; FROM log", "not one SELECT"),
         ("COPY log TO 'out.csv'", "not a SELECT"),
+        (
+            "SELECT *, request AS auction_id, 1 AS ad_id, 1 AS bid, 2 AS bid FROM log",
+            "2 columns named",
+        ),
         ("SELECT 1", "does not read FROM log"),
         ("SELECT requets FROM log", "whose columns are 'request', 'queue'"),
         ("SELECT request * 2 FROM log", "so cast them"),

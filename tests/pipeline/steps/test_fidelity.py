@@ -111,12 +111,38 @@ def test_a_placement_that_misses_is_not_hidden_by_one_that_fits(tmp_path):
     assert rule.warnings[0].endswith("This is of the placement app.")
 
 
-def test_positions_that_are_tiles_get_a_remedy_that_works(tmp_path):
-    log = plain(3).with_columns(pl.col("position") * 4)
+@pytest.mark.parametrize("tiles", [{1: 4, 2: 8, 3: 12}, {3: 4}])
+def test_positions_that_are_tiles_get_a_remedy_that_works(tmp_path, tiles):
+    tile = pl.when(pl.col("auction_id") % 2 == 0).then(pl.col("position").replace(tiles))
+    log = plain(3).with_columns(tile.otherwise("position"))
     warning = rule_of(tmp_path, log).warnings[0]
     assert "tiles of a grid" in warning
     rule = rule_of(tmp_path / "mended", log, remedy_in(warning))
     assert (rule.rule.slots, rule.fidelity) == (3, 1)
+
+
+def test_a_few_auctions_that_stand_for_many_can_spoil_the_baseline(tmp_path):
+    is_unfilled = np.arange(AUCTIONS) < 5
+    log = plain(3 * ~is_unfilled).with_columns(weight=np.repeat(1 + 99 * is_unfilled, ADS))
+    rule = rule_of(tmp_path, log)
+    assert (rule.page_match > 0.99, rule.poor_fidelity()) == (True, True)
+
+
+@pytest.mark.parametrize(("slots", "is_poor"), [(3, False), (ROOM, True)])
+def test_with_no_positions_the_priced_ads_count_as_shown(tmp_path, slots, is_poor):
+    rule = rule_of(tmp_path, plain(slots).drop("position"), GIVEN)
+    assert (rule.price_match, rule.poor_fidelity()) == (1, is_poor)
+
+
+@pytest.mark.parametrize("paid", [1, 0.85])
+def test_saying_vcg_does_not_turn_off_the_check_of_prices(tmp_path, paid):
+    log = plain(3).with_columns(pl.col("price") * paid)
+    assert rule_of(tmp_path, log, "[auction]\npricing = 'vcg'").poor_fidelity()
+
+
+def test_prices_that_are_printed_to_six_digits_match(tmp_path):
+    log = plain(3).with_columns(pl.col("price", "quality").round_sig_figs(6))
+    assert rule_of(tmp_path, log).price_match == 1
 
 
 def test_a_few_prices_that_are_far_off_are_not_lost_among_the_many_that_match(tmp_path):
