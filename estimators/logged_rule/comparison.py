@@ -113,7 +113,8 @@ def compare(terms: Terms, page: Allocation, logged: LoggedOutcomes) -> Compariso
         impressions, pages = _counted(auctions, page.position > 0, logged.position > 0)
         priced &= logged.position[shown] > 0
     elif logged.prices_every_ad:
-        impressions, pages = _counted(auctions, page.price > 0, logged.price > 0)
+        is_free = (page.position > 0) & (page.price == 0)  # Its price may be 0, or left out.
+        impressions, pages = _counted(auctions, page.position > 0, is_free | (logged.price > 0))
     # Amounts in all units are alike once they are put per click, and weighted by quality.
     weight = auctions.weight[auction] * terms.in_clicks(auctions.quality)[shown]
     paid, logged_paid, offered = (

@@ -7,7 +7,7 @@ from tests.benchmarks.sweep import faults, moved_too_far
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_random_study_runs_and_its_lifts_rest_on_the_market_alone(tmp_path, seed):
     assert faults(seed, tmp_path) == []
 

@@ -140,6 +140,12 @@ def test_saying_vcg_does_not_turn_off_the_check_of_prices(tmp_path, paid):
     assert rule_of(tmp_path, log, "[auction]\npricing = 'vcg'").poor_fidelity()
 
 
+def test_a_log_of_lone_winners_is_told_to_add_the_losers(tmp_path):
+    results = studied(tmp_path, plain(1).filter(position=1).drop("position"), FLOOR)
+    assert "losing candidates" in Answer.of(results).risks[0]
+    assert "Log the losing candidates" in Answer.of(results).next_step[1]
+
+
 def test_prices_that_are_printed_to_six_digits_match(tmp_path):
     log = plain(3).with_columns(pl.col("price", "quality").round_sig_figs(6))
     assert rule_of(tmp_path, log).price_match == 1
