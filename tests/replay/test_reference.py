@@ -151,6 +151,7 @@ def test_both_paths_equal_the_reference(setting, pricing, bidders, kernels_used)
         assert kernels_used() == {"general"}
         together = replay(auctions, users, policies, bidders=bidders).array().T
         assert_allclose(together, expected, rtol=1e-9, atol=1e-12, err_msg="together")
+        is_fast = is_fast and setting != "increment_on_reserve"
         assert kernels_used() == {"policy_batch" if is_fast else "general"}
 
 
