@@ -143,7 +143,7 @@ def assert_totals(totals, auctions, users, policies, bidders="fixed"):
 @pytest.mark.parametrize(("pricing", "bidders"), CHARGES)
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_both_paths_equal_the_reference(setting, pricing, bidders, kernels_used):
-    is_fast = setting not in ("bonus", "anchored_bonus")
+    is_fast = setting not in ("bonus", "anchored_bonus", "increment_on_reserve")
     for auctions, users, policies in cases(setting, pricing):
         expected = [reference.metrics(auctions, users, policy, bidders) for policy in policies]
         alone = [replay(auctions, users, [p], bidders=bidders).array()[:, 0] for p in policies]
@@ -151,7 +151,6 @@ def test_both_paths_equal_the_reference(setting, pricing, bidders, kernels_used)
         assert kernels_used() == {"general"}
         together = replay(auctions, users, policies, bidders=bidders).array().T
         assert_allclose(together, expected, rtol=1e-9, atol=1e-12, err_msg="together")
-        is_fast = is_fast and setting != "increment_on_reserve"
         assert kernels_used() == {"policy_batch" if is_fast else "general"}
 
 
