@@ -1,32 +1,122 @@
-"""The study from Python. docs/python.md shows it in use."""
+"""Markets and studies from Python. docs/python.md shows them in use."""
 
-import json
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import polars as pl
-from pydantic_core import to_json
 
 from pipeline.commands.run import run_steps, run_study
+from pipeline.config import Settings
 from pipeline.config.document import load_settings, settings_from
 from pipeline.errors import InputError
 from pipeline.forks import require_polars_threads
+from pipeline.logs.frames import as_in_toml
+from pipeline.market.answer import Answer
+from pipeline.market.fit_views import Fit
+from pipeline.market.fitting import fit_market
+from pipeline.market.market import Market
+from pipeline.passes.progress import Waiting
 from pipeline.paths import user_path
-from pipeline.report.summary import study_summary
+from pipeline.report.summary import as_in_json, study_summary
+from pipeline.steps.loading import load_folder
 
 if TYPE_CHECKING:
     import dagster as dg
 
     from pipeline.orchestration.daily import Upstream
 
-__all__ = ["InputError", "Results", "definitions", "study"]
+__all__ = [
+    "Answer",
+    "Fit",
+    "InputError",
+    "Market",
+    "Results",
+    "definitions",
+    "fit",
+    "load",
+    "study",
+]
 
 PathName = str | PathLike[str]
-Log = pl.DataFrame | PathName | Sequence[PathName]
+Config = PathName | Mapping[str, Any]
+
+
+class _ArrowStream(Protocol):
+    """A frame of pandas, Arrow or any other library that gives its rows to Arrow."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+Log = pl.DataFrame | pl.LazyFrame | _ArrowStream | PathName | Sequence[PathName]
+
+
+def fit(
+    logs: Log | None = None,
+    *,
+    clicks: Log | None = None,
+    config: Config | None = None,
+    out: PathName | None = None,
+) -> Market:
+    """Read an auction log into a market, which can then be asked any number of questions.
+
+    Args:
+        logs: The auction log, as for `study`. Every column of a frame can be named in a question.
+            Of files, `input.keep` in the config lists the further columns to store.
+        clicks: A separate click log, as for `study`.
+        config: A TOML file, or the same keys as a dictionary, in which a frame will do for a table.
+        out: A folder to save the market in, as `Market.save` does. Nothing else there is touched.
+
+    Returns:
+        The market, with its logged rule checked. Every other fit is made when it is first needed.
+
+    Raises:
+        InputError: If a log or the config cannot be used.
+
+    Example:
+        >>> import polars as pl
+        >>> log = pl.DataFrame({"auction_id": 1, "ad_id": [*"abc"], "bid": [3.0, 2.0, 1.0]})
+        >>> market = fit(log, config={"auction": {"slots": 1}})
+        >>> market.what_if(without="ad_id = 'a'").frontier["revenue_lift"].to_list()
+        [0.0, -0.5]
+    """
+    require_polars_threads()
+    folder = None if out is None else user_path(out)
+    with tempfile.TemporaryDirectory() as frames:
+        market = fit_market(_settings(logs, clicks, config, Path(frames)), Waiting(), folder)
+    if folder:
+        market.save(folder)
+    return market
+
+
+def load(folder: PathName, *, scheduler: str | None = None) -> Market:
+    """Open a saved market, or the output of any run, nightly or not.
+
+    The market answers from the days that it was fitted on, whatever then happens to the folder.
+
+    Args:
+        folder: The folder that was given to `save`, or as `out`. If it holds both a run and a
+            saved market, the later is opened.
+        scheduler: The address of a Dask scheduler, whose workers all see the folder.
+
+    Returns:
+        The market, with every fit that was stored.
+
+    Raises:
+        InputError: If the folder is damaged, is newer than this release, or has lost those days.
+
+    Example:
+        >>> import polars as pl
+        >>> log = pl.DataFrame({"auction_id": [1, 1], "ad_id": ["a", "b"], "bid": [3.0, 1.0]})
+        >>> fit(log).save("shop")
+        >>> load("shop").what_if(reserve_price=1.5).frontier["revenue"].to_list()
+        [1.0, 1.5]
+    """
+    require_polars_threads()
+    return load_folder(user_path(folder), Waiting(), scheduler).market
 
 
 @dataclass(frozen=True)
@@ -65,17 +155,17 @@ def study(
     logs: Log | None = None,
     *,
     clicks: Log | None = None,
-    config: PathName | Mapping[str, Any] | None = None,
+    config: Config | None = None,
     out: PathName | None = None,
 ) -> Results:
     """Replay an auction log under other policies, as `auction-replay run` does.
 
     Args:
-        logs: The auction log, with a row for each candidate ad in each auction: a polars frame,
-            or one or more files, folders, globs or object-store URLs. It needs `auction_id`,
-            `ad_id` and `bid`, and docs/input.md lists the other columns. Bids are per click, in
-            whole units of one currency unless `input.units` says otherwise. The default is the
-            config's `input.logs`.
+        logs: The auction log, with a row for each candidate ad in each auction: a frame of polars,
+            pandas or Arrow, or one or more files, folders, globs or object-store URLs. It needs
+            `auction_id`, `ad_id` and `bid`, and docs/input.md lists the other columns. Bids are per
+            click, in whole units of one currency unless `input.units` says otherwise. The default
+            is the config's `input.logs`.
         clicks: A separate click log in any of the same forms, with `auction_id` and `ad_id`.
             The default is the config's `input.clicks`.
         config: A TOML file, or the same keys as a dictionary. Paths in a file are relative to its
@@ -101,26 +191,13 @@ def study(
         [2.0, 3.0]
     """
     require_polars_threads()
-    if isinstance(config, Mapping):
-        settings = settings_from(dict(config), Path.cwd(), "config")
-    else:
-        settings = load_settings(None if config is None else user_path(config))
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        settings = settings.changed(
-            "input",
-            logs=_paths(logs, folder / "log.parquet"),
-            clicks=_paths(clicks, folder / "clicks.parquet"),
-        )
+        settings = _settings(logs, clicks, config, Path(temporary))
         if out is None:
-            results = run_steps(settings, user_path(folder) / "store")
+            results = run_steps(settings, user_path(temporary) / "store")
         else:
             results = run_study(settings, user_path(out))
-    return Results(
-        results.frontier.table,
-        results.ads(),
-        json.loads(to_json(study_summary(results), inf_nan_mode="null")),
-    )
+    return Results(results.frontier.table, results.ads(), as_in_json(study_summary(results)))
 
 
 def definitions(
@@ -166,16 +243,27 @@ def definitions(
     )
 
 
-def _paths(log: Log | None, spare: Path) -> list[str] | None:
-    """The log as a list of paths. A frame is first written to the file `spare`."""
-    if isinstance(log, pl.DataFrame):
-        log.write_parquet(spare)
-        return [str(spare)]
-    if log is None or isinstance(log, str | PathLike):
-        return None if log is None else [str(log)]
-    if not isinstance(log, Sequence):
+def _settings(
+    logs: Log | None, clicks: Log | None, config: Config | None, folder: Path
+) -> Settings:
+    """Frames are written to `folder`, and the settings name those files."""
+    if isinstance(config, Mapping):
+        settings = settings_from(as_in_toml(config, lambda: folder), Path.cwd(), "config")
+    else:
+        settings = load_settings(None if config is None else user_path(config))
+    return settings.changed(
+        "input", logs=_paths(logs, folder, "log"), clicks=_paths(clicks, folder, "clicks")
+    )
+
+
+def _paths(log: Log | None, folder: Path, name: str) -> list[str] | None:
+    if log is None:
+        return None
+    paths = as_in_toml(log, lambda: folder, name)
+    paths = paths if isinstance(log, Sequence) and isinstance(paths, list) else [paths]
+    if not all(isinstance(path, str) for path in paths):
         raise InputError(
-            "A log is a polars DataFrame, a path or a list of paths, not a "
+            "A log is a frame of polars, pandas or Arrow, a path or a list of paths, not a "
             f"{type(log).__module__}.{type(log).__name__}."
         )
-    return list(map(str, log))
+    return list(paths)

@@ -2,7 +2,7 @@
 
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from enum import StrEnum
@@ -18,7 +18,7 @@ from pipeline.paths import user_path
 
 if TYPE_CHECKING:
     from pipeline.config import Settings
-    from pipeline.study.progress import Progress
+    from pipeline.passes.progress import Progress
 
 app = typer.Typer(
     help="Replay sponsored-search auction logs under other ranking rules and reserves.",
@@ -64,9 +64,9 @@ class BidUnit(StrEnum):
 def demo(out: Out = Path("out/demo")) -> None:
     """Simulate a market, and run the whole study on its logs."""
     from pipeline.config import load_settings
+    from pipeline.passes.compiling import compiling_ahead
     from pipeline.simulation.design import DEMO
     from pipeline.simulation.files import write_market
-    from pipeline.study.compiling import compiling_ahead
     from replay.warm import grid_job
 
     progress = _progress()
@@ -226,6 +226,44 @@ def simulate(
         print(f"Next: auction-replay run --config {config} --out {out / 'study'}")
 
 
+@app.command("what-if")
+def what_if(
+    out: Annotated[Path, _path_option("DIR", "The folder of a finished study or a saved market.")],
+    changes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A key of [[policies]]. May be repeated, and a list such as [1,2] makes a grid. "
+            "Default: the config's policies.",
+        ),
+    ] = None,
+    bidders: Literal["fixed", "equilibrium", "adaptive"] = "fixed",
+    by: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Show the lifts for each of its values too."),
+    ] = None,
+    report: Annotated[
+        Path | None, _path_option("DIR", "Another folder, for a report and its tables.")
+    ] = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Ask a fitted market about another rule or a scenario. Nothing in --out changes."""
+    from pipeline.commands.terminal import show_slices
+    from pipeline.commands.what_if import what_if
+    from pipeline.report.export import REPORT
+
+    answer = what_if(out, changes or (), [bidders], scheduler)
+    slices = None if by is None else answer.by(by)
+    if report:
+        answer.report(report)
+    print(answer)
+    if slices is not None:
+        show_slices(slices)
+    if report:
+        print(f"Report: {(report / REPORT).resolve()}")
+
+
 @app.command()
 def explain(
     auction_id: str,
@@ -379,7 +417,7 @@ def _settings(config: Path | None, logs: list[str] | None, clicks: list[str] | N
 def _progress() -> "Progress":
     from rich.console import Console
 
-    from pipeline.study.progress import Progress
+    from pipeline.passes.progress import Progress
 
     return Progress(Console(stderr=True))
 
@@ -409,7 +447,7 @@ def _printing_about(out: Path) -> Iterator[None]:
         ) from error
 
 
-def _warn(warnings: list[str]) -> None:
+def _warn(warnings: Sequence[str]) -> None:
     for warning in warnings:
         print(f"Note: {printable(warning)}", file=sys.stderr)
 

@@ -1,6 +1,6 @@
 """The one description of a log, which drives reading, validation and storage."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -147,6 +147,7 @@ SHUT_OUT = ("capped", "throttled")
 """The flags of rows that are stored apart from the shards, as they did not compete."""
 CLICK_COUNT = {"click_count": Column("whole", "clicks on all its impressions", rule=_COUNT)}
 """What `clicked` holds in a log that counts impressions."""
+_TYPED_FORMS: tuple[Literal["number", "time"], ...] = ("number", "time")
 SEVERAL = " + "
 """What joins the names of several columns that make one."""
 LABELS = ("placement", "campaign_id")
@@ -169,9 +170,16 @@ class LogKind:
     """Whether `[columns]` and `[input]` apply to it, and so are remedies to offer."""
     incidental: tuple[str, ...] = ()
     """Columns that change no result, so a cell that cannot be read counts as empty."""
+    spare: tuple[str, ...] = ()
+    """Extra columns that are stored in case a question names them, and still count as unused."""
 
     def plus(self, extras: Mapping[str, Column]) -> "LogKind":
         return replace(self, columns={**self.columns, **extras})
+
+    def keeping(self, names: Iterable[str]) -> "LogKind":
+        """Store these columns of the log as spare ones."""
+        forms = {stored: column for name in names for stored, column in kept_forms(name).items()}
+        return replace(self.plus(forms), spare=tuple(forms))
 
 
 def extra(name: str, form: Literal["extra", "number", "time"] = "extra") -> str:
@@ -181,6 +189,12 @@ def extra(name: str, form: Literal["extra", "number", "time"] = "extra") -> str:
     can say which it is, and a day whose files are archived cannot be read again.
     """
     return f"{form}:{name}"
+
+
+def kept_forms(name: str) -> dict[str, Column]:
+    """The three stored columns of a kept one."""
+    typed = {extra(name, form): Column(form, name, is_lenient=True) for form in _TYPED_FORMS}
+    return {extra(name): Column("text", name), **typed}
 
 
 def their_name(stored: str) -> str | None:

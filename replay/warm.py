@@ -13,7 +13,7 @@ import numpy as np
 
 from replay import Auctions, Policy, Users, compiler, replay, virtual_value
 from replay.bidding.budgets import Ledger, Timeline, replay_within_budgets
-from replay.bidding.dynamics import Segment, SharedBudgets, settle
+from replay.bidding.dynamics import SharedBudgets, Submarket, settle
 from replay.engine import WORTH_COMPILING, BidMultipliers, OwnBids, replay_groups
 from replay.kernel_cache import unsaved
 from replay.kernels import policy_batch
@@ -63,7 +63,7 @@ def _settle(auctions: Auctions, users: Users, policy: Policy) -> None:
     """Of the three bidders, the first has two ads in each auction of four."""
     bidder = np.arange(len(auctions.bid)) % 4 % 3
     budgets = [SharedBudgets(np.arange(3), np.full(3, 0.01))]
-    settle([Segment(auctions, users, policy, bidder)], np.ones(3, np.bool_), budgets=budgets)
+    settle([Submarket(auctions, users, policy, bidder)], np.ones(3, np.bool_), budgets=budgets)
 
 
 def _usual() -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from pipeline.cli import main
-from pipeline.study import compiling
+from pipeline.passes import compiling
 from replay.compiler import compile_for_toys
 
 gc.set_threshold(100_000)  # As the command line does.

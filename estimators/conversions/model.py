@@ -19,7 +19,7 @@ _REACH = 1.0  # How far a slope is followed beyond the logs that clicks had.
 
 
 @dataclass(frozen=True)
-class Ads:
+class NestedAds:
     """How the log's (keyword, ad) pairs are nested, and the features of each."""
 
     tree: Tree
@@ -69,8 +69,8 @@ def _centred(logs: Floats, span: Floats) -> Floats:
     return np.asarray(logs.clip(low, high) - centre)
 
 
-def fit_means(cells: pl.DataFrame, ads: Ads) -> Regression:
-    """Fit a shrunk mean for each pair, which `Ads.factors` then gives."""
+def fit_means(cells: pl.DataFrame, ads: NestedAds) -> Regression:
+    """Fit a shrunk mean for each pair, which `NestedAds.factors` then gives."""
     return ads.regress(cells, AMOUNTS)
 
 
@@ -93,7 +93,7 @@ class Predictions(NamedTuple):
         return np.where(is_zero, self.if_zero, rate), is_missing * MISSING + is_zero * ZERO
 
 
-class Calibration(NamedTuple):
+class RateFactors(NamedTuple):
     """Factors that turn predicted rates into eventual conversions per click."""
 
     by_ad: Floats
@@ -115,15 +115,17 @@ class RateFit:
     """The least, the usual and the greatest log rate for which the slope holds."""
     delay_variance: float
 
-    def calibration(self, ads: Ads, rng: np.random.Generator | None = None) -> Calibration:
+    def calibration(self, ads: NestedAds, rng: np.random.Generator | None = None) -> RateFactors:
         """The estimate, or a posterior draw."""
         by_ad, (slope, missing, zero, *placements) = ads.factors(self.regression, rng)
         if rng:
             by_ad *= rng.lognormal(0, self.delay_variance**0.5)
-        return Calibration(by_ad, np.exp([0, missing, zero]), np.exp(placements), slope, self.span)
+        return RateFactors(by_ad, np.exp([0, missing, zero]), np.exp(placements), slope, self.span)
 
 
-def fit_rates(cells: pl.DataFrame, ads: Ads, placements: int, delay_variance: float) -> RateFit:
+def fit_rates(
+    cells: pl.DataFrame, ads: NestedAds, placements: int, delay_variance: float
+) -> RateFit:
     """Calibrate on cells of clicks, as `sums.clicks` makes them."""
     cells = cells.filter(pl.col("x") > 0)
     log_rate = (cells["log_rate"] / cells["eventual"]).to_numpy()
@@ -139,7 +141,7 @@ def fit_rates(cells: pl.DataFrame, ads: Ads, placements: int, delay_variance: fl
     return RateFit(regression, span, delay_variance)
 
 
-def eventual_conversions(cells: pl.DataFrame, calibration: Calibration) -> float:
+def eventual_conversions(cells: pl.DataFrame, calibration: RateFactors) -> float:
     """The conversions that the cells' clicks will have brought once all have arrived."""
     rate = np.exp((cells["log_rate"] / cells["eventual"]).to_numpy())
     true = calibration.of(rate, *(cells[key].to_numpy() for key in ("kind", "ad", "placement")))

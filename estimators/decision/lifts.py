@@ -24,9 +24,9 @@ def traffic_variance(by_group: Floats) -> Floats:
     Every policy meets the same auctions, so only the part of a group that its baseline does not
     explain counts.
     """
-    totals, groups = by_group.sum(1), int((by_group > 0).any((0, 2)).sum())
-    if groups < _FEWEST_GROUPS:
-        return np.full(totals.shape, np.nan)
+    totals, has_traffic = by_group.sum(1), np.asarray((by_group > 0).any(0))
+    groups = (has_traffic | has_traffic[:, :1]).sum(0)
+    groups = np.where(groups < _FEWEST_GROUPS, np.nan, groups)
     residuals = by_group - (1 + lift(totals))[:, None] * by_group[..., :1]
     return np.asarray(
         np.square(residuals).sum(1) / totals[:, :1].clip(1e-150) ** 2 * groups / (groups - 1)

@@ -10,14 +10,14 @@ from replay.arrays import Bools, Floats, Ints
 _NORMALS = 1.959964 + 0.841621  # For a two-sided test at 5%, with 80% power.
 
 
-class Moments(NamedTuple):
+class RevenueMoments(NamedTuple):
     mean: float
     variance: float
 
 
 def revenue_moments(
     offsets: Ints, weight: Floats, spend: Floats, price: Floats, is_random: Bools
-) -> Moments:
+) -> RevenueMoments:
     """Return the mean and variance of what one auction earns, given each candidate's `spend`.
 
     `is_random` marks those who pay for a click or a conversion, which may or may not come.
@@ -28,13 +28,15 @@ def revenue_moments(
         spend * np.maximum(price - spend, 0) * is_random, offsets[:-1]
     )
     mean = float(np.average(revenue, weights=weight))
-    return Moments(mean, float(np.average(chance_variance + (revenue - mean) ** 2, weights=weight)))
+    return RevenueMoments(
+        mean, float(np.average(chance_variance + (revenue - mean) ** 2, weights=weight))
+    )
 
 
-def auctions_per_arm(control: Moments, treatment: Moments, lift: float) -> int:
+def auctions_per_arm(control: RevenueMoments, treatment: RevenueMoments, lift: float) -> int:
     """Return, to two digits, the size of arm that detects `lift` 4 times in 5 at the 5% level.
 
-    >>> auctions_per_arm(Moments(1.0, 1.0), Moments(1.1, 1.0), lift=0.1)
+    >>> auctions_per_arm(RevenueMoments(1.0, 1.0), RevenueMoments(1.1, 1.0), lift=0.1)
     1600
     """
     needed = _NORMALS**2 * (control.variance + treatment.variance) / (lift * control.mean) ** 2

@@ -9,20 +9,20 @@ from replay.arrays import Floats
 SOURCES = ("traffic", "clicks", "values", "unsettled_bids", "unknown_strategies")
 
 
-class Reach(NamedTuple):
+class Margins(NamedTuple):
     """How far one cause could move some lifts down, and how far up. Neither is negative."""
 
     down: Floats
     up: Floats
 
     @classmethod
-    def of(cls, like: Floats, *shifts: Floats) -> "Reach":
+    def of(cls, like: Floats, *shifts: Floats) -> "Margins":
         """Span these shifts of the lifts, any of which may be NaN, and no shift at all."""
         every = np.nan_to_num([np.zeros_like(like), *shifts])
         return cls(-every.min(0) + 0.0, every.max(0))
 
-    def plus(self, other: "Reach") -> "Reach":
-        return Reach(self.down + other.down, self.up + other.up)
+    def plus(self, other: "Margins") -> "Margins":
+        return Margins(self.down + other.down, self.up + other.up)
 
 
 class Range(NamedTuple):
@@ -36,8 +36,8 @@ def lift_range(
     lift: Floats,
     margin: Floats,
     traffic_share: Floats,
-    values: Reach,
-    bids: Reach,
+    values: Margins,
+    bids: Margins,
     worlds: tuple[Floats, Floats],
 ) -> Range:
     """Add the causes end to end, and then take in the least and the most of the other `worlds`.
@@ -46,7 +46,7 @@ def lift_range(
     that is not the click and conversion models'. The other worlds are given the same margin.
 
     >>> one, nan = np.ones(1), np.full(1, np.nan)
-    >>> found = lift_range(10 * one, one, one, Reach(2 * one, one), Reach(one, one), (one, nan))
+    >>> found = lift_range(10 * one, one, one, Margins(2 * one, one), Margins(one, one), (one, nan))
     >>> found.least.tolist(), found.most.tolist(), found.widths["unknown_strategies"].tolist()
     ([0.0], [13.0], [6.0])
     """

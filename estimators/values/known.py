@@ -13,7 +13,7 @@ def with_bids_as_values(ads: pl.DataFrame, mean_bid: Floats) -> pl.DataFrame:
     """Set each ad's value, and its bounds, to its mean bid."""
     bid = pl.when(pl.lit(mean_bid) > 0).then(mean_bid)
     return ads.with_columns(
-        **dict.fromkeys([*_BOUNDS, "sne_low"], bid),
+        **dict.fromkeys([*_BOUNDS, "sne_low", "sne_high"], bid),
         value_source=pl.when(bid.is_not_null()).then(pl.lit("bid")),
     )
 

@@ -40,10 +40,11 @@ def _sum_bounds(
 
 
 def pool_bounds(sums: Floats, bid: Floats, tick: float) -> pl.DataFrame:
-    """`value_low`, `value_high`, `value`, `value_source` and `sne_low`, given each ad's mean bid.
+    """Each ad's `value`, `value_low`, `value_high` and `value_source`, given its mean bid.
 
     The bounds are means over the ad's auctions. The value is the upper one, which in the lowest
-    equilibrium is exact. An ad that is never shown is taken to bid its value.
+    equilibrium is exact. An ad that is never shown is taken to bid its value. `sne_low` and
+    `sne_high` are the means of Varian's own bounds, with no allowance for rounded bids.
     """
     means = sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], np.nan)
     ads = pl.DataFrame({"bid": bid, **dict(zip(_TERMS, means, strict=True))}).fill_nan(None)
@@ -72,4 +73,5 @@ def pool_bounds(sums: Floats, bid: Floats, tick: float) -> pl.DataFrame:
         .when(mean_bid.is_not_null())
         .then(pl.lit("always_top")),
         sne_low=pl.coalesce("low", mean_bid),
+        sne_high="high",
     )

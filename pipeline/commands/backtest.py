@@ -12,39 +12,42 @@ from pipeline.config.plugins import load_strategies
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.errors import InputError
 from pipeline.evaluation.agreement import side_by_side, which_world
+from pipeline.fits.fits import Fits
 from pipeline.logs.campaigns import read_campaigns
 from pipeline.logs.ingest import ingest
 from pipeline.logs.provenance.merging import first_rejects
+from pipeline.market.market import Market, ask
+from pipeline.passes.batch import GROUPS, Batch
+from pipeline.passes.cluster import mapper_for
+from pipeline.passes.progress import Progress
+from pipeline.passes.stored_log import StoredLog
+from pipeline.report.results import warnings_of
 from pipeline.schema import stored_name
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.steps.policies import POLICIES, tabled
-from pipeline.steps.ranges import RANGES
 from pipeline.store import atomic
 from pipeline.store.store import Store, read_shard
 from pipeline.store.tables import write_table
-from pipeline.study.batch import GROUPS, Batch
-from pipeline.study.cluster import mapper_for
-from pipeline.study.progress import Progress
-from pipeline.study.step import Study
+from pipeline.warnings.notice import Notice
 
 NAME = "backtest"
 _STRAY_SHARE = 0.01
-_BY_DATE = (
-    "The two rules ran on different days, so the observed lift includes whatever else changed."
+_BY_DATE = Notice(
+    "backtest-by-date",
+    "The two rules ran on different days, so the observed lift includes whatever else changed.",
 )
-_BY_ROW = (
+_BY_ROW = Notice(
+    "backtest-floors",
     "The log has a reserve on each row, and the prediction keeps the control's. If the treatment "
-    "changed it, name the treatment under [[policies]]."
+    "changed it, name the treatment under [[policies]].",
 )
-_DELAY = (
+_DELAY = Notice(
+    "backtest-delay",
     "Conversions that have not yet arrived are missing from the newest days, which lowers the "
-    "observed lift in conversions and sales, and in revenue from bids per conversion."
+    "observed lift in conversions and sales, and in revenue from bids per conversion.",
 )
-_SHARED_BUDGETS = (
+_SHARED_BUDGETS = Notice(
+    "backtest-budgets",
     "The table's budgets are for both arms, so they are not used. A campaign whose strategy is "
-    "budget is held to what it spent in the control."
+    "budget is held to what it spent in the control.",
 )
 _SEEN_IN = {
     "revenue": "price",
@@ -83,7 +86,7 @@ class Backtest:
     treatment: PolicySpec
     table: pl.DataFrame
     """A row for each metric, observed and then predicted under each kind of bidder and world."""
-    warnings: list[str]
+    warnings: list[Notice]
     verdict: str | None
     """Which world fits the observed change, if adaptive bidders were run."""
 
@@ -114,64 +117,60 @@ def backtest(
         mapper_for(settings.cluster.scheduler, scratch) as mapper,
     ):
         with progress.stage("Reading the logs"):
-            whole = Study(settings, Store(scratch / "whole"))
-            ingest(settings, whole.store, output=out, mapper=progress.watching(mapper))
+            whole = StoredLog(settings, Store(scratch / "whole"), progress.watching(mapper))
+            ingest(settings, whole.store, output=out, mapper=whole.mapper)
             control, treatment = _arms(whole, split, scratch)
         warnings = [_BY_DATE] if split.change else []
         if split.column and settings.study.campaigns:
             warnings += _drop_budgets(control, scratch / "campaigns.parquet")
         # Both arms have the notes on the reading of the files, which are given once.
-        own = [w for w in treatment[CATALOGUE].warnings if w not in control[CATALOGUE].warnings]
-        warnings += [f"In the treatment: {warning}" for warning in own]
+        own = [notice for notice in treatment.log.warnings if notice not in control.log.warnings]
         with progress.stage("Observing both rules"):
             observed = observed_lifts(_totals(control, "control"), _totals(treatment, "treatment"))
-            inferred = None if settings.policies else treatment.run(LOGGED_RULE)
-        if inferred:
-            warnings += [f"In the treatment: {warning}" for warning in inferred.warnings]
-            if any(each.rule.reserve_price is None for each in inferred.each):
-                warnings.append(_BY_ROW)
-        if split.change and control[CATALOGUE].has("converted"):
+            inferred = None if settings.policies else treatment.rule
+        own += inferred.warnings if inferred else []
+        warnings += [notice.reworded(f"In the treatment: {notice}") for notice in own]
+        if inferred and any(each.rule.reserve_price is None for each in inferred.each):
+            warnings.append(_BY_ROW)
+        if split.change and control.log.has("converted"):
             warnings.append(_DELAY)
-        control.mapper = progress.watching(mapper)
-        for step in FRONTIER.lineage():
-            with progress.stage(step.doing):
-                if step is POLICIES and inferred:
-                    named = [("treatment", _treatment(control, treatment))]
-                    warnings += control.keep(step, tabled(control, named, [True])).warnings
-                else:
-                    warnings += control.run(step).warnings
+        control.progress = progress
+        named = [("treatment", _treatment(control, treatment))] if inferred else None
+        predicted = ask(Market(control), control.settings, named)
+        frontier = predicted.frontier.table
+        warnings += warnings_of(predicted.behind_lifts())
         observed = {
             metric: lift
             for metric, lift in observed.items()
-            if control[CATALOGUE].has(_SEEN_IN[metric]) and metric in control[FRONTIER].table
+            if control.log.has(_SEEN_IN[metric]) and metric in frontier
         }
-        table = side_by_side(observed, control[FRONTIER].table, control[RANGES].worlds)
+        table = side_by_side(observed, frontier, predicted.ranges.worlds)
         write_table(table, staging, NAME)
         if len(rejects := first_rejects(whole.store, whole.days)):
             write_table(rejects, staging, f"{NAME}_rejects")
     verdict = which_world(table, is_split=bool(split.column))
-    return Backtest(control[LOGGED_RULE].rule, control[POLICIES].rules[1], table, warnings, verdict)
+    return Backtest(control.rule.rule, predicted.policies.rules[1], table, warnings, verdict)
 
 
-def _drop_budgets(control: Study, copy: Path) -> list[str]:
+def _drop_budgets(control: Fits, copy: Path) -> list[Notice]:
     """Study the control with a copy of the campaigns table that has no budgets, and say so."""
     settings = control.settings
     assert settings.study.campaigns
     known = load_strategies(settings.strategies)
-    ids = control[CATALOGUE].campaigns["campaign_id"]
+    ids = control.log.campaigns["campaign_id"]
     table, warnings = read_campaigns(settings.study.campaigns, ids, known)
     if not table["budget"].count():
         return []
     table.drop("budget").write_parquet(copy)
-    control.settings = settings.changed("study", campaigns=str(copy))
+    control.stored.settings = settings.changed("study", campaigns=str(copy))
     return [*warnings, _SHARED_BUDGETS]
 
 
-def _treatment(control: Study, treatment: Study) -> PolicySpec:
+def _treatment(control: Fits, treatment: Fits) -> PolicySpec:
     """The control's rule, with the keys that were inferred for each placement of the treatment."""
-    policy = control[LOGGED_RULE].rule
-    known = [placement.name for placement in control[CATALOGUE].placements]
-    pairs = zip(treatment[CATALOGUE].placements, treatment[LOGGED_RULE].each, strict=True)
+    policy = control.rule.rule
+    known = [placement.name for placement in control.log.placements]
+    pairs = zip(treatment.log.placements, treatment.rule.each, strict=True)
     # Backwards, so that the busiest placement lends the policy its keys.
     for placement, its in reversed(list(pairs)):
         if placement.name in known:
@@ -180,8 +179,8 @@ def _treatment(control: Study, treatment: Study) -> PolicySpec:
     return policy
 
 
-def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
-    settings, studies = whole.settings, []
+def _arms(whole: StoredLog, split: Split, folder: Path) -> tuple[Fits, Fits]:
+    settings, fitted = whole.settings, []
     arms = dict(zip(("control", "treatment"), split.arms(settings.input.time_zone), strict=True))
 
     def part(path: Path, within: pl.Expr) -> pl.DataFrame:
@@ -195,13 +194,12 @@ def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
 
     for name, within in arms.items():
         # [auction] describes the control. The treatment's rule is inferred afresh.
-        study = Study(
-            settings if name == "control" else _without_rule(settings), Store(folder / name)
-        )
+        own = settings if name == "control" else _without_rule(settings)
+        stored = StoredLog(own, Store(folder / name), whole.mapper)
         for day in whole.days:
             parts = (part(path, within) for path in whole.store.shards(day))
-            study.store.write_day(day.day, filter(len, parts), day.source)
-        if not study.store.days():
+            stored.store.write_day(day.day, filter(len, parts), day.source)
+        if not stored.store.days():
             seen = f"Its days run from {whole.days[0].day} to {whole.days[-1].day}."
             if split.column:
                 some = (
@@ -213,7 +211,7 @@ def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
                 )
                 seen = f"{split.column!r} has values such as {', '.join(map(repr, some))}."
             raise InputError(f"The log has no auction in the {name}. {seen}")
-        log = study.run(CATALOGUE)
+        log = (fits := Fits(stored)).log
         if "conversion" in log.bid_units and not log.has("converted"):
             raise InputError(
                 f"The {name} has bids per conversion and no conversions, so its revenue cannot be "
@@ -224,8 +222,8 @@ def _arms(whole: Study, split: Split, folder: Path) -> tuple[Study, Study]:
                 f"The {name} has no prices or no clicks, so its revenue cannot be observed. "
                 "Add both."
             )
-        studies.append(study)
-    return studies[0], studies[1]
+        fitted.append(fits)
+    return fitted[0], fitted[1]
 
 
 def _without_rule(settings: Settings) -> Settings:
@@ -237,9 +235,9 @@ def _without_rule(settings: Settings) -> Settings:
     return settings.replaced(auction={}, placements=effects)
 
 
-def _totals(study: Study, arm: str) -> ArmTotals:
+def _totals(fits: Fits, arm: str) -> ArmTotals:
     """Sum an arm's logged revenue and clicks, unless too many clicks have no price."""
-    log = study[CATALOGUE]
+    log = fits.log
     has_position = log.has("position")
 
     def sums(batch: Batch) -> ArmTotals:
@@ -255,7 +253,7 @@ def _totals(study: Study, arm: str) -> ArmTotals:
             conversion_value=batch.floats("conversion_value"),
         )
 
-    totals = ArmTotals.added(log.batches(study).map(sums))
+    totals = ArmTotals.added(log.batches(fits.stored).map(sums))
     if totals.unpriced_share > _STRAY_SHARE:
         things = "charges" if log.has_units else "clicks"
         raise InputError(

@@ -1,6 +1,5 @@
 """One auction under the logged rule and another, side by side."""
 
-import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -9,26 +8,28 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from pipeline.commands.what_if import keys_set
 from pipeline.config.policies import BUILT_IN, PolicyGrid
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import FIXED, RESPONSES, Bidders
 from pipeline.config.section import validate
-from pipeline.errors import InputError, suggest
-from pipeline.evaluation.budgets import Budgets
-from pipeline.evaluation.hard_caps import CappedDay, LoggedDay, is_capped
-from pipeline.evaluation.market import PlacementBatch, Scenario
-from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.policies import POLICIES, changed_policy, market_for
-from pipeline.steps.recommendation.step import RECOMMENDATION, scenarios
-from pipeline.store.store import STORE, Store, read_shard
-from pipeline.study.batch import Batch
-from pipeline.study.step import Study
+from pipeline.errors import InputError
+from pipeline.evaluation.choice.decision import Decision
+from pipeline.evaluation.launch.evaluator import Evaluator
+from pipeline.evaluation.launch.hard_caps import CappedDay, is_capped
+from pipeline.evaluation.policies.table import changed_policy
+from pipeline.fits.fits import Fits
+from pipeline.fits.fitted_market import Counterfactual, PlacementBatch
+from pipeline.market.market import ask
+from pipeline.passes.batch import Batch
+from pipeline.passes.progress import Waiting
+from pipeline.steps.loading import load_folder
+from pipeline.store.store import read_shard
 from replay.units import UNITS
 
 
 @dataclass(frozen=True)
-class Explanation:
+class SideBySide:
     keyword: str
     placement: str
     rules: tuple[str, str]
@@ -51,27 +52,23 @@ def explain(
     policy: str | None = None,
     changes: Sequence[str] = (),
     bidders: Bidders = FIXED.name,
-) -> Explanation:
+) -> SideBySide:
     """`policy` is a name or number in frontier.csv, and `changes` are `key=value` on top of it."""
-    study, response = Study.finished(Store(out / STORE)), RESPONSES[bidders]
-    number = _number(study, policy, has_changes=bool(changes))
-    if response.in_rounds and (
-        changes
-        or number not in study[ADAPTIVE_BIDS].table.get_column("number", default=pl.Series())
-    ):
-        raise InputError(
-            "Adaptive bidders were not run for that policy. Name it singly under "
-            "[[policies]], and run again."
-        )
-    pair = scenarios(study, response, [number])
+    loaded, response = load_folder(out, Waiting()), RESPONSES[bidders]
+    decision, log = loaded.study, loaded.fits.log
+    day, shard = _find(loaded.fits, auction_id)
+    number = 0 if changes and policy is None else _number(decision, policy)
+    rule = decision.policies.rules[number] if number else loaded.fits.rule.rule
+    if changes or response not in decision.responses or number not in decision.numbers(response):
+        named = [("the policy", _changed(loaded.fits, rule, changes) if changes else rule)]
+        settings = decision.settings.changed("study", bidders=[bidders])
+        decision, number = ask(loaded.market, settings, named, settles_all=True), 1
+    pair, evaluator = decision.counterfactuals(response, [number]), decision.evaluator
     before, after = pair[0], pair[-1]
-    if changes:
-        after = Scenario(_changed(study, after.rule, changes), response)
-    day, batch = _find(study, auction_id)
-    market = market_for(study, [("logged", before.rule), ("the policy", after.rule)], batch)
-    log, [part] = study[CATALOGUE], market.replay_batch(batch).parts
-    budgets = Budgets.read(study.settings.study, log)
-    capped = CappedDay(market, budgets, LoggedDay.of(study, log, day)) if budgets else None
+    batch = _auction(evaluator, day, shard, auction_id)
+    [part] = evaluator.market.replay_batch(batch).parts
+    budgets = evaluator.budgets
+    capped = CappedDay(evaluator.market, budgets, evaluator.logged_day(day)) if budgets else None
     ads, auctions = log.table[batch.ad], part.auctions
     optional = {
         "unit": None if auctions.unit is None else pl.Series(UNITS).gather(auctions.unit),
@@ -85,8 +82,8 @@ def explain(
         position=batch.rows["position"],
         price=batch.floats("price"),
     )
-    logged, other = (scenario.rule.each[part.placement] for scenario in (before, after))
-    return Explanation(
+    logged, other = (counterfactual.rule.each[part.placement] for counterfactual in (before, after))
+    return SideBySide(
         ads["keyword"][0],
         log.placements[part.placement].name,
         (logged.describe(), other.describe(logged)),
@@ -95,62 +92,49 @@ def explain(
     )
 
 
-def _number(study: Study, policy: str | None, *, has_changes: bool) -> int:
-    table, candidate = study[POLICIES].table, study[RECOMMENDATION].candidate
-    if policy is None:
-        return 0 if has_changes else candidate.number if candidate else min(1, len(table) - 1)
-    numbers = table.filter(policy=policy)["number"]
-    if len(numbers) > 1:
-        raise InputError(
-            f"{len(numbers):,} policies are named {policy!r}. Give one's number from "
-            f"frontier.csv, such as {numbers[0]}."
-        )
-    if len(numbers):
-        return int(numbers[0])
-    if policy.isdecimal() and int(policy) < len(table):
-        return int(policy)
-    raise InputError(
-        f"The study has no policy {policy!r}. "
-        f"{suggest(policy, table['policy'].unique(maintain_order=True))}"
-    )
+def _number(study: Decision, policy: str | None) -> int:
+    if policy is not None:
+        return study.policies.number_of(policy)
+    candidate = study.recommendation.candidate
+    return candidate.number if candidate else min(1, len(study.policies.table) - 1)
 
 
-def _changed(study: Study, rule: PolicySpec, changes: Sequence[str]) -> PolicySpec:
-    keys = {}
-    for key, _, text in (change.partition("=") for change in changes):
-        try:
-            keys[key.strip()] = tomllib.loads(f"it = {text}")["it"]
-        except tomllib.TOMLDecodeError:
-            keys[key.strip()] = text.strip()
-    grid = validate(PolicyGrid, keys, "--set")
-    known = [*BUILT_IN, *study.settings.rankers]
+def _changed(fits: Fits, rule: PolicySpec, changes: Sequence[str]) -> PolicySpec:
+    grid = validate(PolicyGrid, keys_set(changes), "--set")
+    known = [*BUILT_IN, *fits.settings.rankers]
     if len(grid) > 1 or (grid.ranker and grid.ranker[0] not in known):
         raise InputError(
             f"--set takes one value for each key, and a ranker from {', '.join(known)}."
         )
-    return next(changed_policy(rule, grid, study[CATALOGUE], "--set"))
+    return next(changed_policy(rule, grid, fits.log, "--set"))
 
 
-def _find(study: Study, auction_id: str) -> tuple[str, Batch]:
-    """The auction's day, and its rows."""
-    for day in study.days:
-        batches = study[CATALOGUE].batches(study, [day.day], ["auction_id"])
-        for path, source in zip(study.store.shards(day), batches.sources, strict=True):
+def _find(fits: Fits, auction_id: str) -> tuple[str, int]:
+    """The auction's day, and the number of its shard in that day."""
+    for day in fits.stored.days:
+        for shard, path in enumerate(fits.stored.store.shards(day)):
             if auction_id in read_shard(path, ["auction_id"])["auction_id"]:
-                return day.day, Batch(batches.load(source).rows.filter(auction_id=auction_id))
-    example = study[CATALOGUE].sample.rows["auction_id"][0]
+                return day.day, shard
+    example = fits.log.sample.rows["auction_id"][0]
     raise InputError(f"The study has no auction {auction_id!r}. Its ids look like {example!r}.")
 
 
-def _page(part: PlacementBatch, scenario: Scenario, day: CappedDay | None) -> pl.DataFrame:
+def _auction(evaluator: Evaluator, day: str, shard: int, auction_id: str) -> Batch:
+    batches = evaluator.batches([day], ["auction_id"])
+    return Batch(batches.load(batches.sources[shard]).rows.filter(auction_id=auction_id))
+
+
+def _page(
+    part: PlacementBatch, counterfactual: Counterfactual, day: CappedDay | None
+) -> pl.DataFrame:
     payers: list[str | None] = [None] * len(part.batch.rows)
-    if day and is_capped(scenario):
-        is_spent = day.out_of_budget(scenario, part.batch.rows["auction_id"][0])
+    if day and is_capped(counterfactual):
+        is_spent = day.out_of_budget(counterfactual, part.batch.rows["auction_id"][0])
         payers = [next(compress(day.budgets.payers, row), None) for row in is_spent]
-    outcome = part.outcome(scenario, np.array([payer is None for payer in payers]))
+    outcome = part.outcome(counterfactual, np.array([payer is None for payer in payers]))
     table = pl.DataFrame(
         {
-            "bid": part.outcome(scenario).bid,
+            "bid": part.outcome(counterfactual).bid,
             "score": outcome.score,
             "slot": outcome.position,
             "price": outcome.price,

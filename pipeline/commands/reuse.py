@@ -2,15 +2,10 @@
 
 import hashlib
 import json
-import os
-import shutil
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
-from zipfile import BadZipFile
 
 from pipeline.config import Settings
 from pipeline.errors import InputError
@@ -19,9 +14,12 @@ from pipeline.logs.source import Source, SourceFile
 from pipeline.logs.sources.find import find_logs
 from pipeline.logs.sources.lake import LakeTable
 from pipeline.logs.sources.tables import TablePart
+from pipeline.passes.result import R
+from pipeline.steps.step import Step
+from pipeline.steps.study import Study
 from pipeline.store.documents import FORMAT_VERSION, read_document, write_document
-from pipeline.store.store import Store
-from pipeline.study.step import R, Step, Study
+from pipeline.store.store import Store, link_tree
+from pipeline.versions import versions
 
 _RECORD = "reading.json"
 _AFTER_THE_FITS = {"study", "strategies", "policies", "rankers"}
@@ -44,15 +42,13 @@ class LastRun:
         return None
 
     def share_days(self, store: Store) -> None:
-        """Stored files are replaced and never changed, so two stores may link to the same ones."""
         for day in self.store.all_days():
-            old, new = (its.folder / "days" / day.day for its in (self.store, store))
-            shutil.copytree(old, new, copy_function=_link_or_copy)
+            link_tree(self.store.day_folder(day.day), store.day_folder(day.day))
 
     def fit(self, step: Step[R], study: Study) -> R | None:
         earlier = Study(study.settings, self.store)
         if step.sections().isdisjoint(_AFTER_THE_FITS) and earlier.has(step):
-            with suppress(BadZipFile, OSError):
+            with suppress(InputError, OSError):
                 return earlier[step]
         return None
 
@@ -65,7 +61,7 @@ def reading_digest(settings: Settings, out: Path) -> str | None:
     if len(lakes) < len(tables):
         return None
     parts = [
-        _code_digest(),
+        versions(),
         settings.model_dump(mode="json", include={"columns", "input"}),
         settings.clicks.features,
         lakes,
@@ -88,20 +84,3 @@ def _record(store: Store, reading: str | None) -> dict[str, Any]:
     """The days are in it because a nightly run may since have replaced them."""
     days = {day.day: day.digest for day in store.all_days()}
     return {"format_version": FORMAT_VERSION, "reading": reading, "days": days}
-
-
-@cache
-def _code_digest() -> str:
-    """A corrected reader or fit must not leave its old result in use."""
-    root, digest = Path(__file__).parents[2], hashlib.sha256(version("polars").encode())
-    for package in ("estimators", "pipeline", "replay"):
-        for path in sorted((root / package).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
-def _link_or_copy(source: str, target: str) -> None:
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copy2(source, target)

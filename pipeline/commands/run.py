@@ -1,38 +1,29 @@
 """The study from files to finished output, in one process."""
 
-import json
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from estimators.shards import Mapper
 from pipeline.commands.reuse import LastRun, reading_digest, record_reading
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.fitted.clicks import ClickFit
-from pipeline.fitted.log import LogSummary
+from pipeline.fits.clicks.fitting import fit_clicks
+from pipeline.fits.clicks.stored import ClickFit
+from pipeline.fits.log.stored import LogSummary
 from pipeline.logs.ingest import ingest
-from pipeline.report.export import TABLE_FILES, export
+from pipeline.passes.cluster import mapper_for
+from pipeline.passes.compiling import compiling_ahead
+from pipeline.passes.progress import Progress
+from pipeline.report.export import TABLE_FILES, export, staged_output
 from pipeline.report.results import StudyResults, ad_table
-from pipeline.report.summary import SUMMARY, click_summary, write_summary
+from pipeline.report.summary import click_summary, write_summary
 from pipeline.schema import PAGE_LOG
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model.fitting import fit_clicks
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.steps.order import STEPS
+from pipeline.steps.order import CATALOGUE, LOGGED_RULE, STEPS
+from pipeline.steps.study import Study
 from pipeline.store import atomic
-from pipeline.store.documents import readable
 from pipeline.store.store import STORE, Store
 from pipeline.store.tables import write_table
-from pipeline.study.cluster import mapper_for
-from pipeline.study.compiling import compiling_ahead
-from pipeline.study.progress import Progress
-from pipeline.study.step import Study
 from replay.warm import USUAL, grid_job
-
-_MARK = ".publishing"
-_REJECTS = ("rejects.csv", "rejects.parquet")
 
 
 def run_study(
@@ -49,7 +40,7 @@ def run_study(
                 f"A policy reads {table}, which this run would replace. Copy it out of {out}, and "
                 "name the copy."
             )
-    with _output(out, replaces_study=True) as staging:
+    with staged_output(out, replaces_study=True) as staging:
         reading = reading_digest(settings, out)
         last = None if fresh else LastRun.matching(Store(out / STORE), reading)
         results = run_steps(settings, staging / STORE, progress, out, last)
@@ -81,14 +72,14 @@ def run_steps(
             for step in STEPS:
                 if last and (fit := last.fit(step, study)) is not None:
                     study.keep(step, fit)
-                    progress.reused(step.doing)
+                    progress.reused(step.lazy.doing)
                 else:
-                    with progress.stage(step.doing):
+                    with progress.stage(step.lazy.doing):
                         study.run(step)
                 if step is LOGGED_RULE:
                     ahead(_grid_job(study))
     study.finish(STEPS, out)
-    return StudyResults.of(study)
+    return study.results()
 
 
 def _grid_job(study: Study) -> str:
@@ -110,7 +101,7 @@ def run_click_fit(
     """Fit the click model alone, and score it on `test_logs` or else on held-out pages."""
     progress = progress or Progress()
     with (
-        _output(out, replaces_study=False) as staging,
+        staged_output(out, replaces_study=False) as staging,
         atomic.scratch(staging.resolve().parent) as scratch,
         mapper_for(settings.cluster.scheduler, scratch) as mapper,
     ):
@@ -119,13 +110,13 @@ def run_click_fit(
             test = None
             if test_logs:
                 given = settings.changed("input", logs=list(test_logs))
-                test, _ = _pages(given, scratch / "test", out, study.mapper)
+                test = _pages(given, scratch / "test", out, study.mapper)
         with progress.stage("Fitting the click model"):
             clicks = fit_clicks(study, log, test=test)
         write_table(ad_table(log, clicks), staging, "ads")
         if len(log.rejects):
             write_table(log.rejects, staging, "rejects")
-        write_summary(click_summary(settings, log, clicks), staging)
+        write_summary(click_summary(settings, log, clicks, study.day_digests), staging)
     return clicks.model_copy(update={"warnings": log.warnings + clicks.warnings})
 
 
@@ -139,31 +130,3 @@ def _pages(settings: Settings, folder: Path, out: Path, mapper: Mapper) -> tuple
     if not log.has("clicked"):
         raise InputError(f"{name} has no click to fit. Add a clicked column, or give --clicks.")
     return study, log
-
-
-@contextmanager
-def _output(out: Path, *, replaces_study: bool) -> Iterator[Path]:
-    """Stage output for `out`, which may hold our own earlier files but must lose no others."""
-    earlier = _earlier_summary(out)
-    is_study = "logged_rule" in earlier
-    if is_study and not replaces_study:
-        raise InputError(
-            f"{out} holds a whole study, which this would spoil. Choose another --out."
-        )
-    with atomic.staged(out, TABLE_FILES if is_study else _REJECTS if earlier else ()) as staging:
-        yield staging
-        # The mark comes first, so that a run that is killed among the renames can be run again.
-        if not (is_study or (out / _MARK).exists()):
-            ours = (SUMMARY, "ads.csv", "ads.parquet", *_REJECTS) if earlier else ()
-            atomic.refuse_to_replace(out, (e.name for e in staging.iterdir() if e.name not in ours))
-        (out / _MARK).touch()
-    (out / _MARK).unlink(missing_ok=True)
-
-
-def _earlier_summary(out: Path) -> dict[str, Any]:
-    try:
-        summary = json.loads((out / SUMMARY).read_bytes())
-    except (OSError, ValueError):
-        return {}
-    is_ours = isinstance(summary, dict) and {"format_version", "click_model"} <= summary.keys()
-    return readable(summary, out / SUMMARY) if is_ours else {}

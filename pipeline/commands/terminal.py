@@ -1,19 +1,22 @@
 """Results as they are shown in a terminal. Users' text is never read as markup."""
 
 import sys
+from itertools import starmap
 
+import polars as pl
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
 from pipeline.commands.backtest import Backtest
-from pipeline.commands.explain import Explanation
+from pipeline.commands.explain import SideBySide
 from pipeline.config.responses import ADAPTIVE
 from pipeline.formatting import METRIC_NAMES, interval, percent, printable
-from pipeline.report.answer import Answer
+from pipeline.report.advice import Advice
 from pipeline.report.results import StudyResults
 
 _PAGE = ["bid", "score", "slot", "price", "clicks"]
+_MOST_SLICES = 30
 
 
 def show_answer(results: StudyResults) -> None:
@@ -21,7 +24,7 @@ def show_answer(results: StudyResults) -> None:
     for warning in results.coded_warnings:
         if not warning.is_assumption:
             print(printable(f"Note: {warning.text} [{warning.code}]"), file=sys.stderr)
-    answer, best = Answer.of(results), results.recommendation.candidate
+    answer, best = Advice.of(results), results.recommendation.candidate
     print(printable(f"\n{'Simulated data. ' * results.simulated}{results.recommendation.text}"))
     if best and best.launch.revenue_lift is not None:
         heads = [
@@ -58,7 +61,23 @@ def show_answer(results: StudyResults) -> None:
     print(printable("\n".join(lines)))
 
 
-def show_explanation(explanation: Explanation) -> None:
+def show_slices(slices: pl.DataFrame) -> None:
+    """The rows of `Answer.by` with the most revenue."""
+    column = slices.columns[3]
+    metrics = [metric for metric in METRIC_NAMES if metric in slices and metric != column]
+    largest = slices.sort("number", "revenue_logged", descending=[False, True], maintain_order=True)
+    shown = largest.group_by("number", maintain_order=True).head(_MOST_SLICES)
+    heads = ("", _plain(column), *(METRIC_NAMES[metric] for metric in metrics))
+    table = Table(*heads, box=box.SIMPLE_HEAD)
+    for row in shown.iter_rows(named=True):
+        lifts = ([row[f"{name}_lift{end}"] for end in ("", "_low", "_high")] for name in metrics)
+        table.add_row(str(row["number"]), _plain(row[column]), *starmap(interval, lifts))
+    _console().print(table)
+    if len(shown) < len(slices):
+        print(f"These are the {_MOST_SLICES} values with the most revenue. Answer.by has them all.")
+
+
+def show_explanation(explanation: SideBySide) -> None:
     console, (before, after) = _console(), explanation.pages
     if explanation.keyword:
         console.print(f"Keyword: {_plain(explanation.keyword)}")

@@ -9,10 +9,10 @@ from estimators.clicks.registry import MODELS
 from pipeline.commands.run import run_steps
 from pipeline.config import load_settings
 from pipeline.errors import InputError
+from pipeline.passes.compiling import start_compiling
+from pipeline.passes.progress import Progress
 from pipeline.simulation.design import DEMO
 from pipeline.simulation.files import write_market
-from pipeline.study.compiling import start_compiling
-from pipeline.study.progress import Progress
 from replay import compiler
 from replay.cores import cores
 from replay.kernel_cache import unsaved

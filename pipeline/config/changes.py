@@ -31,6 +31,10 @@ def _file(path: str | None) -> str:
     return Path(path).name if path else "none"
 
 
+def _or(unset: str) -> Callable[[Any], str]:
+    return lambda setting: unset if setting is None else str(setting)
+
+
 _WORDS = {
     "reserve_price": _Words(
         "Minimum price per {unit}",
@@ -86,6 +90,11 @@ _WORDS = {
     ),
     "credits": _Words("Credits", "give the credits in {after}", spelt=_file),
     "by_keyword": _Words("Settings by keyword", "use the keyword settings in {after}", spelt=_file),
+    "without": _Words("Bids that leave", "take out the bids where {after}", spelt=_or("none")),
+    "bid_scale": _Words("Bids are multiplied by", "multiply bids by {after}", spelt=_or("1")),
+    "budget_scale": _Words(
+        "Budgets are multiplied by", "multiply budgets by {after}", spelt=_or("1")
+    ),
 }
 _ANCHORED = (
     "rank ads on the part of their bid above the minimum price",

@@ -23,7 +23,7 @@ from pipeline.config.policies import (
 from pipeline.config.responses import RESPONSES, Bidders, Response
 from pipeline.config.section import Count, OneOrMore, Section, Share, Text, validate
 from pipeline.errors import InputError, suggest
-from pipeline.schema import COLUMNS, QUALIFIERS, SEVERAL, Column, extra, stored_name
+from pipeline.schema import COLUMNS, QUALIFIERS, SEVERAL, Column, extra, kept_forms, stored_name
 from replay.strategies.registry import STRATEGIES
 
 MAX_POLICIES = 20_000
@@ -209,11 +209,7 @@ class Settings(Section):
         return {
             **{extra(name): Column("text", name) for name in texts},
             **{extra(name): COLUMNS["quality"] for name in self.qualities() if name not in kept},
-            **{
-                extra(name, form): Column(form, name, is_lenient=True)
-                for name in kept
-                for form in ("number", "time")
-            },
+            **{stored: column for name in kept for stored, column in kept_forms(name).items()},
         }
 
     def qualities(self) -> list[str]:
@@ -240,16 +236,24 @@ class Settings(Section):
     def with_paths(self, change: Callable[[str], str]) -> Self:
         return self.model_validate(_with_paths(self.model_dump(exclude_defaults=True), change))
 
+    def tables(self) -> list[str]:
+        """The budgets, campaigns, credits and keyword settings that the config names."""
+        return self._paths({"study", "policies"})
+
     def missing_files(self, sections: Collection[str]) -> list[str]:
         """The tables and plug-ins that these sections name, and that are no longer there."""
+        names = self._paths(set(sections) - {"input"})
+        return [name for name in names if split_local(name) and not Path(name).exists()]
+
+    def _paths(self, sections: set[str]) -> list[str]:
         names: list[str] = []
 
         def note(name: str) -> str:
             names.append(name)
             return name
 
-        _with_paths(self.model_dump(include=set(sections) - {"input"}), note)
-        return [name for name in names if split_local(name) and not Path(name).exists()]
+        _with_paths(self.model_dump(include=sections), note)
+        return names
 
     def changed(self, section: str, **keys: object) -> Self:
         """A copy with some keys of one section replaced. A key given as None stays as it was."""

@@ -85,6 +85,8 @@ class PolicyGrid(_GridKeys):
                     f"{ranker} chooses whole pages, so it takes neither reserve_score nor "
                     "one_per_advertiser nor bonus_weight"
                 )
+        if self.budget_scale and self.placements:
+            raise ValueError("budgets are spent on all placements, so budget_scale takes none")
         if self.pricing == ["first_price"] and any(self.increment or []):
             raise ValueError("first price charges the bid, so it takes no increment")
         return self

@@ -1,6 +1,7 @@
 """The fields of `[auction]`, `[[policies]]` and the stored row, derived from the declared keys.
 
-The keys are those of `replay.policy.PolicyKeys`, then `by_keyword`, then each ranker's own.
+The keys are those of `replay.policy.PolicyKeys`, then `by_keyword`, then each ranker's own, and
+last the scenarios, which change the market and not its rule.
 """
 
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import polars as pl
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from pipeline.config.section import OneOrMore, Text
 from pipeline.schema import MAX_SLOTS
@@ -19,11 +20,15 @@ from replay.rankers.registry import TRAITS
 Fields = dict[str, Any]
 """Each field's type and default, as `pydantic.create_model` takes them."""
 
+SCENARIO_KEYS = ("without", "bid_scale", "budget_scale")
 KEYS = (
     # A config names its ranker, where Python may pass the ranker itself.
     *(key._replace(type=str) if key.name == "ranker" else key for key in declared_keys(PolicyKeys)),
     DeclaredKey("by_keyword", str | None, None, Key(), ()),
     *(key for traits in TRAITS.values() for key in traits.settings),
+    DeclaredKey("without", str | None, None, Key(), ()),
+    DeclaredKey("bid_scale", str | None, None, Key(), ()),
+    DeclaredKey("budget_scale", float | None, None, Key(least=0), ()),
 )
 
 _PLAIN_RANKERS = tuple(name for name, traits in TRAITS.items() if traits.plain)
@@ -68,10 +73,16 @@ def _in_column_order(keys: Sequence[DeclaredKey]) -> list[DeclaredKey]:
 def _checked(key: DeclaredKey) -> Any:
     """The type of one value in a config, with its limits."""
     kind = _without_none(key.type)
+    if key.name == "bid_scale":
+        return Annotated[Text, BeforeValidator(_as_expression)]
     if kind not in (int, float):
         return Text if kind is str else kind
     limits: dict[str, Any] = {"ge": key.key.least, "gt": key.key.above, "le": key.key.most}
     return Annotated[kind, Field(**limits | _CONFIG_LIMITS.get(key.name, {}))]
+
+
+def _as_expression(given: Any) -> Any:
+    return str(given) if isinstance(given, int | float) and not isinstance(given, bool) else given
 
 
 def _without_none(kind: Any) -> Any:

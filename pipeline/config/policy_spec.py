@@ -10,7 +10,7 @@ import polars as pl
 from pydantic import BaseModel, ConfigDict, create_model, field_serializer, field_validator
 
 from pipeline.config.policies import traits_of
-from pipeline.config.policy_keys import KEYS, row_dtypes, row_fields
+from pipeline.config.policy_keys import KEYS, SCENARIO_KEYS, row_dtypes, row_fields
 from pipeline.formatting import listed
 from replay import Policy, Ranker
 from replay.keys import declared_keys
@@ -37,6 +37,9 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "bonus_weight": "bonus weight {:g}".format,
     "utility": "{} as the utility".format,
     "assume": "the assumption {}".format,
+    "without": "no bids where {}".format,
+    "bid_scale": "bids times {}".format,
+    "budget_scale": "budgets times {:g}".format,
 }
 """How a description words each key, in order. Any other key follows, as its name and value."""
 _ALWAYS_DESCRIBED = ("ranker", "exponent", "reserve_price", "keep_floors", "by_placement")
@@ -47,6 +50,9 @@ if TYPE_CHECKING:
     class _Row(BaseModel, PolicyKeys, frozen=True):
         ranker: str
         by_keyword: str | None
+        without: str | None
+        bid_scale: str | None
+        budget_scale: float | None
 else:
     _Row = create_model("Row", __config__=ConfigDict(frozen=True), **row_fields(KEYS))
 
@@ -123,6 +129,14 @@ class PolicySpec(_Row, frozen=True):
     @property
     def is_plain(self) -> bool:
         return all(rule.traits.plain for rule in self.each)
+
+    @property
+    def is_scenario(self) -> bool:
+        return any(getattr(rule, key) is not None for rule in self.each for key in SCENARIO_KEYS)
+
+    @property
+    def budget_factor(self) -> float:
+        return 1.0 if self.budget_scale is None else self.budget_scale
 
     def changed(self, placements: Collection[str] | None = None, **keys: Any) -> "PolicySpec":
         """Copy the policy with these keys, in the given `placements` or else in all."""
@@ -207,6 +221,12 @@ class PolicySpec(_Row, frozen=True):
         if 0 < len(differing) < len(self.by_placement):
             return f"{', and '.join(parts)} alone"
         return next(iter(names)) if len(names) == 1 else ", and ".join(parts)
+
+
+def is_scenario() -> pl.Expr:
+    """Whether each row of a table of policies changes the market. Older tables have no such row."""
+    keys = pl.col(f"^({'|'.join(SCENARIO_KEYS)})$")
+    return pl.any_horizontal(pl.col("ranker").is_null(), keys.is_not_null())
 
 
 def is_launchable() -> pl.Expr:

@@ -4,7 +4,7 @@ import polars as pl
 
 from estimators.decision.observed import ObservedLift
 from pipeline.config.responses import ADAPTIVE, FIXED
-from pipeline.fitted.strategies import REDRAWN
+from pipeline.fits.worlds import REDRAWN
 from pipeline.formatting import listed
 
 _DECIDING = ("revenue", "clicks")

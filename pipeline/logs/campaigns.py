@@ -11,6 +11,7 @@ from pipeline.logs.formats.header import plain
 from pipeline.logs.lookups import CAMPAIGNS, open_lookup, read_rows
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.strategy_names import strategy_named, suggest_strategy
+from pipeline.warnings.notice import Notice
 from replay.strategies.registry import STRATEGIES
 
 _STRATEGY, _TARGET = pl.col("strategy"), pl.col("target")
@@ -21,7 +22,7 @@ _LOOKS_LIKE = {"budget": "budget", "target": "target(?!ing)|^t?cpa|^t?roas", "da
 
 def read_campaigns(
     path: str, known: pl.Series, strategies: Collection[str] | None = None
-) -> tuple[pl.DataFrame, list[str]]:
+) -> tuple[pl.DataFrame, list[Notice]]:
     """Return the table and its warnings. `known` are the log's campaign ids.
 
     The table has `campaign_id`, `strategy`, `day` (a date, or null for every day that has no row
@@ -103,28 +104,33 @@ def _require_good_targets(file: LogFile, table: pl.DataFrame) -> None:
             )
 
 
-def _target_warnings(file: LogFile, table: pl.DataFrame) -> Iterator[str]:
+def _target_warnings(file: LogFile, table: pl.DataFrame) -> Iterator[Notice]:
     name = Path(file.name).name
     # Exports often write 0 for a target that does not apply.
     if len(idle := table.filter(_TAKES_NO_TARGET, _TARGET > 0)):
-        yield (
+        yield Notice(
+            "lookup-table",
             f"{name}, row {idle['row'][0]}: the strategy {idle['strategy'][0]} has no target, so "
             f"this one is ignored. Rows like it: {len(idle):,}. Empty the cell, or use target_cpa "
-            "or target_roas."
+            "or target_roas.",
+            rows=len(idle),
         )
     if len(high := table.filter(_STRATEGY == "target_roas", _TARGET > _HIGH_RETURN)):
         target = high["target"][0]
-        yield (
+        yield Notice(
+            "lookup-table",
             f"{name}, row {high['row'][0]}: the target asks for sales of {target:g} times the "
-            f"spend. Rows like it: {len(high):,}. If it is a percentage, write {target:g}%."
+            f"spend. Rows like it: {len(high):,}. If it is a percentage, write {target:g}%.",
+            rows=len(high),
         )
 
 
-def _unused_columns(file: LogFile) -> Iterator[str]:
+def _unused_columns(file: LogFile) -> Iterator[Notice]:
     for ours, pattern in _LOOKS_LIKE.items():
         alike = [name for name in file.ignored if re.search(pattern, plain(name))]
         if alike and ours not in file.columns:
-            yield (
+            yield Notice(
+                "likely-column",
                 f"{Path(file.name).name} has no {ours}, and its column {alike[0]!r} was not used. "
-                f"If they are the same, rename it to {ours}."
+                f"If they are the same, rename it to {ours}.",
             )

@@ -11,6 +11,7 @@ import polars as pl
 from pipeline.config.input import Input
 from pipeline.errors import InputError
 from pipeline.schema import MONEY
+from pipeline.warnings.notice import Notice
 
 _CENTS = 30  # Amounts this many times apart may be in different units.
 _MICROS = 3000  # And these are.
@@ -34,7 +35,7 @@ class Drift:
     is_certain: bool = True
 
 
-def require_no_drift(sample: pl.DataFrame, given: Input) -> list[str]:
+def require_no_drift(sample: pl.DataFrame, given: Input) -> list[Notice]:
     """Raise for what is surely drift, and return warnings of the rest.
 
     The sample has whole auctions, and each row has the name of its `part`.
@@ -45,17 +46,22 @@ def require_no_drift(sample: pl.DataFrame, given: Input) -> list[str]:
     found = [*_units(sample), *_positions(sample), *_spellings(sample)]
     if not given.allow_drift and (drift := next((d for d in found if d.is_certain), None)):
         raise InputError(f"{drift.text} {_ALLOW}")
-    return [drift.text for drift in found]
+    return [Notice("drift", drift.text) for drift in found]
 
 
-def mixed_units(sample: pl.DataFrame) -> list[str]:
+def mixed_units(sample: pl.DataFrame) -> list[Notice]:
     """A unit may also change within a part. A few bids may well be huge, so this only warns."""
     bids = _with_kind(sample).select(_PART, "kind", "bid").filter(pl.col("bid") > 0)
     steps = bids.sort("kind", "bid", _PART).with_columns(below=pl.col("bid").shift().over("kind"))
     gaps = steps.filter(pl.col("bid") > 1000 * pl.col("below"), pl.col("bid") > 1000)
     return [
-        f"Some bids of {part} are {_amount(bid)} or more, and no other is over {_amount(below)}. "
-        "Check that they are in one unit and one currency."
+        Notice(
+            "drift",
+            f"Some bids of {part} are {_amount(bid)} or more, and no other is over "
+            f"{_amount(below)}. Check that they are in one unit and one currency.",
+            bid=bid,
+            next_highest=below,
+        )
         for part, _, bid, below in gaps.head(1).rows()
     ]
 

@@ -22,6 +22,7 @@ from pipeline.logs.assembly.evidence import Evidence
 from pipeline.logs.assembly.first_pass import write_runs
 from pipeline.logs.assembly.shards import ShardPlan
 from pipeline.logs.assembly.sorter import Sorter
+from pipeline.logs.frames import flat_columns
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.opening import open_all, open_log
 from pipeline.logs.parsing.reader import Reader
@@ -63,6 +64,11 @@ def ingest(
     kind = kind.plus(only(*features) | settings.extra_columns())
     given, (sources, click_sources) = settings.input, find_logs(settings, output)
     files, passed_over = open_all(sources, kind, settings)
+    # Any column of a frame may be named in a later question.
+    in_frames = flat_columns(given.logs or ())
+    if spare := sorted(in_frames.intersection(*(file.ignored for file in files))):
+        kind = kind.keeping(spare)
+        files, passed_over = open_all(sources, kind, settings)
     click_files, more = open_all(click_sources, CLICK_LOG, settings)
     days = _Days(given.first_day, given.last_day) if given.first_day or given.last_day else None
     if days:

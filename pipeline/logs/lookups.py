@@ -15,6 +15,7 @@ from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.sources.find import one_file
 from pipeline.schema import Column, LogKind, with_all
 from pipeline.store.tables import unguarded
+from pipeline.warnings.notice import Notice
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ CAMPAIGNS = Lookup(
 )
 
 
-def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[str]]:
+def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[Notice]]:
     """The table, and a warning if its first column names things that are not among the `known`."""
     table, warnings = read_rows(open_lookup(name, lookup), lookup, known)
     return table.drop("row"), warnings
@@ -99,7 +100,7 @@ def open_lookup(name: str, lookup: Lookup) -> LogFile:
     return open_log(one_file(name), lookup.kind, Settings())
 
 
-def read_rows(file: LogFile, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[str]]:
+def read_rows(file: LogFile, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[Notice]]:
     """As `read_lookup`, with each `row` of the file, for further checks to name."""
     first, name = lookup.key[0], file.name
     if not file.columns.keys() - set(lookup.key):
@@ -128,7 +129,7 @@ def read_rows(file: LogFile, lookup: Lookup, known: pl.Series) -> tuple[pl.DataF
         )
     if not len(table):
         raise InputError(f"{name} is empty: it has no rows but totals.")
-    warnings = [f"{Path(name).name}: {note}" for note in file.notes]
+    warnings = [note.reworded(f"{Path(name).name}: {note}") for note in file.notes]
     if len(unknown := table.filter(~in_log)):
         example = f"{unknown[first][0]!r} in row {unknown['row'][0]}"
         if len(unknown) == len(table):
@@ -137,7 +138,11 @@ def read_rows(file: LogFile, lookup: Lookup, known: pl.Series) -> tuple[pl.DataF
                 f"does, which has {known.min()!r}."
             )
         warnings.append(
-            f"{Path(name).name} has {len(unknown):,} rows whose {first} is not in the log. The "
-            f"first is {example}. If they ran on these days, spell them as the log does."
+            Notice(
+                "lookup-table",
+                f"{Path(name).name} has {len(unknown):,} rows whose {first} is not in the log. The "
+                f"first is {example}. If they ran on these days, spell them as the log does.",
+                rows=len(unknown),
+            )
         )
     return table.select(*lookup.kind.columns, "row"), warnings

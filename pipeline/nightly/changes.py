@@ -13,7 +13,8 @@ from pipeline.formatting import listed
 from pipeline.nightly.copies.copy import Copy
 from pipeline.nightly.volume import count_clicks
 from pipeline.store.documents import read_document, write_document
-from pipeline.store.store import CHANGES, Day, Store
+from pipeline.store.store import CHANGES, ChangeWarnings, Day, Store
+from pipeline.warnings.notice import Notice
 
 _MOST_NAMED = 5
 
@@ -49,13 +50,11 @@ class Fall(BaseModel):
     at: datetime
 
 
-class Changes(BaseModel):
+class Changes(ChangeWarnings):
     """It has each day's size on disk before the day is made again, so a kill hides no fall."""
 
     sizes: dict[str, Size] = {}
     falls: list[Fall] = []
-    warnings: list[str] = []
-    """For the report."""
 
     @classmethod
     def read(cls, store: Store) -> Self:
@@ -90,15 +89,18 @@ class Changes(BaseModel):
         return new
 
 
-def describe_falls(falls: Sequence[Fall]) -> list[str]:
+def describe_falls(falls: Sequence[Fall]) -> list[Notice]:
     """One sentence for each cause."""
     by_cause = defaultdict(list)
     for fall in falls:
         cause = f"a change to {_some(fall.files)}" if fall.files else "the config or your command"
         by_cause[cause].append(f"{fall.day} from {fall.before:,} {fall.what} to {fall.after:,}")
     return [
-        f"Stored days fell: {_some(counts)}. The cause was {cause}. Withdrawn rows are "
-        "set aside, and `auction-replay archived --restore FILE` brings them back."
+        Notice(
+            "rows-withdrawn",
+            f"Stored days fell: {_some(counts)}. The cause was {cause}. Withdrawn rows are "
+            "set aside, and `auction-replay archived --restore FILE` brings them back.",
+        )
         for cause, counts in by_cause.items()
     ]
 
@@ -122,7 +124,9 @@ def doubts_among(counted: Sequence[Copy]) -> list[Doubt]:
     return sorted(found.values(), key=lambda doubt: doubt.old.own_days)
 
 
-def describe_doubts(doubts: Sequence[Doubt], days: Collection[str], command: str) -> Iterator[str]:
+def describe_doubts(
+    doubts: Sequence[Doubt], days: Collection[str], command: str
+) -> Iterator[Notice]:
     """One warning for each file whose doubts touch these days."""
     by_file = defaultdict(list)
     for doubt in doubts:
@@ -133,12 +137,14 @@ def describe_doubts(doubts: Sequence[Doubt], days: Collection[str], command: str
         joint = sorted({file.path for d in its if len(d.old.files) > 1 for file in d.old.files})
         first = f"They may be of any of {_some(joint)}, so first put those back. " if joint else ""
         withdraw = " ".join(f"--withdraw {doubt.old.code}" for doubt in its)
-        yield (
+        yield Notice(
+            "rows-in-doubt",
             f"{name} was rewritten, and lacks rows that it had, of this many auctions: "
             f"{_some(counts)}. They still count, as it may not cover those days whole. {first}"
             f"To withdraw them, run `{command} {withdraw}`. To keep them, run `{command} "
             '--accept`. If each version is the whole truth, set rewrites = "replace" under '
-            "[nightly]."
+            "[nightly].",
+            auctions=sum(doubt.auctions for doubt in its),
         )
 
 

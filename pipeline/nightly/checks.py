@@ -4,18 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from pipeline.fitted.clicks import ClickFit
-from pipeline.fitted.log import LogSummary
-from pipeline.fitted.rule import LoggedRule
-from pipeline.fitted.values import ValueFit
+from pipeline.fits.clicks.diagnosis import GOOD_CALIBRATION
+from pipeline.fits.clicks.stored import ClickFit
+from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.rule.stored import LoggedRule
+from pipeline.fits.values.stored import ValueFit
 from pipeline.formatting import share
 from pipeline.nightly.exports import Exports
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model.diagnosis import GOOD_CALIBRATION
-from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.steps.value_bounds import VALUE_BOUNDS
-from pipeline.study.step import Step, Study
+from pipeline.steps.order import CATALOGUE, CLICK_MODEL, LOGGED_RULE, VALUE_BOUNDS
+from pipeline.steps.step import Step
+from pipeline.steps.study import Study
 
 _MOST_DEVIATION = 0.05
 

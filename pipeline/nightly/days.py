@@ -23,8 +23,9 @@ from pipeline.nightly.window import (
     today,
     usual_auctions,
 )
+from pipeline.passes.cluster import cluster_or_threads
 from pipeline.store.store import UNDATED, Day, Store
-from pipeline.study.cluster import cluster_or_threads
+from pipeline.warnings.notice import Notice
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ class Days:
             )
         return Updates(register, mapper)
 
-    def _note_changes(self, register: Register, days: Collection[str] = ()) -> list[str]:
+    def _note_changes(self, register: Register, days: Collection[str] = ()) -> list[Notice]:
         """Record the falls and the doubts about these days, and return what the check must say."""
         command = ["auction-replay", "archived", "--config", str(self.config or "CONFIG")]
         command += ["--out", str(self.out)]

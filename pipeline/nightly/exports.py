@@ -1,9 +1,7 @@
 """A folder of reports: one for each date, `latest`, what-ifs, and an index of them all."""
 
-import hashlib
-import json
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -17,18 +15,19 @@ from pipeline.formatting import listed
 from pipeline.nightly.config_keys import changed_keys, config_digests
 from pipeline.nightly.config_words import config_changes, config_topics
 from pipeline.nightly.window import current_window
+from pipeline.report.advice import Advice
 from pipeline.report.age import Age, today
-from pipeline.report.answer import Answer
 from pipeline.report.charts.style import Spec
 from pipeline.report.export import REPORT, export
 from pipeline.report.html import templates
 from pipeline.report.results import StudyResults
 from pipeline.report.summary import SUMMARY
 from pipeline.steps.order import STEPS
+from pipeline.steps.study import Study
 from pipeline.store import atomic
 from pipeline.store.documents import read_document, write_document
+from pipeline.store.manifest import fingerprint_of
 from pipeline.store.store import UNDATED, Store
-from pipeline.study.step import Study
 
 LATEST, WHAT_IF, INDEX = "latest", "what-if", "index.html"
 _EDITIONS = "editions"
@@ -103,12 +102,12 @@ class Exports:
         if not (window := current_window(store, settings)):
             return False
         study = Study(settings, store, window=window)
-        days = {day.day: day.digest for day in study.days}
+        days = study.day_digests
         if night.days_digest is None:
             auctions = sum(day.auctions for day in study.days)
             if (night.first_day, night.auctions) != (min(days), auctions):
                 return False
-        elif night.days_digest != _digest(days):
+        elif night.days_digest != fingerprint_of(days):
             return False
         # Results are filed under their days and files. That covers a night with no digests, and a
         # file that was edited while the run was under way.
@@ -248,13 +247,13 @@ def _night(results: StudyResults) -> Night:
         first_day=days[0],
         auctions=results.log.auctions,
         advice=best.rule.describe(results.rule.rule) if best else _KEEP,
-        advice_in_words=_in_words(Answer.of(results).changes if best else []),
+        advice_in_words=_in_words(Advice.of(results).changes if best else []),
         launch_lift=best.launch.revenue_lift if best else None,
         settled_lift=best.long_run.revenue_lift if best and best.long_run else None,
         fidelity=results.rule.fidelity,
         simulated=results.simulated,
         config=config_digests(results.settings),
-        days_digest=_digest(results.day_digests),
+        days_digest=fingerprint_of(results.day_digests),
         time_zone=results.settings.input.time_zone,
         stale_after_days=results.settings.nightly.stale_after_days,
     )
@@ -269,7 +268,3 @@ def _in_words(changes: Sequence[Change]) -> str:
         for change in changes
     ]
     return f"to {listed(actions)}" if actions else _KEEP
-
-
-def _digest(days: Mapping[str, str]) -> str:
-    return hashlib.sha256(json.dumps(days, sort_keys=True).encode()).hexdigest()[:20]

@@ -15,6 +15,7 @@ from pipeline.nightly.copies.reader import make_days
 from pipeline.nightly.copies.register import Register
 from pipeline.schema import QUALIFIERS
 from pipeline.store.documents import read_document, write_document
+from pipeline.warnings.notice import Notice
 
 _COMMAND = "auction-replay archived"
 
@@ -42,7 +43,7 @@ class Updates:
         self.current = register.current()
         self.by_day = self._by_day(self.current)
         self.unreadable = {day: file.error for file in register.unreadable for day in file.days}
-        self._left_out: dict[str, str] = {}
+        self._left_out: dict[str, Notice] = {}
         self._path = self.store.folder / "attempts.json"
         attempts = (read_document(self._path) or {"days": {}})["days"]
         self.attempts = {day: Attempt.model_validate(record) for day, record in attempts.items()}
@@ -106,7 +107,7 @@ class Updates:
         for day in sorted(days | first):
             keys = tuple(copy.key for copy in self.by_day.get(day, []))
             together[keys, self.unreadable.get(day)].append(day)
-        unsound, refused, made = dict[str, str](), dict[str, str](), []
+        unsound, refused, made = dict[str, str](), dict[str, Notice](), []
         for (keys, unreadable), its_days in sorted(
             together.items(), key=lambda group: first.isdisjoint(group[1])
         ):
@@ -145,7 +146,9 @@ class Updates:
         }
         gone = [copy for copy in copies if copy.is_archived and copy.key not in held]
         note = "{} was left out, as it could not be used and has been removed. {}"
-        left_out = self._left_out | {copy.key: note.format(copy.name, error) for copy in gone}
+        left_out = self._left_out | {
+            copy.key: Notice("files-left-out", note.format(copy.name, error)) for copy in gone
+        }
         if gone and self._try(days, left_out) is None:
             for copy in sorted(gone, key=lambda copy: copy.bad_rows) if len(gone) > 1 else ():
                 others = {key: text for key, text in left_out.items() if key != copy.key}
@@ -159,7 +162,7 @@ class Updates:
             )
         return error
 
-    def _try(self, days: Sequence[str], left_out: dict[str, str]) -> str | None:
+    def _try(self, days: Sequence[str], left_out: dict[str, Notice]) -> str | None:
         """`left_out` has a note for the key of each copy to do without."""
         notes = [left_out[c.key] for c in self.by_day.get(days[0], []) if c.key in left_out]
         by_day = self._by_day(self.register.current(left_out)) if notes else self.by_day

@@ -13,10 +13,8 @@ from pipeline.orchestration.daily import AUCTIONS, CLICKS
 from pipeline.orchestration.jobs import WHAT_IF_REPORT
 from pipeline.orchestration.names import Names
 from pipeline.orchestration.project import plain_failure, project_of
-from pipeline.report.results import StudyResults
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.order import FITS, STEPS
-from pipeline.study.step import Step
+from pipeline.steps.order import FITS, FRONTIER, STEPS
+from pipeline.steps.step import Step
 
 
 def step_asset(names: Names, step: Step[Any]) -> dg.AssetsDefinition:
@@ -28,7 +26,7 @@ def step_asset(names: Names, step: Step[Any]) -> dg.AssetsDefinition:
     @dg.asset(
         key=key,
         group_name=names.of(_group(step)),
-        description=getdoc(step.compute),
+        description=getdoc(step.lazy),
         deps=list(map(names.key, needs)),
         required_resource_keys={names.resource},
         check_specs=[
@@ -72,7 +70,7 @@ def report_asset(names: Names) -> dg.AssetsDefinition:
         project = project_of(context, names)
         with plain_failure():
             study = project.study()
-            results = StudyResults.of(study)
+            results = study.results()
             night, charts = project.exports.publish(results)
             study.finish(STEPS)
             project.days().drop_old()

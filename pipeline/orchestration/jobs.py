@@ -72,7 +72,7 @@ def what_if_job(
                 )
             results = what_if(
                 project.store,
-                project.mapper(),
+                project.settings().cluster.scheduler,
                 asked["policies"],
                 asked["study"],
                 Path(project.config).parent,

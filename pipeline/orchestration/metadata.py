@@ -11,14 +11,14 @@ import dagster as dg
 
 from pipeline.nightly.checks import Verdict
 from pipeline.orchestration.project import Project
-from pipeline.report.answer import Answer
+from pipeline.report.advice import Advice
 from pipeline.report.charts.gallery import step_chart
 from pipeline.report.charts.style import Spec, to_png
 from pipeline.report.export import REPORT
 from pipeline.report.results import StudyResults
-from pipeline.report.warning_codes import code_of
 from pipeline.schema import Column
-from pipeline.study.step import Step, Study
+from pipeline.steps.step import Step
+from pipeline.steps.study import Study
 
 Shown = dict[str, Any]
 
@@ -34,13 +34,13 @@ def of_step(study: Study, step: Step[Any]) -> Shown:
     shown: Shown = {name: figure for name, figure in result.figures().items() if figure is not None}
     shown["days_used"] = ", ".join(day.day for day in study.days)
     if result.warnings:
-        shown["warnings"] = bullets([f"{text} [{code_of(text)}]" for text in result.warnings])
+        shown["warnings"] = bullets([f"{text} [{text.code}]" for text in result.warnings])
     if columns := [dg.TableColumn(name, str(dtype)) for name, dtype in result.table.schema.items()]:
         shown |= {
             "dagster/column_schema": dg.TableSchema(columns),
             "dagster/row_count": len(result.table),
         }
-    if study.settings.report.pictures and (chart := step_chart(study, step)):
+    if study.settings.report.pictures and (chart := step_chart(study.decision, step.lazy.name)):
         shown["plot"] = picture(chart)
     return shown
 
@@ -52,7 +52,7 @@ def of_report(
         "result": results.recommendation.text,
         **link(project, "report", f"{folder}/{REPORT}"),
     }
-    answer = Answer.of(results)
+    answer = Advice.of(results)
     shown |= {name: bullets(getattr(answer, name)) for name in ("risks", "assumed", "next_step")}
     if best := results.recommendation.candidate:
         # The best candidate's, even if it is not advised, so that the plots have no gaps.

@@ -19,9 +19,10 @@ from pipeline.nightly.exports import Exports
 from pipeline.nightly.window import current_window
 from pipeline.orchestration import retries, workers
 from pipeline.orchestration.names import Names
+from pipeline.passes.cluster import mapper_for
+from pipeline.steps.study import Study
+from pipeline.store.manifest import Manifest
 from pipeline.store.store import STORE, Store
-from pipeline.study.cluster import mapper_for
-from pipeline.study.step import Study
 
 
 class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
@@ -50,7 +51,7 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
         with suppress(InputError):
             return self.settings()
         with suppress(InputError, OSError, ValueError):
-            return Study.finished(self.store).settings
+            return Manifest.require(self.store.folder).settings_at(self.store.folder)
         return Settings()
 
     def config_digest(self) -> str:

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from pipeline.papers import aggarwal, balakrishnan, lahaie, li, roberts
+from pipeline.passes.progress import Progress
 from pipeline.report.html import templates, vega
 from pipeline.store.atomic import staged
-from pipeline.study.progress import Progress
 
 _NAME = "papers.html"
 _PAPERS = {

@@ -7,7 +7,7 @@ import polars as pl
 from pipeline.config.changes import as_config, in_brief
 from pipeline.config.policy_spec import PolicySpec, is_launchable
 from pipeline.config.responses import FIXED, RESPONSES
-from pipeline.evaluation.limits import is_headroom
+from pipeline.evaluation.policies.limits import is_headroom
 from pipeline.formatting import METRIC_NAMES
 from pipeline.report.results import StudyResults
 
@@ -86,6 +86,8 @@ def _policy(row: dict[str, Any], logged: PolicySpec, unit: str) -> dict[str, Any
     rule, barred = PolicySpec.of(row), row["unsupported_reason"]
     if row["headroom"]:
         barred = "Headroom only: it ranks by the study's own fit of clicks."
+    if rule.is_scenario:
+        barred = "A scenario: it changes the market, so it is no rule that could be launched."
     return {
         "family": row["policy"],
         "words": in_brief(logged, rule, unit),

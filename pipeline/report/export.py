@@ -1,16 +1,22 @@
 """Write everything that a study hands over."""
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from operator import attrgetter
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
+from pipeline.errors import InputError
 from pipeline.report.charts.gallery import gallery
 from pipeline.report.charts.style import Spec, save_pictures
 from pipeline.report.page import render_page
 from pipeline.report.results import StudyResults
-from pipeline.report.summary import study_summary, write_summary
+from pipeline.report.summary import SUMMARY, study_summary, write_summary
+from pipeline.store import atomic
+from pipeline.store.documents import readable
 from pipeline.store.tables import write_table
 
 REPORT = "report.html"
@@ -35,6 +41,8 @@ TABLES: dict[str, Callable[[StudyResults], pl.DataFrame]] = {
     "rejects": attrgetter("log.rejects"),
 }
 TABLE_FILES = [f"{name}.{suffix}" for name in TABLES for suffix in ("csv", "parquet")]
+_MARK = ".publishing"
+_REJECTS = ("rejects.csv", "rejects.parquet")
 
 
 def export(results: StudyResults, folder: Path) -> dict[str, Spec]:
@@ -47,3 +55,31 @@ def export(results: StudyResults, folder: Path) -> dict[str, Spec]:
     (folder / REPORT).write_text(render_page(results, charts), "utf-8")
     save_pictures(charts if results.settings.report.pictures else {}, folder / CHARTS)
     return charts
+
+
+@contextmanager
+def staged_output(out: Path, *, replaces_study: bool) -> Iterator[Path]:
+    """Stage output for `out`, which may hold our own earlier files but must lose no others."""
+    earlier = _earlier_summary(out)
+    is_study = "logged_rule" in earlier
+    if is_study and not replaces_study:
+        raise InputError(
+            f"{out} holds a whole study, which this would spoil. Choose another --out."
+        )
+    with atomic.staged(out, TABLE_FILES if is_study else _REJECTS if earlier else ()) as staging:
+        yield staging
+        # The mark comes first, so that a run that is killed among the renames can be run again.
+        if not (is_study or (out / _MARK).exists()):
+            ours = (SUMMARY, "ads.csv", "ads.parquet", *_REJECTS) if earlier else ()
+            atomic.refuse_to_replace(out, (e.name for e in staging.iterdir() if e.name not in ours))
+        (out / _MARK).touch()
+    (out / _MARK).unlink(missing_ok=True)
+
+
+def _earlier_summary(out: Path) -> dict[str, Any]:
+    try:
+        summary = json.loads((out / SUMMARY).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    is_ours = isinstance(summary, dict) and {"format_version", "click_model"} <= summary.keys()
+    return readable(summary, out / SUMMARY) if is_ours else {}

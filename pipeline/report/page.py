@@ -9,18 +9,18 @@ import polars as pl
 from pipeline.config.changes import in_brief
 from pipeline.config.policy_spec import PolicySpec, is_launchable
 from pipeline.config.responses import EQUILIBRIUM, FIXED, RESPONSES
-from pipeline.evaluation.limits import limits_of, recommendable, within_limits
-from pipeline.evaluation.price_rises import is_material
-from pipeline.evaluation.recommendation import HeldOutLift
-from pipeline.fitted.strategies import WORLD_LABELS
-from pipeline.report.answer import Answer, headroom
+from pipeline.evaluation.choice.price_rises import is_material
+from pipeline.evaluation.choice.recommendation import HeldOutLift
+from pipeline.evaluation.policies.limits import limits_of, recommendable, within_limits
+from pipeline.fits.worlds import WORLD_LABELS
+from pipeline.passes.batch import AD
+from pipeline.report.advice import Advice, headroom
 from pipeline.report.charts.style import CONFIG, Spec
 from pipeline.report.explorer import explorer_data
 from pipeline.report.html import templates, vega
 from pipeline.report.results import StudyResults
-from pipeline.report.warning_codes import IMPACTS
 from pipeline.simulation.true_lifts import true_lifts
-from pipeline.study.batch import AD
+from pipeline.warnings.ranking import IMPACTS
 
 _TOP_POLICIES = 6
 _EXTREMES = 5
@@ -48,7 +48,7 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
             age=results.age,
             simulated=results.simulated,
             truth=results.truth,
-            answer=Answer.of(results),
+            answer=Advice.of(results),
             coded_warnings=results.coded_warnings,
             impacts=IMPACTS,
             candidate=best,

@@ -1,6 +1,7 @@
-"""The results of all the steps, gathered once."""
+"""Every fit and finding of a study, gathered for its report."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -8,38 +9,32 @@ from typing import Self
 import polars as pl
 
 from pipeline.config import Settings
-from pipeline.evaluation.evaluator import LIFT_METRICS
-from pipeline.evaluation.recommendation import Recommendation
-from pipeline.fitted.clicks import ClickFit
-from pipeline.fitted.conversions import ConversionFit
-from pipeline.fitted.log import LogSummary
-from pipeline.fitted.rule import POOR, LoggedRule
-from pipeline.fitted.strategies import StrategyFit
-from pipeline.fitted.values import ValueFit
+from pipeline.evaluation.choice.decision import Decision
+from pipeline.evaluation.choice.impact import Impact
+from pipeline.evaluation.choice.keyword_settings import TunedKeywords
+from pipeline.evaluation.choice.placement_settings import TunedPlacements
+from pipeline.evaluation.choice.recommendation import Recommendation
+from pipeline.evaluation.frontier import Frontier
+from pipeline.evaluation.launch.replays import Replays
+from pipeline.evaluation.policies.table import Policies
+from pipeline.evaluation.settling.adaptive import Adaptive
+from pipeline.evaluation.settling.ranges import Ranges
+from pipeline.fits.clicks.stored import ClickFit
+from pipeline.fits.conversions.stored import ConversionFit
+from pipeline.fits.distributions import Distributions
+from pipeline.fits.fitted_market import LIFT_METRICS
+from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.monte_carlo import MonteCarlo
+from pipeline.fits.rule.stored import POOR_FIDELITY, LoggedRule
+from pipeline.fits.strategies.stored import StrategyFit
+from pipeline.fits.values.stored import ValueFit
+from pipeline.passes.batch import AD
+from pipeline.passes.lazy import LazyResult
+from pipeline.passes.result import Result
 from pipeline.report.age import Age
-from pipeline.report.warning_codes import CodedWarning, ranked
 from pipeline.simulation.truth import Truth
-from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS, Adaptive
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.conversion_model import CONVERSION_MODEL
-from pipeline.steps.distributions import DISTRIBUTIONS, Distributions
-from pipeline.steps.frontier import FRONTIER, Frontier
-from pipeline.steps.impact import IMPACT, Impact
-from pipeline.steps.keyword_settings import KEYWORD_SETTINGS, KeywordSettings
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.steps.monte_carlo import MONTE_CARLO, MonteCarlo
-from pipeline.steps.placement_settings import PLACEMENT_SETTINGS, PlacementSettings
-from pipeline.steps.policies import POLICIES, Policies
-from pipeline.steps.ranges import RANGES, Ranges
-from pipeline.steps.recommendation.step import RECOMMENDATION
-from pipeline.steps.replays import REPLAYS, Replays
-from pipeline.steps.sensitivity import SENSITIVITY
-from pipeline.steps.strategies.step import STRATEGIES
-from pipeline.steps.value_bounds import VALUE_BOUNDS
-from pipeline.study.batch import AD
-from pipeline.study.result import Result
-from pipeline.study.step import Study
+from pipeline.warnings.notice import Notice
+from pipeline.warnings.ranking import CodedWarning, ranked
 
 
 @dataclass(frozen=True)
@@ -64,42 +59,26 @@ class StudyResults:
     recommendation: Recommendation
     sensitivity: Result
     impact: Impact
-    keywords: KeywordSettings
-    placements: PlacementSettings
+    keywords: TunedKeywords
+    placements: TunedPlacements
     what_if: str | None = None
     """Its name, if it is a what-if beside a nightly study."""
 
     @classmethod
-    def of(cls, study: Study) -> Self:
-        digests = {day.day: day.digest for day in study.days}
-        return cls(
-            settings=study.settings,
-            day_digests=digests,
-            log=study[CATALOGUE],
-            rule=study[LOGGED_RULE],
-            clicks=study[CLICK_MODEL],
-            conversions=study[CONVERSION_MODEL],
-            values=study[VALUE_BOUNDS],
-            distributions=study[DISTRIBUTIONS],
-            strategies=study[STRATEGIES],
-            policies=study[POLICIES],
-            replays=study[REPLAYS],
-            adaptive=study[ADAPTIVE_BIDS],
-            ranges=study[RANGES],
-            monte_carlo=study[MONTE_CARLO],
-            frontier=study[FRONTIER],
-            recommendation=study[RECOMMENDATION],
-            sensitivity=study[SENSITIVITY],
-            impact=study[IMPACT],
-            keywords=study[KEYWORD_SETTINGS],
-            placements=study[PLACEMENT_SETTINGS],
-        )
+    def of(cls, decision: Decision) -> Self:
+        """Gather every fit and finding, and so work out any that is not yet known."""
+        owners = (decision.fits, decision)
+        results = {
+            field.name: getattr(owner, field.name)
+            for field in fields(cls)
+            for owner in owners
+            if isinstance(getattr(type(owner), field.name, None), LazyResult)
+        }
+        return cls(decision.settings, decision.fits.stored.day_digests, **results)
 
     @property
-    def warnings(self) -> list[str]:
-        results = (result for result in vars(self).values() if isinstance(result, Result))
-        warnings = [warning for result in results for warning in result.warnings]
-        return list(dict.fromkeys(sorted(warnings, key=lambda text: not text.startswith(POOR))))
+    def warnings(self) -> list[Notice]:
+        return warnings_of(result for result in vars(self).values() if isinstance(result, Result))
 
     @property
     def has_poor_fidelity(self) -> bool:
@@ -111,13 +90,12 @@ class StudyResults:
         return self.rule.fidelity is None and not self.has_poor_fidelity
 
     @property
-    def assumptions(self) -> list[str]:
-        """The warnings that belong beside the headline. Those of the pricing come first."""
-        return [*self.rule.assumptions, *self.log.assumptions, *self.clicks.assumptions]
+    def assumptions(self) -> list[Notice]:
+        return assumptions_of(self.rule, self.log, self.clicks)
 
     @cached_property
     def coded_warnings(self) -> list[CodedWarning]:
-        return ranked(self.warnings, self.assumptions, self.log)
+        return ranked(self.warnings, self.assumptions)
 
     @property
     def metrics(self) -> tuple[str, ...]:
@@ -153,16 +131,26 @@ class StudyResults:
         )
 
     def ads(self) -> pl.DataFrame:
-        table, by_strategy = ad_table(self.log, self.clicks, self.values), self.strategies.ads
-        if by_strategy.is_empty():
-            return table
-        inferred = table.with_columns(ad=pl.int_range(pl.len()))
-        is_logged = (table["value_source"] == "logged").fill_null(False)
-        rows = by_strategy.filter(~is_logged.gather(by_strategy["ad"]))
-        return inferred.update(rows, on="ad", include_nulls=True).sort("ad").drop("ad")
+        return ad_table(self.log, self.clicks, self.values, self.strategies)
 
 
-def ad_table(log: LogSummary, clicks: ClickFit, values: ValueFit | None = None) -> pl.DataFrame:
+def warnings_of(results: Iterable[Result]) -> list[Notice]:
+    """Each warning once, in the order of the results, but with poor fidelity first."""
+    notices = dict.fromkeys(notice for result in results for notice in result.warnings)
+    return sorted(notices, key=lambda notice: notice.code != POOR_FIDELITY)
+
+
+def assumptions_of(rule: LoggedRule, log: LogSummary, clicks: ClickFit) -> list[Notice]:
+    """The warnings that belong beside the headline. Those of the pricing come first."""
+    return [*rule.assumptions, *log.assumptions, *clicks.assumptions]
+
+
+def ad_table(
+    log: LogSummary,
+    clicks: ClickFit,
+    values: ValueFit | None = None,
+    strategies: StrategyFit | None = None,
+) -> pl.DataFrame:
     """`ads.csv`. What the log cannot tell is empty, never 0."""
     unknown = pl.lit(None, pl.Float64)
     optional = dict.fromkeys(("bid_unit", "bid_per_click"), log.has_units)
@@ -175,6 +163,12 @@ def ad_table(log: LogSummary, clicks: ClickFit, values: ValueFit | None = None) 
         **{name: name for name in ("ctr", "ctr_se", "abandonment", "abandonment_se")},
         **{name: name for name, is_known in optional.items() if is_known},
     )
-    if values:
-        return ads.hstack(values.table.drop("sne_low"))
-    return ads.with_columns(value_low=unknown, value_high=unknown, value=unknown)
+    if values is None:
+        return ads.with_columns(value_low=unknown, value_high=unknown, value=unknown)
+    ads = ads.hstack(values.table.select(pl.exclude("sne_low", "sne_high")))
+    if strategies is None or strategies.ads.is_empty():
+        return ads
+    is_logged = (ads["value_source"] == "logged").fill_null(False)
+    by_strategy = strategies.ads.filter(~is_logged.gather(strategies.ads["ad"]))
+    numbered = ads.with_columns(ad=pl.int_range(pl.len()))
+    return numbered.update(by_strategy, on="ad", include_nulls=True).sort("ad").drop("ad")

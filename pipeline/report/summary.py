@@ -1,6 +1,6 @@
 """`summary.json`."""
 
-from importlib.metadata import version
+import json
 from pathlib import Path
 from typing import Any
 
@@ -10,30 +10,34 @@ from pydantic_core import to_json
 from pipeline.config import Settings
 from pipeline.config.policies import BASELINE
 from pipeline.config.responses import ADAPTIVE, FIXED
-from pipeline.evaluation.recommendation import HeldOutLift
-from pipeline.fitted.clicks import ClickFit
-from pipeline.fitted.log import LogSummary
-from pipeline.fitted.rule import LoggedRule
+from pipeline.evaluation.choice.recommendation import HeldOutLift
+from pipeline.fits.clicks.stored import ClickFit
+from pipeline.fits.distributions import Distributions
+from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.rule.stored import LoggedRule, PlacementRule
+from pipeline.fits.values.stored import ValueFit
+from pipeline.report.advice import Advice
 from pipeline.report.age import Age
-from pipeline.report.answer import Answer
 from pipeline.report.results import StudyResults
-from pipeline.report.warning_codes import ranked
 from pipeline.store.documents import FORMAT_VERSION
+from pipeline.store.manifest import fingerprint_of
 from pipeline.store.store import UNDATED
+from pipeline.versions import versions
+from pipeline.warnings.ranking import ranked
 
 SUMMARY = "summary.json"
+_OF_A_PLACEMENT = {"position_effects", "position_effects_se", "identified"}
 
 
 def study_summary(results: StudyResults) -> dict[str, Any]:
     rule, logged = results.rule, results.replays.table.row(0, named=True)
-    of_clicks = click_summary(results.settings, results.log, results.clicks)
+    of_pages = click_summary(results.settings, results.log, results.clicks, results.day_digests)
     return {
-        **of_clicks,
-        "logged_rule": rule.keys(),
-        "logged_rule_sources": rule.sources,
+        **of_pages,
+        **of_rule(rule),
         "fidelity": rule.matches()
         | {"good": None if results.is_unchecked else not results.has_poor_fidelity},
-        "placements": _with_rules(of_clicks["placements"], rule),
+        "placements": _with_rules(of_pages["placements"], rule),
         "bid_units": results.log.bid_units,
         "reserve_unit": results.log.reserve_unit,
         "conversions": results.conversions.summary(),
@@ -42,10 +46,8 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
             "clicks": results.replays.observed_clicks,
         },
         "replayed": {"revenue": logged["revenue"], "clicks": logged["clicks"]},
-        "values": results.values.model_dump(
-            include={"method", "reason", "sne_share", "mean_deviation", "audit"}
-        ),
-        "distributions": results.distributions.model_dump(exclude={"table", "warnings"}),
+        "values": of_values(results.values),
+        "distributions": of_distributions(results.distributions),
         "strategies": results.strategies.summary(),
         "range_widths": _range_widths(results),
         "recommendation": _recommendation(results),
@@ -56,19 +58,14 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
         "warnings": results.warnings,
         "assumptions": results.assumptions,
         "coded_warnings": results.coded_warnings,
-        "answer": Answer.of(results),
+        "answer": Advice.of(results),
     }
 
 
 def _with_rules(placements: dict[str, Any], logged: LoggedRule) -> dict[str, Any]:
     """Add each placement's rule and fidelity to what is known of its clicks."""
     return {
-        name: {
-            "logged_rule": rule.keys(),
-            "logged_rule_sources": rule.sources,
-            "fidelity": rule.matches(),
-            **clicks,
-        }
+        name: of_rule(rule) | clicks
         for (name, clicks), rule in zip(placements.items(), logged.each, strict=False)
     }
 
@@ -98,7 +95,9 @@ def _range_widths(results: StudyResults) -> list[dict[str, Any]]:
     return table.filter(pl.col("number") > 0, bidders=ADAPTIVE.name, metric="revenue").to_dicts()
 
 
-def click_summary(settings: Settings, log: LogSummary, clicks: ClickFit) -> dict[str, Any]:
+def click_summary(
+    settings: Settings, log: LogSummary, clicks: ClickFit, day_digests: dict[str, str]
+) -> dict[str, Any]:
     source = log.source
     return {
         "format_version": FORMAT_VERSION,
@@ -106,40 +105,58 @@ def click_summary(settings: Settings, log: LogSummary, clicks: ClickFit) -> dict
         "rows": log.rows,
         "days": [day for day in log.days if day != UNDATED],
         "age": Age.of(log.days, settings).summary(),
-        "click_model": clicks.model_dump(
-            include={
-                "name",
-                "fitted",
-                "position_effects",
-                "position_effects_se",
-                "converged",
-                "identified",
-                "held_out",
-                "test",
-                "calibration",
-            }
-        ),
-        "placements": {
-            placement.name: {
-                "auctions": placement.auctions,
-                **its.model_dump(include={"position_effects", "position_effects_se", "identified"}),
-            }
-            for placement, its in zip(log.named_placements, clicks.each, strict=False)
-        },
+        "click_model": of_clicks(clicks),
+        "placements": of_placement_clicks(log, clicks),
         "warnings": log.warnings + clicks.warnings,
         "assumptions": log.assumptions + clicks.assumptions,
         "coded_warnings": ranked(
-            log.warnings + clicks.warnings, log.assumptions + clicks.assumptions, log
+            log.warnings + clicks.warnings, log.assumptions + clicks.assumptions
         ),
         "provenance": {
             "inputs": {"logs": source.logs, "clicks": source.clicks},
             "ignored_columns": source.ignored_columns,
             "simulated": settings.input.simulated or source.simulated,
             "config": settings.model_dump(exclude_none=True),
-            "version": version("auction-replay"),
+            "version": versions()["auction-replay"],
             "seed": settings.study.seed,
+            "versions": versions(),
+            "fingerprint": fingerprint_of(day_digests),
         },
     }
+
+
+def of_rule(rule: PlacementRule) -> dict[str, Any]:
+    return {
+        "logged_rule": rule.keys(),
+        "logged_rule_sources": rule.sources,
+        "fidelity": rule.matches(),
+    }
+
+
+def of_clicks(clicks: ClickFit) -> dict[str, Any]:
+    checks = {"converged", "held_out", "test", "calibration"}
+    return clicks.model_dump(include={"name", "fitted", *_OF_A_PLACEMENT, *checks})
+
+
+def of_placement_clicks(log: LogSummary, clicks: ClickFit) -> dict[str, Any]:
+    return {
+        placement.name: {"auctions": placement.auctions, **own.model_dump(include=_OF_A_PLACEMENT)}
+        for placement, own in zip(log.named_placements, clicks.each, strict=False)
+    }
+
+
+def of_values(values: ValueFit) -> dict[str, Any]:
+    return values.model_dump(include={"method", "reason", "sne_share", "mean_deviation", "audit"})
+
+
+def of_distributions(distributions: Distributions) -> dict[str, Any]:
+    return distributions.model_dump(exclude={"table", "warnings"})
+
+
+def as_in_json(summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary as a reader of the file would find it."""
+    plain: dict[str, Any] = json.loads(to_json(summary, inf_nan_mode="null"))
+    return plain
 
 
 def write_summary(summary: dict[str, Any], folder: Path) -> None:

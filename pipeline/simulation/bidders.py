@@ -9,7 +9,7 @@ from pipeline.simulation.offers import bidder_numbers, worth
 from pipeline.simulation.strategies import daily_budgets
 from pipeline.simulation.traffic import auctions_of, draw_traffic
 from replay.arrays import Floats, Ints
-from replay.bidding.dynamics import Segment, SharedBudgets, settle
+from replay.bidding.dynamics import SharedBudgets, Submarket, settle
 from replay.engine import BidMultipliers
 from replay.strategies.registry import STRATEGIES
 
@@ -27,14 +27,14 @@ def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
 
     def settled(rows: pl.DataFrame) -> tuple[Ints, Floats, Floats]:
         seen = np.unique(bidder[rows["ad"].to_numpy()])
-        segments = [
-            segment._replace(bidder=seen.searchsorted(segment.bidder))
-            for segment in _segments(market, ads, rows, bidder).values()
+        submarkets = [
+            submarket._replace(bidder=seen.searchsorted(submarket.bidder))
+            for submarket in _submarkets(market, ads, rows, bidder).values()
         ]
         everyone = np.ones(len(seen), np.bool_)
         # A bid per impression stands only if it is scaled, as its worth varies between auctions.
         scales = everyone if market.campaigns or market.has_units else None
-        multipliers = settle(segments, everyone, is_campaign=scales, tolerance=0).bids
+        multipliers = settle(submarkets, everyone, is_campaign=scales, tolerance=0).bids
         return seen, multipliers.keep, multipliers.share
 
     keep, share = np.full((2, len(ads)), np.nan)
@@ -50,9 +50,9 @@ def _settled_by_strategy(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFram
     """The ads with their campaigns' daily `budget`, and the bids at which the strategies settle."""
     campaign = bidder_numbers(ads)
     by_placement, days = sampled_market(market, ads)
-    segments = list(by_placement.values())
-    budget = daily_budgets(ads, segments, days, np.random.default_rng([market.seed, 3]))
-    multipliers = settled_bids(market, ads, segments, days * budget)
+    submarkets = list(by_placement.values())
+    budget = daily_budgets(ads, submarkets, days, np.random.default_rng([market.seed, 3]))
+    multipliers = settled_bids(market, ads, submarkets, days * budget)
     bid = multipliers.amounts(campaign, ads["bid"].to_numpy(), worth(ads)).round(market.decimals)
     return ads.with_columns(
         bid=np.fmin(np.maximum(bid, 10.0**-market.decimals), ads["max_bid"].to_numpy()),
@@ -60,16 +60,16 @@ def _settled_by_strategy(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFram
     )
 
 
-def sampled_market(market: MarketDesign, ads: pl.DataFrame) -> tuple[dict[str, Segment], float]:
+def sampled_market(market: MarketDesign, ads: pl.DataFrame) -> tuple[dict[str, Submarket], float]:
     """A sample of each placement's auctions, and how many days of traffic that is."""
     rows = pl.concat(_independent_parts(market, ads))
-    segments = _segments(market, ads, rows, bidder_numbers(ads))
-    held = sum(len(segment.auctions) for segment in segments.values())
-    return segments, market.days * held / market.auctions
+    submarkets = _submarkets(market, ads, rows, bidder_numbers(ads))
+    held = sum(len(submarket.auctions) for submarket in submarkets.values())
+    return submarkets, market.days * held / market.auctions
 
 
 def settled_bids(
-    market: MarketDesign, ads: pl.DataFrame, segments: list[Segment], budgets: Floats | None
+    market: MarketDesign, ads: pl.DataFrame, submarkets: list[Submarket], budgets: Floats | None
 ) -> BidMultipliers:
     """Settle all bidders together. `budgets` has each campaign's, for the sample."""
     bidder = bidder_numbers(ads)
@@ -79,7 +79,7 @@ def settled_bids(
         for name in market.strategies
     }
     return settle(
-        segments,
+        submarkets,
         everyone,
         is_campaign=everyone if market.campaigns or market.has_units else None,
         strategies=followers,
@@ -88,11 +88,11 @@ def settled_bids(
     ).bids
 
 
-def _segments(
+def _submarkets(
     market: MarketDesign, ads: pl.DataFrame, rows: pl.DataFrame, bidder: Ints
-) -> dict[str, Segment]:
+) -> dict[str, Submarket]:
     """Make each placement's auctions from sampled `rows`. `bidder` has a number for each ad."""
-    segments = {}
+    submarkets = {}
     for placement in market.placements():
         if (its := rows.filter(placement=placement.name)).is_empty():
             continue
@@ -102,8 +102,8 @@ def _segments(
         sizes = its["auction"].rle().struct["len"].to_numpy()
         auctions = auctions_of(market, ads, ad, quality, sizes)
         users = placement.users_of(ctr, continuation)
-        segments[placement.name] = Segment(auctions, users, placement.rule, bidder[ad])
-    return segments
+        submarkets[placement.name] = Submarket(auctions, users, placement.rule, bidder[ad])
+    return submarkets
 
 
 def _independent_parts(market: MarketDesign, ads: pl.DataFrame) -> list[pl.DataFrame]:

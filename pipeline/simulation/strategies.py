@@ -10,7 +10,7 @@ from pipeline.errors import InputError
 from pipeline.simulation import offers
 from replay import allocate
 from replay.arrays import Floats
-from replay.bidding.dynamics import Segment
+from replay.bidding.dynamics import Submarket
 from replay.strategies.registry import STRATEGIES
 
 TARGETS = ("target_cpa", "target_roas")
@@ -121,19 +121,21 @@ def with_opening_bids(ads: pl.DataFrame, decimals: int, rng: np.random.Generator
 
 
 def daily_budgets(
-    ads: pl.DataFrame, segments: Sequence[Segment], days: float, rng: np.random.Generator
+    ads: pl.DataFrame, submarkets: Sequence[Submarket], days: float, rng: np.random.Generator
 ) -> Floats:
     """Give each budget campaign what its opening bids would spend, or more if they are unpaced.
 
-    The `segments` hold so many `days` of traffic, and number their bidders as the ads do. Any other
-    campaign's budget is infinite.
+    The `submarkets` hold so many `days` of traffic, and number their bidders as the ads do. Any
+    other campaign's budget is infinite.
     """
     campaign = offers.bidder_numbers(ads)
     count = campaign.max() + 1
     spend = np.zeros(count)
-    for segment in segments:
-        page = allocate(segment.auctions, segment.policy, segment.users)
-        spend += np.bincount(segment.bidder, page.spend(segment.auctions, segment.users), count)
+    for submarket in submarkets:
+        page = allocate(submarket.auctions, submarket.policy, submarket.users)
+        spend += np.bincount(
+            submarket.bidder, page.spend(submarket.auctions, submarket.users), count
+        )
     is_paced = np.bincount(campaign, (ads["bid"] < ads["max_bid"]).fill_null(False)) > 0
     has_budget = np.bincount(campaign, ads["strategy"] == "budget") > 0
     budget = spend / days * np.where(is_paced, 1, rng.uniform(*_SLACK, count))

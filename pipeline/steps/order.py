@@ -1,42 +1,64 @@
-"""Every step, each after those that it needs."""
+"""Every step, each after those that it needs. The names are Dagster's asset keys."""
 
 from typing import Any
 
-from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.conversion_model import CONVERSION_MODEL
-from pipeline.steps.distributions import DISTRIBUTIONS
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.impact import IMPACT
-from pipeline.steps.keyword_settings import KEYWORD_SETTINGS
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.steps.monte_carlo import MONTE_CARLO
-from pipeline.steps.placement_settings import PLACEMENT_SETTINGS
-from pipeline.steps.policies import POLICIES
-from pipeline.steps.ranges import RANGES
-from pipeline.steps.recommendation.step import RECOMMENDATION
-from pipeline.steps.replays import REPLAYS
-from pipeline.steps.sensitivity import SENSITIVITY
-from pipeline.steps.strategies.step import STRATEGIES
-from pipeline.steps.value_bounds import VALUE_BOUNDS
-from pipeline.study.step import Step
+from pipeline.evaluation.choice.decision import Decision
+from pipeline.fits.fits import Fits
+from pipeline.steps.step import Step
 
-FITS: tuple[Step[Any], ...] = (
-    CATALOGUE,
-    LOGGED_RULE,
-    CLICK_MODEL,
-    CONVERSION_MODEL,
-    VALUE_BOUNDS,
-    DISTRIBUTIONS,
+CATALOGUE = Step("catalogue", Fits.log, reads=("columns", "clicks"))
+LOGGED_RULE = Step("logged_rule", Fits.rule, (CATALOGUE,), ("auction", "placements", "clicks"))
+CLICK_MODEL = Step("click_model", Fits.clicks, (CATALOGUE, LOGGED_RULE))
+CONVERSION_MODEL = Step(
+    "conversion_model",
+    Fits.conversions,
+    (CATALOGUE,),
+    ("conversions",),
+    applies=lambda log: log.has_conversions,
 )
-"""Those that do not depend on the policies."""
+_MODELS = (CATALOGUE, LOGGED_RULE, CLICK_MODEL, CONVERSION_MODEL)
+VALUE_BOUNDS = Step("value_bounds", Fits.values, _MODELS, ("values",))
+DISTRIBUTIONS = Step("distributions", Fits.distributions, (CATALOGUE, CLICK_MODEL, VALUE_BOUNDS))
+
+STRATEGIES = Step(
+    "strategies", Fits.strategies, (*_MODELS, VALUE_BOUNDS), ("study", "strategies"), is_newer=True
+)
+POLICIES = Step(
+    "policies",
+    Decision.policies,
+    (CATALOGUE, LOGGED_RULE, CLICK_MODEL, VALUE_BOUNDS, DISTRIBUTIONS),
+    ("policies", "rankers"),
+)
+REPLAYS = Step("replays", Decision.replays, (POLICIES, STRATEGIES), ("study",))
+ADAPTIVE_BIDS = Step("adaptive_bids", Decision.adaptive, (STRATEGIES, REPLAYS))
+_SETTLED = (STRATEGIES, POLICIES, REPLAYS, ADAPTIVE_BIDS)
+RANGES = Step("ranges", Decision.ranges, _SETTLED, is_newer=True)
+MONTE_CARLO = Step(
+    "monte_carlo",
+    Fits.monte_carlo,
+    (CATALOGUE, LOGGED_RULE, CLICK_MODEL, DISTRIBUTIONS),
+    ("study",),
+)
+FRONTIER = Step("frontier", Decision.frontier, (*_SETTLED, RANGES))
+
+RECOMMENDATION = Step(
+    "recommendation", Decision.recommendation, (LOGGED_RULE, VALUE_BOUNDS, *_SETTLED, RANGES)
+)
+SENSITIVITY = Step("sensitivity", Decision.sensitivity, (POLICIES, FRONTIER, RECOMMENDATION))
+IMPACT = Step("impact", Decision.impact, (POLICIES, RECOMMENDATION))
+KEYWORD_SETTINGS = Step("keyword_settings", Decision.keywords, (POLICIES, RECOMMENDATION))
+PLACEMENT_SETTINGS = Step(
+    "placement_settings",
+    Decision.placements,
+    (POLICIES, RECOMMENDATION),
+    applies=lambda log: log.has_placements,
+)
+
+FITS: tuple[Step[Any], ...] = (*_MODELS, VALUE_BOUNDS, DISTRIBUTIONS)
+"""The steps that do not depend on the policies."""
 STEPS: tuple[Step[Any], ...] = (
     *FITS,
-    STRATEGIES,
-    POLICIES,
-    REPLAYS,
-    ADAPTIVE_BIDS,
+    *_SETTLED,
     RANGES,
     MONTE_CARLO,
     FRONTIER,

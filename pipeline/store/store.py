@@ -2,23 +2,26 @@
 
 import hashlib
 import json
+import os
 import shutil
 import uuid
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, NamedTuple
-from zipfile import ZipFile
+from typing import NamedTuple
 
 import polars as pl
 from pydantic import BaseModel
 
+from pipeline.errors import InputError
 from pipeline.schema import COLUMNS, LABELS, LATER_COLUMNS, extra, their_name
 from pipeline.store import atomic, stored_names
 from pipeline.store.documents import FORMAT_VERSION, read_document, readable
+from pipeline.store.manifest import Manifest
+from pipeline.warnings.notice import Notice, WithNotices
 
 STORE = "store"
 """The store's folder, inside an output folder."""
@@ -28,7 +31,6 @@ CHANGES = "changes.json"
 """What rewritten files did to the stored days, if the store is a nightly one."""
 EDITION = 1
 """Of the code that reads files. Before 1, `where` could keep other rows than SQL does."""
-_RECORD = "result.json"
 
 
 class UnusedColumn(BaseModel):
@@ -39,13 +41,13 @@ class UnusedColumn(BaseModel):
     """Whether it names a currency that is not that of its row's bid."""
 
 
-class InputFile(BaseModel):
+class InputFile(WithNotices):
     path: str
     bytes: int
     fingerprint: str = ""
     edition: int = 0
     """The `EDITION` that read it."""
-    notes: list[str] = []
+    notes: list[Notice] = []
     """What was assumed or passed over in reading it."""
     snapshot: str | None = None
     """The state of the table that was read."""
@@ -55,7 +57,7 @@ class InputFile(BaseModel):
     """The columns that were not used, and whose names suggest that they matter."""
 
 
-class Provenance(BaseModel):
+class Provenance(WithNotices):
     """The reading of the logs that a day came from."""
 
     read_at: datetime
@@ -67,7 +69,7 @@ class Provenance(BaseModel):
     simulated: bool
     counts: dict[str, int]
     """The day's own repairs and rejects."""
-    notes: list[str] = []
+    notes: list[Notice] = []
     """Warnings about the logs as a whole."""
     log_columns: list[str] = []
     click_columns: list[str] = []
@@ -94,6 +96,12 @@ class Day(BaseModel):
     last_auction: datetime | None = None
 
 
+class ChangeWarnings(WithNotices):
+    """The part of `CHANGES` that a report shows."""
+
+    warnings: list[Notice] = []
+
+
 class ShardFile(NamedTuple):
     """A shard that has been written, and is not yet part of a day."""
 
@@ -106,6 +114,18 @@ class ShardFile(NamedTuple):
 @dataclass(frozen=True)
 class Store:
     folder: Path
+
+    @property
+    def results(self) -> Path:
+        return self.folder / "results"
+
+    @property
+    def studied(self) -> Path:
+        """The days of the last finished study that have since been replaced or removed."""
+        return self.folder / "studied"
+
+    def day_folder(self, day: str) -> Path:
+        return self.folder / "days" / day
 
     def scratch(self) -> AbstractContextManager[Path]:
         return atomic.scratch(self.folder)
@@ -139,6 +159,7 @@ class Store:
         )
         paths = [*(shard.path for shard in shards), *rejects, *capped]
         names = [*manifest.shards, *manifest.rejects, *manifest.capped]
+        self._keep_if_studied(day)
         with atomic.staged(self.folder / "days") as staging:
             (staging / day).mkdir()
             for path, name in zip(paths, names, strict=True):
@@ -154,10 +175,11 @@ class Store:
         return is_same and all(map(Path.exists, self.rejects(day) + self.capped(day)))
 
     def has_day(self, day: str) -> bool:
-        return (self.folder / "days" / day / "manifest.json").exists()
+        return (self.day_folder(day) / "manifest.json").exists()
 
     def remove_day(self, day: str) -> None:
-        if (folder := self.folder / "days" / day).exists():
+        if (folder := self.day_folder(day)).exists():
+            self._keep_if_studied(day)
             with self.scratch() as scratch:
                 folder.rename(scratch / day)
 
@@ -168,41 +190,48 @@ class Store:
     def all_days(self) -> list[Day]:
         """Every stored day, including those that have only rejects or stray clicks."""
         paths = sorted(self.folder.glob("days/[!.]*/manifest.json"))
-        return [Day.model_validate(readable(json.loads(path.read_bytes()), path)) for path in paths]
+        return [self.day(path.parent.name) for path in paths]
 
-    def warnings(self) -> list[str]:
+    def day(self, day: str) -> Day:
+        path = self.day_folder(day) / "manifest.json"
+        return Day.model_validate(readable(json.loads(path.read_bytes()), path))
+
+    def warnings(self) -> list[Notice]:
         """What any report on these days should say of how they came to be as they are."""
-        return list((read_document(self.folder / CHANGES) or {}).get("warnings", []))
+        return ChangeWarnings.model_validate(read_document(self.folder / CHANGES) or {}).warnings
 
     def rejects(self, day: Day) -> list[Path]:
-        return [self.folder / "days" / day.day / name for name in day.rejects]
+        return [self.day_folder(day.day) / name for name in day.rejects]
 
     def capped(self, day: Day) -> list[Path]:
-        return [self.folder / "days" / day.day / name for name in day.capped]
+        return [self.day_folder(day.day) / name for name in day.capped]
 
     def shards(self, day: Day) -> list[Path]:
-        return [self.folder / "days" / day.day / name for name in day.shards]
+        return [self.day_folder(day.day) / name for name in day.shards]
 
-    def write_result(self, name: str, record: dict[str, Any], parts: dict[str, bytes]) -> None:
-        """Store a result's JSON and its tables in one archive, so that one rename replaces all."""
-        with (
-            atomic.staged(self.folder) as staging,
-            ZipFile(staging / f"{name}.zip", "w") as archive,
-        ):
-            stored = {"format_version": FORMAT_VERSION, **stored_names.record_to_store(record)}
-            archive.writestr(_RECORD, json.dumps(stored))
-            for part, content in parts.items():
-                archive.writestr(part, content)
+    def _keep_if_studied(self, day: str) -> None:
+        """Before a day is replaced or removed, keep it if the last study was fitted on it."""
+        with suppress(InputError, OSError, ValueError):  # What is damaged need not be kept.
+            manifest = Manifest.require(self.folder)
+            if manifest.day_digests:
+                is_studied = manifest.day_digests.get(day) == self.day(day).digest
+            else:
+                is_studied = day in manifest.days and not (self.studied / day).exists()
+            if is_studied:
+                with atomic.staged(self.studied) as staging:
+                    link_tree(self.day_folder(day), staging / day)
 
-    def read_result(self, name: str) -> tuple[dict[str, Any], dict[str, bytes]] | None:
-        path = self.folder / f"{name}.zip"
-        if not path.exists():
-            return None
-        with ZipFile(path) as archive:
-            record = stored_names.record_from_store(
-                readable(json.loads(archive.read(_RECORD)), path)
-            )
-            return record, {part: archive.read(part) for part in archive.namelist()}
+
+def link_tree(source: Path, target: Path) -> None:
+    """Stored files are replaced and never changed, so two stores may link to the same ones."""
+
+    def link_or_copy(old: str, new: str) -> None:
+        try:
+            os.link(old, new)
+        except OSError:
+            shutil.copy2(old, new)
+
+    shutil.copytree(source, target, ignore=shutil.ignore_patterns(".*"), copy_function=link_or_copy)
 
 
 def _digest(source: Provenance, shards: Iterable[Path]) -> str:

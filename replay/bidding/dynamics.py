@@ -11,14 +11,14 @@ import numpy as np
 
 from replay.arrays import Bools, Floats
 from replay.bidding.pacing import SharedBudgets, at_level
-from replay.bidding.segments import LEVELS, Market, Segment
+from replay.bidding.submarkets import LEVELS, MarketCurves, Submarket
 from replay.kernels.landscape import BidTotals
 from replay.multipliers import BidMultipliers
 from replay.strategies.base import NOISE, BidCurves, Strategy, Ties, chosen
 from replay.strategies.fixed import FIXED
 from replay.strategies.manual import MANUAL, best_responses
 
-__all__ = ["LEVELS", "ROUNDS", "Segment", "Settlement", "SharedBudgets", "settle"]
+__all__ = ["LEVELS", "ROUNDS", "Settlement", "SharedBudgets", "Submarket", "settle"]
 
 ROUNDS = 24
 
@@ -45,8 +45,6 @@ class Settlement:
     For a bidder that has a limit to meet, it is how far its spend is from that, and `profit` is its
     spend.
     """
-    is_tied: Bools
-    """Whether a bidder would earn as much over a range of bids."""
     is_paced: Bools
     """Whether a budget holds its bids down."""
     at_most: Bools
@@ -54,7 +52,7 @@ class Settlement:
 
 
 def settle(
-    segments: Sequence[Segment],
+    submarkets: Sequence[Submarket],
     reacts: Bools,
     *,
     is_campaign: Bools | None = None,
@@ -67,17 +65,17 @@ def settle(
     """Start from the auctions' bids, and stop early if regret is under `tolerance` of profit.
 
     Args:
-        segments: The auctions, whose values are what each strategy takes a click to be worth.
+        submarkets: The auctions, whose values are what each strategy takes a click to be worth.
         reacts: (bidder) Those that it does not mark keep their bids, unless budgets lower them.
         is_campaign: (bidder) Those that scale all their logged bids by one multiplier. So does any
             that is not a profit maximiser.
         strategies: The bidders that follow each strategy. Any others are manual.
-        budgets: Limits on the total spend over the segments, each of which a bidder must meet.
+        budgets: Limits on the total spend over the submarkets, each of which a bidder must meet.
         ties: Which of several equally good bids a profit maximiser takes.
         resume: Bids that have settled on nearly this market, from which a few rounds will do.
         tolerance: The share of profit under which regret counts as none.
     """
-    bidders = _Bidders(segments, reacts, is_campaign, strategies or {}, budgets, ties)
+    bidders = _Bidders(submarkets, reacts, is_campaign, strategies or {}, budgets, ties)
     market, manual = bidders.market, bidders.spans_value
     bids = BidMultipliers(np.ones(len(reacts)), np.zeros(len(reacts)))
     if resume:
@@ -121,14 +119,12 @@ def settle(
         curves = bidders.position(bids)[1]
         path[-1] = bidders.within_budgets(curves)
     path += path[-1:] * (ROUNDS + 1 - len(path))
-    lowest, highest = (best_responses(curves.value, curves.cost, end)[1] for end in (0.0, 1.0))
     keep = bids.keep + bids.share * market.base * market.scales
     return Settlement(
         BidMultipliers(keep, bids.share * ~market.scales),
         np.array(path),
         profit * market.credit,
         regret * market.credit,
-        seeks_profit & counts & (LEVELS[highest] - LEVELS[lowest] > _NEAR),
         is_paced,
         keep > market.most_multiplier * (1 - _NEAR),
     )
@@ -139,7 +135,7 @@ class _Bidders:
 
     def __init__(
         self,
-        segments: Sequence[Segment],
+        submarkets: Sequence[Submarket],
         reacts: Bools,
         is_campaign: Bools | None,
         strategies: Mapping[Strategy, Bools],
@@ -155,7 +151,7 @@ class _Bidders:
             [its for strategy, its in self.strategies.items() if strategy.spans_value], axis=0
         )
         scales = np.zeros_like(reacts) if is_campaign is None else is_campaign
-        self.market = Market(segments, scales, self.spans_value)
+        self.market = MarketCurves(submarkets, scales, self.spans_value)
 
     def position(self, bids: BidMultipliers) -> tuple[Floats, BidTotals]:
         """Each bidder's present level, and the curves."""

@@ -15,9 +15,9 @@ import polars as pl
 
 from estimators.budget_caps import LoggedCharges
 from pipeline.config.responses import EQUILIBRIUM, FIXED
-from pipeline.evaluation.market import Scenario
-from pipeline.steps.policies import POLICIES, evaluator_of
-from pipeline.steps.strategies.step import STRATEGIES
+from pipeline.evaluation.policies.table import evaluator_of
+from pipeline.fits.fitted_market import Counterfactual
+from pipeline.steps.order import POLICIES, STRATEGIES
 from tests.pipeline.studies import run_up_to, save, simulate
 
 MARKETS = {
@@ -31,11 +31,11 @@ MARKETS = {
 }
 
 
-def cpu_seconds(evaluator, scenarios):
+def cpu_seconds(evaluator, counterfactuals):
     seconds = []
     for _ in range(2):  # The first run may compile.
         start = time.process_time()
-        evaluator.by_group(scenarios)
+        evaluator.by_group(counterfactuals)
         seconds.append(time.process_time() - start)
     return min(seconds)
 
@@ -56,7 +56,7 @@ def speed(auctions, folder):
             study.run(STRATEGIES)
             evaluator = evaluator_of(study)
             for response in (FIXED, EQUILIBRIUM):
-                grid = [Scenario(rule, response) for rule in study[POLICIES].rules]
+                grid = [Counterfactual(rule, response) for rule in study[POLICIES].rules]
                 plain, capped = (
                     cpu_seconds(e, grid) for e in (replace(evaluator, budgets=None), evaluator)
                 )
@@ -136,10 +136,12 @@ def paced_market(seed, headroom, folder):
     config = f"{PACED}campaigns = '{save(table, folder / 'campaigns.csv')}'"
     study = run_up_to(POLICIES, folder, paced_log(rng, 3, bid, budget), config)
     study.run(STRATEGIES)
-    scenarios = [Scenario(rule) for rule in study[POLICIES].rules]
-    rows = [evaluator_of(study).measure(scenarios)[1].with_columns(caps=pl.lit("calibrated"))]
+    counterfactuals = [Counterfactual(rule) for rule in study[POLICIES].rules]
+    rows = [evaluator_of(study).measure(counterfactuals)[1].with_columns(caps=pl.lit("calibrated"))]
     with mock.patch.object(LoggedCharges, "show_enforcement", new=False):
-        rows.append(evaluator_of(study).measure(scenarios)[1].with_columns(caps=pl.lit("plain")))
+        rows.append(
+            evaluator_of(study).measure(counterfactuals)[1].with_columns(caps=pl.lit("plain"))
+        )
     return pl.concat(rows).with_columns(truth=after / before - 1)
 
 

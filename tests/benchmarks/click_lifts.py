@@ -12,10 +12,8 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.study.batch import AD
+from pipeline.passes.batch import AD
+from pipeline.steps.order import CATALOGUE, CLICK_MODEL, LOGGED_RULE
 from replay import replay
 from tests.benchmarks.clicks import stored
 from tests.pipeline.plain_marketplace import WEB_AND_APP, Marketplace

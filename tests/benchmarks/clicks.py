@@ -13,17 +13,15 @@ import numpy as np
 import polars as pl
 
 from pipeline.config import Settings
+from pipeline.fits.clicks.fitting import fit_clicks
 from pipeline.logs.ingest import ingest
+from pipeline.passes.batch import AD
 from pipeline.schema import AUCTION_LOG, PAGE_LOG
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model.fitting import fit_clicks
-from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule.step import LOGGED_RULE
+from pipeline.steps.order import CATALOGUE, CLICK_MODEL, LOGGED_RULE
+from pipeline.steps.study import Study
 from pipeline.store.store import Store
-from pipeline.study.batch import AD
-from pipeline.study.step import Study
 from replay import replay
 
 DATA = Path(__file__).parents[3] / "shared" / "data"

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 
 from pipeline.commands.run import run_steps
 from pipeline.config import load_settings
-from pipeline.study.progress import Progress
+from pipeline.passes.progress import Progress
 from tests.benchmarks.speed import write
 from tests.pipeline.studies import assert_same_numbers
 

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.config import Settings
-from pipeline.steps.frontier import FRONTIER
+from pipeline.steps.order import FRONTIER
 from tests.benchmarks.marketplaces import markets, policies_of, true_lifts
 from tests.pipeline.studies import ingested
 

@@ -13,9 +13,7 @@ import polars as pl
 
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.policies import POLICIES
-from pipeline.steps.recommendation.step import RECOMMENDATION
+from pipeline.steps.order import FRONTIER, POLICIES, RECOMMENDATION
 from replay import replay
 from tests.pipeline.studies import run_up_to
 

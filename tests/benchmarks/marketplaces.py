@@ -16,7 +16,7 @@ from pathlib import Path
 import polars as pl
 
 from pipeline.api import study
-from pipeline.steps.frontier import FRONTIER
+from pipeline.steps.order import FRONTIER
 from tests.pipeline.marketplaces.markets import toml
 from tests.pipeline.plain_marketplace import WEB_AND_APP, Marketplace
 from tests.pipeline.studies import run_up_to

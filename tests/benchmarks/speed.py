@@ -25,9 +25,9 @@ from numpy.testing import assert_allclose
 from pipeline.commands.run import run_study
 from pipeline.config import load_settings
 from pipeline.memory import tune_process
+from pipeline.passes.progress import Progress
 from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.files import write_market
-from pipeline.study.progress import Progress
 from replay import Auctions, Policy, Users, allocate, replay
 from replay.bidding.budgets import Ledger, Timeline, replay_within_budgets
 from tests.benchmarks import baselines

@@ -20,10 +20,9 @@ from pipeline.logs.ingest import ingest
 from pipeline.memory import tune_process
 from pipeline.report.results import StudyResults
 from pipeline.report.summary import study_summary
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.order import STEPS
+from pipeline.steps.order import FRONTIER, STEPS
+from pipeline.steps.study import Study
 from pipeline.store.store import Store
-from pipeline.study.step import Study
 from replay import Policy
 from tests.pipeline.studies import run_steps_of, save, simulate
 

@@ -18,12 +18,9 @@ from pipeline.config import Settings
 from pipeline.logs.ingest import ingest
 from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.files import write_market
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.steps.order import CATALOGUE, CLICK_MODEL, LOGGED_RULE, VALUE_BOUNDS
+from pipeline.steps.study import Study
 from pipeline.store.store import Store
-from pipeline.study.step import Study
 from tests.pipeline import known_values
 from tests.replay.plain_market import Rule
 

@@ -16,7 +16,7 @@ from estimators.clicks.selection import starting_models, try_models
 from estimators.shards import Shards
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.fitted.clicks import StoredFit
+from pipeline.fits.clicks.stored import StoredFit
 from tests.estimators.click_pages import ADS, SLOTS, dense, each, patterns, ragged_pages, slopes
 
 ONE_KEYWORD = Ads(np.zeros(ADS), np.zeros(ADS, np.int64))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from estimators.decision.ranges import Reach, lift_range
+from estimators.decision.ranges import Margins, lift_range
 from estimators.values.limits import Logged, assign_by_spend, explain_bids
 from replay.strategies.registry import STRATEGIES
 
@@ -76,9 +76,9 @@ def test_strategies_get_their_shares_of_spend(count):
 
 def test_a_range_is_its_causes_end_to_end_and_then_the_other_worlds():
     lift, margin, two = np.array([10, 10, NAN]), np.array([1, NAN, 1]), np.full(3, 2.0)
-    values = Reach.of(lift, two, -two / 2, NAN * two)
+    values = Margins.of(lift, two, -two / 2, NAN * two)
     worlds = np.array([0, 9, 0]), np.array([3, NAN, 3])
-    found = lift_range(lift, margin, np.full(3, 0.25), values, Reach(two, 0 * two), worlds)
+    found = lift_range(lift, margin, np.full(3, 0.25), values, Margins(two, 0 * two), worlds)
     assert found.least == pytest.approx([-1, 7, NAN], nan_ok=True)
     assert found.most == pytest.approx([13, 12, NAN], nan_ok=True)
     assert [width[0] for width in found.widths.values()] == [0.5, 1.5, 3, 2, 7]

@@ -3,8 +3,7 @@
 import numpy as np
 import polars as pl
 
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.conversion_model import CONVERSION_MODEL
+from pipeline.steps.order import CATALOGUE, CONVERSION_MODEL
 from tests.pipeline.studies import run_up_to
 
 TRUTH = ("true_rate", "true_value", "order_value", "age")

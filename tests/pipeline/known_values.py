@@ -7,12 +7,14 @@ import polars as pl
 
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
-from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.distributions import DISTRIBUTIONS
-from pipeline.steps.replays import REPLAYS
-from pipeline.steps.sensitivity import SENSITIVITY
-from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.steps.order import (
+    ADAPTIVE_BIDS,
+    CATALOGUE,
+    DISTRIBUTIONS,
+    REPLAYS,
+    SENSITIVITY,
+    VALUE_BOUNDS,
+)
 from tests.pipeline.studies import ingested, run_steps_of
 from tests.replay.plain_market import Keyword, Rule
 

@@ -10,14 +10,13 @@ from pipeline.config import Settings
 from pipeline.logs.ingest import SHARD_ROWS, ingest
 from pipeline.report.export import TABLES
 from pipeline.report.results import StudyResults
-from pipeline.report.warning_codes import OTHER, code_of
 from pipeline.simulation.bidders import with_standing_bids
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.order import FITS, STEPS
+from pipeline.steps.order import CATALOGUE, FITS, STEPS
+from pipeline.steps.study import Study
 from pipeline.store.store import Store, read_shard
-from pipeline.study.step import Study
+from pipeline.warnings.ranking import OTHER, code_of
 
 WORKED = """\
 auction_id,ad_id,bid,quality,position,price

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from replay import Auctions, Policy, Users, replay
-from replay.bidding.dynamics import ROUNDS, Segment, settle
+from replay.bidding.dynamics import ROUNDS, Submarket, settle
 from tests.replay.markets import KINDS
 from tests.replay.plain_market import Keyword, Rule
 
@@ -41,7 +41,7 @@ def as_rows(plain, bids):
 def settled(plain, rule, start=0.8 * VALUES, reacts=(True,) * 6):
     auctions, users, ad = as_rows(plain, start)
     settlement = settle(
-        [Segment(auctions, users, Policy(slots=3, **asdict(rule)), ad)], np.array(reacts)
+        [Submarket(auctions, users, Policy(slots=3, **asdict(rule)), ad)], np.array(reacts)
     )
     return settlement, settlement.bids.amounts(np.arange(6), start, VALUES)
 
@@ -55,7 +55,7 @@ def alone(bids, values, effects, **keys):
     """One auction, ranked by bid, and the bids that it settles at."""
     auctions, ad = Auctions.of(bids, value=values), np.arange(len(bids))
     users, policy = Users.position(np.ones(len(bids)), effects), Policy(slots=len(effects), **keys)
-    settlement = settle([Segment(auctions, users, policy, ad)], np.ones(len(bids), bool))
+    settlement = settle([Submarket(auctions, users, policy, ad)], np.ones(len(bids), bool))
     return settlement, settlement.bids.placed(auctions, policy, ad).bid
 
 
@@ -103,7 +103,7 @@ def test_at_first_prices_the_best_bid_against_a_uniform_rival_is_half_the_value(
     bid, ad = np.column_stack([np.full(2000, 0.8), rival]).ravel(), np.tile([0, 1], 2000)
     auctions, users = Auctions.of(bid, sizes=[2] * 2000), Users.position(np.ones(4000), [1])
     policy = Policy(slots=1, pricing="first_price")
-    bids = settle([Segment(auctions, users, policy, ad)], np.array([True, False])).bids
+    bids = settle([Submarket(auctions, users, policy, ad)], np.array([True, False])).bids
     assert bids.placed(auctions, policy, ad).bid[0] == pytest.approx(0.4, abs=0.01)
 
 
@@ -126,7 +126,7 @@ def test_an_ad_that_is_out_jumps_to_the_middle_of_its_best_bids():
 def test_a_credit_lets_an_ad_bid_over_its_value():
     auctions = Auctions.of([1, 3], value=[2, 3], columns={"credit": [0.5, 1]})
     users, policy, ad = Users.position([1, 1], [1]), Policy(slots=1, credits="credit"), np.arange(2)
-    settlement = settle([Segment(auctions, users, policy, ad)], np.ones(2, bool))
+    settlement = settle([Submarket(auctions, users, policy, ad)], np.ones(2, bool))
     assert 3 < settlement.bids.placed(auctions, policy, ad).bid[0] <= 4
     assert settlement.profit == pytest.approx([2 - 0.5 * 3, 0])
 
@@ -145,7 +145,7 @@ def test_weights_count_as_repeated_auctions():
     auctions, users, ad = as_rows(plain, 0.8 * VALUES)
     weighted = replace(auctions, weight=np.bincount(twice).astype(float))
     policy = Policy(slots=3, reserve_price=0.1)
-    settlement = settle([Segment(weighted, users, policy, ad)], np.ones(6, bool))
+    settlement = settle([Submarket(weighted, users, policy, ad)], np.ones(6, bool))
     assert settlement.path == pytest.approx(settled(repeated, Rule())[0].path, rel=1e-9)
     end = replay(settlement.bids.placed(weighted, policy, ad), users, [policy])
     assert settlement.path[-1] == pytest.approx(np.ravel([end.revenue, end.clicks, end.welfare]))

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from replay import Policy, allocate, replay
-from replay.bidding.dynamics import Segment, settle
+from replay.bidding.dynamics import Submarket, settle
 from replay.engine import BidLandscape
 from replay.kernels import policy_batch, reserve_grid
 from replay.keys import Key
@@ -133,7 +133,7 @@ def test_rounds_of_responses_start_without_the_ads_that_a_policy_shuts_out(case)
     auctions, users = case
     ad, policy = np.arange(len(auctions.bid)), ShutsOutPoorAds(slots=4)
     launch_revenue, *_ = settle(
-        [Segment(auctions, users, policy, ad)], np.zeros(len(ad), bool)
+        [Submarket(auctions, users, policy, ad)], np.zeros(len(ad), bool)
     ).path[0]
     page = allocate(auctions, policy, users)
     expected = page.clicks(auctions, users) * auctions.spread(auctions.weight) @ page.price

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 from replay import Auctions, Policy, Strategy, Users, allocate
-from replay.bidding.dynamics import Segment, SharedBudgets, settle
+from replay.bidding.dynamics import SharedBudgets, Submarket, settle
 from replay.strategies.registry import STRATEGIES
 
 MANUAL, TARGET, BUDGET, FIXED = map(STRATEGIES.get, ("manual", "target_cpa", "budget", "fixed"))
@@ -20,7 +20,7 @@ def settled(auctions, users, policy, bidder, strategies, budgets=None, accounts=
     accounts = np.arange(count) if accounts is None else np.array(accounts)
     limits = [] if budgets is None else [SharedBudgets(accounts, np.array(budgets, float))]
     everyone = np.ones(count, bool)
-    segments = [Segment(auctions, users, policy, bidder)]
+    segments = [Submarket(auctions, users, policy, bidder)]
     bids = settle(segments, everyone, is_campaign=everyone, strategies=follows, budgets=limits).bids
     placed = bids.placed(auctions, policy, bidder)
     page = allocate(placed, policy, users)

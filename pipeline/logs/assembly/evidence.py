@@ -17,6 +17,7 @@ from pipeline.logs.drift import require_no_drift
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.strings import compact
 from pipeline.store.store import UNDATED
+from pipeline.warnings.notice import Notice
 
 _SAMPLE_AUCTIONS = 100  # Of each file.
 _SAMPLE_ROWS = 600_000
@@ -31,7 +32,7 @@ class Evidence:
     capped: list[tuple[str, Path]] = field(default_factory=list)
     """Files of the rows that did not compete, each with its day."""
     tally: Tally = field(default_factory=Tally)
-    replaced: set[str] = field(default_factory=set)
+    replaced: set[Notice] = field(default_factory=set)
     """Notes on rows that a later export replaced."""
     zeros: Counter[str] = field(default_factory=Counter)
     """The signs that positions count from 0."""
@@ -57,7 +58,7 @@ class Evidence:
     def counts(self, day: str) -> dict[str, int]:
         return dict(sorted((self.tally.by_day[day] | Counter(self.unobserved.counts(day))).items()))
 
-    def require_sound(self, log: Reader, clicks: Reader) -> list[str]:
+    def require_sound(self, log: Reader, clicks: Reader) -> list[Notice]:
         """Raise if the logs must not be stored, and otherwise return any warnings."""
         total, given, notes = self.tally.total, log.given, sorted(self.replaced)
         # Rows with no usable time are all bad, so their share is of all that was read.
@@ -73,7 +74,7 @@ class Evidence:
             raise InputError(_no_click_matches(clicks.files[0].name))
         return notes + self._unmatched_files(clicks)
 
-    def _unmatched_files(self, clicks: Reader) -> list[str]:
+    def _unmatched_files(self, clicks: Reader) -> list[Notice]:
         if not self.by_click_file:
             return []
         files = pl.concat(self.by_click_file).group_by("file").sum().filter(matched=0).sort("file")
@@ -83,7 +84,8 @@ class Evidence:
             if known >= _SURELY_MATCHED and not clicks.given.allow_drift:
                 raise InputError(_no_click_matches(clicks.files[index].name))
             if count >= _SURELY_MATCHED:
-                notes.append(_no_click_matches(clicks.files[index].name))
+                text = _no_click_matches(clicks.files[index].name)
+                notes.append(Notice("clicks-missing", text, clicks=count))
         return notes
 
 

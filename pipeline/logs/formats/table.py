@@ -11,6 +11,7 @@ from pyarrow import fs
 from pipeline.errors import InputError
 from pipeline.logs.source import Source, SourceFile
 from pipeline.sql.row_wise import ROW
+from pipeline.warnings.notice import Notice
 
 TOTAL = r"(?i)^\W*((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt)\W*(:.*)?$"
 
@@ -58,7 +59,7 @@ class RawTable(ABC):
 
     def __init__(self, file: Source) -> None:
         self.file = file
-        self.notes: list[str] = []
+        self.notes: list[Notice] = []
 
     @abstractmethod
     def batches(self, wanted: Wanted) -> Iterator[Cells]:
@@ -100,10 +101,10 @@ class RawTable(ABC):
         """
         return [self]
 
-    def note(self, text: str) -> None:
+    def note(self, text: str, code: str = "file-note") -> None:
         """Tell the user, once, of something that was assumed or passed over in this file."""
         if text not in self.notes:
-            self.notes.append(text)
+            self.notes.append(Notice(code, text))
 
 
 class Header(RawTable):

@@ -12,6 +12,7 @@ from pipeline.logs.formats.compression import unpacked
 from pipeline.logs.formats.table import Hints, damaged, mostly_blank
 from pipeline.logs.source import SourceFile
 from pipeline.schema import MAX_LINE_CHARS
+from pipeline.warnings.notice import Notice
 
 _BLOCK_BYTES = 8 << 20
 _HEAD_BYTES = 1 << 18
@@ -32,7 +33,7 @@ _CONTROL = re.compile(rb"[\x00\x02-\x08\x0e-\x1a\x1c-\x1e]")
 class Text:
     def __init__(self, file: SourceFile, hints: Hints) -> None:
         self.file, self.hints = file, hints
-        self.notes: list[str] = []
+        self.notes: list[Notice] = []
         with closing(self.blocks(_HEAD_BYTES)) as blocks:
             self.head = "".join(islice(blocks, 2))
 
@@ -84,7 +85,7 @@ class Text:
                 _UTF8_LETTER.search(block) or _NOT_WESTERN.search(block.decode("cp1252", "replace"))
             ):
                 note = f"not UTF-8, so read as Windows-1252. If that is wrong, {self._remedy}."
-                self.notes += [note] * (note not in self.notes)
+                self.notes += [Notice("file-note", note)] * (note not in self.notes)
                 return "cp1252"
         return "utf-8"
 

@@ -33,7 +33,8 @@ def converted(rows: pl.DataFrame, file: LogFile, given: Input) -> pl.DataFrame:
         file.table.note(
             "its floors were read in the currency of the bids, though OpenRTB's are in "
             "bidfloorcur, or else in USD. If so, name a reserve_currency, which input.reshape can "
-            "add."
+            "add.",
+            "floor-currency",
         )
     if "bid" in rows:
         _require_right_way_up(pl.DataFrame({"code": codes, "bid": rows["bid"], "rate": rate}))

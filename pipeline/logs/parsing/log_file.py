@@ -13,6 +13,7 @@ from pipeline.logs.formats.table import TOTAL, Cells, RawTable
 from pipeline.logs.parsing.condition import Filter, further
 from pipeline.schema import SEVERAL, SIMULATED, LogKind
 from pipeline.store.store import UnusedColumn
+from pipeline.warnings.notice import Notice
 
 
 @dataclass(frozen=True)
@@ -37,20 +38,23 @@ class LogFile:
         return self.table.file.name
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Notice]:
         """What has been assumed or passed over in reading it."""
         return self.table.notes
 
     @property
     def ignored(self) -> list[str]:
-        used = self.used
+        used = self._used(spare=False)
         return [name for name in header_of(self.table) if name not in used]
 
     @property
     def used(self) -> dict[str, bool]:
         """The columns that the study needs, by the file's names, and whether each is text."""
+        return self._used(spare=True)
+
+    def _used(self, *, spare: bool) -> dict[str, bool]:
         used = dict(self.condition.wanted) if self.condition else {}
-        for ours in self.columns:
+        for ours in (name for name in self.columns if spare or name not in self.kind.spare):
             for their in self.parts(ours).values():
                 is_text = self.kind.columns[ours].kind == "text" or their != self.columns[ours]
                 used[their] = used.get(their) or is_text

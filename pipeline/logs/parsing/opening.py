@@ -31,6 +31,8 @@ _UNFINISHED = re.compile(
 )
 # A first line that has several cells, one of them a number, starts a file with no header.
 _ROW_OF_DATA = re.compile(rb"(?![\[{])(?:.*[\t\x01|;,]){2}[\d.]+\r?[\t\x01|;,\n]")
+SIDECARS = "they describe other files"
+"""The one reason to pass files over that cannot lose a row."""
 _SMALL_BYTES = 200
 _NEVER_EMPTY = (".parquet", ".pq", ".arrow", ".feather", ".xlsx")
 
@@ -104,7 +106,7 @@ def why_passed_over(source: Source, kind: LogKind, settings: Settings) -> str | 
         return None
     name = PurePath(source.name).name
     if _SIDECAR.search(name):
-        return "they describe other files"
+        return SIDECARS
     if _UNFINISHED.search(name):
         return "their names say that they are still being copied"
     if not source.has_unknown_suffix and (

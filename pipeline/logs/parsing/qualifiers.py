@@ -77,5 +77,6 @@ def _note_null_words(rows: pl.DataFrame, file: LogFile) -> None:
         if name in rows and len(words := rows[name].filter(rows[name].is_in([*spellings, "NaN"]))):
             file.table.note(
                 f"{words.min()!r} in {file.label(name)} was read as a name. If it means that there "
-                "is none, list it under null_values in [input]."
+                "is none, list it under null_values in [input].",
+                "null-word",
             )

@@ -21,6 +21,7 @@ from pipeline.logs.prefetch import prefetch
 from pipeline.logs.source import Source
 from pipeline.schema import CLICK_COUNT, LATER_COLUMNS, QUALIFIERS, LogKind, with_all
 from pipeline.store.store import EDITION, InputFile, UnusedColumn
+from pipeline.warnings.notice import Notice
 
 _SMALL_BYTES = 1 << 20
 
@@ -33,7 +34,7 @@ class Findings(NamedTuple):
     currencies: set[str]
     used_zone: bool
     flags_losers: bool
-    notes: list[str]
+    notes: list[Notice]
     counts: Counter[str]
     unused: dict[str, UnusedColumn]
 
@@ -105,7 +106,7 @@ class Reader:
         self.flags_losers |= found.flags_losers
         self._require_one_currency(found.currencies, file)
         for note in found.notes:
-            file.table.note(note)
+            file.table.note(note, note.code)
         file.counts.update(found.counts)
         for name, column in found.unused.items():
             file.unused[name] = merged(file.unused.get(name), column)
@@ -140,7 +141,7 @@ class Reader:
             for file in self.files
         ]
 
-    def without_replaced(self, rows: pl.DataFrame, notes: set[str]) -> pl.DataFrame:
+    def without_replaced(self, rows: pl.DataFrame, notes: set[Notice]) -> pl.DataFrame:
         """Drop rows that a later export replaced, and add to `notes`. Only copies have any."""
         return rows
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import polars as pl
 
 from pipeline.store.store import UNDATED, Day, InputFile, Provenance, Store, read_shard
+from pipeline.warnings.notice import Notice
 
 MAX_REJECTS = 100_000
 
@@ -50,26 +51,27 @@ def first_rejects(store: Store, days: Sequence[Day]) -> pl.DataFrame:
     )
 
 
-def notes(reading: Provenance) -> list[str]:
+def notes(reading: Provenance) -> list[Notice]:
     """Each note once, with the files that it is true of."""
     files = defaultdict(list)
     for file in (*reading.logs, *reading.clicks):
         for note in file.notes:
             files[note].append(file.path)
     return reading.notes + [
-        f"{first}{f' and {len(others):,} more' if others else ''}: {note}"
+        note.reworded(f"{first}{f' and {len(others):,} more' if others else ''}: {note}")
         for note, (first, *others) in files.items()
     ]
 
 
-def _unread_columns(days: Sequence[Day]) -> Iterator[str]:
+def _unread_columns(days: Sequence[Day]) -> Iterator[Notice]:
     for name in sorted({name for day in days for name in day.source.unread_columns}):
         named = ", ".join(day.day for day in days if name in day.source.unread_columns)
-        yield (
+        yield Notice(
+            "column-missing-in-part",
             f"The column {name} is missing from rows of {named}. Their files had it, but were "
             "read without it and have been archived. Mixing those rows with others that have it "
             f'can mislead. Put the files back, or ignore it everywhere with {name} = "" under '
-            "[columns]."
+            "[columns].",
         )
 
 

@@ -6,10 +6,12 @@ from datetime import UTC, datetime
 from pipeline.config import Settings
 from pipeline.config.input import Spelling
 from pipeline.logs.parsing.names import is_switched_off, likeliest
+from pipeline.logs.parsing.opening import SIDECARS
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.provenance.unused import unused_warnings
 from pipeline.schema import CONVERSIONS, LATER_COLUMNS, QUALIFIERS, their_name
 from pipeline.store.store import Provenance
+from pipeline.warnings.notice import Notice
 
 _READING = {
     *Spelling.model_fields,
@@ -87,7 +89,7 @@ def _unused_columns(
     clicks: Reader,
     unread: Collection[str],
     settled: Collection[str],
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     """The `settled` columns are dismissed by the config, or have a warning of their own."""
     of_log, of_clicks = _ignored(log), _ignored(clicks)
     for ours, column in log.kind.columns.items():
@@ -104,37 +106,44 @@ def _unused_columns(
         is_given = is_given or (ours == "position" and "shown" in log.columns)
         ignored = [name for name in ignored if name not in settled]
         if not is_given and (theirs := likeliest(ours, ignored)):
-            yield (
+            yield Notice(
+                "likely-column",
                 f"The log has no {ours}, and its column {theirs!r} was not used. If they are the "
-                f'same, set {ours} = "{theirs}" under [columns]. If not, set {ours} = "".'
+                f'same, set {ours} = "{theirs}" under [columns]. If not, set {ours} = "".',
             )
 
 
 def _missing_columns(
     settings: Settings, log: Reader, clicks: Reader, unread: Collection[str]
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     for ours in LATER_COLUMNS | QUALIFIERS:
         if ours in unread or ours not in log.kind.columns:
             continue
         lacks = [f.name for f in log.files if ours not in f.columns and not f.table.omits_empty]
         if lacks and any(ours in file.columns for file in log.files):
-            yield (
+            yield Notice(
+                "column-missing-in-part",
                 f"Files that have no {ours}, though others have: {len(lacks):,}, such as "
                 f"{lacks[0]}. It is empty on their rows. Add it, or ignore it everywhere with "
-                f'{ours} = "" under [columns].'
+                f'{ours} = "" under [columns].',
+                files=len(lacks),
             )
         theirs = settings.columns.get(ours)
         is_found = ours in (*log.columns, *clicks.columns)
         if ours in CONVERSIONS and theirs and clicks.rows and not is_found:
-            yield (
+            yield Notice(
+                "likely-column",
                 f"Neither the auction log nor the click log has the column {theirs!r}. Check "
-                f"{ours} under [columns]."
+                f"{ours} under [columns].",
             )
 
 
-def _unused_files(clicks: Reader, passed_over: Mapping[str, str]) -> Iterator[str]:
+def _unused_files(clicks: Reader, passed_over: Mapping[str, str]) -> Iterator[Notice]:
     for why in sorted({*passed_over.values()}):
         names = [name for name in passed_over if passed_over[name] == why]
-        yield f"Files passed over because {why}: {len(names):,}, such as {names[0]}."
+        text = f"Files passed over because {why}: {len(names):,}, such as {names[0]}."
+        yield Notice(
+            "rows-left-out" if why == SIDECARS else "files-left-out", text, files=len(names)
+        )
     if clicks.files and not clicks.rows:
-        yield f"The click log has no rows: {clicks.files[0].name}."
+        yield Notice("clicks-missing", f"The click log has no rows: {clicks.files[0].name}.")

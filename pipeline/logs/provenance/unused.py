@@ -15,6 +15,7 @@ from pipeline.logs.parsing.unused import SHUT_OUT_STATUS, Role, role_of
 from pipeline.schema import SEVERAL, their_name
 from pipeline.sql.engine import quoted
 from pipeline.store.store import InputFile, Provenance
+from pipeline.warnings.notice import Notice
 
 _PRICE = r"([\W_]?price)?([\W_]?auction)?"
 _PRICINGS = {
@@ -130,7 +131,9 @@ def stated_pricing(source: Provenance, given: Input) -> tuple[str, str] | None:
     return None
 
 
-def unused_warnings(source: Provenance, given: Input, shown: int | None = None) -> dict[str, str]:
+def unused_warnings(
+    source: Provenance, given: Input, shown: int | None = None
+) -> dict[str, Notice]:
     """By column. `shown` is how many rows have a position, which a winner flag may only repeat."""
     warnings = {}
     for column in unused_columns(source, given):
@@ -146,12 +149,13 @@ def unused_warnings(source: Provenance, given: Input, shown: int | None = None) 
     return warnings
 
 
-def _not_used(column: Unused, advice: str, of_log: str = "") -> str:
+def _not_used(column: Unused, advice: str, of_log: str = "") -> Notice:
     examples = ", ".join(map(repr, column.values[:3]))
     holds = f", which holds {examples}{'…' * (len(column.values) > 3)}," if examples else ""
-    return (
+    return Notice(
+        "unused-column",
         f"The column {column.name!r}{of_log}{holds} was not used. {advice} If it changes nothing, "
-        "list it under ignore in [input]."
+        "list it under ignore in [input].",
     )
 
 

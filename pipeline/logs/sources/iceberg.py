@@ -13,6 +13,7 @@ from pipeline.config.addresses import SECRET_KEY
 from pipeline.errors import InputError
 from pipeline.logs.sources.lake import DataFile, LakeTable
 from pipeline.logs.sources.tables import Span, require_extra
+from pipeline.warnings.notice import Notice
 
 SCHEME = "iceberg://"
 METADATA = re.compile(r"v?(\d*)[^/]*\.metadata\.json(\.gz)?")
@@ -110,7 +111,12 @@ class Iceberg(LakeTable):
             )
         newest = max(numbers, key=numbers.__getitem__)
         if not newest.startswith("v"):  # Those of a table that has no catalog are named v1, v2...
-            self.notes = [f"its newest metadata file was read. To be sure of that, {_BY_CATALOG}."]
+            self.notes = [
+                Notice(
+                    "file-note",
+                    f"its newest metadata file was read. To be sure of that, {_BY_CATALOG}.",
+                )
+            ]
         return newest
 
 

@@ -14,6 +14,7 @@ import pyarrow as pa
 from pipeline.logs.formats.columnar import MOST_PIECES, Columnar, sliced
 from pipeline.logs.formats.table import RawTable
 from pipeline.logs.sources.tables import Span, Table, TablePart
+from pipeline.warnings.notice import Notice
 
 _MOST_SCANS = 2.5  # Of each row, on average. A file on the border of two spans is scanned for both.
 
@@ -55,7 +56,7 @@ class DataFile:
 
 class LakeTable(Table):
     schema: pa.Schema
-    notes: Sequence[str] = ()
+    notes: Sequence[Notice] = ()
     is_portable = True
     identity: str
     """What tells it from an earlier table of the same name, whose snapshots may be named alike."""

@@ -28,6 +28,7 @@ from pipeline.schema import (
     their_name,
 )
 from pipeline.store.store import Day, InputFile, Provenance, Store
+from pipeline.warnings.notice import Notice
 
 _AD = ["auction_hash", "auction_id", "ad_id"]
 
@@ -38,7 +39,7 @@ def make_days(
     folder: CopyFolder,
     copies: Sequence[Copy],
     days: Collection[str],
-    notes: Sequence[str],
+    notes: Sequence[Notice],
     mapper: Mapper,
 ) -> list[Day]:
     """Store those of the `days` that have anything in them."""
@@ -118,7 +119,7 @@ class _CopyReader(Reader):
     def inputs(self) -> list[InputFile]:
         return [file for copy in self.copies for file in copy.files]
 
-    def without_replaced(self, rows: pl.DataFrame, notes: set[str]) -> pl.DataFrame:
+    def without_replaced(self, rows: pl.DataFrame, notes: set[Notice]) -> pl.DataFrame:
         """Drop an archived file's row if a later file has the same auction and ad.
 
         That is how a job overwrites a partition. Where bids may be revised, both rows count.
@@ -147,9 +148,12 @@ class _CopyReader(Reader):
         is_later = (keys["last"] > keys["listing"]).fill_null(False)
         is_replaced = pl.Series(yields).gather(rows["file"]) & is_later
         notes.update(
-            f"{self.files[index].name} has gone, and some of its rows gave way to those of a later "
-            "file. Its other rows still count. If none should, run `auction-replay archived "
-            "--forget` on it."
+            Notice(
+                "files-left-out",
+                f"{self.files[index].name} has gone, and some of its rows gave way to those of a "
+                "later file. Its other rows still count. If none should, run `auction-replay "
+                "archived --forget` on it.",
+            )
             for index in rows["file"].filter(is_replaced).unique()
             if not is_rolling[index]
         )

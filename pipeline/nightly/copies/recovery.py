@@ -25,11 +25,13 @@ from pipeline.schema import (
     with_all,
 )
 from pipeline.store.store import Day, InputFile, Store, read_shard
+from pipeline.warnings.notice import Notice
 
 _AD = ["auction_id", "ad_id"]
-_MIXED_CLICKS = (
+_MIXED_CLICKS = Notice(
+    "file-note",
     "its own clicks were stored together with the click log's, so a corrected click file cannot "
-    "withdraw any until this file is put back."
+    "withdraw any until this file is put back.",
 )
 _SAYS_SOMETHING = {
     "keyword": pl.col("keyword") != "",

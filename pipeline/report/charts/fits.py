@@ -15,6 +15,18 @@ _HEIGHT = 220
 _LOG = alt.Scale(type="log", nice=False, padding=8)
 
 
+def replayed_rule(ads: pl.DataFrame) -> Chart | None:
+    """Replayed prices against logged ones, or with none logged, the replay's price in each slot."""
+    axes = ("logged", "Logged price"), ("replayed", "Replayed price")
+    if chart := scatter(ads, *axes, diagonal=True):
+        return chart
+    by_slot = ads.group_by("slot").agg(pl.col("replayed").mean())
+    bars = alt.Chart(data(by_slot.sort("slot"))).mark_bar(color=SKY)
+    x = alt.X("slot:O", title="Slot", axis=alt.Axis(labelAngle=0, labelOverlap=True))
+    y = alt.Y("replayed:Q", title="Mean replayed price")
+    return layered([bars.encode(x, y)], _HEIGHT) if len(by_slot) else None
+
+
 def position_effects(effects: list[float], errors: list[float] | None) -> Chart:
     margin = 2 * np.append(errors or [], np.zeros(len(effects)))[: len(effects)]
     table = pl.DataFrame(

@@ -6,7 +6,7 @@ import polars as pl
 
 from estimators.decision.pareto import pareto
 from pipeline.config.policy_spec import POLICY_KEYS, PolicySpec, is_launchable
-from pipeline.evaluation.evaluator import CONVERSION_METRICS, LIFT_METRICS
+from pipeline.fits.fitted_market import CONVERSION_METRICS, LIFT_METRICS
 from pipeline.formatting import interval
 from pipeline.report.charts.style import BLUE, COLOURS, GREY, INK, LIFT, Chart, data, layered, tips
 from replay.arrays import Floats

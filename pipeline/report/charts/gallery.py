@@ -1,32 +1,29 @@
 """Every chart that a study's findings allow, by name."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import polars as pl
 
-from pipeline.config.policy_spec import is_launchable
+from pipeline.config.policy_spec import is_launchable, is_scenario
 from pipeline.config.responses import RESPONSES
-from pipeline.fitted.clicks import ClickFit
-from pipeline.fitted.log import LogSummary
-from pipeline.report.charts import fits, frontier
+from pipeline.evaluation.evaluation import Evaluation
+from pipeline.fits.clicks.stored import ClickFit
+from pipeline.fits.distributions import Distributions
+from pipeline.fits.fits import Fits
+from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.rule.fitting import replayed_sample
+from pipeline.passes.batch import AD
+from pipeline.report.charts import fits, frontier, lifts
 from pipeline.report.charts.style import Chart, Spec, specify
 from pipeline.report.charts.validation import unvalidated
 from pipeline.report.results import StudyResults, ad_table
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.distributions import DISTRIBUTIONS, Distributions
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.monte_carlo import MONTE_CARLO
-from pipeline.steps.value_bounds import VALUE_BOUNDS
-from pipeline.study.batch import AD
-from pipeline.study.step import Step, Study
 from replay import Policy
 from replay.arrays import Floats
 
 Charts = Iterator[tuple[str, Chart | None]]
 
 _CTR, _VALUE = "Chance of a click once seen", "Value per click"
+_FEW_ROWS = 9
 
 
 def gallery(results: StudyResults) -> dict[str, Spec]:
@@ -36,24 +33,47 @@ def gallery(results: StudyResults) -> dict[str, Spec]:
         return {name: specify(chart) for name, chart in charts if chart is not None}
 
 
-def step_chart(study: Study, step: Step[Any]) -> Spec | None:
-    """The one chart that shows a step's result, if there is one."""
-    result, chart = study[step], None
+def step_chart(evaluation: Evaluation, name: str) -> Spec | None:
+    """The one chart that Dagster shows of a lazy result, if there is one."""
     with unvalidated():
-        if step is CLICK_MODEL:
-            chart = next(_clicks(result), ("", None))[1]
-        elif step is VALUE_BOUNDS:
-            chart = fits.value_bounds(ad_table(study[CATALOGUE], study[CLICK_MODEL], result))
-        elif step is DISTRIBUTIONS:
-            chart = _value_histogram(study[VALUE_BOUNDS].table, result)
-        elif step is MONTE_CARLO:
-            chart = frontier.like_markets(result.table)
-        elif step is FRONTIER:
-            rows = result.table.filter(pl.col("bidders") == pl.col("bidders").first())
-            chart = frontier.tradeoff(
-                rows, "clicks", study.settings.study.max_clicks_loss, None, _families(rows)
-            )
+        if name == "monte_carlo":
+            chart = frontier.like_markets(evaluation.fits.monte_carlo.table)
+        elif name == "frontier":
+            chart = _tradeoff(evaluation)
+        else:
+            chart = None if name == "rule" else fit_chart(evaluation.fits, name)
         return None if chart is None else specify(chart)
+
+
+def fit_chart(made: Fits, name: str) -> Chart | None:
+    """The one chart that shows the fit of that name, if there is one."""
+    with unvalidated():
+        match name:
+            case "rule":
+                return fits.replayed_rule(replayed_sample(made.log, made.rule))
+            case "clicks":
+                return next(_clicks(made.clicks), ("", None))[1]
+            case "values":
+                return fits.value_bounds(ad_table(made.log, made.clicks, made.values))
+            case "distributions":
+                return _value_histogram(made.values.table, made.distributions)
+        return None
+
+
+def answer_chart(evaluation: Evaluation) -> Chart | None:
+    """The lifts of a few policies or of scenarios, or else the tradeoff among many."""
+    table, rules = evaluation.frontier.table, evaluation.policies.rules
+    with unvalidated():
+        if len(table) <= _FEW_ROWS or table.filter(is_scenario()).height:
+            labels = [rule.describe(rules[0]) for rule in rules]
+            return lifts.by_policy(table, labels, evaluation.evaluator.metrics)
+        return _tradeoff(evaluation)
+
+
+def _tradeoff(evaluation: Evaluation) -> Chart | None:
+    rows = evaluation.frontier.table.filter(pl.col("bidders") == pl.col("bidders").first())
+    limit = evaluation.settings.study.max_clicks_loss
+    return frontier.tradeoff(rows, "clicks", limit, None, _families(rows))
 
 
 def _families(table: pl.DataFrame) -> list[str]:

@@ -10,6 +10,8 @@ import polars as pl
 import vl_convert
 
 from estimators.shards import on_threads
+from pipeline.errors import InputError
+from pipeline.report.charts.validation import unvalidated
 
 Chart = Any  # Altair's builders are untyped.
 Spec = dict[str, Any]
@@ -86,6 +88,14 @@ def specify(chart: Chart) -> Spec:
         "autosize": {"type": "fit-x", "contains": "padding"},
     }
     return {**size, **spec, "config": CONFIG}
+
+
+def for_notebook(chart: Chart | None, why_none: str) -> alt.TopLevelMixin:
+    """The chart with its rows and its style, as one that a user can show, change and save."""
+    if chart is None:
+        raise InputError(why_none)
+    with unvalidated():
+        return alt.LayerChart.from_dict(specify(chart) | {"width": 640}, validate=False)
 
 
 def to_svg(spec: Spec) -> str:

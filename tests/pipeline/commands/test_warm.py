@@ -12,10 +12,10 @@ from rich.console import Console
 
 from estimators.clicks.selection import starting_models
 from pipeline.api import study
+from pipeline.passes import compiling
+from pipeline.passes.progress import Progress
 from pipeline.simulation.design import MarketDesign
 from pipeline.simulation.files import write_market
-from pipeline.study import compiling
-from pipeline.study.progress import Progress
 from replay import warm
 from replay.compiler import Kernel
 from replay.jit import kernel

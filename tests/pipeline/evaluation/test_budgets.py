@@ -10,7 +10,7 @@ from estimators.budget_caps import LoggedCharges
 from pipeline.commands.explain import explain
 from pipeline.commands.run import run_steps
 from pipeline.config import load_settings
-from pipeline.steps.replays import REPLAYS
+from pipeline.steps.order import REPLAYS
 from tests.benchmarks.budgets import paced_market
 from tests.pipeline.studies import run_up_to, save, studied
 

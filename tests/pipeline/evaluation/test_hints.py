@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from pipeline.evaluation.hints import autobidding_hints
-from pipeline.steps.catalogue import CATALOGUE
+from pipeline.fits.strategies.hints import autobidding_hints
+from pipeline.steps.order import CATALOGUE
 from tests.pipeline.studies import WORKED, run_up_to, simulate
 
 AUCTIONS, DAYS = 2800, 7

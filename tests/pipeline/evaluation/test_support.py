@@ -4,8 +4,8 @@ import polars as pl
 import pytest
 
 from pipeline.config.policy_spec import PolicySpec
-from pipeline.evaluation.support import has_other_keys
-from pipeline.steps.policies import POLICIES
+from pipeline.evaluation.policies.support import has_other_keys
+from pipeline.steps.order import POLICIES
 from replay import Policy
 from tests.pipeline.studies import run_up_to, simulate
 

@@ -9,8 +9,8 @@ import pytest
 
 from pipeline.errors import InputError
 from pipeline.logs.assembly.evidence import sample_of_each_file
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.study.step import Study
+from pipeline.steps.order import CATALOGUE
+from pipeline.steps.study import Study
 from tests.pipeline.feeds import Feed, auctions
 from tests.pipeline.forms import HEADER
 from tests.pipeline.studies import catalogued, ingested, save, simulate, stored_rows

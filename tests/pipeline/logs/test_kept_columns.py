@@ -7,10 +7,8 @@ import pytest
 
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.policies import POLICIES
-from pipeline.steps.replays import REPLAYS
-from pipeline.study.step import Study
+from pipeline.steps.order import CATALOGUE, POLICIES, REPLAYS
+from pipeline.steps.study import Study
 from tests.pipeline.feeds import Feed, auctions
 from tests.pipeline.studies import catalogued, ingested, run_steps_of, run_up_to, stored_rows
 

@@ -8,8 +8,8 @@ from pipeline.errors import InputError
 from pipeline.logs.ingest import ingest
 from pipeline.logs.provenance.merging import first_rejects, merged_provenance
 from pipeline.schema import COLUMNS, LATER_COLUMNS, PAGE_LOG
+from pipeline.steps.study import Study
 from pipeline.store.store import Store, read_shard
-from pipeline.study.step import Study
 from tests.pipeline.studies import ingested, save, simulate, stored_rows
 
 LENIENT = "[input]\nmax_rejected_share = 0.9\n"

@@ -5,7 +5,7 @@ import tomllib
 import polars as pl
 import pytest
 
-from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.order import CATALOGUE
 from tests.pipeline.commands.test_init import drafted
 from tests.pipeline.feeds import Feed, auctions
 from tests.pipeline.logs.test_later_columns import cells, notes, one_each

@@ -7,9 +7,9 @@ import pytest
 
 from pipeline.errors import InputError
 from pipeline.nightly.days import Days
-from pipeline.steps.catalogue import CATALOGUE
+from pipeline.steps.order import CATALOGUE
+from pipeline.steps.study import Study
 from pipeline.store.store import Store
-from pipeline.study.step import Study
 from tests.pipeline.feeds import Feed
 from tests.pipeline.studies import ingested, run_up_to, save, simulate, stored_rows
 

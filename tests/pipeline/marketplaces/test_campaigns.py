@@ -4,9 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.steps.order import ADAPTIVE_BIDS, CATALOGUE, VALUE_BOUNDS
 from tests.pipeline.marketplaces.markets import EFFECTS, toml
 from tests.pipeline.plain_marketplace import WEB_AND_APP, Marketplace
 from tests.pipeline.studies import run_up_to, simulate

@@ -5,8 +5,7 @@ from dataclasses import replace
 import polars as pl
 import pytest
 
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.logged_rule.step import LOGGED_RULE
+from pipeline.steps.order import FRONTIER, LOGGED_RULE
 from tests.pipeline.marketplaces.markets import EFFECTS, everything, toml
 from tests.pipeline.plain_auction import Rule
 from tests.pipeline.plain_marketplace import APP, WEB, Marketplace
@@ -84,7 +83,7 @@ def test_each_placements_rule_is_recovered_unaided(tmp_path, name, seed):
 
 
 def test_a_rare_placement_gets_its_own_rule_from_a_sample_of_its_own(tmp_path, monkeypatch):
-    monkeypatch.setattr("pipeline.steps.catalogue._SAMPLE_AUCTIONS", 300)
+    monkeypatch.setattr("pipeline.fits.log.fitting._SAMPLE_AUCTIONS", 300)
     placements = {"web": WEB, "app": replace(APP, share=0.004)}
     log = Marketplace(auctions=10_000, placements=placements).log(clicks=False)
     app = run_up_to(LOGGED_RULE, tmp_path, log)[LOGGED_RULE].each[1]

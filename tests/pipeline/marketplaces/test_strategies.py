@@ -12,10 +12,7 @@ from pipeline.errors import InputError
 from pipeline.report.charts.gallery import gallery
 from pipeline.report.page import render_page
 from pipeline.report.summary import study_summary
-from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.recommendation.step import RECOMMENDATION
-from pipeline.steps.strategies.step import STRATEGIES
+from pipeline.steps.order import ADAPTIVE_BIDS, FRONTIER, RECOMMENDATION, STRATEGIES
 from tests.pipeline import plain_pacing
 from tests.pipeline.marketplaces.markets import everything
 from tests.pipeline.plain_autobidders import Autobidders

@@ -5,9 +5,7 @@ import polars as pl
 import pytest
 
 from pipeline.api import InputError, study
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.steps.order import CATALOGUE, LOGGED_RULE, VALUE_BOUNDS
 from tests.pipeline.plain_auction import Rule
 from tests.pipeline.plain_marketplace import Marketplace, Placement
 from tests.pipeline.studies import EXACT, run_up_to

@@ -15,8 +15,8 @@ from pipeline.nightly.exports import Exports
 from pipeline.report.age import Age
 from pipeline.report.results import StudyResults
 from pipeline.steps.order import STEPS
+from pipeline.steps.study import Study
 from pipeline.store.store import Store
-from pipeline.study.step import Study
 from tests.pipeline.sites import CONFIG, DAYS
 from tests.pipeline.store.test_stored_formats import FIXTURE
 from tests.pipeline.studies import (

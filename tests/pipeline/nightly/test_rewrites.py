@@ -9,9 +9,9 @@ import pytest
 from pipeline.errors import InputError
 from pipeline.logs.ingest import ingest
 from pipeline.nightly import changes
-from pipeline.report.warning_codes import code_of
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.study.step import Study
+from pipeline.steps.order import CATALOGUE
+from pipeline.steps.study import Study
+from pipeline.warnings.ranking import code_of
 from tests.pipeline.feeds import Feed
 from tests.pipeline.nightly.test_archiving import unzipped
 

@@ -14,8 +14,8 @@ from pyarrow import parquet
 from pipeline.config import Settings
 from pipeline.logs.sources.find import one_file
 from pipeline.nightly.config_keys import config_digests
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.study.step import Study
+from pipeline.steps.order import CATALOGUE
+from pipeline.steps.study import Study
 from tests.pipeline.feeds import Feed, auctions
 from tests.pipeline.studies import contents
 

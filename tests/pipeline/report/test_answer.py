@@ -11,7 +11,7 @@ from pipeline.commands.terminal import show_answer
 from pipeline.config import Settings
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.formatting import percent
-from pipeline.report.answer import Answer
+from pipeline.report.advice import Advice
 from pipeline.report.export import export
 from tests.pipeline.studies import NO_PICTURES, simulate, studied, summary
 
@@ -149,4 +149,4 @@ def test_a_placement_that_loses_is_a_risk(found):
         for name in ("revenue_lift", "revenue_lift_high")
     )
     losing = replace(found, impact=found.impact.model_copy(update={"placements": places}))
-    assert "revenue falls on p0 (−2.0%)" in " ".join(Answer.of(losing).risks)
+    assert "revenue falls on p0 (−2.0%)" in " ".join(Advice.of(losing).risks)

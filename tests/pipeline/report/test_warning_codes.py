@@ -5,7 +5,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from pipeline.report.warning_codes import kinds, ranked
+from pipeline.warnings.ranking import kinds, ranked
 from tests.pipeline.steps.test_decision import duels
 from tests.pipeline.studies import catalogued
 

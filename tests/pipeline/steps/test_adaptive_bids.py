@@ -10,19 +10,21 @@ from polars.testing import assert_frame_equal
 
 from estimators.distributions import Beta
 from pipeline.config import Settings
-from pipeline.evaluation.settling import SettlingSample, sample_sizes
-from pipeline.evaluation.shortlist import shortlist
+from pipeline.evaluation.policies.table import evaluator_of
+from pipeline.evaluation.settling.sample import SettlingSample, sample_sizes
+from pipeline.evaluation.settling.shortlist import shortlist
 from pipeline.logs.assembly.hashing import auction_hashes
 from pipeline.simulation.bidders import with_standing_bids
 from pipeline.simulation.design import draw_ads
-from pipeline.steps.adaptive_bids import ADAPTIVE_BIDS
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.policies import evaluator_of
-from pipeline.steps.ranges import RANGES
-from pipeline.steps.replays import REPLAYS
-from pipeline.steps.sensitivity import SENSITIVITY
-from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.steps.order import (
+    ADAPTIVE_BIDS,
+    CATALOGUE,
+    FRONTIER,
+    RANGES,
+    REPLAYS,
+    SENSITIVITY,
+    VALUE_BOUNDS,
+)
 from replay import Policy
 from tests.pipeline import known_values
 from tests.pipeline.known_values import config_of, study_to

@@ -8,8 +8,7 @@ import polars as pl
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.replays import REPLAYS
+from pipeline.steps.order import FRONTIER, REPLAYS
 from tests.pipeline.feeds import Feed, auctions
 from tests.pipeline.studies import TWO_SLOTS, catalogued, ingested, run_up_to
 

@@ -11,12 +11,10 @@ from estimators.clicks import fit
 from estimators.clicks.features import describe_ads
 from estimators.clicks.pooling import Pooling
 from pipeline.errors import InputError
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model import pages, spill
-from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.study.batch import AD
-from pipeline.study.step import Study
+from pipeline.fits.clicks import pages, spill
+from pipeline.passes.batch import AD
+from pipeline.steps.order import CATALOGUE, CLICK_MODEL, LOGGED_RULE
+from pipeline.steps.study import Study
 from tests.pipeline.studies import ingested, simulate
 
 POSITION = '[clicks]\nmodel = "position"\n'

@@ -10,10 +10,9 @@ from polars.testing import assert_frame_equal
 from pipeline.commands.run import run_click_fit
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model import spill
-from pipeline.steps.click_model.step import CLICK_MODEL
-from pipeline.study.step import Study
+from pipeline.fits.clicks import spill
+from pipeline.steps.order import CATALOGUE, CLICK_MODEL
+from pipeline.steps.study import Study
 from tests.pipeline.plain_marketplace import APP, WEB, WEB_AND_APP, Marketplace
 from tests.pipeline.steps.test_click_model import CASCADE, POSITION, warned, with_clicks
 from tests.pipeline.studies import run_up_to, save

@@ -7,9 +7,9 @@ import polars as pl
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.fitted.conversions import ConversionFit
-from pipeline.steps.conversion_model import CONVERSION_MODEL
-from pipeline.study.step import Study
+from pipeline.fits.conversions.stored import ConversionFit
+from pipeline.steps.order import CONVERSION_MODEL
+from pipeline.steps.study import Study
 from tests.pipeline.conversion_logs import Fitted, clicks
 
 pytestmark = pytest.mark.slow

@@ -5,9 +5,7 @@ import polars as pl
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.impact import IMPACT
-from pipeline.steps.recommendation.step import RECOMMENDATION
+from pipeline.steps.order import FRONTIER, IMPACT, RECOMMENDATION
 from replay import Auctions, Policy, Users
 from replay.bidding.budgets import Timeline
 from tests.benchmarks import intervals

@@ -7,12 +7,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from pipeline.report.answer import Answer
+from pipeline.report.advice import Advice
 from pipeline.report.summary import study_summary
-from pipeline.report.warning_codes import code_of
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.steps.policies import POLICIES
-from pipeline.steps.replays import REPLAYS
+from pipeline.steps.order import LOGGED_RULE, POLICIES, REPLAYS
+from pipeline.warnings.ranking import code_of
 from tests.benchmarks.sweep import random_log
 from tests.pipeline.studies import run_up_to, simulate, studied
 
@@ -73,7 +71,7 @@ def test_a_replay_that_shows_ads_which_the_log_did_not_is_poor_until_its_remedy(
     fidelity = study_summary(results)["fidelity"]
     assert fidelity["impression_ratio"] > 1.2
     assert (fidelity["good"], results.recommendation.candidate) == (False, None)
-    assert "good" not in Answer.of(results).checks[0]
+    assert "good" not in Advice.of(results).checks[0]
     warning = results.warnings[0]
     assert cause in warning
 
@@ -142,8 +140,8 @@ def test_saying_vcg_does_not_turn_off_the_check_of_prices(tmp_path, paid):
 
 def test_a_log_of_lone_winners_is_told_to_add_the_losers(tmp_path):
     results = studied(tmp_path, plain(1).filter(position=1).drop("position"), FLOOR)
-    assert "losing candidates" in Answer.of(results).risks[0]
-    assert "Log the losing candidates" in Answer.of(results).next_step[1]
+    assert "losing candidates" in Advice.of(results).risks[0]
+    assert "Log the losing candidates" in Advice.of(results).next_step[1]
 
 
 def test_prices_that_are_printed_to_six_digits_match(tmp_path):

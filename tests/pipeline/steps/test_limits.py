@@ -4,14 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from pipeline.evaluation.limits import recommendable
-from pipeline.evaluation.market import Scenario
-from pipeline.report.answer import headroom
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.impact import IMPACT
-from pipeline.steps.policies import POLICIES, evaluator_of
-from pipeline.steps.recommendation.step import RECOMMENDATION
-from pipeline.steps.replays import REPLAYS
+from pipeline.evaluation.policies.limits import recommendable
+from pipeline.evaluation.policies.table import evaluator_of
+from pipeline.fits.fitted_market import Counterfactual
+from pipeline.report.advice import headroom
+from pipeline.steps.order import FRONTIER, IMPACT, POLICIES, RECOMMENDATION, REPLAYS
 from tests.pipeline.steps.test_decision import FIXED, duels, recommended
 from tests.pipeline.studies import run_up_to, studied
 
@@ -75,7 +72,7 @@ def test_the_study_s_own_fit_is_only_headroom_unless_it_is_named(tmp_path):
 def test_each_half_ranks_by_the_other_half_s_fit(tmp_path):
     config = FIXED + "[[policies]]\nquality = 'fitted'"
     study = run_up_to(REPLAYS, tmp_path, misjudged(40, 4000), config)
-    whole, scenario = evaluator_of(study), Scenario(study[POLICIES].rules[1])
+    whole, counterfactual = evaluator_of(study), Counterfactual(study[POLICIES].rules[1])
     selection, holdout = (
         whole.half(part).market.replay_batch(whole.log.sample) for part in ("selection", "holdout")
     )
@@ -83,7 +80,7 @@ def test_each_half_ranks_by_the_other_half_s_fit(tmp_path):
         [own], [others] = scoring.parts, other.parts
         assert not np.allclose(own.users.ctr, others.users.ctr)
         score = (own.auctions.bid * others.users.ctr).reshape(-1, 2)
-        shown = scoring.outcome(scenario).position.reshape(-1, 2)
+        shown = scoring.outcome(counterfactual).position.reshape(-1, 2)
         assert (shown.argmax(1) == score.argmax(1)).all()
 
 

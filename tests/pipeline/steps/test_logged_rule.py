@@ -9,8 +9,7 @@ import pytest
 
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.steps.policies import POLICIES
+from pipeline.steps.order import LOGGED_RULE, POLICIES
 from replay import Policy, allocate
 from tests.pipeline.studies import run_up_to
 

@@ -6,9 +6,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from pipeline.evaluation.budgets import Budgets
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.strategies.step import STRATEGIES
+from pipeline.fits.budgets import Budgets
+from pipeline.steps.order import CATALOGUE, STRATEGIES
 from tests.pipeline.studies import catalogued, run_up_to, save
 
 MIDNIGHT = datetime(2026, 3, 1, tzinfo=UTC)

@@ -5,9 +5,7 @@ import polars as pl
 import pytest
 
 from pipeline.api import InputError, study
-from pipeline.steps.frontier import FRONTIER
-from pipeline.steps.monte_carlo import MONTE_CARLO
-from pipeline.steps.policies import POLICIES
+from pipeline.steps.order import FRONTIER, MONTE_CARLO, POLICIES
 from tests.pipeline.studies import TWO_SLOTS, WORKED, run_up_to, save, simulate, studied
 
 FIXED = "[study]\nbidders = 'fixed'\n[auction]\nreserve_price = 0\n"

@@ -1,8 +1,8 @@
 import polars as pl
 import pytest
 
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.click_model.fitting import fit_clicks
+from pipeline.fits.clicks.fitting import fit_clicks
+from pipeline.steps.order import CATALOGUE
 from tests.benchmarks.clicks import stored, with_few_pages
 from tests.pipeline.studies import save, summary
 

@@ -8,9 +8,7 @@ from polars.testing import assert_frame_equal
 from pipeline.errors import InputError
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.distributions import DISTRIBUTIONS
-from pipeline.steps.value_bounds import VALUE_BOUNDS
+from pipeline.steps.order import CATALOGUE, DISTRIBUTIONS, VALUE_BOUNDS
 from replay import Policy
 from tests.pipeline.known_values import against_truth, log_of, shaded_errors, sne_errors, study_to
 from tests.pipeline.studies import simulate

@@ -13,8 +13,8 @@ from pipeline.errors import InputError
 from pipeline.nightly.exports import Exports
 from pipeline.nightly.what_if import what_if
 from pipeline.report.results import StudyResults
+from pipeline.steps.study import Study
 from pipeline.store.store import Store
-from pipeline.study.step import Study
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "format-1.zip"
 """Of a simulated market."""

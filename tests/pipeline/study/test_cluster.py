@@ -19,8 +19,8 @@ from pipeline.logs.ingest import ingest
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.sources.find import find_sources
 from pipeline.logs.sources.workers import read_on_workers
+from pipeline.passes.cluster import mapper_for
 from pipeline.store.store import Store
-from pipeline.study.cluster import mapper_for
 from tests.pipeline.feeds import Feed, auctions
 from tests.pipeline.forms import TYPED
 from tests.pipeline.marketplaces.markets import everything, toml
@@ -164,7 +164,7 @@ def test_what_a_worker_cannot_read_is_read_here(cluster, new_table, tmp_path):
 def test_a_night_is_read_on_the_cluster_and_is_kept_without_it(
     cluster, tmp_path, monkeypatch, is_up
 ):
-    monkeypatch.setattr("pipeline.study.cluster._CONNECT_SECONDS", 5 if is_up else 0.2)
+    monkeypatch.setattr("pipeline.passes.cluster._CONNECT_SECONDS", 5 if is_up else 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = cluster.scheduler_address if is_up else f"127.0.0.1:{deaf.getsockname()[1]}"
@@ -210,7 +210,7 @@ def test_an_unreachable_scheduler_is_a_clear_error(cli, local, tmp_path):
     [(lambda its: its.scale(0), "has had no worker"), (LocalCluster.close, "has gone")],
 )
 def test_losing_the_cluster_midway_is_a_clear_error(tmp_path, monkeypatch, lose, cause):
-    monkeypatch.setattr("pipeline.study.cluster._WORKER_SECONDS", 1)
+    monkeypatch.setattr("pipeline.passes.cluster._WORKER_SECONDS", 1)
     keys = {"dashboard_address": None, "worker_dashboard_address": None, "host": "127.0.0.1"}
     keys["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (

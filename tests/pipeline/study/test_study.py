@@ -4,9 +4,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from pipeline.errors import InputError
-from pipeline.steps.catalogue import CATALOGUE
-from pipeline.steps.logged_rule.step import LOGGED_RULE
-from pipeline.study.step import Study
+from pipeline.steps.order import CATALOGUE, LOGGED_RULE
+from pipeline.steps.study import Study
 from tests.pipeline.studies import (
     TWO_SLOTS,
     WORKED,

@@ -1,0 +1,146 @@
+"""Every policy's lifts in one table, and which policies no other beats."""
+
+import numpy as np
+import polars as pl
+
+from estimators.decision.pareto import pareto
+from pipeline.config.policy_keys import SCENARIO_KEYS
+from pipeline.config.policy_spec import POLICY_KEYS, is_launchable, is_scenario
+from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
+from pipeline.evaluation.launch.capped_rows import capped_notes
+from pipeline.evaluation.launch.evaluator import Evaluator
+from pipeline.evaluation.launch.replays import Replays
+from pipeline.evaluation.policies.table import Policies
+from pipeline.evaluation.settling.adaptive import Adaptive
+from pipeline.evaluation.settling.causes import with_ranges
+from pipeline.evaluation.settling.ranges import Ranges
+from pipeline.fits.fitted_market import CONVERSION_METRICS, LIFT_METRICS
+from pipeline.passes.result import Figures, Result
+from pipeline.warnings.notice import Notice
+from replay.policy import FITTED
+
+_FIRST = ["policy", "ranker", "pricing", "exponent", "reserve_price", "reserve_score", "bidders"]
+_CEILING = "A ceiling on revenue: it needs every advertiser's true value."
+_SCENARIO = "A scenario: it changes the market, and is measured against the unchanged one."
+_OWN_FIT = "Headroom: it ranks by the fit that also scores it here, which flatters it."
+_OVERSTATED = "An overstatement: these bids were made for another pricing, and would fall."
+_UNDERSTATED = "An understatement: these bids were made for first prices, and would rise."
+_MAXIMISERS = "It assumes that every bidder maximises its profit, with no target or pacing."
+_TRUTHFUL = (
+    "This rule chooses whole pages, so no rounds are run. Advertisers who respond bid their values."
+)
+
+
+class Frontier(Result):
+    """The table is `frontier.csv`."""
+
+    def figures(self) -> Figures:
+        return {"rows": len(self.table), "on_frontier": int(self.table["pareto"].sum())}
+
+
+def _joined(one: pl.Expr, other: pl.Expr) -> pl.Expr:
+    return pl.coalesce(pl.concat_str(one, other, separator=" "), one, other)
+
+
+def trace_frontier(
+    evaluator: Evaluator, policies: Policies, replays: Replays, settled: Adaptive, ranges: Ranges
+) -> Frontier:
+    settings = evaluator.settings
+    fixed, in_equilibrium, adaptive = (
+        pl.col("bidders") == response.name for response in (FIXED, EQUILIBRIUM, ADAPTIVE)
+    )
+    ceiling = ~is_launchable()
+    logged, *_ = rules = policies.rules
+    to_first, from_first = (
+        fixed & pl.col("number").is_in([n for n, rule in enumerate(rules) if moves(rule)])
+        for moves in (lambda rule: rule.moves_to_first_price(logged), logged.moves_to_first_price)
+    )
+    capped = capped_notes(evaluator.log, replays.table.filter(fixed))
+    unmeasured = pl.DataFrame(schema={"regret": pl.Float64, "cycling_keywords": pl.Int64})
+    rows = (
+        pl.concat([replays.table, unmeasured, settled.table], how="diagonal")
+        .filter(pl.col("bidders").is_in(settings.bidders))
+        .pipe(with_ranges, ranges.table, evaluator.metrics)
+        .join(policies.table, on="number", maintain_order="left")
+        .join(capped, on="number", maintain_order="left")
+        .with_columns(
+            revenue_highest_sne=pl.when(in_equilibrium, pl.col("pricing") == "gsp", ~ceiling).then(
+                "highest_revenue"
+            ),
+            note=pl.when(ceiling)
+            .then(pl.lit(_CEILING))
+            .when(is_scenario())
+            .then(pl.lit(_SCENARIO))
+            .when(pl.col("quality") == FITTED)
+            .then(pl.lit(_OWN_FIT))
+            .when(to_first)
+            .then(pl.lit(_OVERSTATED))
+            .when(from_first)
+            .then(pl.lit(_UNDERSTATED))
+            .when(in_equilibrium)
+            .then(
+                pl.concat_str(pl.lit(_MAXIMISERS), "substitute", separator=" ", ignore_nulls=True)
+            )
+            .when(adaptive, pl.col("regret").is_null())
+            .then(pl.lit(_TRUTHFUL)),
+            attainable=~ceiling & ~to_first & ~is_scenario(),
+        )
+        .with_columns(note=_joined(pl.col("note"), pl.col("capped_note")))
+    )
+    marks = [
+        pareto(
+            part.select(LIFT_METRICS).to_numpy(),
+            (part["supported"] & part["attainable"]).to_numpy(),
+        )
+        & part["attainable"].to_numpy()
+        for part in rows.partition_by("bidders")
+    ]
+    table = rows.select(
+        *_FIRST,
+        "revenue",
+        "clicks",
+        "impressions",
+        "welfare",
+        *(metric for metric in CONVERSION_METRICS if metric in rows),
+        pl.col("^.*_lift(_low|_high)?$"),
+        pl.Series("pareto", np.concatenate(marks)),
+        "supported",
+        "unsupported_reason",
+        "note",
+        "rare_click_share",
+        "revenue_highest_sne",
+        "regret",
+        "cycling_keywords",
+        *(key for key in POLICY_KEYS if key not in (*_FIRST, *SCENARIO_KEYS)),
+        "placements",
+        "by_placement",
+        "number",
+        pl.col("^.*_lift_(min|max)$"),
+        *SCENARIO_KEYS,
+    )
+    warnings = []
+    strategies = evaluator.fits.strategies
+    is_in_ranges = strategies.has_unknown and ADAPTIVE in settings.responses
+    if not (settings.budgets or strategies.is_described or is_in_ranges):
+        warnings.append(
+            Notice(
+                "no-budgets",
+                "No advertiser is assumed to have a budget. Where budgets bind, higher prices "
+                "bring in less than shown.",
+            )
+        )
+    if not any(response.moves_bids for response in settings.responses):
+        warnings.append(
+            Notice(
+                "launch-day-only",
+                "Bids are held as logged, so the lifts describe the day of launch. Advertisers "
+                "will adjust, and the settled effect may be larger or smaller.",
+            )
+        )
+    if table["revenue_lift_low"].is_null().all():
+        warnings.append(
+            Notice(
+                "too-small", "The log has too few auctions, or too little revenue, for intervals."
+            )
+        )
+    return Frontier(table=table, warnings=warnings)

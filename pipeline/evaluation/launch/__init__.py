@@ -1,0 +1,1 @@
+"""Replay the whole log at given bids, with hard caps and intervals."""

@@ -1,0 +1,113 @@
+"""How much a lift rests on what the models of clicks and conversions do not know."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, zip_longest
+
+import numpy as np
+
+from estimators.clicks.model import ClickModel
+from estimators.decision import lifts
+from estimators.shards import on_threads
+from pipeline.fits.conversions.stored import ConversionModel
+from pipeline.fits.fitted_market import Counterfactual, FittedMarket, ReplayBatch
+from pipeline.fits.log.stored import LogSummary
+from pipeline.passes.batch import Batch
+from replay.arrays import Floats
+from replay.outcomes import by_metric
+from replay.ranking import LONG_PAGE
+
+RARELY_SHOWN = 30
+"""Impressions under which an ad's click chance is mostly its prior."""
+
+_DRAWS = 64
+# The samples' sizes follow from the market alone, so a grid changes no policy's interval.
+_AUCTIONS_A_DRAW, _AUCTIONS_FOR_RARE, _FEWEST_AUCTIONS = 1250, 5000, 16
+_USUAL_ROWS, _USUAL_SLOTS = 24, 8
+
+Draw = tuple[ClickModel | None, ConversionModel | None]
+
+
+def model_draws(market: FittedMarket, count: int, seed: int) -> Iterator[Draw]:
+    """Draw from the posteriors of the models, one at a time, as each has an entry for every ad.
+
+    There are no draws if neither model was fitted.
+    """
+    fit = market.clicks.fits.get(market.part)
+    of_clicks = fit.fit().draws(count, np.random.default_rng(seed)) if fit else []
+    of_conversions = market.conversions.draws(market.part, count, np.random.default_rng([seed, 2]))
+    return zip_longest(of_clicks, of_conversions)
+
+
+def model_variance(
+    market: FittedMarket,
+    sample: Batch,
+    counterfactuals: Sequence[Counterfactual],
+    seed: int,
+    placements: int,
+) -> Floats:
+    """Return the (metric × placement × counterfactual) variance of lifts over draws of the models.
+
+    The whole log comes first, and then each of the `placements` if there are several.
+    """
+    draws = model_draws(market, _DRAWS, seed)
+    if (first := next(draws, None)) is None:
+        return np.zeros(())
+    replay_batches = [
+        market.replay_batch(piece)
+        for piece in sample.pieces(_affordable(_AUCTIONS_A_DRAW, sample, market))
+    ]
+
+    def by_half(replay_batch: ReplayBatch) -> Floats:
+        half = np.arange(len(replay_batch)) * 2 // len(replay_batch)
+        group = half * placements + replay_batch.batch.placements * (placements > 1)
+        totals = replay_batch.totals(counterfactuals, group, 2 * placements)
+        return lifts.lift(with_whole(totals.reshape(len(totals), 2, placements, -1), axis=2))
+
+    usual = list(on_threads(by_half, replay_batches))
+
+    def shift(numbered: tuple[int, Draw]) -> Floats:
+        piece = numbered[0] % len(replay_batches)
+        return by_half(replay_batches[piece].under(*numbered[1])) - usual[piece]
+
+    shifts = on_threads(shift, enumerate(chain([first], draws)))
+    return lifts.model_variance(np.array(list(shifts)))
+
+
+def with_whole(by_placement: Floats, axis: int) -> Floats:
+    """Put the sum of the placements before them, unless there is only one."""
+    if by_placement.shape[axis] == 1:
+        return by_placement
+    return np.concatenate([by_placement.sum(axis, keepdims=True), by_placement], axis)
+
+
+def rare_click_share(
+    market: FittedMarket, log: LogSummary, counterfactuals: Sequence[Counterfactual]
+) -> Floats:
+    """Return the share of each counterfactual's clicks that is on ads that the log hardly shows."""
+    if not (market.clicks.fitted and log.has("position")):
+        return np.full(len(counterfactuals), np.nan)
+    replay_batch = market.replay_batch(
+        log.sample.head(_affordable(_AUCTIONS_FOR_RARE, log.sample, market))
+    )
+    is_rare = market.clicks.impressions_behind(log) < RARELY_SHOWN
+    parts = [
+        replace(part, users=replace(part.users, ctr=part.users.ctr * is_rare[part.batch.ad]))
+        for part in replay_batch.parts
+    ]
+    on_rare, together = replace(replay_batch, parts=parts), np.zeros(len(replay_batch), np.int64)
+    rare, every = on_threads(
+        lambda s: by_metric(s.totals(counterfactuals, together, 1))["clicks"][0],
+        [on_rare, replay_batch],
+    )
+    return np.asarray(rare / np.where(every > 0, every, np.nan))
+
+
+def _affordable(usual: int, sample: Batch, market: FittedMarket) -> int:
+    """Take fewer auctions than `usual` where they are long, as each costs more and tells more."""
+    slots = max(each.rule.slots for each in market.logged.each)
+    rows_an_auction = len(sample.rows) / max(len(sample.offsets) - 1, 1)
+    share = min(1, _USUAL_ROWS / max(rows_an_auction, 1))
+    if slots > LONG_PAGE:
+        share = min(share, _USUAL_SLOTS / slots)
+    return max(_FEWEST_AUCTIONS, int(usual * share))

@@ -1,0 +1,1 @@
+"""Which policies to replay, and what the log can say of each."""

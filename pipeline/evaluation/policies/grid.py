@@ -1,0 +1,205 @@
+"""The policies to replay when the config names none, scaled to the log's own bids and scores."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.fits.clicks.stored import ClickFit
+from pipeline.fits.rule.stored import LoggedRule
+from pipeline.formatting import rounded
+from pipeline.passes.batch import Batch
+from replay import Allocation, Auctions, allocate
+from replay.arrays import Bools, Floats
+from replay.ranking import LONG_PAGE
+
+_EXPONENTS = [0.0, 0.25, 0.5, 0.75, 0.875, 1.0, 1.25, 1.5]  # Eight fill one vector of a sweep.
+_FEW_EXPONENTS = [0.0, 0.5, 1.0]
+_QUANTILES = [0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7]
+_BONUS_FACTORS = [0.0, 0.25, 0.5, 0.75, 1.5, 2.0, 3.0]
+
+Named = tuple[str, PolicySpec]
+
+
+@dataclass(frozen=True)
+class ShownAds:
+    """The ads that the logged rule shows in a sample, to which a grid is scaled."""
+
+    parts: Sequence[tuple[int, Auctions, Bools]]
+    """Each placement's number and auctions, and which of their candidates are shown."""
+    bid: Floats
+    """In the unit of reserves."""
+    quality: Floats
+    bonus: Floats
+    has_quality: bool
+
+    @classmethod
+    def of(cls, sample: Batch, logged: LoggedRule) -> Self:
+        parts, columns = [], []
+        for _, batch in sample.by_placement():
+            auctions, rule = logged.auctions(batch), logged.rule.each[batch.placement]
+            position = _page(auctions, rule).position
+            shown = (position > 0) & (position <= batch.slots)
+            terms = rule.changed(reserve_price=1.0).policy().terms(auctions)
+            bid = terms.bid / np.where(terms.reserve > 0, terms.reserve, np.inf)
+            bonus = np.zeros(len(bid)) if auctions.bonus is None else auctions.bonus
+            parts.append((batch.placement, auctions, shown))
+            columns.append(np.array([bid, auctions.quality, bonus])[:, shown])
+        bid, quality, bonus = np.hstack(columns)
+        return cls(parts, bid, quality, bonus, bool(np.ptp(sample.floats("quality", 1.0)) > 0))
+
+    def scores(self, policy: PolicySpec) -> Floats:
+        """The scores above 0 that these ads get under another policy."""
+        scores = np.concatenate(
+            [_page(auctions, policy.each[n]).score[shown] for n, auctions, shown in self.parts]
+        )
+        return np.asarray(scores[scores > 0])
+
+
+def default_grid(
+    shown: ShownAds,
+    logged: PolicySpec,
+    clicks: ClickFit,
+    *,
+    has_distributions: bool,
+    both_pricings: bool,
+) -> list[Named]:
+    """Squashing, reserves of each kind that exclude up to 70% of shown ads, and other rankers."""
+    if not len(shown.bid):
+        return []
+    prices = _thinned(_prices(shown.bid, logged, shown.has_quality), logged)
+    named = [*_score_rules(shown, logged, prices), *_bonus_rules(shown, logged)]
+    if both_pricings:
+        is_first = logged.pricing == "first_price"
+        other = logged.changed(pricing="gsp" if is_first else "first_price")
+        family = "second price" if is_first else "first price"
+        named += [(family, _with_reserve(other, "score", price)) for price in prices]
+    if clicks.fitted:
+        named += [
+            (
+                "fitted quality",
+                _squashed(shown, logged, e).changed(quality="fitted", reserve_score=0.0),
+            )
+            for e in _exponents(logged)[1:]
+        ]
+    if clicks.kind.has_continuation:
+        reserves = [{}, *({"reserve_price": price} for price in prices[3::4])]
+        # The Markov auction costs by the cube of a page's length.
+        for name in ("click efficiency", *["markov"] * (not has_long_pages(logged))):
+            named += [
+                (name, logged.changed(None, ranker=name.replace(" ", "_"), **keys))
+                for keys in reserves
+            ]
+    if has_distributions:
+        named.append(("virtual value", logged.changed(ranker="virtual_value")))
+    named.append(("equalizing", logged.changed(ranker="equalizing")))
+
+    first_names = {logged: ""}
+    for name, rule in named:
+        first_names.setdefault(rule, name)
+    return [(name, rule) for rule, name in first_names.items() if name]
+
+
+def tuning_grid(shown: ShownAds, logged: PolicySpec, ranker: str) -> list[PolicySpec]:
+    """Exponents by reserve prices, starting with the logged ones of the busiest placement."""
+    if not len(shown.bid):
+        return []
+    # A reserve score and a bonus are in units of quality^exponent, so with one the exponent stays.
+    is_free = not any(rule.reserve_score or rule.bonus_weight for rule in logged.each)
+    exponents = [logged.exponent, *_exponents(logged)] if shown.has_quality and is_free else [None]
+    # Markets differ in scale, so these reach from under the cheapest bids to the dearest.
+    low, high = np.quantile(shown.bid[shown.bid > 0], [0.005, 0.95])
+    prices = [logged.reserve_price or 0.0, *map(rounded, np.geomspace(0.8 * low, high, 15))]
+    rules = (_squashed(shown, logged, exponent) for exponent in exponents)
+    return list(
+        dict.fromkeys(
+            _with_reserve(rule, ranker, p) for rule in rules for p in _thinned(prices, logged)
+        )
+    )
+
+
+def has_long_pages(logged: PolicySpec) -> bool:
+    """Such pages are replayed one policy at a time, so the default sweep is coarser."""
+    return max(rule.slots for rule in logged.each) > LONG_PAGE
+
+
+def _exponents(logged: PolicySpec) -> list[float]:
+    return _FEW_EXPONENTS if has_long_pages(logged) else _EXPONENTS
+
+
+def _thinned(levels: list[float], logged: PolicySpec) -> list[float]:
+    return levels[::3] if has_long_pages(logged) else levels
+
+
+def _prices(bids: Floats, logged: PolicySpec, has_quality: bool) -> list[float]:
+    lowest, prices = logged.reserve_price or 0.0, _levels(bids)
+    # Where bids start well above the reserve, the gap is where revenue comes without lost clicks.
+    gap = np.linspace(lowest, prices[0], 4 if has_quality else 12)[1:-1]
+    return sorted({*prices, *map(rounded, gap), lowest})
+
+
+def _score_rules(shown: ShownAds, logged: PolicySpec, prices: list[float]) -> Iterator[Named]:
+    own = {rule.exponent for rule in logged.each}
+    exponents: list[float | None] = (
+        [*sorted({*_exponents(logged), *own})] if shown.has_quality else []
+    )
+    for exponent in [*exponents, *([None] if len(own) > 1 or not exponents else [])]:
+        squashed = _squashed(shown, logged, exponent)
+        yield "squash", squashed
+        for price in prices:
+            yield "reserve price", _with_reserve(squashed, "score", price)
+        if shown.has_quality:
+            for price in filter(None, prices):
+                yield "anchored", _with_reserve(squashed, "anchored", price)
+            for level in _levels(shown.scores(squashed), _thinned(_QUANTILES[2::2], logged)):
+                yield "reserve score", squashed.changed(reserve_score=level)
+
+
+def _bonus_rules(shown: ShownAds, logged: PolicySpec) -> Iterator[Named]:
+    if not shown.bonus.any() or not len(scores := shown.scores(logged)):
+        return
+    # With no weight in the log, a factor of 1 makes the bonus a fifth of a usual score.
+    usual = 0.2 * float(np.median(scores) / np.median(np.abs(shown.bonus[shown.bonus != 0])))
+
+    def weighted(factor: float, rule: PolicySpec) -> PolicySpec:
+        return rule.changed(bonus_weight=rounded(factor * (rule.bonus_weight or usual)))
+
+    for factor in _BONUS_FACTORS:
+        yield "bonus", logged.mapped(partial(weighted, factor))
+
+
+def _squashed(shown: ShownAds, logged: PolicySpec, exponent: float | None) -> PolicySpec:
+    """Set the exponent, unless it is None, and move along what is in units of quality^exponent."""
+    quality = float(np.median(shown.quality))
+
+    def squashed(rule: PolicySpec) -> PolicySpec:
+        if exponent is None or exponent == rule.exponent:
+            return rule
+        shift = quality ** (exponent - rule.exponent)
+        return rule.changed(
+            exponent=exponent,
+            reserve_score=rounded(rule.reserve_score * shift),
+            bonus_weight=rounded(rule.bonus_weight * shift),
+        )
+
+    return logged.mapped(squashed)
+
+
+def _with_reserve(policy: PolicySpec, ranker: str, price: float) -> PolicySpec:
+    """Where each row has its own floor, the reserve is added to the floors, which it keeps."""
+    return policy.mapped(
+        lambda rule: rule.changed(
+            ranker=ranker, reserve_price=price, keep_floors=rule.reserve_price is None
+        )
+    )
+
+
+def _page(auctions: Auctions, rule: PolicySpec) -> Allocation:
+    return allocate(auctions, rule.changed(pricing="gsp").policy())
+
+
+def _levels(amounts: Floats, quantiles: list[float] = _QUANTILES) -> list[float]:
+    return sorted(set(map(rounded, np.quantile(amounts, quantiles)))) if len(amounts) else []

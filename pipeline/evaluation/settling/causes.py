@@ -1,0 +1,83 @@
+"""Tables of what could move each long-run lift, and the ranges that follow from them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from estimators.decision.ranges import Margins, lift_range
+from replay.arrays import Floats
+
+ROW = ("number", "bidders")
+CAUSES = {
+    "number": pl.Int64,
+    "bidders": pl.String,
+    "metric": pl.String,
+    **dict.fromkeys(("low_values", "high_values", "bids_down", "bids_up"), pl.Float64),
+    **dict.fromkeys(("worlds_least", "worlds_most"), pl.Float64),
+}
+"""A lift's shifts at the bounds on values, the `Margins` of its bids, and other worlds' lifts."""
+
+
+def causes_table(
+    numbers: Sequence[int],
+    bidders: str,
+    metrics: Sequence[str],
+    values: Sequence[Floats],
+    bids: Margins,
+    worlds: tuple[Floats, Floats] | None = None,
+) -> pl.DataFrame:
+    """Table (metric × policy) arrays as `CAUSES`."""
+    keys = [
+        np.tile(numbers, len(metrics)),
+        [bidders] * bids.up.size,
+        np.repeat(metrics, len(numbers)),
+    ]
+    figures = (*values, *bids, *(worlds or [np.full(bids.up.shape, np.nan)] * 2))
+    return pl.DataFrame([*keys, *(its.ravel() for its in figures)], CAUSES, orient="col")
+
+
+def ranges_of(measured: pl.DataFrame, causes: pl.DataFrame) -> pl.DataFrame:
+    """Give each metric of each measured row that has causes its `lift`, range and widths."""
+    by_metric = [
+        measured.select(
+            *ROW,
+            metric=pl.lit(metric),
+            lift=f"{metric}_lift",
+            margin=pl.col(f"{metric}_lift_high") - pl.col(f"{metric}_lift"),
+            traffic_share=f"{metric}_traffic_share",
+            row=pl.int_range(pl.len()),
+        )
+        for metric in causes["metric"].unique(maintain_order=True)
+    ]
+    if not by_metric:
+        return pl.DataFrame()
+    rows = pl.concat(by_metric).join(causes, [*ROW, "metric"], maintain_order="left")
+    rows = rows.sort("row", maintain_order=True)
+    its = {column.name: column.to_numpy() for column in rows}
+    found = lift_range(
+        its["lift"],
+        its["margin"],
+        its["traffic_share"],
+        Margins.of(its["lift"], its["low_values"], its["high_values"]),
+        Margins(its["bids_down"], its["bids_up"]),
+        (its["worlds_least"], its["worlds_most"]),
+    )
+    ends = {"lift_min": found.least, "lift_max": found.most}
+    return rows.select(*ROW, "metric", "lift", **ends, **found.widths).fill_nan(None)
+
+
+def with_ranges(
+    measured: pl.DataFrame, ranges: pl.DataFrame, metrics: Sequence[str]
+) -> pl.DataFrame:
+    """Add each metric's `_lift_min` and `_lift_max`, which are null for rows with no range."""
+    for metric in metrics:
+        names = {f"lift_{end}": f"{metric}_lift_{end}" for end in ("min", "max")}
+        if ranges.is_empty():
+            measured = measured.with_columns(
+                pl.lit(None, pl.Float64).alias(n) for n in names.values()
+            )
+        else:
+            its = ranges.filter(metric=metric).select(*ROW, *names).rename(names)
+            measured = measured.join(its, ROW, "left", maintain_order="left")
+    return measured

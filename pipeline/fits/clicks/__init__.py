@@ -1,0 +1,1 @@
+"""The click model: which one suits the log, and its parameters."""

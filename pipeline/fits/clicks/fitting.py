@@ -1,0 +1,171 @@
+"""Choose a click model on held-out pages, and fit it."""
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from estimators.clicks import estimates
+from estimators.clicks.features import codes_of, describe_ads
+from estimators.clicks.fit import Fit, fit
+from estimators.clicks.model import ClickModel, Pages
+from estimators.clicks.pooling import Pooling
+from estimators.clicks.prior import Ads
+from estimators.clicks.scoring import calibration, calibration_by_placement, score
+from estimators.clicks.selection import Layout, Trial, starting_models, try_models
+from pipeline.errors import InputError
+from pipeline.fits.clicks import diagnosis
+from pipeline.fits.clicks.pages import SplitPages
+from pipeline.fits.clicks.shapes import placement_shapes
+from pipeline.fits.clicks.stored import ClickFit, Part, PlacementClicks, StoredFit, StoredPooling
+from pipeline.fits.clicks.usable import usable_batches
+from pipeline.fits.log.placements import OTHERS
+from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.rule.stored import LoggedRule
+from pipeline.passes.batch import AD
+from pipeline.passes.stored_log import StoredLog
+from pipeline.store import atomic
+
+
+def fit_clicks(
+    stored: StoredLog,
+    log: LogSummary,
+    rule: LoggedRule | None = None,
+    test: tuple[StoredLog, LogSummary] | None = None,
+) -> ClickFit:
+    """Choose a model, fit it to the whole log, and score it on the `test` log if there is one.
+
+    With a `rule` a replay follows, so each half of the log gets a fit too.
+    """
+    slots = [max(placement.deepest_position, 1) for placement in log.placements]
+    slots = [each.rule.slots for each in rule.each] if rule else slots
+    table = _with_new_ads(log.table, test[1].table) if test else log.table
+    scale = _quality_scale(log)
+    pooling = _pooling(log, table, scale)
+    ads, count = pooling.ads, len(pooling.ads.keyword)
+    busiest, *others = shapes = placement_shapes(stored.settings, log, slots)
+    known = None if busiest.known is None else np.array(busiest.known)
+    starts = starting_models(stored.settings.clicks.model, count, busiest.slots, known, (*others,))
+    if pooling.pools:
+        starts = [start.with_contrasts() for start in starts]
+    batches, warnings = usable_batches(stored, log, rule)
+
+    with atomic.scratch(stored.cache or stored.store.folder) as folder:
+        pages = SplitPages.write(batches, log, pooling, folder, scale)
+        unseen = pages["held out"] if "train" in pages and "held out" in pages else None
+        deepest = max(slots)
+        trial = try_models(starts, pages["train"], unseen, ads, deepest)
+        layouts = [
+            Layout.of(pages["all"].then(partial(Pages.on, placement=number)), count)
+            for number in range(len(slots))
+        ]
+        final = fit(trial.best.model, pages["all"], ads, trial.best.prior)
+        fits: dict[Part, StoredFit] = {"all": StoredFit.of(final, with_posterior=True)}
+        if rule:
+            fits |= _fits_for_replay(final, trial, pages, ads)
+        tested = trial.best.model
+        test_score, calibrated = trial.scores.get(tested.name), trial.calibration
+        if test:
+            theirs = _numbered_like(log, test[1], table)
+            unseen = SplitPages.write(theirs.batches(test[0]), theirs, pooling, folder, scale)[
+                "all"
+            ]
+            tested, deepest = final.model, theirs.deepest_position
+            test_score = score(tested, unseen, deepest)
+            calibrated = calibration(tested, unseen, deepest)
+        calibrations = [calibrated] * len(slots)
+        if others and unseen is not None:
+            calibrations = calibration_by_placement(tested, unseen, deepest)
+
+    placements = [
+        PlacementClicks(
+            **estimates.by_position(final, slots[number], number)._asdict(),
+            given=list(shape.known or []),
+            identified=layouts[number].identifies_positions or bool(shape.known),
+            calibration=calibrations[number],
+        )
+        for number, shape in enumerate(shapes)
+    ]
+    by_ad = estimates.by_pair(final, pooling) if pooling.pools else estimates.by_ad(final)
+    clicks = ClickFit(
+        table=by_ad.with_columns(table["log_quality"]).head(len(log.table)),
+        name=final.model.name,
+        **estimates.by_position(final, slots[0])._asdict(),
+        placements=placements,
+        pooling=StoredPooling.of(pooling, len(log.table)) if pooling.pools else None,
+        quality_scale=scale,
+        fits=fits,
+        known_continuation=log.has("continuation"),
+        converged=final.converged,
+        identified=all(placement.identified for placement in placements),
+        spread=final.prior.sd.tolist(),
+        held_out=trial.scores,
+        test=test_score,
+        calibration=calibrated,
+    )
+    warnings += diagnosis.warnings(log, clicks, layouts)
+    return clicks.model_copy(update={"warnings": warnings})
+
+
+def _quality_scale(log: LogSummary) -> float:
+    """Roughly, the clicks for each unit of quality at the top of the busiest placement.
+
+    It is 0 for a log with neither placements nor campaigns, whose fit stays as it was released.
+    """
+    if not (log.has("quality") and (log.has_placements or log.has("campaign_id"))):
+        return 0.0
+    sample = log.sample.where(log.sample.placements == 0)
+    top = sample.floats("weight", 1.0) * (sample.ints("position") == 1)
+    if not top.any():
+        return float(log.highest_quality <= 1)
+    clicks, quality = top @ sample.clicked(has_position=True), top @ sample.floats("quality", 1.0)
+    # Rounded, as the fit must start from the very same numbers in any row order.
+    return float(f"{clicks / quality:.2g}")
+
+
+def _pooling(log: LogSummary, table: pl.DataFrame, quality_scale: float) -> Pooling:
+    """Pool each ad's keywords if the log names campaigns. `table` may add a test log's ads."""
+    by_position = not (log.has("quality") or log.has("bid"))
+    pairs = describe_ads(table, by_position=by_position, quality_scale=quality_scale)
+    if not log.has("campaign_id"):
+        return Pooling.none(pairs)
+    markets = table.select("keyword").join(log.markets, "keyword", "left", maintain_order="left")
+    due = markets["auctions"].fill_null(0).to_numpy() * sum(log.clicks_by_day) / log.auctions
+    return Pooling.of(pairs, codes_of(table["ad_id"]), table["auctions"].to_numpy(), due)
+
+
+def _fits_for_replay(
+    final: Fit[ClickModel], trial: Trial, pages: SplitPages, ads: Ads
+) -> dict[Part, StoredFit]:
+    """Fit each half of the log, and keep a fit with continuations if the chosen one has none."""
+    fits: dict[Part, StoredFit] = {}
+    for half in ("selection", "holdout"):
+        # A pooled ad's prior rests on its clicks elsewhere, which must be of this half alone.
+        learn = ads.families is not None
+        half_fit = fit(final.model, pages[half], ads, final.prior, learn=learn)
+        fits[half] = StoredFit.of(half_fit, with_posterior=half == "holdout")
+    if trial.with_continuation and not final.model.has_continuation:
+        # On every page, or a ranking by it would depend on which ids fell in the trial.
+        cascade = fit(
+            trial.with_continuation.model, pages["all"], ads, trial.with_continuation.prior
+        )
+        fits["cascade"] = StoredFit.of(cascade, with_posterior=False)
+    return fits
+
+
+def _numbered_like(log: LogSummary, test: LogSummary, table: pl.DataFrame) -> LogSummary:
+    """Give the test log's ads and placements the numbers that they have in the fit."""
+    known = [placement.name for placement in log.placements]
+    if log.has_placements and OTHERS not in known:
+        for placement in test.placements:
+            if placement.name not in known:
+                raise InputError(
+                    f"The test log has the placement {placement.label}, which the model was not "
+                    "fitted to. Leave its pages out, or add some to the log that is fitted."
+                )
+    return test.model_copy(update={"table": table, "named_placements": log.named_placements})
+
+
+def _with_new_ads(known: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
+    new = others.join(known, on=AD, how="anti", maintain_order="left")
+    return pl.concat([known, new], how="vertical_relaxed").with_columns(ad=pl.int_range(pl.len()))

@@ -1,0 +1,1 @@
+"""How often clicks convert, and for how much."""

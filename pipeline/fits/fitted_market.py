@@ -1,0 +1,303 @@
+"""All that was learned from the log, put together so that a batch can be replayed."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import polars as pl
+
+from estimators.clicks.model import ClickModel
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import FIXED, Response
+from pipeline.fits.clicks.stored import ClickFit, Part
+from pipeline.fits.conversions.stored import ConversionFit, ConversionModel
+from pipeline.fits.rule.stored import LoggedRule
+from pipeline.fits.scenarios import BidChanges, bid_expressions, with_scaled_bids
+from pipeline.fits.values.stored import Bound, ValueFit
+from pipeline.fits.worlds import World
+from pipeline.passes.batch import Batch
+from pipeline.schema import their_name
+from replay import Auctions, Policy, Ranker, Users, allocate, engine
+from replay.arrays import Bools, Floats, Ints
+from replay.engine import BidMultipliers
+from replay.outcomes import METRICS, by_candidate
+from replay.policy import FITTED
+
+LIFT_METRICS = ("revenue", "clicks", "welfare")
+"""The metrics whose lifts are reported for every log."""
+CONVERSION_METRICS = ("conversions", "sales")
+"""Those that are reported too where the log allows."""
+
+_OTHER_HALF: dict[Part, Part] = {"selection": "holdout", "holdout": "selection"}
+
+
+@dataclass(frozen=True, eq=False)
+class Counterfactual:
+    """A policy, and how bidders respond to it."""
+
+    rule: PolicySpec
+    response: Response = FIXED
+    bids: BidMultipliers | None = None
+    """For a response in rounds, the bids that the market settles at."""
+
+    @property
+    def engine_bidders(self) -> engine.Bidders:
+        return "equilibrium" if self.response.in_equilibrium else "fixed"
+
+
+class Outcome(NamedTuple):
+    """What a counterfactual gives each candidate. Bids and prices are in its own unit."""
+
+    bid: Floats
+    score: Floats
+    position: Ints
+    price: Floats
+    amounts: dict[str, Floats]
+    """What it adds to each metric, if each auction is held once."""
+
+
+class AuctionInputs(NamedTuple):
+    """How a policy's auctions differ from the logged ones. Policies alike in this share arrays."""
+
+    needs_continuation: bool
+    is_crossed: bool
+    """Whether it ranks by the other half's click fit, since the fit that scores it flatters it."""
+    kept_quality: str | None
+    bid_expressions: tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class FittedMarket:
+    """The logged rule and the fits. It is small enough to send to every worker."""
+
+    logged: LoggedRule
+    clicks: ClickFit
+    conversions: ConversionFit
+    values: ValueFit
+    by_ad: pl.DataFrame
+    """Credits and keyword settings, as the columns that policies name."""
+    rankers: dict[str, Ranker]
+    slots: int
+    """The most slots that any policy has."""
+    part: Part = "all"
+    """Which of the fits of clicks and conversions is used."""
+    bound: Bound = "value"
+    """Whether values are at their estimate, or at their low or high bound."""
+    world: World | None = None
+    """How each bidder bids, which also sets the values of those that follow a target or budget."""
+    kept: frozenset[str] = frozenset()
+    """The kept columns. Where a policy ranks by one, a row with none above 0 does not compete."""
+    bid_changes: BidChanges = field(default_factory=lambda: BidChanges({}))
+
+    def replay_batch(self, batch: Batch) -> "ReplayBatch":
+        parts = [self._part(chosen, part) for chosen, part in batch.by_placement()]
+        return ReplayBatch(self, batch, parts)
+
+    def _part(self, chosen: Bools, batch: Batch) -> "PlacementBatch":
+        fit = self.clicks.fits.get(self.part)
+        users = self.clicks.users(batch, self.slots, fit.model if fit else None)
+        columns = {column.name: column.to_numpy()[batch.ad] for column in self.by_ad}
+        for name, dtype in batch.rows.schema.items():
+            if (theirs := their_name(name)) and dtype.is_float():
+                columns[theirs] = batch.floats(name)
+        auctions = self.conversions.converting(self.logged.auctions(batch), batch, self.part)
+        units = 1.0 if auctions.unit is None else auctions.units_per_click(users.ctr)
+        value = self.values.of_rows(batch, self.bound, units)
+        auctions = replace(auctions, value=value, columns=columns, forecast=users)
+        if not self.world:
+            return PlacementBatch(self, batch.placement, chosen, batch, auctions, users)
+        worth = value = self.world.worth(auctions, users.ctr, batch.bidder)
+        if "value" in batch.rows:
+            value = np.where(np.isnan(batch.floats("value")), worth, auctions.value)
+        auctions = replace(
+            auctions, value=value, max_bid=self.world.most_bid(auctions, batch.bidder)
+        )
+        return PlacementBatch(self, batch.placement, chosen, batch, auctions, users, worth)
+
+    def policy(self, rule: PolicySpec, batch: Batch | None = None) -> Policy:
+        """The policy that `replay` runs for one placement's rule, on requests like the batch's."""
+        slots = min(batch.slots, rule.slots) if batch else rule.slots
+        # Each replay asks for hundreds, and a rule is slow to hash.
+        if (seen := self._by_identity.get((id(rule), slots))) is None or seen[0] is not rule:
+            if (rule, slots) not in self._policies:
+                whole = rule.policy(self.rankers)
+                self._policies[rule, slots] = batch.within_slots(whole) if batch else whole
+            seen = self._by_identity[id(rule), slots] = rule, self._policies[rule, slots]
+        return seen[1]
+
+    def inputs_of(self, rule: PolicySpec) -> AuctionInputs:
+        is_crossed = rule.quality == FITTED and self.part in _OTHER_HALF
+        kept = rule.quality if rule.quality in self.kept else None
+        needs_continuation = self.policy(rule).rule.needs_continuation
+        return AuctionInputs(needs_continuation, is_crossed, kept, bid_expressions(rule))
+
+    @cached_property
+    def _policies(self) -> dict[tuple[PolicySpec, int], Policy]:
+        return {}
+
+    @cached_property
+    def _by_identity(self) -> dict[tuple[int, int], tuple[PolicySpec, Policy]]:
+        return {}
+
+
+@dataclass(frozen=True)
+class PlacementBatch:
+    """One placement's auctions in a batch, in the form that the replay engine takes."""
+
+    market: FittedMarket
+    placement: int
+    chosen: Bools
+    """Which of the whole batch's auctions these are."""
+    batch: Batch
+    auctions: Auctions
+    users: Users
+    worth: Floats | None = None
+    """What each candidate's strategy takes a click to be worth. A logged value may differ."""
+    _bid_factors: dict[object, Floats] = field(default_factory=dict)
+
+    def bid_factors(self, policy: PolicySpec) -> Floats:
+        """What the policy's scenario multiplies each bid by, which is 0 for a row that leaves."""
+        rule = policy.on(self.placement)
+        if (key := bid_expressions(rule)) not in self._bid_factors:
+            self._bid_factors[key] = self.market.bid_changes.factors(rule, self.batch)
+        return self._bid_factors[key]
+
+    def policy(self, rule: PolicySpec) -> Policy:
+        return self.market.policy(rule.on(self.placement), self.batch)
+
+    def under(self, clicks: ClickModel | None, conversions: ConversionModel | None) -> Self:
+        """Let users follow these models, where given. Rankers keep their own forecast."""
+        market, users, auctions = self.market, self.users, self.auctions
+        if clicks:
+            users = market.clicks.users(self.batch, market.slots, clicks)
+        if conversions:
+            auctions = market.conversions.converting(auctions, self.batch, conversions)
+        return replace(self, users=users, auctions=auctions)
+
+    def auctions_for(self, counterfactual: Counterfactual) -> Auctions:
+        auctions, policy = self.auctions, self.policy(counterfactual.rule)
+        needs_continuation, is_crossed, kept, changes_bids = self.market.inputs_of(
+            counterfactual.rule.on(self.placement)
+        )
+        if changes_bids:
+            factors, responds = (
+                self.bid_factors(counterfactual.rule),
+                counterfactual.response.moves_bids,
+            )
+            auctions = with_scaled_bids(auctions, factors, values_too=responds)
+        if kept:
+            competes = auctions.column(kept) > 0
+            columns = {**auctions.columns, kept: np.where(competes, auctions.column(kept), 1.0)}
+            auctions = replace(auctions, bid=auctions.bid * competes, columns=columns)
+        if counterfactual.bids:
+            auctions = counterfactual.bids.placed(auctions, policy, self.batch.bidder)
+        if is_crossed:
+            auctions = replace(auctions, forecast=self._other_halfs_users)
+        if needs_continuation:
+            assert auctions.forecast is not None
+            auctions = replace(
+                auctions, forecast=self.market.clicks.cascade_users(self.batch, auctions.forecast)
+            )
+        return auctions
+
+    @cached_property
+    def _other_halfs_users(self) -> Users:
+        clicks = self.market.clicks
+        fit = clicks.fits.get(_OTHER_HALF[self.market.part])
+        return clicks.users(self.batch, self.market.slots, fit.model if fit else None)
+
+    def outcome(self, counterfactual: Counterfactual, takes_part: Bools | None = None) -> Outcome:
+        auctions, policy = self.auctions_for(counterfactual), self.policy(counterfactual.rule)
+        if takes_part is not None:
+            auctions = replace(auctions, bid=auctions.bid * takes_part)
+        page = allocate(auctions, policy, self.users, bidders=counterfactual.engine_bidders)
+        terms = policy.terms(auctions, at_values=counterfactual.response.in_equilibrium)
+        amounts = by_candidate(auctions, self.users, page)
+        return Outcome(terms.in_own_unit(terms.bid), page.score, page.position, page.price, amounts)
+
+    def totals(self, counterfactuals: Sequence[Counterfactual], group: Ints, groups: int) -> Floats:
+        alike = defaultdict(list)
+        for index, counterfactual in enumerate(counterfactuals):
+            kind = self.market.inputs_of(counterfactual.rule.on(self.placement))
+            # Bids are placed by the users' own model, and so before any other forecast is made.
+            alone = index if counterfactual.bids and any(kind) else None
+            alike[
+                counterfactual.engine_bidders,
+                kind,
+                alone,
+                bool(counterfactual.bids) and alone is None,
+            ].append(index)
+        sums = np.empty((len(METRICS), groups, len(counterfactuals)))
+        for (bidders, *_, has_bids), indices in alike.items():
+            first, own = counterfactuals[indices[0]], None
+            policies = [self.policy(counterfactuals[index].rule) for index in indices]
+            if has_bids:
+                each = [its for index in indices if (its := counterfactuals[index].bids)]
+                own, keys = engine.OwnBids.of(self.batch.bidder, each), indices
+            else:  # Policies that differ only on other placements are one here.
+                keys = list(map(id, policies))
+            distinct = dict(zip(keys, policies, strict=True))
+            place = {key: number for number, key in enumerate(distinct)}
+            sums[..., indices] = engine.replay_groups(
+                self.auctions_for(replace(first, bids=None) if has_bids else first),
+                self.users,
+                list(distinct.values()),
+                group,
+                groups,
+                bidders,
+                threads=1,
+                bids=own,
+            )[..., [place[key] for key in keys]]
+        return sums
+
+
+@dataclass(frozen=True)
+class ReplayBatch:
+    """A batch of the log, ready to be replayed placement by placement."""
+
+    market: FittedMarket
+    batch: Batch
+    parts: list[PlacementBatch]
+
+    def __len__(self) -> int:
+        return len(self.batch.offsets) - 1
+
+    @cached_property
+    def weight(self) -> Floats:
+        """Each candidate's sampling weight."""
+        return self.batch.floats("weight", 1.0)
+
+    def under(self, clicks: ClickModel | None, conversions: ConversionModel | None) -> Self:
+        return replace(self, parts=[part.under(clicks, conversions) for part in self.parts])
+
+    def outcome(self, counterfactual: Counterfactual, takes_part: Bools | None = None) -> Outcome:
+        """Replay one counterfactual, among the candidates that take part: by default, all."""
+        if len(self.parts) == 1:
+            return self.parts[0].outcome(counterfactual, takes_part)
+        rows, back = self._rows
+        outcomes = [
+            part.outcome(counterfactual, None if takes_part is None else takes_part[its_rows])
+            for part, its_rows in zip(self.parts, rows, strict=True)
+        ]
+        *columns, amounts = zip(*outcomes, strict=True)
+        bid, score, position, price = (np.concatenate(column)[back] for column in columns)
+        joined = {name: np.concatenate([its[name] for its in amounts])[back] for name in amounts[0]}
+        return Outcome(bid, score, position, price, joined)
+
+    def totals(self, counterfactuals: Sequence[Counterfactual], group: Ints, groups: int) -> Floats:
+        """Replay the counterfactuals, and return their (metric × group × counterfactual) totals."""
+        sums = np.zeros((len(METRICS), groups, len(counterfactuals)))
+        for part in self.parts:
+            present, own = np.unique(group[part.chosen], return_inverse=True)
+            sums[:, present] += part.totals(counterfactuals, own, len(present))
+        return sums
+
+    @cached_property
+    def _rows(self) -> tuple[list[Ints], Ints]:
+        """Each part's rows, and the order that puts the parts' rows back as the batch has them."""
+        sizes = np.diff(self.batch.offsets)
+        rows = [np.flatnonzero(np.repeat(part.chosen, sizes)) for part in self.parts]
+        return rows, np.argsort(np.concatenate(rows), kind="stable")

@@ -1,0 +1,1 @@
+"""What the log holds: its ads, campaigns and placements, and a sample of its auctions."""

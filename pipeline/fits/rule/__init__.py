@@ -1,0 +1,1 @@
+"""The rule that produced the log, and how much of the log it reproduces."""

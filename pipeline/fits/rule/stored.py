@@ -1,0 +1,111 @@
+"""The logged rule as it is stored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from estimators.logged_rule.fidelity import is_poor
+from pipeline.config.policies import Auction
+from pipeline.config.policy_spec import PolicySpec
+from pipeline.passes.batch import Batch
+from pipeline.passes.result import Figures, Record, Result
+from pipeline.warnings.notice import Notice
+from replay import Auctions, Policy
+from replay.units import Unit
+
+POOR_FIDELITY = "poor-fidelity"
+
+
+def poor_fidelity_notice(misses: str, cause: str, **figures: float) -> Notice:
+    """`misses` says how the replay differs from the log, with the logged rule as its subject."""
+    text = (
+        f"POOR FIDELITY: the logged rule {misses}, so every lift is measured from a baseline that "
+        f"is not quite your auction. {cause}"
+    )
+    return Notice(POOR_FIDELITY, text, **figures)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Which losing candidates the log keeps."""
+
+    losers: bool
+    under_reserve_price: bool
+    under_reserve_score: bool
+    top_candidates: int | None
+    """How many it keeps of each auction, if it drops the rest."""
+    most_slots: int | None = None
+    """The most ads that any request could show, if each has its own limit."""
+    slots_as_shown: bool = False
+    """Whether that limit is merely how many ads it showed."""
+
+
+class PlacementRule(Record):
+    """The rule of one placement, and the shares of positions and prices that it reproduces."""
+
+    rule: PolicySpec
+    default_floor: float
+    """The reserve price of rows that log none."""
+    sources: dict[str, str]
+    """For each setting: "config", "log", "inferred" or "assumed"."""
+    position_match: float | None
+    price_match: float | None
+    page_match: float | None = None
+    """The share of auctions that show as many ads as they did in the log."""
+    score_match: float | None = None
+    """The share of auctions whose leading ads are in the order of a logged `score`."""
+    impression_ratio: float | None = None
+    logged_impressions: float | None = None
+    misses: bool = False
+    """Whether the replay misses the log in any way. An earlier release judged only two shares."""
+    coverage: Coverage
+
+    @property
+    def policy(self) -> Policy:
+        return self.rule.policy()
+
+    def keys(self) -> dict[str, str | int | float | None]:
+        """The rule as `[auction]` would spell it."""
+        return {key: getattr(self.rule, key) for key in Auction.model_fields}
+
+    @property
+    def fidelity(self) -> float | None:
+        """The lowest of the shares that match."""
+        shares = (self.position_match, self.price_match, self.page_match, self.score_match)
+        return min((share for share in shares if share is not None), default=None)
+
+    @property
+    def is_poor(self) -> bool:
+        return self.misses or is_poor(self.position_match, self.price_match)
+
+    def matches(self) -> dict[str, float | None]:
+        names = ("position_match", "price_match", "page_match", "score_match", "impression_ratio")
+        return {name: getattr(self, name) for name in names}
+
+    def figures(self) -> Figures:
+        return {**self.keys(), **self.matches()}
+
+
+class LoggedRule(PlacementRule, Result):
+    """The rule that produced the log. If it fits poorly, the table has auctions that it gets wrong.
+
+    With several placements, the shares are of the whole log, and the rest is the busiest one's.
+    """
+
+    placements: list[PlacementRule] = []
+    reserve_unit: Unit = "click"
+
+    @property
+    def each(self) -> Sequence[PlacementRule]:
+        """The rule of each placement, in the log's order."""
+        return self.placements or [self]
+
+    def auctions(self, batch: Batch) -> Auctions:
+        """The auctions of a batch of one placement."""
+        return batch.auctions(self.each[batch.placement].default_floor, self.reserve_unit)
+
+    def poor_fidelity(self) -> bool:
+        return any(rule.is_poor for rule in self.each)
+
+
+def as_rule(policy: Policy) -> PolicySpec:
+    return PolicySpec(**{key: getattr(policy, key) for key in Auction.model_fields})

@@ -1,0 +1,1 @@
+"""How each bidder bids, and the value, target or budget that explains its bids."""

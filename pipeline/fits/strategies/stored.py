@@ -1,0 +1,94 @@
+"""What is known of each bidder's strategy, as it is stored."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import polars as pl
+
+from estimators.values.limits import BudgetUse, Explanation, Logged, Side, explain_bids
+from pipeline.fits.worlds import World
+from pipeline.passes.result import Figures, Record, Result, Table
+from replay import Strategy
+from replay.strategies.budget import BUDGET
+
+
+class Hint(Record):
+    """One sign of autobidding, and how much of the market shows it."""
+
+    code: str
+    share: float
+    """Of logged spend. Where the log cannot say that, of impressions, or failing those of bids."""
+    text: str
+
+
+class StrategyFit(Result):
+    """The table has a row for each bidder. It is empty for a study that predates strategies.
+
+    It has the fields of `Logged`, the `count` of each strategy, the strategy of each `world`, its
+    `source`, and the `target`, `budget` and `account`. Budgets are totals over the log.
+    """
+
+    worlds: list[str] = []
+    """The first gives the point estimates."""
+    accounts: Table = pl.DataFrame(schema={"budget": pl.Float64})
+    values_known: bool = False
+    ads: Table = pl.DataFrame()
+    """Each ad's `value` and `value_source`, where its strategy sets those."""
+    hints: list[Hint] = []
+    spend_by_strategy: dict[str, float] = {}
+    spend_by_source: dict[str, float] = {}
+    welfare: str | None = None
+    """What welfare means, where some values are not marginal costs."""
+
+    @property
+    def has_unknown(self) -> bool:
+        """Whether nobody gave some bidders' strategies."""
+        return BUDGET.name in self.worlds
+
+    @property
+    def uncapped_revenue(self) -> float:
+        """The logged rule's expected revenue at the logged bids, with no budget as a cap."""
+        return float(self.table["spend"].to_numpy().sum())
+
+    @property
+    def is_described(self) -> bool:
+        return bool(self.spend_by_source.keys() - {"assumed"})
+
+    def world(self, name: str, known: Mapping[str, Strategy], side: Side = "estimate") -> World:
+        table = self.table
+        logged = Logged(*(table[field].to_numpy() for field in Logged._fields))
+        account, amounts = table["account"].to_numpy(), self.accounts["budget"].to_numpy()
+        spend, clicks = (
+            np.bincount(account, its, len(amounts)).astype(float) for its in logged[:2]
+        )
+        use = BudgetUse.of(spend, clicks, amounts)
+        names, count = table[f"world {name}"], np.zeros(len(table))
+        strategies = {known[each]: (names == each).to_numpy() for each in names.unique().sort()}
+        fields: dict[str, np.ndarray] = {}
+        for strategy, its in strategies.items():
+            column = table.get_column(f"count {strategy.name}", default=None)
+            count[its] = (logged.at_bids if column is None else column.to_numpy())[its]
+            # Where bids stand in for what a strategy counts, a target says nothing of them.
+            target = table["target"].to_numpy()[its] * (np.nan if column is None else 1)
+            found = explain_bids(
+                strategy,
+                Logged(*(field[its] for field in logged)),
+                count[its],
+                target=target,
+                budget=table["budget"].to_numpy()[its],
+                shares_spent_budget=use.is_spent[account[its]],
+                values_known=self.values_known,
+                side=side,
+            )
+            for key, part in vars(found).items():
+                fields.setdefault(key, np.zeros(len(table), part.dtype))[its] = part
+        budgets = np.where(use.is_spent, spend, amounts)
+        return World(name, strategies, Explanation(**fields), logged, count, account, budgets)
+
+    def summary(self) -> dict[str, object]:
+        keys = {"worlds", "spend_by_strategy", "spend_by_source", "hints", "welfare"}
+        return self.model_dump(include=keys)
+
+    def figures(self) -> Figures:
+        shares = {f"{name}_share": share for name, share in self.spend_by_strategy.items()}
+        return {"worlds": ", ".join(self.worlds), "hints": len(self.hints), **shares}

@@ -1,0 +1,1 @@
+"""Each advertiser's value per click."""

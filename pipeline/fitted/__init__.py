@@ -1,1 +1,0 @@
-"""What is learned from the log, as it is stored and as a replay uses it."""

@@ -1,0 +1,73 @@
+"""Frames from Python, which are written to Parquet and then read like any other file."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+from pyarrow import parquet
+
+from pipeline.errors import InputError
+
+_SUFFIX = ".frame.parquet"
+_PANDAS_INDEX = "__index_level_"
+
+
+def is_frame(given: object) -> bool:
+    """Whether it is a lazy frame, or a table of any library that gives Arrow's stream."""
+    is_column = hasattr(given, "to_list")
+    return isinstance(given, pl.LazyFrame) or (
+        hasattr(given, "__arrow_c_stream__") and not is_column
+    )
+
+
+def is_frame_file(name: str) -> bool:
+    return name.endswith(_SUFFIX)
+
+
+def write_frame(frame: Any, folder: Path, name: str) -> str:
+    """Write a frame a batch at a time, and return its path. Messages call it by `name`."""
+    path = folder / f"{name}{_SUFFIX}"
+    try:
+        if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+            frame.lazy().sink_parquet(path, compression_level=1)
+            return str(path)
+        batches = pa.RecordBatchReader.from_stream(frame)
+        fields = [field for field in batches.schema if not field.name.startswith(_PANDAS_INDEX)]
+        with parquet.ParquetWriter(path, schema := pa.schema(fields)) as writer:
+            for batch in batches:
+                writer.write_batch(batch.select(schema.names))
+    except (pa.ArrowException, pl.exceptions.PolarsError, ValueError, KeyError) as error:
+        raise InputError(
+            f"The frame given as {name} cannot be read: {' '.join(map(str, error.args))}. Each "
+            "column needs a name of its own, and cells of one type."
+        ) from error
+    return str(path)
+
+
+def flat_columns(paths: Iterable[str]) -> set[str]:
+    """The columns of single values that these frames' files have. Other files give none."""
+    schemas = (pl.read_parquet_schema(path) for path in filter(is_frame_file, paths))
+    return {
+        name
+        for schema in schemas
+        for name, dtype in schema.items()
+        if not dtype.is_nested() and dtype != pl.Binary
+    }
+
+
+def as_in_toml(given: Any, folder: Callable[[], Path], name: str = "config") -> Any:
+    """Spell Python's arrays, tuples and paths as a config does. Frames become files in a folder."""
+    if is_frame(given):
+        return write_frame(given, folder(), name)
+    if isinstance(given, os.PathLike):
+        return os.fspath(given)
+    if isinstance(given, Mapping):
+        return {key: as_in_toml(part, folder, f"{name}.{key}") for key, part in given.items()}
+    if isinstance(given, list | tuple | range):
+        return [as_in_toml(part, folder, f"{name}.{n}") for n, part in enumerate(given, 1)]
+    if isinstance(given, pl.Series):
+        return given.to_list()
+    return given.tolist() if hasattr(given, "tolist") else given

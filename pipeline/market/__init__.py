@@ -1,0 +1,1 @@
+"""A fitted market, the questions that it answers, and how it is saved."""

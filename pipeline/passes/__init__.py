@@ -1,0 +1,1 @@
+"""What a pass over the stored days needs: batches, workers, progress, and results to store."""

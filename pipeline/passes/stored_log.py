@@ -1,0 +1,44 @@
+"""The stored days that are studied, with the settings and the workers for passes over them."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from estimators.shards import Mapper, on_threads
+from pipeline.config import Settings
+from pipeline.errors import InputError
+from pipeline.store.store import Day, Store
+
+
+@dataclass
+class StoredLog:
+    settings: Settings
+    store: Store
+    mapper: Mapper = on_threads
+    window: list[str] | None = None
+    """The days to study. By default, all that are stored."""
+    cache: Path | None = None
+    """While there is one, a folder for shards in the form that is quickest to read."""
+    table: Callable[[str], str] = str
+    """Says where to read a table that the settings name, which may be from a copy."""
+    workspace: object = None
+    """What owns the store's folder, if that is temporary. It must last as long as this does."""
+
+    @cached_property
+    def days(self) -> list[Day]:
+        if days := [
+            day for day in self.store.days() if self.window is None or day.day in self.window
+        ]:
+            return days
+        raise InputError(
+            "No auctions are stored. Materialise daily_auctions for days that the log covers."
+        )
+
+    def shards(self, days: Collection[str] | None = None) -> list[Path]:
+        chosen = (day for day in self.days if days is None or day.day in days)
+        return [path for day in chosen for path in self.store.shards(day)]
+
+    @property
+    def day_digests(self) -> dict[str, str]:
+        return {day.day: day.digest for day in self.days}

@@ -1,1 +1,0 @@
-"""The step that chooses and fits the click model."""

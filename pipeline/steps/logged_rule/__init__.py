@@ -1,1 +1,0 @@
-"""The step that finds the rule that produced the log, and how much of the log it reproduces."""

@@ -1,1 +1,0 @@
-"""The step that says which policy to test."""

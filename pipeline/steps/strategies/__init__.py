@@ -1,1 +1,0 @@
-"""The step that says how each bidder bids."""

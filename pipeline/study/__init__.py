@@ -1,1 +1,0 @@
-"""What every step needs: its definition, stored results, batches and workers."""

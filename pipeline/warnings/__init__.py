@@ -1,0 +1,1 @@
+"""Warnings: their codes, their remedies and their ranking."""
