@@ -16,7 +16,7 @@ from pipeline.errors import InputError
 from pipeline.forks import require_polars_threads
 from pipeline.logs.frames import as_in_toml
 from pipeline.market.answer import Answer
-from pipeline.market.fit_views import Fit
+from pipeline.market.fit_views import FitView
 from pipeline.market.fitting import fit_market
 from pipeline.market.market import Market
 from pipeline.passes.progress import Waiting
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Answer",
-    "Fit",
+    "FitView",
     "InputError",
     "Market",
     "Results",

@@ -12,7 +12,7 @@ from estimators.clicks.families import Inherited, Kinship
 from estimators.clicks.lbfgs import lbfgs
 from estimators.clicks.model import UNIT, ClickModel, Pages
 from estimators.clicks.posterior import Posterior, lay_out
-from estimators.clicks.prior import Ads, Evidence, Prior
+from estimators.clicks.prior import Ads, Prior, RawLogits
 from estimators.host_settings import ONE_BLAS_THREAD
 from estimators.shards import Shards
 from replay.arrays import Floats
@@ -142,7 +142,7 @@ class _Problem(Generic[Model]):
             )
         self._factor()
 
-    def _evidence(self) -> Iterator[Evidence]:
+    def _evidence(self) -> Iterator[RawLogits]:
         """Yield, for each logit, the log's own estimates of how far ads are from the regression."""
         model, prior, root = self.model, self.prior, self.posterior.root
         precision = 1 / self.posterior.own_variance.reshape(model.ads.shape)
@@ -159,7 +159,7 @@ class _Problem(Generic[Model]):
             ad = np.flatnonzero(information[:, logit] > 1e-6)
             unshrunk = precision[ad, logit] / information[ad, logit]
             estimate = unshrunk * off_mean[ad, logit] + offsets[ad, logit]
-            yield Evidence(ad, estimate, information[ad, logit], unshrunk * null_error[ad, logit])
+            yield RawLogits(ad, estimate, information[ad, logit], unshrunk * null_error[ad, logit])
 
     def _descend(self, tolerance: float) -> float:
         """Run L-BFGS in coordinates whitened by the posterior, where the curvature is near 1."""

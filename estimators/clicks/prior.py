@@ -99,7 +99,7 @@ class Prior:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class RawLogits:
     """Unshrunk estimates of one logit, for the ads whose pages carry information on it."""
 
     ad: Ints

@@ -23,7 +23,7 @@ Change = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Evidence:
+class RuleEvidence:
     """Logged auctions, a `guess` at their rule, and the settings that are `free` to differ."""
 
     auctions: Auctions

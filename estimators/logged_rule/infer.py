@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from estimators.logged_rule.evidence import Change, Evidence, rounded, tidy
+from estimators.logged_rule.evidence import Change, RuleEvidence, rounded, tidy
 from estimators.logged_rule.fidelity import LoggedOutcomes, fidelity
 from replay import Auctions, Policy, Users, allocate
 from replay.arrays import NOISE
@@ -43,7 +43,7 @@ def infer_rule(
 
 
 @dataclass(frozen=True)
-class _Search(Evidence):
+class _Search(RuleEvidence):
     @cached_property
     def _merits(self) -> dict[Policy, tuple[float, float]]:
         return {}

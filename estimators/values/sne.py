@@ -36,7 +36,7 @@ class Bounds:
     """The mean |d − 1| of each auction's repair: 0 for an SNE, NaN with too few ads to fail."""
 
 
-class _Rows(NamedTuple):
+class _BoundInputs(NamedTuple):
     floor: Floats
     """The least score that the reserves let each row pay for."""
     slack: Floats
@@ -60,7 +60,7 @@ def value_bounds(
     terms, scoring = rule.terms(auctions), rule.scoring(auctions, users)
     score, order = rank(terms, scoring)
     weight, anchor = scoring.weight, terms.anchor
-    rows = _Rows(
+    rows = _BoundInputs(
         np.maximum(terms.reserve_score, score_at(terms.reserve, weight, scoring.bonuses, anchor)),
         terms.in_clicks(weight * tick / 2),
         np.ones(len(score)) if decay_factor is None else decay_factor,
@@ -84,7 +84,9 @@ def _incremental_cost(here: float, below: float, kept: float, floor: float) -> f
 
 
 @inline
-def _bound_page(page: Ints, attention: Floats, to_beat: Floats, rows: _Rows, out: Floats) -> bool:
+def _bound_page(
+    page: Ints, attention: Floats, to_beat: Floats, rows: _BoundInputs, out: Floats
+) -> bool:
     """Write the page's bounds, and tell whether no interval is empty."""
     consistent = True
     for slot, row in enumerate(page):
@@ -114,7 +116,12 @@ def _bound_page(page: Ints, attention: Floats, to_beat: Floats, rows: _Rows, out
 
 @kernel
 def _bounds(
-    offsets: Ints, order: Ints, score: Floats, rows: _Rows, continuation: Floats, decay: Floats
+    offsets: Ints,
+    order: Ints,
+    score: Floats,
+    rows: _BoundInputs,
+    continuation: Floats,
+    decay: Floats,
 ) -> tuple[Floats, Bools, Floats]:
     """The four bounds in score space, which rows are shown, and each auction's deviation."""
     out, is_shown = np.full((4, len(score)), np.inf), np.zeros(len(score), np.bool_)

@@ -18,7 +18,7 @@ from estimators.shards import Mapper, on_threads
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.logs.assembly.buckets import plan_buckets
-from pipeline.logs.assembly.evidence import Evidence
+from pipeline.logs.assembly.evidence import SortedRows
 from pipeline.logs.assembly.first_pass import write_runs
 from pipeline.logs.assembly.shards import ShardPlan
 from pipeline.logs.assembly.sorter import Sorter
@@ -70,14 +70,14 @@ def ingest(
         kind = kind.keeping(spare)
         files, passed_over = open_all(sources, kind, settings)
     click_files, more = open_all(click_sources, CLICK_LOG, settings)
-    days = _Days(given.first_day, given.last_day) if given.first_day or given.last_day else None
+    days = _DayRange(given.first_day, given.last_day) if given.first_day or given.last_day else None
     if days:
         if untimed := next((file for file in files if "timestamp" not in file.columns), None):
             raise InputError(f"{untimed.name} has no timestamp, which first_day and last_day need.")
         files = [_cut(file, kind, settings, days) for file in files]
         # A click may come long after its auction.
         click_files = [
-            _cut(file, CLICK_LOG, settings, _Days(days.first, None)) for file in click_files
+            _cut(file, CLICK_LOG, settings, _DayRange(days.first, None)) for file in click_files
         ]
     log, clicks = Reader(files, kind, given), Reader(click_files, CLICK_LOG, given)
     describe = partial(provenance_of, settings, log, clicks, passed_over | more)
@@ -90,7 +90,7 @@ def ingest(
 
 
 @dataclass(frozen=True)
-class _Days:
+class _DayRange:
     first: str | None
     last: str | None
 
@@ -99,7 +99,7 @@ class _Days:
         return day == UNDATED or (self.first or "") <= str(day) <= (self.last or UNDATED)
 
 
-def _cut(file: LogFile, kind: LogKind, settings: Settings, days: _Days) -> LogFile:
+def _cut(file: LogFile, kind: LogKind, settings: Settings, days: _DayRange) -> LogFile:
     """Have a table give only the rows around these days, if it can."""
     if (calendar := calendar_of(file, settings)) is None:
         return file
@@ -154,7 +154,7 @@ def store_days(
         return stored
 
 
-def _shards(evidence: Evidence, mapper: Mapper, shard_rows: int) -> dict[str, list[ShardFile]]:
+def _shards(evidence: SortedRows, mapper: Mapper, shard_rows: int) -> dict[str, list[ShardFile]]:
     """Each day's shards. Drafts are written again only where they will not do."""
     by_day = groupby(sorted(evidence.drafts, key=itemgetter(0, 1)), itemgetter(0))
     plans = [

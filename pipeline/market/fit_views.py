@@ -17,7 +17,7 @@ from pipeline.report.results import ad_table
 _VALUES = ("value", "value_low", "value_high", "value_source")
 
 
-class Fit:
+class FitView:
     """One thing that was learned from the log, such as `market.clicks`.
 
     Example:
@@ -57,31 +57,33 @@ class Fit:
         return self.table._repr_html_()
 
 
-def rule(fits: Fits) -> Fit:
+def rule(fits: Fits) -> FitView:
     rows = [
         {"placement": placement.name, "auctions": placement.auctions, **each.figures()}
         for placement, each in zip(fits.log.placements, fits.rule.each, strict=True)
     ]
-    return Fit(fits, "rule", lambda: pl.DataFrame(rows), summary.of_rule(fits.rule))
+    return FitView(fits, "rule", lambda: pl.DataFrame(rows), summary.of_rule(fits.rule))
 
 
-def clicks(fits: Fits) -> Fit:
+def clicks(fits: Fits) -> FitView:
     def table() -> pl.DataFrame:
         return ad_table(fits.log, fits.clicks).drop(_VALUES, strict=False)
 
     placements = summary.of_placement_clicks(fits.log, fits.clicks)
-    return Fit(fits, "clicks", table, summary.of_clicks(fits.clicks) | {"placements": placements})
+    return FitView(
+        fits, "clicks", table, summary.of_clicks(fits.clicks) | {"placements": placements}
+    )
 
 
-def values(fits: Fits) -> Fit:
+def values(fits: Fits) -> FitView:
     def table() -> pl.DataFrame:
         ads = ad_table(fits.log, fits.clicks, fits.values, fits.strategies)
         bids = pl.col("^bid(_unit|_per_click)?$")
         return ads.select(*AD, bids, *_VALUES).hstack(fits.values.sne_bounds)
 
-    return Fit(fits, "values", table, summary.of_values(fits.values))
+    return FitView(fits, "values", table, summary.of_values(fits.values))
 
 
-def distributions(fits: Fits) -> Fit:
+def distributions(fits: Fits) -> FitView:
     fitted = fits.distributions
-    return Fit(fits, "distributions", lambda: fitted.table, summary.of_distributions(fitted))
+    return FitView(fits, "distributions", lambda: fitted.table, summary.of_distributions(fitted))

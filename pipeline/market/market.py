@@ -19,7 +19,7 @@ from pipeline.forks import require_polars_threads
 from pipeline.logs.frames import as_in_toml
 from pipeline.market import fit_views
 from pipeline.market.answer import Answer
-from pipeline.market.fit_views import Fit
+from pipeline.market.fit_views import FitView
 from pipeline.market.landscape import bid_landscape, landscape_policies
 from pipeline.market.saving import save_fits
 from pipeline.market.workspace import lasting_folder
@@ -48,22 +48,22 @@ class Market:
         self._by_study = {_study_key(fits.settings): (fits, Memo())}
 
     @property
-    def rule(self) -> Fit:
+    def rule(self) -> FitView:
         """The logged rule: a row for each placement, with how much of the log it reproduces."""
         return fit_views.rule(self._fits)
 
     @property
-    def clicks(self) -> Fit:
+    def clicks(self) -> FitView:
         """The click model: a row for each ad, with its click chance and its abandonment."""
         return fit_views.clicks(self._fits)
 
     @property
-    def values(self) -> Fit:
+    def values(self) -> FitView:
         """Values per click: a row for each ad, with its bounds and those of Varian's SNE."""
         return fit_views.values(self._fits)
 
     @property
-    def distributions(self) -> Fit:
+    def distributions(self) -> FitView:
         """The distributions of values and relevance: a row for each keyword with enough ads."""
         return fit_views.distributions(self._fits)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.papers.exhibit import Comparison, Exhibit, Paper, listed
+from pipeline.papers.exhibit import Exhibit, FigureTable, Paper, listed
 from replay import Auctions, Policy, Users, allocate
 
 _ECPM = np.array([1, 2, 0.85])
@@ -47,7 +47,7 @@ def reproduce() -> Paper:
         ours=f"{sum(ours.ads == ads for _, ours, ads, _ in cases)} of {len(cases)} pages are the "
         f"paper's. VCG prices, which it does not work out here, bring in {two.revenue:.2f} from "
         f"two slots and {three.revenue:.2f} from three.",
-        table=Comparison(
+        table=FigureTable(
             ["Assignment", "Ads, paper", "Ads, ours", "Worth, paper", "Worth, ours"],
             [
                 [name, listed(ads), listed(ours.ads), printed, f"{ours.welfare:.2f}"]

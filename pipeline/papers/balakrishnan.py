@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from pipeline.papers.charts import Axis, lines
-from pipeline.papers.exhibit import Comparison, Exhibit, Paper
+from pipeline.papers.exhibit import Exhibit, FigureTable, Paper
 from replay import Auctions, Policy, Ranker, Users, allocate, click_efficiency
 from replay.arrays import Floats
 
@@ -156,5 +156,5 @@ def _exhibit(
         ours=ours,
         difference=difference,
         charts=[lines(curves, Axis("α, the greatest click chance"), Axis(measure))],
-        table=Comparison(["Ours", *(f"α = {alpha:g}" for alpha in ALPHAS[shown])], rows),
+        table=FigureTable(["Ours", *(f"α = {alpha:g}" for alpha in ALPHAS[shown])], rows),
     )

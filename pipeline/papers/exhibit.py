@@ -7,7 +7,7 @@ from pipeline.report.charts.style import Spec
 
 
 @dataclass(frozen=True)
-class Comparison:
+class FigureTable:
     """The first column names the row, and the others hold figures."""
 
     head: Sequence[str]
@@ -23,7 +23,7 @@ class Exhibit:
     ours: str
     difference: str = ""
     charts: Sequence[Spec] = ()
-    table: Comparison | None = None
+    table: FigureTable | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

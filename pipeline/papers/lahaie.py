@@ -8,7 +8,7 @@ from scipy import stats
 from estimators.monte_carlo import EquilibriumOutcomes, draw_bidders, equilibrium_outcomes
 from pipeline.formatting import number, percent
 from pipeline.papers.charts import Axis, lines
-from pipeline.papers.exhibit import Comparison, Exhibit, Paper
+from pipeline.papers.exhibit import Exhibit, FigureTable, Paper
 from pipeline.report.charts.style import LIFT, Spec
 from replay import Auctions, Policy, Users
 from replay.arrays import Floats
@@ -172,7 +172,7 @@ def _with_error(sweep: OutcomeCurves, row: int, index: int) -> str:
     return f"{percent(sweep.lift[row, index])} ± {error:.2f}"
 
 
-def _compared(sweep: OutcomeCurves, name: str, printed: dict[float, list[str]]) -> Comparison:
+def _compared(sweep: OutcomeCurves, name: str, printed: dict[float, list[str]]) -> FigureTable:
     rows = [
         [
             f"{name} {setting:g}: {metric}",
@@ -182,4 +182,4 @@ def _compared(sweep: OutcomeCurves, name: str, printed: dict[float, list[str]]) 
         for setting, theirs in printed.items()
         for row, metric in enumerate(_SHOWN)
     ]
-    return Comparison(["Change", "Paper", "Ours"], rows)
+    return FigureTable(["Change", "Paper", "Ours"], rows)

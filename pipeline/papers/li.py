@@ -7,7 +7,7 @@ from scipy import stats
 
 from pipeline.formatting import number
 from pipeline.papers.charts import Axis, lines
-from pipeline.papers.exhibit import Comparison, Exhibit, Paper, listed
+from pipeline.papers.exhibit import Exhibit, FigureTable, Paper, listed
 from replay import Auctions, Policy, allocate
 from replay.arrays import Floats
 from replay.score_search import Competitors, Market, ScoreSearch, search_scores, track_scores
@@ -114,7 +114,7 @@ def _tables() -> Exhibit:
         ours=f"Revenues are {', '.join(revenues)}.",
         difference="Table 4's top price is a misprint: its own revenue of 3.125 from 50 clicks "
         "means 0.0625.",
-        table=Comparison(
+        table=FigureTable(
             ["Page", "Prices, paper", "Prices, ours", "Revenue, paper", "Revenue, ours"], rows
         ),
     )
@@ -152,7 +152,7 @@ def _static() -> Exhibit:
                 Axis("Share of the greatest surplus", ".0%"),
             ),
         ],
-        table=Comparison(
+        table=FigureTable(
             ["Ad", *map(str, range(1, len(by_ad) + 1))],
             [
                 ["Value", *(f"{value:g}" for value in MARKET.value)],

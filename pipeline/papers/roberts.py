@@ -9,7 +9,7 @@ from estimators.monte_carlo import draw_bidders, equilibrium_outcomes
 from pipeline.formatting import percent
 from pipeline.papers import lahaie
 from pipeline.papers.charts import Axis, bars, lines
-from pipeline.papers.exhibit import Comparison, Exhibit, Paper
+from pipeline.papers.exhibit import Exhibit, FigureTable, Paper
 from pipeline.report.charts.style import LIFT, Spec
 from replay import Auctions, Policy, Ranker, replay, virtual_value
 from replay.arrays import Floats
@@ -255,7 +255,7 @@ def _by_reserve(title: str, theirs: str, tradeoffs: Tradeoffs, optimum: float) -
         f"{_peak(tradeoffs, PRICE)}. Myerson's auction gives {percent(optimum)}. "
         f"Anchoring is ahead at {is_ahead.sum()} of the {len(is_ahead)} reserves up to its peak.",
         charts=[_revenue_chart(tradeoffs, optimum)],
-        table=Comparison(["Our revenue at r", ANCHORED, PRICE], rows),
+        table=FigureTable(["Our revenue at r", ANCHORED, PRICE], rows),
     )
 
 
@@ -287,7 +287,7 @@ def _frontier(
         charts=[
             lines(points, Axis(f"Change in {metric}", LIFT), Axis("Change in revenue", LIFT), cloud)
         ],
-        table=Comparison(
+        table=FigureTable(
             [f"Our revenue, by loss of {metric}", *(f"≤ {loss:.0%}" for loss in LOSSES)],
             [
                 [name, *(percent(lift) if np.isfinite(lift) else "none" for lift in lifts)]

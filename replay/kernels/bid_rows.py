@@ -15,7 +15,7 @@ VALUE, COST, STEPS, CAPPED_COST, TERMS = range(5)
 TIE = 1e-11
 
 
-class Rows(NamedTuple):
+class BidRows(NamedTuple):
     """Bids and prices are per click. Amounts that are summed include the auction's weight."""
 
     bidder: Ints
@@ -58,7 +58,7 @@ class Line(NamedTuple):
 
 
 @lean_inline
-def line_of(rows: Rows, row: int) -> Line:
+def line_of(rows: BidRows, row: int) -> Line:
     return Line(row, rows.weight[row], rows.bonus[row], rows.anchor[row])
 
 

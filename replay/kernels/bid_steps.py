@@ -22,7 +22,7 @@ from replay.kernels.bid_rows import (
     TIE,
     VALUE,
     WELFARE,
-    Rows,
+    BidRows,
     Rule,
     line_of,
     threshold_bid,
@@ -30,8 +30,8 @@ from replay.kernels.bid_rows import (
 from replay.scoring import Curves
 
 
-class Room(NamedTuple):
-    """Room to work in."""
+class Scratch(NamedTuple):
+    """Working arrays for one auction, which are allocated once and reused."""
 
     rival: NDArray[np.uint64]
     """For each slot, the row that an ad must pass to take it."""
@@ -42,24 +42,24 @@ class Room(NamedTuple):
     is_shown: NDArray[np.uint64]
 
     @classmethod
-    def of(cls, slots: int, widest: int) -> "Room":
+    def of(cls, slots: int, widest: int) -> "Scratch":
         turn, is_shown = np.zeros((2, widest + 1), np.uint64)
         rivals = np.zeros(slots, np.uint64), np.empty(slots), np.empty(slots)
         return cls(*rivals, turn, is_shown)
 
 
 @lean_inline
-def _take_turns(first: int, end: int, order: Ints, slots: int, room: Room) -> int:
+def _take_turns(first: int, end: int, order: Ints, slots: int, scratch: Scratch) -> int:
     """Fill `room.turn`, and return how many ads are shown."""
     shown = 0
     while shown < min(slots, end - first) and order[np.uint64(first + shown)] >= 0:
-        row = room.turn[np.uint64(shown)] = order[np.uint64(first + shown)]
-        room.is_shown[np.uint64(row - first)], shown = 1, shown + 1
+        row = scratch.turn[np.uint64(shown)] = order[np.uint64(first + shown)]
+        scratch.is_shown[np.uint64(row - first)], shown = 1, shown + 1
     count = np.uint64(shown)
     for place in range(end - first):
-        room.turn[count] = first + place
-        count += np.uint64(1) - room.is_shown[np.uint64(place)]
-        room.is_shown[np.uint64(place)] = 0
+        scratch.turn[count] = first + place
+        count += np.uint64(1) - scratch.is_shown[np.uint64(place)]
+        scratch.is_shown[np.uint64(place)] = 0
     return shown
 
 
@@ -70,10 +70,10 @@ def _list_rivals(
     end: int,
     order: Ints,
     score: Floats,
-    rows: Rows,
+    rows: BidRows,
     rule: Rule,
     advertiser: Ints | None,
-    room: Room,
+    scratch: Scratch,
 ) -> int:
     """Describe the slots that a row could take, and return the lowest."""
     slots, slot, reach = len(rule.effects), 0, 1.0
@@ -82,13 +82,13 @@ def _list_rivals(
             break
         rival, at = np.uint64(order[np.uint64(place)]), np.uint64(slot)
         if rival != row and (advertiser is None or advertiser[rival] != advertiser[row]):
-            room.rival[at], room.to_beat[at] = rival, score[rival]
-            room.attention[at] = reach * rule.effects[at]
+            scratch.rival[at], scratch.to_beat[at] = rival, score[rival]
+            scratch.attention[at] = reach * rule.effects[at]
             reach, slot = reach * rows.continuation[rival], slot + 1
     if slot == slots:
         return slots - 1
-    room.to_beat[np.uint64(slot)] = -np.inf
-    room.attention[np.uint64(slot)] = reach * rule.effects[np.uint64(slot)]
+    scratch.to_beat[np.uint64(slot)] = -np.inf
+    scratch.attention[np.uint64(slot)] = reach * rule.effects[np.uint64(slot)]
     return slot
 
 
@@ -98,7 +98,7 @@ def add_steps(
     order: Ints,
     score: Floats,
     bid: Floats,
-    rows: Rows,
+    rows: BidRows,
     rule: Rule,
     curves: Curves | None,
     advertiser: Ints | None,
@@ -106,7 +106,7 @@ def add_steps(
     level_of: Ints,
     sums: Floats,
     outcomes: Floats,
-    room: Room,
+    scratch: Scratch,
 ) -> None:
     """Add each candidate's steps to `sums`, and its outcome as bid to `outcomes`.
 
@@ -118,12 +118,12 @@ def add_steps(
     width = len(sums) // max(len(outcomes), 1)
     for auction in range(len(offsets) - 1):
         first, end = offsets[auction], offsets[auction + 1]
-        shown = _take_turns(first, end, order, slots, room)
+        shown = _take_turns(first, end, order, slots, scratch)
         for turn in range(end - first):
-            row = room.turn[np.uint64(turn)]
+            row = scratch.turn[np.uint64(turn)]
             if turn <= shown or advertiser is not None:  # Those not shown have the same rivals.
                 lowest_slot = _list_rivals(
-                    row, first, end, order, score, rows, rule, advertiser, room
+                    row, first, end, order, score, rows, rule, advertiser, scratch
                 )
             own_marks, own_slot = marks[row], turn if turn < shown else slots
             if not own_marks > 0:
@@ -145,15 +145,15 @@ def add_steps(
             seen = cost = thresholds = billed = 0.0
             for slot in range(lowest_slot, -1, -1):
                 at = np.uint64(slot)
-                to_beat = room.to_beat[at]
+                to_beat = scratch.to_beat[at]
                 if curves is None or to_beat > -np.inf:
-                    to_beat = threshold_bid(to_beat, row < room.rival[at], line, curves)
+                    to_beat = threshold_bid(to_beat, row < scratch.rival[at], line, curves)
                 price, needed = larger(floor, to_beat + surcharge), larger(entry, to_beat)
                 mark = needed * own_marks * (needed > least_bid)
                 if (mark > highest or needed > most_bid) and slot < own_slot:
                     break
-                gained = room.attention[at] - seen
-                seen = room.attention[at]
+                gained = scratch.attention[at] - seen
+                seen = scratch.attention[at]
                 if rule.truthful:
                     thresholds += gained * price
                     price = thresholds / seen if seen > 0 else price

@@ -17,8 +17,8 @@ from replay.kernels.padding import padded_page
 from replay.kernels.policy_batch import (
     METRICS,
     Accounts,
+    CandidateRows,
     Inputs,
-    Rows,
     Runs,
     move_totals,
     prepare,
@@ -99,10 +99,10 @@ def _side_by_side(arrays: Sequence[Any]) -> Any:
     return np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.hstack(arrays)
 
 
-def _joined_rows(parts: list[Rows]) -> Rows:
+def _joined_rows(parts: list[CandidateRows]) -> CandidateRows:
     if any(len(part.owner) for part in parts):  # On the other placements, each row owns itself.
         parts = [p if len(p.owner) else p._replace(owner=np.arange(len(p.bid))) for p in parts]
-    return Rows(*map(_side_by_side, zip(*parts, strict=True)))
+    return CandidateRows(*map(_side_by_side, zip(*parts, strict=True)))
 
 
 def _joined(extras: list[Extras]) -> Extras | None:
@@ -131,7 +131,7 @@ def _row_of(decay: Floats | None, placement: int) -> Floats | None:
 def _total(
     schedule: _Schedule,
     placements: _Placements,
-    rows: Rows,
+    rows: CandidateRows,
     extras: Extras | None,
     accounts: Accounts,
     runs: Runs,

@@ -20,7 +20,7 @@ from replay.kernels.bid_rows import (
     TIE,
     VALUE,
     WELFARE,
-    Rows,
+    BidRows,
     Rule,
     line_of,
     threshold_bid,
@@ -31,7 +31,7 @@ _REVENUE, _CLICKS, _WELFARE, _SUMS = range(3, 7)  # After the value, the cost an
 
 
 class Work(NamedTuple):
-    """Room to work in."""
+    """Working arrays for one auction, which are allocated once and reused."""
 
     own: Ints
     ranked_own: Ints
@@ -87,7 +87,7 @@ def _insert(row: int, ranked: Ints, count: int, most: int, score: Floats) -> int
 
 
 @lean_inline
-def _score(bid: float, row: int, rows: Rows, curves: Curves | None) -> float:
+def _score(bid: float, row: int, rows: BidRows, curves: Curves | None) -> float:
     excess = bid - rows.anchor[row]
     excess = excess if excess > bid * NOISE else 0.0
     if curves is not None:
@@ -117,7 +117,7 @@ def _fill_page(work: Work, owned: int, rivals: int, most: int, advertiser: Ints 
 
 @lean_inline
 def _second_price(
-    work: Work, slot: int, length: int, rows: Rows, rule: Rule, curves: Curves | None
+    work: Work, slot: int, length: int, rows: BidRows, rule: Rule, curves: Curves | None
 ) -> tuple[float, int]:
     """The price of the ad in a slot, and how many of the ads below it have a part in that."""
     row, slots = work.page[slot], len(rule.effects)
@@ -144,7 +144,7 @@ def _try_bids(
     work: Work,
     owned: int,
     rivals: int,
-    rows: Rows,
+    rows: BidRows,
     rule: Rule,
     curves: Curves | None,
     advertiser: Ints | None,
@@ -186,7 +186,7 @@ def _try_bids(
 
 
 @lean_inline
-def _bid_level(level: float, work: Work, owned: int, rows: Rows) -> None:
+def _bid_level(level: float, work: Work, owned: int, rows: BidRows) -> None:
     for row in work.own[:owned]:
         work.bid[row] = larger(
             smaller(level * rows.base[row], rows.most_bid[row]), rows.least_bid[row]
@@ -199,7 +199,7 @@ def _add_levels(
     owned: int,
     rivals: int,
     levels: Floats,
-    rows: Rows,
+    rows: BidRows,
     rule: Rule,
     curves: Curves | None,
     advertiser: Ints | None,
@@ -234,7 +234,7 @@ def add_joint_outcomes(
     score: Floats,
     bid: Floats,
     levels: Floats,
-    rows: Rows,
+    rows: BidRows,
     rule: Rule,
     curves: Curves | None,
     advertiser: Ints | None,

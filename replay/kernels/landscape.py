@@ -26,7 +26,7 @@ from replay.kernels.bid_rows import (
     STEPS,
     TERMS,
     VALUE,
-    Rows,
+    BidRows,
     Rule,
 )
 from replay.kernels.joint_landscape import Work, add_joint_outcomes, shares_an_auction
@@ -138,7 +138,7 @@ class BidLandscape:
             )
             # A bid on conversions that the platform does not expect comes to nothing per click.
             base = np.where((terms.bid > 0) | (auctions.bid == 0), base, 0.0)
-        self._rows = Rows(
+        self._rows = BidRows(
             bidder=bidder,
             base=terms.in_clicks(base),
             clicks=clicks,
@@ -225,7 +225,7 @@ class BidLandscape:
     def _curves(
         self,
         ranked: tuple[Ints, Floats, Floats],
-        rows: Rows,
+        rows: BidRows,
         rule: Rule,
         marks: Floats,
         level_of: Ints,
@@ -238,11 +238,11 @@ class BidLandscape:
         outcomes = np.zeros((self._bidders, len(BID_METRICS) + 1))
         page, into = (offsets, order, score, bid), (marks, level_of, steps.reshape(-1), outcomes)
         if advertiser is None and self._scoring.curves is None and len(bid) >= WIDTH:
-            room = vector_steps.Room.of(terms.slots, len(bid))
-            vector_steps.add_steps(*page, rows, rule, *into, room)
+            scratch = vector_steps.VectorScratch.of(terms.slots, len(bid))
+            vector_steps.add_steps(*page, rows, rule, *into, scratch)
         else:
             widest = terms.auctions.sizes.max(initial=0)
-            bid_steps.add_steps(*page, *market, *into, bid_steps.Room.of(terms.slots, widest))
+            bid_steps.add_steps(*page, *market, *into, bid_steps.Scratch.of(terms.slots, widest))
         sums = _accumulated(steps)
         if self._rule.first_price:
             sums[COST] *= np.maximum(levels, self._lowest_level[:, None])

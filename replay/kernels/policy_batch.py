@@ -79,7 +79,7 @@ class Lane(NamedTuple):
     """Its row of the weights. Lanes that share one should lie side by side."""
 
 
-class Rows(NamedTuple):
+class CandidateRows(NamedTuple):
     bid: Floats
     floor: Floats
     credit: Floats
@@ -143,10 +143,10 @@ class Inputs(NamedTuple):
     pricing: str
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> CandidateRows:
         terms, users = self.terms, self.users
         own = terms.bid, terms.reserve, terms.credit, users.ctr, users.continuation
-        return Rows(*own, terms.auctions.value, terms.exclusive_owner)
+        return CandidateRows(*own, terms.auctions.value, terms.exclusive_owner)
 
     @property
     def runs(self) -> Runs:
@@ -306,7 +306,7 @@ def _enter(
     width: int,
     slots: int,
     entered: int,
-    rows: Rows,
+    rows: CandidateRows,
     extras: Extras | None,
     bids: LaneBids | None,
     accounts: Accounts | None,
@@ -426,7 +426,7 @@ def _charge(
     width: int,
     slots: int,
     entrant: int,
-    rows: Rows,
+    rows: CandidateRows,
     extras: Extras | None,
     bids: LaneBids | None,
     accounts: Accounts | None,
@@ -515,7 +515,7 @@ def run_auction(
     first: int,
     end: int,
     count: float,
-    rows: Rows,
+    rows: CandidateRows,
     extras: Extras | None,
     bids: LaneBids | None,
     accounts: Accounts | None,
@@ -593,7 +593,7 @@ def move_totals(work: Floats, width: int, extras: Extras | None, sums: Floats, g
 @lean_kernel
 def _total(
     offsets: Ints,
-    rows: Rows,
+    rows: CandidateRows,
     extras: Extras | None,
     bids: LaneBids | None,
     runs: Runs,

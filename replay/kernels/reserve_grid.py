@@ -84,7 +84,7 @@ _REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST = range(0, 5 * WIDTH, WIDTH)
 _CONVERSIONS, _SALES = range(5 * WIDTH, 7 * WIDTH, WIDTH)
 
 
-class _Rows(NamedTuple):
+class _GridRows(NamedTuple):
     bid: Floats
     most_reserve: Floats
     """The bid in the unit of the reserves."""
@@ -140,7 +140,7 @@ def total(
     effects, decay = (tuple(each.tolist()) for each in padded_page(users, terms.slots))
     _total(
         auctions.offsets,
-        _Rows(
+        _GridRows(
             terms.bid,
             _most_reserve(terms),
             users.ctr,
@@ -242,7 +242,12 @@ def _billed(price: Vector, billing: Billing | None) -> Vector:
 
 @unrolled_inline
 def _describe(
-    table: Floats, entrant: int, rows: _Rows, continuation: Floats | None, row: int, first_lane: int
+    table: Floats,
+    entrant: int,
+    rows: _GridRows,
+    continuation: Floats | None,
+    row: int,
+    first_lane: int,
 ) -> None:
     start, weight = (
         entrant * _ENTRY,
@@ -453,7 +458,7 @@ def _truthful_prices(
 @lean_kernel
 def _total(
     offsets: Ints,
-    rows: _Rows,
+    rows: _GridRows,
     extras: Extras | None,
     continuation: Floats | None,
     effects: tuple[float, ...],

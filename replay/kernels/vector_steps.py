@@ -21,7 +21,7 @@ from replay.kernels.bid_rows import (
     TIE,
     VALUE,
     WELFARE,
-    Rows,
+    BidRows,
     Rule,
 )
 from replay.kernels.simd import WIDTH, floor, larger, load, smaller, spread, store, where
@@ -32,8 +32,8 @@ _ATTENTION, _MARK, _VALUE, _COST, _ENTRY = range(0, 5 * WIDTH, WIDTH)
 _OWN_SEEN, _OWN_BILLED, _OWN_COST, _LAST_BILLED = range(0, 4 * WIDTH, WIDTH)
 
 
-class Room(NamedTuple):
-    """Room to work in."""
+class VectorScratch(NamedTuple):
+    """Working arrays for one auction, which are allocated once and reused."""
 
     own_slot: Floats
     """Each row's, or the number of slots if it is not shown."""
@@ -44,7 +44,7 @@ class Room(NamedTuple):
     table: Floats
 
     @classmethod
-    def of(cls, slots: int, rows: int) -> "Room":
+    def of(cls, slots: int, rows: int) -> "VectorScratch":
         rival, score, continuation = np.zeros((3, slots + 1))
         return cls(
             np.full(rows, float(slots)), rival, score, continuation, np.empty(_ENTRY * (slots + 1))
@@ -52,29 +52,37 @@ class Room(NamedTuple):
 
 
 @lean_inline
-def _read_page(first: int, end: int, order: Ints, score: Floats, rows: Rows, room: Room) -> int:
+def _read_page(
+    first: int, end: int, order: Ints, score: Floats, rows: BidRows, scratch: VectorScratch
+) -> int:
     """Describe the ranked rows, and return how many there are."""
     ranked = 0
-    for place in range(len(room.rival)):
+    for place in range(len(scratch.rival)):
         row = order[np.uint64(first + place)] if first + place < end else -1
-        room.score[place] = -np.inf
+        scratch.score[place] = -np.inf
         if row >= 0:
-            room.rival[place], room.score[place] = row, score[np.uint64(row)]
-            room.continuation[place], ranked = rows.continuation[np.uint64(row)], place + 1
+            scratch.rival[place], scratch.score[place] = row, score[np.uint64(row)]
+            scratch.continuation[place], ranked = rows.continuation[np.uint64(row)], place + 1
     return ranked
 
 
 @lean_inline
 def _find_steps(
-    start: int, ranked: int, rows: Rows, rule: Rule, marks: Floats, highest: float, room: Room
+    start: int,
+    ranked: int,
+    rows: BidRows,
+    rule: Rule,
+    marks: Floats,
+    highest: float,
+    scratch: VectorScratch,
 ) -> None:
     """Fill the table with each slot's step, for the vector of rows from `start`."""
-    table, own, slots = room.table, load(room.own_slot, start), len(rule.effects)
+    table, own, slots = scratch.table, load(scratch.own_slot, start), len(rule.effects)
     lowest, reach = min(ranked, slots - 1), spread(1.0)
     for slot in range(lowest + 1):
         at = np.uint64(slot)
         store(table, slot * _ENTRY + _ATTENTION, reach * rule.effects[at])
-        passed = room.continuation[at], room.continuation[at + np.uint64(1)]
+        passed = scratch.continuation[at], scratch.continuation[at + np.uint64(1)]
         reach = reach * where(own > float(slot), passed[0], passed[1])
 
     per_score, bonus = spread(1.0) / load(rows.weight, start), load(rows.bonus, start)
@@ -84,8 +92,10 @@ def _find_steps(
     seen = cost = thresholds = own_seen = own_billed = own_cost = last_billed = spread(0.0)
     for slot in range(lowest, -1, -1):
         at, next_, is_above = np.uint64(slot), np.uint64(slot + 1), own > float(slot)
-        nudge = where(where(is_above, room.rival[at], room.rival[next_]) > row, 1 - TIE, 1 + TIE)
-        to_beat = where(is_above, room.score[at], room.score[next_]) * nudge
+        nudge = where(
+            where(is_above, scratch.rival[at], scratch.rival[next_]) > row, 1 - TIE, 1 + TIE
+        )
+        to_beat = where(is_above, scratch.score[at], scratch.score[next_]) * nudge
         to_beat = ((to_beat - bonus) * per_score + anchor) * nudge
         price, needed = larger(least, to_beat + load(rows.surcharge, start)), larger(least, to_beat)
         mark = where(needed > load(rows.least_bid, start), needed * load(marks, start), 0.0)
@@ -122,29 +132,29 @@ def add_steps(
     order: Ints,
     score: Floats,
     bid: Floats,
-    rows: Rows,
+    rows: BidRows,
     rule: Rule,
     marks: Floats,
     level_of: Ints,
     sums: Floats,
     outcomes: Floats,
-    room: Room,
+    scratch: VectorScratch,
 ) -> None:
     """Take the arguments of `bid_steps.add_steps`, and add the same."""
-    slots, highest, table = len(rule.effects), len(level_of) - 2.0, room.table
+    slots, highest, table = len(rule.effects), len(level_of) - 2.0, scratch.table
     width = len(sums) // len(outcomes)
     for auction in range(len(offsets) - 1):
         for slot in range(min(slots, offsets[auction + 1] - offsets[auction])):
             shown = order[np.uint64(offsets[auction] + slot)]
             if shown >= 0:
-                room.own_slot[np.uint64(shown)] = slot
+                scratch.own_slot[np.uint64(shown)] = slot
     for auction in range(len(offsets) - 1):
         end = offsets[auction + 1]
-        ranked = _read_page(offsets[auction], end, order, score, rows, room)
+        ranked = _read_page(offsets[auction], end, order, score, rows, scratch)
         steps = min(ranked + 1, slots) * _ENTRY
         for first in range(offsets[auction], end, WIDTH):
             start = min(first, len(marks) - WIDTH)
-            _find_steps(start, ranked, rows, rule, marks, highest, room)
+            _find_steps(start, ranked, rows, rule, marks, highest, scratch)
             for lane in range(first - start, min(end - start, WIDTH)):
                 row = np.uint64(start + lane)
                 if not marks[row] > 0:
@@ -156,7 +166,7 @@ def add_steps(
                     sums[np.uint64(cell + VALUE)] += table[np.uint64(step + _VALUE)]
                     sums[np.uint64(cell + COST)] += table[np.uint64(step + _COST)]
                     sums[np.uint64(cell + STEPS)] += 1
-                if room.own_slot[row] < slots:
+                if scratch.own_slot[row] < slots:
                     seen, paid = (
                         table[np.uint64(last + _OWN_SEEN)],
                         table[np.uint64(last + _OWN_COST)],

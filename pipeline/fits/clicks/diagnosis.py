@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.clicks.selection import Layout
 from pipeline.fits.clicks.stored import ClickFit, PlacementClicks
-from pipeline.fits.log.stored import LogSummary, Placement
+from pipeline.fits.log.stored import LogSummary, PlacementSummary
 from pipeline.warnings.notice import Notice
 
 GOOD_CALIBRATION = 0.03
@@ -53,7 +53,7 @@ def warnings(log: LogSummary, clicks: ClickFit, layouts: list[Layout]) -> list[N
 
 
 def _of_placement(
-    log: LogSummary, placement: Placement, fitted: PlacementClicks
+    log: LogSummary, placement: PlacementSummary, fitted: PlacementClicks
 ) -> dict[Notice, bool]:
     """Return each warning that one placement may need, and whether it does."""
     through = "rest on the logged quality being right" if log.has("quality") else "are a guess"

@@ -6,7 +6,7 @@ from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.fits.clicks.shapes import own_effects
 from pipeline.fits.clicks.stored import ClickFit, PlacementClicks
-from pipeline.fits.log.stored import LogSummary, Placement
+from pipeline.fits.log.stored import LogSummary, PlacementSummary
 from pipeline.warnings.notice import Notice
 
 
@@ -58,7 +58,7 @@ def given_clicks(settings: Settings, log: LogSummary, slots: list[int]) -> Click
     )
 
 
-def _needs_effects(log: LogSummary, placement: Placement, slots: int) -> str:
+def _needs_effects(log: LogSummary, placement: PlacementSummary, slots: int) -> str:
     page, section = f"its {slots} slots", "clicks"
     if log.has_placements:
         page = f"the {slots} slots of the placement {placement.label}"

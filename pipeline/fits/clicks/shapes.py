@@ -5,10 +5,10 @@ from estimators.clicks.registry import MODELS
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.fits.clicks.usable import placements_without_clicks
-from pipeline.fits.log.stored import LogSummary, Placement
+from pipeline.fits.log.stored import LogSummary, PlacementSummary
 
 
-def own_effects(settings: Settings, placement: Placement) -> list[float] | None:
+def own_effects(settings: Settings, placement: PlacementSummary) -> list[float] | None:
     """The position effects under the placement's own section of the config."""
     section = settings.placements.get(placement.name)
     return section.position_effects if section else None

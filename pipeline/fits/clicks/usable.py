@@ -7,7 +7,7 @@ import polars as pl
 
 from estimators.shards import Shards
 from pipeline.errors import InputError
-from pipeline.fits.log.stored import LogSummary, Placement
+from pipeline.fits.log.stored import LogSummary, PlacementSummary
 from pipeline.fits.rule.stored import LoggedRule
 from pipeline.passes.batch import Batch
 from pipeline.passes.stored_log import StoredLog
@@ -95,7 +95,9 @@ def _stray_clicks(batch: Batch, placements: int) -> Ints:
     return np.array([np.bincount(placement[rows], minlength=placements) for rows in chosen])
 
 
-def _replayed_warning(log: LogSummary, placement: Placement, clicks: int, stray: int) -> Notice:
+def _replayed_warning(
+    log: LogSummary, placement: PlacementSummary, clicks: int, stray: int
+) -> Notice:
     """Say that positions were replayed, or raise if the clicks contradict them."""
     subject, section = "log", "auction"
     if log.has_placements:

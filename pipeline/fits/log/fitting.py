@@ -11,7 +11,7 @@ from pipeline.errors import InputError
 from pipeline.fits.log import notices
 from pipeline.fits.log.partial_days import partial_days, short_log_warning
 from pipeline.fits.log.placements import by_placement, profile
-from pipeline.fits.log.stored import LogSummary, Placement
+from pipeline.fits.log.stored import LogSummary, PlacementSummary
 from pipeline.fits.log.units import count_units, reserve_unit
 from pipeline.fits.log.unlogged_caps import Histories, unlogged_caps
 from pipeline.logs.assembly.hashing import HASH_RANGE
@@ -167,7 +167,7 @@ def summarise_log(stored: StoredLog) -> LogSummary:
         markets=counted("keyword", "auctions"),
         sample_rows=pl.DataFrame(),
         named_placements=[
-            Placement(**row, shown=row["position"], columns=[n for n in COLUMNS if row[n]])
+            PlacementSummary(**row, shown=row["position"], columns=[n for n in COLUMNS if row[n]])
             for row in placements.iter_rows(named=True)
             if total["placement"]
         ],

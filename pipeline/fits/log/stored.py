@@ -23,7 +23,7 @@ _ALWAYS = ("auction_hash", "position", "clicked")
 _IDS = ("auction_id", "timestamp", "advertiser_id", "campaign_id", "placement", "bid_unit", *AD)
 
 
-class Placement(Record):
+class PlacementSummary(Record):
     """What the log holds of one kind of page."""
 
     name: str
@@ -62,7 +62,7 @@ class LogSummary(Result):
     markets: Table
     """Each keyword's number of `auctions`."""
     sample_rows: Table
-    named_placements: list[Placement] = []
+    named_placements: list[PlacementSummary] = []
     campaigns: Table = pl.DataFrame(schema={"campaign_id": pl.String, "rows": pl.Int64})
     """Each `campaign_id` in order, with its number of `rows`."""
     bid_units: list[Unit] = ["click"]
@@ -85,10 +85,10 @@ class LogSummary(Result):
         )
 
     @property
-    def placements(self) -> list[Placement]:
+    def placements(self) -> list[PlacementSummary]:
         """The kinds of page, the busiest first. A log that names none has one, with no name."""
         return self.named_placements or [
-            Placement(
+            PlacementSummary(
                 name="",
                 auctions=self.auctions,
                 rows=self.rows,

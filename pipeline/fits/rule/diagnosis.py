@@ -19,7 +19,7 @@ from estimators.logged_rule.coverage import (
 )
 from estimators.logged_rule.fidelity import Fidelity
 from pipeline.config.input import Input
-from pipeline.fits.log.stored import LogSummary, Placement
+from pipeline.fits.log.stored import LogSummary, PlacementSummary
 from pipeline.fits.rule.inference import InferredRule
 from pipeline.fits.rule.misses import cause_in_words, poor_fidelity
 from pipeline.fits.rule.stored import POOR_FIDELITY, Coverage, PlacementRule, as_rule
@@ -43,7 +43,7 @@ _FEW_UNDER_RESERVE = 0.005  # Of shown ads. So few are errors in the log.
 def judge(
     given: Input,
     log: LogSummary,
-    placement: Placement,
+    placement: PlacementSummary,
     found: InferredRule,
     match: Comparison,
     under: UnderReserves,
@@ -190,7 +190,7 @@ def _two_rules(change: RuleChange) -> Notice:
 
 
 def assumptions(
-    given: Input, log: LogSummary, placement: Placement, found: InferredRule
+    given: Input, log: LogSummary, placement: PlacementSummary, found: InferredRule
 ) -> list[Notice]:
     """Say what was assumed of the rule, as the log could not tell."""
     policy, sources = found.policy, found.sources
@@ -263,7 +263,7 @@ def assumptions(
 
 
 def _gaps(
-    placement: Placement, policy: Policy, match: Fidelity, coverage: Coverage
+    placement: PlacementSummary, policy: Policy, match: Fidelity, coverage: Coverage
 ) -> list[Notice]:
     """Warn of what the log leaves out, and of what follows from that."""
     gaps = [

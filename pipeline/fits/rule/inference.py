@@ -15,7 +15,7 @@ from estimators.logged_rule.coverage import UnderReserves, count_under_reserves,
 from estimators.logged_rule.fidelity import LoggedOutcomes, mostly, price_tick, rounding_slack
 from pipeline.config.policies import Auction
 from pipeline.errors import InputError
-from pipeline.fits.log.stored import LogSummary, Placement
+from pipeline.fits.log.stored import LogSummary, PlacementSummary
 from pipeline.logs.provenance.unused import stated_pricing, with_unused_columns
 from pipeline.passes.batch import NO_LIMIT, Batch
 from pipeline.passes.stored_log import StoredLog
@@ -128,7 +128,7 @@ def _sample_of(stored: StoredLog, log: LogSummary, index: int) -> Batch:
 
 def _checker_factory(
     log: LogSummary,
-    placement: Placement,
+    placement: PlacementSummary,
     sample: Batch,
     guess: Policy,
     effects: list[float] | None,
@@ -183,7 +183,7 @@ def _inferred(sources: dict[str, str]) -> list[str]:
 
 def _first_guess(
     log: LogSummary,
-    placement: Placement,
+    placement: PlacementSummary,
     given: dict[str, Any],
     effects: list[float] | None,
     busiest: Policy | None,

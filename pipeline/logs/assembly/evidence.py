@@ -25,7 +25,7 @@ _SURELY_MATCHED = 20
 
 
 @dataclass
-class Evidence:
+class SortedRows:
     unobserved: Unobserved
     drafts: list[Draft] = field(default_factory=list)
     rejects: Rejects = field(default_factory=Rejects)
@@ -41,7 +41,7 @@ class Evidence:
     samples: list[pl.DataFrame] = field(default_factory=list)
     by_click_file: list[pl.DataFrame] = field(default_factory=list)
 
-    def add(self, other: "Evidence") -> None:
+    def add(self, other: "SortedRows") -> None:
         self.unobserved.merge(other.unobserved)
         self.rejects.merge(other.rejects)
         self.tally.merge(other.tally)

@@ -26,7 +26,7 @@ _START, _SIZE = "first row", "row count"  # The spaces keep them apart from any 
 _PROBE_ROWS = 1000
 
 
-class _Day(NamedTuple):
+class _DayOfRun(NamedTuple):
     first: int
     end: int
     """Its stretches."""
@@ -36,7 +36,7 @@ class _Day(NamedTuple):
 @dataclass(frozen=True)
 class Run:
     path: Path
-    days: dict[int, _Day]
+    days: dict[int, _DayOfRun]
     is_clicks: bool
     longest: int
     """The most rows of any stretch."""
@@ -65,7 +65,7 @@ class Run:
             _write(rows.drop(shared)[in_ranges(starts, sizes)], path.with_suffix(".rows"))
         firsts = starts_of(days)
         by_day = {
-            int(days[first]): _Day(first, end, int(offsets[end] - offsets[first]))
+            int(days[first]): _DayOfRun(first, end, int(offsets[end] - offsets[first]))
             for first, end in zip(firsts.tolist(), [*firsts[1:].tolist(), len(days)], strict=True)
         }
         return cls(path, by_day, rows["is_click"][0], int(sizes.max()))

@@ -11,7 +11,7 @@ from pipeline.logs.assembly import clicks as click_log
 from pipeline.logs.assembly.auctions import FIRST_ROW, Assembly, in_order, require_small_auctions
 from pipeline.logs.assembly.buckets import Bucket
 from pipeline.logs.assembly.capped import without_capped
-from pipeline.logs.assembly.evidence import Evidence, sample_of_each_file
+from pipeline.logs.assembly.evidence import SortedRows, sample_of_each_file
 from pipeline.logs.assembly.impressions import repeated
 from pipeline.logs.assembly.positions import signs_of_zero
 from pipeline.logs.assembly.shards import write_drafts
@@ -36,11 +36,11 @@ class Sorter:
     most_rows: int
     """A larger bucket is sorted in parts."""
 
-    def no_evidence(self) -> Evidence:
+    def no_evidence(self) -> SortedRows:
         is_unmeasured = "clicked" in self.log.columns and "clicked" in self.log.given.unobserved
-        return Evidence(Unobserved(empty_is_unmeasured=is_unmeasured))
+        return SortedRows(Unobserved(empty_is_unmeasured=is_unmeasured))
 
-    def sort(self, bucket: Bucket) -> Evidence:
+    def sort(self, bucket: Bucket) -> SortedRows:
         evidence, check = self.no_evidence(), partial(require_small_auctions, files=self.log.files)
         parts = max(-(-len(bucket.hashes) // bucket.width), 2)
         for part in by_hash(
@@ -56,7 +56,7 @@ class Sorter:
         return evidence
 
     def _in_order(
-        self, bucket: pl.DataFrame, evidence: Evidence
+        self, bucket: pl.DataFrame, evidence: SortedRows
     ) -> tuple[pl.DataFrame, pl.DataFrame]:
         """Split a bucket into sorted rows and clicks."""
         log, zone = self.log, self.log.given.time_zone
@@ -74,7 +74,7 @@ class Sorter:
         return rows, clicks
 
     def _assembled(
-        self, rows: pl.DataFrame, clicks: pl.DataFrame, evidence: Evidence
+        self, rows: pl.DataFrame, clicks: pl.DataFrame, evidence: SortedRows
     ) -> pl.DataFrame:
         log, tally = self.log, evidence.tally
         rows, capped = without_capped(rows, tally, self.scratch, is_timed="timestamp" in log.filled)
@@ -99,7 +99,7 @@ class Sorter:
             evidence.samples.append(sample_of_each_file(rows))
         return rows
 
-    def _kept(self, rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.DataFrame]:
+    def _kept(self, rows: pl.DataFrame, evidence: SortedRows) -> Iterator[pl.DataFrame]:
         joined = only(*(name for name in CONVERSIONS if name in self.clicks.columns))
         names = [n for n in self.log.columns | ALWAYS | joined if n not in QUALIFIERS | CLICK_COUNT]
         rows = with_all(rows, joined).with_columns(timestamp=rows["start"])
@@ -121,7 +121,7 @@ def _apart(bucket: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 
 def _wanted(
-    rows: pl.DataFrame, clicks: pl.DataFrame, days: Container[str], evidence: Evidence
+    rows: pl.DataFrame, clicks: pl.DataFrame, days: Container[str], evidence: SortedRows
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     present = {
         day_name(day) for part in (rows, clicks) if len(part) for day in part["day"].unique()

@@ -78,7 +78,7 @@ class LakeTable(Table):
         """What ties a column's name to the data in the files. A rename changes it, and no file."""
 
     def open(self, part: TablePart) -> Columnar:
-        return _Rows(part, self)
+        return _LakeRows(part, self)
 
     def extent(self, column: str) -> tuple[Any, Any]:
         with self.errors():
@@ -115,7 +115,7 @@ class LakeTable(Table):
         return [bound for cells in columns if cells.count() for bound in (cells.min(), cells.max())]
 
 
-class _Rows(Columnar):
+class _LakeRows(Columnar):
     def __init__(self, part: TablePart, table: LakeTable) -> None:
         super().__init__(part, table.schema)
         self.table, self.span, self.notes = table, part.span, list(table.notes)

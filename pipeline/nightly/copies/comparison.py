@@ -26,7 +26,7 @@ _LACKS_AD = (_ADS.list.set_difference("later_ads").list.len() > 0).fill_null(_AD
 
 
 @dataclass(frozen=True)
-class Comparison:
+class VersionComparison:
     auctions: pl.DataFrame
     """The earlier version's, each with its `fate`, and whether the later one `lacks` a row of it.
 
@@ -47,7 +47,7 @@ class Comparer:
     _last: dict[tuple[object, ...], pl.DataFrame] = field(default_factory=dict)
     """The later version's auctions, as it is compared with several earlier ones in turn."""
 
-    def compare(self, old: Copy, new: Sequence[Copy]) -> Comparison:
+    def compare(self, old: Copy, new: Sequence[Copy]) -> VersionComparison:
         """`new` is one copy, unless the old one's rows were recovered from several files."""
         # A recovered click has lost its own time, so both sides then go by their auctions'.
         is_timed = all("timestamp" in c.columns and not c.recovered_day for c in (old, *new))
@@ -74,7 +74,7 @@ class Comparer:
         auctions = was.select(_ID, "lacks", fate=fate.otherwise(pl.lit(KEPT)))
         # A recovered row has its auction's start, which may not be the time that its file gave it.
         reused_id = None if old.is_clicks or old.recovered_day else _reused_id(was, now)
-        return Comparison(auctions, repeats_row, is_shortened, reused_id)
+        return VersionComparison(auctions, repeats_row, is_shortened, reused_id)
 
     def recovered_days(self, old: Copy) -> set[str]:
         """The days of its version of the file, if that was recovered into a copy for each day."""
