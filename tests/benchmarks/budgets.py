@@ -15,7 +15,6 @@ import polars as pl
 
 from estimators.budget_caps import LoggedCharges
 from pipeline.config.responses import EQUILIBRIUM, FIXED
-from pipeline.evaluation.policies.table import evaluator_of
 from pipeline.fits.fitted_market import Counterfactual
 from pipeline.steps.order import POLICIES, STRATEGIES
 from tests.pipeline.studies import run_up_to, save, simulate
@@ -54,7 +53,7 @@ def speed(auctions, folder):
         config = f"[study]\ncampaigns = '{save(table, folder / name / 'campaigns.csv')}'"
         with run_up_to(POLICIES, folder / name, log, config).caching() as study:
             study.run(STRATEGIES)
-            evaluator = evaluator_of(study)
+            evaluator = study.decision.evaluator
             for response in (FIXED, EQUILIBRIUM):
                 grid = [Counterfactual(rule, response) for rule in study[POLICIES].rules]
                 plain, capped = (
@@ -137,10 +136,12 @@ def paced_market(seed, headroom, folder):
     study = run_up_to(POLICIES, folder, paced_log(rng, 3, bid, budget), config)
     study.run(STRATEGIES)
     counterfactuals = [Counterfactual(rule) for rule in study[POLICIES].rules]
-    rows = [evaluator_of(study).measure(counterfactuals)[1].with_columns(caps=pl.lit("calibrated"))]
+    rows = [
+        study.decision.evaluator.measure(counterfactuals)[1].with_columns(caps=pl.lit("calibrated"))
+    ]
     with mock.patch.object(LoggedCharges, "show_enforcement", new=False):
         rows.append(
-            evaluator_of(study).measure(counterfactuals)[1].with_columns(caps=pl.lit("plain"))
+            study.decision.evaluator.measure(counterfactuals)[1].with_columns(caps=pl.lit("plain"))
         )
     return pl.concat(rows).with_columns(truth=after / before - 1)
 

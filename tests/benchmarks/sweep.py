@@ -18,7 +18,6 @@ import polars as pl
 from pipeline.config import Settings
 from pipeline.logs.ingest import ingest
 from pipeline.memory import tune_process
-from pipeline.report.results import StudyResults
 from pipeline.report.summary import study_summary
 from pipeline.steps.order import FRONTIER, STEPS
 from pipeline.steps.study import Study
@@ -182,7 +181,7 @@ def moved_too_far(before, after):
 def faults(seed, folder):
     """What is wrong with this seed's study. A crash is raised."""
     case = random_case(seed)
-    results = StudyResults.of(case.study(folder / "as it is", STEPS))
+    results = case.study(folder / "as it is", STEPS).results()
     study_summary(results)
     frontier = results.frontier.table
     today = frontier.filter(policy="today").select(pl.col("^.*_lift$").abs().max())

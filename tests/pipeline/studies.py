@@ -9,14 +9,13 @@ from polars.testing import assert_frame_equal
 from pipeline.config import Settings
 from pipeline.logs.ingest import SHARD_ROWS, ingest
 from pipeline.report.export import TABLES
-from pipeline.report.results import StudyResults
 from pipeline.simulation.bidders import with_standing_bids
 from pipeline.simulation.design import MarketDesign, draw_ads
 from pipeline.simulation.traffic import draw_traffic, run_auctions
 from pipeline.steps.order import CATALOGUE, FITS, STEPS
 from pipeline.steps.study import Study
 from pipeline.store.store import Store, read_shard
-from pipeline.warnings.ranking import OTHER, code_of
+from pipeline.warnings.notice import OTHER
 
 WORKED = """\
 auction_id,ad_id,bid,quality,position,price
@@ -87,7 +86,7 @@ def run_steps_of(study, steps, share_fits=False):
     with study.caching():
         for step in steps:
             if share_fits and step in FITS:
-                name = study._name(step)
+                name = study.path_of(step).name
                 _SHARED_FITS[name] = study.keep(step, _SHARED_FITS.get(name) or study.compute(step))
             else:
                 study.run(step)
@@ -97,7 +96,7 @@ def run_steps_of(study, steps, share_fits=False):
 def run_up_to(last, folder, log, config="", share_fits=False, **keys):
     study = run_steps_of(ingested(folder, log, config, **keys), last.lineage(), share_fits)
     warnings = [text for step in last.lineage() for text in study[step].warnings]
-    assert [text for text in warnings if code_of(text) == OTHER] == []
+    assert [text for text in warnings if text.code == OTHER] == []
     return study
 
 
@@ -106,9 +105,7 @@ def catalogued(folder, log, config="", **keys):
 
 
 def studied(folder, log, config="", share_fits=False, **keys):
-    results = StudyResults.of(
-        run_steps_of(ingested(folder, log, config, **keys), STEPS, share_fits)
-    )
+    results = run_steps_of(ingested(folder, log, config, **keys), STEPS, share_fits).results()
     assert [each.text for each in results.coded_warnings if each.code == OTHER] == []
     return results
 

@@ -85,7 +85,7 @@ def test_nothing_is_reused_that_could_be_out_of_date(folder, monkeypatch, change
     elif change == "shard":
         next(folder.glob("out/store/days/*/part-*")).write_bytes(b"damaged")
     elif change == "code":
-        monkeypatch.setattr("pipeline.commands.reuse._code_digest", lambda: "a later release")
+        monkeypatch.setattr("pipeline.commands.reuse.versions", lambda: {"source": "later"})
     assert last_run(folder, config) is None
 
 

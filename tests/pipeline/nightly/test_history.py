@@ -13,7 +13,6 @@ from pipeline.nightly.config_keys import changed_keys, config_digests
 from pipeline.nightly.config_words import config_changes
 from pipeline.nightly.exports import Exports
 from pipeline.report.age import Age
-from pipeline.report.results import StudyResults
 from pipeline.steps.order import STEPS
 from pipeline.steps.study import Study
 from pipeline.store.store import Store
@@ -43,7 +42,7 @@ def log():
 
 def published(folder, log, config):
     study = run_steps_of(ingested(folder, log, config), STEPS, share_fits=True)
-    night, _ = Exports(folder / "reports").publish(StudyResults.of(study))
+    night, _ = Exports(folder / "reports").publish(study.results())
     study.finish(STEPS)
     return study, night
 
@@ -102,7 +101,7 @@ def test_a_change_on_the_same_date_is_noted_and_outlives_reruns(log, tmp_path):
     assert f"{earlier.name}/report.html" in index
 
     before = contents(reports)
-    Exports(reports).publish(StudyResults.of(study))
+    Exports(reports).publish(study.results())
     assert contents(reports) == before
 
     _, third = published(tmp_path, days_later(log, 1), CHANGE)
@@ -174,7 +173,7 @@ def test_a_report_is_current_until_a_setting_a_named_file_or_a_day_changes(log, 
     save(budgets.read_text().replace(",50", ",60"), budgets)
     assert not exports.is_current(settings, store)
     # A run that was under way publishes after the edit, with results from before it.
-    exports.publish(StudyResults.of(study))
+    exports.publish(study.results())
     assert not exports.is_current(settings, store)
     assert published(tmp_path, log, config)[1].config_changed == ["study.budgets"]
     assert exports.is_current(settings, store)
@@ -201,7 +200,7 @@ def test_a_history_without_digests_is_compared_too(tmp_path):
         archive.extractall(tmp_path)
     exports, store = Exports(tmp_path / "reports"), Store(tmp_path / "store")
     (exports.folder / "latest").symlink_to("2026-01-11")
-    found = StudyResults.of(Study.finished(store))
+    found = Study.finished(store).results()
     edited = found.settings.changed("study", max_clicks_loss=0.2)
     assert exports.is_current(found.settings, store)
     assert not exports.is_current(edited, store)
@@ -223,7 +222,7 @@ def test_pages_work_out_their_age_when_opened(log, browser, tmp_path):
     today = datetime.now(UTC).replace(hour=12)
     recent = days_later(log, (today.date() - date(2026, 1, 12)).days)
     study, night = published(tmp_path, recent, KEEP)
-    Exports(tmp_path / "reports").publish_what_if(StudyResults.of(study), "trial")
+    Exports(tmp_path / "reports").publish_what_if(study.results(), "trial")
     # The reader's own zone is a date ahead of the config's, and must not count.
     page = browser.new_page(timezone_id="Pacific/Kiritimati")
     for name in ("index.html", "latest/report.html", "what-if/trial/report.html"):
@@ -240,7 +239,7 @@ def test_pages_work_out_their_age_when_opened(log, browser, tmp_path):
     page.get_by_role("link", name="All reports").click()
     row = page.locator("tr", has_text="trial").inner_text()
     assert str(today.date()) in row
-    assert StudyResults.of(study).recommendation.text in row
+    assert study.results().recommendation.text in row
     edges = "[...document.querySelectorAll('td')].map(cell => cell.getBoundingClientRect().right)"
     assert max(page.evaluate(edges)) <= 360
     page.close()

@@ -11,7 +11,6 @@ from pipeline.logs.ingest import ingest
 from pipeline.nightly import changes
 from pipeline.steps.order import CATALOGUE
 from pipeline.steps.study import Study
-from pipeline.warnings.ranking import code_of
 from tests.pipeline.feeds import Feed
 from tests.pipeline.nightly.test_archiving import unzipped
 
@@ -63,7 +62,7 @@ class Export:
 
     def report(self):
         warnings = Study(self.feed.days.settings, self.feed.store).run(CATALOGUE).warnings
-        return {code_of(text): text for text in warnings}
+        return {text.code: text for text in warnings}
 
 
 KINDS = ["auctions", "clicks", "untimed clicks"]

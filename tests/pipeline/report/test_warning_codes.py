@@ -5,6 +5,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from pipeline.warnings.notice import OTHER, Notice
 from pipeline.warnings.ranking import kinds, ranked
 from tests.pipeline.steps.test_decision import duels
 from tests.pipeline.studies import catalogued
@@ -28,7 +29,7 @@ def test_each_kind_names_a_section_of_the_manual():
 def test_rejected_auctions_rank_by_their_share(tmp_path, bad, impact):
     log = duels(pl.Series([-1.0] * bad + [1.0] * (1000 - bad)).to_numpy())
     found = catalogued(tmp_path, log, "[input]\nmax_rejected_share = 1")
-    warnings = ranked([*found.warnings, "POOR FIDELITY", "Unheard of."], [], found)
+    warnings = ranked([*found.warnings, Notice("poor-fidelity", "Poor."), Notice(OTHER, "Old.")])
     impacts = {each.code: each.impact for each in warnings}
     assert (impacts["rejects"], impacts["other"], warnings[0].code) == (
         impact,

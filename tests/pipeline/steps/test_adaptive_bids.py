@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 
 from estimators.distributions import Beta
 from pipeline.config import Settings
-from pipeline.evaluation.policies.table import evaluator_of
+from pipeline.config.responses import FIXED
 from pipeline.evaluation.settling.sample import SettlingSample, sample_sizes
 from pipeline.evaluation.settling.shortlist import shortlist
 from pipeline.logs.assembly.hashing import auction_hashes
@@ -93,7 +93,7 @@ def test_the_more_never_react_the_nearer_the_lift_is_to_launch_day(tmp_path, log
         study = on_shared_fits(ADAPTIVE_BIDS, tmp_path / str(share), log, config)
         lifts.append(study[ADAPTIVE_BIDS].table["revenue_lift"][1])
         ads = study[CATALOGUE].table.with_columns(
-            reacts=SettlingSample.of(evaluator_of(study)).reacts
+            reacts=SettlingSample.of(study.decision.evaluator).reacts
         )
         assert ads.n_unique(["advertiser_id", "reacts"]) == ads["advertiser_id"].n_unique()
     assert lifts[0] < lifts[1] < lifts[2]
@@ -125,7 +125,7 @@ def test_a_policy_named_singly_is_run_however_poor_and_a_grid_gives_its_best(tmp
         reserve_price = 50.0
     """
     study = on_shared_fits(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)
-    found, ranked = study[ADAPTIVE_BIDS], study[REPLAYS].selection.sort("revenue_lift")
+    found, ranked = study[ADAPTIVE_BIDS], study.decision.selection(FIXED).sort("revenue_lift")
     best = [ranked.filter(bidders=bidders)["number"][-1] for bidders in ("fixed", "equilibrium")]
     assert set(found.table["number"]) == {0, *best, 6}
     assert "3 of the 6 policies" in found.warnings[0]
@@ -170,7 +170,7 @@ def test_a_sample_stands_for_the_whole_log_and_moves_the_ads_that_it_missed(tmp_
         ADAPTIVE_BIDS, tmp_path, pl.concat([log, rare], how="vertical_relaxed"), config
     )
     markets, ad = (
-        SettlingSample.of(evaluator_of(study)),
+        SettlingSample.of(study.decision.evaluator),
         study[CATALOGUE].table.filter(ad_id="rare")["ad"][0],
     )
     weights = sum(chunk.auctions().weight.sum() for chunk in markets.chunks)
@@ -260,8 +260,10 @@ def test_settled_policies_are_spread_along_the_frontier():
         },
     )
     settings = Settings().changed("study", adaptive_policies=1)
-    assert shortlist(policies, lifts, lifts, settings) == [0, 5]
-    spread = shortlist(policies, lifts, lifts, settings.changed("study", frontier_policies=3))
+    assert shortlist(policies, lifts, lambda: lifts, settings) == [0, 5]
+    spread = shortlist(
+        policies, lifts, lambda: lifts, settings.changed("study", frontier_policies=3)
+    )
     assert (len(spread), spread[-1], np.diff(spread).max()) == (5, 40, pytest.approx(17.5, abs=0.5))
 
 

@@ -10,7 +10,6 @@ import pytest
 from pipeline.report.advice import Advice
 from pipeline.report.summary import study_summary
 from pipeline.steps.order import LOGGED_RULE, POLICIES, REPLAYS
-from pipeline.warnings.ranking import code_of
 from tests.benchmarks.sweep import random_log
 from tests.pipeline.studies import run_up_to, simulate, studied
 
@@ -266,7 +265,7 @@ def test_no_more_clicks_are_expected_than_ads_are_shown(tmp_path):
     results = studied(tmp_path, log, FLOOR)
     clicks, impressions = results.frontier.table["clicks", "impressions"].row(0)
     assert 0.99 * impressions < clicks <= impressions
-    assert "mostly-clicked" in map(code_of, results.warnings)
+    assert "mostly-clicked" in [text.code for text in results.warnings]
 
 
 NEW_CODES = {
@@ -280,5 +279,5 @@ NEW_CODES = {
 def test_a_clean_market_raises_none_of_these_warnings(tmp_path, seed):
     config = "[study]\nbidders = 'fixed'\n[[policies]]\nexponent = 0.5"
     study = run_up_to(REPLAYS, tmp_path, random_log(random.Random(seed)), config)
-    codes = {code_of(text) for step in REPLAYS.lineage() for text in study[step].warnings}
+    codes = {text.code for step in REPLAYS.lineage() for text in study[step].warnings}
     assert codes & NEW_CODES == set()

@@ -5,7 +5,6 @@ import polars as pl
 import pytest
 
 from pipeline.evaluation.policies.limits import recommendable
-from pipeline.evaluation.policies.table import evaluator_of
 from pipeline.fits.fitted_market import Counterfactual
 from pipeline.report.advice import headroom
 from pipeline.steps.order import FRONTIER, IMPACT, POLICIES, RECOMMENDATION, REPLAYS
@@ -72,7 +71,7 @@ def test_the_study_s_own_fit_is_only_headroom_unless_it_is_named(tmp_path):
 def test_each_half_ranks_by_the_other_half_s_fit(tmp_path):
     config = FIXED + "[[policies]]\nquality = 'fitted'"
     study = run_up_to(REPLAYS, tmp_path, misjudged(40, 4000), config)
-    whole, counterfactual = evaluator_of(study), Counterfactual(study[POLICIES].rules[1])
+    whole, counterfactual = study.decision.evaluator, Counterfactual(study[POLICIES].rules[1])
     selection, holdout = (
         whole.half(part).market.replay_batch(whole.log.sample) for part in ("selection", "holdout")
     )

@@ -52,5 +52,5 @@ def test_a_few_auctions_past_midnight_bring_no_further_day_of_budget(tmp_path):
 @pytest.mark.parametrize(("day", "bare"), [("2025-03-01", ["2"]), ("2026-03-01", ["1"]), ("", [])])
 def test_days_on_which_no_budget_falls_are_pointed_out(tmp_path, day, bare):
     study = run_up_to(CATALOGUE, tmp_path, at(range(48)), budgeted(tmp_path, day))
-    warnings = Budgets.read(study.settings.study, study[CATALOGUE]).warnings
+    warnings = Budgets.read(study, study[CATALOGUE]).warnings
     assert [text.removeprefix("No budget falls on ")[0] for text in warnings] == bare

@@ -8,11 +8,9 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from estimators.shards import on_threads
 from pipeline.errors import InputError
 from pipeline.nightly.exports import Exports
 from pipeline.nightly.what_if import what_if
-from pipeline.report.results import StudyResults
 from pipeline.steps.study import Study
 from pipeline.store.store import Store
 
@@ -28,7 +26,7 @@ def out(tmp_path):
 
 
 def test_version_1_opens_whole(out):
-    found, exports = StudyResults.of(Study.finished(Store(out / "store"))), Exports(out / "reports")
+    found, exports = Study.finished(Store(out / "store")).results(), Exports(out / "reports")
     [night] = exports.history()
     assert (night.auctions, found.log.auctions, len(found.log.days)) == (300, 300, 2)
     for name, table in (("frontier", found.frontier.table), ("ads", found.ads())):
@@ -38,10 +36,8 @@ def test_version_1_opens_whole(out):
 
 def test_its_days_and_fits_can_still_be_replayed(out):
     store = Store(out / "store")
-    stored = StudyResults.of(Study.finished(store)).frontier.table.filter(bidders="fixed")
-    again = what_if(
-        store, on_threads, [{"exponent": 0.5}], {"bidders": "fixed"}, out
-    ).frontier.table
+    stored = Study.finished(store).results().frontier.table.filter(bidders="fixed")
+    again = what_if(store, None, [{"exponent": 0.5}], {"bidders": "fixed"}, out).frontier.table
     assert again["revenue"].to_list() == pytest.approx(stored["revenue"].to_list(), rel=1e-9)
 
 
@@ -64,4 +60,4 @@ def test_a_newer_version_is_refused(out, pattern):
     path = next(out.glob(pattern))
     path.write_text(json.dumps(json.loads(path.read_bytes()) | {"format_version": 2}))
     with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
-        StudyResults.of(Study.finished(Store(out / "store"))), Exports(out / "reports").history()
+        Study.finished(Store(out / "store")).results(), Exports(out / "reports").history()
