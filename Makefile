@@ -34,6 +34,7 @@ test-slow: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m tests.benchmarks.first_run
 	$(BIN)/python -m tests.benchmarks.speed
+	$(BIN)/python -m tests.benchmarks.questions
 	$(BIN)/python -m tests.benchmarks.reading
 
 lint: .venv/.dev

@@ -12,6 +12,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from estimators.shards import on_threads
+from pipeline.api import fit, load
+from tests.pipeline.market.shops import ALL, assert_same, market_of, shop
 from pipeline.commands.run import run_steps
 from pipeline.config import Settings, load_settings
 from pipeline.errors import InputError
@@ -240,3 +242,17 @@ def test_a_large_function_reaches_the_workers_and_leaves_no_file(cluster, tmp_pa
     with mapper_for(cluster.scheduler_address, tmp_path) as mapper:
         assert list(mapper(lambda index: table[index], [3, 300, 7])) == [3, 44, 7]
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_market_answers_alike_on_a_cluster(cluster, tmp_path):
+    (log, config), address = shop("autobidders"), cluster.scheduler_address
+    question = {"policies": [{"exponent": 0.5}, {"without": "category = 'toys'"}], "bidders": ALL}
+    local = market_of("autobidders").what_if(**question)
+    fitted = fit(log, config=config | {"cluster": {"scheduler": address}}, out=tmp_path)
+    for market in (fitted, load(tmp_path, scheduler=address)):
+        before, answer = sum(tasks_run(cluster)), market.what_if(**question)
+        assert_same(answer.frontier, local.frontier)
+        assert_same(answer.by("category"), local.by("category"))
+        assert_same(answer.rows().collect(), local.rows().collect())
+        assert market.landscape(campaign_id=log["campaign_id"][0])["spend"].max() > 0
+        assert sum(tasks_run(cluster)) > before + 20

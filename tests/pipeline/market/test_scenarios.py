@@ -1,0 +1,159 @@
+"""Questions about the market itself, against sums by hand and against separate, plain code."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+
+from pipeline.api import InputError, fit, study
+from tests.pipeline import plain_pacing
+from tests.pipeline.market.shops import ALL, ONE_SLOT, TWO_AUCTIONS, assert_same, market_of, shop
+from tests.pipeline.plain_autobidders import Autobidders
+from tests.pipeline.plain_pacing import CLICKS, SPEND
+
+POINT = 0.01
+
+
+@pytest.fixture(scope="module", params=["mixed", "budget"])
+def known(request):
+    truth = Autobidders(request.param, auctions=40_000, campaign_count=40, keywords=30)
+    return truth, fit(truth.log(), config={"study": {"campaigns": truth.campaigns()}})
+
+
+def largest(truth, count):
+    """The numbers and the ids of the campaigns that spend most."""
+    numbers = np.argsort(-truth.exchange().serve(truth.multipliers)[SPEND])[:count]
+    return numbers, truth.campaigns()["campaign_id"].gather(numbers).to_list()
+
+
+def launch_totals(truth, numbers, scale):
+    multipliers = truth.multipliers.copy()
+    multipliers[numbers] *= scale
+    days = len(truth.fresh) * truth.days // truth.auctions
+    return plain_pacing.serve_with_caps(truth.exchange(), multipliers, truth.daily_budget, days)
+
+
+def lifts(answer):
+    return answer.frontier.select("revenue_lift", "clicks_lift").row(1)
+
+
+def true_lifts(after, before):
+    return (after.sum(1) / before.sum(1) - 1)[[SPEND, CLICKS]]
+
+
+@pytest.mark.parametrize(("count", "scale"), [(1, 0), (5, 0.7), (5, 1.3)])
+def test_leaving_and_changes_of_bids_match_plain_code_on_launch_day(known, count, scale):
+    truth, market = known
+    numbers, ids = largest(truth, count)
+    chosen = f"campaign_id IN {ids}"
+    keys = {"bid_scale": f"if({chosen}, {scale}, 1)"} if scale else {"without": chosen}
+    true = true_lifts(launch_totals(truth, numbers, scale), launch_totals(truth, numbers, 1))
+    assert abs(true).max() > POINT
+    assert lifts(market.what_if(**keys)) == pytest.approx(true, abs=0.7 * POINT)
+
+
+def test_a_rise_of_budgets_matches_plain_code_once_settled(known):
+    truth, market = known
+    richer = replace(truth.goals, budget=1.2 * truth.goals.budget)
+    after = plain_pacing.settle(truth.exchange(), richer, truth.multipliers)[1]
+    true = true_lifts(after, truth.settle()[1])
+    assert true[0] > 3 * POINT
+    answer = market.what_if(budget_scale=1.2, bidders="adaptive")
+    assert lifts(answer) == pytest.approx(true, abs=1.5 * POINT)
+
+
+def test_a_landscape_matches_plain_code(known):
+    truth, market = known
+    [number], [campaign] = largest(truth, 1)
+    landscape = market.landscape(campaign_id=campaign, multipliers=[0, 0.7, 1, 1.5])
+    true = np.array([launch_totals(truth, number, m)[:, number] for m in landscape["multiplier"]])
+    for column, metric in (("spend", SPEND), ("clicks", CLICKS)):
+        shape = landscape[column] / landscape[column][2]
+        assert shape.to_list() == pytest.approx(true[:, metric] / true[2, metric], abs=0.05)
+    logged = market.what_if(bid_scale=1).by("campaign_id").filter(campaign_id=campaign)
+    totals = ("impressions", "clicks", "conversions")
+    assert_same(landscape[2].select(*totals, revenue="spend"), logged.select(*totals, "revenue"))
+
+
+def test_a_landscape_by_hand_with_a_quote_in_the_id():
+    log = TWO_AUCTIONS.with_columns(advertiser_id=pl.col("ad_id") + "'s")
+    market = fit(log, config=ONE_SLOT)
+    landscape = market.landscape(advertiser_id="b's", multipliers=np.array([1, 1.6, 2.5]))
+    assert landscape.select("impressions", "spend").rows() == [(0, 0), (1, 3), (2, 5)]
+    with pytest.raises(InputError, match=r"no advertiser_id \"bb's\". Did you mean \"b's\""):
+        market.landscape(advertiser_id="bb's")
+    with pytest.raises(InputError, match="numbers from 0 up"):
+        market.landscape(advertiser_id="b's", multipliers=[-1])
+
+
+@pytest.mark.parametrize(
+    ("keys", "revenue"),
+    [
+        ({"without": "ad_id = 'a'"}, 1),
+        ({"without": "category = 'toys'"}, 1),
+        ({"without": "NULL::BOOLEAN"}, 3),
+        ({"bid_scale": 2}, 6),
+        ({"bid_scale": "CASE WHEN category = 'toys' THEN 1.5 END"}, 4),
+        ({"bid_scale": 2, "without": "bid = 2", "reserve_price": 1.5}, 3.5),
+    ],
+)
+def test_scenarios_by_hand_leave_the_baseline_as_it_was(keys, revenue):
+    frontier = fit(TWO_AUCTIONS, config=ONE_SLOT).what_if(**keys).frontier
+    assert frontier.select("revenue", "pareto").rows() == [(3, True), (revenue, False)]
+
+
+@pytest.mark.parametrize("kind", ["cascade", "everything"])
+def test_leaving_equals_a_bid_of_nothing_and_a_scale_of_one_changes_nothing(kind):
+    policies = [{"without": "category = 'toys'"}, {"bid_scale": "(category <> 'toys')::INT"}]
+    answer = market_of(kind).what_if(policies=[*policies, {"bid_scale": 1}], bidders=ALL)
+    rows = answer.frontier.partition_by("number")
+    logged, gone, at_zero, same = (each.select("revenue", "clicks", "welfare") for each in rows)
+    assert_same(gone, at_zero)
+    assert_same(same, logged)
+    assert answer.by("category").filter(category="toys", number=1)["clicks"].to_list() == [0] * 3
+
+
+def test_settled_bidders_do_not_undo_a_scale_of_bids():
+    frontier = market_of("position").what_if(bid_scale=2, reserve_price=0, bidders=ALL).frontier
+    before = market_of("position").what_if(reserve_price=0, bidders=ALL).frontier
+    ratios = frontier.filter(number=1)["revenue"] / before.filter(number=1)["revenue"]
+    assert ratios.to_list() == pytest.approx([2] * 3, rel=0.02)
+
+
+def test_a_scenario_is_never_recommended():
+    log, config = shop("position")
+    results = study(log, config=config | {"policies": [{"bid_scale": 1.5}]})
+    assert results.frontier.filter(number=1)["revenue_lift"].min() > 0.3
+    assert results.summary["recommendation"]["candidate"] is None
+
+
+def test_a_scenario_that_matches_no_row_says_so():
+    answer = fit(TWO_AUCTIONS).what_if(without="category = 'Toys'")
+    assert answer.warnings[0].code == "scenario-idle"
+    assert "changes no row" in repr(answer)
+
+
+def test_a_log_without_losers_cannot_say_who_would_take_a_leavers_place():
+    log, _ = shop("position")
+    market = fit(log.filter(pl.col("position") > 0))
+    assert not market.what_if(without="bid > 1").frontier["supported"][1]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"budget_scale": 1.2}, "needs budgets"),
+        ({"without": "bid"}, "should be a condition"),
+        ({"bid_scale": "category"}, "should give a number"),
+        ({"bid_scale": "bid - 2"}, "it gives -1"),
+        ({"bid_scale": -1}, "bid_scale"),
+        ({"without": "bid > avg(bid) OVER ()"}, "cannot be used"),
+        ({"without": "ad_id IN (FROM 'ids.csv')"}, "cannot be used"),
+        ({"without": "category ="}, "cannot be used"),
+        ({"without": "category = 1"}, "cannot be used"),
+    ],
+)
+def test_bad_scenarios_are_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        fit(TWO_AUCTIONS).what_if(**keys)
