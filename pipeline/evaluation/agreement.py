@@ -21,10 +21,10 @@ def side_by_side(
     predicted = frontier.filter(number=1).with_columns(
         source="bidders", world=pl.lit(None, pl.String)
     )
-    if len(worlds) and len(its := worlds.filter(pl.col("world") != REDRAWN, number=1)):
+    if len(worlds) and len(by_world := worlds.filter(pl.col("world") != REDRAWN, number=1)):
         in_rounds = pl.col("bidders") == ADAPTIVE.name
-        first = predicted.filter(in_rounds).update(its[0].drop("number", "policy"))
-        others = its[1:].with_columns(source=pl.format("{} world", "world"))
+        first = predicted.filter(in_rounds).update(by_world[0].drop("number", "policy"))
+        others = by_world[1:].with_columns(source=pl.format("{} world", "world"))
         predicted = pl.concat([predicted.filter(~in_rounds), first, others], how="diagonal")
     parts = []
     for metric, seen in observed.items():

@@ -235,7 +235,7 @@ class PlacementBatch:
             first, own = counterfactuals[indices[0]], None
             policies = [self.policy(counterfactuals[index].rule) for index in indices]
             if has_bids:
-                each = [its for index in indices if (its := counterfactuals[index].bids)]
+                each = [bids for index in indices if (bids := counterfactuals[index].bids)]
                 own, keys = engine.OwnBids.of(self.batch.bidder, each), indices
             else:  # Policies that differ only on other placements are one here.
                 keys = list(map(id, policies))
@@ -279,12 +279,15 @@ class ReplayBatch:
             return self.parts[0].outcome(counterfactual, takes_part)
         rows, back = self._rows
         outcomes = [
-            part.outcome(counterfactual, None if takes_part is None else takes_part[its_rows])
-            for part, its_rows in zip(self.parts, rows, strict=True)
+            part.outcome(counterfactual, None if takes_part is None else takes_part[part_rows])
+            for part, part_rows in zip(self.parts, rows, strict=True)
         ]
         *columns, amounts = zip(*outcomes, strict=True)
         bid, score, position, price = (np.concatenate(column)[back] for column in columns)
-        joined = {name: np.concatenate([its[name] for its in amounts])[back] for name in amounts[0]}
+        joined = {
+            name: np.concatenate([by_name[name] for by_name in amounts])[back]
+            for name in amounts[0]
+        }
         return Outcome(bid, score, position, price, joined)
 
     def totals(self, counterfactuals: Sequence[Counterfactual], group: Ints, groups: int) -> Floats:

@@ -44,16 +44,16 @@ class World:
         """The bidders that each strategy moves, which a binding budget may take over."""
         fills = self.explanation.fills_budget
         found = {BUDGET: fills}
-        for strategy, its in self.strategies.items():
+        for strategy, mask in self.strategies.items():
             is_unpriced = np.isnan(self.explanation.price) & (strategy.counts is not None)
             for acts_as, who in ((FIXED, is_unpriced), (strategy, ~is_unpriced)):
-                found[acts_as] = found.get(acts_as, False) | (its & who & ~fills)
-        return {strategy: its for strategy, its in found.items() if its.any()}
+                found[acts_as] = found.get(acts_as, False) | (mask & who & ~fills)
+        return {strategy: mask for strategy, mask in found.items() if mask.any()}
 
     @cached_property
     def is_software(self) -> Bools:
         """Whether a bidder follows its limits at once, and not only as a person would."""
-        by_hand = [its for strategy, its in self.follows.items() if strategy.spans_value]
+        by_hand = [mask for strategy, mask in self.follows.items() if strategy.spans_value]
         return np.asarray(~np.any([np.zeros(len(self.count), np.bool_), *by_hand], axis=0))
 
     @property
@@ -70,7 +70,7 @@ class World:
 
     @cached_property
     def has_target(self) -> Bools:
-        with_price = [its for strategy, its in self.follows.items() if strategy.price]
+        with_price = [mask for strategy, mask in self.follows.items() if strategy.price]
         return np.asarray(np.any([np.zeros(len(self.count), np.bool_), *with_price], axis=0))
 
     def binds(self, is_paced: Bools, at_most: Bools) -> pl.Series:
@@ -93,11 +93,11 @@ class World:
     def worth(self, auctions: Auctions, ctr: Floats, bidder: Ints) -> Floats:
         """What each candidate's strategy takes a click to be worth: by default, its value."""
         worth, price = auctions.value, self.explanation.price[bidder]
-        for strategy, its in self.strategies.items():
+        for strategy, mask in self.strategies.items():
             if strategy.counts:
                 counts = counted(strategy, auctions, ctr)
                 each = bids_per_click(auctions, ctr) if counts is None else counts
-                worth = np.where(its[bidder] & ~np.isnan(price), price * each, worth)
+                worth = np.where(mask[bidder] & ~np.isnan(price), price * each, worth)
         return worth
 
     def most_bid(self, auctions: Auctions, bidder: Ints) -> Floats | None:

@@ -38,8 +38,8 @@ def with_standing_bids(market: MarketDesign, ads: pl.DataFrame) -> pl.DataFrame:
         return seen, multipliers.keep, multipliers.share
 
     keep, share = np.full((2, len(ads)), np.nan)
-    for seen, its_keep, its_share in list(on_threads(settled, _independent_parts(market, ads))):
-        keep[seen], share[seen] = its_keep, its_share
+    for seen, part_keep, part_share in list(on_threads(settled, _independent_parts(market, ads))):
+        keep[seen], share[seen] = part_keep, part_share
     before, most, scale = ads["bid"].to_numpy(), worth(ads), 10**market.decimals
     bid = (keep[bidder] * before + share[bidder] * most).round(market.decimals)
     bid = np.maximum(np.minimum(bid, np.floor(most * scale) / scale), 1 / scale)
@@ -94,12 +94,13 @@ def _submarkets(
     """Make each placement's auctions from sampled `rows`. `bidder` has a number for each ad."""
     submarkets = {}
     for placement in market.placements():
-        if (its := rows.filter(placement=placement.name)).is_empty():
+        if (placement_rows := rows.filter(placement=placement.name)).is_empty():
             continue
         ad, quality, ctr, continuation = (
-            its[name].to_numpy(writable=True) for name in ("ad", "quality", "ctr", "continuation")
+            placement_rows[name].to_numpy(writable=True)
+            for name in ("ad", "quality", "ctr", "continuation")
         )
-        sizes = its["auction"].rle().struct["len"].to_numpy()
+        sizes = placement_rows["auction"].rle().struct["len"].to_numpy()
         auctions = auctions_of(market, ads, ad, quality, sizes)
         users = placement.users_of(ctr, continuation)
         submarkets[placement.name] = Submarket(auctions, users, placement.rule, bidder[ad])

@@ -35,8 +35,8 @@ def true_lifts(
     """On launch day, and once bids settle. Each is None if the simulator cannot give it."""
     market, ads = _read(folder)
     needs_the_study = any(
-        not its.is_plain or its.quality != LOGGED or its.credits or its.by_keyword
-        for its in rule.each
+        not spec.is_plain or spec.quality != LOGGED or spec.credits or spec.by_keyword
+        for spec in rule.each
     )
     placements, own = (
         {each.name: each.rule for each in market.placements()},
@@ -49,7 +49,7 @@ def true_lifts(
         or own.keys() != (placements.keys() if market.has_app else set())
     ):
         return None, None
-    if any(its.slots != placements[name].slots for name, its in (own or {"web": rule}).items()):
+    if any(spec.slots != placements[name].slots for name, spec in (own or {"web": rule}).items()):
         return None, None
 
     def as_billed(policy: Policy) -> Policy:
@@ -117,7 +117,9 @@ def _settled(market: MarketDesign, ads: pl.DataFrame, arms: list[_Rules]) -> Flo
     budgets = days * _daily_budgets(ads) if market.strategies else None
 
     def totals(arm: _Rules) -> Floats:
-        segments = [its._replace(policy=arm(name)) for name, its in by_placement.items()]
+        segments = [
+            submarket._replace(policy=arm(name)) for name, submarket in by_placement.items()
+        ]
         bids, sums = settled_bids(market, ads, segments, budgets), np.zeros(())
         for part in draw_traffic(market, ads):
             policy = arm(part.placement.name)

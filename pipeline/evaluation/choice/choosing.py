@@ -93,7 +93,9 @@ def _is_sound(evaluation: Evaluation) -> bool:
         return not any(is_poor)
     totals = replays.by_placement.filter(number=0, bidders=FIXED.name)["impressions", "revenue"]
     totals = totals.with_columns(logged=pl.Series([r.logged_impressions or 0.0 for r in rules]))
-    return all(its.filter(is_poor).sum() <= _NEGLIGIBLE * float(its.sum()) for its in totals)
+    return all(
+        column.filter(is_poor).sum() <= _NEGLIGIBLE * float(column.sum()) for column in totals
+    )
 
 
 def _caveats(candidate: Candidate, policies: pl.DataFrame) -> list[Notice]:

@@ -91,10 +91,10 @@ def split_test(
     """
     logged, world = evaluator.market.logged.rule, evaluator.market.world
     assert world is not None
-    runs = [SettlingRun(its, only_software=True) for its in (logged, rule)]
+    runs = [SettlingRun(policy, only_software=True) for policy in (logged, rule)]
     runs.append(replace(runs[1], splits_traffic=True))
     control, treatment, shared = (
-        its.counterfactual for its in SettlingSample.of(evaluator).settle(evaluator, runs)
+        settled.counterfactual for settled in SettlingSample.of(evaluator).settle(evaluator, runs)
     )
 
     def lifts(*arms: Counterfactual) -> dict[str, float | None]:

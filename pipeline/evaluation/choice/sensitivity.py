@@ -54,7 +54,8 @@ def _lifts(evaluator: Evaluator, sample: SettlingSample | None, rows: pl.DataFra
         runs.append(slice(len(counterfactuals), len(counterfactuals) + len(rules)))
         if sample and RESPONSES[bidders].in_rounds:
             counterfactuals += [
-                its.counterfactual for its in sample.settle(evaluator, [*map(SettlingRun, rules)])
+                settled.counterfactual
+                for settled in sample.settle(evaluator, [*map(SettlingRun, rules)])
             ]
         else:
             counterfactuals += [Counterfactual(rule, RESPONSES[bidders]) for rule in rules]

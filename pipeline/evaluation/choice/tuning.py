@@ -118,7 +118,9 @@ def _mean_weights(evaluator: Evaluator, market_of: GroupOf, groups: int) -> Floa
         first = batch.offsets[:-1]
         group, counts = market_of(batch), batch.selects
         weight = batch.floats("weight", 1.0)[first]
-        return np.array([np.bincount(group, its, groups) for its in (weight * counts, counts)])
+        return np.array(
+            [np.bincount(group, amount, groups) for amount in (weight * counts, counts)]
+        )
 
     weights, auctions = sum(evaluator.batches().map(sizes), np.zeros((2, groups)))
     return np.asarray(np.divide(weights, auctions, out=np.ones(groups), where=weights > 0))

@@ -202,8 +202,8 @@ class Evaluator:
             )
         of_traffic /= np.maximum(variances, 1e-300)
         return [
-            self._table(its.sum(1), variances[:, n], of_traffic[:, n])
-            for n, its in enumerate(by_group)
+            self._table(group_totals.sum(1), variances[:, n], of_traffic[:, n])
+            for n, group_totals in enumerate(by_group)
         ]
 
     def _table(self, totals: Floats, variance: Floats, traffic_share: Floats) -> pl.DataFrame:

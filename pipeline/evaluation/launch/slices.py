@@ -59,7 +59,7 @@ class SliceSums:
         count = len(rows) // _BLOCK_ROWS + 1
         block = rows["value"].hash() % count
         blocks = (rows.filter(block == number) for number in range(count))
-        table = pl.concat(_compare_arms(its, of_models) for its in blocks)
+        table = pl.concat(_compare_arms(block_rows, of_models) for block_rows in blocks)
         value = self.labels[name].gather(table["value"]) if name in self.labels else table["value"]
         table = table.with_columns(value=value.cast(pl.String).fill_null(""))
         return table.sort(pl.col("value").cast(pl.Float64, strict=False), "value")
@@ -117,9 +117,9 @@ def model_variances(
 
     def variances(name: str) -> pl.DataFrame:
         rows = pl.concat(
-            its[name].with_columns(after=bool(arm), group=number)
+            arm_sums[name].with_columns(after=bool(arm), group=number)
             for number, both in enumerate(by_draw)
-            for arm, its in enumerate(both)
+            for arm, arm_sums in enumerate(both)
         )
         lifts = _paired(rows, "value", "group").sort("group")
         shifts = {total: _lift(total) - _lift(total).first() for total in _TOTALS if total in rows}
@@ -168,7 +168,7 @@ class _Slicer:
         batch, shown = replay_batch.batch, np.flatnonzero(outcome.position > 0)
         count, group = replay_batch.weight[shown], batch.group % self.groups
         totals = pl.DataFrame(
-            {name: its[shown] * count for name, its in outcome.amounts.items()}
+            {name: amount[shown] * count for name, amount in outcome.amounts.items()}
             | {"group": np.repeat(group.astype(np.int8), np.diff(batch.offsets))[shown]}
         )
 

@@ -30,8 +30,8 @@ def where_supported(rule: PolicySpec, replay_batch: ReplayBatch) -> PolicySpec:
     """Keep the policy on placements where the log supports it, and the logged rule elsewhere."""
     market, parts = replay_batch.market, {part.placement: part for part in replay_batch.parts}
     rules = {
-        name: market.logged.each[n].rule if _reason(rule, market, n, parts.get(n)) else its
-        for n, (name, its) in enumerate(rule.by_placement)
+        name: market.logged.each[n].rule if _reason(rule, market, n, parts.get(n)) else proposed
+        for n, (name, proposed) in enumerate(rule.by_placement)
     }
     return PolicySpec.across(rules)
 
@@ -40,8 +40,8 @@ def _reason(
     policy: PolicySpec, market: FittedMarket, placement: int, part: PlacementBatch | None
 ) -> str | None:
     """Judge one placement. `part` has some of its auctions, unless the sample missed it."""
-    its = market.logged.each[placement]
-    rule, logged, coverage = policy.each[placement], its.rule, its.coverage
+    placement_rule = market.logged.each[placement]
+    rule, logged, coverage = policy.each[placement], placement_rule.rule, placement_rule.coverage
     if rule == logged:
         return None
     if not coverage.losers:

@@ -104,7 +104,11 @@ def settle_policies(
         by_placement=numbered(by_placement, numbers, ADAPTIVE.name),
         drift=drift,
         paths=pl.concat(paths or [pl.DataFrame()]).fill_nan(None),
-        held={n: its.held for n, its in zip(numbers, settled, strict=True) if its.held is not None},
+        held={
+            n: outcome.held
+            for n, outcome in zip(numbers, settled, strict=True)
+            if outcome.held is not None
+        },
         sampled=np.column_stack([outcome.totals for outcome in settled]),
         bids={
             n: np.array([s.bids.keep, s.bids.share])

@@ -34,7 +34,7 @@ def causes_table(
         np.repeat(metrics, len(numbers)),
     ]
     figures = (*values, *bids, *(worlds or [np.full(bids.up.shape, np.nan)] * 2))
-    return pl.DataFrame([*keys, *(its.ravel() for its in figures)], CAUSES, orient="col")
+    return pl.DataFrame([*keys, *(figure.ravel() for figure in figures)], CAUSES, orient="col")
 
 
 def ranges_of(measured: pl.DataFrame, causes: pl.DataFrame) -> pl.DataFrame:
@@ -54,14 +54,14 @@ def ranges_of(measured: pl.DataFrame, causes: pl.DataFrame) -> pl.DataFrame:
         return pl.DataFrame()
     rows = pl.concat(by_metric).join(causes, [*ROW, "metric"], maintain_order="left")
     rows = rows.sort("row", maintain_order=True)
-    its = {column.name: column.to_numpy() for column in rows}
+    arrays = {column.name: column.to_numpy() for column in rows}
     found = lift_range(
-        its["lift"],
-        its["margin"],
-        its["traffic_share"],
-        Margins.of(its["lift"], its["low_values"], its["high_values"]),
-        Margins(its["bids_down"], its["bids_up"]),
-        (its["worlds_least"], its["worlds_most"]),
+        arrays["lift"],
+        arrays["margin"],
+        arrays["traffic_share"],
+        Margins.of(arrays["lift"], arrays["low_values"], arrays["high_values"]),
+        Margins(arrays["bids_down"], arrays["bids_up"]),
+        (arrays["worlds_least"], arrays["worlds_most"]),
     )
     ends = {"lift_min": found.least, "lift_max": found.most}
     return rows.select(*ROW, "metric", "lift", **ends, **found.widths).fill_nan(None)
@@ -78,6 +78,6 @@ def with_ranges(
                 pl.lit(None, pl.Float64).alias(n) for n in names.values()
             )
         else:
-            its = ranges.filter(metric=metric).select(*ROW, *names).rename(names)
-            measured = measured.join(its, ROW, "left", maintain_order="left")
+            bounds = ranges.filter(metric=metric).select(*ROW, *names).rename(names)
+            measured = measured.join(bounds, ROW, "left", maintain_order="left")
     return measured

@@ -53,7 +53,9 @@ class Chunk:
         replay_batch, bidders = market.replay_batch(batch), np.unique(batch.bidder)
         numbers = [np.searchsorted(bidders, part.batch.bidder) for part in replay_batch.parts]
         world, ones = market.world, np.ones(len(bidders))
-        strategies = {one: its[bidders] for one, its in (world.follows if world else {}).items()}
+        strategies = {
+            strategy: mask[bidders] for strategy, mask in (world.follows if world else {}).items()
+        }
         chunk = cls(
             replay_batch,
             bidders,
@@ -128,8 +130,8 @@ class Chunk:
         logged_rule = self.replay_batch.market.logged.rule
         spend, worth = at_logged_bids(self._submarkets(logged_rule), len(bidders))
         logged_spend, factors = world.logged.spend[bidders], self.worth_factors.copy()
-        for strategy, its in self.strategies.items():
-            if strategy.price and len(rows := np.flatnonzero(its & (spend > 0) & (worth > 0))):
+        for strategy, follows in self.strategies.items():
+            if strategy.price and len(rows := np.flatnonzero(follows & (spend > 0) & (worth > 0))):
                 in_sample = strategy.inverse(spend[rows], worth[rows] / found.price[bidders[rows]])
                 in_log = strategy.inverse(logged_spend[rows], world.count[bidders[rows]])
                 factors[rows] = in_sample / in_log

@@ -68,15 +68,17 @@ def _in_equilibrium(evaluator: Evaluator, rules: Sequence[PolicySpec]) -> pl.Dat
     counterfactuals = [Counterfactual(rule, EQUILIBRIUM) for rule in rules]
     sample = evaluator.log.sample.head(_EQUILIBRIUM_AUCTIONS)
 
-    def totals(its: Evaluator) -> Floats:
-        replay_batch = its.market.replay_batch(sample)
+    def totals(variant: Evaluator) -> Floats:
+        replay_batch = variant.market.replay_batch(sample)
         return replay_batch.totals(counterfactuals, np.zeros(len(replay_batch), np.int64), 1)[:, 0]
 
     usual, *bounds = on_threads(totals, [evaluator, *(evaluator.in_world(side=s) for s in _SIDES)])
     highest = usual.copy()
     by_metric(highest)["revenue"][:] = by_metric(usual)["highest_revenue"]
     metrics = evaluator.metrics
-    low, high, top = (_lifts(its, metrics) - _lifts(usual, metrics) for its in (*bounds, highest))
+    low, high, top = (
+        _lifts(shifted, metrics) - _lifts(usual, metrics) for shifted in (*bounds, highest)
+    )
     return causes_table(
         range(len(rules)), EQUILIBRIUM.name, metrics, (low, high), Margins.of(top, top)
     )
@@ -97,8 +99,8 @@ def _after_rounds(
     names = [f"{metric}_lift" for metric in metrics]
     whole, sampled = adaptive.table.select(names).to_numpy().T, _lifts(adaptive.sampled, metrics)
 
-    def shift(its: Evaluator, runs: Sequence[SettlingRun]) -> Floats:
-        return _sampled_lifts(sample.settle(its, runs), metrics) - sampled
+    def shift(variant: Evaluator, runs: Sequence[SettlingRun]) -> Floats:
+        return _sampled_lifts(sample.settle(variant, runs), metrics) - sampled
 
     values = [shift(evaluator.in_world(side=side), resumed) for side in _SIDES]
     ties = [
@@ -119,7 +121,9 @@ def _after_rounds(
     lifts = {first: (whole, Margins.of(whole, *values).plus(bids))}
     for name in others:
         lifts[name] = _in_world(evaluator.in_world(name), sample, rules)
-    ends = [(its - reach.down, its + reach.up) for its, reach in lifts.values()]
+    ends = [
+        (estimate - margins.down, estimate + margins.up) for estimate, margins in lifts.values()
+    ]
     span = None
     if others:
         span = np.fmin.reduce([e[0] for e in ends[1:]]), np.fmax.reduce([e[1] for e in ends[1:]])
@@ -128,9 +132,9 @@ def _after_rounds(
     highs = adaptive.table.select(f"{name}_high" for name in names).to_numpy().T
     margin, tables = np.nan_to_num(highs - whole), []
     keys = policies.table.select("number", "policy")[numbers]
-    for (world_name, (its, _)), (least, most) in zip(lifts.items(), ends, strict=True):
-        figures = {"": its, "_min": least - margin, "_max": most + margin}
-        figures |= {"_low": its - margin, "_high": its + margin}
+    for (world_name, (estimate, _)), (least, most) in zip(lifts.items(), ends, strict=True):
+        figures = {"": estimate, "_min": least - margin, "_max": most + margin}
+        figures |= {"_low": estimate - margin, "_high": estimate + margin}
         columns = {
             name + end: figure[row]
             for row, name in enumerate(names)
@@ -145,16 +149,18 @@ def _in_world(
 ) -> tuple[Floats, Margins]:
     """The whole log's lifts, and how far cycles and the sample could have moved them."""
     settled, metrics = sample.settle(evaluator, list(map(SettlingRun, rules))), evaluator.metrics
-    whole = _lifts(evaluator.by_group([its.counterfactual for its in settled]).sum(1), metrics)
+    whole = _lifts(
+        evaluator.by_group([outcome.counterfactual for outcome in settled]).sum(1), metrics
+    )
     start = settled[0].path
     paths = [
         np.empty((0, 0))
-        if its.path is None or start is None
-        else its.path / np.where(start > 0, start, np.nan)
-        for its in settled
+        if outcome.path is None or start is None
+        else outcome.path / np.where(start > 0, start, np.nan)
+        for outcome in settled
     ]
     cycles = Margins.of(whole, *_last_rounds(paths, metrics))
-    regrets = [its.regret for its in settled]
+    regrets = [outcome.regret for outcome in settled]
     return whole, cycles.plus(_unsettled(_sampled_lifts(settled, metrics) - whole, regrets))
 
 
@@ -163,7 +169,7 @@ def _lifts(totals: Floats, metrics: Sequence[str]) -> Floats:
 
 
 def _sampled_lifts(settled: Sequence[Settled], metrics: Sequence[str]) -> Floats:
-    return _lifts(np.column_stack([its.totals for its in settled]), metrics)
+    return _lifts(np.column_stack([outcome.totals for outcome in settled]), metrics)
 
 
 def _unsettled(in_sample: Floats, regrets: Sequence[float | None]) -> Margins:

@@ -153,13 +153,13 @@ class SettlingSample:
         ]
         found = list(evaluator.mapper(settle_chunk, tasks))
         return [
-            self._joined(run.rule, [its[number] for its in found if number in its])
+            self._joined(run.rule, [by_run[number] for by_run in found if number in by_run])
             for number, run in numbered
         ]
 
     def _joined(self, rule: PolicySpec, parts: Sequence[_Part]) -> Settled:
-        totals = sum((its for *_, its in parts), np.zeros(len(METRICS)))
-        rounds = [(bidders, its) for bidders, its, _ in parts if its]
+        totals = sum((chunk_totals for *_, chunk_totals in parts), np.zeros(len(METRICS)))
+        rounds = [(bidders, settlement) for bidders, settlement, _ in parts if settlement]
         if not rounds:
             return Settled(
                 Counterfactual(rule, ADAPTIVE, BidMultipliers.truthful(self.reacts)), totals

@@ -163,7 +163,7 @@ class ClickFit(Result):
     @property
     def calibration_error(self) -> float | None:
         """The share of held-out clicks that are misplaced, on the placement where that is worst."""
-        known = [self.calibration, *(its.calibration for its in self.each)]
+        known = [self.calibration, *(placement.calibration for placement in self.each)]
         return max((calibration.error for calibration in known if calibration), default=None)
 
     @property

@@ -404,8 +404,8 @@ def _values(log: _Log, warnings: list[Notice]) -> Fields:
     cells = log.means("value", survey.times_valued)
     parts = {part: cells.filter(rows) for part, rows in sums.PARTS.items()}
     fits = {
-        part: model.fit_means(its if its["y"].sum() else cells, log.ads)
-        for part, its in parts.items()
+        part: model.fit_means(part_cells if part_cells["y"].sum() else cells, log.ads)
+        for part, part_cells in parts.items()
     }
     warnings.append(
         Notice(

@@ -51,8 +51,8 @@ def judge(
     """Return a placement's rule, any auctions that show it to be wrong, and its warnings."""
     policy, sample = found.policy, found.checker_of(found.sample)
     # Whether bids under the reserve are logged is judged on this rule's auctions alone.
-    if found.other and (its_own := sample.fails(found.other) & ~sample.fails(policy)).any():
-        _, under = found.check(found.sample.where(its_own))
+    if found.other and (own_auctions := sample.fails(found.other) & ~sample.fails(policy)).any():
+        _, under = found.check(found.sample.where(own_auctions))
 
     examples, warnings = pl.DataFrame(), [_two_rules(found.change)] if found.change else []
     if misses := match.is_poor or _is_implausible(found, sample, match):
@@ -148,8 +148,8 @@ def _why_poor(
 def placed_warnings(log: LogSummary, warnings: list[list[Notice]]) -> list[Notice]:
     """Give each warning once, the gravest first, and say where it holds if not everywhere."""
     places: dict[Notice, list[str]] = defaultdict(list)
-    for placement, its in zip(log.placements, warnings, strict=True):
-        for warning in its:
+    for placement, notices in zip(log.placements, warnings, strict=True):
+        for warning in notices:
             places[warning].append(placement.label)
 
     def placed(warning: Notice) -> Notice:

@@ -21,17 +21,17 @@ def fit_rule(stored: StoredLog, log: LogSummary) -> LoggedRule:
         found.append(infer_placement(stored, log, index, found[0].policy if found else None))
 
     # Not `found`, whose samples would be sent to every worker of a cluster.
-    checks = [its.check for its in found]
+    checks = [inferred.check for inferred in found]
 
     def check(batch: Batch) -> list[tuple[int, Comparison, UnderReserves]]:
-        return [(its.placement, *checks[its.placement](its)) for _, its in batch.by_placement()]
+        return [(part.placement, *checks[part.placement](part)) for _, part in batch.by_placement()]
 
     checked = [part for parts in log.batches(stored).map(check) for part in parts]
     rules, matches, examples, warnings = [], [], [], []
-    for index, (placement, its) in enumerate(zip(log.placements, found, strict=True)):
+    for index, (placement, inferred) in enumerate(zip(log.placements, found, strict=True)):
         match = sum((match for number, match, _ in checked if number == index), Comparison())
         under = sum((under for number, _, under in checked if number == index), UnderReserves())
-        rule, failed, notes = judge(stored.settings.input, log, placement, its, match, under)
+        rule, failed, notes = judge(stored.settings.input, log, placement, inferred, match, under)
         rules.append(rule)
         matches.append(match)
         examples += [failed] * bool(len(failed))

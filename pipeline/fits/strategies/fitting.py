@@ -52,7 +52,7 @@ def fit_strategies(
     worlds = _worlds(table, log, settings)
     rest = "shares" if settings.strategies else "assumed"
     table = table.with_columns(
-        *(its.alias(f"world {name}") for name, its in worlds.items()),
+        *(assigned.alias(f"world {name}") for name, assigned in worlds.items()),
         source=pl.when(pl.col("strategy").is_null()).then(pl.lit(rest)).otherwise(pl.lit("table")),
         budget=own,
         account=account,
@@ -120,9 +120,9 @@ def _ad_values(fit: StrategyFit, known: Mapping[str, Strategy], sums: LoggedSums
     worlds = {column: fit.world(fit.worlds[0], known, side) for column, side in sides.items()}
     rows = sums.by_ad.filter(pl.col("weight") > 0).unique("ad", keep="first", maintain_order=True)
     parts = []
-    for strategy, its in worlds["value"].strategies.items():
+    for strategy, follows in worlds["value"].strategies.items():
         if strategy.counts:
-            own = rows.filter(its[rows["bidder"].to_numpy()])
+            own = rows.filter(follows[rows["bidder"].to_numpy()])
             bidder = own["bidder"].to_numpy()
             each = own.get_column(f"each {strategy.name}", default=own["bids"]) / own["weight"]
             values = [each * world.explanation.price[bidder] for world in worlds.values()]

@@ -95,7 +95,7 @@ class _View:
             .cast(pl.Int64)
         )
         spend, sizes = weight * np.nan_to_num(charge), np.diff(batch.offsets)
-        day, placement, hour = (np.repeat(its, sizes) for its in auctions.to_numpy().T)
+        day, placement, hour = (np.repeat(column, sizes) for column in auctions.to_numpy().T)
         rows = pl.DataFrame({"owner": owner, "day": day, "placement": placement})
         group, distinct = group_numbers(rows)
         squares, entries, last_hour = _by_auction(batch.offsets, group, spend, hour, len(distinct))
@@ -105,7 +105,7 @@ class _View:
             "bids": weight,
         }
         owners = rows[distinct].with_columns(
-            **{name: add_by(group, its, len(distinct)) for name, its in amounts.items()},
+            **{name: add_by(group, amount, len(distinct)) for name, amount in amounts.items()},
             squares=squares,
             auctions=entries,
         )

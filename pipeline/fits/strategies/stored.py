@@ -59,29 +59,29 @@ class StrategyFit(Result):
         logged = Logged(*(table[field].to_numpy() for field in Logged._fields))
         account, amounts = table["account"].to_numpy(), self.accounts["budget"].to_numpy()
         spend, clicks = (
-            np.bincount(account, its, len(amounts)).astype(float) for its in logged[:2]
+            np.bincount(account, total, len(amounts)).astype(float) for total in logged[:2]
         )
         use = BudgetUse.of(spend, clicks, amounts)
         names, count = table[f"world {name}"], np.zeros(len(table))
         strategies = {known[each]: (names == each).to_numpy() for each in names.unique().sort()}
         fields: dict[str, np.ndarray] = {}
-        for strategy, its in strategies.items():
+        for strategy, follows in strategies.items():
             column = table.get_column(f"count {strategy.name}", default=None)
-            count[its] = (logged.at_bids if column is None else column.to_numpy())[its]
+            count[follows] = (logged.at_bids if column is None else column.to_numpy())[follows]
             # Where bids stand in for what a strategy counts, a target says nothing of them.
-            target = table["target"].to_numpy()[its] * (np.nan if column is None else 1)
+            target = table["target"].to_numpy()[follows] * (np.nan if column is None else 1)
             found = explain_bids(
                 strategy,
-                Logged(*(field[its] for field in logged)),
-                count[its],
+                Logged(*(field[follows] for field in logged)),
+                count[follows],
                 target=target,
-                budget=table["budget"].to_numpy()[its],
-                shares_spent_budget=use.is_spent[account[its]],
+                budget=table["budget"].to_numpy()[follows],
+                shares_spent_budget=use.is_spent[account[follows]],
                 values_known=self.values_known,
                 side=side,
             )
             for key, part in vars(found).items():
-                fields.setdefault(key, np.zeros(len(table), part.dtype))[its] = part
+                fields.setdefault(key, np.zeros(len(table), part.dtype))[follows] = part
         budgets = np.where(use.is_spent, spend, amounts)
         return World(name, strategies, Explanation(**fields), logged, count, account, budgets)
 

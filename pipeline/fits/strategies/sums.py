@@ -60,7 +60,7 @@ class LoggedSums:
         bidder = self.by_ad["bidder"].to_numpy()
         summed = self.by_ad.select(pl.col("^(spend|clicks|at_bids|capped_bid|max_bid|count .*)$"))
         table = pl.DataFrame(
-            {its.name: np.bincount(bidder, its, self.log.bidders) for its in summed}
+            {column.name: np.bincount(bidder, column, self.log.bidders) for column in summed}
         )
         has_max = pl.col("max_bid") > 0
         return table.select(
