@@ -17,7 +17,11 @@ _SAME_BIDS = (
 def side_by_side(
     observed: dict[str, ObservedLift], frontier: pl.DataFrame, worlds: pl.DataFrame
 ) -> pl.DataFrame:
-    """`frontier` and `worlds` have the treatment as policy 1. Each world has its own range."""
+    """Table each metric's observed lift beside the predicted ones, and mark which agree.
+
+    In `frontier` and `worlds`, the treatment is policy number 1. Each world's prediction is tested
+    with that world's own range.
+    """
     predicted = frontier.filter(number=1).with_columns(
         source="bidders", world=pl.lit(None, pl.String)
     )

@@ -21,7 +21,7 @@ def frontier_against(evaluation: Evaluation, number: int) -> pl.DataFrame:
 
 
 def _lifts_over(evaluation: Evaluation, response: Response, number: int) -> pl.DataFrame:
-    """Evaluate the policies of one response again, with this one first."""
+    """Evaluate the policies of one response again, with policy `number` as the baseline."""
     if number not in (numbers := evaluation.numbers(response)):
         raise InputError(
             f"Adaptive bidders were not run for policy {number}. Name it in the question."

@@ -1,4 +1,4 @@
-"""Some policies on one fitted market. Each kind of lift is worked out when it is first read."""
+"""Evaluate a list of policies on one fitted market. Each result is computed when first read."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -27,14 +27,17 @@ from pipeline.passes.result import Result
 
 @dataclass(eq=False)
 class Evaluation(HasLazyResults):
-    """Policies are numbered in their order. Lifts are over the first, usually the logged rule."""
+    """The lifts of a list of policies on one fitted market.
+
+    Policies are numbered in order. Lifts are over the first, which is usually the logged rule.
+    """
 
     fits: Fits
     settings: Settings
-    """The market's, with the question's `[[policies]]` and `study.bidders`."""
+    """The market's settings, with this evaluation's own `[[policies]]` and `study.bidders`."""
     memo: Memo = field(default_factory=Memo)
     named: Sequence[Named] | None = None
-    """Policies to name singly, in place of those of the settings."""
+    """Named policies to evaluate in place of those in the settings."""
     settles_all: bool = False
     """Whether adaptive bidders are run for every policy, and not only for a shortlist."""
     _selections: dict[Response, pl.DataFrame] = field(default_factory=dict, init=False)
@@ -91,18 +94,18 @@ class Evaluation(HasLazyResults):
         )
 
     def behind_lifts(self) -> list[Result]:
-        """Every fit and finding that the frontier rests on, and whose warnings belong with it."""
+        """Return every result that the frontier depends on, so that their warnings go with it."""
         fits = self.fits
         models = [fits.log, fits.rule, fits.clicks, fits.conversions, fits.values, fits.strategies]
         return [*models, self.policies, self.replays, self.adaptive, self.ranges, self.frontier]
 
     def numbers(self, response: Response) -> list[int]:
-        """The policies that are run under a response."""
+        """Return the numbers of the policies that are evaluated under a bidder response."""
         table = self.adaptive.table if response.in_rounds else self.policies.table
         return table["number"].to_list()
 
     def counterfactuals(self, response: Response, numbers: Sequence[int]) -> list[Counterfactual]:
-        """Return the first policy and then these, under one response."""
+        """Return counterfactuals for the baseline and these policies, under one bidder response."""
         rules: dict[int, PolicySpec] = {n: self.policies.rules[n] for n in (0, *numbers)}
         if response.in_rounds:
             return [self.adaptive.counterfactual(number, rule) for number, rule in rules.items()]

@@ -1,4 +1,4 @@
-"""Every policy's lifts in one table, and which policies no other beats."""
+"""Every policy's lifts in one table, with the Pareto-optimal policies marked."""
 
 import numpy as np
 import polars as pl
@@ -32,7 +32,7 @@ _TRUTHFUL = (
 
 
 class Frontier(Result):
-    """The table is `frontier.csv`."""
+    """Totals and lifts for each policy and bidder response. The table is `frontier.csv`."""
 
     def figures(self) -> Figures:
         return {"rows": len(self.table), "on_frontier": int(self.table["pareto"].sum())}

@@ -13,7 +13,10 @@ _AT_ONCE = 8  # Policies whose rows of one shard are in memory together.
 
 
 def write_shown_ads(evaluation: Evaluation, folder: Path) -> pl.LazyFrame:
-    """Amounts are for one auction, so a total is their sum times `weight`."""
+    """Write the ads that each policy shows to Parquet files in `folder`, and return a scan.
+
+    A row's amounts are for one auction, so a total is the sum of amount × `weight`.
+    """
     evaluator, log = evaluation.evaluator, evaluation.fits.log
     always = ("keyword", "ad_id", "advertiser_id")
     ids = ["auction_id", *(name for name in _IDS if name in always or log.has(name))]

@@ -1,7 +1,7 @@
-"""Which policy to test, if any.
+"""Choose which policy to test, if any.
 
-The best of hundreds of policies flatters itself. So one half of the log chooses, with a click model
-fitted to that half, and the other half, with its own, says what the choice gains.
+The best lift among hundreds of policies is biased upwards. So the selection half of the log chooses
+the policy, and the holdout half measures its lift. Each half has its own click model.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,9 +28,9 @@ from pipeline.fits.fitted_market import Counterfactual
 from pipeline.fits.worlds import REDRAWN
 from pipeline.warnings.notice import Notice
 
-_FINALISTS, _TRIED = 23, 7  # With the logged rule, these fill whole vectors.
+_FINALISTS, _TRIED = 23, 7  # With the logged rule, 24 and 8 policies fill whole SIMD vectors.
 _NEGLIGIBLE = 0.01
-_NUDGE = 1.05  # A reserve that would lose revenue if it were this much higher sits on a spike.
+_NUDGE = 1.05  # Reserves are also tried this much higher, to penalise one on a narrow revenue peak.
 
 
 def recommend(evaluation: Evaluation) -> Recommendation:
@@ -108,7 +108,7 @@ def _caveats(candidate: Candidate, policies: pl.DataFrame) -> list[Notice]:
 
 
 def _long_run(evaluation: Evaluation) -> Response | None:
-    """Return the response, of those asked for, that is most like the logged bidders."""
+    """Return the requested long-run response that best suits the logged bidders, if any."""
     world, settings = evaluation.evaluator.market.world, evaluation.settings.study
     standing = evaluation.fits.values.method == "marginal_cost" or settings.never_react
     in_rounds = standing or (world and not world.is_all_manual)
@@ -117,9 +117,9 @@ def _long_run(evaluation: Evaluation) -> Response | None:
 
 
 def _candidate(evaluation: Evaluation) -> tuple[Candidate | None, list[int]]:
-    """Return the best policy, and the numbers of the finalists that only another world rules out.
+    """Return the best policy, and the numbers of the finalists that break a limit in another world.
 
-    One of those is the best only if no other passes.
+    Such a finalist is returned as the best policy only if no other finalist passes.
     """
     long_run, evaluator = _long_run(evaluation), evaluation.evaluator
     horizons = [FIXED, long_run] if long_run else [FIXED]
@@ -163,7 +163,7 @@ def _candidate(evaluation: Evaluation) -> tuple[Candidate | None, list[int]]:
 def _unvetoed(
     evaluation: Evaluation, numbers: list[int], horizons: Sequence[Response]
 ) -> list[pl.DataFrame]:
-    """The holdout half's rows for each policy that keeps the limits there.
+    """Return the holdout lifts of each policy that stays within the loss limits on that half.
 
     Holdout revenue is not used to choose, so the quoted lift stays unbiased.
     """
@@ -178,6 +178,7 @@ def _unvetoed(
 
 
 def _keeps_prices(evaluation: Evaluation, number: int, horizons: Sequence[Response]) -> bool:
+    """Whether the policy keeps advertisers' price rises within `study.max_price_rise`."""
     evaluator, most = evaluation.evaluator, evaluation.settings.study.max_price_rise
     arms = (evaluation.counterfactuals(response, [number]) for response in horizons)
     return most is None or all(largest_rise(evaluator, both) <= most + 1e-9 for both in arms)
@@ -247,6 +248,8 @@ def _finalists(evaluation: Evaluation, horizons: Sequence[Response]) -> list[int
 
 
 def _nudged(policy: PolicySpec, logged: PolicySpec) -> PolicySpec:
+    """Raise the policy's reserves by the factor `_NUDGE`, on the placements that it changes."""
+
     def nudged(rule: PolicySpec) -> PolicySpec:
         price = rule.reserve_price and rule.reserve_price * _NUDGE
         return rule.changed(reserve_price=price, reserve_score=rule.reserve_score * _NUDGE)
@@ -255,14 +258,14 @@ def _nudged(policy: PolicySpec, logged: PolicySpec) -> PolicySpec:
 
 
 def _beyond_limits(evaluation: Evaluation) -> pl.DataFrame:
-    """The rows of the worlds, but for the first, in which a policy loses more than is allowed."""
+    """Return the rows of `ranges.worlds` that break a loss limit, leaving out the first world."""
     worlds = evaluation.ranges.worlds
     others = worlds.filter(pl.col("world").is_in(evaluation.fits.strategies.worlds[1:]))
     return others.filter(~within_limits(evaluation.settings.study, at_launch=False))
 
 
 def _split_tests(evaluation: Evaluation, number: int) -> list[SplitTest]:
-    """What tests of the policy would show, in each world where budgets or targets bind."""
+    """Predict what tests of the policy would show, in each world where budgets or targets bind."""
     worlds, rule = evaluation.ranges.worlds, evaluation.policies.rules[number]
     if worlds.is_empty():
         return []

@@ -1,4 +1,4 @@
-"""The choice among some policies, and what follows from it, each worked out when first read."""
+"""The recommended policy and the analyses of it, each computed when it is first read."""
 
 from pipeline.evaluation.choice.choosing import recommend
 from pipeline.evaluation.choice.impact import Impact, find_impact

@@ -15,7 +15,7 @@ from pipeline.evaluation.settling.sample import SettlingSample
 from pipeline.fits.fitted_market import Counterfactual
 
 _LEAST_LIFT = 1e-4
-_BOUND = 0.05  # The share of spend that limits must hold for a split of traffic to mislead.
+_BOUND = 0.05  # A traffic split misleads once budgets or targets bind on this share of spend.
 _SIZES = {
     "policy": pl.String,
     "number": pl.Int64,
@@ -27,7 +27,7 @@ _SIZES = {
 
 
 def experiment_sizes(evaluation: Evaluation) -> pl.DataFrame:
-    """For each policy, the design of its test, the lift that the test would show, and its size.
+    """Table the design, expected revenue lift and size of an A/B test of each policy.
 
     No test can show a scenario, and none is sized for a lift that is too small to detect.
     """
@@ -50,7 +50,11 @@ def experiment_sizes(evaluation: Evaluation) -> pl.DataFrame:
 
 
 def needs_budget_split(evaluator: Evaluator, rule: PolicySpec) -> bool:
-    """Whether budgets or targets bind in the evaluator's world, and rounds can say how."""
+    """Whether a test of the policy must split budgets as well as traffic.
+
+    It must if budgets or targets bind on enough spend. The answer is False for a ranker that
+    chooses whole pages.
+    """
     world, has_rounds = evaluator.market.world, not any(e.traits.whole_page for e in rule.each)
     return has_rounds and world is not None and world.bound_share > _BOUND
 
@@ -84,10 +88,11 @@ def split_test(
     rule: PolicySpec,
     launch: dict[str, float | None],
 ) -> SplitTest:
-    """Settle a test of each design. Software responds to a test, and people do not.
+    """Predict the lifts that a traffic split and a budget split would each show.
 
-    Where only the traffic is split, a campaign meets its limit over both arms with one multiplier.
-    So spend moves between the arms, as it could not in a launch.
+    Bidding software responds to a test, and manual bidders do not. In a traffic split, a campaign
+    meets its budget or target over both arms with one bid multiplier. So spend moves between the
+    arms, as it could not in a launch.
     """
     logged, world = evaluator.market.logged.rule, evaluator.market.world
     assert world is not None

@@ -25,7 +25,7 @@ _ALWAYS_SLICED = ("keyword", "ad_id", "advertiser_id", "day", "position")
 
 class CoverageLoss(Record):
     priced_out: int
-    """Advertisers that the logged rule shows, and the policy never does."""
+    """How many advertisers the logged rule shows and the policy never does."""
     empty_before: float
     empty_after: float
     """The shares of auctions that show no ad."""
@@ -37,7 +37,11 @@ class CoverageLoss(Record):
 
 
 class Impact(Result):
-    """The table is `slices.csv`. With no policy to look into, there are only logged campaigns."""
+    """One policy's effect on slices of the log, advertisers, campaigns and placements.
+
+    The table is `slices.csv`. If there is no policy to examine, only `campaigns` is filled, with
+    the logged figures.
+    """
 
     number: int | None = None
     advertisers: Table = pl.DataFrame()
@@ -159,7 +163,7 @@ def _coverage_loss(
 
 
 def _strategies(evaluator: Evaluator) -> pl.DataFrame:
-    """Each campaign's strategy, where that came from, its limits, and which binds in the log."""
+    """Table each campaign's strategy, its source, target and budget, and which limit binds."""
     ids, world = evaluator.log.campaigns["campaign_id"], evaluator.market.world
     assert world is not None
     table = evaluator.fits.strategies.table.select(
@@ -187,13 +191,13 @@ def _logged_campaigns(evaluator: Evaluator) -> pl.DataFrame:
 def _campaigns(
     evaluator: Evaluator, arms: list[Counterfactual], sums: SliceSums, held: Bools | None
 ) -> pl.DataFrame:
-    """Each campaign's strategy, multipliers and totals, and its value over its logged bids."""
+    """Table each campaign's strategy, bid multipliers, totals and markup (value over bid)."""
     ids, markups = evaluator.log.campaigns["campaign_id"], evaluator.market.values.campaigns
     table = _strategies(evaluator).with_columns(value=pl.int_range(len(ids)).cast(pl.String))
     world = evaluator.market.world
     assert world is not None
     for name, arm in zip(("multiplier_logged", "multiplier"), arms, strict=True):
-        # A rule that makes bidders bid their values leaves them no one multiplier.
+        # A campaign that bids its values has no single multiplier on its logged bids.
         scales = not (
             arm.response.in_equilibrium or (arm.bids and arm.bids.share[: len(ids)].any())
         )

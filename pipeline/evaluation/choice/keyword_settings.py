@@ -22,12 +22,16 @@ _TABLE = "keywords.csv"
 
 
 class TunedKeywords(Result):
-    """The table is `keywords.csv`, which `by_keyword` reads. Empty for a log of one keyword."""
+    """A tuned exponent and reserve price for each keyword.
+
+    The table is `keywords.csv`, which a policy's `by_keyword` can name. It is empty for a log of
+    one keyword.
+    """
 
     single: PolicySpec | None = None
     """The best setting for all keywords alike. It also holds for keywords that are not listed."""
     gains: list[HeldOutLift] = []
-    """The table's lifts over that setting, under each response."""
+    """The holdout lifts of the settings by keyword over `single`, under each bidder response."""
 
     def figures(self) -> Figures:
         return {f"{gain.bidders}_revenue_gain": gain.revenue_lift for gain in self.gains}

@@ -17,7 +17,11 @@ from pipeline.passes.result import Figures, Result
 
 
 class TunedPlacements(Result):
-    """The table is `placement_settings.csv`. It is empty unless its settings are clearly better."""
+    """A tuned exponent and reserve price for each placement.
+
+    The table is `placement_settings.csv`. It is empty unless `tuned` clearly earns more than
+    `single` on the holdout half.
+    """
 
     single: PolicySpec | None = None
     """The best setting for all placements, which may be to leave each as it is."""

@@ -15,7 +15,7 @@ _ENOUGH_SHARE = 0.01
 
 
 def is_material() -> pl.Expr:
-    """Select the advertisers that count. A price that is hardly ever paid may move freely."""
+    """Select the advertisers with enough logged clicks for their price per click to matter."""
     clicks = pl.col("clicks_logged")
     return ((clicks >= ENOUGH_CLICKS) | (clicks >= _ENOUGH_SHARE * clicks.sum())) & pl.col(
         "price_lift"
@@ -23,7 +23,11 @@ def is_material() -> pl.Expr:
 
 
 def largest_rise(evaluator: Evaluator, arms: Sequence[Counterfactual]) -> float:
-    """On the whole log, and at the high end of each advertiser's interval."""
+    """Return the largest relative rise in a material advertiser's price per click.
+
+    `arms` are the baseline and the policy. Each rise is measured on the whole log, at the high end
+    of its 95% interval.
+    """
     [sums] = sums_by_slice(evaluator, arms, ["advertiser_id"])
     table = spender_table(sums.compared("advertiser_id"), "advertiser_id").filter(is_material())
     return float(table.select(pl.coalesce("price_lift_high", "price_lift").max()).item() or 0.0)
@@ -32,7 +36,10 @@ def largest_rise(evaluator: Evaluator, arms: Sequence[Counterfactual]) -> float:
 def rise_on_sample(
     evaluator: Evaluator, logged: Counterfactual
 ) -> Callable[[Counterfactual], float]:
-    """A quick estimate, by which most policies can be ruled out."""
+    """Return a function that estimates a policy's largest price rise on the log's sample.
+
+    It is much cheaper than `largest_rise`, and serves to rule policies out early.
+    """
     piece = evaluator.market.replay_batch(evaluator.log.sample)
     advertiser = piece.batch.ints("advertiser")
 

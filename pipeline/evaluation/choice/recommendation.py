@@ -1,4 +1,4 @@
-"""The answer, in figures and in words."""
+"""The stored form of the recommendation: the best policy, its lifts and the test to run."""
 
 from typing import Literal
 
@@ -53,7 +53,7 @@ class HeldOutLift(Record):
 
 
 class Experiment(Record):
-    """An even split that finds its revenue lift 4 times in 5, at the 5% level."""
+    """The size of a 50/50 test that detects the revenue lift with 80% power, at the 5% level."""
 
     auctions_per_arm: int
     days: float | None
@@ -62,7 +62,7 @@ class Experiment(Record):
 
 
 class SplitTest(Record):
-    """What tests of a policy would show beside its launch, in a world where limits bind."""
+    """A policy's lifts at launch and in each design of test, where budgets or targets bind."""
 
     number: int
     world: str
@@ -95,11 +95,11 @@ class Recommendation(Result):
     change: bool
     """False means keep the current rule."""
     text: str
-    """Its first sentence is the `headline`, and the rest gives the figures and any caveats."""
+    """The whole recommendation: the `headline`, and then the figures and any caveats."""
     headline: str = ""
     candidate: Candidate | None
     split_tests: list[SplitTest] = []
-    """Of the candidate, or else of the first policy that is named singly."""
+    """The predicted tests of the candidate, or else of the first policy that is named singly."""
 
     def figures(self) -> Figures:
         return {

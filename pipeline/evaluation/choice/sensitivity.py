@@ -19,7 +19,10 @@ _MOST_POLICIES = 6
 
 
 def vary_values(evaluation: Evaluation, candidate: Candidate | None) -> Result:
-    """Each policy and kind of bidder has three rows, whose `values` are low, estimate and high."""
+    """Measure the main policies' lifts with advertisers' values at their low and high bounds.
+
+    Each policy and bidder response has three rows, whose `values` are low, estimate and high.
+    """
     singly = evaluation.policies.table.filter("named_singly")["number"]
     chosen = list(dict.fromkeys([0, *([candidate.number] if candidate else []), *singly]))
     rows = evaluation.frontier.table.filter(pl.col("number").is_in(chosen[: _MOST_POLICIES + 1]))
@@ -46,7 +49,10 @@ def vary_values(evaluation: Evaluation, candidate: Candidate | None) -> Result:
 
 
 def _lifts(evaluator: Evaluator, sample: SettlingSample | None, rows: pl.DataFrame) -> pl.DataFrame:
-    """Measure all rows in one pass. Each response has a run of them, the logged rule first."""
+    """Measure the lifts of all `rows` in one pass over the log.
+
+    The rows of each bidder response must be consecutive, with the logged rule first.
+    """
     counterfactuals: list[Counterfactual] = []
     runs = []
     for (bidders,), run in rows.group_by("bidders", maintain_order=True):

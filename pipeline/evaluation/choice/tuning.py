@@ -21,7 +21,7 @@ KEYS = ("exponent", "reserve_price")
 
 
 def settings_to_try(evaluator: Evaluator, candidate: Candidate | None) -> list[PolicySpec]:
-    """A grid under the best candidate's ranker, or else the logged one."""
+    """Return a grid of exponents and reserves, under the candidate's ranker or the logged one."""
     logged = evaluator.market.logged
     ranker = candidate.rule.ranker if candidate and candidate.rule.is_plain else logged.rule.ranker
     return tuning_grid(ShownAds.of(evaluator.log.sample, logged), logged.rule, ranker)
@@ -38,9 +38,11 @@ def tune(
     market_of: GroupOf,
     count: int,
 ) -> tuple[int, Ints]:
-    """On the selection half, find the best of the rules for all, and for each of `count` markets.
+    """Find the best single rule, and the best rule for each of `count` markets.
 
-    `market_of` gives each auction's market, or `count` if it is to keep the single setting.
+    A market is a keyword or a placement. `market_of` gives each auction's market, or `count` if it
+    is to keep the single rule. Rules are compared on the selection half, and returned as indices
+    into `rules`.
     """
     counterfactuals, groups = (
         [Counterfactual(r) for r in (evaluator.market.logged.rule, *rules)],
@@ -59,7 +61,7 @@ def tune(
     totals = totals_beside(0)
     floors = {metric: totals[metric][:, 0].sum() * (1 - loss) for metric, loss in limits.items()}
     single = best_single(of_rules(totals), floors)
-    if selection.budgets and single:  # Other accounts may run out under it.
+    if selection.budgets and single:  # Other accounts may exhaust their budgets under that rule.
         totals = totals_beside(single)
     return choose_settings(
         of_rules(totals),
@@ -92,7 +94,7 @@ def _without_moved_spend(
     market_of: GroupOf,
     groups: int,
 ) -> dict[str, Floats]:
-    """Each metric by market and counterfactual, under budgets.
+    """Return each metric's (market × counterfactual) totals, under budgets.
 
     An account that reaches its budget under the `reference` counterfactual can spend more in one
     market only by spending less in another. So its further spend is left out of revenue, but any

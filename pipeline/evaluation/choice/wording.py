@@ -32,7 +32,7 @@ def verdict(
     settings: StudySettings,
     strategies: StrategyFit,
 ) -> tuple[str, str]:
-    """The headline, and the sentences that follow it."""
+    """Return the recommendation's headline, and the sentences that follow it."""
     if candidate is None:
         return KEEP, f"No supported policy clearly earns more while {_limits(settings)}."
     actions = as_actions(logged, candidate.rule)

@@ -36,7 +36,10 @@ class Cap(NamedTuple):
     metrics: tuple[str, ...]
 
     def bias(self) -> pl.Expr:
-        """A key of `_ERRORS`, or null, for each row of totals. The first is the logged rule's."""
+        """Say which way the cap biases each policy's lifts, as a key of `_ERRORS` or null.
+
+        The expression is for a table of totals whose first row is the logged rule's.
+        """
         lifts = [pl.col(metric) / pl.first(metric) - 1 for metric in self.metrics]
         falls, rises = (
             pl.min_horizontal(lifts) < -_NOTICEABLE,
@@ -63,7 +66,10 @@ def caps_of(log: LogSummary, totals: pl.DataFrame) -> list[Cap]:
 
 
 def capped_warnings(log: LogSummary, launch: pl.DataFrame, names: pl.Series) -> list[Notice]:
-    """`launch` has each policy's totals at the logged bids, and `names` their names."""
+    """Warn, for each cap, of the policies whose lifts it biases.
+
+    `launch` has each policy's totals at the logged bids, and `names` has the policies' names.
+    """
     warnings = []
     for cap in caps_of(log, launch):
         text = (
@@ -81,7 +87,7 @@ def capped_warnings(log: LogSummary, launch: pl.DataFrame, names: pl.Series) -> 
 
 
 def capped_notes(log: LogSummary, launch: pl.DataFrame) -> pl.DataFrame:
-    """The same as a `capped_note` for each policy's `number`."""
+    """Give each policy `number` a `capped_note` that says which way caps bias its lifts."""
     notes = (
         pl.format(f"Its {cap.lifts} are {{}}.", cap.bias().replace(_ERRORS))
         for cap in caps_of(log, launch)

@@ -1,4 +1,4 @@
-"""Replay counterfactuals over the whole log, and say how sure their lifts are."""
+"""Replay counterfactuals over the whole log, and put confidence intervals on their lifts."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -75,7 +75,9 @@ class Evaluator:
         return self.with_market(part=part)
 
     def in_world(self, name: str | None = None, side: Side = "estimate") -> Self:
-        """Evaluate in a world, by default the one that gives the point estimates.
+        """Evaluate in a world (an assumption about bidders' strategies), by default the first.
+
+        The first world gives the point estimates.
 
         A `side` puts every value at that bound, and reads every doubtful limit the same way.
         """
@@ -125,7 +127,10 @@ class Evaluator:
         return self.mapper(lambda day: function(CappedDay(market, budgets, day)), days)
 
     def in_own_half(self, group_of: GroupOf, groups: int) -> GroupOf:
-        """Put the auctions of the other half, which only spend budgets, in one further group."""
+        """Wrap `group_of` so that auctions outside this half go in the extra group `groups`.
+
+        Those auctions are replayed only because they spend the same budgets.
+        """
         if (part := self.market.part) == "all":
             return group_of
         return lambda batch: np.where(
@@ -172,7 +177,7 @@ class Evaluator:
     def measure_placements(
         self, counterfactuals: Sequence[Counterfactual]
     ) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Return that table, and its rows again for each `placement` if there are several."""
+        """Return the table of `measure`, and its rows by `placement` if there are several."""
         table, *others = self._measure(counterfactuals, len(self.log.placements))
         rare = uncertainty.rare_click_share(self.market, self.log, counterfactuals)
         by_placement = [

@@ -38,7 +38,7 @@ GroupOf = Callable[[Batch], Ints]
 
 
 def is_capped(counterfactual: Counterfactual) -> bool:
-    """Whether budgets are hard caps on it. Settled bids are paced to them already."""
+    """Whether budgets act as hard caps on the counterfactual. Settled bids are already paced."""
     return counterfactual.bids is None and not counterfactual.response.in_rounds
 
 
@@ -46,7 +46,7 @@ class LoggedDay(NamedTuple):
     name: str
     shards: Shards[Batch]
     timed_shards: Shards[Batch]
-    """The same with each auction's `timestamp` and `auction_id`, which are slower to read."""
+    """The shards with each auction's `timestamp` and `auction_id`, which are slower to read."""
     has_charges: bool
     has_position: bool
     cache: Path | None
@@ -67,7 +67,7 @@ class LoggedDay(NamedTuple):
 
 @dataclass(frozen=True)
 class CappedDay:
-    """A day's auctions, all of which spend its budgets, whichever half the market was fitted to."""
+    """Replays one day under its budgets. Auctions of both halves of the log spend them."""
 
     market: FittedMarket
     budgets: Budgets
@@ -79,7 +79,8 @@ class CappedDay:
         budget = self.budgets.on(self.day.name) * (1 - _ROUNDING)
         if self.day.cache is None:
             return self._caps(budget)
-        # They take two passes over the day, and every later pass of the study needs them.
+        # The caps take two passes over the day, and every later pass needs them, so they are
+        # cached.
         digest = hashlib.sha256(budget.tobytes()).hexdigest()[:16]
         path = self.day.cache / f"caps-{self.day.name}-{self.market.part}-{digest}.npy"
         if not path.exists():
@@ -89,7 +90,8 @@ class CappedDay:
 
     def _caps(self, budget: Floats) -> Floats:
         if self.day.has_charges and (charges := self._charges(budget)).show_enforcement:
-            # The logged rule must not run out by rounding, as it would then set fewer prices.
+            # Rounding must not exhaust a budget under the logged rule, or that account's ads would
+            # stop setting prices.
             return charges.caps(self._expected_spend(len(budget)) * (1 + _ROUNDING))
         return budget
 
@@ -117,7 +119,7 @@ class CappedDay:
         ]
 
     def out_of_budget(self, counterfactual: Counterfactual, auction_id: str) -> Bools:
-        """Say which (candidate × payer) accounts of one of the day's auctions are spent by then."""
+        """Return a (candidate × payer) mask of the accounts that are spent when an auction runs."""
         ledger = _ledger(self.caps, counterfactual, 1)
         for batch in self._in_time_order():
             ids = batch.rows["auction_id"].gather(batch.offsets[:-1])
@@ -137,9 +139,9 @@ class CappedDay:
         group_of: GroupOf,
         groups: int,
     ) -> tuple[Floats, Floats]:
-        """Return the totals, and the (group × counterfactual) revenue in them from bound accounts.
+        """Return the totals, and the (group × counterfactual) revenue from budget-bound accounts.
 
-        Those are the accounts that reach their budgets under the `reference`.
+        An account is bound if it reaches its budget under the `reference` counterfactual.
         """
         accounts, count = self.budgets.accounts, len(self.caps)
         _, spent = self._replay([reference], self.caps, accounts, group_of, groups)
@@ -195,7 +197,7 @@ class CappedDay:
         group_of: GroupOf,
         groups: int,
     ) -> tuple[Floats, Floats]:
-        """The totals, and the (account × counterfactual) spend."""
+        """Return (metric × group × counterfactual) totals and (account × counterfactual) spend."""
         alike = defaultdict(list)
         for index, counterfactual in enumerate(counterfactuals):
             kinds = map(self.market.inputs_of, counterfactual.rule.each)
@@ -225,7 +227,10 @@ class CappedDay:
         return sums, spent
 
     def _in_time_order(self) -> Iterator[Batch]:
-        """Yield the day in pieces. One too large for memory is read again for each slab of time."""
+        """Yield the day's auctions in time order, in batches.
+
+        A day that is too large for memory is read again for each slab of time.
+        """
         keys = ["auction_hash"] if self.day.name == UNDATED else ["timestamp", "auction_id"]
         shards, moment = self.day.timed_shards, pl.col(keys[0]).to_physical()
         slabs, edges = -(-len(shards) // _SLAB_SHARDS), []

@@ -1,4 +1,4 @@
-"""What is worth keeping between questions about one market."""
+"""A cache that all evaluations of one market share."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -7,7 +7,7 @@ T = TypeVar("T")
 
 
 class Memo(dict[Hashable, Any]):
-    """Holds only what no question changes, so it does not grow with the number of questions."""
+    """Caches results that depend on the market alone, so it does not grow with each evaluation."""
 
     def kept(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self:

@@ -13,7 +13,7 @@ from pipeline.passes.batch import Batch
 from pipeline.warnings.notice import Notice
 from replay.arrays import Floats
 
-_MATTERS = 0.05  # A click model is never exact, so these totals have more room than the others.
+_MATTERS = 0.05  # A larger relative gap is a miss. It is wide, as a click model is never exact.
 _CAUSES = {
     "budgets": "The budgets stop campaigns that went on spending in the log. Check them.",
     "effects": "The position_effects that are given do not suit these clicks. Leave them out.",
@@ -30,7 +30,7 @@ _CAUSES = {
 
 @dataclass(frozen=True)
 class Observed:
-    """Totals for each placement. A metric that the log cannot give is left out."""
+    """The logged clicks and revenue by placement. A metric that the log lacks is left out."""
 
     totals: dict[str, Floats]
     variances: dict[str, Floats]
@@ -71,7 +71,7 @@ class Observed:
         return float(self.totals[metric].sum()) if metric in self.totals else None
 
     def misses(self, evaluator: Evaluator, replayed: pl.DataFrame) -> dict[int, Notice]:
-        """A warning for each placement, by number, whose row of `replayed` misses its totals."""
+        """Warn of each placement, by number, whose `replayed` totals miss the logged ones."""
         log, market, warnings = evaluator.log, evaluator.market, {}
         # Conversions that are charged for may not have arrived yet.
         metrics = [m for m in self.totals if m == "clicks" or "conversion" not in log.bid_units]

@@ -21,12 +21,12 @@ class Replays(Result):
     """The table has totals and lifts for each policy's `number` and each kind of `bidders`."""
 
     by_placement: Table = pl.DataFrame()
-    """The table again, for each `placement` alone."""
+    """The same totals and lifts as in `table`, for each `placement` alone."""
     observed_clicks: float | None
     observed_revenue: float | None
     """What the log itself records, to set beside the replay of the logged rule."""
     missed_placements: list[int] = []
-    """Those on which that replay misses the log's clicks or revenue."""
+    """The placements on which the logged rule's replay misses the logged clicks or revenue."""
 
     @property
     def responses(self) -> list[Response]:
@@ -78,7 +78,7 @@ def replay_policies(evaluator: Evaluator, policies: Policies) -> Replays:
 
 
 def _budget_warnings(evaluator: Evaluator, revenue: float) -> list[Notice]:
-    """`revenue` is the logged rule's, under the budgets."""
+    """Warn of the budgets, and if they cut the logged rule's own revenue, to `revenue`."""
     if not evaluator.budgets:
         return []
     uncapped = evaluator.fits.strategies.uncapped_revenue
@@ -99,7 +99,10 @@ def _budget_warnings(evaluator: Evaluator, revenue: float) -> list[Notice]:
 
 
 def _misses(evaluator: Evaluator, observed: Observed, launch: pl.DataFrame) -> dict[int, Notice]:
-    """`launch` has the logged rule's totals, with a row for each placement."""
+    """Warn of each placement on which the logged rule's replay misses the logged totals.
+
+    `launch` has that replay's totals, with a row for each placement.
+    """
     if days_without_clicks(evaluator.log):  # The replay rightly expects the clicks that were lost.
         return {}
     rules = evaluator.market.logged.each

@@ -26,11 +26,11 @@ from replay.arrays import Ints
 from replay.units import UNITS
 
 BY_BIDDER, AUCTIONS = "bidder ", "auctions "
-"""Slices of our own. The space keeps them apart from any column."""
+"""The names of two internal slices. The trailing space keeps them apart from any column."""
 
 _TOTALS = (*LIFT_METRICS, "impressions", *CONVERSION_METRICS)
 _GROUPS = _DRAWS = 16  # Fewer than for the whole log, as each slice's every value needs them.
-_T = 2.13  # Student's 97.5% point for so many.
+_T = 2.13  # The 97.5% point of Student's t with 15 degrees of freedom.
 _ENDS = (("low", -1), ("high", 1))
 _FEWEST_GROUPS = 8
 _SAMPLE_AUCTIONS = 4000
@@ -41,7 +41,7 @@ _Sums = dict[str, pl.DataFrame]
 
 @dataclass(frozen=True)
 class SliceSums:
-    """For each slice, totals by `value` and random `group`, before and `after`.
+    """Each slice's totals by `value`, random `group` and arm. `after` marks the policy's arm.
 
     Values are numbers where the log has a list of them, as texts are slow to group.
     """
@@ -52,10 +52,11 @@ class SliceSums:
     def compared(self, name: str, of_models: pl.DataFrame | None = None) -> pl.DataFrame:
         """Give each `value` of a slice its totals in both arms, and its lifts with 95% intervals.
 
-        A value that is not among those `of_models` takes the largest of their variances.
+        `of_models` has the variances from `model_variances`. A value that it lacks takes the
+        largest of them.
         """
         rows = self.by_slice[name]
-        # Some values at a time, as the working columns are many.
+        # The values are compared in blocks, as the many working columns take memory.
         count = len(rows) // _BLOCK_ROWS + 1
         block = rows["value"].hash() % count
         blocks = (rows.filter(block == number) for number in range(count))
@@ -71,7 +72,7 @@ class SliceSums:
 def sums_by_slice(
     evaluator: Evaluator, arms: Sequence[Counterfactual], names: Sequence[str]
 ) -> list[SliceSums]:
-    """The sums of each arm after the first, beside the first's."""
+    """Sum the named slices, and pair each arm after the first with the first, the baseline."""
     slicer = _Slicer.of(evaluator.log, names, _GROUPS)
 
     def merged(parts: list[_Sums]) -> _Sums:
@@ -140,12 +141,12 @@ def _labels(log: LogSummary, names: Sequence[str]) -> dict[str, pl.Series]:
 
 @dataclass(frozen=True)
 class _Slicer:
-    """Sums one outcome by some slices."""
+    """Sums a replay's outcome by each of the named slices."""
 
     names: Sequence[str]
     groups: int
     numbered: dict[str, str]
-    """The batch's column, for the slices that it numbers."""
+    """The batch's column for each slice whose values are already stored as numbers."""
     by_ad: dict[str, Ints]
     stored: dict[str, str]
 
@@ -216,7 +217,7 @@ def _compare_arms(rows: pl.DataFrame, of_models: pl.DataFrame | None) -> pl.Data
     def part(name: str) -> pl.Expr:
         return pl.col(name) / summed(name)
 
-    # What is left of each group, to first order, once the whole has explained it.
+    # Each group's residual in the delta-method linearisation of the ratio of the two arms.
     residuals = {
         name: (pl.col(name) - summed(name) * part(f"{name}_logged")) / summed(f"{name}_logged")
         for name in totals

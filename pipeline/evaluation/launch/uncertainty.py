@@ -1,4 +1,4 @@
-"""How much a lift rests on what the models of clicks and conversions do not know."""
+"""The uncertainty in lifts that comes from the fitted click and conversion models."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -104,7 +104,7 @@ def rare_click_share(
 
 
 def _affordable(usual: int, sample: Batch, market: FittedMarket) -> int:
-    """Take fewer auctions than `usual` where they are long, as each costs more and tells more."""
+    """Return how many auctions to sample: `usual`, or fewer if they have many rows or slots."""
     slots = max(each.rule.slots for each in market.logged.each)
     rows_an_auction = len(sample.rows) / max(len(sample.offsets) - 1, 1)
     share = min(1, _USUAL_ROWS / max(rows_an_auction, 1))

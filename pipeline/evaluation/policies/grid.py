@@ -31,7 +31,7 @@ class ShownAds:
     parts: Sequence[tuple[int, Auctions, Bools]]
     """Each placement's number and auctions, and which of their candidates are shown."""
     bid: Floats
-    """In the unit of reserves."""
+    """Each shown ad's bid, in the unit of the reserve prices."""
     quality: Floats
     bonus: Floats
     has_quality: bool
@@ -67,7 +67,10 @@ def default_grid(
     has_distributions: bool,
     both_pricings: bool,
 ) -> list[Named]:
-    """Squashing, reserves of each kind that exclude up to 70% of shown ads, and other rankers."""
+    """Return the default sweep: exponents, reserves and other rankers.
+
+    The reserves are quantiles of the shown ads' bids and scores, and exclude up to 70% of them.
+    """
     if not len(shown.bid):
         return []
     prices = _thinned(_prices(shown.bid, logged, shown.has_quality), logged)
@@ -87,7 +90,7 @@ def default_grid(
         ]
     if clicks.kind.has_continuation:
         reserves = [{}, *({"reserve_price": price} for price in prices[3::4])]
-        # The Markov auction costs by the cube of a page's length.
+        # The Markov auction's running time grows with the cube of the number of slots.
         for name in ("click efficiency", *["markov"] * (not has_long_pages(logged))):
             named += [
                 (name, logged.changed(None, ranker=name.replace(" ", "_"), **keys))
@@ -104,7 +107,7 @@ def default_grid(
 
 
 def tuning_grid(shown: ShownAds, logged: PolicySpec, ranker: str) -> list[PolicySpec]:
-    """Exponents by reserve prices, starting with the logged ones of the busiest placement."""
+    """Return a grid of exponents × reserve prices, starting with the busiest placement's own."""
     if not len(shown.bid):
         return []
     # A reserve score and a bonus are in units of quality^exponent, so with one the exponent stays.
@@ -122,7 +125,10 @@ def tuning_grid(shown: ShownAds, logged: PolicySpec, ranker: str) -> list[Policy
 
 
 def has_long_pages(logged: PolicySpec) -> bool:
-    """Such pages are replayed one policy at a time, so the default sweep is coarser."""
+    """Whether any placement has over `LONG_PAGE` slots.
+
+    Such pages are replayed one policy at a time, so their default sweep is coarser.
+    """
     return max(rule.slots for rule in logged.each) > LONG_PAGE
 
 
@@ -172,7 +178,10 @@ def _bonus_rules(shown: ShownAds, logged: PolicySpec) -> Iterator[Named]:
 
 
 def _squashed(shown: ShownAds, logged: PolicySpec, exponent: float | None) -> PolicySpec:
-    """Set the exponent, unless it is None, and move along what is in units of quality^exponent."""
+    """Set the exponent, unless it is None, and rescale the reserve score and bonus weight.
+
+    Both are in units of quality^exponent, so they are converted at the median quality.
+    """
     quality = float(np.median(shown.quality))
 
     def squashed(rule: PolicySpec) -> PolicySpec:
@@ -189,7 +198,7 @@ def _squashed(shown: ShownAds, logged: PolicySpec, exponent: float | None) -> Po
 
 
 def _with_reserve(policy: PolicySpec, ranker: str, price: float) -> PolicySpec:
-    """Where each row has its own floor, the reserve is added to the floors, which it keeps."""
+    """Set the ranker and the reserve price. Any floors that the log has by row still apply."""
     return policy.mapped(
         lambda rule: rule.changed(
             ranker=ranker, reserve_price=price, keep_floors=rule.reserve_price is None

@@ -1,4 +1,4 @@
-"""Whether the log can speak for a policy."""
+"""Decide whether the log has the candidates and slots that a policy's replay needs."""
 
 import numpy as np
 
@@ -39,7 +39,10 @@ def where_supported(rule: PolicySpec, replay_batch: ReplayBatch) -> PolicySpec:
 def _reason(
     policy: PolicySpec, market: FittedMarket, placement: int, part: PlacementBatch | None
 ) -> str | None:
-    """Judge one placement. `part` has some of its auctions, unless the sample missed it."""
+    """Say why the log cannot support the policy on one placement, or return None.
+
+    `part` has a sample of the placement's auctions, or is None if the sample has none.
+    """
     placement_rule = market.logged.each[placement]
     rule, logged, coverage = policy.each[placement], placement_rule.rule, placement_rule.coverage
     if rule == logged:
@@ -96,15 +99,16 @@ def _reason(
 
 
 def has_other_keys(rule: PolicySpec, logged: PolicySpec) -> bool:
-    """Say whether they differ in a key that nothing here judges, and that may so reorder ads."""
+    """Whether the rules differ in a setting that has no check here, and that may reorder ads."""
     others = type(rule).model_fields.keys() - _PRICE_KEYS - _JUDGED_KEYS
     return any(getattr(rule, key) != getattr(logged, key) for key in others)
 
 
 def _reach(rule: PolicySpec, part: PlacementBatch, cap: int) -> float:
-    """The share of auctions, cut short in the log, whose weakest kept ad is shown or sets a price.
+    """Return the share of auctions in which candidates that the log dropped could matter.
 
-    An auction that the rule leaves with too few eligible ads counts as well.
+    These are the auctions that the log cut to `cap` candidates, and whose weakest kept ad is shown
+    or sets a price under `rule`. One that `rule` leaves with too few eligible ads counts as well.
     """
     auctions, firsts = part.auctions, part.auctions.offsets[:-1]
     logged, score = (

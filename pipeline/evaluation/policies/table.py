@@ -139,7 +139,7 @@ def _placements(rule: PolicySpec, logged: PolicySpec) -> str | None:
 
 
 def _try_each_kind(named: Sequence[Named], replay_batch: ReplayBatch) -> None:
-    """Fail now, with the policy's name, rather than halfway through the replay."""
+    """Replay one policy of each kind on a sample, so that a bad one fails early and by name."""
     kinds = {
         (r.ranker, r.traits, r.quality, r.exponent, r.without, r.bid_scale): (name, r)
         for name, r in named

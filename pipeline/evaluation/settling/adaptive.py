@@ -31,21 +31,24 @@ _MIXED = Notice(
 
 
 class Adaptive(Result):
-    """The tables are as for the replays. They are empty unless the config asks for `adaptive`."""
+    """Totals and lifts once adaptive bidders have settled, by policy `number` and by placement.
+
+    The tables are empty unless `study.bidders` has `adaptive`.
+    """
 
     by_placement: Table = pl.DataFrame()
     paths: Table = pl.DataFrame()
     """Each policy's lifts after each `round` of responses, from the day of launch."""
     bids: dict[int, Array] = {}
-    """By the policy's number, what each bidder keeps of its logged bid and bids of its value."""
+    """By policy number, (2 × bidder) multipliers: bid = keep × logged bid + share × value."""
     held: dict[int, Array] = {}
-    """By the policy's number, whether each campaign is held by a budget, and bids its most."""
+    """By policy number, (2 × campaign) flags: paced by a budget, and bidding its maximum."""
     sampled: Array = np.empty((0, 0))
     """The (metric × policy) totals on the auctions that the bids settled on."""
     auctions_per_keyword: int | None = None
-    """The most that were sampled of one keyword, or with campaigns, of the whole market."""
+    """The most auctions sampled of one keyword, or with campaigns, of the whole market."""
     drift: float = 0.0
-    """How far revenue moves under the logged rule itself: little, if the model suits the log."""
+    """The relative change in revenue when bids settle under the logged rule. It should be small."""
 
     @property
     def drifts(self) -> bool:

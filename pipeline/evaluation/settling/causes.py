@@ -16,7 +16,11 @@ CAUSES = {
     **dict.fromkeys(("low_values", "high_values", "bids_down", "bids_up"), pl.Float64),
     **dict.fromkeys(("worlds_least", "worlds_most"), pl.Float64),
 }
-"""A lift's shifts at the bounds on values, the `Margins` of its bids, and other worlds' lifts."""
+"""The schema of a table of what could move each lift.
+
+It has the lift's shifts at the low and high bounds on values, its margins for unsettled bids, and
+its least and greatest figures in the other worlds.
+"""
 
 
 def causes_table(
@@ -27,7 +31,7 @@ def causes_table(
     bids: Margins,
     worlds: tuple[Floats, Floats] | None = None,
 ) -> pl.DataFrame:
-    """Table (metric × policy) arrays as `CAUSES`."""
+    """Put (metric × policy) arrays into a table with the schema `CAUSES`."""
     keys = [
         np.tile(numbers, len(metrics)),
         [bidders] * bids.up.size,
@@ -38,7 +42,10 @@ def causes_table(
 
 
 def ranges_of(measured: pl.DataFrame, causes: pl.DataFrame) -> pl.DataFrame:
-    """Give each metric of each measured row that has causes its `lift`, range and widths."""
+    """Return the `lift`, its range and the width due to each source, by row and metric.
+
+    Rows of `measured` that `causes` lacks are left out.
+    """
     by_metric = [
         measured.select(
             *ROW,

@@ -26,7 +26,7 @@ class SettlingRun:
     rule: PolicySpec
     ties: Ties = "middle"
     resume: BidMultipliers | None = None
-    """Bids that have settled on nearly this market."""
+    """Bids to start from, which have settled on a nearly identical market."""
     only_software: bool = False
     """Whether those who bid by hand keep their bids, as they would during a test."""
     splits_traffic: bool = False
@@ -40,7 +40,7 @@ class Chunk:
     replay_batch: ReplayBatch
     bidders: Ints
     numbers: list[Ints]
-    """For each placement, each candidate's place in `bidders`."""
+    """For each placement, the index in `bidders` of each candidate's bidder."""
     reacts: Bools
     is_campaign: Bools
     strategies: dict[Strategy, Bools]
@@ -125,7 +125,10 @@ class Chunk:
         return self.replay_batch.totals([counterfactual], together, 1)[:, 0, 0]
 
     def _calibrated(self, world: World) -> Self:
-        """Move each limit by as much as the sample differs from the log, at the logged bids."""
+        """Scale budgets and targets to the sample, so that they bind on it as on the full log.
+
+        The sample and the log are compared at the logged bids.
+        """
         bidders, found = self.bidders, world.explanation
         logged_rule = self.replay_batch.market.logged.rule
         spend, worth = at_logged_bids(self._submarkets(logged_rule), len(bidders))
@@ -155,7 +158,7 @@ class Chunk:
 
 
 def _scaled(budget: Floats, logged_spend: Floats, sampled_spend: Floats) -> Floats:
-    """The sample's budget: with as much money left over, or short by the same share."""
+    """Return the sample's budget, with the log's slack in money or its shortfall as a share."""
     covered = np.minimum(budget, logged_spend) / np.where(logged_spend > 0, logged_spend, 1.0)
     return np.asarray(sampled_spend * covered + np.maximum(budget - logged_spend, 0))
 

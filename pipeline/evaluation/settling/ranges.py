@@ -1,4 +1,4 @@
-"""How far each long-run lift could be off, for all that the log cannot tell."""
+"""The range of each long-run lift, given the doubt about values, bids and strategies."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,7 +32,10 @@ _EQUILIBRIUM_AUCTIONS = 5000
 
 
 class Ranges(Result):
-    """The table has a row for each metric of each long-run row, with its range and its widths."""
+    """The range of each long-run lift, by policy, bidder response and metric.
+
+    The table also says how much of each range's width is due to each source of doubt.
+    """
 
     causes: Table = pl.DataFrame(schema=CAUSES)
     worlds: Table = pl.DataFrame()
@@ -64,7 +67,10 @@ def find_ranges(
 
 
 def _in_equilibrium(evaluator: Evaluator, rules: Sequence[PolicySpec]) -> pl.DataFrame:
-    """Shifts at the bounds on values and to the highest equilibrium, on a sample of the log."""
+    """Table how equilibrium lifts shift at the bounds on values and in the highest equilibrium.
+
+    The shifts are measured on a sample of the log.
+    """
     counterfactuals = [Counterfactual(rule, EQUILIBRIUM) for rule in rules]
     sample = evaluator.log.sample.head(_EQUILIBRIUM_AUCTIONS)
 
@@ -87,6 +93,7 @@ def _in_equilibrium(evaluator: Evaluator, rules: Sequence[PolicySpec]) -> pl.Dat
 def _after_rounds(
     evaluator: Evaluator, policies: Policies, adaptive: Adaptive
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Return the `CAUSES` table of the adaptive lifts, and a table of those lifts in each world."""
     metrics, world = evaluator.metrics, evaluator.market.world
     assert world is not None
     sample, numbers = SettlingSample.of(evaluator), adaptive.table["number"].to_list()
@@ -147,7 +154,10 @@ def _after_rounds(
 def _in_world(
     evaluator: Evaluator, sample: SettlingSample, rules: Sequence[PolicySpec]
 ) -> tuple[Floats, Margins]:
-    """The whole log's lifts, and how far cycles and the sample could have moved them."""
+    """Settle the rules in the evaluator's world, and return (metric × policy) lifts and margins.
+
+    The lifts are on the whole log. The margins allow for cycling bids, regret and sampling error.
+    """
     settled, metrics = sample.settle(evaluator, list(map(SettlingRun, rules))), evaluator.metrics
     whole = _lifts(
         evaluator.by_group([outcome.counterfactual for outcome in settled]).sum(1), metrics
@@ -173,9 +183,10 @@ def _sampled_lifts(settled: Sequence[Settled], metrics: Sequence[str]) -> Floats
 
 
 def _unsettled(in_sample: Floats, regrets: Sequence[float | None]) -> Margins:
-    """Widen each lift by the settling sample's error, plus the regret left under both rules.
+    """Widen each lift by the settling sample's error, plus the baseline's and policy's regret.
 
-    The shift of a lift `in_sample` is one draw of that error, and stands for its standard error.
+    `in_sample` is each (metric × policy) lift on the sample, less that on the whole log. It is one
+    draw of the sampling error, and stands for the standard error.
     """
     regret = np.array([regret or 0.0 for regret in regrets])
     either_way = Z * np.abs(in_sample) + np.append(0, regret[1:] + regret[0])
@@ -183,7 +194,9 @@ def _unsettled(in_sample: Floats, regrets: Sequence[float | None]) -> Margins:
 
 
 def _last_rounds(paths: Sequence[Floats], metrics: Sequence[str]) -> Floats:
-    """The (round × metric × policy) shifts from the end of each (round × metric) path.
+    """Return how far the last rounds' lifts are from the final ones, as (round × metric × policy).
+
+    Each of the `paths` is one policy's (round × metric) array.
 
     Paths have no conversions or sales, which are taken to move as clicks do.
     """

@@ -42,16 +42,18 @@ _Part = tuple[Ints, Settlement | None, Floats]
 
 @dataclass(frozen=True)
 class Settled:
+    """The bids that one run settles at, as a counterfactual, with its totals and diagnostics."""
+
     counterfactual: Counterfactual
     totals: Floats
-    """Each of `METRICS`, over the sample."""
+    """The total of each of `METRICS` over the sample."""
     path: Floats | None = None
     regret: float | None = None
     """What advertisers could still gain by changing bids one at a time, as a share of profit."""
     cycling_keywords: int | None = None
-    """The keywords whose ads still outbid each other, or drop back, when the rounds end."""
+    """How many keywords have ads that still outbid each other, or drop back, when rounds end."""
     held: Bools | None = None
-    """(2 × campaign) Whether a budget holds each one down, and whether it bids its most."""
+    """(2 × campaign) flags: whether a budget paces the campaign, and whether it bids its most."""
 
 
 @dataclass(frozen=True)
@@ -60,19 +62,19 @@ class SettlingSample:
 
     chunks: list[Batch]
     most_auctions: int
-    """Of one keyword, or with campaigns, of the whole market."""
+    """The most auctions sampled of one keyword, or with campaigns, of the whole market."""
     campaigns: int
     is_whole: bool
     """Whether the whole market is one chunk."""
     peers: Ints
-    """Each bidder's keyword. Campaigns all have one more number."""
+    """Each bidder's peer group: its keyword's number, or one further number for all campaigns."""
     seen: Ints
     """How many of the sample's auctions each bidder bids in."""
     reacts: Bools
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "SettlingSample":
-        """The market's sample. It is drawn again only to add columns, and has the same rows."""
+        """Return the market's cached sample. It is redrawn, with the same rows, to add columns."""
         sample: SettlingSample | None = evaluator.memo.get("settling sample")
         if sample is None or not {*evaluator.columns} <= {*sample.chunks[0].rows.columns}:
             sample = evaluator.memo["settling sample"] = cls._drawn(evaluator)
@@ -118,7 +120,7 @@ class SettlingSample:
         )
 
     def settle(self, evaluator: Evaluator, runs: Sequence[SettlingRun]) -> list[Settled]:
-        """Settle each run in the evaluator's world. Those of the logged rule are kept."""
+        """Settle each run in the evaluator's world. Runs of the logged rule are cached."""
         logged, memo = evaluator.market.logged.rule, evaluator.memo
         # The logged rule resumes only from its own settled bids.
         keys = [
@@ -144,7 +146,7 @@ class SettlingSample:
             chunk = Chunk.of(market, batch, reacts, campaigns)
             return {number: (chunk.bidders, *chunk.settle(run)) for number, run in task[1]}
 
-        # With few chunks, it is the runs that go side by side.
+        # With few chunks, the runs are split among tasks too, to keep every core busy.
         count = min(len(runs), -(-max(cores(), _FEWEST_TASKS) // len(self.chunks)))
         tasks = [
             (None if whole else chunk, numbered[first::count])
@@ -191,7 +193,10 @@ class SettlingSample:
 
 
 def can_settle(rule: PolicySpec) -> bool:
-    """Whether one kind of response fits all placements: rounds, or bidding one's value."""
+    """Whether the rankers of all placements choose whole pages, or none does.
+
+    Bidders respond to the two kinds differently, so a mix cannot be settled.
+    """
     return len({each.traits.whole_page for each in rule.each}) == 1
 
 
@@ -209,7 +214,10 @@ def sample_sizes(traffic: Ints, most: int, rows_an_auction: float) -> Floats:
 
 
 def _reacts(log: LogSummary, never: float, seed: int) -> Bools:
-    """Say which bidders respond. That follows from the advertiser's id, and holds every night."""
+    """Mark the bidders that respond to a policy. A share `never` of advertisers do not.
+
+    The draw depends on the advertiser's id and the seed, so it is the same in every run.
+    """
     if not never:
         return np.ones(log.bidders, np.bool_)
     uniforms = uniforms_of(log.table["advertiser_id"].unique().sort(), seed)

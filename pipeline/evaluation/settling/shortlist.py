@@ -13,10 +13,10 @@ from pipeline.config.responses import FIXED
 from pipeline.evaluation.policies.grid import has_long_pages
 from pipeline.evaluation.policies.limits import recommendable, within_limits
 
-_TURN = 0.02  # Of lift: what each further place costs a family on the shortlist.
+_TURN = 0.02  # The penalty, in revenue lift, for each better policy of the same family.
 _RUINOUS = -0.1  # The frontier is not traced to where revenue falls by more.
 _ON_LONG_PAGES = 3
-"""Policies that are settled there, as each round costs by the square of a page's length."""
+"""How many policies to settle on long pages, where a round's cost is quadratic in the slots."""
 
 
 def shortlist_settings(config: Settings, logged: PolicySpec) -> Settings:
@@ -35,9 +35,10 @@ def shortlist(
     lifts_on_selection: Callable[[], pl.DataFrame],
     config: Settings,
 ) -> list[int]:
-    """Choose the policies to settle. Families take turns, as a forecast of one may be poor.
+    """Return the numbers of the policies for which to run adaptive bidders.
 
-    Pricings are ranked apart, as fixed bids flatter first prices and wrong VCG.
+    Families of policies take turns, as the forecast for one family may be poor. Each pricing is
+    ranked separately, as fixed bids overstate first-price revenue and understate VCG's.
     """
     settings = config.study
     if len(policies) - 1 <= settings.settled_policies:
@@ -76,7 +77,10 @@ def shortlist(
 
 
 def _along_the_frontier(lifts: pl.DataFrame, chosen: list[int], count: int) -> list[int]:
-    """Policies that none beats on revenue and clicks, each as far as can be from those before."""
+    """Pick up to `count` policies that are Pareto-optimal in revenue and clicks.
+
+    Each pick is the farthest, in clicks lift, from the baseline, the `chosen` and earlier picks.
+    """
     axes = ["clicks_lift", "revenue_lift"]
     lifts = lifts.drop_nulls(axes).with_columns(pl.col(axes).round(9)).sort("bidders", "number")
     edges = [
