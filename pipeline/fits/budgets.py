@@ -35,7 +35,7 @@ class _Limits:
 
     @classmethod
     def of(cls, table: pl.DataFrame | None, numbers: pl.DataFrame) -> Self:
-        """`numbers` has the ids by which the table names its spenders, and each one's `number`."""
+        """Number the spenders of a table of budgets. `numbers` maps each id to its `number`."""
         schema = {"number": pl.Int64, "day": pl.String, "budget": pl.Float64}
         if table is None:
             return cls(pl.DataFrame(schema=schema), len(numbers))

@@ -31,7 +31,10 @@ _NEEDS = (
 
 
 class Distributions(Result):
-    """Fits to all the ads. The table has the same fits for each keyword with enough ads."""
+    """Distributions of value and relevance, fitted to all the ads.
+
+    The table has the same fits for each keyword with enough ads.
+    """
 
     value: LognormalFit | None
     mixture: Mixture | None
@@ -64,7 +67,7 @@ def fit_distributions(
     if settings.fit == "lower_bounds":
         ads = ads.with_columns(value="sne_low")
     by_keyword = fit_by_keyword(ads, log.markets)
-    # Keywords that share an ad's estimates are no further ads, so the busiest stands for them.
+    # An ad whose estimates are pooled over keywords counts once, by its busiest keyword.
     order = np.argsort(-log.table["auctions"].to_numpy(), kind="stable")
     ads = ads[np.sort(order[np.unique(clicks.groups[order], return_index=True)[1]])]
     joint = fit_joint(ads)

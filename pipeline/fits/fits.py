@@ -109,7 +109,7 @@ class Fits(HasLazyResults):
         return self.strategies.world(name or self.strategies.worlds[0], known, side)
 
     def under(self, settings: Settings, **changes: Any) -> Self:
-        """The same days under other keys of `[study]`, which change only the later fits."""
+        """Return fits of the same days under other `[study]` settings, reusing `OF_THE_LOG`."""
         return replace(
             self,
             stored=replace(self.stored, settings=settings, **changes),

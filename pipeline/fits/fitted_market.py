@@ -29,7 +29,7 @@ from replay.policy import FITTED
 LIFT_METRICS = ("revenue", "clicks", "welfare")
 """The metrics whose lifts are reported for every log."""
 CONVERSION_METRICS = ("conversions", "sales")
-"""Those that are reported too where the log allows."""
+"""The metrics that are also reported if the log has conversion data."""
 
 _OTHER_HALF: dict[Part, Part] = {"selection": "holdout", "holdout": "selection"}
 
@@ -56,15 +56,18 @@ class Outcome(NamedTuple):
     position: Ints
     price: Floats
     amounts: dict[str, Floats]
-    """What it adds to each metric, if each auction is held once."""
+    """What each candidate adds to each metric, before sampling weights."""
 
 
 class AuctionInputs(NamedTuple):
-    """How a policy's auctions differ from the logged ones. Policies alike in this share arrays."""
+    """How a policy's auctions differ from the logged ones. Policies that match share arrays."""
 
     needs_continuation: bool
     is_crossed: bool
-    """Whether it ranks by the other half's click fit, since the fit that scores it flatters it."""
+    """Whether the policy ranks by the other half's click fit.
+
+    Ranking by the same fit that measures the clicks would overstate the lift.
+    """
     kept_quality: str | None
     bid_expressions: tuple[tuple[str, str], ...]
 
@@ -89,7 +92,10 @@ class FittedMarket:
     world: World | None = None
     """How each bidder bids, which also sets the values of those that follow a target or budget."""
     kept: frozenset[str] = frozenset()
-    """The kept columns. Where a policy ranks by one, a row with none above 0 does not compete."""
+    """The names of the extra log columns that were kept.
+
+    Under a policy that ranks by one, a row whose cell is empty or not above 0 does not compete.
+    """
     bid_changes: BidChanges = field(default_factory=lambda: BidChanges({}))
 
     def replay_batch(self, batch: Batch) -> "ReplayBatch":
@@ -118,9 +124,10 @@ class FittedMarket:
         return PlacementBatch(self, batch.placement, chosen, batch, auctions, users, worth)
 
     def policy(self, rule: PolicySpec, batch: Batch | None = None) -> Policy:
-        """The policy that `replay` runs for one placement's rule, on requests like the batch's."""
+        """Build the engine's `Policy` for one placement's rule, capped at the batch's slots."""
         slots = min(batch.slots, rule.slots) if batch else rule.slots
-        # Each replay asks for hundreds, and a rule is slow to hash.
+        # Each replay asks for hundreds of policies, and a rule is slow to hash, so it is looked up
+        # by identity first.
         if (seen := self._by_identity.get((id(rule), slots))) is None or seen[0] is not rule:
             if (rule, slots) not in self._policies:
                 whole = rule.policy(self.rankers)
@@ -169,7 +176,10 @@ class PlacementBatch:
         return self.market.policy(rule.on(self.placement), self.batch)
 
     def under(self, clicks: ClickModel | None, conversions: ConversionModel | None) -> Self:
-        """Let users follow these models, where given. Rankers keep their own forecast."""
+        """Return a copy whose clicks and conversions follow these models, where they are given.
+
+        Rankers keep their original forecast.
+        """
         market, users, auctions = self.market, self.users, self.auctions
         if clicks:
             users = market.clicks.users(self.batch, market.slots, clicks)
@@ -237,7 +247,7 @@ class PlacementBatch:
             if has_bids:
                 each = [bids for index in indices if (bids := counterfactuals[index].bids)]
                 own, keys = engine.OwnBids.of(self.batch.bidder, each), indices
-            else:  # Policies that differ only on other placements are one here.
+            else:  # Policies that differ only on other placements are replayed once.
                 keys = list(map(id, policies))
             distinct = dict(zip(keys, policies, strict=True))
             place = {key: number for number, key in enumerate(distinct)}

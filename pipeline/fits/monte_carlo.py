@@ -32,7 +32,10 @@ _EXPONENTS = [step / 10 for step in range(-10, 21)]
 
 
 class MonteCarlo(Result):
-    """The table is `monte_carlo.csv`. It is empty if no distributions could be fitted."""
+    """Equilibrium outcomes in markets drawn from the fitted distributions.
+
+    The table is `monte_carlo.csv`. It is empty if the distributions could not be fitted.
+    """
 
     auctions: int = 0
 
@@ -90,7 +93,7 @@ def draw_like_markets(
 
 
 def _policies(auctions: Auctions, slots: int) -> list[tuple[str, Policy]]:
-    """Rank by revenue with no reserve, which is the baseline, and then one change at a time."""
+    """List the baseline (bid × quality, no reserve), and then policies that vary it."""
     plain = Policy(slots=slots, reserve_price=0.0)
     prices, scores = ([rounded(level) for level in levels] for levels in reserve_levels(auctions))
     return [

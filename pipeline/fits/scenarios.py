@@ -46,7 +46,7 @@ def bid_expressions(rule: PolicySpec) -> tuple[tuple[str, str], ...]:
 
 
 def factors_of(expression: RowExpression, batch: Batch) -> Floats:
-    """A row for which the expression is null keeps its bid."""
+    """Evaluate a `without` or `bid_scale` expression as a factor on each bid. Null gives 1."""
     cells = expression.of(batch)
     if expression.key == "without":
         if cells.dtype != pl.Boolean:
@@ -61,7 +61,10 @@ def factors_of(expression: RowExpression, batch: Batch) -> Floats:
 
 
 def with_scaled_bids(auctions: Auctions, factors: Floats, *, values_too: bool) -> Auctions:
-    """Bidders who respond would undo a change of bids, unless their values change as well."""
+    """Scale bids and their ceilings by `factors`, and values as well if `values_too`.
+
+    Bidders who respond would undo a change of bids, unless their values changed too.
+    """
     staying = np.where(factors > 0, factors, 1.0)
     return replace(
         auctions,
@@ -72,5 +75,5 @@ def with_scaled_bids(auctions: Auctions, factors: Floats, *, values_too: bool) -
 
 
 def scaled_budgets(budgets: Floats, rule: PolicySpec) -> Floats:
-    """An infinite budget stands for none, and stays so even at a scale of 0."""
+    """Apply the rule's budget scale. An infinite budget stays infinite, even at a scale of 0."""
     return np.multiply(budgets, rule.budget_factor, out=budgets.copy(), where=np.isfinite(budgets))

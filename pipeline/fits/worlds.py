@@ -1,4 +1,4 @@
-"""Worlds: accounts of how every bidder bids, which fill in the strategies that nobody gave."""
+"""Worlds: assumptions about how every bidder bids, which fill in the unknown strategies."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,21 +27,25 @@ WORLD_LABELS = {
 
 @dataclass(frozen=True)
 class World:
-    """One account of how every bidder bids. Its arrays have an entry for each bidder."""
+    """One assumed strategy for every bidder. The arrays have an entry for each bidder."""
 
     name: str
     strategies: Mapping[Strategy, Bools]
     explanation: Explanation
     logged: Logged
     count: Floats
-    """The logged total of what its strategy counts."""
+    """Each bidder's logged total of what its strategy counts, such as conversions."""
     account: Ints
     account_budgets: Floats
-    """What each advertiser may spend over the log. `account` says whose each bidder is."""
+    """Each advertiser's budget over the whole log. `account` gives each bidder's index in it."""
 
     @cached_property
     def follows(self) -> dict[Strategy, Bools]:
-        """The bidders that each strategy moves, which a binding budget may take over."""
+        """Map each strategy to a mask of the bidders that act on it.
+
+        A bidder that fills its budget acts as `BUDGET`, whatever its own strategy. One whose
+        strategy needs a price for what it counts, and has none, acts as `FIXED`.
+        """
         fills = self.explanation.fills_budget
         found = {BUDGET: fills}
         for strategy, mask in self.strategies.items():
@@ -52,7 +56,7 @@ class World:
 
     @cached_property
     def is_software(self) -> Bools:
-        """Whether a bidder follows its limits at once, and not only as a person would."""
+        """Whether each bidder is bidding software, rather than a person who maximises profit."""
         by_hand = [mask for strategy, mask in self.follows.items() if strategy.spans_value]
         return np.asarray(~np.any([np.zeros(len(self.count), np.bool_), *by_hand], axis=0))
 
@@ -74,7 +78,10 @@ class World:
         return np.asarray(np.any([np.zeros(len(self.count), np.bool_), *with_price], axis=0))
 
     def binds(self, is_paced: Bools, at_most: Bools) -> pl.Series:
-        """Name the limit that holds each of the first bidders."""
+        """Name the limit that binds each bidder: "budget", "max_bid", "target" or null.
+
+        The masks may cover only the first bidders, such as the campaigns.
+        """
         is_software, has_target = self.is_software[: len(at_most)], self.has_target[: len(at_most)]
         limit = np.select([is_paced, at_most & is_software, has_target], [1, 2, 3], 0)
         return pl.Series([None, "budget", "max_bid", "target"]).gather(limit)
@@ -86,7 +93,7 @@ class World:
 
     @property
     def bound_share(self) -> float:
-        """The share of logged spend that a budget or a target holds."""
+        """The share of logged spend by bidders whose budget or target binds."""
         is_bound = self.logged_binds.is_in(["budget", "target"]).fill_null(False).to_numpy()
         return float(self.logged.spend @ is_bound / max(self.logged.spend.sum(), 1e-300))
 

@@ -33,7 +33,7 @@ def fit_clicks(
     rule: LoggedRule | None = None,
     test: tuple[StoredLog, LogSummary] | None = None,
 ) -> ClickFit:
-    """Choose a model, fit it to the whole log, and score it on the `test` log if there is one.
+    """Choose a click model, fit it to the whole log, and score it on any `test` log.
 
     With a `rule` a replay follows, so each half of the log gets a fit too.
     """
@@ -108,9 +108,9 @@ def fit_clicks(
 
 
 def _quality_scale(log: LogSummary) -> float:
-    """Roughly, the clicks for each unit of quality at the top of the busiest placement.
+    """Estimate clicks per unit of quality in the top slot of the busiest placement.
 
-    It is 0 for a log with neither placements nor campaigns, whose fit stays as it was released.
+    The scale is 0 for a log with no quality, or with neither placements nor campaigns.
     """
     if not (log.has("quality") and (log.has_placements or log.has("campaign_id"))):
         return 0.0
@@ -145,7 +145,8 @@ def _fits_for_replay(
         half_fit = fit(final.model, pages[half], ads, final.prior, learn=learn)
         fits[half] = StoredFit.of(half_fit, with_posterior=half == "holdout")
     if trial.with_continuation and not final.model.has_continuation:
-        # On every page, or a ranking by it would depend on which ids fell in the trial.
+        # This is fitted to all pages, or a ranking by it would depend on which auctions were in the
+        # trial.
         cascade = fit(
             trial.with_continuation.model, pages["all"], ads, trial.with_continuation.prior
         )

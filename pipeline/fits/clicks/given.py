@@ -13,7 +13,7 @@ from pipeline.warnings.notice import Notice
 def given_clicks(settings: Settings, log: LogSummary, slots: list[int]) -> ClickFit:
     """Take click chances from quality, and attention from the config or from `continuation`.
 
-    `slots` has each placement's.
+    `slots` has each placement's number of slots.
     """
     given = [settings.position_effects_of(placement.name) for placement in log.placements]
     cascade = log.has("continuation") and settings.clicks.allows_continuation and not any(given)

@@ -78,9 +78,9 @@ class SplitPages:
 
 
 def _measured(batch: Batch) -> Batch:
-    """Each page's shown ads, down to the first whose click was not measured.
+    """Keep each page's shown ads above the first whose click was not measured.
 
-    In a cascade, what follows that one depends on what it hides.
+    In a cascade, clicks further down depend on that unknown click.
     """
     rows = batch.rows.filter(pl.col("position") > 0)
     if rows["clicked"].has_nulls():

@@ -25,8 +25,9 @@ from replay import Users
 from replay.arrays import Floats, Ints
 
 Part = Literal["all", "selection", "holdout", "cascade"]
-"""The pages that a model was fitted to, or `cascade` for the fit that supplies continuations
-to rankers when the chosen model has none.
+"""Names a fit by the pages that it was fitted to.
+
+`cascade` is the extra fit that gives rankers continuation chances when the chosen model has none.
 """
 
 
@@ -85,7 +86,7 @@ class StoredPooling(Record):
     group: Array
     contrasts: Array
     family: Array
-    """The number of its `ad_id`."""
+    """The number of each ad's `ad_id`, which the ad shares across keywords."""
 
     @classmethod
     def of(cls, pooling: Pooling, ads: int) -> Self:
@@ -99,11 +100,11 @@ class PlacementClicks(Record):
     """How one placement is clicked."""
 
     position_effects: list[float]
-    """One for each slot. Under the cascade, each is the level of the whole page."""
+    """The effect of each slot. Under the cascade, all equal the placement's overall level."""
     position_effects_se: list[float] | None = None
     decay_se: list[float] | None = None
     given: list[float] = []
-    """The effects that were not fitted, or only up to a level. They may go below the last slot."""
+    """Position effects that were given, exactly or up to a factor. They may outnumber the slots."""
     identified: bool = True
     calibration: Calibration | None = None
 
@@ -116,12 +117,12 @@ class ClickFit(Result):
 
     name: ModelName
     position_effects: list[float]
-    """The busiest placement's, as are their errors. All 1 for the cascade."""
+    """The position effects of the busiest placement. They are all 1 for the cascade."""
     position_effects_se: list[float] | None = None
     decay_se: list[float] | None = None
     """The standard error of the log of each position effect over the one before it."""
     placements: list[PlacementClicks] = []
-    """Empty in a fit that was stored before there were placements. Read `each`."""
+    """Each placement's effects. Older stored fits have none, so read `each` instead."""
     pooling: StoredPooling | None = None
     quality_scale: float = 0.0
     """The `scale` of `log_odds`, through which the models read quality."""
@@ -162,13 +163,13 @@ class ClickFit(Result):
 
     @property
     def calibration_error(self) -> float | None:
-        """The share of held-out clicks that are misplaced, on the placement where that is worst."""
+        """The share of held-out clicks predicted in the wrong position, on the worst placement."""
         known = [self.calibration, *(placement.calibration for placement in self.each)]
         return max((calibration.error for calibration in known if calibration), default=None)
 
     @property
     def groups(self) -> Ints:
-        """For each of the log's ads, the number of the parameters that it has or shares."""
+        """Each ad's index into the model's parameters. Pooled ads share an index."""
         return self.pooling.group if self.pooling else np.arange(len(self.table))
 
     def impressions_behind(self, log: LogSummary) -> Ints:

@@ -1,4 +1,4 @@
-"""The part of a log that can teach a click model, with a position for every shown ad."""
+"""The part of a log that a click model can be fitted to, with every shown ad's position."""
 
 from dataclasses import replace
 
@@ -15,7 +15,8 @@ from pipeline.warnings.notice import Notice
 from replay import allocate
 from replay.arrays import Ints
 
-_SURELY_CLICKED = 20  # A day with no click where this many were due has lost its click log.
+# A day with no clicks, where more than this were expected, has lost its click log.
+_SURELY_CLICKED = 20
 _STRAY_CLICKS = 0.05
 
 
@@ -58,7 +59,7 @@ def usable_batches(
 
 
 def placements_without_clicks(log: LogSummary) -> list[int]:
-    """The placements that have no click, though so many were due that theirs must be missing."""
+    """Return the placements whose clicks must be missing: none is logged, and many are expected."""
     rate = sum(log.clicks_by_day) / log.auctions
     return [
         number

@@ -36,7 +36,7 @@ Fields = dict[str, Any]
 
 @dataclass(frozen=True)
 class _Log:
-    """Passes over the log, as the frames that `sums` takes."""
+    """Reads the log's shards as the data frames that the functions in `sums` take."""
 
     stored: StoredLog
     summary: LogSummary
@@ -286,7 +286,7 @@ def _tracking_warnings(survey: Survey, log: LogSummary) -> list[Notice]:
 
 
 class _Allowance(NamedTuple):
-    """What is done about conversions that have not arrived."""
+    """The correction for conversions that had not arrived when the log ended."""
 
     basis: DelayBasis
     arrivals: dict[str, Arrivals] = dict.fromkeys(sums.PARTS, Arrivals.after(0))

@@ -21,7 +21,10 @@ DelayBasis = Literal["estimated", "given", "not found", "unknown"]
 
 @dataclass(frozen=True)
 class ConversionModel:
-    """An estimate or a draw. What is None is taken from the log."""
+    """A point estimate or posterior draw of conversion rates and values.
+
+    Where a field is None, the log's own column is used.
+    """
 
     calibration: RateFactors | None = None
     values: Floats | None = None
@@ -76,7 +79,7 @@ class ConversionLevel(Record):
 
 class ConversionFit(Result):
     metrics: list[str] = []
-    """Those of "conversions" and "sales" that the log allows."""
+    """The metrics, of "conversions" and "sales", that the log has the data for."""
     parents: list[Array] = []
     features: Array | None = None
     has_rates: bool = True
@@ -85,7 +88,7 @@ class ConversionFit(Result):
     rates: dict[str, StoredRates] = {}
     values: dict[str, StoredRegression] = {}
     has_order_values: bool = False
-    """Whether a logged value is one order's, and so no row's expectation."""
+    """Whether `conversion_value` holds actual order values, rather than each row's expected one."""
     level: ConversionLevel = ConversionLevel()
     text: str = ""
 

@@ -1,4 +1,4 @@
-"""The stored columns that a question may name, and expressions over them."""
+"""The stored columns that policies and slices may name, and SQL expressions over them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -72,7 +72,7 @@ class LogColumns:
 
     @cached_property
     def names(self) -> dict[str, str]:
-        """The stored name for each name. `weight` is left out, as samples change it."""
+        """Map each column name to its stored name, except `weight`, which sampling changes."""
         ours = {name: name for name in self.log.columns if name != "weight"}
         theirs = {self.log.source.reading.get(name, name): name for name in ours}
         return theirs | {name: extra(name) for name in self.log.kept} | ours
@@ -113,7 +113,7 @@ class LogColumns:
         return self._types[name]
 
     def _type_of_kept(self, name: str) -> tuple[str, Kind]:
-        """The first type that suits every cell of the log, so that no cell is lost as null."""
+        """Choose the first type that fits every cell of a kept column, so none becomes null."""
         text, number, time = (extra(name, form) for form in ("extra", "number", "time"))
         cells = pl.col(text).cast(pl.String)
         suits: dict[tuple[str, Kind], pl.Expr] = {

@@ -29,7 +29,8 @@ from pipeline.warnings.notice import Notice
 
 _SAMPLE_AUCTIONS = 20_000
 _SAMPLE_ROWS = 400_000
-# These are null where the log lacks them, and a batch takes any column of theirs for data.
+# These columns are dropped from the sample if the log lacks them, as a batch treats any column that
+# is present as data.
 _ONLY_IF_LOGGED = {
     "score_bonus",
     "conversion_rate",
@@ -41,7 +42,7 @@ _ONLY_IF_LOGGED = {
 }
 
 
-_DRIFT_ROWS = 3000  # Of each day.
+_DRIFT_ROWS = 3000  # The rows sampled from each day for the check of drift.
 
 
 class _ShardSummary(NamedTuple):

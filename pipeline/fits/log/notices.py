@@ -21,7 +21,7 @@ class _Counted(NamedTuple):
     code: str
     text: str
     out_of: str | None = None
-    """What the count is a share of, where the warning's impact follows from that share."""
+    """The total that the count is a share of, if that share decides the warning's impact."""
 
 
 _COUNTS = {
@@ -170,7 +170,10 @@ def of_missing_days(days: list[str], window: list[str] | None) -> Iterator[Notic
 
 
 def of_ceilings(rows: int, over: int, far_under: int) -> Iterator[Notice]:
-    """Of the `rows` that have a `max_bid`, so many bid `over` it, and so many `far_under` it."""
+    """Warn of bids that are above their `max_bid`, or mostly far below it.
+
+    `rows` counts the rows with a `max_bid`. `over` and `far_under` count those of each kind.
+    """
     check_units = (
         "That is most of them, so check that max_bid is in the bid's unit, or give its own under "
         'units in [input]. If the column means something else, set max_bid = "" under [columns].'
@@ -210,7 +213,7 @@ def of_structure(log: LogSummary, placements: int) -> Iterator[Notice]:
 
 
 def of_assumptions(given: Input, log: LogSummary) -> Iterator[Notice]:
-    """Settings that may not mean what the user meant, and what was assumed of empty cells."""
+    """Warn of settings that look mistaken, and of what was assumed about ambiguous cells."""
     name = log.source.reading.get("bid", "")
     if (unit := unit_in_name(name)) and not log.has_units and not log.has("bid_unit"):
         yield Notice(

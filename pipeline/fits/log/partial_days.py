@@ -13,7 +13,10 @@ _DAY = pl.duration(days=1)
 
 
 def partial_days(shards: pl.DataFrame, zone: str) -> dict[str, float]:
-    """The share of each. `shards` has their `day`, `first` and `last` time, and `auctions`."""
+    """Return the logged share of the first and last days, if they are clearly incomplete.
+
+    `shards` has a row for each shard, with its `day`, `first` and `last` times, and `auctions`.
+    """
     days = (
         shards.group_by("day").agg(pl.min("first"), pl.max("last"), pl.sum("auctions")).sort("day")
     )

@@ -51,7 +51,7 @@ class LogSummary(Result):
     clicks_by_day: list[int]
     shown_by_day: list[int]
     columns: list[str]
-    """The optional columns that say something."""
+    """The optional columns that at least one row fills."""
     extras: list[str]
     deepest_position: int
     highest_quality: float
@@ -66,18 +66,18 @@ class LogSummary(Result):
     campaigns: Table = pl.DataFrame(schema={"campaign_id": pl.String, "rows": pl.Int64})
     """Each `campaign_id` in order, with its number of `rows`."""
     bid_units: list[Unit] = ["click"]
-    """Those that rows have, the commonest first."""
+    """The bid units that occur in the log, the commonest first."""
     default_unit: Unit = "click"
     reserve_unit: Unit = "click"
     slots_as_shown: bool = False
     unlogged_caps: list[Counted] = []
     partial_days: dict[str, float] = {}
-    """The share that is logged of a first or last day, if it is clearly not the whole."""
+    """The logged share of the first or last day, by date, if that day is clearly incomplete."""
 
     @field_validator("table")
     @classmethod
     def _with_newer_columns(cls, ads: pl.DataFrame) -> pl.DataFrame:
-        """A table that was stored before there were units and campaigns has neither."""
+        """Add the columns for campaigns and bid units to a stored table that lacks them."""
         if "bid_unit" in ads:
             return ads
         return ads.with_columns(
@@ -193,7 +193,10 @@ class LogSummary(Result):
     def batches(
         self, stored: StoredLog, days: Collection[str] | None = None, also: Sequence[str] = ()
     ) -> Shards[Batch]:
-        """Every shard with its numbers, and with the ids, times and extra columns in `also`."""
+        """Return the shards as batches, with numbers in place of ids.
+
+        `also` names any ids, times or extra columns to load as well.
+        """
         numbers = [name for name in self.columns if name not in _IDS]
         columns = list(dict.fromkeys([*_ALWAYS, *numbers]))
         load = Numbering(self.numbers, self.days, columns, stored.cache, also)

@@ -31,10 +31,10 @@ def count_units(rows: pl.DataFrame, default: Unit) -> pl.DataFrame:
 def reserve_unit(
     units: list[Unit], default: Unit, *, share_above_one: float | None
 ) -> tuple[Unit, list[Notice]]:
-    """Return the unit of reserves, and a warning if users may expect another.
+    """Return the unit of reserve prices, and a warning if users may expect another.
 
-    `units` are those of the log's bids, the commonest first. `share_above_one` is that of its
-    qualities, or None if it has none.
+    `units` are the log's bid units, the commonest first. `share_above_one` is the share of its
+    qualities that exceed 1, or None if it has no quality.
     """
     is_chance = share_above_one is not None and share_above_one <= _STRAY_SHARE
     per_impression = [unit in _PER_IMPRESSION for unit in units]

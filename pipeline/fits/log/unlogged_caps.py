@@ -1,4 +1,4 @@
-"""Notice a cap whose rows the log does not hold, from ads that vanish once they have won.
+"""Detect caps on impressions or conversions, from ads that leave the log once they have won.
 
 Each check follows a sample of whole requests or whole ads, which a sample of auctions would break.
 """
@@ -31,7 +31,10 @@ class Histories:
 
     @classmethod
     def of(cls, shard: pl.DataFrame, one_in: int, *, has_requests: bool) -> Self:
-        """`has_requests` says that an auction's id is a request's and then some further part."""
+        """Sample one in `one_in` of a shard's requests and ads, with all their rows.
+
+        `has_requests` says that each auction id begins with a request id and a "|".
+        """
         requests = ads = shard.clear()
         if has_requests:
             ids = shard["auction_id"].rle().struct.unnest()
@@ -57,7 +60,7 @@ def unlogged_caps(shards: list[Histories]) -> list[Counted]:
 
 
 def _shown_once(rows: pl.DataFrame) -> bool:
-    """Whether a request's next auction has the ads that lost, and hardly any that were shown."""
+    """Whether losing ads return in a request's next auction, while shown ads hardly ever do."""
     auctions = rows.unique("auction_id").sort("timestamp", "auction_id")
     auctions = auctions.select("auction_id", next=pl.col("auction_id").shift(-1).over(_REQUEST))
     again = rows.select("ad_id", next="auction_id", is_back=True)

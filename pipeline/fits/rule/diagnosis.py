@@ -37,7 +37,8 @@ _PER_IMPRESSION = Notice(
     'with it. If they are, every figure is wrong. Set bid_unit = "impression" or "thousand" under '
     "[input].",
 )
-_FEW_UNDER_RESERVE = 0.005  # Of shown ads. So few are errors in the log.
+# A smaller share of shown ads under the reserve is put down to logging errors.
+_FEW_UNDER_RESERVE = 0.005
 
 
 def judge(
@@ -109,7 +110,11 @@ def judge(
 
 
 def _is_implausible(found: InferredRule, sample: RuleChecker, match: Comparison) -> bool:
-    """Whether bids earn or decide next to nothing, and neither log nor config bears that out."""
+    """Whether the rule earns almost nothing or its bonus swamps the bids, with no confirmation.
+
+    A reserve price in the config confirms low earnings. A bonus weight that was not merely assumed
+    confirms a large bonus, unless the rule also earns almost nothing.
+    """
     if bonus_that_swamps(sample, found.policy):
         return found.sources["bonus_weight"] == "assumed" or match.earns_next_to_nothing
     return match.earns_next_to_nothing and found.sources["reserve_price"] != "config"
@@ -130,7 +135,7 @@ def figures_of(match: Comparison) -> dict[str, Any]:
 def _why_poor(
     given: Input, log: LogSummary, found: InferredRule, match: Comparison, known_cause: str | None
 ) -> tuple[pl.DataFrame, Notice]:
-    """Some auctions that the rule gets wrong, and the warning."""
+    """Return example auctions that the rule gets wrong, and the poor-fidelity warning."""
     policy, sample = found.policy, found.checker_of(found.sample)
     failed, examples = found.sample.where(sample.differs(policy)).head(_EXAMPLES), pl.DataFrame()
     if len(failed.rows):
@@ -146,7 +151,10 @@ def _why_poor(
 
 
 def placed_warnings(log: LogSummary, warnings: list[list[Notice]]) -> list[Notice]:
-    """Give each warning once, the gravest first, and say where it holds if not everywhere."""
+    """Merge the placements' warnings, with poor fidelity first.
+
+    A warning that does not hold on every placement names those on which it does.
+    """
     places: dict[Notice, list[str]] = defaultdict(list)
     for placement, notices in zip(log.placements, warnings, strict=True):
         for warning in notices:

@@ -46,13 +46,16 @@ class InferredRule:
     unconstrained: Callable[[], Policy]
     """Infers the rule that fits best when the config is ignored."""
     check: Callable[[Batch], tuple[Comparison, UnderReserves]]
-    """Replays some of the placement's auctions. It holds no sample, so workers can be sent it."""
+    """Checks the rule against a batch. It holds no sample, so it is cheap to send to workers."""
 
 
 def infer_placement(
     stored: StoredLog, log: LogSummary, index: int, busiest: Policy | None
 ) -> InferredRule:
-    """Infer a placement's rule. What its own auctions cannot tell follows the `busiest` one's."""
+    """Infer one placement's rule from a sample of its auctions.
+
+    `busiest` is the busiest placement's rule, which gives the default exponent and bonus weight.
+    """
     placement, settings = log.placements[index], stored.settings
     given, effects = settings.rule_of(placement.name), settings.position_effects_of(placement.name)
     default_floor = given.get("reserve_price") or 0.0
@@ -109,7 +112,7 @@ def _check(
 
 
 def _sample_of(stored: StoredLog, log: LogSummary, index: int) -> Batch:
-    """A placement's auctions in random order. One that is rare gets a sample of its own."""
+    """Sample a placement's auctions, with an extra pass if the log's sample has too few."""
     batch, auctions = (
         log.sample.where(log.sample.placements == index),
         log.placements[index].auctions,

@@ -95,7 +95,7 @@ def cause_in_words(diagnosis: Diagnosis, unconstrained: Policy, log: LogSummary)
 def poor_fidelity(
     found: Comparison, cause: str, unused: Collection[str], auction_ids: Collection[str]
 ) -> Notice:
-    """The warning. `unused` are the log's unused columns that look as if they matter."""
+    """Build the poor-fidelity warning. `unused` names ignored columns that may explain it."""
     misses = ", and ".join(_misses(found)) or "gives the bids next to no say"
     if unused:
         cause += f" Unused columns that may explain it: {', '.join(map(repr, unused))}."

@@ -16,7 +16,7 @@ POOR_FIDELITY = "poor-fidelity"
 
 
 def poor_fidelity_notice(misses: str, cause: str, **figures: float) -> Notice:
-    """`misses` says how the replay differs from the log, with the logged rule as its subject."""
+    """Build a poor-fidelity warning. `misses` completes the sentence "the logged rule ..."."""
     text = (
         f"POOR FIDELITY: the logged rule {misses}, so every lift is measured from a baseline that "
         f"is not quite your auction. {cause}"
@@ -32,11 +32,11 @@ class Coverage:
     under_reserve_price: bool
     under_reserve_score: bool
     top_candidates: int | None
-    """How many it keeps of each auction, if it drops the rest."""
+    """How many candidates the log keeps of each auction, if it drops the rest."""
     most_slots: int | None = None
     """The most ads that any request could show, if each has its own limit."""
     slots_as_shown: bool = False
-    """Whether that limit is merely how many ads it showed."""
+    """Whether each request's slot limit is taken to be the number of ads that it showed."""
 
 
 class PlacementRule(Record):
@@ -56,7 +56,7 @@ class PlacementRule(Record):
     impression_ratio: float | None = None
     logged_impressions: float | None = None
     misses: bool = False
-    """Whether the replay misses the log in any way. An earlier release judged only two shares."""
+    """Whether the replay fails any check against the log. Older stored fits leave it False."""
     coverage: Coverage
 
     @property
@@ -69,7 +69,7 @@ class PlacementRule(Record):
 
     @property
     def fidelity(self) -> float | None:
-        """The lowest of the shares that match."""
+        """The lowest of the shares of positions, prices, pages and scores that match the log."""
         shares = (self.position_match, self.price_match, self.page_match, self.score_match)
         return min((share for share in shares if share is not None), default=None)
 
@@ -88,7 +88,8 @@ class PlacementRule(Record):
 class LoggedRule(PlacementRule, Result):
     """The rule that produced the log. If it fits poorly, the table has auctions that it gets wrong.
 
-    With several placements, the shares are of the whole log, and the rest is the busiest one's.
+    With several placements, `rule` covers them all and the match shares are of the whole log. The
+    other inherited fields are the busiest placement's.
     """
 
     placements: list[PlacementRule] = []

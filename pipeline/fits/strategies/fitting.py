@@ -27,7 +27,7 @@ from replay.strategies.manual import MANUAL
 from replay.strategies.target_cpa import TARGET_CPA
 
 _GUESSES = (MANUAL.name, TARGET_CPA.name, BUDGET.name)
-_NEGLIGIBLE = 0.001  # Of spend.
+_NEGLIGIBLE = 0.001  # Unknown strategies on a smaller share of spend get no further worlds.
 
 
 def fit_strategies(

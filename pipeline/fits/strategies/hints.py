@@ -140,7 +140,10 @@ class _View:
 def _by_auction(
     offsets: Ints, group: Ints, spend: Floats, hour: Ints, groups: int
 ) -> tuple[Floats, Ints, Ints]:
-    """Each group's squares of spend, auctions and last hour. Its ads in an auction are one draw."""
+    """Return each group's sum of squared spend per auction, count of auctions and last hour.
+
+    A group's ads in one auction are not independent, so their spend is added before squaring.
+    """
     squares, entries = np.zeros(groups), np.zeros(groups, np.int64)
     last_hour, last_auction, spent = (
         np.zeros(groups, np.int64),
@@ -172,7 +175,7 @@ def _signs(log: LogSummary, bids: pl.DataFrame, sums: _OwnerSums) -> Iterator[tu
 
 
 def _days(sums: _OwnerSums) -> pl.DataFrame:
-    """Each owner's days. The variance is that of its spend, given each placement's traffic."""
+    """Sum spend by owner and day, with its variance given each placement's traffic."""
     traffic = sums.traffic.group_by(_PAGE_DAY).agg(traffic=pl.sum("auctions"))
     variance = pl.col("squares") - pl.col("spend") ** 2 / pl.col("traffic")
     rows = sums.owners.join(traffic, _PAGE_DAY, maintain_order="left").select(
@@ -182,10 +185,10 @@ def _days(sums: _OwnerSums) -> pl.DataFrame:
 
 
 def _with_traffic_after(days: pl.DataFrame, bids: pl.DataFrame, sums: _OwnerSums) -> pl.DataFrame:
-    """Add the share of traffic that came `after` each owner's last hour.
+    """Add `after`, the share of traffic that came after each owner's last hour of the day.
 
-    It is the lesser of the day's and of that on the owner's keywords, as the log may stop early
-    and a keyword may be searched only in the morning.
+    It is the lesser of that share of the day's traffic and of the traffic on the owner's keywords,
+    as the log may stop early and a keyword may be searched only in the morning.
     """
     auctions = bids.unique("auction", keep="first", maintain_order=True)
     hours = auctions.group_by("keyword", "hour").len().sort("keyword", "hour")

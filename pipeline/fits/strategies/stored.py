@@ -17,19 +17,20 @@ class Hint(Record):
 
     code: str
     share: float
-    """Of logged spend. Where the log cannot say that, of impressions, or failing those of bids."""
+    """The share of logged spend that shows the sign, or failing that, of impressions or bids."""
     text: str
 
 
 class StrategyFit(Result):
-    """The table has a row for each bidder. It is empty for a study that predates strategies.
+    """Each bidder's strategy in each world, with its logged totals, target and budget.
 
-    It has the fields of `Logged`, the `count` of each strategy, the strategy of each `world`, its
-    `source`, and the `target`, `budget` and `account`. Budgets are totals over the log.
+    The table has a row for each bidder, or none in an older stored study. It has the fields of
+    `Logged`, a `count` column for each strategy, a `world` column of strategies for each world,
+    their `source`, and the `target`, `budget` and `account`. Budgets are totals over the log.
     """
 
     worlds: list[str] = []
-    """The first gives the point estimates."""
+    """The names of the worlds (assumptions about strategies). The first gives point estimates."""
     accounts: Table = pl.DataFrame(schema={"budget": pl.Float64})
     values_known: bool = False
     ads: Table = pl.DataFrame()
@@ -42,7 +43,7 @@ class StrategyFit(Result):
 
     @property
     def has_unknown(self) -> bool:
-        """Whether nobody gave some bidders' strategies."""
+        """Whether some bidders' strategies are unknown, so that several worlds guess at them."""
         return BUDGET.name in self.worlds
 
     @property
@@ -52,6 +53,7 @@ class StrategyFit(Result):
 
     @property
     def is_described(self) -> bool:
+        """Whether the config gives the strategy of any spend, by campaign or as shares."""
         return bool(self.spend_by_source.keys() - {"assumed"})
 
     def world(self, name: str, known: Mapping[str, Strategy], side: Side = "estimate") -> World:
@@ -68,7 +70,8 @@ class StrategyFit(Result):
         for strategy, follows in strategies.items():
             column = table.get_column(f"count {strategy.name}", default=None)
             count[follows] = (logged.at_bids if column is None else column.to_numpy())[follows]
-            # Where bids stand in for what a strategy counts, a target says nothing of them.
+            # If the log lacks what the strategy counts, bids stand in for it and the target is
+            # ignored.
             target = table["target"].to_numpy()[follows] * (np.nan if column is None else 1)
             found = explain_bids(
                 strategy,

@@ -48,7 +48,7 @@ _REASONS = {
 
 
 _LoggedPart = tuple[Batch, Auctions, Users, Policy, ExaminationError]
-"""One placement's part of a shard, with all that has been learned of it."""
+"""One placement's rows of a shard, with their auctions, users, rule and click-model errors."""
 
 
 def fit_values(
@@ -149,7 +149,10 @@ def _units_per_click(shards: Shards[list[_LoggedPart]], ads: int) -> Floats:
 
 
 def _sne(shards: Shards[list[_LoggedPart]], log: LogSummary) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Return Varian's bounds by ad in its own unit, and their test's sums by keyword and day."""
+    """Return Varian's bounds on each ad's value, and the equilibrium test's sums.
+
+    The bounds are in each ad's own bid unit. The sums are by keyword and day.
+    """
     ads, keyword_index = len(log.table), log.table["keyword_index"].to_numpy()
     tick, sums = price_tick(log.sample.floats("bid")), np.zeros(())
 

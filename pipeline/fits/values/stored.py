@@ -23,7 +23,7 @@ class ValueFit(Result):
     method: Method
     reason: str
     mean_bid: Array
-    """Each bidder's, in its own unit. Under `marginal_cost` a campaign's is NaN."""
+    """Each bidder's mean bid, in its own unit. Under `marginal_cost` a campaign's is NaN."""
     markups: Table
     """For `marginal_cost`, each `bid_band`'s value and bounds, as multiples of the bid."""
     sne_share: float | None
@@ -81,7 +81,7 @@ class ValueFit(Result):
 
     @cached_property
     def _filled(self) -> dict[str, Floats]:
-        """The three figures by ad in its own unit, or as markups by bid band, with no gaps."""
+        """Values and bounds with gaps filled: by ad in its bid unit, or by band as markups."""
         table, bid = (self.table, self.mean_bid) if self.method == "sne" else (self.markups, 1.0)
         if self.method == "sne" and self.units_per_click is not None:
             table = table.with_columns(pl.col(*get_args(Bound)) / pl.lit(self.units_per_click))
