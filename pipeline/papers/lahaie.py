@@ -49,7 +49,7 @@ class OutcomeCurves:
         return int(np.flatnonzero(np.isclose(self.settings, setting))[0])
 
     def best(self, most_loss: float = 1.0) -> float:
-        """The setting of most revenue, among those that lose no more welfare or clicks."""
+        """Return the best setting for revenue, losing at most `most_loss` of welfare or clicks."""
         allowed = (self.lift[1:] >= -most_loss).all(0)
         return float(self.settings[np.argmax(np.where(allowed, self.lift[0], -np.inf))])
 

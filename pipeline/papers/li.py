@@ -50,7 +50,7 @@ EXAMPLES = {
 
 
 def soda(example: ScoringExample) -> tuple[tuple[int, ...], Floats, float]:
-    """The page, its prices from the top, and the revenue."""
+    """Run the soft-drink example, and return the ads shown, their prices and the revenue."""
     page = allocate(Auctions.of(example.bids, example.scores), Policy(slots=3))
     ads = tuple(page.order[:3].tolist())
     prices = page.price[list(ads)]

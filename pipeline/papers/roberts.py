@@ -53,7 +53,7 @@ class Tradeoffs:
 
 
 def uniform_setting() -> tuple[Tradeoffs, float]:
-    """The tradeoffs, and the lift of Myerson's optimal auction."""
+    """Return the tradeoffs for eight uniform bidders, and the lift of Myerson's optimal auction."""
     uniform = stats.uniform()
     auctions = draw_bidders(uniform, uniform, 0, np.full(_AUCTIONS, 8), _SEED)
     return _in_equilibrium(auctions, 3, np.arange(41) / 50, virtual_value(uniform))

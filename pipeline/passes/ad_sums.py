@@ -10,7 +10,9 @@ from estimators.shards import merge_shards
 from pipeline.passes.batch import AD
 from replay.units import UNITS, Unit, per_click
 
-_UNIT = 2.0**-24  # What the click fit reads is summed in integers, so no row order can change it.
+# The click fit's inputs are summed as integer multiples of this, so that row order cannot change
+# them.
+_UNIT = 2.0**-24
 
 
 def sum_by_ad(rows: pl.DataFrame, features: Sequence[str], default_unit: Unit) -> pl.DataFrame:

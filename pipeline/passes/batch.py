@@ -65,12 +65,12 @@ class Batch:
 
     @cached_property
     def bidder(self) -> Ints:
-        """What sets each row's bid: its campaign, or else its ad alone."""
+        """The number of each row's bidder: its campaign, or its ad if it has no campaign."""
         return self.ints("bidder") if "bidder" in self.rows else self.ad
 
     @cached_property
     def placements(self) -> Ints:
-        """Each auction's placement, as its place in `LogSummary.placements`."""
+        """Each auction's placement, as an index into `LogSummary.placements`."""
         if "placement_index" not in self.rows:
             return np.zeros(len(self.offsets) - 1, np.int64)
         return self.ints("placement_index")[self.offsets[:-1]]
@@ -89,7 +89,10 @@ class Batch:
         return int(self.rows["slots"][0]) if "slots" in self.rows and len(self.rows) else NO_LIMIT
 
     def within_slots(self, policy: Policy) -> Policy:
-        """The policy as it runs on such a batch. With no slots, `auctions` has no bids."""
+        """Cap the policy's slots at this batch's.
+
+        A batch with no slots leaves the policy one, and `auctions` sets its bids to 0 instead.
+        """
         return replace(policy, slots=max(self.slots, 1)) if self.slots < policy.slots else policy
 
     def by_placement(self) -> Iterator[tuple[Bools, "Batch"]]:
@@ -133,7 +136,7 @@ class Batch:
 
     @property
     def in_selection(self) -> Bools:
-        """The same for each row."""
+        """Whether each row is in the half of the log on which policies are selected."""
         return np.repeat(self.selects, np.diff(self.offsets))
 
     def where(self, auctions: Bools) -> "Batch":

@@ -52,9 +52,9 @@ def mapper_for(scheduler: str | None, shared: Path) -> Iterator[Mapper]:
 
 @contextmanager
 def cluster_or_threads(scheduler: str | None, shared: Path) -> Iterator[Mapper]:
-    """As `mapper_for`, but this machine takes over whatever the cluster fails to do.
+    """Map on a Dask cluster, and finish on local threads if the cluster fails.
 
-    A nightly run must keep its files even so. It connects only once it has a task.
+    A nightly run must store its files even then. The connection is made at the first task.
     """
     with ExitStack() as stack:
         mappers: list[Mapper] = []
@@ -103,10 +103,10 @@ class _DaskMapper:
     client: Any
     address: str
     folder: Path
-    """Where functions wait for the workers. Sent through Dask, they would pile tasks on one."""
+    """A shared folder for pickled functions. Sent through Dask, they pile tasks on one worker."""
 
     def __call__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        """Results come in order, so that sums do not depend on which worker was quickest."""
+        """Map `function` over `items`, in order, so that sums do not depend on workers' timing."""
         import cloudpickle
 
         client, waiting, shared = self.client, deque[Any](), self.folder / uuid.uuid4().hex
@@ -122,7 +122,7 @@ class _DaskMapper:
         shared.unlink()
 
     def _result(self, future: Any) -> Any:
-        """Dask would wait for a new worker for ever."""
+        """Wait for a task's result. Unlike Dask, give up if the cluster stays without workers."""
         last_seen = time.monotonic()
         while True:
             # Only the wait is timed, as a large result may take long to fetch.
@@ -160,7 +160,7 @@ class _DaskMapper:
             ) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """On a worker, shards within a shard's work run on its own threads."""
+        """Unpickle as the local mapper, so that a nested map on a worker uses its own threads."""
         return local_mapper, ()
 
 

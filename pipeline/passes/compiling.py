@@ -12,16 +12,17 @@ _started: set[str] = set()
 
 
 def start_compiling(*jobs: str, errors: int | None = None) -> "subprocess.Popen[bytes]":
-    """Run jobs of `replay.warm`. numba compiles on one thread, so it takes a process to help."""
+    """Start a process that runs these jobs of `replay.warm`, as numba compiles on one thread."""
     command = [sys.executable, "-P", "-m", "replay.warm", *jobs]
     return subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=errors)
 
 
 @contextmanager
 def compiling_ahead() -> Iterator[Callable[[str], None]]:
-    """Give a function that asks for a job. Jobs start only if this process has to compile too.
+    """Yield a function that queues a background compilation job by name.
 
-    A job only saves time, so its errors go unheard, and it is stopped once the work is done.
+    Jobs start only once this process has had to compile something itself. They only save time, so
+    their errors are ignored, and they are killed on exit.
     """
     waiting: list[str] = []
     is_cold = False

@@ -23,11 +23,11 @@ class IdNumbers:
     """The numbers that stand for a log's ids."""
 
     ads: pl.DataFrame
-    """`keyword`, `ad_id`, `ad` and `advertiser`."""
+    """Each ad's `keyword` and `ad_id`, with its `ad` and `advertiser` numbers."""
     campaigns: list[str]
-    """Bidders are these campaigns, and then each ad, for the rows that name no campaign."""
+    """The campaign ids. Bidder numbers count these first, and then the ads that bid alone."""
     placements: list[str]
-    """A placement that is not listed counts as the last."""
+    """The placement names, in order of number. An unlisted placement counts as the last."""
     default_unit: Unit | None
     """The unit of the rows that name none, or None if every bid is per click."""
     slots_as_shown: bool = False

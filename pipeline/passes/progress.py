@@ -21,12 +21,12 @@ _LINE = "{desc} [{elapsed}]"
 
 @dataclass
 class Progress:
-    """Silent without a console. Off a terminal it prints one line for each stage, and no bar."""
+    """Prints a line for each stage, with a bar on a terminal. It is silent without a console."""
 
     console: Console | None = None
     _bar: progress.Progress | None = None
     _seconds: float = 0.0
-    """Of the stages so far. One that needs another counts only its own part."""
+    """The seconds taken by finished stages, so that a stage can subtract those nested in it."""
     _is_compiling: bool = False
     _has_explained: bool = False
 
@@ -71,7 +71,7 @@ class Progress:
             self.console.print(f"{doing:<36}reused from the last run", style="dim")
 
     def watching(self, mapper: Mapper) -> Mapper:
-        """The same mapper, with a bar and the time left for each pass over the shards."""
+        """Wrap a mapper so that each pass over the shards shows a bar and the time left."""
         return _Watched(self, mapper)
 
     def track(self, results: Iterator[Any], total: int) -> Iterator[Any]:

@@ -72,10 +72,10 @@ class Result(Record, WithNotices):
     table: Table = Field(default_factory=pl.DataFrame)
     warnings: list[Notice] = []
     assumptions: list[Notice] = []
-    """Those of the warnings that say what was assumed, and so belong beside the headline."""
+    """The warnings that state an assumption, which are shown beside the headline."""
 
     def figures(self) -> Figures:
-        """The few numbers that say how the work went."""
+        """Return a few named figures that summarise this result."""
         return {}
 
 
@@ -93,7 +93,7 @@ def write_result(path: Path, result: Result) -> None:
 
 
 def read_result(path: Path, kind: type[R], original: Path | None = None) -> R:
-    """If the file is a copy, messages name the `original`."""
+    """Read a result that `write_result` stored. If `path` is a copy, errors name the `original`."""
     try:
         with ZipFile(path) as archive:
             parts = {part: archive.read(part) for part in archive.namelist()}

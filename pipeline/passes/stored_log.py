@@ -19,11 +19,11 @@ class StoredLog:
     window: list[str] | None = None
     """The days to study. By default, all that are stored."""
     cache: Path | None = None
-    """While there is one, a folder for shards in the form that is quickest to read."""
+    """An optional folder that caches shards in the form that is quickest to read."""
     table: Callable[[str], str] = str
-    """Says where to read a table that the settings name, which may be from a copy."""
+    """Maps a table's path in the settings to the path to read, which may be a copy."""
     workspace: object = None
-    """What owns the store's folder, if that is temporary. It must last as long as this does."""
+    """The owner of a temporary store folder, held so that the folder lasts as long as this log."""
 
     @cached_property
     def days(self) -> list[Day]:

@@ -1,4 +1,4 @@
-"""The answer in plain words. The page, the terminal, the summary and Dagster all show this one."""
+"""The recommendation in plain words, as the page, terminal, summary and Dagster all show it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -36,11 +36,11 @@ class Advice:
     headline: str
     outlook: str
     changes: list[Change]
-    """Of the best candidate, whether or not it is recommended."""
+    """The settings that the best candidate changes, whether or not it is recommended."""
     on_the_page: list[str]
     who_pays: list[str]
     risks: list[str]
-    """The main one comes first."""
+    """The risks, with the main one first."""
     checks: list[str]
     assumed: list[str]
     next_step: list[str]
@@ -103,7 +103,7 @@ def _who_pays(results: StudyResults, best: Candidate) -> Iterator[str]:
 
 
 def _risks(results: StudyResults, best: Candidate | None) -> Iterator[str]:
-    """Grave warnings, then what the ranges and the prices allow, and last what no log can show."""
+    """Yield the risks: high-impact warnings, then ranges and price rises, then a general caveat."""
     warnings = [each for each in results.coded_warnings if each.impact == "high"]
     for warning in [each for each in warnings if not each.is_assumption][:2]:
         yield _UNKNOWN_BIDDERS if warning.code == "unknown-strategies" else warning.text
@@ -237,7 +237,7 @@ def _no_test(results: StudyResults) -> Iterator[str]:
 
 
 def _ruled_out(results: StudyResults) -> str | None:
-    """The policy with the most revenue, if a limit rules it out."""
+    """Describe the highest-revenue policy and the limit that rules it out, if one does."""
     table = results.frontier.table.filter(
         recommendable(results.settings), pl.col("revenue_lift") > _NOTICEABLE
     )

@@ -13,9 +13,9 @@ from pipeline.store.store import UNDATED
 @dataclass(frozen=True)
 class Age:
     newest_day: str | None
-    """None if the log has no timestamps."""
+    """The date of the log's last day, or None if the log has no timestamps."""
     as_of: str
-    """A date with no time, so that two runs on one day write the same bytes."""
+    """The date of the run. It has no time, so that two runs on one day write the same bytes."""
     time_zone: str
     stale_after_days: int
 
@@ -31,7 +31,7 @@ class Age:
 
     @property
     def days(self) -> int | None:
-        """Yesterday is 1 day old."""
+        """The age of the newest day, in days. Yesterday is 1 day old."""
         if self.newest_day is None:
             return None
         return (date.fromisoformat(self.as_of) - date.fromisoformat(self.newest_day)).days

@@ -16,7 +16,11 @@ _MOST_ROWS = 6000  # Of lifts, so that a huge grid does not make a huge page.
 
 
 def explorer_data(results: StudyResults) -> dict[str, Any]:
-    """`lifts` is by response, placement (0 for all) and policy, and has a list for each metric."""
+    """Build the JSON data for the page's interactive frontier.
+
+    `lifts` is keyed by bidder response, placement (0 for all) and policy number. Each entry has a
+    list for each metric: the lift, and the ends of its interval and of its range.
+    """
     study, logged, best = results.settings.study, results.rule, results.recommendation.candidate
     whole = results.frontier.table.filter(is_launchable()).drop_nulls("revenue_lift")
     # Launch day has limits of its own, even if the config does not ask for its rows.
@@ -69,7 +73,10 @@ def _with_place(table: pl.DataFrame, results: StudyResults) -> pl.DataFrame:
 
 
 def _kept(whole: pl.DataFrame, rows: int, candidate: int) -> list[int]:
-    """Every policy, or else an even spread of those on the frontier and off it, and the settled."""
+    """Return the numbers of the policies to draw, thinned evenly if there are too many rows.
+
+    The baseline, the candidate and every policy with settled bids are always kept.
+    """
     step = rows // _MOST_ROWS + 1
     is_settled = pl.col("bidders").is_in(
         [name for name, each in RESPONSES.items() if each.in_rounds]

@@ -68,7 +68,8 @@ def staged_output(out: Path, *, replaces_study: bool) -> Iterator[Path]:
         )
     with atomic.staged(out, TABLE_FILES if is_study else _REJECTS if earlier else ()) as staging:
         yield staging
-        # The mark comes first, so that a run that is killed among the renames can be run again.
+        # The marker file is written before the renames, so that a run killed during them can be
+        # repeated.
         if not (is_study or (out / _MARK).exists()):
             ours = (SUMMARY, "ads.csv", "ads.parquet", *_REJECTS) if earlier else ()
             atomic.refuse_to_replace(out, (e.name for e in staging.iterdir() if e.name not in ours))

@@ -31,7 +31,7 @@ def templates(package: str = "pipeline.report") -> jinja2.Environment:
 
 @cache
 def vega() -> str:
-    """Building it takes seconds, so the user's cache keeps it where that can be written."""
+    """Return the Vega JavaScript bundle. It takes seconds to build, so it is cached on disk."""
     folder = user_cache_path("auction-replay")
     path = folder / f"vega-{vl_convert.__version__}-{VEGA_LITE}.js"  # type: ignore[attr-defined]
     with suppress(OSError):

@@ -83,7 +83,11 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
 
 
 def _best(results: StudyResults, rows: pl.DataFrame) -> Rows:
-    """The best of each family within the limits, and every policy of a short list."""
+    """Choose the rows for the table of top policies, in order of revenue.
+
+    A short list is shown whole. Otherwise the rows are the best three within the limits, and the
+    best of each family.
+    """
     ranked = rows.filter(pl.col("number") > 0).sort("revenue", descending=True, maintain_order=True)
     if len(ranked) <= 2 * _TOP_POLICIES:
         return ranked.to_dicts()
@@ -117,7 +121,7 @@ def _true_lifts(results: StudyResults) -> dict[str, tuple[HeldOutLift, dict[str,
 
 
 def _worlds(results: StudyResults) -> Rows:
-    """The lifts in each world of the policy that the page looks into, if there are several."""
+    """Return the examined policy's lifts in each world, if there are several worlds."""
     table, number = results.ranges.worlds, results.impact.number
     if len(results.strategies.worlds) < 2 or number is None or table.is_empty():
         return []
@@ -132,9 +136,7 @@ def _extremes(rows: pl.DataFrame, change: pl.Expr, count: int) -> Rows:
 
 
 def _movers(results: StudyResults) -> dict[str, Rows]:
-    """The advertisers whose spend, clicks and price move most, once bids have settled if that is
-    known.
-    """
+    """Return the advertisers whose spend, clicks and price move most, at settled bids if known."""
     table = results.impact.advertisers
     if table.is_empty():
         return {}

@@ -62,7 +62,7 @@ class StudyResults:
     keywords: TunedKeywords
     placements: TunedPlacements
     what_if: str | None = None
-    """Its name, if it is a what-if beside a nightly study."""
+    """The name of the what-if, if this study is one that runs beside a nightly study."""
 
     @classmethod
     def of(cls, decision: Decision) -> Self:
@@ -151,7 +151,7 @@ def ad_table(
     values: ValueFit | None = None,
     strategies: StrategyFit | None = None,
 ) -> pl.DataFrame:
-    """`ads.csv`. What the log cannot tell is empty, never 0."""
+    """Build the table of `ads.csv`. A figure that the log cannot give is null, never 0."""
     unknown = pl.lit(None, pl.Float64)
     optional = dict.fromkeys(("bid_unit", "bid_per_click"), log.has_units)
     optional["campaign_id"] = log.has("campaign_id")

@@ -1,4 +1,4 @@
-"""`summary.json`."""
+"""Build and write `summary.json`, the machine-readable summary of a study."""
 
 import json
 from pathlib import Path

@@ -24,7 +24,7 @@ _USUAL_CLICKS: dict[Unit, float] = {
     "thousand": 100.0,
     "conversion": 1 / offers.USUAL_CONVERSION_RATE,
 }
-"""The clicks in one of each unit, by which a reserve is made about as high in any."""
+"""The typical clicks in one of each bid unit, used to convert a reserve per click to that unit."""
 
 _THINGS = ("flights hotels laptops shoes insurance sofas bikes cameras phones tents").split()  # noqa: SIM905
 _KINDS = "cheap best used luxury family local small new red green".split()  # noqa: SIM905
@@ -44,7 +44,7 @@ class MarketDesign:
     keywords: int = 40
     ads_per_keyword: tuple[int, int] = (2, 16)
     traffic_skew: float = 1.0
-    """The keyword of rank n gets traffic in proportion to n to the minus this."""
+    """The keyword of rank n gets traffic in proportion to n ** -traffic_skew."""
     participation: float = 0.7
     """The chance that a live ad is a candidate in an auction of its keyword."""
     turnover: float = 0.25
@@ -52,8 +52,7 @@ class MarketDesign:
     rule: Policy = Policy(slots=4, reserve_price=0.10)  # noqa: RUF009
     users: Literal["position", "cascade"] = "position"
     bidders: Literal["best_response", "shaded", "sne"] = "best_response"
-    """Standing bids that have settled, or that are a random share of value; or each auction's SNE.
-    """
+    """How bids are set: settled best responses, a random share of value, or each auction's SNE."""
     position_decay: float = 0.7
     abandonment: tuple[float, float] = (0.05, 0.5)
     after_click: float = 0.0
@@ -70,7 +69,7 @@ class MarketDesign:
     campaigns: int | None = None
     """How many campaigns share the keywords. With None, each ad has one keyword and bids alone."""
     bid_units: tuple[Unit, ...] = ("click",)
-    """The bidders take these in turn. The first is also the unit of the reserves."""
+    """The bid units, assigned to bidders in turn. The first is also the unit of the reserves."""
     bonus: bool = False
     conversions: bool = False
     conversion_delay: float = 1.0

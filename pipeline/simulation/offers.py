@@ -79,12 +79,12 @@ def with_bonus(ads: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
 
 
 def bidder_numbers(ads: pl.DataFrame) -> Ints:
-    """Number what sets each row's bid: its campaign, or else the row itself."""
+    """Number each row's bidder: its campaign, or the row itself if there are no campaigns."""
     return _numbers(ads["campaign_id"]) if "campaign_id" in ads else np.arange(len(ads))
 
 
 def worth(ads: pl.DataFrame) -> Floats:
-    """What one of the units that it bids for is worth to each ad, where it is sure to be seen."""
+    """Return each ad's value per unit that it bids for, in a slot that users are sure to see."""
     value: Floats = ads["value"].to_numpy()
     if "bid_unit" not in ads:
         return value

@@ -32,7 +32,10 @@ _Rules = Callable[[str], Policy]
 def true_lifts(
     folder: Path, rule: PolicySpec, *, settles: bool
 ) -> tuple[Lifts | None, Lifts | None]:
-    """On launch day, and once bids settle. Each is None if the simulator cannot give it."""
+    """Return the policy's true lifts on launch day and once bids settle.
+
+    Each is None if the simulator cannot give it. `folder` is the market's `truth` folder.
+    """
     market, ads = _read(folder)
     needs_the_study = any(
         not spec.is_plain or spec.quality != LOGGED or spec.credits or spec.by_keyword
@@ -65,7 +68,10 @@ def true_lifts(
 
 
 def _read(folder: Path) -> tuple[MarketDesign, pl.DataFrame | None]:
-    """The ads are drawn again from the seed. They are None if that does not give those on file."""
+    """Read the saved market design, and draw its ads again from the seed.
+
+    The ads are None if the draw does not match those on file.
+    """
     saved, default = json.loads((folder / "market.json").read_bytes()), MarketDesign()
     keys: dict[str, Any] = {
         field.name: saved[field.name] for field in fields(default) if field.name in saved
@@ -95,7 +101,10 @@ def _daily_budgets(ads: pl.DataFrame) -> Floats:
 
 
 def _at_launch(market: MarketDesign, ads: pl.DataFrame, arms: list[_Rules]) -> Floats:
-    """As in a study, a campaign stops for the day once it has spent its budget."""
+    """Return the true (metric × arm) totals at the logged bids.
+
+    As in a study, a campaign stops for the day once it has spent its budget.
+    """
     bidder, totals, rng = bidder_numbers(ads), np.zeros(()), np.random.default_rng(market.seed)
     for _, traffic in groupby(draw_traffic(market, ads), lambda part: part.day):
         parts = list(traffic)

@@ -1,4 +1,4 @@
-"""What was estimated from the log."""
+"""Charts of what was fitted to the log: the rule, clicks, values and distributions."""
 
 from collections.abc import Callable
 
@@ -57,7 +57,7 @@ def position_effects(effects: list[float], errors: list[float] | None) -> Chart:
 
 
 def calibration(bins: list[Bin], title: str) -> Chart:
-    """Observed over predicted clicks, with twice the error of chance."""
+    """Plot observed over predicted clicks in each bin, with bars of two standard errors."""
     ratio, margin = pl.col("observed") / pl.col("predicted") - 1, 2 / pl.col("predicted").sqrt()
     table = pl.DataFrame(bins).with_columns(off=ratio, low=ratio - margin, high=ratio + margin)
     base = alt.Chart(data(table)).encode(
@@ -123,7 +123,7 @@ def scatter(
 
 
 def value_bounds(ads: pl.DataFrame) -> Chart | None:
-    """Each ad's bounds against its bid."""
+    """Plot each ad's inferred value and its bounds against its mean bid."""
     if "bid_per_click" in ads:
         ads = ads.with_columns(bid="bid_per_click")
     ads = _some(ads.filter(pl.col("bid") > 0, pl.col("value_low") > 0), 150)

@@ -1,4 +1,4 @@
-"""What each policy gains and gives up."""
+"""Charts of the tradeoffs between revenue and the other metrics, across policies."""
 
 import altair as alt
 import numpy as np

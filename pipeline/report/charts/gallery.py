@@ -27,7 +27,7 @@ _FEW_ROWS = 9
 
 
 def gallery(results: StudyResults) -> dict[str, Spec]:
-    """Draw every chart. One that depends on the bidders' response has its suffix in its name."""
+    """Draw every chart. One that depends on a bidder response has that response's `suffix`."""
     with unvalidated():
         charts = (*_policies(results), *_clicks(results.clicks), *_values(results))
         return {name: specify(chart) for name, chart in charts if chart is not None}

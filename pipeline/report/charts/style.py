@@ -68,12 +68,12 @@ def data(table: pl.DataFrame) -> alt.InlineData:
 
 
 def tips(*fields: str | alt.Tooltip) -> list[alt.Tooltip]:
-    """Given a bare name for any channel, Altair would search its whole schema."""
+    """Wrap field names as tooltips. Given a bare name, Altair would search its whole schema."""
     return [alt.Tooltip(field) if isinstance(field, str) else field for field in fields]
 
 
 def layered(layers: list[Chart], height: int = 300) -> Chart:
-    """Layers with no rows are left out, as Vega warns of them."""
+    """Stack the layers into one chart, leaving out those with no rows, as Vega warns of them."""
     filled = [layer for layer in layers if layer.data.values != "[]"]
     return alt.LayerChart(layer=filled, height=height)
 

@@ -1,6 +1,6 @@
-"""Draw without Altair's check of each part against its schema, and leave it on for the host.
+"""Turn off Altair's schema validation for our charts, and leave it on for any other code.
 
-The check takes seconds for a report, so the tests make it instead.
+Validation takes seconds for a report, so the tests run it instead.
 """
 
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _is_ours = ContextVar("is_ours", default=False)
 
 @dataclass(frozen=True)
 class _OffForUs:
-    """It stands in for Altair's one switch, which other threads still find as it was."""
+    """Replaces Altair's global validation flag, and reads as False only inside `unvalidated`."""
 
     was_on: bool
 
