@@ -17,14 +17,18 @@ _SAME_BIDS = (
 def side_by_side(
     observed: dict[str, ObservedLift], frontier: pl.DataFrame, worlds: pl.DataFrame
 ) -> pl.DataFrame:
-    """`frontier` and `worlds` have the treatment as policy 1. Each world has its own range."""
+    """Table each metric's observed lift beside the predicted ones, and mark which agree.
+
+    In `frontier` and `worlds`, the treatment is policy number 1. Each world's prediction is tested
+    with that world's own range.
+    """
     predicted = frontier.filter(number=1).with_columns(
         source="bidders", world=pl.lit(None, pl.String)
     )
-    if len(worlds) and len(its := worlds.filter(pl.col("world") != REDRAWN, number=1)):
+    if len(worlds) and len(by_world := worlds.filter(pl.col("world") != REDRAWN, number=1)):
         in_rounds = pl.col("bidders") == ADAPTIVE.name
-        first = predicted.filter(in_rounds).update(its[0].drop("number", "policy"))
-        others = its[1:].with_columns(source=pl.format("{} world", "world"))
+        first = predicted.filter(in_rounds).update(by_world[0].drop("number", "policy"))
+        others = by_world[1:].with_columns(source=pl.format("{} world", "world"))
         predicted = pl.concat([predicted.filter(~in_rounds), first, others], how="diagonal")
     parts = []
     for metric, seen in observed.items():

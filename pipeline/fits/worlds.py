@@ -1,4 +1,4 @@
-"""Worlds: accounts of how every bidder bids, which fill in the strategies that nobody gave."""
+"""Worlds: assumptions about how every bidder bids, which fill in the unknown strategies."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,33 +27,37 @@ WORLD_LABELS = {
 
 @dataclass(frozen=True)
 class World:
-    """One account of how every bidder bids. Its arrays have an entry for each bidder."""
+    """One assumed strategy for every bidder. The arrays have an entry for each bidder."""
 
     name: str
     strategies: Mapping[Strategy, Bools]
     explanation: Explanation
     logged: Logged
     count: Floats
-    """The logged total of what its strategy counts."""
+    """Each bidder's logged total of what its strategy counts, such as conversions."""
     account: Ints
     account_budgets: Floats
-    """What each advertiser may spend over the log. `account` says whose each bidder is."""
+    """Each advertiser's budget over the whole log. `account` gives each bidder's index in it."""
 
     @cached_property
     def follows(self) -> dict[Strategy, Bools]:
-        """The bidders that each strategy moves, which a binding budget may take over."""
+        """Map each strategy to a mask of the bidders that act on it.
+
+        A bidder that fills its budget acts as `BUDGET`, whatever its own strategy. One whose
+        strategy needs a price for what it counts, and has none, acts as `FIXED`.
+        """
         fills = self.explanation.fills_budget
         found = {BUDGET: fills}
-        for strategy, its in self.strategies.items():
+        for strategy, mask in self.strategies.items():
             is_unpriced = np.isnan(self.explanation.price) & (strategy.counts is not None)
             for acts_as, who in ((FIXED, is_unpriced), (strategy, ~is_unpriced)):
-                found[acts_as] = found.get(acts_as, False) | (its & who & ~fills)
-        return {strategy: its for strategy, its in found.items() if its.any()}
+                found[acts_as] = found.get(acts_as, False) | (mask & who & ~fills)
+        return {strategy: mask for strategy, mask in found.items() if mask.any()}
 
     @cached_property
     def is_software(self) -> Bools:
-        """Whether a bidder follows its limits at once, and not only as a person would."""
-        by_hand = [its for strategy, its in self.follows.items() if strategy.spans_value]
+        """Whether each bidder is bidding software, rather than a person who maximises profit."""
+        by_hand = [mask for strategy, mask in self.follows.items() if strategy.spans_value]
         return np.asarray(~np.any([np.zeros(len(self.count), np.bool_), *by_hand], axis=0))
 
     @property
@@ -70,11 +74,14 @@ class World:
 
     @cached_property
     def has_target(self) -> Bools:
-        with_price = [its for strategy, its in self.follows.items() if strategy.price]
+        with_price = [mask for strategy, mask in self.follows.items() if strategy.price]
         return np.asarray(np.any([np.zeros(len(self.count), np.bool_), *with_price], axis=0))
 
     def binds(self, is_paced: Bools, at_most: Bools) -> pl.Series:
-        """Name the limit that holds each of the first bidders."""
+        """Name the limit that binds each bidder: "budget", "max_bid", "target" or null.
+
+        The masks may cover only the first bidders, such as the campaigns.
+        """
         is_software, has_target = self.is_software[: len(at_most)], self.has_target[: len(at_most)]
         limit = np.select([is_paced, at_most & is_software, has_target], [1, 2, 3], 0)
         return pl.Series([None, "budget", "max_bid", "target"]).gather(limit)
@@ -86,18 +93,18 @@ class World:
 
     @property
     def bound_share(self) -> float:
-        """The share of logged spend that a budget or a target holds."""
+        """The share of logged spend by bidders whose budget or target binds."""
         is_bound = self.logged_binds.is_in(["budget", "target"]).fill_null(False).to_numpy()
         return float(self.logged.spend @ is_bound / max(self.logged.spend.sum(), 1e-300))
 
     def worth(self, auctions: Auctions, ctr: Floats, bidder: Ints) -> Floats:
         """What each candidate's strategy takes a click to be worth: by default, its value."""
         worth, price = auctions.value, self.explanation.price[bidder]
-        for strategy, its in self.strategies.items():
+        for strategy, mask in self.strategies.items():
             if strategy.counts:
                 counts = counted(strategy, auctions, ctr)
                 each = bids_per_click(auctions, ctr) if counts is None else counts
-                worth = np.where(its[bidder] & ~np.isnan(price), price * each, worth)
+                worth = np.where(mask[bidder] & ~np.isnan(price), price * each, worth)
         return worth
 
     def most_bid(self, auctions: Auctions, bidder: Ints) -> Floats | None:

@@ -32,11 +32,14 @@ _Rules = Callable[[str], Policy]
 def true_lifts(
     folder: Path, rule: PolicySpec, *, settles: bool
 ) -> tuple[Lifts | None, Lifts | None]:
-    """On launch day, and once bids settle. Each is None if the simulator cannot give it."""
+    """Return the policy's true lifts on launch day and once bids settle.
+
+    Each is None if the simulator cannot give it. `folder` is the market's `truth` folder.
+    """
     market, ads = _read(folder)
     needs_the_study = any(
-        not its.is_plain or its.quality != LOGGED or its.credits or its.by_keyword
-        for its in rule.each
+        not spec.is_plain or spec.quality != LOGGED or spec.credits or spec.by_keyword
+        for spec in rule.each
     )
     placements, own = (
         {each.name: each.rule for each in market.placements()},
@@ -49,7 +52,7 @@ def true_lifts(
         or own.keys() != (placements.keys() if market.has_app else set())
     ):
         return None, None
-    if any(its.slots != placements[name].slots for name, its in (own or {"web": rule}).items()):
+    if any(spec.slots != placements[name].slots for name, spec in (own or {"web": rule}).items()):
         return None, None
 
     def as_billed(policy: Policy) -> Policy:
@@ -65,7 +68,10 @@ def true_lifts(
 
 
 def _read(folder: Path) -> tuple[MarketDesign, pl.DataFrame | None]:
-    """The ads are drawn again from the seed. They are None if that does not give those on file."""
+    """Read the saved market design, and draw its ads again from the seed.
+
+    The ads are None if the draw does not match those on file.
+    """
     saved, default = json.loads((folder / "market.json").read_bytes()), MarketDesign()
     keys: dict[str, Any] = {
         field.name: saved[field.name] for field in fields(default) if field.name in saved
@@ -95,7 +101,10 @@ def _daily_budgets(ads: pl.DataFrame) -> Floats:
 
 
 def _at_launch(market: MarketDesign, ads: pl.DataFrame, arms: list[_Rules]) -> Floats:
-    """As in a study, a campaign stops for the day once it has spent its budget."""
+    """Return the true (metric × arm) totals at the logged bids.
+
+    As in a study, a campaign stops for the day once it has spent its budget.
+    """
     bidder, totals, rng = bidder_numbers(ads), np.zeros(()), np.random.default_rng(market.seed)
     for _, traffic in groupby(draw_traffic(market, ads), lambda part: part.day):
         parts = list(traffic)
@@ -117,7 +126,9 @@ def _settled(market: MarketDesign, ads: pl.DataFrame, arms: list[_Rules]) -> Flo
     budgets = days * _daily_budgets(ads) if market.strategies else None
 
     def totals(arm: _Rules) -> Floats:
-        segments = [its._replace(policy=arm(name)) for name, its in by_placement.items()]
+        segments = [
+            submarket._replace(policy=arm(name)) for name, submarket in by_placement.items()
+        ]
         bids, sums = settled_bids(market, ads, segments, budgets), np.zeros(())
         for part in draw_traffic(market, ads):
             policy = arm(part.placement.name)

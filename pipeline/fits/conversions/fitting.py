@@ -36,7 +36,7 @@ Fields = dict[str, Any]
 
 @dataclass(frozen=True)
 class _Log:
-    """Passes over the log, as the frames that `sums` takes."""
+    """Reads the log's shards as the data frames that the functions in `sums` take."""
 
     stored: StoredLog
     summary: LogSummary
@@ -286,7 +286,7 @@ def _tracking_warnings(survey: Survey, log: LogSummary) -> list[Notice]:
 
 
 class _Allowance(NamedTuple):
-    """What is done about conversions that have not arrived."""
+    """The correction for conversions that had not arrived when the log ended."""
 
     basis: DelayBasis
     arrivals: dict[str, Arrivals] = dict.fromkeys(sums.PARTS, Arrivals.after(0))
@@ -404,8 +404,8 @@ def _values(log: _Log, warnings: list[Notice]) -> Fields:
     cells = log.means("value", survey.times_valued)
     parts = {part: cells.filter(rows) for part, rows in sums.PARTS.items()}
     fits = {
-        part: model.fit_means(its if its["y"].sum() else cells, log.ads)
-        for part, its in parts.items()
+        part: model.fit_means(part_cells if part_cells["y"].sum() else cells, log.ads)
+        for part, part_cells in parts.items()
     }
     warnings.append(
         Notice(
