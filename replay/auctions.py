@@ -289,13 +289,16 @@ class Auctions:
 
 
 def with_forecast(auctions: Auctions, users: Users) -> Auctions:
-    """Make `users` the forecast if there is none, as bids in other units need click chances."""
+    """Set `users` as the forecast if there is none and amounts are in units other than clicks.
+
+    Converting such bids and reserves to amounts per click needs each candidate's click chance.
+    """
     needs_one = auctions.has_units and auctions.forecast is None
     return replace(auctions, forecast=users) if needs_one else auctions
 
 
 def value_in_own_unit(auctions: Auctions) -> Floats:
-    """What one of the units that it pays for is worth to each candidate, in the top slot."""
+    """Each candidate's value in the unit of its bid, at its click chance in the top slot."""
     if auctions.unit is None:
         return auctions.value
     ctr = auctions.forecast.ctr if auctions.forecast else auctions.quality

@@ -20,7 +20,7 @@ from replay.kernel_cache import KernelCache
 
 # Python takes about a microsecond for each array entry, and compiling takes from 0.2 to 3 seconds.
 TOY_CALL, TOY_WORK = 5_000, 300_000
-"""The most entries, in one call and in all of them, for which a kernel is not yet compiled."""
+"""A kernel runs as Python until one call, or all its calls together, reach these array sizes."""
 
 
 def compile_for_toys() -> None:
@@ -63,7 +63,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
             return super().compile(signature)
 
     def __reduce__(self) -> str:
-        """A Dask worker imports the kernel, and so uses its own machine's cache."""
+        """Pickle by name, so that a Dask worker imports the kernel and uses its own cache."""
         return str(self.py_func.__qualname__)
 
 
@@ -79,7 +79,10 @@ def _in_python(function: Callable[..., object], *arguments: object) -> object:
 
 
 def _writable(kind: Any) -> Any:
-    """polars lends read-only arrays. No kernel writes to one, so they need no variant."""
+    """Drop the read-only flag from a numba type, so that one compiled variant serves both.
+
+    polars hands out read-only arrays, and no kernel writes to one.
+    """
     if isinstance(kind, types.BaseTuple):
         named = getattr(kind, "instance_class", None)
         return types.BaseTuple.from_types(list(map(_writable, kind)), named)

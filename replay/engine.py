@@ -34,7 +34,7 @@ __all__ = [
 
 _BATCH_ROWS = 32_768
 WORTH_COMPILING = 1_000_000
-"""Rows × policies, from which those with their own bids share a kernel."""
+"""From this many rows × policies, policies with their own bids are replayed in one fast kernel."""
 
 # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it returns each
 # temporary array to the system, and faulting the next one in costs more than the kernels do.

@@ -172,4 +172,4 @@ def _require_per_click(auctions: Auctions) -> None:
 
 
 substitute = equilibrium_caveat
-"""Its earlier name, which programs may still use."""
+"""An alias of `equilibrium_caveat`, for programs that import this name."""

@@ -59,7 +59,7 @@ def _compiled(dispatcher: type[Kernel | Helper], function: Function, **options: 
 
 
 def is_worth_compiling(lean: Callable[..., object], entries: int) -> bool:
-    """Whether a lean kernel should take so much work, where a slower one would do as well."""
+    """Whether `entries` array entries justify compiling a lean kernel that has a slow fallback."""
     return not isinstance(lean, Kernel) or lean.is_worth_compiling(entries)
 
 
@@ -96,7 +96,10 @@ def _instruction(name: str) -> Callable[[Function], Function]:
 
 @_instruction("llvm.maxnum")
 def larger(a: float, b: float) -> float:
-    """Written as a comparison, storing the result is a masked store, which stalls the next load."""
+    """The larger of two floats, compiled to one instruction.
+
+    A comparison would compile to a masked store, which stalls the next load.
+    """
     return max(a, b)
 
 

@@ -19,7 +19,7 @@ from numba.core.compiler import CompileResult
 from replay.source_stamp import source_stamp
 
 unsaved: set[str] = set()
-"""The warnings that this process has given of kernels that it could not save."""
+"""The warnings about unsaved kernels that this process has already given."""
 
 _listeners: list[Callable[[], None]] = []
 _OPTION_FILES = [str(Path(__file__).with_name(name)) for name in ("jit.py", "compiler.py")]
@@ -107,8 +107,9 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
         return caching.IndexDataCacheFile(str(folder), self._name(key), self._stamp)
 
     def _name(self, key: Any) -> str:
-        """Each variant has files of its own, so that processes need not share an index."""
-        fields = [getattr(kind, "fields", ()) for kind in key[0]]  # A named tuple's, in order.
+        """The stem of a variant's cache files. Each has its own, so processes share no index."""
+        # The field names of any named tuples.
+        fields = [getattr(kind, "fields", ()) for kind in key[0]]
         variant = hashlib.sha256(repr((key, fields, sys.version_info[:2])).encode()).hexdigest()
         return f"{self._kernel.__module__}.{self._kernel.__name__}-{variant[:16]}"
 

@@ -41,13 +41,13 @@ class BidMultipliers:
 
 
 class OwnBids(NamedTuple):
-    """The multipliers that go with each of some policies."""
+    """Bid multipliers for several policies, so that each is replayed with its own bids."""
 
     bidder: Ints
-    """Each candidate's row of the tables."""
+    """Each candidate's row of `keep` and `share`."""
     keep: Floats
     share: Floats
-    """Both are (bidder × policy)."""
+    """`keep` and `share` are (bidder × policy)."""
 
     @classmethod
     def of(cls, bidder: Ints, each: Sequence[BidMultipliers]) -> Self:
@@ -67,7 +67,7 @@ class OwnBids(NamedTuple):
 
 
 def _require_known(bidder: Ints, bidders: int) -> None:
-    """The kernels do not check their indices."""
+    """Raise unless every bidder number is in range, as the kernels do not check their indices."""
     if len(bidder) and not 0 <= bidder.min() <= bidder.max() < bidders:
         raise ValueError("every candidate needs a bidder")
 

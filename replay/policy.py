@@ -202,7 +202,10 @@ class Policy(PolicyKeys):
         return replace(scoring, bonus=bonus if scoring.bonus is None else scoring.bonus + bonus)
 
     def _click_chance(self, auctions: Auctions) -> Floats:
-        """The chance by which amounts per impression are put per click: the one that ranks."""
+        """The click chance that converts amounts per impression to amounts per click.
+
+        It is the same chance that the policy ranks by.
+        """
         if self.quality == FITTED or not self.rule.uses_quality:
             return auctions.forecast.ctr if auctions.forecast else auctions.quality
         return auctions.quality if self.quality == LOGGED else auctions.column(self.quality)

@@ -56,7 +56,7 @@ def _drop_ineligible(score: Floats, bid: Floats, reserve: Floats, least_score: f
 
 @kernel
 def _keep_best_of_each(offsets: Ints, advertiser: Ints, score: Floats) -> None:
-    """An advertiser's other ads leave the auction, so that they do not set its price."""
+    """Drop all but each advertiser's best ad, so that its other ads do not set its price."""
     for auction in range(len(offsets) - 1):
         for row in range(offsets[auction], offsets[auction + 1]):
             for other in range(offsets[auction], row):
@@ -109,7 +109,7 @@ def _best(offsets: Ints, score: Floats, count: int) -> Ints:
 
 @kernel
 def _sort_keys(offsets: Ints, score: Floats, place_bits: int, auction_bits: int) -> Ints:
-    """Each row's auction, the leading bits of its score, and its place in the auction."""
+    """Pack each row's auction, leading score bits and place into one integer that sorts by rank."""
     keys, bits, lost = (
         np.empty(len(score), np.int64),
         score.view(np.int64),

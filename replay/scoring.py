@@ -88,7 +88,7 @@ class Billing(NamedTuple):
         return np.floor(price * self.scale + self.shift) / self.per_unit if self.scale else price
 
     def under(self, pricing: str) -> "Billing":
-        """A first price is the bid, unless it is rounded down, as into price buckets."""
+        """The billing under `pricing`. First prices are only ever rounded down, into buckets."""
         is_down = self.scale > 0 and not self.shift
         return self._replace(scale=0.0) if pricing == "first_price" and not is_down else self
 
@@ -117,13 +117,13 @@ class Terms:
     billing: Billing
     one_per_advertiser: bool = False
     per_click: Floats | None = None
-    """What 1 in each candidate's own unit comes to per click. None if all bid per click."""
+    """The factor from each candidate's own unit to per click, or None if all bid per click."""
     reserve_per_click: Floats | None = None
-    """The same for the unit of reserves. `bid` and `reserve` have already been converted."""
+    """The factor that converts reserves to per click. `bid` and `reserve` are already converted."""
     increment_on_reserve: bool = False
 
     def in_clicks(self, amount: Floats) -> Floats:
-        """Put an amount in each candidate's own unit per click."""
+        """Convert an amount from each candidate's own unit to an amount per click."""
         return amount if self.per_click is None else amount * self.per_click
 
     def in_own_unit(self, amount: Floats) -> Floats:
@@ -131,7 +131,7 @@ class Terms:
 
     @property
     def increment(self) -> Floats | float:
-        """The increment per click. It is given, and prices are rounded, in each one's own unit."""
+        """The increment, converted from each candidate's own unit to an amount per click."""
         return self.billing.increment * (1.0 if self.per_click is None else self.per_click)
 
     @property
@@ -141,7 +141,7 @@ class Terms:
 
     @property
     def exclusive_owner(self) -> Ints:
-        """Each candidate's advertiser if that may show only one ad, and otherwise nothing."""
+        """Each candidate's advertiser under `one_per_advertiser`, and otherwise an empty array."""
         owner = self.auctions.advertiser if self.one_per_advertiser else None
         return np.ascontiguousarray([] if owner is None else owner, np.int64)
 

@@ -47,6 +47,6 @@ def is_per_impression(unit: Ints | int) -> np.ndarray:
 
 
 def per_click(unit: Ints | int, chance: Floats, conversion_rate: Floats | None) -> Floats:
-    """What 1 in each candidate's unit comes to per click, given its predicted click `chance`."""
+    """The factor that converts an amount in `unit` to one per click, given the click `chance`."""
     billed = Billed.of(np.asarray(unit), conversion_rate)
     return np.asarray(billed.per_click + billed.per_impression / np.maximum(chance, 1e-150))

@@ -22,7 +22,7 @@ from replay.ranking import LONG_PAGE
 
 USUAL, UNUSUAL = "usual", "unusual"
 _TRAITS = ("budgets", "cascade", "extras", "rounding", "vcg")
-"""Each needs its own variants. `extras` are bonuses, bid units or conversions."""
+"""Market traits that need their own kernel variants. `extras`: bonuses, units or conversions."""
 _BY_VALUE = virtual_value(SimpleNamespace(ppf=np.asarray))  # Values are uniform from 0 to 1.
 
 
@@ -60,14 +60,14 @@ def _market(count: int, size: int) -> tuple[Auctions, Users]:
 
 
 def _settle(auctions: Auctions, users: Users, policy: Policy) -> None:
-    """Of the three bidders, the first has two ads in each auction of four."""
+    """Settle a toy market of three bidders, the first with two of every four ads."""
     bidder = np.arange(len(auctions.bid)) % 4 % 3
     budgets = [SharedBudgets(np.arange(3), np.full(3, 0.01))]
     settle([Submarket(auctions, users, policy, bidder)], np.ones(3, np.bool_), budgets=budgets)
 
 
 def _usual() -> None:
-    """What most studies need."""
+    """Compile the kernels that most studies need."""
     auctions, users = _market(4, 4)
     markov = Policy(slots=2, ranker="markov", pricing="vcg")
     by_value = Policy(slots=2, ranker=_BY_VALUE)
@@ -77,7 +77,7 @@ def _usual() -> None:
 
 
 def _unusual() -> None:
-    """What only long pages, tiny markets and some policies need."""
+    """Compile the kernels that only long pages, tiny markets and some policies need."""
     auctions, users = _market(2, 100)
     long = [Policy(slots=slots, pricing="vcg") for slots in (LONG_PAGE, LONG_PAGE + 1)]
     markov = Policy(slots=2, ranker="markov", pricing="vcg")
@@ -89,7 +89,7 @@ def _unusual() -> None:
 
 
 def _grids(slots: int, traits: list[str]) -> None:
-    """The fast kernels, in the order in which a study comes to them."""
+    """Compile the fast kernels, in the order in which a study first calls them."""
     auctions, users = _market(WORTH_COMPILING // policy_batch.LANES // 4 + 1, 4)
     if "cascade" not in traits:
         users = Users.position(users.ctr, np.ones(slots))

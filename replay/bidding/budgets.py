@@ -28,7 +28,7 @@ class Ledger(NamedTuple):
 
     budget: Floats
     spent: Floats
-    """As (account × policy). A replay adds to it."""
+    """(account × policy) Spend so far. A replay adds to it in place."""
 
     @classmethod
     def unspent(cls, budget: Floats, policies: int) -> "Ledger":
@@ -61,7 +61,7 @@ class Timeline:
 
     @cached_property
     def turns(self) -> list[Ints]:
-        """The places in time of each part's auctions."""
+        """For each part, the indices of its auctions in the time order of all auctions."""
         return [np.flatnonzero(self.placement == number) for number in range(len(self.parts))]
 
     @cached_property
@@ -73,7 +73,7 @@ class Timeline:
 
     @cached_property
     def rows(self) -> list[Ints]:
-        """The places in time of each part's candidates."""
+        """For each part, the indices of its candidates in the time order of all candidates."""
         placement = np.repeat(self.placement, np.diff(self.offsets))
         return [np.flatnonzero(placement == number) for number in range(len(self.parts))]
 
@@ -81,10 +81,11 @@ class Timeline:
 def within_budgets(
     timeline: Timeline, rules: Sequence[Policy], bidders: Bidders, ledger: Ledger
 ) -> Bools:
-    """Say which candidates take part under one policy, which has a rule for each placement.
+    """Mark the candidates that still have budget when their auction runs, under one policy.
 
-    It guesses, replays the auctions, and corrects the guesses until they hold. A replay is right up
-    to the first wrong guess, so each correction puts that one right.
+    `rules` has the policy's rule for each placement, and `ledger.spent` is updated in place. The
+    function guesses who takes part, replays, and corrects the guesses until none changes. A replay
+    is exact up to the first wrong guess, so every pass fixes at least that one.
     """
     _check(timeline, ledger, 1)
     account, before = timeline.account, ledger.spent[:, 0]
@@ -138,7 +139,8 @@ def replay_within_budgets(
         inputs = [its for b, part in zip(blocks, parts, strict=True) if (its := b.in_lanes(*part))]
         if len(inputs) == len(parts) and capped_batch.can_join(inputs):
             is_run = indices == list(range(indices[0], indices[-1] + 1))
-            lanes = slice(indices[0], indices[-1] + 1) if is_run else indices  # Far quicker.
+            # A slice is far quicker than indexing by a list.
+            lanes = slice(indices[0], indices[-1] + 1) if is_run else indices
             accounts = Accounts(by_part, budget, spent[:, lanes])
             totals = capped_batch.total(inputs, timeline.placement, accounts, group, groups)
             sums[: len(totals), :, lanes], spent[:, lanes] = totals, accounts.spent

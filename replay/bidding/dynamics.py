@@ -24,16 +24,20 @@ ROUNDS = 24
 
 _FULL_ROUNDS = 6  # After these a profit maximiser's steps shrink, which damps a cycle.
 _FEWEST_ROUNDS = 10  # Profits are flat near their peaks, so bids drift on after regret is small.
-_RESUMED = range(4, 13)  # The rounds that are run from bids that had settled on nearly this market.
-_NEAR = 0.0201  # Of value. It lies between levels, so that rounding error cannot decide a move.
-_PRESENT = 0.5  # The level of software's present bids, as its curves reach to twice those.
+# The rounds to run when resuming from bids that settled on a similar market.
+_RESUMED = range(4, 13)
+# A bidder this near its target level, as a share of value, moves all the way. The number lies
+# between two levels, so that rounding error cannot decide a move.
+_NEAR = 0.0201
+# An automated bidder's curves reach twice its present bids, so those bids are at level 0.5.
+_PRESENT = 0.5
 _LONGEST_STEP = 0.7
 _OVERSPENT = 1.1
 
 
 @dataclass(frozen=True)
 class Settlement:
-    """Where the bids came to rest, and how they got there."""
+    """The settled bid multipliers, each bidder's regret there, and the totals of each round."""
 
     bids: BidMultipliers
     path: Floats
@@ -46,9 +50,9 @@ class Settlement:
     spend.
     """
     is_paced: Bools
-    """Whether a budget holds its bids down."""
+    """(bidder) Whether a budget holds the bidder's bids down."""
     at_most: Bools
-    """Whether its bids can rise no further."""
+    """(bidder) Whether the bidder's multiplier has reached its upper limit."""
 
 
 def settle(
@@ -88,7 +92,7 @@ def settle(
         aim, is_paced = bidders.aim(bids, now, curves)
         best = best_responses(curves.value, curves.cost, 0.0)[0]
         seeks_profit = manual & ~is_paced
-        # An unpaced bidder that keeps its logged bids has nothing to meet.
+        # A bidder that keeps its logged bids and is not paced has no regret to count.
         counts = market.bids & (reacts | is_paced)
         gap = np.abs(at_level(curves.cost, aim) - at_level(curves.cost, now))
         forgone = np.maximum(best - curves.profit, 0) * (not market.is_truthful)
@@ -102,13 +106,14 @@ def settle(
         if round_ == rounds[-1] or settled or not moves.any():
             break
 
-        # Part of a step may leave a bidder short of a reserve for ever, so those that are out jump.
+        # Partial steps could leave a bidder under a reserve for ever, so one that earns nothing
+        # takes a whole step in the early rounds.
         is_out = curves.profit <= NOISE * best
         jumps = (np.abs(aim - now) < _NEAR) | (best == 0) | (is_out & (round_ < _FULL_ROUNDS))
         jumps |= market.is_truthful
         step = np.where(jumps & ~is_paced, 1.0, 2 / (3 + max(round_ - _FULL_ROUNDS, 0)))
         step *= moves & manual
-        # Software that overshoots takes shorter steps, and longer ones while it keeps its course.
+        # An automated bidder halves its step when it changes direction, and otherwise lengthens it.
         move = np.log(np.clip(aim / now, 0.25, 2)) * (moves & ~manual)
         pace = np.where(move * last_move < 0, pace / 2, np.minimum(pace * 1.2, _LONGEST_STEP))
         keep, last_move = bids.keep * (1 - step) * np.exp(pace * move), move
@@ -154,7 +159,7 @@ class _Bidders:
         self.market = MarketCurves(submarkets, scales, self.spans_value)
 
     def position(self, bids: BidMultipliers) -> tuple[Floats, BidTotals]:
-        """Each bidder's present level, and the curves."""
+        """Return each bidder's present bid level, and its value and cost curves at these bids."""
         manual, market = self.spans_value, self.market
         scale = None if manual.all() else np.where(manual, 1.0, bids.keep / _PRESENT)
         now = np.where(manual, bids.share + bids.keep / np.maximum(market.base, 1e-300), _PRESENT)
@@ -188,14 +193,18 @@ class _Bidders:
         return aim, aim < wanted * (1 - 1e-6)
 
     def within_budgets(self, curves: BidTotals) -> Floats:
-        """The totals, if a bidder that has not yet paced itself stops when its budget is spent."""
+        """Total the metrics, scaling down each overspending bidder to what its budget covers."""
         if not self.budgets:
             return curves.totals
         share = np.min([budget.affordable(curves.spend) for budget in self.budgets], axis=0)
         return curves._replace(outcomes=curves.outcomes * share[:, None]).totals
 
     def overspending(self, bids: BidMultipliers, now: Floats, curves: BidTotals) -> Floats | None:
-        """The factors that bring back any bidders that a long step has left well over a limit."""
+        """Per-bidder factors on bids that undo a large overshoot of a budget or a target.
+
+        Return None if no such bidder spends over `_OVERSPENT` times the cost at the level it aims
+        at.
+        """
         if self.spans_value.all() and not self.budgets:
             return None
         aim, is_paced = self.aim(bids, now, curves, interpolates=False)

@@ -1,7 +1,7 @@
-"""Curves for rules that choose whole pages, and so have no scores to find thresholds in.
+"""Approximate bid curves for rankers that choose whole pages, and so have no threshold bids.
 
-They are exact at the present bids. Elsewhere, prices are taken to grow with the bid and clicks with
-its square root, which is enough to steer a bidder to its target or its budget.
+The curves are exact at the present bids. At r times those bids, value is scaled by √r and cost by
+r√r, which is enough to steer a bidder to its target or its budget.
 """
 
 from dataclasses import replace

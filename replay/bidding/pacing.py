@@ -27,9 +27,10 @@ class SharedBudgets(NamedTuple):
     def paced(
         self, aim: Floats, now: Floats, spend: Floats, curves: Floats, *, interpolates: bool
     ) -> Floats:
-        """Lower the levels that bidders `aim` at, as far as their budgets need.
+        """Lower the bid levels that bidders `aim` at, until every shared budget lasts.
 
-        They `spend` so much at their levels `now`, and `curves` is what each would at even levels.
+        `spend` is each bidder's spend at its present level, `now`. `curves` is its spend at evenly
+        spaced levels, as (bidder × level).
         """
         # A budget that is spent exactly is left alone, though higher bids might cost no more.
         is_spent = np.abs(self.spent(spend) - self.amount) <= _NOISE * self.spent(spend)
@@ -45,7 +46,7 @@ class SharedBudgets(NamedTuple):
 def _lasting(
     account: Ints, amount: Floats, rows: Ints, curves: Floats, aim: Floats, interpolates: bool
 ) -> Floats:
-    """Each account's largest factor on the aims of these bidders at which its budget lasts."""
+    """Find by bisection each account's largest factor on `aim` that keeps it within budget."""
     # Factors above 1 are never needed, so the first try is 1 and the rest halve the gap.
     low, high = np.zeros(len(amount)), np.full(len(amount), 2.0)
     for _ in range(_HALVINGS):
@@ -62,9 +63,9 @@ def _lasting(
 
 
 def at_level(curves: Floats, level: Floats, *, interpolates: bool = True) -> Floats:
-    """Read each row of `curves` at its `level`, or else at the next one up.
+    """Read each row of `curves` at its `level`. Without interpolation, take the next level up.
 
-    The columns are at even levels, the last of which is 1. At level 0 every curve is 0.
+    The columns are at evenly spaced levels, the last of which is 1. At level 0 every curve is 0.
     """
     return _read_each(curves, level, interpolates)
 

@@ -83,7 +83,7 @@ class MarketCurves:
             )
 
     def curves(self, bids: BidMultipliers, scale: Floats | None = None) -> BidTotals:
-        """Sum the curves, where each bidder keeps so much of its logged bids and of level 1."""
+        """Sum the submarkets' value and cost curves, with every bidder's bids set by `bids`."""
         parts = zip(self._submarkets, self._starts, self._bases, self._landscapes, strict=True)
         each = (
             landscape.curves(bids.amounts(submarket.bidder, start, base), scale)
@@ -93,7 +93,7 @@ class MarketCurves:
 
 
 def at_logged_bids(submarkets: Sequence[Submarket], bidders: int) -> tuple[Floats, Floats]:
-    """Each bidder's spend and the worth of its clicks, exactly as its curves will have them."""
+    """Each bidder's spend and click value at its logged bids, computed as its curves are."""
     nobody = np.zeros(bidders, np.bool_)
     as_logged = BidMultipliers(np.ones(bidders), np.zeros(bidders))
     curves = MarketCurves(submarkets, nobody, nobody).curves(as_logged)

@@ -7,16 +7,19 @@ from replay.jit import lean_inline
 from replay.scoring import Curves, least_bid_of_row
 
 BID_METRICS = ("revenue", "clicks", "welfare")
-"""The metrics that a landscape totals at the bids as they are, in order."""
+"""The metrics that a landscape totals at the current bids, in order."""
 REVENUE, CLICKS, WELFARE = map(BID_METRICS.index, ("revenue", "clicks", "welfare"))
 PROFIT = len(BID_METRICS)
-"""A bidder's outcome is those metrics, and then its value less its cost."""
+"""The column of `outcomes` after those metrics, which holds value less cost."""
 VALUE, COST, STEPS, CAPPED_COST, TERMS = range(5)
 TIE = 1e-11
 
 
 class BidRows(NamedTuple):
-    """Bids and prices are per click. Amounts that are summed include the auction's weight."""
+    """The (candidate) arrays that the landscape kernels read.
+
+    Bids and prices are per click. Amounts that are summed include the auction's weight.
+    """
 
     bidder: Ints
     base: Floats
@@ -36,9 +39,9 @@ class BidRows(NamedTuple):
     reserve: Floats
     surcharge: Floats
     least_bid: Floats
-    """What the ad bids at any level that is lower."""
+    """The ad's lowest bid: `level × base` is raised to this."""
     most_bid: Floats
-    """What it bids at any level that is higher."""
+    """The ad's highest bid: `level × base` is capped at this."""
 
 
 class Rule(NamedTuple):

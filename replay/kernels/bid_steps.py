@@ -50,7 +50,7 @@ class Scratch(NamedTuple):
 
 @lean_inline
 def _take_turns(first: int, end: int, order: Ints, slots: int, scratch: Scratch) -> int:
-    """Fill `room.turn`, and return how many ads are shown."""
+    """List the auction's rows in `scratch.turn`, shown ads first. Return how many are shown."""
     shown = 0
     while shown < min(slots, end - first) and order[np.uint64(first + shown)] >= 0:
         row = scratch.turn[np.uint64(shown)] = order[np.uint64(first + shown)]
@@ -75,7 +75,10 @@ def _list_rivals(
     advertiser: Ints | None,
     scratch: Scratch,
 ) -> int:
-    """Describe the slots that a row could take, and return the lowest."""
+    """Fill `scratch` with the rival, score to beat and attention of each slot open to `row`.
+
+    Return the index of the lowest such slot.
+    """
     slots, slot, reach = len(rule.effects), 0, 1.0
     for place in range(first, end):
         if order[np.uint64(place)] < 0 or slot == slots:
@@ -108,11 +111,12 @@ def add_steps(
     outcomes: Floats,
     scratch: Scratch,
 ) -> None:
-    """Add each candidate's steps to `sums`, and its outcome as bid to `outcomes`.
+    """Add each candidate's steps to `sums`, and its outcome at its current bid to `outcomes`.
 
-    `sums` is (bidder × level × term), laid out flat. A row's bid times
-    its `marks` is `RESOLUTION` at the base. Rows with no marks are passed over. At first prices,
-    the cost is that of bidding the base, and is kept apart for bids that have reached their most.
+    `sums` is (bidder × level × term), laid out flat. `marks` is `RESOLUTION / base` for each row,
+    so `level_of[ceil(bid × marks)]` is the first level that reaches a bid. Rows whose `marks` is 0
+    are skipped. Under first prices, `COST` is the cost of bidding the base, and `CAPPED_COST` takes
+    its place at the levels where a bid is held at `most_bid`.
     """
     slots, highest, lowest_slot = len(rule.effects), len(level_of) - 2.0, 0
     width = len(sums) // max(len(outcomes), 1)

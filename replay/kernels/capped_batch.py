@@ -100,7 +100,8 @@ def _side_by_side(arrays: Sequence[Any]) -> Any:
 
 
 def _joined_rows(parts: list[CandidateRows]) -> CandidateRows:
-    if any(len(part.owner) for part in parts):  # On the other placements, each row owns itself.
+    # On placements that list no owners, each row is its own owner.
+    if any(len(part.owner) for part in parts):
         parts = [p if len(p.owner) else p._replace(owner=np.arange(len(p.bid))) for p in parts]
     return CandidateRows(*map(_side_by_side, zip(*parts, strict=True)))
 

@@ -29,12 +29,16 @@ _PROPORTIONAL = frozenset({"weight"})  # The part of a `Scoring` that the fast k
 
 @dataclass(frozen=True)
 class Block:
-    """Policies that differ only in weights, bonus weight and reserves. Equal weights adjoin."""
+    """Policies that differ only in weights, bonus weight and reserves, and so can share a pass.
+
+    Policies that give the candidates the same weights are next to each other, and form a weight
+    set.
+    """
 
     indices: list[int]
     policies: list[Policy]
     weight_sets: list[int]
-    """For each policy, the number of the weights that it gives the candidates."""
+    """For each policy, the index of its weight set."""
     examples: list[Policy]
     """A policy for each weight set, with no bonus weight."""
     bidders: Bidders
@@ -53,7 +57,7 @@ class Block:
     ) -> Floats | None:
         """The totals where each policy has its own bids, or None if no fast kernel suits."""
         first = self.policies[0]
-        # Another ranker's weights may follow the bids.
+        # A ranker that is not plain may have weights that depend on the bids.
         if not first.rule.plain or (inputs := self.in_lanes(auctions, users)) is None:
             return None
         most = first.terms(auctions, at_values=True).bid
@@ -102,7 +106,10 @@ class Block:
         return extras_of(terms, users, has_bonus=self._has_bonus, at_values=at_values)
 
     def _suits(self, kernel: ModuleType, terms: Terms) -> bool:
-        """Whether `kernel` supports the block. Only keys that it supports vary within one."""
+        """Whether `kernel` supports the block's metrics, policy keys and terms.
+
+        The first policy stands for all, as a block's policies differ only in supported keys.
+        """
         metrics = known_metrics(terms.auctions)
         return (
             kernel.METRICS[: len(metrics)] == metrics

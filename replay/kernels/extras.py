@@ -14,15 +14,15 @@ from replay.users import Users
 
 
 class Extras(NamedTuple):
-    """(Candidate) arrays. Those of a part that is not in use hold numbers that change nothing."""
+    """The (candidate) arrays for bonuses, bid units and conversions. Unused ones are neutral."""
 
     has_bonus: bool
     bonus: Floats
-    """Before each policy's `bonus_weight` multiplies it."""
+    """The candidate's bonus, before a policy's `bonus_weight` multiplies it."""
 
     has_units: bool
     to_own_unit: Floats
-    """What 1 per click comes to in the candidate's own unit."""
+    """The factor that converts an amount per click to the candidate's own unit."""
     reserve_per_click: Floats
     per_look: Floats
     """The units that it is billed for each user who looks at its slot."""
@@ -32,7 +32,7 @@ class Extras(NamedTuple):
     has_conversions: bool
     conversions: Floats
     sales: Floats
-    """Both are per click."""
+    """Conversions per click, and sales per click."""
 
 
 def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -> Extras | None:
@@ -46,7 +46,7 @@ def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -
     if auctions.unit is not None:
         per_look, per_showing = per_look * auctions.billed.per_click, auctions.billed.per_impression
         if at_values:
-            # Those who pay per impression bid less for a slot by as much as it is seen less.
+            # In equilibrium, a bid per impression falls in proportion to the slot's attention.
             per_look, per_showing = per_look + per_showing, zeros
     conversions = _given_or(auctions.conversions, zeros)
     return Extras(

@@ -41,7 +41,7 @@ _NOTHING = np.empty(0)
 
 
 def charge_for(policy: Policy, bidders: Bidders) -> Charge:
-    """The prices to work out. In equilibrium, every pricing earns the truthful payments."""
+    """The pricing to compute. In equilibrium, every pricing earns the truthful (VCG) payments."""
     if bidders not in get_args(Bidders):
         raise ValueError(f"unknown bidders {bidders!r}; choose from {', '.join(get_args(Bidders))}")
     return "vcg" if bidders == "equilibrium" else policy.pricing
@@ -60,7 +60,7 @@ def run(
     charge: Charge,
     scoring: Scoring | None = None,
 ) -> Allocation:
-    """The pages with their billed prices. Pass `scoring` if it is already worked out."""
+    """Allocate and price every auction under one policy. Pass `scoring` if it is already known."""
     auctions = with_forecast(auctions, users)
     terms = policy.terms(auctions, at_values=bidders == "equilibrium")
     if isinstance(policy.rule, PageMechanism):
@@ -72,7 +72,7 @@ def run(
     # Adding 0 turns the −0 of rounding up into 0.
     price = np.minimum(price, bid) * terms.credit + 0.0
     if bidders == "equilibrium" and auctions.pays_per_impression:
-        # Those who pay per impression bid less for a slot by as much as it is seen less.
+        # In equilibrium, a bid per impression falls in proportion to the slot's attention.
         seen = page.clicks(auctions, replace(users, ctr=np.ones(len(price))))
         price = np.where(auctions.billed.per_impression > 0, price * seen, price)
     return replace(page, price=price)

@@ -1,8 +1,9 @@
-"""The part of a bid landscape where one bidder has several ads in an auction.
+"""Bid landscapes for the auctions in which one bidder has several ads.
 
-They move together, so they pass rivals at different levels and set each other's prices. The page is
-built at the lowest and the highest level, and again halfway wherever two pages differ. Between two
-levels with the same page, the cost is a straight line.
+At each level, all the bidder's ads bid `level × base`. They pass rivals at different levels and set
+each other's prices, so their steps cannot be added ad by ad as in `bid_steps`. Instead the page is
+built at the lowest and the highest level, and the range is bisected wherever two pages differ.
+Between two levels with the same page, value is constant and cost is linear in the level.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,8 @@ from replay.kernels.bid_rows import (
 )
 from replay.scoring import Curves, height_of_row
 
-_REVENUE, _CLICKS, _WELFARE, _SUMS = range(3, 7)  # After the value, the cost and the steps.
+# The columns of `Work.sums` that follow `VALUE`, `COST` and `STEPS`, and the number of columns.
+_REVENUE, _CLICKS, _WELFARE, _SUMS = range(3, 7)
 
 
 class Work(NamedTuple):
@@ -40,9 +42,9 @@ class Work(NamedTuple):
     score: Floats
     bid: Floats
     sums: Floats
-    """A row for each level, and one for the bids as they are."""
+    """(level + 1 × term) The bidder's totals at each level, and last at its current bids."""
     marks: Ints
-    """For each level, a hash of the page and of which term sets each price."""
+    """For each level, a hash of the page and of what sets each of the bidder's prices."""
     waiting: Ints
 
     @classmethod
@@ -57,7 +59,7 @@ class Work(NamedTuple):
 
 @kernel
 def shares_an_auction(offsets: Ints, bidder: Ints, bids: Bools, bidders: int) -> Bools:
-    """Mark the rows that bid in an auction where their bidder has another that does."""
+    """Mark each bidding row whose bidder has another bidding row in the same auction."""
     shares, last_row = np.zeros(len(bidder), np.bool_), np.full(bidders, -1)
     for auction in range(len(offsets) - 1):
         for row in range(offsets[auction], offsets[auction + 1]):
@@ -70,6 +72,7 @@ def shares_an_auction(offsets: Ints, bidder: Ints, bids: Bools, bidders: int) ->
 
 @lean_inline
 def _precedes(row: int, other: int, score: Floats) -> bool:
+    """Whether `row` ranks above `other`. Scores within `NOISE` tie, and the earlier row wins."""
     if row < other:
         return bool(score[row] >= score[other] * (1 - NOISE))
     return bool(score[row] * (1 - NOISE) > score[other])
@@ -77,7 +80,10 @@ def _precedes(row: int, other: int, score: Floats) -> bool:
 
 @lean_inline
 def _insert(row: int, ranked: Ints, count: int, most: int, score: Floats) -> int:
-    """Sort a row into the best `most`, and return how many there now are."""
+    """Insert `row` into the `count` rows of `ranked`, best score first, keeping at most `most`.
+
+    Return the new count.
+    """
     place = count
     while place and _precedes(row, ranked[place - 1], score):
         ranked[place] = ranked[place - 1]
@@ -97,7 +103,10 @@ def _score(bid: float, row: int, rows: BidRows, curves: Curves | None) -> float:
 
 @lean_inline
 def _fill_page(work: Work, owned: int, rivals: int, most: int, advertiser: Ints | None) -> int:
-    """Merge the bidder's ranked ads with the rivals, and return the length of the page."""
+    """Merge the bidder's ranked ads and the ranked rivals into `work.page`. Return its length.
+
+    If `advertiser` is given, only each advertiser's best ad is kept.
+    """
     length = mine = theirs = 0
     while length < most and (mine < owned or theirs < rivals):
         if theirs == rivals or (
@@ -119,12 +128,18 @@ def _fill_page(work: Work, owned: int, rivals: int, most: int, advertiser: Ints 
 def _second_price(
     work: Work, slot: int, length: int, rows: BidRows, rule: Rule, curves: Curves | None
 ) -> tuple[float, int]:
-    """The price of the ad in a slot, and how many of the ads below it have a part in that."""
+    """Return the GSP or VCG price per click of the ad in `slot`, and how many rivals set it.
+
+    A rival sets the price if the bid needed to beat it is above the ad's floor.
+    """
     row, slots = work.page[slot], len(rule.effects)
     line = line_of(rows, row)
     floor = larger(
         rows.reserve[row] * (1 - TIE), threshold_bid(rule.reserve_score, True, line, curves)
     )
+    # `share` is the part of the ad's clicks that is not yet priced. Each rival's threshold is paid
+    # on the clicks that the ad would lose by falling below that rival. Under GSP the next ad prices
+    # them all.
     paid, share, reach, setters = 0.0, 1.0, 1.0, 0
     for below in range(slot + 1, length if rule.truthful else min(slot + 2, length)):
         rival = work.page[below]
@@ -149,7 +164,10 @@ def _try_bids(
     curves: Curves | None,
     advertiser: Ints | None,
 ) -> None:
-    """Build the page at the bidder's `work.bid`, and write its sums and its mark in row `at`."""
+    """Build the page with the bidder's ads bidding `work.bid`.
+
+    The bidder's totals go in `work.sums[at]`, and the page's hash in `work.marks[at]`.
+    """
     eligible = mark = 0
     for row in work.own[:owned]:
         bid = work.bid[row]
@@ -181,12 +199,13 @@ def _try_bids(
             work.sums[at, _CLICKS] += seen * rows.clicks[row]
             work.sums[at, _WELFARE] += seen * rows.clicks[row] * rows.value[row]
         reach *= rows.continuation[row]
-    # Along a curve the cost is no straight line, so no two levels count as alike.
+    # With score curves the cost is not linear in the level, so every level gets its own hash.
     work.marks[at] = mark if curves is None else at
 
 
 @lean_inline
 def _bid_level(level: float, work: Work, owned: int, rows: BidRows) -> None:
+    """Set each of the bidder's ads to bid `level × base`, within its least and most bid."""
     for row in work.own[:owned]:
         work.bid[row] = larger(
             smaller(level * rows.base[row], rows.most_bid[row]), rows.least_bid[row]
@@ -205,7 +224,13 @@ def _add_levels(
     advertiser: Ints | None,
     sums: Floats,
 ) -> None:
-    """Add the bidder's value, cost and steps at every level to `sums`, which is (level × term)."""
+    """Add the bidder's value, cost and steps at every level to `sums`, which is (level × term).
+
+    The levels are bisected from left to right. Those up to `low` have been added, `work.waiting` is
+    a stack of higher levels whose pages are built, and `trying` is the level to build next, or −1.
+    Once `low` and the top of the stack are adjacent or have the same hash, the levels between them
+    are filled in by interpolation.
+    """
     low, waiting = -1, 0
     work.waiting[0], trying = len(levels) - 1, len(levels) - 1
     while waiting >= 0:
@@ -242,7 +267,12 @@ def add_joint_outcomes(
     sums: Floats,
     outcomes: Floats,
 ) -> None:
-    """Add what the `joint` rows win and pay at each level to `sums`, and as bid to `outcomes`."""
+    """Add the totals of the bidders that have several ads in an auction, which `joint` marks.
+
+    Value, cost and steps at each level go to `sums`, which is (bidder × level × term). Revenue,
+    clicks, welfare and profit at the current bids go to `outcomes`, which has a row for each
+    bidder.
+    """
     for auction in range(len(offsets) - 1):
         first, end = offsets[auction], offsets[auction + 1]
         # With one ad for each advertiser, the page may reach down to any rival.
@@ -254,6 +284,7 @@ def add_joint_outcomes(
             for row in range(first, end):
                 if joint[row] and rows.bidder[row] == bidder:
                     work.own[owned], owned = row, owned + 1
+            # Each bidder is handled once in an auction, at its first row.
             if work.own[0] != leader:
                 continue
             for row in range(first, end):

@@ -37,7 +37,7 @@ from replay.ranking import rank
 from replay.users import Users
 
 RESOLUTION = 100
-"""Levels are whole multiples of one over this."""
+"""Bid levels are whole multiples of 1 / `RESOLUTION`."""
 
 _TERMS = frozenset(
     {
@@ -49,7 +49,8 @@ _TERMS = frozenset(
         "reserve_score",
         "anchored",
         "billing",
-        "increment_on_reserve",  # Bidders overlook it, as they do the rounding of a reserve.
+        # The landscape ignores this term, as it does the rounding of a reserve.
+        "increment_on_reserve",
         "one_per_advertiser",
         "per_click",
         "reserve_per_click",
@@ -67,7 +68,7 @@ class BidTotals(NamedTuple):
     steps: Floats
     """How many slots its ads have gained, counting up from not being shown."""
     outcomes: Floats
-    """At the bids as they are, (bidder × `BID_METRICS`), and then a column of profits."""
+    """(bidder × outcome) The `BID_METRICS` at the current bids, and then profit."""
 
     @property
     def profit(self) -> Floats:
@@ -126,7 +127,8 @@ class BidLandscape:
         self._terms = terms = policy.terms(auctions)
         self._scoring = scoring = policy.scoring(auctions, users)
         self._bidders, self._levels = bidders, np.asarray(levels, np.float64)
-        # One mark more, for the steps that no level takes.
+        # Maps a bid, in 1 / RESOLUTION of the base, to the first level that reaches it. The extra
+        # last entry takes the steps that are beyond every level.
         self._level_of = np.searchsorted(marks, np.arange(marks[-1] + 2))
         nothing, count = np.zeros(len(bidder)), auctions.spread(auctions.weight)
         billed = clicks = count * users.ctr
@@ -136,7 +138,7 @@ class BidLandscape:
                 auctions.billed.per_click * clicks,
                 auctions.billed.per_impression * count,
             )
-            # A bid on conversions that the platform does not expect comes to nothing per click.
+            # A bid per conversion is worth 0 per click where the predicted conversion rate is 0.
             base = np.where((terms.bid > 0) | (auctions.bid == 0), base, 0.0)
         self._rows = BidRows(
             bidder=bidder,
@@ -175,7 +177,7 @@ class BidLandscape:
 
     @cached_property
     def _lowest_level(self) -> Floats:
-        """Where each bidder's bid is held up by the reserve, on average."""
+        """Each bidder's level below which the reserve holds its bids up, averaged over its rows."""
         rows = self._rows
         least, base = (
             np.bincount(rows.bidder, bid * self._alone, self._bidders)
@@ -197,9 +199,10 @@ class BidLandscape:
     def curves_if_read(
         self, bid: Floats, readers: Sequence[tuple[Users, float]]
     ) -> Iterator[BidTotals]:
-        """The curves for users who click as these do, but read on more or less.
+        """Yield the curves under other position effects or continuations, with the same ranking.
 
-        Each comes with the highest level that is wanted of it. Higher ones may be left short.
+        Each of the `readers` is a `Users` and the highest level that is needed for it. The curves
+        may be incomplete above that level.
         """
         ranked = self._ranked(bid)
         for users, level in readers:

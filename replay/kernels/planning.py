@@ -30,7 +30,7 @@ Numbered = list[tuple[int, Policy]]
 
 
 class _Same:
-    """Rows of policies that equal only the very same ones, which is quick to tell."""
+    """A cache key that compares rows of policies by identity, which is quicker than by value."""
 
     def __init__(self, rows: Sequence[Sequence[Policy]]) -> None:
         self.rows = [tuple(row) for row in rows]
@@ -47,7 +47,8 @@ def plan(
     policies: Sequence[Policy], bidders: Bidders, *, has_units: bool = False, same_bids: bool = True
 ) -> list[Block]:
     """Sort the policies into blocks. Each block knows the places of its own in `policies`."""
-    if len(policies) == 1:  # It must not push out a plan that is worth keeping.
+    # A single policy bypasses the cache, so as not to evict a costlier plan.
+    if len(policies) == 1:
         return [_block(Block, [[(0, policies[0])]], bidders)]
     return _plan(_Same([policies]), bidders, has_units, same_bids)
 
@@ -130,10 +131,10 @@ def _reserve_grids(family: Numbered, bidders: Bidders) -> Iterator[Block]:
 
 
 def _family(policy: Policy, has_units: bool) -> tuple[object, ...]:
-    """Policies can share a block only if this is equal: all but their weights and reserves.
+    """The key that policies must share to be in one block: all but their weights and reserves.
 
     If the auctions have other units than the click, the quality that a policy ranks by changes the
-    bids per click, which a block must share.
+    bids per click, so it is part of the key too.
     """
     rule = policy.rule
     kind: type = type(policy)

@@ -87,7 +87,7 @@ class CandidateRows(NamedTuple):
     continuation: Floats
     value: Floats
     owner: Ints
-    """As `Terms.exclusive_owner`."""
+    """Each candidate's advertiser if each may show only one ad, and otherwise empty."""
 
 
 class _Extra(NamedTuple):
@@ -126,10 +126,10 @@ class LaneBids(NamedTuple):
     bidder: Ints
     most: Floats
     ceiling: Floats
-    """Both are per click, for each candidate."""
+    """(candidate) The most that it would pay, and its `max_bid`, both per click."""
     keep: Floats
     share: Floats
-    """Both are (bidder × lane)."""
+    """`keep` and `share` are (bidder × lane)."""
 
 
 class Inputs(NamedTuple):
@@ -315,7 +315,7 @@ def _enter(
 ) -> bool:
     """Sort a candidate into every lane's page, and tell whether it reached any.
 
-    Of it and a sibling, the one with the lower score drops out.
+    A sibling is an ad of the same advertiser. Of the two, the one with the lower score drops out.
     """
     bid, floor, extra = rows.bid[row], rows.floor[row], _extra(extras, row)
     markdown, reached = _markdown(entered), 0
@@ -487,7 +487,8 @@ def _charge(
         work[_at(_CLICKS, p)] += clicks
         work[_at(_IMPRESSIONS, p)] += shown
         work[_at(_WELFARE, p)] += clicks * value
-        if decay is not None and accounts is None:  # Under budgets nobody asks for it.
+        # Replays under budgets do not report the highest SNE.
+        if decay is not None and accounts is None:
             work[_at(_HIGHEST, p)] += units * credit * highest
     if accounts is not None:
         _debit(work, width, accounts, row)

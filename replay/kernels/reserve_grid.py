@@ -93,7 +93,7 @@ class _GridRows(NamedTuple):
     weights: Floats
     """The weights as (weight set × row)."""
     owner: Ints
-    """As `Terms.exclusive_owner`."""
+    """Each candidate's advertiser if each may show only one ad, and otherwise empty."""
 
 
 class _Page(NamedTuple):
@@ -105,17 +105,17 @@ class _Page(NamedTuple):
     score: Vector
     per_score: Vector
     units: Vector
-    """How many of them it is billed for."""
+    """How many units of its bid the slot's holder is billed for."""
     continuation: Vector
     bid: Vector
     price: Vector
     totals: Vector
     """The whole page's clicks, impressions, welfare, conversions and sales."""
     exact: Vector
-    """The score without its markdown. Only extras need this and the rest."""
+    """The score without its tie-breaking markdown. This and the later fields serve only extras."""
     bonus: Vector
     per_reserve: Vector
-    """What a reserve of 1 comes to for the holder."""
+    """The factor that converts a reserve to the holder's own unit."""
 
 
 def total(
@@ -176,7 +176,7 @@ def total(
 def _most_reserve(terms: Terms) -> Floats:
     if (rate := terms.reserve_per_click) is None:
         return terms.bid
-    # A reserve per conversion is nothing to an ad that never converts.
+    # A reserve per conversion is 0 per click for an ad that never converts, so it always passes.
     return np.divide(terms.bid, rate, np.where(terms.bid > 0, np.inf, 0.0), where=rate > 0)
 
 
@@ -306,7 +306,10 @@ def _reserve_in(page: _Page, extras: Extras | None, slot: int, reserve: float) -
 
 @unrolled_inline
 def _read_bonuses(page: _Page, table: Floats, extras: Extras, slots: int) -> None:
-    """Look up bonuses, and whole scores: a markdown may be much of what a bonus leaves of one."""
+    """Look up each slot's bonus, and its score without the tie-breaking markdown.
+
+    A price comes from a score less a bonus, and the markdown may be a large share of what is left.
+    """
     for slot in range(slots + 1):
         score = page.score[slot]
         page.exact[slot], page.bonus[slot] = score, spread(0.0)
@@ -427,7 +430,10 @@ def _truthful_prices(
     increment: float,
     billing: Billing | None,
 ) -> tuple[Vector, Vector]:
-    """The revenue of the lowest SNE, and of the highest, where each threshold is a rival higher."""
+    """Return the page's revenue in the lowest and in the highest symmetric Nash equilibrium.
+
+    In the highest, each threshold is set by the score one place further up the page.
+    """
     slots, lowest, highest = len(decay), spread(0.0), spread(0.0)
     for slot in range(slots):
         if _is_past_page(effects, slot):

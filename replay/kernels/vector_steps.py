@@ -36,9 +36,9 @@ class VectorScratch(NamedTuple):
     """Working arrays for one auction, which are allocated once and reused."""
 
     own_slot: Floats
-    """Each row's, or the number of slots if it is not shown."""
+    """Each row's slot, or the number of slots if it is not shown."""
     rival: Floats
-    """The auction's ranked rows. The next two are theirs as well."""
+    """The auction's ranked rows. `score` and `continuation` are in the same order."""
     score: Floats
     continuation: Floats
     table: Floats
@@ -103,7 +103,8 @@ def _find_steps(
         mark = smaller(where(is_dear, where(is_above, highest + 1, mark), mark), highest + 1)
         gained = load(table, slot * _ENTRY + _ATTENTION) - seen
         anyway = load(rows.billed_anyway, start)
-        if slot == ranked:  # The slot below all others is not there for an ad that has one.
+        # Only an ad that is not already ranked can take the slot below all the ranked ads.
+        if slot == ranked:
             gained, anyway = where(is_above, gained, 0.0), where(is_above, anyway, 0.0)
             mark = where(is_above, mark, highest + 1)
         seen = seen + gained

@@ -19,7 +19,8 @@ from replay.users import Users
 
 _VALUES = np.linspace(-5.5, 5.5, 2201)  # Normal scores at which the curves are tabulated.
 _RELEVANCES = np.linspace(-4, 4, 161)
-_MOST_CORRELATION = 0.98  # At 1 the relevance gives the value away, and no density is left.
+# At a correlation of 1, relevance determines value, which then has no density.
+_MOST_CORRELATION = 0.98
 
 
 class Distribution(Protocol):

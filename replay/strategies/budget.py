@@ -1,4 +1,4 @@
-"""As many clicks as a budget buys: bid as high as may be, and let pacing hold the bids down."""
+"""The strategy that maximises clicks within a budget: bid the most, and let pacing lower it."""
 
 import numpy as np
 

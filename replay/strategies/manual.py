@@ -10,7 +10,7 @@ _PLACES = {"lowest": 0.0, "middle": 0.5, "highest": 1.0}
 
 
 def _most_profit(curves: BidCurves) -> Floats:
-    """A bidder that can gain nothing bids its value."""
+    """The multiplier that maximises each bidder's profit. One that cannot profit bids its value."""
     best, level = best_responses(curves.value, curves.cost, _PLACES[curves.ties])
     is_best = (best > 0) & (best - curves.profit <= NOISE * curves.value[:, -1])
     aim = curves.multiplier[np.arange(len(best)), level]
@@ -19,7 +19,11 @@ def _most_profit(curves: BidCurves) -> Floats:
 
 @kernel
 def best_responses(value: Floats, cost: Floats, place: float) -> tuple[Floats, Ints]:
-    """Each bidder's highest profit, and the level that is at `place` among those that earn it."""
+    """Return each bidder's highest profit, and a level that earns it.
+
+    `value` and `cost` are (bidder × level). Among equally good levels, `place` picks the lowest at
+    0 and the highest at 1. A bidder that cannot profit gets the top level.
+    """
     bidders, levels = value.shape
     best, choice = np.zeros(bidders), np.full(bidders, levels - 1)
     as_good = np.empty(levels, np.int64)

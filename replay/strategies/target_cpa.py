@@ -1,11 +1,11 @@
-"""As many conversions as can be had at a target cost for each."""
+"""The target CPA strategy: as many conversions as can be had at a target cost for each."""
 
 from replay.arrays import Floats
 from replay.strategies.base import BidCurves, Strategy
 
 
 def up_to_target(curves: BidCurves) -> Floats:
-    """Clicks are valued at the target, so it is met while they cost no more than their value."""
+    """The largest multiplier at which cost stays within value, with clicks valued at the target."""
     return curves.largest(curves.value - curves.cost)
 
 

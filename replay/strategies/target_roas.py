@@ -1,4 +1,4 @@
-"""As many sales as can be had at a target return on spend."""
+"""The target ROAS strategy: as many sales as can be had at a target return on spend."""
 
 from replay.arrays import Floats
 from replay.auctions import Auctions

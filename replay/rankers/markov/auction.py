@@ -20,7 +20,7 @@ HULLS_FROM_ADS = 20_000
 """The near-linear algorithm is used from these sizes up; docs/mechanisms.md has the timings."""
 
 _LEAST_STOPPING = 1e-15
-_FEW_ADS = 64  # So many are sorted by insertion.
+_FEW_ADS = 64  # Up to this many ads are sorted by insertion.
 
 
 def markov_auction(terms: Terms, users: Users, *, priced: bool = True) -> Allocation:
@@ -129,7 +129,10 @@ def _auctions(
     many_ads: int | None,
     priced: bool,
 ) -> tuple[Ints, Floats, Ints]:
-    """With `many_ads` None, the methods for wide auctions are left out, as they compile slowly."""
+    """Choose and price every auction's page. Return positions, prices and the order.
+
+    With `many_ads` None, the methods for wide auctions are left out, as they compile slowly.
+    """
     position, price = np.zeros(len(bid), np.int64), np.zeros(len(bid))
     order = np.full(len(bid), -1)
     table = np.empty((widest + 1, min(most_slots, widest) + 1))
