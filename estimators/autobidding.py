@@ -1,9 +1,9 @@
-"""Tests for the marks that bidding software leaves in a log.
+"""Statistical tests for signs of automated bidding in a log.
 
-Each takes rows with an `owner`, a campaign or an advertiser, and returns the owners that show its
-mark more clearly than chance would among so many. `bids` have a row for each logged bid above 0, in
-time order. Their `line` numbers the rows that a person would give one bid: an ad on a keyword, in
-one placement and unit.
+Each test takes rows with an `owner`, which is a campaign or an advertiser, and returns the owners
+for which it is significant after a Bonferroni correction. `bids` have a row for each logged bid
+above 0, in time order. Their `line` numbers the rows that a person would give one bid: an ad on a
+keyword, in one placement and unit.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from estimators.grouping import sum_by
 from replay.arrays import Floats, Ints
 
 _FALSE_ALARM = 0.01
-"""The most that one test should name any owner by chance, however many there are."""
+"""The chance that one test wrongly names any owner at all, however many owners there are."""
 _FEWEST_CAPPED_DAYS = 3
 _MUCH_OF_DAY = 0.1
 _RARE_ABSENCE = 0.001
@@ -30,8 +30,9 @@ _LOG_BID = pl.col("bid").log()
 
 
 def spend_at_a_cap(days: pl.DataFrame) -> Ints:
-    """The owners whose highest daily spends, on half their days or more, lie too close together.
+    """Find the owners whose daily spend seems capped by a budget.
 
+    Their highest daily spends, on half their days or more, lie closer together than chance allows.
     `days` has each owner's daily `spend`, the `variance` that chance gives it at that day's
     traffic, and the sum of the `squares` of its charges.
     """
@@ -74,7 +75,7 @@ def leave_early(days: pl.DataFrame) -> Ints:
     after = pl.col("after")
     is_early = (after >= _MUCH_OF_DAY) & ((1 - after).pow(pl.col("auctions")) < _RARE_ABSENCE)
     tally = days.group_by("owner").agg(hits=is_early.sum(), trials=pl.len())
-    # One early day is a campaign that has ended.
+    # A single early exit may just be a campaign that has ended, so it does not count.
     return _mostly(tally.with_columns(hits=pl.col("hits") * (pl.col("hits") > 1)), _RARE_ABSENCE)
 
 
@@ -116,10 +117,10 @@ def share_of_ceiling(bids: pl.DataFrame) -> Ints:
 
 
 def drift_through_day(bids: pl.DataFrame) -> Ints:
-    """The owners whose bids change in many hours of a day, and are high or low for hours on end.
+    """Find the owners whose bids drift through the day, as pacing makes them.
 
-    An edit by hand fails the first, and noise from one auction to the next fails the second.
-    `bids` also has each row's `auction`, `day` and `hour`.
+    The bids must change in many hours, which rules out manual edits, and stay high or low for hours
+    on end, which rules out noise between auctions. `bids` also has `auction`, `day` and `hour`.
     """
     line = ["line", "day"]
     size = pl.len().cast(pl.Float64)

@@ -11,7 +11,7 @@ _FOLLOWS = 0.5
 
 
 def bid_alike_across_keywords(ads: pl.DataFrame) -> bool:
-    """Whether an `ad_id`'s bid on one keyword says most of what it bids on the others.
+    """Whether `ad_id` explains over half of the variance in log bids across keywords.
 
     `ads` has a row for each `keyword` and `ad_id`, with its `auctions` and mean `bid`.
     """

@@ -36,11 +36,14 @@ class LoggedCharges:
         return bool(reached > _LEAST_REACHED * kept and overrun < _MOST_OVERRUN * reached)
 
     def caps(self, expected: Floats) -> Floats:
-        """Leave each account as much above its `expected` logged spend as it really had left."""
+        """Each account's cap: its `expected` logged spend, plus the budget that it really had left.
+
+        An account that did not keep to a budget in the log is capped at its stated budget.
+        """
         return np.where(self._kept, expected + np.maximum(self.budget - self.total, 0), self.budget)
 
     @property
     def _kept(self) -> Bools:
-        """Who has a budget and kept to it. The last charge may overspend."""
+        """Mark the accounts that have a budget and kept to it, allowing for one last charge."""
         has_budget = (self.budget > 0) & np.isfinite(self.budget)
         return np.asarray(has_budget & (self.total <= (1 + NEAR) * self.budget + self.largest))

@@ -247,7 +247,10 @@ class _Logs:
         )
 
     def maximise(self, parts: Floats, steps: int, narrowest: float = 1e-6) -> Floats:
-        """EM contracts to the optimum, so unlike a line search it magnifies no rounding error."""
+        """Fit the mixture's parameters by expectation maximisation (EM), starting from `parts`.
+
+        EM contracts to the optimum, so unlike a line search it magnifies no rounding error.
+        """
         for _ in range(steps):
             joint, first, second = self.moments(parts)
             belongs = np.exp(joint - joint.max(0))
@@ -264,7 +267,10 @@ class _Logs:
         return parts
 
     def distance(self, fit: Lognormal | Mixture) -> float:
-        """An ad that is known only within bounds is spread over them as the fit would have it."""
+        """The largest gap between the fitted distribution function and the data's.
+
+        An ad that is known only within bounds is spread over them according to the fit.
+        """
         exact, low, high = (
             fit.cdf(np.exp(logs)) for logs in (np.sort(self.exact), self.low, self.high)
         )

@@ -16,7 +16,10 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def sum_by(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:
-    """Each group's sums, and the least of its texts. Groups are in order of their first rows."""
+    """Sum numeric columns by `keys`, and take the least of text columns.
+
+    Groups are in order of their first rows.
+    """
     group, firsts = group_numbers(rows.select(keys))
 
     def summed(cells: pl.Series) -> pl.Series:
@@ -32,9 +35,10 @@ def sum_by(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:
 
 
 def sum_in_place(parts: Iterable[pl.DataFrame], key: str) -> pl.DataFrame:
-    """Add up parts by a whole number from 0, and sort by it. The other columns must hold floats.
+    """Sum `parts` by the integer column `key`, which is not negative, and sort by it.
 
-    It holds little more than its result, which suits a table that is both long and wide.
+    The other columns must hold floats. It needs little more memory than its result, which suits a
+    table that is both long and wide.
     """
     keys, places, sums = np.empty(0, np.int64), np.empty(0, np.int64), dict[str, Floats]()
     for part in parts:
@@ -52,7 +56,10 @@ def sum_in_place(parts: Iterable[pl.DataFrame], key: str) -> pl.DataFrame:
 
 
 def group_numbers(keys: pl.DataFrame) -> tuple[Ints, Ints]:
-    """Number the distinct rows as they first occur. Return each row's, and each number's row."""
+    """Number the distinct rows in order of appearance.
+
+    Return each row's group number, and each group's first row.
+    """
     if (codes := _exact_codes(keys)) is not None:
         return _numbered(codes)
     group, firsts = _numbered(row_hashes(keys))
@@ -63,7 +70,7 @@ def group_numbers(keys: pl.DataFrame) -> tuple[Ints, Ints]:
 
 
 def row_hashes(keys: pl.DataFrame) -> Ints:
-    """They may differ between versions of polars, and must not be stored."""
+    """Hash each row of `keys`. Never store the hashes, as polars versions may differ in them."""
     hashes = np.zeros(len(keys), np.uint64)
     for cells in keys:
         hashes = hashes * _MIXER + cells.hash().to_numpy()
@@ -71,7 +78,7 @@ def row_hashes(keys: pl.DataFrame) -> Ints:
 
 
 def _exact_codes(keys: pl.DataFrame) -> Ints | None:
-    """One whole number for each row, if the keys are small enough to be its digits."""
+    """Pack each row's integer keys into one exact code, or return None if they do not fit."""
     is_whole = (its.dtype.is_integer() or its.dtype == pl.Boolean for its in keys)
     if keys.is_empty() or not all(is_whole) or any(its.has_nulls() for its in keys):
         return None
@@ -87,7 +94,8 @@ def _exact_codes(keys: pl.DataFrame) -> Ints | None:
 
 
 def _least(texts: pl.Series, group: Ints, firsts: Ints) -> pl.Series:
-    if (least := texts.gather(firsts)).gather(group).equals(texts):  # As is usual.
+    # Usually all the texts of a group are equal.
+    if (least := texts.gather(firsts)).gather(group).equals(texts):
         return least
     rows = pl.DataFrame({"group": group, "text": texts})
     return rows.group_by("group").min().sort("group")["text"].alias(texts.name)
@@ -95,7 +103,7 @@ def _least(texts: pl.Series, group: Ints, firsts: Ints) -> pl.Series:
 
 @kernel
 def _numbered(codes: Ints) -> tuple[Ints, Ints]:
-    """By a hash table with open addressing, which is at most half full."""
+    """Each code's group number and each group's first row, by an open-addressing hash table."""
     bits = 1
     while 1 << bits < 2 * len(codes):
         bits += 1

@@ -17,9 +17,11 @@ from replay.engine import replay_groups
 from replay.rankers.virtual_value import Distribution
 
 _BATCHES = 50
-_ROWS = (20_000, 100_000)  # As many as the log has, within these. More would outdo the fits.
+# Draw as many rows as the log has, within these bounds. More would be more precise than the fits.
+_ROWS = (20_000, 100_000)
 _FEWEST_AUCTIONS = 500
-_PAIRS = 4_000_000  # Of shown ads, so that a market of long pages has fewer auctions.
+# The limit on pairs of shown ads, so that a market of long pages draws fewer auctions.
+_PAIRS = 4_000_000
 _EXCLUDED = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
 
 

@@ -36,7 +36,10 @@ def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Itera
 def merge_shards(
     parts: Iterable[Result], merge: Callable[[list[Result]], Result], rows: Callable[[Result], int]
 ) -> Result:
-    """Merge only as the rows double, lest each shard cost as much as all the keys."""
+    """Merge the shards' results, combining them only when the rows held have about doubled.
+
+    Merging after every shard would cost a pass over all the keys each time.
+    """
     held: list[Result] = []
     for part in parts:
         held.append(part)

@@ -32,14 +32,16 @@ from replay.arrays import Floats, Ints
 from replay.users import Users
 
 _SHIFT_SD = np.array([LEVEL_SD, 1.0, 1.0])  # The prior on a placement's shift of each logit.
-_MOST_SHIFT = 8.0  # Keeps the chance of reading on under 1, even at the largest logit.
+_MOST_SHIFT = 8.0  # Limits a placement's shift, so that the chance of reading on stays under 1.
 
 
 @dataclass(frozen=True)
 class CascadeModel(ClickModel):
-    """An ad's logits are of a click, of reading on after a skip, and of the same after a click.
+    """The cascade click model, in which a user sees an ad only by reading on past those above.
 
-    After the slope, `shared` holds what each placement but the busiest adds to those three.
+    `ads` is (ad × 3): the logits of a click, of reading on after a skip, and of reading on after a
+    click. After the quality slope, `shared` holds the shifts of those three logits on each
+    placement but the busiest.
     """
 
     name = "cascade"
@@ -62,7 +64,7 @@ class CascadeModel(ClickModel):
 
     @cached_property
     def _shifts(self) -> Floats:
-        """Shape (placement, logit)."""
+        """(placement × logit) What each placement adds to the logits. The busiest adds 0."""
         return np.append(np.zeros(3), self.shared[1 : self.first_contrast]).reshape(-1, 3)
 
     @cached_property
@@ -90,9 +92,10 @@ class CascadeModel(ClickModel):
         return np.asarray(slopes / (after_skip + ctr * (after_click - after_skip))[:, None])
 
     def skew(self) -> Floats:
-        """The clicks below an ad are in proportion to its chance p of reading on, not to the odds.
+        """The (ad × logit) skew: 0 for the click logit, and the chance p for those of reading on.
 
-        So they pull on the logit with a weight of 1 − p, and bad luck counts for more than good.
+        Clicks below an ad are in proportion to p and not to its odds. They therefore pull on the
+        logit with a weight of 1 − p, and too few clicks move it further than too many.
         """
         return np.asarray(self._chances * [0, 1, 1])
 
@@ -109,7 +112,7 @@ class CascadeModel(ClickModel):
         return np.zeros(len(sd)), np.diag(sd**-2.0)
 
     def slot_estimates(self, covariance: Floats, slots: int, placement: int = 0) -> SlotEstimates:
-        """Every slot has the placement's level: its mean click chance over the busiest's."""
+        """Give every slot one effect: the placement's mean click chance over the busiest's."""
         if not placement:
             return SlotEstimates([1.0] * slots)
         here = expit(self.ads[:, CLICK] + self._shifts[placement, CLICK])

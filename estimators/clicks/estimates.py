@@ -1,4 +1,9 @@
-"""A fit's parameters as a reader wants them, with their standard errors."""
+"""Tables of a fitted click model's estimates, with standard errors by the delta method.
+
+For an estimate f of an ad's logits, the standard error is √(gᵀ Σ g), where g is the gradient of f
+and Σ is the posterior covariance of those logits. The click rate `ctr` is the logistic function of
+the first logit, so its gradient is `ctr × (1 − ctr)` in that logit and 0 in the others.
+"""
 
 from dataclasses import replace
 
@@ -12,20 +17,32 @@ from replay.arrays import Floats
 
 
 def by_ad(fit: Fit[ClickModel]) -> pl.DataFrame:
-    """Tabulate `ctr`, `ctr_se` and the fields of `AdEstimates`, null where a model has none."""
+    """Tabulate each ad's click rate once seen, at its usual quality on the busiest placement.
+
+    There is a row for each ad of the fit. The columns are `ctr`, `ctr_se` and the fields of
+    `AdEstimates`, which are null where the model has no such estimate.
+    """
     estimates = fit.model.ad_estimates(fit.posterior.standard_errors)
     return _table(fit.model.usual_ctr(), fit.ctr_se(), estimates)
 
 
 def by_pair(fit: Fit[ClickModel], pooling: Pooling) -> pl.DataFrame:
-    """Tabulate the same for each keyword and ad, from a fit to their groups.
+    """Tabulate the columns of `by_ad` for each (keyword, ad) pair, from a fit to groups of pairs.
 
-    A pair's errors include how far it may be from the rest of its group.
+    A pair has its group's logits, with `contrasts · slopes` added to the click logit. `contrasts`
+    is (pair × contrast), and says how the pair's quality and bid differ from its ad's usual ones.
+    The variance of an estimate whose gradient g is (pair × logit) is
+
+        variance = gᵀ Σ g + apart × sum over logits of (g × pair_sd)²
+
+    Σ is (pair × logit × logit), and covers the errors in the group's logits and in the slopes. The
+    second term is the pair's own spread about its group, which the fit does not estimate.
     """
     model, posterior, group = fit.model, fit.posterior, pooling.group
     logits, slopes = model.ads[group], slice(model.first_contrast, len(model.shared))
     logits[:, 0] += pooling.contrasts @ model.shared[slopes]
 
+    # Var(logits + contrasts · slopes) has a term for each part, and their covariance `between`.
     loading = posterior.loading.reshape(*model.ads.shape, -1)
     of_groups = posterior.own_covariance(logits.shape[1]) + loading @ loading.swapaxes(1, 2)
     of_slopes = posterior.border[slopes] @ posterior.border[slopes].T

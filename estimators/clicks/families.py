@@ -1,7 +1,10 @@
-"""What an ad's clicks on some keywords say of it on the others.
+"""A hierarchical prior that lets an ad's clicks on some keywords inform it on the others.
 
-Each logit is off the prior's line by an effect of the `ad_id`, which its whole family shares, and
-by one of the keyword and ad together. Both are normal, with spreads that are learned.
+A family is the ads of a fit that share an `ad_id`. For each logit,
+
+    logit = the prior's regression + an effect of the `ad_id` + an effect of the (keyword, ad) pair
+
+Both effects are normal, with standard deviations that are learned from the log.
 """
 
 from collections.abc import Sequence
@@ -23,9 +26,9 @@ class Inherited:
     offset: Floats
     variance: Floats
     pair_sd: Floats
-    """The spread of one `ad_id` between keywords."""
+    """The standard deviation of one `ad_id`'s logit between keywords."""
     total_sd: Floats
-    """The spread of a keyword and ad of which nothing is known."""
+    """The standard deviation of both effects together, as for a pair with no data."""
 
     @classmethod
     def stack(cls, logits: Sequence[Self]) -> Self:
@@ -34,11 +37,11 @@ class Inherited:
 
 
 class Kinship(NamedTuple):
-    """How the errors of one `ad_id`'s ads move together, since all rest on its one effect."""
+    """The correlation among the errors of ads that share an `ad_id`, through its common effect."""
 
     family: Ints
     correlation: Floats
-    """Of each (ad × logit) error with the error in its family's effect."""
+    """(ad × logit) The correlation of each error with the error in its family's effect."""
 
     def correlated(self, normals: Floats, rng: np.random.Generator) -> Floats:
         """Turn independent (ad × logit) standard normals into ones with these correlations."""
@@ -53,7 +56,7 @@ class Families:
     family: Ints
     """The number of each ad's `ad_id`."""
     concentration: Floats
-    """The sum of the squared shares of its keywords: the part of their effects that is left."""
+    """Each ad's sum of squared keyword shares, which scales the variance of its pair effects."""
 
     def inherit(
         self, ad: Ints, estimate: Floats, information: Floats, informative: Bools
@@ -85,9 +88,10 @@ class Families:
         return Kinship(self.family, np.sqrt(np.clip(1 - given_family / variance, 0, 1)))
 
     def _spreads(self, ad: Ints, estimate: Floats, noise: Floats) -> tuple[float, float]:
-        """The likeliest spreads of the two effects.
+        """Estimate the standard deviations of the `ad_id` effect and of the pair effect.
 
-        They are taken from a grid, so that rounding in the estimates cannot move them.
+        They maximise the marginal likelihood under a weak prior. They are taken from a grid, so
+        that rounding in the estimates cannot move them.
         """
         family, variances = self.family[ad], np.exp(2 * _LOG_SDS)
         from_usual = (_LOG_SDS - np.log(_USUAL_SD)) ** 2

@@ -7,7 +7,7 @@ from scipy import sparse
 from estimators.clicks.prior import Ads
 from replay.arrays import Floats, Ints
 
-_MOST_CHANCE = 0.8  # Quality only hints at a chance, so it must not make the odds infinite.
+_MOST_CHANCE = 0.8  # Caps the click chance that a quality implies, so that its odds stay finite.
 
 
 def log_odds(log_quality: Floats, scale: float) -> Floats:

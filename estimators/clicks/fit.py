@@ -21,9 +21,9 @@ Model = TypeVar("Model", bound=ClickModel)
 
 # A weak prior keeps the coefficients finite if, say, nobody reads on after a click.
 _COEFFICIENT_SD = np.array([5.0, 1.0, 0.3])
-# Each is the largest remaining gradient, in standard errors.
+# Tolerances on the largest remaining gradient, in standard errors.
 _ROUGH, _CONVERGED, _POLISHED = 0.2, 0.05, 0.01
-_STEPS = 12  # Between passes that measure the curvature afresh.
+_STEPS = 12  # L-BFGS steps between two measurements of the curvature.
 _MOST_ROUNDS = 6
 
 
@@ -117,7 +117,7 @@ class _Problem(Generic[Model]):
         return remaining
 
     def learn_prior(self, *, with_features: bool) -> None:
-        """Take the old prior out of the posterior, and fit a new one to what is left."""
+        """Re-estimate the prior by empirical Bayes, from the ads' unshrunk logits."""
         self._measure()
         ads, sd = self.ads, self.prior.sd[0]
         family = ads.families.family if ads.families else None
@@ -208,7 +208,10 @@ class _Problem(Generic[Model]):
         return penalty / 2 - total[0], np.concatenate([part.ravel() for part in gradients])
 
     def _likelihood(self, model: Model) -> list[Floats]:
-        """Each descent starts where the one before ended, so the last pass is worth keeping."""
+        """The log-likelihood and its gradients.
+
+        The last result is cached, as each descent starts where the one before ended.
+        """
         point = np.append(model.ads, model.shared)
         if not np.array_equal(point, self._last_pass[0]):
             self._last_pass = point, [part * UNIT for part in _summed(self.pages, model.gradient)]
@@ -240,11 +243,10 @@ class _Problem(Generic[Model]):
         self._tilt = self._towards_means()
 
     def _towards_means(self) -> Floats:
-        """Return what to add to the gradient, so that the fit finds each chance's mean.
+        """The (ad × logit) term in the gradient that moves the fit from posterior modes to means.
 
-        At the modes, the prior's line would run too low among the ads that are seldom shown, and
-        so would the lifts of policies that show them more. Fits that pool nothing keep the modes,
-        so that their results stay as they were released.
+        At the modes, the prior's regression would run too low among ads that are seldom shown, and
+        so would the lifts of policies that show them more. It is 0 for a fit that pools no ads.
         """
         if not self.ads.families:
             return np.zeros(self.model.ads.shape)

@@ -48,7 +48,7 @@ class Pages(NamedTuple):
     random_sign: Bools
     """True for a random half of the pages, chosen without regard to the order of the log."""
     placement: Ints
-    """Each page's. 0 is the busiest."""
+    """Each page's placement. 0 is the busiest."""
     contrasts: Floats
     """Shape (row, contrast), as in `Pooling.contrasts`. It has no column if nothing is pooled."""
 
@@ -116,7 +116,7 @@ class Information(NamedTuple):
 
 
 class AdEstimates(NamedTuple):
-    """What a model reports of each ad beside its click chance. None is what it does not model."""
+    """A model's (ad) estimates other than the click chance. None where it has no such estimate."""
 
     abandonment: Floats | None = None
     """The chance that a user who sees the ad leaves without a click."""
@@ -142,7 +142,7 @@ class PlacementShape:
     known: tuple[float, ...] | None = None
     """Position effects that are given."""
     level_known: bool = False
-    """Whether they stand as they are. If not, one factor on all of them is fitted."""
+    """Whether the `known` effects are used as given. If not, one factor on them all is fitted."""
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ class ClickModel(ABC):
     has_continuation: ClassVar[bool]
     """Whether each ad has its own chance that users read on past it."""
     handicap: ClassVar[float] = 0.0
-    """What is taken off its total held-out log-likelihood when the models are compared."""
+    """A penalty on the model's total held-out log-likelihood when the models are compared."""
 
     ads: Floats
     shared: Floats

@@ -16,24 +16,24 @@ from estimators.clicks.prior import Ads
 from replay.arrays import Floats, Ints
 
 BUSY_CLICKS = 100
-"""A keyword is busy if it is due this many clicks, at the log's clicks per auction."""
+"""A keyword is busy if it would get this many clicks at the log's mean clicks per auction."""
 
 
 @dataclass(frozen=True)
 class Pooling:
-    """The groups, as `ads`, and arrays with an entry for each pair."""
+    """The grouping of (keyword, ad) pairs. `ads` describes the groups, and the rest each pair."""
 
     ads: Ads
     group: Ints
     share: Floats
-    """Of its group's auctions."""
+    """Each pair's share of its group's auctions."""
     log_quality: Floats
     contrasts: Floats
-    """Its mean log quality and its log bid, each less the mean over its `ad_id`'s auctions, and
-    the mean of the first over its keyword.
+    """(pair × 3) How each pair differs from its `ad_id`'s mean over auctions.
 
-    What a whole keyword adds to quality may be more reliable than what sets its ads apart, and it
-    is the latter that policies select on.
+    The columns are the difference in log quality, the difference in log bid, and the mean of the
+    first over the pair's keyword. The third has its own slope because what a whole keyword adds to
+    quality may be more reliable than what sets its ads apart, which policies select on.
     """
 
     @classmethod
@@ -44,9 +44,9 @@ class Pooling:
 
     @classmethod
     def of(cls, pairs: Ads, family: Ints, auctions: Ints, due: Floats) -> Self:
-        """Pool the pairs, given each one's `ad_id` number, auctions, and its keyword's due clicks.
+        """Pool the pairs, given each one's `ad_id` number, auctions, and keyword's expected clicks.
 
-        No pair's own clicks decide its group, or the lucky ones would be set apart.
+        A pair's own clicks do not decide its group, as that would single out the lucky ones.
         """
         families = family.max() + 1
         if families == len(family):

@@ -31,10 +31,11 @@ _OTHER_STEP, _OTHER_STEP_SD = -0.3, 1.0
 
 @dataclass(frozen=True)
 class PositionModel(ClickModel):
-    """After the slope, `shared` holds the log effects that are fitted, placement by placement.
+    """The position model: P(click) = expit(the ad's logit + slopes · features) × slot effect.
 
-    The busiest has one for each slot but the first, unless they are `known`. Any other has one for
-    each slot, or one for all if only its level is fitted, or none.
+    `ads` is (ad × 1). After the quality slope, `shared` holds the fitted log position effects,
+    placement by placement. The busiest has one for each slot but the first, unless they are
+    `known`. Any other has one for each slot, or one for all if only its level is fitted, or none.
     """
 
     name = "position"
@@ -76,7 +77,7 @@ class PositionModel(ClickModel):
         return terms
 
     def position_effects(self, slots: int, placement: int = 0) -> Floats:
-        """Below the last slot that was fitted, effects go on falling at the last rate."""
+        """A placement's (slot) effects. Past the last fitted slot they fall at the last rate."""
         given, places = self._terms[placement]
         return extended(given * np.exp(np.where(places > 0, self.shared[places], 0.0)), slots)
 
@@ -148,7 +149,7 @@ class PositionModel(ClickModel):
         return pages._replace(clicked=rng.random(len(pages.ad)) < self.predict(pages)[0])
 
     def _parts(self, pages: Pages) -> tuple[Floats, Floats, Ints]:
-        """Each row's click chance, and each (placement × slot) effect and its place."""
+        """Each row's click chance, the (placement × slot) effects, and their `shared` indices."""
         slots = pages.slot.max(initial=0) + 1
         effects = [self.position_effects(slots, number) for number in range(len(self._terms))]
         places = [places.take(np.arange(slots), mode="clip") for _, places in self._terms]

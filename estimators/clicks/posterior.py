@@ -22,10 +22,10 @@ _BLOCK_ROWS = 65_536
 
 
 def lay_out(keyword: Ints, views: Ints, logits: int) -> Blocks:
-    """A block for each keyword's most shown ads, and one for each other ad.
+    """Split the ads into covariance blocks: a keyword's most shown ads together, the rest alone.
 
-    Where memory is short, the ads seldom shown are left out. For them the prior outweighs the log,
-    so little correlation is lost.
+    Where memory is short, seldom shown ads are left out of their keyword's block. For them the
+    prior outweighs the log, so little correlation is lost.
     """
     by_views = np.lexsort((-views, keyword))
     rank = np.empty(len(views), np.int64)
@@ -49,9 +49,11 @@ def lay_out(keyword: Ints, views: Ints, logits: int) -> Blocks:
 
 @dataclass(frozen=True)
 class Posterior:
-    """For standard normals z and u, the ads' logits are off by `root @ z + loading @ u`.
+    """A square root of the posterior covariance of a click model's parameters.
 
-    The border is then off by `border @ u`.
+    For independent standard normals z and u, the error in the ads' flattened logits is
+    `root @ z + loading @ u`, and the error in the border parameters is `border @ u`. With n logits
+    in all and b border parameters, `root` is (n × n), `loading` (n × b) and `border` (b × b).
     """
 
     root: sparse.csr_array

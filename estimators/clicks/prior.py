@@ -1,4 +1,4 @@
-"""What to expect of an ad before it is shown."""
+"""The empirical Bayes prior on each ad's logits, from its quality, bid, keyword and features."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,9 +31,9 @@ class Ads:
     position: Floats | None = None
     """Where a log has no quality, the ad's usual position, which stands in for it."""
     log_bid: Floats | None = None
-    """Ads that bid more may be clicked more than their quality says.
+    """The ad's log bid, since ads that bid more may be clicked more than their quality says.
 
-    Left out, that would bias every policy that leans on the bid.
+    Leaving it out would bias every policy that gives the bid more weight.
     """
     families: Families | None = None
     """Where ads are pooled, which of them have one `ad_id`."""
@@ -46,7 +46,7 @@ class Ads:
         return np.column_stack([np.ones(len(bid)), standing - standing.mean(), bid - bid.mean()])
 
     def groups(self) -> list[Ints]:
-        """Labels whose ads share pages, and may share a click chance."""
+        """The groupings whose ads may share a click offset: any usual position, and keyword."""
         places = [] if self.position is None else [self.position.round().astype(np.int64)]
         return [*places, self.keyword]
 
@@ -81,13 +81,13 @@ class Prior:
         return mean + self.inherited.offset if self.inherited else mean
 
     def precision(self) -> Floats:
-        """Shape (ad, logit)."""
+        """The (ad × logit) inverse variances of the prior."""
         if self.inherited:
             return 1 / self.inherited.variance
         return np.tile(self.sd**-2.0, (len(self.offset), 1))
 
     def offsets(self) -> Floats:
-        """How far each (ad × logit) mean is from the line."""
+        """How far each (ad × logit) prior mean is from the regression on `Ads.basis`."""
         offsets = np.zeros((len(self.offset), len(self.sd)))
         offsets[:, 0] = self.offset
         return offsets + self.inherited.offset if self.inherited else offsets
@@ -113,10 +113,11 @@ class RawLogits:
         return replace(self, estimate=self.estimate - offset[self.ad])
 
     def informative(self, views: Ints) -> Bools:
-        """Which estimates can tell the prior's spread.
+        """Mark the estimates of ads that are shown often enough to inform the prior's spread.
 
-        A click or two looks the same whatever it is, so ads that are seldom shown would bring
-        only the model's errors to it. They are left out by their views, which no click affects.
+        A click or two looks the same under any spread, so seldom shown ads would add only the
+        model's errors. They are chosen by views and not by clicks, so as not to select on the
+        outcome.
         """
         shown = views[self.ad]
         return np.asarray(shown * self.information.sum() >= _INFORMATIVE * shown.sum())

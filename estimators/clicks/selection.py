@@ -24,7 +24,7 @@ class Trial:
     """A fit for rankers that need each ad's continuation, if such a model was tried."""
     scores: dict[str, Score]
     calibration: Calibration | None
-    """That of `best`."""
+    """The calibration of `best` on the held-out pages."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
-"""The share of conversions that have arrived, by the age of their click.
+"""The conversion delay: the share of conversions that have arrived, by the age of their click.
 
-It is taken to be 1 − late · exp(−age / wait). Ages are whole hours before the log's last auction.
+The model is `share = 1 − late × exp(−age / wait)`. Ages are whole hours before the log's last
+auction.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,8 @@ from replay.arrays import Floats, Ints
 DAY = 24
 
 _SHORTEST_SPAN = 2 * DAY
-_CLEAR = 8.0  # Twice the log of the likelihood ratio.
+# A delay is clear if twice the log of its likelihood ratio against no delay exceeds this.
+_CLEAR = 8.0
 _GRID, _ZOOMS, _NEGLIGIBLE = 32, 3, 12.0
 _PRIOR_DAYS = 2
 
@@ -25,14 +27,14 @@ class Arrivals:
     ages: Ints
     shares: Floats
     variance: float = 0.0
-    """The variance that it leaves in the log of the eventual number of conversions."""
+    """The variance that uncertainty in the delay adds to the log of eventual conversions."""
 
     def at(self, age: Ints) -> Floats:
         return np.asarray(np.interp(age, self.ages, self.shares))
 
     @staticmethod
     def after(days: int) -> "Arrivals":
-        """Clicks count once they are this many days old."""
+        """Arrivals that are 0 for clicks under `days` days old, and complete from then on."""
         return Arrivals(np.array([days * DAY - 1, days * DAY]), np.array([0.0, 1.0]))
 
 

@@ -30,7 +30,7 @@ class Level:
 
     @cached_property
     def doubt(self) -> Floats:
-        """The share of each unit's estimate that comes from its parent."""
+        """The weight of the parent in each unit's estimate: 1 less the credibility factor."""
         return 1 / (1 + self.variance * self.weight)
 
     @cached_property

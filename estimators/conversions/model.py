@@ -12,10 +12,10 @@ from estimators.host_settings import ONE_BLAS_THREAD
 from replay.arrays import Floats, Ints
 
 PREDICTED, MISSING, ZERO = range(3)
-"""What a row's `conversion_rate` is."""
+"""The kinds of logged `conversion_rate`: above 0, missing, or exactly 0."""
 
 _SLOPE_SPREAD, _PLACEMENT_SPREAD, _MISSING_SPREAD, _ZERO_SPREAD = 0.5, 0.7, 0.7, 2.0
-_REACH = 1.0  # How far a slope is followed beyond the logs that clicks had.
+_REACH = 1.0  # How far a slope is extrapolated, in log units, beyond the range seen on clicks.
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Predictions(NamedTuple):
 
     is_logged: bool = True
     if_missing: Floats | None = None
-    """Each pair's usual rate."""
+    """Each (keyword, ad) pair's usual rate, which fills in for a missing one."""
     if_zero: float = 0.0
 
     def of(self, logged: Floats, ad: Ints) -> tuple[Floats, Ints]:
@@ -116,7 +116,7 @@ class RateFit:
     delay_variance: float
 
     def calibration(self, ads: NestedAds, rng: np.random.Generator | None = None) -> RateFactors:
-        """The estimate, or a posterior draw."""
+        """Return the factors on predicted rates: their estimate, or with `rng` a posterior draw."""
         by_ad, (slope, missing, zero, *placements) = ads.factors(self.regression, rng)
         if rng:
             by_ad *= rng.lognormal(0, self.delay_variance**0.5)
@@ -126,7 +126,11 @@ class RateFit:
 def fit_rates(
     cells: pl.DataFrame, ads: NestedAds, placements: int, delay_variance: float
 ) -> RateFit:
-    """Calibrate on cells of clicks, as `sums.clicks` makes them."""
+    """Fit the factors that turn predicted conversion rates into observed ones.
+
+    `cells` comes from `sums.clicks`. Expected conversions are the predicted ones times a nested
+    effect of the ad, and a log-linear term in bid, quality, log rate, kind of rate and placement.
+    """
     cells = cells.filter(pl.col("x") > 0)
     log_rate = (cells["log_rate"] / cells["eventual"]).to_numpy()
     kind, placement, span = cells["kind"].to_numpy(), cells["placement"].to_numpy(), _span(log_rate)

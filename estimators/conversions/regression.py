@@ -43,7 +43,7 @@ class Regression:
     coefficients: Floats
     covariance: Floats
     variances: Floats
-    """Of the effects at each level, from the leaves up."""
+    """The variance of the effects at each level, from the leaves up."""
     dispersion: float
     leaves: Ints
     weight: Floats
@@ -55,7 +55,7 @@ class Regression:
         shift = np.zeros(len(self.coefficients))
         if rng:
             shift = np.linalg.cholesky(self.covariance) @ rng.standard_normal(len(shift))
-        # Effects make up for other coefficients, as far as the data pin their product.
+        # The data fix the product of mean and effect, so the effects offset the drawn coefficients.
         factor = np.exp(np.einsum("c,cl->l", shift, self.means[1:]))
         weight, ratio = np.zeros((2, len(tree.parents[0])))
         weight[self.leaves] = self.weight * factor ** (2 - self.power)

@@ -11,7 +11,8 @@ from estimators.conversions.sums import PARTS
 FEWEST_CONVERSIONS = 20
 FEWEST_ORDERS = 10
 
-_SURELY_CONVERTED = 10  # No conversion where this many were due means that they were not logged.
+# If this many conversions were expected and none is logged, they were not tracked.
+_SURELY_CONVERTED = 10
 
 
 @dataclass(frozen=True)

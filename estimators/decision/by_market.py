@@ -1,4 +1,4 @@
-"""A setting for each keyword or placement, from a grid, shrunk to the best setting for all."""
+"""Choose a setting for each keyword or placement from a grid, shrunk to the best overall one."""
 
 from collections.abc import Mapping
 
@@ -24,13 +24,14 @@ def choose_settings(
     weight: Floats,
     single: int | None = None,
 ) -> tuple[int, Ints]:
-    """The best single setting, and one for each market but the last, which stands for all others.
+    """Return the best single setting, and a setting for each market but the last.
 
-    `totals` has each metric by market and setting, with the logged setting first. `grid` has each
-    setting's coordinates. Some metrics must add up to their `floors`. A market moves from the
-    single setting towards its own best by a share that grows with its clicks. Those are counted
-    without its mean sampling `weight`, which is no evidence.
-    Pass `single` if that is already chosen.
+    The last market stands for all others, and keeps the single setting. `totals` has each metric as
+    (market × setting), with the logged setting first. `grid` is (setting × coordinate). Each metric
+    in `floors` must total at least its floor. Pass `single` if that is already chosen.
+
+    A market moves from the single setting towards its own best by the share n / (n +
+    `_HALF_TRUST_CLICKS`). Here n is its logged clicks over its mean sampling `weight`.
     """
     overall = {metric: total.sum(0) for metric, total in totals.items()}
     single = best_single(totals, floors) if single is None else single
@@ -41,7 +42,8 @@ def choose_settings(
     limited = sum(relative[metric] for metric in floors)
     best, most = np.full(len(trust), single), overall["revenue"][single]
     markets = np.arange(len(trust))
-    # One price on what is lost, the same for all markets, spends the limits where they earn most.
+    # The penalty is a Lagrange multiplier on the limited metrics. As all markets share it, the
+    # allowed loss goes where it earns most.
     for penalty in _PENALTIES:
         merit = relative["revenue"] + penalty * limited
         merit[:, single] += 1e-10

@@ -21,8 +21,8 @@ def lift(totals: Floats) -> Floats:
 def traffic_variance(by_group: Floats) -> Floats:
     """Return each lift's variance, from (metric × group × policy) totals of random groups.
 
-    Every policy meets the same auctions, so only the part of a group that its baseline does not
-    explain counts.
+    With G groups, it is `G / (G − 1) × Σ (policy − (1 + lift) × baseline)² / (Σ baseline)²`, summed
+    over the groups: the variance of a ratio estimator. It is NaN if too few groups have traffic.
     """
     totals, has_traffic = by_group.sum(1), np.asarray((by_group > 0).any(0))
     groups = (has_traffic | has_traffic[:, :1]).sum(0)

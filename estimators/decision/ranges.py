@@ -1,4 +1,4 @@
-"""The range of a long-run lift: its interval, widened by all that the log cannot tell."""
+"""The range of a long-run lift: its 95% interval, widened for what the log cannot identify."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ class Margins(NamedTuple):
 
     @classmethod
     def of(cls, like: Floats, *shifts: Floats) -> "Margins":
-        """Span these shifts of the lifts, any of which may be NaN, and no shift at all."""
+        """The margins that cover 0 and all these shifts of the lifts. A NaN counts as no shift."""
         every = np.nan_to_num([np.zeros_like(like), *shifts])
         return cls(-every.min(0) + 0.0, every.max(0))
 
@@ -40,10 +40,12 @@ def lift_range(
     bids: Margins,
     worlds: tuple[Floats, Floats],
 ) -> Range:
-    """Add the causes end to end, and then take in the least and the most of the other `worlds`.
+    """Widen each lift by its margins, and then to cover its lifts under other bidding strategies.
 
     `margin` is half of the 95% interval, or NaN, and `traffic_share` is the part of its variance
-    that is not the click and conversion models'. The other worlds are given the same margin.
+    that is not the click and conversion models'. The margins for `values` and unsettled `bids` are
+    added to it. `worlds` has the least and the most lift under other strategies, and each is
+    widened by `margin` too.
 
     >>> one, nan = np.ones(1), np.full(1, np.nan)
     >>> found = lift_range(10 * one, one, one, Margins(2 * one, one), Margins(one, one), (one, nan))

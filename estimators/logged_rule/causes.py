@@ -11,7 +11,7 @@ from estimators.logged_rule.fidelity import is_poor, mostly
 from replay import Policy
 from replay.arrays import Ints
 
-_SWAMPS = 20  # A bonus this many times the rest of the score leaves the bids no say.
+_SWAMPS = 20  # A bonus this many times the rest of the score makes the bids irrelevant.
 
 
 class Cause(Enum):
@@ -75,7 +75,7 @@ def _has_gaps(position: Ints, offsets: Ints) -> bool:
 
 
 def bonus_that_swamps(sample: RuleChecker, policy: Policy) -> float | None:
-    """How many times the rest of the score the usual bonus is, if so many that it is misread."""
+    """The median bonus over the median bid score, if so large as to suggest wrong units."""
     auctions = sample.auctions
     if not policy.bonus_weight or auctions.bonus is None or not auctions.bonus.any():
         return None

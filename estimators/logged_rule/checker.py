@@ -55,7 +55,7 @@ class RuleChecker:
         return np.logical_or.reduceat(wrong, self.auctions.offsets[:-1])
 
     def differs(self, policy: Policy) -> Bools:
-        """Mark those auctions, and the ones in which `policy` shows an ad that the log did not."""
+        """Mark the auctions in which `policy` fails, or shows an ad that the log did not."""
         if (position := self.logged.position) is None:
             return self.fails(policy)
         is_added = (self.page(policy).position > 0) & (position == 0)

@@ -15,8 +15,10 @@ from replay.scoring import Terms
 
 _MATTERS = 0.03  # A total that is off by less leaves the lifts much as they are.
 _FAR_OFF = 0.1
-_OVER_TWO_AUCTIONS = 1.5  # n equal differences are √n standard errors. One or two may be typos.
-_BEYOND_CHANCE = 4.0  # Standard errors. A study checks several totals on each placement.
+# In standard errors. n equal differences make √n, so this excuses one or two mistyped auctions.
+_OVER_TWO_AUCTIONS = 1.5
+# In standard errors. It is high because a study checks several totals on each placement.
+_BEYOND_CHANCE = 4.0
 _NEXT_TO_NOTHING = 0.05
 _FEWEST_SHOWN = 30
 _SAME_SCORE = 1e-3  # Scores this close may swap when their terms are rounded.
@@ -54,7 +56,10 @@ class Gap(_Sums):
         return bool(abs(self.replayed - self.logged) > least)
 
     def matters(self) -> bool:
-        """For a total that the rule alone decides. A few heavily weighted auctions may spoil it."""
+        """Whether the gap is too large for a total that the rule alone decides.
+
+        A large gap counts on less evidence, as a few heavily weighted auctions may cause it.
+        """
         return self.exceeds(_MATTERS) or self.exceeds(_FAR_OFF, _OVER_TWO_AUCTIONS)
 
 
@@ -71,14 +76,14 @@ class Agreement(_Sums):
 @dataclass(frozen=True)
 class Comparison(_Sums):
     ads: Fidelity = field(default_factory=Fidelity)
-    """Of the ads that the log showed."""
+    """The matches in position and price, among the ads that the log showed."""
     impressions: Gap = Gap()
     prices: Gap = Gap()
-    """Of the ads whose price the log has."""
+    """The replayed and the logged prices, totalled over the ads whose price is logged."""
     pages: Agreement = Agreement()
-    """Auctions, and those that show as many ads as they did in the log."""
+    """How many auctions show as many ads in the replay as in the log."""
     scores: Agreement = Agreement()
-    """Auctions with logged scores, and those whose leading ads are in the order of these."""
+    """How many auctions rank their leading ads in the order of the logged scores."""
     replayed_ads: int = 0
     paid: float = 0.0
     offered: float = 0.0
@@ -86,7 +91,10 @@ class Comparison(_Sums):
 
     @property
     def earns_next_to_nothing(self) -> bool:
-        """Unless the log's own prices bear that out, the scores or the auctions are misread."""
+        """Whether replayed prices are a tiny share of bids, with no logged price to confirm it.
+
+        That suggests that the scores or the auctions are misread.
+        """
         is_low = self.replayed_ads >= _FEWEST_SHOWN and self.paid < _NEXT_TO_NOTHING * self.offered
         return is_low and self.ads.price_match is None
 
@@ -104,7 +112,7 @@ class Comparison(_Sums):
 
 
 def compare(terms: Terms, page: Allocation, logged: LoggedOutcomes) -> Comparison:
-    """Set the `page` that a policy's `terms` give some auctions beside their logged outcomes."""
+    """Compare `page`, the allocation under a policy's `terms`, with the logged outcomes."""
     auctions = terms.auctions
     shown = np.flatnonzero(page.position > 0)
     auction = np.searchsorted(auctions.offsets, shown, "right") - 1

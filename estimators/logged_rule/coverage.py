@@ -13,7 +13,7 @@ from replay.arrays import Bools, Floats, Ints
 _CAPPED_SHARE = 0.2
 _ALL_ONE_SIZE = 0.99
 _NEARLY_ALWAYS = 0.8
-_OFTEN = 0.4  # Of the auctions of its keyword.
+_OFTEN = 0.4  # An ad is often seen if it is in over this share of its keyword's auctions.
 _CERTAIN = 4.0  # Standard errors.
 _CROWDED = 0.6
 _FAVOURED = 0.5
@@ -27,7 +27,7 @@ class Cut(NamedTuple):
 
     size: int
     is_clear: bool
-    """False if retrieval that favours strong ads would look the same."""
+    """Whether truncation is certain. If not, retrieval that favours strong ads may explain it."""
 
 
 @dataclass(frozen=True)

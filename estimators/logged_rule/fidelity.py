@@ -32,7 +32,7 @@ class LoggedOutcomes:
     """How many ads its request could show, if the log says."""
     score: Floats | None = None
     slack: Floats | None = None
-    """The share by which its price may be off because qualities are rounded, if they are."""
+    """The relative error in each price that rounded qualities can cause, if they are rounded."""
     prices_every_ad: bool = False
     """Whether, in a log with no positions, a price is what marks a shown ad."""
 

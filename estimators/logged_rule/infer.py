@@ -17,10 +17,12 @@ from replay import Auctions, Policy, Users, allocate
 from replay.arrays import NOISE
 from replay.scoring import score_at
 
-_CONVINCING = 0.9  # Of prices, before a rule is given an increment, rounding or first prices.
+# The share of prices that must match before an increment, rounding or first prices are inferred.
+_CONVINCING = 0.9
 _FEWEST_IN_BUCKETS = 30
 _BILLING = ("pricing", "increment", "increment_on_reserve", "rounding", "tick")
-_BUCKETS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1.0)  # That first prices are rounded down to.
+# The bucket sizes that first prices may be rounded down to.
+_BUCKETS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1.0)
 
 
 def infer_rule(
@@ -97,7 +99,7 @@ class _Search(RuleEvidence):
                 rule = self.best(rule, move(rule))
             if rule == before:
                 break
-        # Whatever the log cannot tell from the guess goes back to it.
+        # Reset each setting to its guess wherever that fits the log no worse.
         for keys in (["ranker", "reserve_price"], *([key] for key in sorted(self.free))):
             simpler = replace(rule, **{key: getattr(self.guess, key) for key in keys})
             if self.merit(simpler)[0] >= self.merit(rule)[0]:
@@ -111,7 +113,10 @@ class _Search(RuleEvidence):
         return rule
 
     def first_prices(self) -> Change | None:
-        """The settings of a log whose winners pay their bids. Who won has no bearing on that."""
+        """The first-price settings, if nearly all logged prices equal the bids, or else None.
+
+        The bids may be rounded down to a bucket. The test does not depend on the ranking.
+        """
         prices, bids = self.logged.price[self.priced], self.auctions.bid[self.priced]
         if not len(prices) or not ("pricing" in self.free or self.guess.pricing == "first_price"):
             return None

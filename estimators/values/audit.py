@@ -10,14 +10,18 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-_FEWEST_CLICKS = 30  # With fewer, the fitted click rate is partly the quality itself.
+# With fewer clicks, an ad's fitted click rate is shrunk towards the quality being tested.
+_FEWEST_CLICKS = 30
 _FEWEST_ADS = 15
 _MATERIAL = 0.25
 
 
 @dataclass(frozen=True)
 class Audit:
-    """Slopes of log quality, among the ads of a keyword. Honest scores have 1 and 0."""
+    """The regression of log quality on log click rate and log value, within keywords.
+
+    Scores that follow the click rate alone have slopes of 1 and 0.
+    """
 
     ads: int
     ctr_slope: float
@@ -42,7 +46,7 @@ def audit_quality(ads: pl.DataFrame) -> Audit | None:
     from statsmodels.regression.linear_model import OLS
 
     model = OLS(centred[:, 0], centred[:, 1:])
-    model.df_resid = free  # Each keyword's mean has used one up.
+    model.df_resid = free  # Each keyword's mean uses one degree of freedom.
     regression = model.fit()
     (ctr, value), (ctr_se, value_se) = regression.params.tolist(), regression.bse.tolist()
     by_ctr, by_value = ctr > max(_MATERIAL, 2 * ctr_se), -value > max(_MATERIAL, 2 * value_se)

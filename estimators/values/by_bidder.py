@@ -15,9 +15,9 @@ class MarginalValues(NamedTuple):
     ads: pl.DataFrame
     """Each ad's value per click, its bounds and its `value_source`."""
     campaigns: pl.DataFrame
-    """The same for each campaign, as multiples of its bids."""
+    """Each campaign's value, bounds and source, with amounts as multiples of its bids."""
     markups: pl.DataFrame
-    """The same for each `bid_band`, with a likely markup where there are only bounds."""
+    """Each `bid_band`'s markup and bounds, with a likely markup where there are only bounds."""
 
 
 def marginal_values(

@@ -16,8 +16,8 @@ from replay.strategies.budget import BUDGET
 
 Side = Literal["low", "estimate", "high"]
 
-_NEARLY = 0.9  # Of a limit: a bidder that comes this near, noise aside, is held by it.
-_LOOSELY = 0.75  # Real software may miss its limit by this much.
+_NEARLY = 0.9  # A bidder that reaches this share of a budget or target, less noise, is held by it.
+_LOOSELY = 0.75  # Real bidding software may reach only this share of its budget or target.
 _OVER = 1.05
 _MOST_NOISE = 0.4
 _ASSIGNED_SINGLY = 2000
@@ -55,15 +55,15 @@ class Explanation:
     """How each bidder would have to behave to make its logged bids."""
 
     price: Floats
-    """What one of the things that its strategy counts is worth, or NaN for the marginal cost."""
+    """The value of one unit of what its strategy counts. NaN means the marginal cost of a click."""
     budget: Floats
     fills_budget: Bools
-    """Whether it bids as `budget` does, since a budget hides what its own strategy would bid."""
+    """Whether it is replayed with the `budget` strategy, as a spent budget hides its own bids."""
     is_capped: Bools
     """Whether its logged bids are the most that it may bid."""
     budget_binds: Bools
     is_doubtful: Bools
-    """Whether what was stated of it does not explain its bids."""
+    """Whether its stated strategy, budget or target fails to explain its bids."""
 
 
 def explain_bids(
@@ -142,9 +142,10 @@ def explain_bids(
 
 
 def assign_by_spend(spend: Floats, shares: Floats, order: Floats) -> np.ndarray:
-    """Give each bidder one of the `shares`, so that each gets about that share of the spend.
+    """Assign each bidder to one of the `shares`, so that each gets about that share of the spend.
 
-    The largest go first, each to a share that has room for it, chosen by its `order` from 0 to 1.
+    The largest spenders go first. Each is drawn among the shares that still have room for it, using
+    its entry of `order`, a number from 0 to 1. Return the index of each bidder's share.
 
     >>> assign_by_spend(np.array([5.0, 3, 2]), np.array([0.5, 0.5]), np.zeros(3)).tolist()
     [0, 1, 1]

@@ -28,7 +28,7 @@ _WINDOWS = {
     "value": [(0.9, 1.1), (0.8, 1.2), (0.5, 1.5)],
 }
 """The multiples of the bid between which each figure is measured, narrowest first."""
-_ENOUGH = 5  # Slots gained or lost, on each side of the bid.
+_ENOUGH = 5  # The slots that must be gained or lost, on each side of the bid, to measure a markup.
 _ENOUGH_ALONE = 50
 _BLOCK_ROWS = 100_000
 
@@ -76,7 +76,7 @@ def sum_curves(
             for window in windows if name == (figure if figure in assumed else "value") else ():
                 sums[f"bid × clicks {window}"] = rise(curves.value, *window)
                 sums[f"cost {window}"] = rise(curves.cost, *window)
-    # Placements that have bounding users and those that have none must give the same order.
+    # The columns are sorted, so that placements with and without bounding users agree in order.
     return pl.DataFrame({"bid_band": numbers, **dict(sorted(sums.items()))})
 
 
@@ -103,7 +103,7 @@ def _pooled(sums: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     markups = pl.DataFrame([own[name].zip_with(alone, pooled[name]) for name in own.columns])
 
     bid = sums["bid"] / sums.select(pl.col("weight").sum().over("ad")).to_series()
-    # One band that has no figure leaves its ad without, which NaN carries through the sum.
+    # If any of an ad's bands has no estimate, NaN carries through the sum and the ad has none.
     terms = markups.select((pl.col(*_WINDOWS) * bid).fill_null(np.nan), "value_source", sums["ad"])
     by_ad = sum_by(terms, "ad").fill_nan(None)
     return by_ad, markups.drop("value_source").with_columns(sums["bid_band"])
@@ -130,9 +130,10 @@ def _markups(sums: pl.DataFrame) -> pl.DataFrame:
 
 
 def _marginal_cost(windows: list[tuple[float, float]]) -> pl.Expr:
-    """Return the markup over the first window with enough slot changes, or else with any.
+    """The markup Δcost / Δ(bid × clicks), over the narrowest window with enough slot changes.
 
-    It is at least 1, as nobody bids above its value.
+    If no window has enough, the narrowest with any is used. The markup is at least 1, as nobody
+    bids above its value.
     """
 
     def over(window: tuple[float, float], enough: int) -> pl.Expr:

@@ -23,7 +23,10 @@ _NOISE = 1e-9
 
 @dataclass(frozen=True)
 class Bounds:
-    """Bounds on each candidate's value, in its bid's unit. One not shown is taken to bid it."""
+    """Bounds on each candidate's value, in the unit of its bid.
+
+    A candidate that is not shown is taken to bid its value.
+    """
 
     low: Floats
     high: Floats
@@ -33,7 +36,10 @@ class Bounds:
     """The wide bounds allow for error in the click model and for rounded bids."""
     shown: Bools
     deviation: Floats
-    """The mean |d − 1| of each auction's repair: 0 for an SNE, NaN with too few ads to fail."""
+    """(auction) The mean relative change in scores that makes the auction an SNE.
+
+    It is 0 for an SNE, and NaN where there are too few ads to fail the test.
+    """
 
 
 class _BoundInputs(NamedTuple):
@@ -78,7 +84,11 @@ def value_bounds(
 
 @inline
 def _incremental_cost(here: float, below: float, kept: float, floor: float) -> float:
-    """The score paid for each click that a slot has over the next, never paying under `floor`."""
+    """The incremental cost per click of a slot over the next one down, in units of score.
+
+    It is `(here − kept × below) / (1 − kept)`. `here` and `below` are the scores to beat in the two
+    slots, each raised to `floor`, and `kept` is the lower slot's share of the upper's clicks.
+    """
     here, below = max(floor, here), max(floor, below)
     return below + (here - below) / (1 - kept) if kept < 1 else np.inf
 
