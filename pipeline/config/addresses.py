@@ -47,7 +47,7 @@ def split_local(name: str) -> tuple[str, str] | None:
 
 
 def resolved(name: str, folder: Path) -> str:
-    """The same log, named from `folder`. A query is no path, and is left as it is."""
+    """Resolve a log's relative path against `folder`. A URL, table or query is left as given."""
     if (local := split_local(name)) is None:
         return name
     return f"{folder / expanded(local[0])}{local[1]}"

@@ -21,9 +21,9 @@ _PRICINGS = {"gsp": "second price", "vcg": "truthful (VCG) prices", "first_price
 class _Words:
     setting: str
     action: str
-    """`{raise_}` and `{more}` follow the way that a number moves."""
+    """A template for the change. `{raise_}` and `{more}` follow the way that a number moves."""
     effects: tuple[str, str] = ("", "")
-    """What it does when the setting falls, and when it rises or is no number."""
+    """The change's effect: when the setting falls, and when it rises or is not a number."""
     spelt: Callable[[Any], str] = "{:g}".format
 
 
@@ -124,7 +124,7 @@ def words_for(key: str, unit: str) -> tuple[str, Callable[[Any], str]]:
 
 
 def changes(logged: PolicySpec, rule: PolicySpec, unit: str) -> list[Change]:
-    """`unit` is that of reserve prices."""
+    """List the settings in which `rule` differs from `logged`. `unit` is that of reserve prices."""
     names = [name or "(none)" for name, _ in logged.by_placement] or [""]
     found = []
     for key in dict.fromkeys([*_WORDS, *logged.key_values()]):
@@ -135,7 +135,7 @@ def changes(logged: PolicySpec, rule: PolicySpec, unit: str) -> list[Change]:
         }
         changed = {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
         if changed and key != "keep_floors":
-            # If the others already have the new setting, it may as well be named for all.
+            # If all placements end up with the same setting, describe the change for all of them.
             is_everywhere = len({new for _, new in pairs.values()}) == 1
             found.append(
                 _change(key, words, pairs if is_everywhere else changed, len(pairs), unit, rule)

@@ -121,7 +121,10 @@ class StudySettings(Section):
 
     @property
     def settled_policies(self) -> int:
-        """How many of a grid are settled. Who sets only `adaptive_policies` gets just those."""
+        """How many of a grid's policies have their bids settled.
+
+        A config that changes `adaptive_policies` gets no frontier policies unless it asks for them.
+        """
         usual = _ALONG_THE_FRONTIER if self.adaptive_policies == _PROMISING else 0
         further = usual if self.frontier_policies is None else self.frontier_policies
         return self.adaptive_policies + further
@@ -218,7 +221,7 @@ class Settings(Section):
         return sorted(named - {"logged", "fitted"})
 
     def fingerprint(self, sections: Collection[str]) -> list[Any]:
-        """All that a result made under these sections depends on, the files that they name too."""
+        """These sections' settings, with digests of the files they name, to key stored results."""
         # Defaults are left out, so that a release with a new key does not outdate stored results.
         document = self.model_dump(include=set(sections), exclude_defaults=True)
 

@@ -16,7 +16,7 @@ from pipeline.errors import suggest
 from pipeline.schema import BID_UNITS_IN_WORDS, LATER_COLUMNS, MONEY
 
 PER_WHOLE = {"whole": 1, "cents": 100, "micros": 1_000_000}
-# One unit for all money is spelt out as these alone, since stores and reports record that form.
+# A single unit for all money expands to just these columns, as stores and reports record it so.
 _SPELT_OUT = [name for name in MONEY if name not in LATER_COLUMNS]
 _MAY_BE_UNOBSERVED = {"clicked": "empty"} | dict.fromkeys(
     ("price", "reserve_price", "value", "max_bid", "conversion_rate", "conversion_value"), "zero"

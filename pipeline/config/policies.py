@@ -103,7 +103,7 @@ class PolicyGrid(_GridKeys):
         return self.count()
 
     def count(self) -> int:
-        """How many policies it makes, which before the config is checked may overflow `len`."""
+        """The number of policies in the grid. Unlike `len`, it cannot overflow on a huge one."""
         return math.prod(map(len, self._lists().values()))
 
     def combinations(self) -> Iterator[dict[str, Any]]:

@@ -77,7 +77,10 @@ class PolicySpec(_Row, frozen=True):
 
     @classmethod
     def across(cls, rules: Mapping[str, Self], lead: Self | None = None) -> Self:
-        """Join a rule for each placement. The `lead`, by default the first, lends its keys."""
+        """Combine a rule for each placement into one policy.
+
+        Its top-level keys are those of `lead`, which by default is the first rule.
+        """
         lead = lead or next(iter(rules.values()))
         return (
             lead.model_copy(update={"by_placement": tuple(rules.items())})
@@ -109,7 +112,7 @@ class PolicySpec(_Row, frozen=True):
         return [rule for _, rule in self.by_placement] or [self]
 
     def on(self, placement: int) -> "PolicySpec":
-        """As `each[placement]`, with no list to build."""
+        """The rule on one placement."""
         return self.by_placement[placement][1] if self.by_placement else self
 
     def changed_placements(self, logged: "PolicySpec") -> list[str]:
@@ -167,7 +170,7 @@ class PolicySpec(_Row, frozen=True):
         if traits.whole_page:
             implied |= {"reserve_score": 0.0, "one_per_advertiser": False}
         if keys.get("pricing") == "first_price" != self.pricing and self.rounding == "down":
-            implied["rounding"] = "none"  # It was of second prices.
+            implied["rounding"] = "none"  # The inherited rounding was meant for second prices.
         if "tick" in keys and self.rounding == "none":
             implied["rounding"] = "nearest"
         return self.model_validate({**self.key_values(), **implied, **keys})

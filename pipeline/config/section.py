@@ -19,7 +19,7 @@ Text = Annotated[str, Field(min_length=1)]
 
 
 def _day(given: object) -> str:
-    """TOML has dates, and a day in quotes means the same."""
+    """Normalise a TOML date, or a quoted one, to YYYY-MM-DD."""
     try:
         return str(date.fromisoformat(str(given)))
     except ValueError:

@@ -82,7 +82,7 @@ def _require_consistent_days(file: LogFile, table: pl.DataFrame) -> None:
 def _require_good_targets(file: LogFile, table: pl.DataFrame) -> None:
     if "target" not in file.columns:
         return
-    # Only its spelling tells a return on spend from a cost.
+    # Reread the targets as text: only a % or a currency sign tells a return on spend from a cost.
     cells = (raw.select("row", cell=_TARGET.cast(pl.String)) for raw in file.batches())
     table = table.join(pl.concat(cells), "row", maintain_order="left")
     cell = pl.col("cell")

@@ -14,7 +14,7 @@ from pipeline.schema import MONEY
 from pipeline.warnings.notice import Notice
 
 _CENTS = 30  # Amounts this many times apart may be in different units.
-_MICROS = 3000  # And these are.
+_MICROS = 3000  # Amounts this many times apart are taken to be in different units.
 _ENOUGH = 20
 _SHARED_ADS = 3
 _PART = "part"
@@ -50,7 +50,10 @@ def require_no_drift(sample: pl.DataFrame, given: Input) -> list[Notice]:
 
 
 def mixed_units(sample: pl.DataFrame) -> list[Notice]:
-    """A unit may also change within a part. A few bids may well be huge, so this only warns."""
+    """Warn of a gap in bid sizes that suggests a change of unit within one file or day.
+
+    It only warns, as a few bids may really be huge.
+    """
     bids = _with_kind(sample).select(_PART, "kind", "bid").filter(pl.col("bid") > 0)
     steps = bids.sort("kind", "bid", _PART).with_columns(below=pl.col("bid").shift().over("kind"))
     gaps = steps.filter(pl.col("bid") > 1000 * pl.col("below"), pl.col("bid") > 1000)
@@ -67,7 +70,7 @@ def mixed_units(sample: pl.DataFrame) -> list[Notice]:
 
 
 def _with_kind(sample: pl.DataFrame) -> pl.DataFrame:
-    """Only rows of one kind are compared."""
+    """Add `kind`, the placement and bid unit, as only rows of one kind are compared."""
     kinds = [name for name in ("placement", "bid_unit") if name in sample]
     return sample.with_columns(kind=pl.concat_str(pl.lit(""), *kinds, ignore_nulls=True))
 
@@ -114,7 +117,10 @@ def _units(sample: pl.DataFrame) -> Iterator[Drift]:
 
 
 def _positions(sample: pl.DataFrame) -> Iterator[Drift]:
-    """A part that counts from 0 loses its top ads, and one that counts from 1 its top slot."""
+    """Find a file or day that counts positions from another number than the others do.
+
+    The signs are that its best ads have no slot, or that its top slot is always empty.
+    """
     position, score = pl.col("position").fill_null(0), pl.lit(1.0)
     for name in {"bid", "quality"} & {*sample.columns}:
         score *= pl.col(name).fill_null(1.0)

@@ -24,7 +24,7 @@ class Source(ABC):
     name: str
     """What messages call it. It holds no password."""
     path: str
-    """What tells it from every other source, however each was named."""
+    """The resolved path, which identifies the source however the config named it."""
     size: int
     """In bytes, or 0 for a table."""
 
@@ -67,7 +67,7 @@ class SourceFile(Source):
     has_unknown_suffix: bool = False
     """Whether it was found in a folder, with a name that does not say it is a log."""
     revision: str = ""
-    """Tells it from an earlier file that had the same name, size and time."""
+    """A mark that tells this file from an earlier one with the same name, size and time."""
 
     @property
     def version(self) -> str:

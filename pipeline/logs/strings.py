@@ -10,7 +10,8 @@ from replay.jit import kernel
 
 Bytes = NDArray[np.uint8]
 _SPACE, _PLUS, _TILDE, _BACKSLASH, _POINT = b" +~\\."
-_KEY_BYTES, _SHORT_RUN = 6, 32  # With 10 bits for a rank, 63 in all.
+# A sort key has 10 bits of rank, 6 bytes of text and 5 bits of index in a short run: 63 bits.
+_KEY_BYTES, _SHORT_RUN = 6, 32
 _LONG_RUN = 4 * _SHORT_RUN  # Past this, sorting a run is quicker than comparing each pair.
 
 
@@ -31,7 +32,7 @@ def compact(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def as_plain_arrow(rows: pl.DataFrame) -> pa.Table:
-    """Without string views, which would drag their whole buffers along."""
+    """Convert to Arrow without string views, which would keep their whole buffers alive."""
     return rows.to_arrow(compat_level=pl.CompatLevel.oldest())
 
 

@@ -35,7 +35,7 @@ class FailedRun:
 
 
 class Alerts(BaseModel):
-    """All that is remembered from one look at a study to the next."""
+    """The alert sensor's state, which is kept from one tick to the next."""
 
     since: datetime
     """When alerts were switched on."""
@@ -100,7 +100,10 @@ class Alerts(BaseModel):
         self.stale_day = age.newest_day if age.stale else None
 
     def send(self, url: str, study: str) -> tuple[int, str | None]:
-        """Return how many were sent, and what stopped the next. An alert stays until accepted."""
+        """Post waiting alerts. Return how many were sent, and why the next was not, if it failed.
+
+        An alert stays in the queue until the webhook accepts it.
+        """
         batch = self.waiting[:_MOST_POSTS]
         for sent, text in enumerate(batch):
             wait = self.not_before - datetime.now(UTC) if self.not_before else timedelta()

@@ -1,4 +1,4 @@
-"""What only the user can say of rows whose file has gone: that they stand, go or come back."""
+"""`auction-replay archived`: accept, withdraw or restore stored rows whose log file has gone."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -52,7 +52,7 @@ def _set_aside(register: Register) -> list[Copy]:
 
 
 def _named(copies: Sequence[Copy], patterns: Sequence[str], what: str) -> list[Copy]:
-    """Rows that were recovered from several files jointly match only if it names them all."""
+    """The copies that the patterns name. One recovered from several files needs all to match."""
     named = []
     for pattern in patterns:
         found = [

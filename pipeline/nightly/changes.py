@@ -1,4 +1,4 @@
-"""Tell of every fall in a stored day, and of kept rows that might have been meant to go."""
+"""Report stored days that lose auctions or clicks, and rows that a rewritten file lacks."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -20,7 +20,7 @@ _MOST_NAMED = 5
 
 
 class Size(BaseModel):
-    """A stored day as it was last seen. A day that is not stored has nothing."""
+    """A stored day's counts and files when it was last measured. The default is a missing day."""
 
     digest: str = ""
     counts: dict[str, int] = {"auctions": 0, "clicks": 0}
@@ -35,7 +35,8 @@ class Size(BaseModel):
             for files in (day.source.logs, day.source.clicks)
         )
         counts = {"auctions": day.auctions, "clicks": 0}
-        with suppress(OSError, pl.exceptions.PolarsError):  # A damaged old day stops no night.
+        # A damaged old day must not stop the nightly run.
+        with suppress(OSError, pl.exceptions.PolarsError):
             counts["clicks"] = count_clicks(store, day)
         return cls(digest=day.digest, counts=counts, logs=logs, clicks=clicks)
 
@@ -51,7 +52,10 @@ class Fall(BaseModel):
 
 
 class Changes(ChangeWarnings):
-    """It has each day's size on disk before the day is made again, so a kill hides no fall."""
+    """The size of each stored day, and its recent falls in auctions or clicks.
+
+    Sizes are saved before a day is rebuilt, so that a killed run cannot hide a fall.
+    """
 
     sizes: dict[str, Size] = {}
     falls: list[Fall] = []
@@ -65,7 +69,10 @@ class Changes(ChangeWarnings):
             write_document(store.folder / CHANGES, self.model_dump(mode="json"))
 
     def measure(self, store: Store, keep: timedelta) -> list[Fall]:
-        """Return the falls since the last time. A fall is kept until it is made good, or is old."""
+        """Measure the stored days, and return the falls in auctions or clicks since the last time.
+
+        A fall stays in `falls` until the count recovers, or until it is older than `keep`.
+        """
         now, stored = datetime.now(UTC), {day.day: day for day in store.days()}
         before, self.sizes, new = self.sizes, {}, []
         for name, day in stored.items():
@@ -90,7 +97,7 @@ class Changes(ChangeWarnings):
 
 
 def describe_falls(falls: Sequence[Fall]) -> list[Notice]:
-    """One sentence for each cause."""
+    """Describe the falls in stored days, with one warning for each cause."""
     by_cause = defaultdict(list)
     for fall in falls:
         cause = f"a change to {_some(fall.files)}" if fall.files else "the config or your command"

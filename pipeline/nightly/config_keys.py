@@ -32,7 +32,7 @@ def changed_keys(before: Mapping[str, str], after: Mapping[str, str]) -> list[st
 
 
 def leaves(node: object, key: str = "") -> Iterator[tuple[str, object]]:
-    """Keys are spelled as in the messages about a config, such as `policies[1].exponent`."""
+    """Yield each (key, value) of a config, with keys spelt as in `policies[1].exponent`."""
     if isinstance(node, dict):
         for name, child in node.items():
             yield from leaves(child, f"{key}.{name}" if key else name)

@@ -55,7 +55,10 @@ _BY_PREFIX = {
 def config_changes(
     before: Settings, after: Settings, keys: Collection[str], unit: str
 ) -> list[str]:
-    """A clause for each of these keys. One whose value is the same names a file that was edited."""
+    """Describe in a clause how each of these keys changed.
+
+    A key whose value is the same names a file that was edited.
+    """
     was, now = (settings.model_dump(exclude_none=True) for settings in (before, after))
     grids = [document.pop("policies") for document in (was, now)]
     was, now = dict(leaves(was)), dict(leaves(now))
@@ -70,7 +73,7 @@ def config_changes(
 
 
 def config_topics(keys: Collection[str]) -> list[str]:
-    """The same, where the values are no longer known."""
+    """Say which settings changed, for when their old and new values are not known."""
     topics = (
         "the policies to try" if key.startswith("policies[") else _words(key, "click")[0]
         for key in keys
@@ -112,7 +115,7 @@ def _spelt(spelt: Callable[[Any], str], setting: Any) -> str:
 def _policy_changes(
     before: list[dict[str, Any]], after: list[dict[str, Any]], unit: str
 ) -> Iterator[str]:
-    """Tables are paired by name, as adding one moves the numbers of those after it."""
+    """Describe the changes to `[[policies]]`, pairing tables by name since their numbers shift."""
     gone = [grid for grid in before if grid not in after]
     new = [grid for grid in after if grid not in before]
     for name in dict.fromkeys(grid.get("name") for grid in (*gone, *new)):

@@ -81,7 +81,8 @@ class Days:
             days = self._to_read(updates, wanted)
             if any(copy.is_dropped for day in days for copy in updates.by_day.get(day, [])):
                 updates = self._scan(register, days, mapper)
-            register.save()  # No day may rest on a copy that a kill would leave unlisted.
+            # Save first, so that a killed run leaves no day built from an unlisted copy.
+            register.save()
             failed_before = {day for day in days if updates.error(day) and not updates.is_new(day)}
             read, obstacle = [], updates.obstacle(days)
             if not obstacle:
@@ -116,7 +117,8 @@ class Days:
             return
         earliest = days_up_to(window[-1], max(nightly.keep_days, nightly.window_days))[0]
         with open_register(self.settings, self.store) as register:
-            changes = Changes.read(self.store)  # These days go by request, which is no fall.
+            # These days are removed on purpose, so forget their sizes and report no fall.
+            changes = Changes.read(self.store)
             changes.sizes = {day: size for day, size in changes.sizes.items() if day >= earliest}
             changes.write(self.store)
             for day in self.store.all_days():
@@ -128,7 +130,7 @@ class Days:
         self, register: Register, needed: Collection[str] = (), mapper: Mapper = on_threads
     ) -> Updates:
         register.scan(self.out, needed, mapper)
-        # Files may be archived, but a folder that has gone is more likely a disk that has.
+        # Files may be archived, but a missing folder more likely means an unmounted disk.
         given = self.settings.input
         missing = map(missing_folder, [*(given.logs or []), *(given.clicks or [])])
         if folder := next(filter(None, missing), None):
@@ -171,7 +173,7 @@ class Days:
         return {day for day in days if day in updates.stored or not self._is_stray(updates, day)}
 
     def _is_stray(self, updates: Updates, day: str) -> bool:
-        """Whether it is past the last full day, with only what ran over from another's file."""
+        """Whether a past day is after the last full one, with only a few stray auctions."""
         auctions = updates.auctions()
         last = last_full_day(auctions, self.settings)
         is_past = last is not None and last < day < today(self.settings)

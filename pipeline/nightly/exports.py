@@ -54,10 +54,10 @@ class Night(BaseModel):
     advice_in_words: str | None = None
     moved_from_in_words: str | None = None
     changes_in_words: list[str] = []
-    """The last three as a reader is told them. A history may have nights without them."""
+    """`advice`, `moved_from` and `config_changed` in plain words. Old nights may lack them."""
     config: dict[str, str] | None = None
     days_digest: str | None = None
-    """With `config`, what the report was made from. A history may have nights without them."""
+    """Digests of the config and of the days behind the report. Old nights may lack them."""
     time_zone: str = "UTC"
     stale_after_days: int = Settings().nightly.stale_after_days
 

@@ -26,7 +26,7 @@ _RESULT, _LOCK = ".scan.json", ".scan.lock"
 
 class Scan(BaseModel):
     stamp: str
-    """What the caller knew when it asked. A scan from before that changed is of no use."""
+    """A digest of the caller's state. A scan made under another stamp is discarded."""
     days: list[str] = []
     files: str = ""
     """The days that are outdated, and a signature of their files."""

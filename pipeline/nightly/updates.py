@@ -21,7 +21,7 @@ _COMMAND = "auction-replay archived"
 
 
 class Attempt(BaseModel):
-    """The last making of a day."""
+    """The record of the last attempt to build a stored day from its copies."""
 
     inputs: list[str]
     """The fingerprints of its files and of the settings."""
@@ -30,9 +30,9 @@ class Attempt(BaseModel):
     left_out: str | None = None
     """Which files it was made without, and why."""
     digest: str | None = None
-    """Of the day as it then was, which a run that was killed may since have replaced."""
+    """The stored day's digest after the attempt. A killed run may since have replaced the day."""
     archived: list[str] = []
-    """The files that had gone. What failed or was left out may go otherwise once that changes."""
+    """The keys of the day's archived copies. A failed or partial day is retried if they change."""
 
 
 class Updates:
@@ -52,11 +52,11 @@ class Updates:
         return {*self.by_day, *self.unreadable, *self.stored}
 
     def auctions(self) -> Counter[str]:
-        """About how many each day would have."""
+        """Estimate each day's number of auctions from the current copies."""
         return sum((Counter(copy.auctions) for copy in self.current), Counter[str]())
 
     def is_new(self, day: str) -> bool:
-        """Whether anything that it is made from has changed since it was last tried."""
+        """Whether any of the day's inputs has changed since it was last attempted."""
         if (attempt := self.attempts.get(day)) is None:
             return True
         now = self._attempt(day)
@@ -77,7 +77,7 @@ class Updates:
         return _digest([[self._attempt(day).model_dump() for day in days], self.obstacle(days)])
 
     def obstacle(self, days: Collection[str]) -> str | None:
-        """Why none of the days may be touched, with what to do about it."""
+        """A message if the days need an archived file that was read under other settings."""
         needed = [copy for copy in self.current if any(day in days for day in copy.days)]
         if misread := [copy for copy in needed if copy.is_misread(self.settings)]:
             first, more = misread[0], len({copy.name for copy in misread}) - 1
@@ -94,7 +94,7 @@ class Updates:
         return None
 
     def make(self, days: Iterable[str]) -> list[str]:
-        """Return those that were stored afresh. One that cannot be made keeps what it had."""
+        """Rebuild the days, and return those that were stored. One that fails keeps its rows."""
         days, settled = set(days), self.register.in_stored_days()
         # A correction must prove sound on its busiest day before any other loses rows to it.
         proving = {
@@ -127,7 +127,7 @@ class Updates:
         return sorted(made)
 
     def _make(self, days: Sequence[str]) -> str | None:
-        """Return the error, if there is one."""
+        """Build days that share their copies, and return the error if that fails."""
         copies = self.by_day.get(days[0], [])
         if dropped := [copy for copy in copies if copy.is_dropped]:
             return (
@@ -163,7 +163,7 @@ class Updates:
         return error
 
     def _try(self, days: Sequence[str], left_out: dict[str, Notice]) -> str | None:
-        """`left_out` has a note for the key of each copy to do without."""
+        """Build the days without the copies whose keys are in `left_out`, and return any error."""
         notes = [left_out[c.key] for c in self.by_day.get(days[0], []) if c.key in left_out]
         by_day = self._by_day(self.register.current(left_out)) if notes else self.by_day
         copies = [*{copy.key: copy for day in days for copy in by_day.get(day, [])}.values()]
@@ -198,10 +198,10 @@ class Updates:
         if day in self.unreadable:
             inputs.add(_digest(self.unreadable[day]))
         for copy in copies:
-            # The very same file, once put back, has more to give than such a copy.
+            # Mark an incomplete copy, so that the day is rebuilt if the same file is put back.
             later = copy.later_columns(settings)
             mark = "?" * (copy.is_dropped or bool(later.unread) or not copy.has_extras(settings))
-            # So has a file that is read again because more of its columns are known.
+            # Likewise, rebuild the day if its file is read again with more columns.
             mark += "".join(f" {name}" for name in later.held)
             mark += "".join(f" {name}" for name in QUALIFIERS if name in copy.columns)
             mark += " mended" * bool(copy.null_marks or copy.float_ids)

@@ -59,7 +59,7 @@ def shortened(text: str, most: int) -> str:
 
 
 def _retry_after(header: str) -> timedelta:
-    """The header gives seconds or a date."""
+    """Parse a Retry-After header, which gives seconds or a date."""
     wait = timedelta()
     with suppress(ValueError, TypeError):
         wait = parsedate_to_datetime(header) - datetime.now(UTC)
@@ -69,7 +69,7 @@ def _retry_after(header: str) -> timedelta:
 
 
 class _NoRedirects(HTTPRedirectHandler):
-    """urllib follows a redirect with a GET, whose success would hide that nothing was posted."""
+    """Refuses redirects: urllib would follow with a GET, hiding that nothing was posted."""
 
     def redirect_request(self, *arguments: object, **keys: object) -> None:
         return None

@@ -26,7 +26,7 @@ def today(settings: Settings) -> str:
 
 
 def usual_auctions(auctions: Mapping[str, int], day: str) -> float:
-    """The median of the last week's worth of days before it. Zero if there is none."""
+    """The median auctions of the last `RECENT_DAYS` logged days before `day`, or 0 if none."""
     before = sorted(other for other in auctions if other < day)[-RECENT_DAYS:]
     return median(auctions[other] for other in before) if before else 0
 
@@ -56,7 +56,7 @@ def current_window(store: Store, settings: Settings) -> list[str]:
 
 
 def first_day(days: list[str], last: str) -> str:
-    """Going back from `last`, a day that is over a year before the next is a stray timestamp."""
+    """The log's first day, ignoring stray timestamps before a gap of over a year up to `last`."""
     first = last
     for day in sorted((day for day in days if day < last != UNDATED), reverse=True):
         if date.fromisoformat(first) - date.fromisoformat(day) > timedelta(366):

@@ -199,10 +199,10 @@ def _rejects(days: Days, checked: Collection[str]) -> dict[str, float]:
 
 @contextmanager
 def _without_asset_events(context: dg.AssetExecutionContext) -> Iterator[None]:
-    """Later steps need the outputs, but Dagster would mark every day of the range for each.
+    """Stop Dagster from recording a materialisation for every day of the run's range.
 
-    The tag stops that. It is set on this process's copy of the run only, so that later steps,
-    in this process or another, record their assets as usual.
+    Later steps still need the outputs. The tag that does this is set only on this process's copy of
+    the run, and only meanwhile, so later steps record their assets as usual.
     """
     tags: Any = context.run.tags
     before = dict(tags)

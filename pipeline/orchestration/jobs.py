@@ -31,7 +31,7 @@ def study_job(
     tags: Mapping[str, str],
     run_config: Mapping[str, Any],
 ) -> Any:
-    """Dagster exports no name for the type of an asset job."""
+    """Define the study's asset job. It is typed `Any`, as Dagster exports no name for its type."""
     # A selection of assets would also take in checks that others have put on them.
     selection = dg.AssetSelection.assets(*assets).without_checks() | dg.AssetSelection.checks(
         *(key for asset in assets for key in asset.check_keys)

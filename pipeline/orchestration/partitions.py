@@ -32,7 +32,7 @@ def daily_partitions(settings: Settings, store: Store) -> dg.DailyPartitionsDefi
 
 
 def record_first_day(store: Store, first_of_logs: str | None = None) -> None:
-    """Keep the start, which must outlast the days that `nightly.keep_days` removes.
+    """Record the first partition's day, so that it outlasts the days that `keep_days` removes.
 
     A caller that has read the logs gives their first day, which takes the default's place.
     """

@@ -43,7 +43,7 @@ class Project(dg.ConfigurableResource):  # type: ignore[type-arg]
             yield self
 
     def settings(self) -> Settings:
-        """Read afresh, so that an edit to the config needs no restart."""
+        """Load the config on every call, so that an edit to it needs no restart."""
         return load_settings(Path(self.config))
 
     def loadable_settings(self) -> Settings:

@@ -15,10 +15,10 @@ _RUN_LOCK, _WORKERS = ".run.lock", ".workers"
 
 @contextmanager
 def working(out: Path, run_id: str) -> Iterator[None]:
-    """Runs on one folder take turns. The system frees the locks of a run that is killed.
+    """Hold the folder's run lock, so that runs take turns. The system frees a killed run's locks.
 
-    A run has a lock of its own too, which shows that it is alive while it waits for its turn. Its
-    mark exists only while it holds that lock, unless it was killed.
+    A run also holds a lock of its own, which shows that it is alive while it waits. Its `.started`
+    file exists only while it holds that lock, unless it was killed.
     """
     lock, mark = _files(out, run_id)
     lock.parent.mkdir(parents=True, exist_ok=True)

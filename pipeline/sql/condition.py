@@ -94,7 +94,8 @@ def _choice(options: Mapping[str, list[pl.Series]], rows: int) -> pl.Series:
         pl.when(*(term.is_not_null() for term in terms)).then(pl.lit(reading))
         for reading, terms in options.items()
     )
-    # An empty cell goes with the whole numbers, which every operator takes, unless it has company.
+    # A row that fits no reading takes the first if the use has one term, as every operator accepts
+    # whole numbers. With several terms it takes the last.
     readings = list(options)
     otherwise = readings[0] if len(options[readings[0]]) == 1 else readings[-1]
     return pl.select(pl.coalesce(*fitting, pl.repeat(otherwise, rows))).to_series()

@@ -23,5 +23,5 @@ def evaluated(expression: str, columns: list[pl.Series], rows: int, zone: str) -
 
 
 def _query(expression: str, table: str) -> str:
-    """The line ends before the bracket, in case the expression ends in a comment."""
+    """Wrap an expression in a SELECT, ending the line first in case it ends in a comment."""
     return f"SELECT ({expression}\n) FROM {table}"

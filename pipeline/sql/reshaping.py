@@ -14,7 +14,8 @@ FAULT = "__fault"
 """The column of a result that says why the query failed on a row, or is null."""
 
 _SLICE_BYTES = 4 << 20
-_MOST_ROWS = 1_000_000  # That one run may give. A slice that gives more is halved.
+# The most rows that one query may return. A slice that returns more is halved.
+_MOST_ROWS = 1_000_000
 _MOST_SALVAGED = 10_000
 
 
@@ -24,11 +25,15 @@ class Reshaping:
     lenient_sql: str
     zone: str
     schema: pa.Schema
-    """Of the query's own columns, and `ROW`."""
+    """The schema of the result: the query's own columns, and `ROW`."""
 
     @classmethod
     def of(cls, query: RowWiseQuery, columns: str, no_rows: pa.Table, zone: str) -> Self:
-        """`columns` is the select list that makes `log` of rows with the types of `no_rows`."""
+        """Bind a query to a table's columns, and find the schema of its result.
+
+        `columns` is the select list that makes the table `log` from rows with the types of
+        `no_rows`.
+        """
         sql, lenient_sql = (
             f"WITH log AS (SELECT {columns} FROM source) FROM ({its})"
             for its in (query.sql, query.lenient_sql)
@@ -57,7 +62,7 @@ class Reshaping:
         yield rows, result
 
     def _salvaged(self, row: pa.Table, fault: str) -> pa.Table:
-        """What can be had of a bad row, so that its auction is known and is left out with it."""
+        """Evaluate each column of a failing row alone, so that its auction can be rejected too."""
         rows = self.empty_rows(row[ROW].combine_chunks(), fault)
         with suppress(SqlError):
             if numbers := self._column(ROW, row):

@@ -30,7 +30,10 @@ _PARTIAL = exp.Sqrt | exp.Ln | exp.Log | exp.Pow | exp.Asin | exp.Acos
 
 
 def translated(text: str) -> tuple[str, list[Use]]:
-    """The condition, in which `c2_0` is the first term of the third use, and those uses."""
+    """Translate a condition to DuckDB's SQL, and return it with the uses of its columns.
+
+    Columns are replaced by terms: `c2_0` is the first term of the third use.
+    """
     try:
         # SQLite's dialect takes a name in any kind of quotes.
         tree = exp.paren(sqlglot.parse_one(text, "sqlite", into=exp.Condition), copy=False)
@@ -144,7 +147,7 @@ class _Uses:
 
 
 def _with_numbers_unquoted(operands: Sequence[Any]) -> list[Any]:
-    """A database would take the '9.5' of `bid > '9.5'` for a number, unless it is beside text."""
+    """Turn quoted numbers into numbers, as in `bid > '9.5'`, unless they are compared with text."""
 
     def is_quoted(term: Any) -> bool:
         return bool(term.is_string and _NUMBER.fullmatch(term.name))

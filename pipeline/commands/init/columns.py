@@ -1,4 +1,8 @@
-"""Guess which of a log's columns is which: by name, and failing that by what it holds."""
+"""Guess which of a log's columns is which: by name, and failing that by its values.
+
+The tests on values are heuristics, run on a sample of the log's first rows. A guess that rests on
+them alone is marked CHECK in the config, for the user to confirm.
+"""
 
 import re
 from collections.abc import Iterable
@@ -14,27 +18,37 @@ from pipeline.schema import COLUMNS, CONVERSIONS, MONEY, QUALIFIERS
 _BY_NAME = "by its name"
 _CELL, _AUCTION = pl.col("cell"), "auction_id"
 _SHOWN = pl.col("position").fill_null(0) > 0
+# Tests on a candidate column, `cell`. Thresholds of 0.99 mean "always, but for a few bad rows".
 _FULL = _CELL.is_not_null().mean() > 0.99
+# The column differs between the ads of most auctions, as a bid or an ad's id does.
 _VARIES = (_CELL.n_unique().over(_AUCTION) > 1).mean() > 0.5
+# The column has one value in each auction, as a keyword does.
 _CONSTANT = (_CELL.n_unique().over(_AUCTION) == 1).mean() > 0.99
 _DISTINCT = pl.struct(_AUCTION, "cell").is_unique()
 _FRACTIONAL = _CELL.cast(pl.String).str.contains(r"^\d*[.,]\d+$").any()
+# The share of rows that repeat the row before.
 _IN_RUNS = (_CELL.shift() == _CELL).mean()
-# An auction's rows are logged close together, where a floor or a placement keeps coming back.
+# An auction id seldom comes back once its run of rows ends, while a floor or a placement does. So
+# an id must have fewer than 3 runs for each distinct value.
 _SELDOM_BACK = _CELL.n_unique() > (1 - _IN_RUNS) * pl.len() / 3
+# An auction id must also have more than one distinct value for each 1,000 rows.
 _MANY = _CELL.n_unique() > 1 + pl.len() // 1000
-_SCALE = 11  # A column with no more values than this may be a rating.
-# The top ad must beat its auction's mean more often than chance would have it.
+# A column with at most this many values may be a rating, such as 0 to 10, and is no bid.
+_SCALE = 11
+# For each auction's top ad, whether the column is above that auction's mean.
 _TOP_IS_HIGH = (_CELL.mean().over(_AUCTION) < _CELL).filter(
     (pl.col("position") == 1) & (_CELL.n_unique().over(_AUCTION) > 1)
 )
+# A column that ranks the ads, as a bid or a quality does, is high for the top ad in over 55% of n
+# auctions. The margin of 1.5 / √n is three standard errors of a share near a half.
 _RANKS = _TOP_IS_HIGH.mean() > 0.55 + 1.5 / _TOP_IS_HIGH.len().sqrt()
 # Names that say that a column is something else, whatever its values are.
 _OTHER = re.compile(
     r"(?i)rating|star|review|stock|count|(?<![a-z])age|width|height|size|score|price|user|geo|city|region|device"
 )
 
-# For each column: those it is judged against, what must hold, and how to choose among several.
+# For each of our columns: the columns that must be guessed first, the test that a candidate must
+# pass, and a score by which the best of several candidates is chosen.
 _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
     "timestamp": (
         (),
@@ -46,6 +60,7 @@ _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
         _FULL & ~_FRACTIONAL & (_IN_RUNS > 0.3) & _SELDOM_BACK & _MANY,
         _CELL.n_unique(),
     ),
+    # Positions are distinct within an auction, start at 1, and most auctions have a top ad.
     "position": (
         (_AUCTION,),
         (_DISTINCT.filter(_CELL > 0).mean() > 0.99)
@@ -69,6 +84,7 @@ _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
         _FULL & _VARIES & (_CELL.max() < 1) & _RANKS,
         _CELL.n_unique(),
     ),
+    # A price is above 0 on shown ads alone, is at most the bid, and is not a tiny share of it.
     "price": (
         ("bid", "position"),
         (((_CELL.fill_null(0) > 0) == _SHOWN).mean() > 0.9)
@@ -77,6 +93,7 @@ _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
         & (_CELL.n_unique() > 3),
         _CELL.n_unique(),
     ),
+    # Clicks fall only on shown ads, and on under half of them.
     "clicked": (
         (_AUCTION, "position"),
         _CELL.any()
@@ -98,6 +115,8 @@ _BY_VALUES: dict[str, tuple[tuple[str, ...], pl.Expr, pl.Expr]] = {
 
 @dataclass(frozen=True)
 class Guess:
+    """The log's column that is taken for one of ours, with the reason and its parsed cells."""
+
     theirs: str
     basis: str
     cells: pl.Series
@@ -105,6 +124,7 @@ class Guess:
 
 
 def guess_columns(sample: Sample) -> dict[str, Guess]:
+    """Guess the log's column for each of ours: by name, by known formats, and then by values."""
     # Many logs call their bid `max_bid`, so the bid has first choice.
     names = {name for name, column in (COLUMNS | QUALIFIERS).items() if not column.must_be_named}
     guesses = _by_name(sample, names - {"max_bid"}, _BY_NAME)
@@ -153,7 +173,7 @@ def is_amount(name: str) -> bool:
 
 
 def _row_as_auction(sample: Sample, unused: list[str]) -> dict[str, Guess]:
-    """A log with no header may have one row for each auction, and then starts with its id."""
+    """Guess the first column as `auction_id`, if the log has no header and it never repeats."""
     first = sample.cells.columns[0]
     cells = None if sample.file.table.has_header else sample.read(first, _AUCTION)
     if cells is None or first not in unused or not cells.is_unique().all():
@@ -165,7 +185,10 @@ def _row_as_auction(sample: Sample, unused: list[str]) -> dict[str, Guess]:
 
 
 def _is_no_rank(guesses: dict[str, Guess]) -> bool:
-    """Some logs have a `pos` or a `slot` that says where the auction was, and not each ad."""
+    """Whether the column guessed as `position` is not the ad's rank.
+
+    Some logs have a `pos` or a `slot` that says where on the page the whole auction was.
+    """
     if (position := guesses.get("position")) is None or plain(position.theirs) == "position":
         return False
     if _AUCTION not in guesses:
@@ -176,14 +199,14 @@ def _is_no_rank(guesses: dict[str, Guess]) -> bool:
 
 
 def _by_convention(sample: Sample, guesses: dict[str, Guess]) -> dict[str, Guess]:
-    """Ids whose names would mean something else in another log."""
+    """Guess `auction_id` in OpenRTB and iPinYou logs, whose names for it are ambiguous."""
     names = {plain(name): name for name in sample.cells.columns}
     is_open_rtb = "bid" in guesses and plain(guesses["bid"].theirs).endswith("bid.price")
     ids = []
     if is_open_rtb:
         ids = [guesses["bid"].theirs.lower().rpartition("seatbid.")[0] + "id"]
     elif _AUCTION not in guesses and {"biddingprice", "bidprice"} & names.keys():
-        ids = ["bidid"]  # iPinYou's.
+        ids = ["bidid"]  # iPinYou's name for the auction id.
     theirs = next((names[name] for name in ids if name in names), None)
     if theirs is None or (cells := sample.read(theirs, _AUCTION)) is None:
         return {}
@@ -191,7 +214,10 @@ def _by_convention(sample: Sample, guesses: dict[str, Guess]) -> dict[str, Guess
 
 
 def _may_be_paid(guesses: dict[str, Guess]) -> bool:
-    """A product's price is on every row, winners and losers alike, and has no tie to the bid."""
+    """Whether the column guessed as `price` may be what the ad paid, and not a product's price.
+
+    A product's price is on every row, winners and losers alike, and is mostly above the bid.
+    """
     price = guesses["price"]
     if resemblance("price", price.theirs) != 0:
         return True
@@ -217,6 +243,7 @@ def _bid_and_ceiling(sample: Sample, bid: Guess, unused: list[str]) -> dict[str,
 def _by_name(
     sample: Sample, names: Iterable[str], basis: str, among: list[str] | None = None
 ) -> dict[str, Guess]:
+    """Match our column `names` to the sample's by resemblance, best first, using each only once."""
     guesses: dict[str, Guess] = {}
     named = [
         (_belies_its_name(ours, cells), rank, ours, theirs, cells)
@@ -232,14 +259,17 @@ def _by_name(
 
 
 def _belies_its_name(ours: str, cells: pl.Series) -> bool:
-    """Whether another column of a like name is better: an ad recurs, and a chance is at most 1."""
+    """Whether the cells contradict the name, so that another column of a like name is preferred.
+
+    An `ad_id` should recur, and a `quality` should be at most 1.
+    """
     if ours == "ad_id":
         return len(cells) > _SCALE and cells.is_unique().all()
     return ours == "quality" and bool((cells > 1).any())
 
 
 def _placement_varies(guesses: dict[str, Guess]) -> bool:
-    """Some logs call an ad's spot on the page its placement."""
+    """Whether the guessed `placement` varies within auctions, and so is an ad's own spot."""
     if not guesses.keys() >= {_AUCTION, "placement"}:
         return False
     rows = pl.DataFrame({_AUCTION: guesses[_AUCTION].cells, "cell": guesses["placement"].cells})

@@ -1,4 +1,4 @@
-"""What a sample shows the need for: ids of several columns, a filter, rates and counts."""
+"""Guess the settings that say what a log means: composite ids, filters, rates and counts."""
 
 import json
 import re
@@ -21,7 +21,8 @@ from pipeline.sql.engine import quoted
 _MOSTLY = 0.9
 _FEWEST_LOSERS = 30
 _PACKED_ROWS = 200
-_MOST_NUMBERED_PARTS = 12  # Pages or units. A column with more numbers may be an amount.
+# A column with more distinct numbers than this may be an amount, and not a page or an ad unit.
+_MOST_NUMBERED_PARTS = 12
 _MAY_SPLIT = ("placement", "keyword", "timestamp")
 
 
@@ -48,7 +49,8 @@ def with_meaning(sample: Sample, guesses: Mapping[str, Guess]) -> dict[str, Gues
             )
             ours = "impressions" if clicks is not None and (clicks > 1).any() else None
         else:
-            is_plain = not re.search(r"(?i)sold|selected", column.name)  # Those may be of anything.
+            # Such names may flag something other than the winning ads.
+            is_plain = not re.search(r"(?i)sold|selected", column.name)
             is_winner = is_flag and is_plain and column.role in (Role.WINNER, Role.IMPRESSIONS)
             ours = "shown" if is_winner else _new_column(column, guesses)
         if ours and ours not in guesses and (cells := sample.read(column.name, ours)) is not None:
@@ -59,7 +61,7 @@ def with_meaning(sample: Sample, guesses: Mapping[str, Guess]) -> dict[str, Gues
 
 
 def _new_column(column: Unused, guesses: Mapping[str, Guess]) -> str | None:
-    """Which of the columns that must be named it is, if its cells suit its name."""
+    """The opt-in column, such as `slots`, that an unused one seems to be by its name and cells."""
     role, varies = column.role, len(column.cells) > 1
     if role == Role.SLOTS and varies and not column.varies_in_auctions:
         return "slots"
@@ -103,10 +105,10 @@ def input_lines(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:
 
 
 def _without_losers(column: Unused, sample: Sample, guesses: Mapping[str, Guess]) -> Unused:
-    """Blank the statuses that seem only to mark the losers, so that no filter drops those.
+    """Blank the statuses that seem only to mark the losers, so that no filter drops those rows.
 
-    A bid that was kept out would sometimes have won. A loser's never beats the others', and without
-    the losers each auction has only its winners left.
+    A status marks losers if its rows never outscore the others of their auction, which a blocked
+    bid sometimes would. It also does if dropping its rows leaves only winners.
     """
     if not guesses.keys() >= {"auction_id", "bid"}:
         return replace(column, cells=Counter())
@@ -162,7 +164,10 @@ def pricing_line(sample: Sample, guesses: Mapping[str, Guess]) -> str:
 
 
 def _rest_of_key(sample: Sample, guesses: Mapping[str, Guess]) -> str | None:
-    """The column that splits an id into auctions, if it is named as one or mends what clashes."""
+    """Find a column that must join `auction_id` to tell auctions apart, or return None.
+
+    It is named like an ad unit, or it removes most repeats of an ad or a position within an id.
+    """
     ids, ads = guesses["auction_id"].cells, guesses.get("ad_id")
     splitting = {guesses[ours].theirs for ours in _MAY_SPLIT if ours in guesses}
     taken = {guess.theirs for guess in guesses.values()} - splitting

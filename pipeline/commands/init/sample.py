@@ -34,7 +34,7 @@ class Sample:
     @classmethod
     def of(cls, settings: Settings) -> Self:
         def doubt(source: Source) -> tuple[bool, bool]:
-            """Its columns are not known yet, so only a file's name or emptiness rules it out."""
+            """Whether its name or emptiness rules a file out, and if its suffix is unknown."""
             why = why_passed_over(source, AUCTION_LOG, settings) or "column"
             return "column" not in why, _has_unknown_suffix(source)
 
@@ -111,7 +111,7 @@ def _has_unknown_suffix(source: Source) -> bool:
 
 
 def _beside_candidates(table: RawTable) -> list[str]:
-    """The columns that go with the list that has most of the usual names, if there are lists."""
+    """The columns to sample: the flat ones, and those of the nested list likeliest to hold bids."""
     usual, flat = usual_names(), table.beside([])
     choices = dict.fromkeys(
         tuple(table.beside([name])) for name in table.header if name not in flat

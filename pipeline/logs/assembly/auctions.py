@@ -222,7 +222,7 @@ class Assembly:
 
 
 def require_small_auctions(rows: pl.DataFrame, files: Sequence[LogFile]) -> None:
-    """Refuse an auction with too many rows. They need no sorting, so a wrong id fails early."""
+    """Refuse an auction with too many rows. It needs no sorting, so a wrong id fails early."""
     auction_hash, count = rows["auction_hash"].value_counts(sort=True).row(0)
     if count > MAX_AUCTION_ROWS and len(
         crowd := rows.filter(auction_hash=auction_hash, is_click=False)

@@ -20,13 +20,13 @@ from pipeline.logs.assembly.spill import gathered
 from replay.arrays import Ints
 
 _MOST_RANGES = 64
-"""Of a day, or of the log. Each takes a slice of every run, which must not be too thin."""
+"""The most hash ranges to cut a day or the log into, as each range reads a slice of every run."""
 _SHARDS_PER_BUCKET = 2
 _KEY = ["auction_hash", "day"]
 
 
 class _Moves(NamedTuple):
-    """The keys, in a range of hashes, of the stretches that were moved to an earlier day."""
+    """A file of the (hash, day) keys, in a range of hashes, whose rows moved to an earlier day."""
 
     hashes: range
     path: Path
@@ -52,7 +52,7 @@ class Bucket:
 def plan_buckets(
     runs: Sequence[Run], scratch: Path, mapper: Mapper, shard_rows: int
 ) -> list[Bucket]:
-    """An auction's day is that of its earliest row, which may be in any run."""
+    """Plan the buckets, after moving each auction's rows and clicks to the day of its first row."""
     logs = [run for run in runs if not run.is_clicks]
     moves, rows = list[tuple[_Moves, Counter[int]]](), Counter[int]()
     if len({day for run in runs for day in run.days}) > 1:
@@ -144,6 +144,9 @@ def _route(
 
 
 def _distinct_keys(runs: Sequence[Run], hashes: range) -> pl.DataFrame:
-    """A shuffled log has a key for every row, so repeats are dropped on the way."""
+    """The runs' distinct (hash, day) keys in a range of hashes, sorted.
+
+    A shuffled log has a key for every row, so repeats are dropped while merging.
+    """
     parts = (run.keys(hashes) for run in runs)
     return merge_shards(parts, lambda held: pl.concat(held).unique(), len).sort(_KEY)

@@ -12,12 +12,16 @@ from pipeline.schema import COLUMNS, SHUT_OUT, their_name
 def without_capped(
     rows: pl.DataFrame, tally: Tally, folder: Path, *, is_timed: bool
 ) -> tuple[pl.DataFrame, list[tuple[str, Path]]]:
-    """The rows that competed, and a file of the others for each day. They need not have a bid."""
+    """Return the rows that competed, and for each day a file of those that a cap kept out.
+
+    A row that was kept out need not have a bid.
+    """
     if not (flags := [name for name in SHUT_OUT if name in rows]):
         return rows, []
     has_day = pl.col("day").is_not_null() | (not is_timed)
     is_out = pl.any_horizontal(flags).fill_null(False) & has_day
-    is_out &= pl.col("position").fill_null(0) <= 0  # One that was shown is a bad row.
+    # A flagged row that was shown stays, to be rejected as bad.
+    is_out &= pl.col("position").fill_null(0) <= 0
     capped = rows.filter(is_out).unique(["auction", "ad_id"], keep="first", maintain_order=True)
     names = [name for name in rows.columns if name in COLUMNS or their_name(name)]
     files = []

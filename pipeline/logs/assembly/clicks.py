@@ -12,7 +12,7 @@ _AD = ["auction_hash", "auction_id", "ad_id"]
 
 
 def dated(clicks: pl.DataFrame, rows: pl.DataFrame, own_day: pl.Expr) -> pl.DataFrame:
-    """A click counts on its auction's `day`, or on its own if no row has that auction."""
+    """Give each click its auction's `day`, or the day of its own time if the auction is unknown."""
     auctions = rows.select("auction_hash", "auction_id", "day", is_known=True)
     joined = clicks.join(
         auctions, on=["auction_hash", "auction_id"], how="left", maintain_order="left"

@@ -1,4 +1,4 @@
-"""What sorting a log showed of it. It adds up over buckets, and says whether the log is sound."""
+"""What sorting the log found: shards, rejects and counts. They add up over buckets."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ from pipeline.logs.strings import compact
 from pipeline.store.store import UNDATED
 from pipeline.warnings.notice import Notice
 
-_SAMPLE_AUCTIONS = 100  # Of each file.
+_SAMPLE_AUCTIONS = 100  # The auctions sampled from each file, to check for drift.
 _SAMPLE_ROWS = 600_000
 _SURELY_MATCHED = 20
 
@@ -37,7 +37,7 @@ class SortedRows:
     zeros: Counter[str] = field(default_factory=Counter)
     """The signs that positions count from 0."""
     elsewhere: Counter[str] = field(default_factory=Counter)
-    """What was read of the days that are not wanted."""
+    """Counts of the auctions and clicks that were read on days that are not wanted."""
     samples: list[pl.DataFrame] = field(default_factory=list)
     by_click_file: list[pl.DataFrame] = field(default_factory=list)
 

@@ -30,7 +30,7 @@ _TASK_FILES = 64
 @dataclass(frozen=True)
 class _Task:
     pieces: list[tuple[int, Reader]]
-    """Each with the index of its file."""
+    """Each piece's reader, with the index of its file."""
     is_clicks: bool
 
     def sources(self) -> list[Source]:
@@ -40,7 +40,7 @@ class _Task:
 def write_runs(
     log: Reader, clicks: Reader, scratch: Path, mapper: Mapper, shard_rows: int
 ) -> list[Run]:
-    """The two readers learn what their files hold."""
+    """Parse both logs into sorted runs on disk, and record in each reader what its files held."""
     tasks = [
         _Task(pieces, reader is clicks)
         for reader in (log, clicks)
@@ -64,7 +64,7 @@ def _shared_out(pieces: list[tuple[int, Reader]]) -> Iterator[list[tuple[int, Re
     held, size = [], 0
     for piece in pieces:
         held.append(piece)
-        # Neither a table nor a copy says how large it is.
+        # Tables and stored copies report no size, so each counts as a full task.
         size += sum(source.size for source in piece[1].sources) or _TASK_BYTES
         if size >= _TASK_BYTES or len(held) == _TASK_FILES or piece[1].files[0].is_piece:
             yield held
@@ -83,7 +83,7 @@ def _read(
                 yield rows.with_columns(file=pl.lit(index, pl.Int32), is_click=task.is_clicks)
 
     def days_of(rows: pl.DataFrame, starts: Ints) -> Ints:
-        """A click's day is its auction's, which is not known yet."""
+        """Each stretch's day. Clicks get `NO_DAY`, as their auction's day is not known yet."""
         zone = task.pieces[0][1].given.time_zone
         return np.full(len(starts), NO_DAY) if task.is_clicks else own_days(rows, starts, zone)
 

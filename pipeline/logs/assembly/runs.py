@@ -29,7 +29,7 @@ _PROBE_ROWS = 1000
 class _DayOfRun(NamedTuple):
     first: int
     end: int
-    """Its stretches."""
+    """The day's stretches are those from `first` up to `end`."""
     rows: int
 
 
@@ -45,7 +45,10 @@ class Run:
     def write(
         cls, rows: pl.DataFrame, folder: Path, days_of: Callable[[pl.DataFrame, Ints], Ints]
     ) -> Self:
-        """`days_of` is given the rows and the start of each stretch, and returns their days."""
+        """Sort rows by day and hash, and write them to `folder` as a run.
+
+        `days_of` is given the rows and the start of each stretch, and returns the stretches' days.
+        """
         rows = rows.rechunk()
         hashes = rows["auction_hash"].to_numpy()
         starts = starts_of(hashes)
@@ -117,7 +120,7 @@ def own_days(rows: pl.DataFrame, starts: Ints, zone: str) -> Ints:
 
 
 def _shared_columns(rows: pl.DataFrame) -> list[str]:
-    """Those that never change within a stretch. The first rows rule out most of the others."""
+    """The columns that never change within a stretch, and so are stored once for each."""
     follows = pl.col("auction_hash") == pl.col("auction_hash").shift()
     names = [its.name for its in rows if its.has_nulls() and not its.count()]
     others = [name for name in rows.columns if name not in names]
@@ -136,7 +139,7 @@ def _write(rows: pl.DataFrame, path: Path) -> None:
 
 
 def _read(path: Path) -> pa.RecordBatch:
-    """Mapped, so that only the slices that are used are read."""
+    """Memory-map an Arrow file, so that only the slices that are used are read."""
     return ipc.open_file(pa.memory_map(str(path))).get_batch(0)
 
 

@@ -74,7 +74,7 @@ class ShardPlan:
 
     @property
     def is_written(self) -> bool:
-        """Whether its one draft will do as it is, which is usual."""
+        """Whether the range's only draft can be stored as its shard unchanged, as is usual."""
         first, *others = self.drafts
         return not (
             others

@@ -27,7 +27,7 @@ ALWAYS = only("timestamp", "position", "clicked")
 
 @dataclass(frozen=True)
 class Sorter:
-    """It changes nothing but its scratch folder, so any worker may sort any bucket."""
+    """Sorts buckets into shards. It writes only to `scratch`, so any worker may sort any bucket."""
 
     log: Reader
     clicks: Reader
@@ -112,7 +112,7 @@ class Sorter:
 
 
 def _apart(bucket: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The rows and the clicks. Clicks usually come last, and then nothing is copied."""
+    """Split a bucket into log rows and clicks, without copying if the clicks come last."""
     is_click = bucket["is_click"]
     rows = len(bucket) - int(is_click.sum())
     if is_click.head(rows).any():

@@ -18,7 +18,7 @@ def day_name(day: object) -> str:
 
 
 def is_one_day(rows: pl.DataFrame) -> bool:
-    """Most buckets are, and this is much quicker than grouping them by day."""
+    """Whether all rows have the same `day`. It is much quicker than grouping them by day."""
     days = rows["day"].to_physical()
     return days.null_count() in (0, len(days)) and days.min() == days.max()
 
@@ -27,7 +27,7 @@ class Tally:
     def __init__(self) -> None:
         self.by_day: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self.rows = self.repeats = 0
-        """All rows, and those that `repeated_bids` would drop. They only word an error."""
+        """Counts of all rows, and of those that `repeated_bids` would drop, for messages."""
 
     def count(self, what: str, rows: pl.DataFrame) -> None:
         """Add one to the count named `what` for each row, on the row's `day`."""

@@ -12,7 +12,7 @@ _UNCHARGED = _SHOWN & ~_CLICKED.fill_null(False)
 
 
 class Unobserved:
-    """Gathers the evidence of each day, so that a day reads alike whatever is read with it."""
+    """Counts the signs of unobserved clicks and prices, by day so that days stay independent."""
 
     def __init__(self, *, empty_is_unmeasured: bool) -> None:
         self.empty_is_unmeasured = empty_is_unmeasured
@@ -43,7 +43,7 @@ class Unobserved:
         signs, counts = self.by_day[day], Counter[str]()
         if self.empty_is_unmeasured:
             counts["unmeasured_clicks"] = signs["empty"]
-        elif signs["unclicked"]:  # Where no cell says "no", an empty one must.
+        elif signs["unclicked"]:  # If no cell says "no", empty is the log's way of saying it.
             counts["empty_clicks"] = signs["empty"]
         if not signs["priced"]:
             counts["unobserved_prices"] = signs["free"]
@@ -51,7 +51,10 @@ class Unobserved:
 
 
 def without_unobserved_prices(rows: pl.DataFrame, counts: Mapping[str, int]) -> pl.DataFrame:
-    """If no unclicked ad of a day has a price, the log has charges, and 0 is no price."""
+    """Null the zero prices of unclicked ads, on a day when no unclicked ad has a price.
+
+    Such a log records what was charged, so a 0 does not say what a click would have cost.
+    """
     if "unobserved_prices" not in counts:
         return rows
     is_unobserved = _UNCHARGED & _per_click(rows) & (pl.col("price") == 0)
@@ -59,7 +62,7 @@ def without_unobserved_prices(rows: pl.DataFrame, counts: Mapping[str, int]) -> 
 
 
 def _per_click(rows: pl.DataFrame) -> pl.Expr:
-    """Bids per conversion are not charged without a click either."""
+    """Mark the rows that are charged only after a click: bids per click or per conversion."""
     return (
         ~pl.col("bid_unit").is_in(["impression", "thousand"]).fill_null(False)
         if "bid_unit" in rows

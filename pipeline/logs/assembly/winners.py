@@ -13,7 +13,8 @@ def with_winners_placed(
 ) -> pl.DataFrame:
     """Number each auction's winners from 1, by their ranks or else by bid × quality.
 
-    `flagged` has the files that say who was shown. Where the order was assumed, `is_unranked`.
+    `flagged` has the indices of the files that say who was shown. The new column `is_unranked`
+    marks the winners whose order had to be assumed.
     """
     rows = rows.with_row_index("row_index")
     has_flag = pl.col("file").is_in(flagged)

@@ -8,7 +8,7 @@ from pyarrow import types
 from pipeline.logs.formats.loose import as_column
 
 MOST_TEXT_BYTES = 256 << 20
-"""Of one column in one batch, once its repeated cells are spelt out."""
+"""The most bytes of text in one column of a batch, once its repeated cells are expanded."""
 
 
 class TooMuchTextError(Exception):
@@ -64,7 +64,7 @@ def holds_cells(kind: pa.DataType) -> bool:
 
 
 def as_series(cells: pa.Array, *, is_text: bool) -> pl.Series:
-    """Raises `pa.ArrowInvalid` if text is not UTF-8."""
+    """Convert an Arrow array to a polars series. Raises `pa.ArrowInvalid` if text is not UTF-8."""
     is_uuid = cells.type == pa.uuid()
     cells = decoded(cells)
     kind = cells.type
@@ -89,7 +89,7 @@ def with_dashes(hexadecimal: pl.Series) -> pl.Series:
 
 
 def _decimals(cells: pa.Array, *, is_text: bool) -> pl.Series:
-    """Through text, which keeps every digit of an id, and gives the float that a CSV would."""
+    """Convert decimals through text, which keeps an id's digits and gives the float a CSV would."""
     text = pl.Series(cells.cast(pa.string()))
     if is_text and text.str.contains("E", literal=True).any():
         return as_column(cells.to_pylist(), is_text=True)

@@ -265,7 +265,10 @@ def _step(outer: pa.Array, step: str | None) -> pa.Array:
 
 
 def _is_orc(probe: Probe) -> bool:
-    """Text may start with the same three letters, but has no zero byte soon after them."""
+    """Whether a file is ORC, by its suffix or its first bytes.
+
+    Text may also start with "ORC", so a zero byte must follow.
+    """
     return probe.file.suffix == ".orc" or (probe.start.startswith(b"ORC") and b"\0" in probe.start)
 
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 from pipeline.logs.source import SourceFile
 
 ERRORS = (EOFError, zlib.error, lzma.LZMAError, cramjam.DecompressionError)
-"""What damage raises, beside pyarrow's errors."""
+"""The errors that a damaged file raises, apart from pyarrow's."""
 
 _CHUNK_BYTES = 1 << 20
 _MOST_LAYERS = 2  # An object store may compress a file that already is.
@@ -84,7 +84,7 @@ def _inflated(stream: Any) -> Iterator[bytes]:
 
 
 def _hadoop_blocks(stream: Any, decompress_into: Callable[..., int]) -> Iterator[bytes]:
-    """Hadoop writes each block's size, and then its compressed pieces, each after its own size."""
+    """Decompress Hadoop's blocks: each has its size, then pieces that have their own sizes."""
 
     def exactly(size: int) -> bytes:
         if size > _LARGEST_BLOCK or len(read := stream.read(size)) < size:

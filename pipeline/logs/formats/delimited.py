@@ -29,7 +29,8 @@ from pipeline.schema import MAX_LINE_CHARS
 
 _SEPARATORS = ",;\t|\x01"
 _NO_DATA = re.compile(r"[\W_]*|\(\d+ rows?( affected)?\)")
-_MACHINE_WRITTEN = 100_000  # Bytes. People leave off the last line end, and programs seldom do.
+# In bytes. A larger file was likely written by a program, so a missing last line end is suspect.
+_MACHINE_WRITTEN = 100_000
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class _Block:
     dialect: Dialect
     text: str
     rest: str | None
-    """The start of a row that the next lines finish. None if what is left cannot be that."""
+    """The start of a row that the next lines finish, or None if the leftover text is invalid."""
     cells: pl.DataFrame
     odd: list[arrow_csv.InvalidRow]
     """The rows that are not as wide as the header."""
@@ -66,7 +67,8 @@ class Delimited(RawTable):
         self.dialects = dialects.dialects_of(self.separator)
 
     def _look_for_no_header(self, split: dict[str, list[list[str]]]) -> None:
-        for separator in reversed(_SEPARATORS):  # The rarer in text, the likelier to be meant.
+        # Separators that are rare in ordinary text are tried first.
+        for separator in reversed(_SEPARATORS):
             widths = Counter(len(row) for row in split[separator] if row)
             width, count = (widths.most_common(1) or [(0, 0)])[0]
             if width > 1 and count > widths.total() / 2:

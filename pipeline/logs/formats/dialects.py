@@ -29,7 +29,7 @@ class Dialect:
     """The patterns of escape sequences."""
 
     def split(self, block: str) -> tuple[str, str | None]:
-        """The whole rows at its start, and the rest if that may be a row that goes on."""
+        """Split a block into whole rows and the rest, which is None unless it can start a row."""
         if '"' not in block and not self.escapes_elsewhere:
             return block, ""
         cell = f"(?:{self.cell})"

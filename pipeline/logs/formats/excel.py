@@ -125,7 +125,7 @@ class Workbook(RawTable):
         from openpyxl import load_workbook
 
         with self._as_damage():
-            with warnings.catch_warnings(action="ignore"):  # They are about styles.
+            with warnings.catch_warnings(action="ignore"):  # openpyxl's warnings are about styles.
                 book = load_workbook(self._content(), read_only=True, data_only=values)
             with closing(book):
                 yield book

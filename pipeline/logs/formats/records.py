@@ -43,7 +43,10 @@ class Records(Nested):
         return super().no_rows(["record"])
 
     def as_sql(self, names: Sequence[str]) -> str:
-        """The whole file decides each type, so that every batch of it is reshaped alike."""
+        """The select list that unpacks the records into typed columns.
+
+        Types are inferred from the whole file, so that every batch is reshaped alike.
+        """
         records = (_only(names, record) for _, block in self._records() for record in block)
         return f"{typed_fields('record', names, records)}, {ROW}"
 

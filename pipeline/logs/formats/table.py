@@ -53,7 +53,7 @@ class RawTable(ABC):
     metadata: Mapping[bytes, bytes] = {}
     ends_mid_line = False
     has_header = True
-    """Without one, the columns are named by their numbers, from 1."""
+    """Whether the file has a header. If not, its columns are named by their numbers, from 1."""
     omits_empty = False
     """Whether a column that is empty throughout may be missing from the header."""
 

@@ -16,7 +16,7 @@ from pipeline.warnings.notice import Notice
 
 _BLOCK_BYTES = 8 << 20
 _HEAD_BYTES = 1 << 18
-_SHORTEST_ROW = 3  # Characters. A block of shorter lines would be millions of rows.
+_SHORTEST_ROW = 3  # In characters. A large block of shorter lines is taken to be mostly blank rows.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

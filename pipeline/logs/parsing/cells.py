@@ -19,7 +19,8 @@ from pipeline.logs.strings import is_plain
 from pipeline.schema import LATER_COLUMNS, MAX_FIELD_CHARS, QUALIFIERS, their_name
 from pipeline.sql.engine import quoted
 
-_MOST_BLANK_ROWS = 2_000_000  # Beyond the rows with data. A spreadsheet may add a million.
+# The most by which blank rows may outnumber those with data. A spreadsheet may add a million.
+_MOST_BLANK_ROWS = 2_000_000
 _SUMMARY_REPORT = (
     " Average positions mark one advertiser's summary report, which cannot be replayed. The log "
     "needs a row for each competing bid of each auction."
@@ -115,7 +116,10 @@ class Parser:
         return cells, parsed
 
     def _has_float_ids(self, part: str, cells: pl.Series) -> bool:
-        """The whole file decides, so that an id is spelt one way in all of its batches."""
+        """Whether the cells have ids written as floats, such as `104.0`, to be read as 104.
+
+        The whole file decides, so that an id is spelt one way in all of its batches.
+        """
         if self._is_numbered.get(part) is False or not text_cells.has_float_ids(cells):
             return False
         if part not in self._is_numbered:
@@ -237,7 +241,7 @@ class Parser:
         return cells.to_frame().select(why).to_series()
 
     def _way_to_ignore(self, name: str) -> str:
-        """A log may have a column of its own under the name of a later one."""
+        """A hint on ignoring an optional column, whose name the log may use for something else."""
         if name in LATER_COLUMNS | QUALIFIERS and self.file.kind.configured:
             return f' To ignore the column, set {name} = "" under [columns].'
         return ""

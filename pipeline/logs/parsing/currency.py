@@ -13,18 +13,19 @@ _FAR_APART = 100
 
 
 def currencies_in(rows: pl.DataFrame) -> set[str]:
-    """Each as the sign that a cell of money would have."""
+    """The currencies that the rows name, each as its sign where it has one, such as $ for USD."""
     named = (_codes(rows[name].drop_nulls().unique()) for name in COLUMNS if name in rows)
     return {SIGNS.get(code, code) for codes in named for code in codes}
 
 
 def converted(rows: pl.DataFrame, file: LogFile, given: Input) -> pl.DataFrame:
-    """The rows with their money in the study's currency. One that names none is bad."""
+    """Convert the rows' money to the study's currency. A row with money but no currency is bad."""
     codes, money = _codes(rows["currency"]), [name for name in MONEY if name in rows]
     rate = _rates(rows, "currency", file, given)
     rates = dict.fromkeys(money, rate)
     if "reserve_currency" in rows:
-        if file.columns["reserve_currency"].lower().endswith("bidfloorcur"):  # As OpenRTB says.
+        # OpenRTB's default floor currency is USD.
+        if file.columns["reserve_currency"].lower().endswith("bidfloorcur"):
             has_floor = pl.col("reserve_price").is_not_null() if "reserve_price" in rows else False
             usual = pl.when(has_floor).then(pl.lit("USD"))
             rows = rows.with_columns(pl.col("reserve_currency").fill_null(usual))
@@ -63,7 +64,7 @@ def _codes(cells: pl.Series) -> pl.Series:
 
 
 def _require_right_way_up(rows: pl.DataFrame) -> None:
-    """Catch `JPY = 150`, which drives bids further apart where it should bring them together."""
+    """Refuse an inverted exchange rate, such as `JPY = 150`, which drives bids further apart."""
     usual = rows.drop_nulls().filter(pl.col("bid") > 0).group_by("code").median()
     usual = usual.with_columns(worth=pl.col("bid") * pl.col("rate")).sort("worth", "code")
     if len(usual) < 2:

@@ -29,7 +29,7 @@ class LogFile:
     """The unused columns that are read all the same, to see whether they matter."""
     unused: dict[str, UnusedColumn] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
-    """What reading has found in those columns, and has done to rows."""
+    """Counts of what reading did to rows, such as how many were filtered out."""
     part_of: RawTable | None = None
     """The whole file, if the table is only a piece of it."""
 

@@ -51,7 +51,7 @@ def usual_names() -> frozenset[str]:
 
 
 def renames_of(settings: Settings) -> dict[str, str]:
-    """`[columns]`, and each later column that the config asks for as it would for an extra one."""
+    """The `[columns]` mapping, plus optional columns named in `keep`, `features` or `slices`."""
     named = {*settings.input.keep, *settings.clicks.features, *settings.study.slices}
     return {
         name: name for name in LATER_COLUMNS if name in map(stored_name, named)

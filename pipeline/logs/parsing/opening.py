@@ -88,7 +88,10 @@ def open_log(source: Source, kind: LogKind, settings: Settings) -> LogFile:
 
 
 def _require_no_bid_in_id(columns: Mapping[str, str]) -> None:
-    """Rivals would land in different auctions. Rows that count impressions may be grouped so."""
+    """Refuse an `auction_id` that includes the bid or the price, as it would separate rivals.
+
+    A log whose rows count impressions may be grouped that way, and is allowed.
+    """
     parts = [] if "impressions" in columns else columns.get("auction_id", "").split(SEVERAL)
     for ours in ("bid", "price"):
         if columns.get(ours) in parts:

@@ -24,7 +24,7 @@ _TEXT = Column("text", "any text")
 
 @dataclass(frozen=True)
 class OtherCells:
-    """It follows the decimal mark and the order of dates that the file's own columns show."""
+    """Reads a file's other columns, with the decimal mark and date order that our columns show."""
 
     file: LogFile
     given: Input
@@ -71,7 +71,7 @@ class OtherCells:
                 unused[their].is_other_currency |= bool(differs.any())
 
     def if_of_kind(self, cells: pl.Series, column: Column) -> pl.Series:
-        """The cells that are numbers, or those that are times and no numbers."""
+        """Parse cells as the column's kind, number or time, with nulls for those that are not."""
         numbers = times = pl.Series(dtype=column.dtype).clear(len(cells))
         with suppress(TypeError, AmbiguousError):
             numbers = self.read(cells, "number").fill_nan(None)
@@ -83,7 +83,7 @@ class OtherCells:
         return times.set(numbers.is_not_null(), None)
 
     def read(self, cells: pl.Series, reading: Reading) -> pl.Series:
-        """As a condition needs them. Times are on the clock of the config's zone."""
+        """Parse cells as the type that a condition needs. Times are local to the config's zone."""
         cells = tidy(cells, _TEXT if reading == "text" else ANY_NUMBER, self.given.null_values)
         if reading == "text":
             return as_text(cells, is_id=False)

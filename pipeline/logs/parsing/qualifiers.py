@@ -11,7 +11,7 @@ from pipeline.logs.parsing.unused import IS_SHUT_OUT, Role, role_of
 from pipeline.schema import MONEY, SHUT_OUT
 
 APPLIED = ("eligible", "sample_rate", *currency.COLUMNS)
-"""The columns that rows no longer have afterwards."""
+"""The qualifier columns that are dropped once they have been applied."""
 
 
 def qualified(rows: pl.DataFrame, file: LogFile, given: Input) -> pl.DataFrame:
@@ -71,7 +71,7 @@ def _eligible(rows: pl.DataFrame, file: LogFile) -> pl.DataFrame:
 
 
 def _note_null_words(rows: pl.DataFrame, file: LogFile) -> None:
-    """All the ads of an advertiser called NULL would pass for one advertiser's."""
+    """Note an advertiser or campaign id such as NULL, whose ads would all count as one owner's."""
     spellings = [spelt for word in NULL_WORDS for spelt in (word, word.upper(), word.title())]
     for name in ("advertiser_id", "campaign_id"):
         if name in rows and len(words := rows[name].filter(rows[name].is_in([*spellings, "NaN"]))):

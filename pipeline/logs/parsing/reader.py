@@ -50,13 +50,13 @@ class Reader:
             if name not in APPLIED and any(name in file.columns for file in files)
         }
         self.filled = set(kind.required)
-        """An optional column that is empty throughout counts as absent."""
+        """The required columns, and the optional ones that have a value on some row."""
         self.rows = 0
         self.currencies: dict[str, str] = {}
         """For each currency sign, the first file that has it."""
         self.used_zone = False
         self.flags_losers = False
-        """Whether `shown` is ever false, in which case an empty cell need not mean that."""
+        """Whether `shown` is ever false. If so, an empty cell need not mean that the ad lost."""
 
     def batches(self) -> Iterator[pl.DataFrame]:
         """Typed rows, each with its `file` index, its `row`, and the `reason` if it is bad."""
@@ -90,7 +90,7 @@ class Reader:
 
     @property
     def sources(self) -> list[Source]:
-        """What must be within reach of the machine that reads."""
+        """The sources that a worker must be able to reach in order to run this reader."""
         return [file.table.file for file in self.files]
 
     def findings(self) -> Findings:

@@ -18,7 +18,10 @@ from pipeline.sql.reshaping import FAULT, Reshaping
 from pipeline.sql.row_wise import ROW, row_wise
 
 DROPPED = ("reshaped_away", "dropped_capped_rows")
-"""Counts of the rows that the query left out. An empty row with such a fault adds one."""
+"""The names of the counts of rows that the query left out.
+
+An empty row that has one of these as its fault adds 1 to that count.
+"""
 
 _SURELY_WRONG = 100  # If this many rows fail before any passes, the fault is the query's.
 
@@ -87,7 +90,7 @@ class Reshaped(Columnar):
                 yield result
 
     def _dropped(self, raw: pa.Table, result: pa.Table) -> Iterator[pa.Table]:
-        """An empty row for each that gave none, so that it is counted."""
+        """Yield a placeholder for each input row that the query dropped, so that it is counted."""
         raw = raw.filter(pc.invert(pc.is_in(raw[ROW], result[ROW].combine_chunks())))
         statuses = {
             field.name: as_series(raw[field.name].combine_chunks(), is_text=True)

@@ -42,7 +42,7 @@ def is_free_text(column: Column) -> bool:
 
 
 def as_text(cells: pl.Series, *, is_id: bool) -> pl.Series:
-    """Raises `TypeError` for a type that is not text. An id that has lost digits becomes null."""
+    """Convert cells to text, or raise `TypeError`. An id that has lost digits becomes null."""
     if cells.dtype.is_float():
         # Past the mantissa, neighbouring ids have already run together.
         limit, cell = 2**53 if cells.dtype == pl.Float64 else 2**24, pl.first()
@@ -57,7 +57,8 @@ def as_text(cells: pl.Series, *, is_id: bool) -> pl.Series:
     if cells.dtype != pl.String:
         raise TypeError
     if cells.str.len_bytes().sum() != cells.str.len_chars().sum():
-        # Or one keyword, saved on a Mac or pasted from a page, would be two.
+        # Normalise accents and spaces, or a keyword saved on a Mac or pasted from a page would be
+        # two.
         cells = cells.str.normalize("NFC").str.replace_all("\xa0", " ", literal=True)
     if is_id and cells.str.contains("+", literal=True).any():
         return cells.set(cells.str.contains(_ROUNDED_ID).fill_null(False), None)
@@ -70,12 +71,12 @@ def has_float_ids(cells: pl.Series) -> bool:
 
 
 def are_whole_numbers(cells: pl.Series) -> bool:
-    """If they are not, `1.0` may be a name like `1.1` and `1.10`, and is left alone."""
+    """Whether every cell is a whole number. If not, `1.0` may be a name like `1.1` or `1.10`."""
     return cells.dtype != pl.String or bool(cells.str.contains(rf"{_WHOLE}(\.0+)?$").all())
 
 
 def without_zero_fractions(cells: pl.Series) -> pl.Series:
-    """An id too long for a float to hold becomes null."""
+    """Strip the `.0` from ids. An id too long for a float to hold exactly becomes null."""
     whole = cells.str.replace(_ZERO_FRACTION, "")
     is_rounded = cells.str.ends_with(".0") & (whole.cast(pl.Float64).abs() >= 2**53)
     return whole.set(is_rounded.fill_null(False), None)

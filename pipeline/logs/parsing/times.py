@@ -17,7 +17,7 @@ _PARTS = (
     r"(?:(?:T|,? +)(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?<half>[ap]m)? ?(?<utc>z|utc|gmt)?(?<offset>[+-]\d\d(?::?\d\d)?)?(?: utc)?)?$"
 )
-# Its milliseconds are in UTC, whatever zone follows them.
+# .NET's JSON dates, whose milliseconds are in UTC whatever zone follows them.
 _DOTNET = r"^\\?/Date\((\d+)(?:[+-]\d{4})?\)\\?/$"
 # With no seconds, 2026-01-31-05:00 may be a date and its zone.
 _JOINED = r"^(\S{8,11})[-_:](\d\d:\d\d:\d\d)"
@@ -36,7 +36,7 @@ class Times:
     def __init__(
         self, order: FormatGuess, zone: str, layout: str | None = None, *, is_strict: bool = True
     ) -> None:
-        """If it `is_strict`, a cell must fit the `layout` or be ISO 8601."""
+        """With `is_strict` and a `layout`, a cell must fit that layout or be ISO 8601."""
         self.order, self.zone, self.layout, self.is_strict = order, zone, layout, is_strict
         self.used_zone = False
         """Whether any time named no zone of its own."""
@@ -181,7 +181,10 @@ class Times:
 
 
 def _in_polars_terms(layout: str) -> list[str]:
-    """In Python `%f` is a fraction of any length, and `%z` takes Z and 05:30."""
+    """Translate a Python time format to the polars formats that together accept the same text.
+
+    In Python `%f` is a fraction of any length, and `%z` takes Z and 05:30.
+    """
     layout = layout.replace(".%f", "%.f").replace("%z", "%#z")
     return list(dict.fromkeys(layout.replace("%f", f"%{digits}f") for digits in (3, 6, 9)))
 

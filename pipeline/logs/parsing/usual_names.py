@@ -48,4 +48,4 @@ USUAL = {
     "reserve_currency": "bidfloorcur floor_currency",
 }
 VAGUE = {"bid_unit": "bid_type price_type pricing_type billing_type billing_event"}
-"""These as often mean something else, so they count only where the cells bear them out."""
+"""Ambiguous names, which count only where the column's cells fit."""

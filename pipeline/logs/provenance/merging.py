@@ -76,7 +76,7 @@ def _unread_columns(days: Sequence[Day]) -> Iterator[Notice]:
 
 
 def _with_empty(store: Store, days: Sequence[Day]) -> list[Day]:
-    """The days, and the stored ones next to or among them with only rejects or stray clicks."""
+    """The days, plus stored days next to or among them with only rejects or stray clicks."""
     chosen, stored = {day.day for day in days}, store.all_days()
     left_out = [day.day for day in stored if day.rows and day.day not in chosen]
     after = max((day for day in left_out if day < min(chosen)), default="")

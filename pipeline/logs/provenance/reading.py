@@ -53,9 +53,10 @@ def provenance_of(
     passed_over: Mapping[str, str],
     unread: Collection[str] = (),
 ) -> Provenance:
-    """`passed_over` says why each of those files was.
+    """Record how the logs were read: the settings, the files, and warnings about what was unused.
 
-    The `unread` columns are in files that have gone, and have a warning of their own.
+    `passed_over` gives the reason for each skipped file. The `unread` columns are in files that
+    have gone, and have a warning of their own.
     """
     source = Provenance(
         read_at=datetime.now(UTC),
@@ -90,7 +91,10 @@ def _unused_columns(
     unread: Collection[str],
     settled: Collection[str],
 ) -> Iterator[Notice]:
-    """The `settled` columns are dismissed by the config, or have a warning of their own."""
+    """Warn of unused columns whose names resemble one of ours that the log lacks.
+
+    The `settled` columns are skipped: the config dismisses them, or they have their own warning.
+    """
     of_log, of_clicks = _ignored(log), _ignored(clicks)
     for ours, column in log.kind.columns.items():
         if ours in QUALIFIERS or column.must_be_named:

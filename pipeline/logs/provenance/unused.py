@@ -43,7 +43,7 @@ class Unused:
 
     name: str
     cells: Counter[str]
-    """Empty if they were read before such columns were looked at."""
+    """Counts of its commonest values. Empty if the stored record has no survey of the column."""
     varies_in_auctions: bool
     is_other_currency: bool = False
 
@@ -58,7 +58,8 @@ class Unused:
     @property
     def refused(self) -> list[str]:
         """The statuses that keep a bid out of its auction."""
-        # A list of reasons that names the losers and the winners has refusals for the rest.
+        # If a column of reasons names the losers, its other values are refusals unless they say
+        # that the bid competed.
         is_listed = "reason" in self.name.lower() and any(map(_LOST.search, self.values))
         return [
             cell
@@ -80,7 +81,7 @@ class Unused:
 
     @property
     def pricings(self) -> set[str | None]:
-        """Those that its cells name, with None for any other cell."""
+        """The pricing rules that the column's cells name, with None for a cell that names none."""
         named = next((key for key in _PRICINGS if re.search(_PRICINGS[key], self.name)), None)
         if (
             named
@@ -100,7 +101,7 @@ class Unused:
 
     @property
     def pricing(self) -> str | None:
-        """The one that it gives for every auction."""
+        """The pricing rule that the column gives for every auction, if there is just one."""
         first, *others = self.pricings or [None]
         return first if self.role in (Role.AUCTION_TYPE, Role.BID_TYPE) and not others else None
 
@@ -134,7 +135,10 @@ def stated_pricing(source: Provenance, given: Input) -> tuple[str, str] | None:
 def unused_warnings(
     source: Provenance, given: Input, shown: int | None = None
 ) -> dict[str, Notice]:
-    """By column. `shown` is how many rows have a position, which a winner flag may only repeat."""
+    """A warning for each unused column that may matter, by the column's name.
+
+    `shown` is how many rows have a position. A winner flag that is true as often adds nothing.
+    """
     warnings = {}
     for column in unused_columns(source, given):
         if (column.values or not column.cells) and (
@@ -174,7 +178,7 @@ def _of_clicks(column: Unused) -> str:
 
 @contextmanager
 def with_unused_columns(source: Provenance, given: Input) -> Iterator[None]:
-    """Add these warnings to an error, as one of them may be its cause."""
+    """Append the warnings about unused columns to any `InputError`, as one may be its cause."""
     try:
         yield
     except InputError as error:
@@ -186,7 +190,7 @@ def with_unused_columns(source: Provenance, given: Input) -> Iterator[None]:
 def _advice(
     column: Unused, reading: Mapping[str, str], given: Input, shown: int | None
 ) -> str | None:
-    """What to do about it, or None if its cells show that it changes nothing."""
+    """Advice on how to use an unused column, or None if its cells show that it changes nothing."""
     name, role, flags = column.name, column.role, column.flags
     is_constant = len(column.cells) == 1
     is_region = name.lower().endswith("state") and not any(map(_REFUSED.search, column.values))

@@ -32,7 +32,7 @@ class Calendar:
 
     @classmethod
     def of(cls, table: Table, column: str) -> Self | None:
-        """None if the column's values may not sort as their times do."""
+        """Make the table's calendar, or return None if the column may not sort in time order."""
         least, most = table.extent(column)
         if (start_of := _clock(least, most)) is None:
             return None

@@ -32,7 +32,7 @@ class Delta(LakeTable):
 
     @cached_property
     def table(self) -> Any:
-        """The same version, on a machine that this was sent to."""
+        """The Delta table, reopened at the same version after this object is sent to a worker."""
         from deltalake import DeltaTable
 
         table = DeltaTable(*self._state)

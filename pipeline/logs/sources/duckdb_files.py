@@ -20,7 +20,7 @@ from pipeline.logs.sources.tables import TablePart
 
 
 class _Unlocked(LocalFileSystem):  # type: ignore[misc]
-    """DuckDB locks a local file even to read it, but not one that it reaches through fsspec."""
+    """A file system through which DuckDB reads a local file without locking it."""
 
     protocol = "unlocked"
 
@@ -31,7 +31,7 @@ class _Unlocked(LocalFileSystem):  # type: ignore[misc]
 
 @cache
 def _dialect() -> Any:
-    """DuckDB's SQL follows PostgreSQL's, but has more words that must be quoted as names."""
+    """A SQLAlchemy dialect for DuckDB: PostgreSQL's, with DuckDB's reserved words."""
     like: Any = postgresql.base.PGDialect
     dialect = like(paramstyle="qmark")
     with duckdb.connect() as connection:
@@ -73,7 +73,7 @@ class DuckDB(SqlTable):
             raise InputError(f"{self.name} was written to while it was being read. Try again.")
 
     def fetch(self, statement: Any) -> Iterator[Sequence[Any]]:
-        """Only summaries are fetched so. The log itself comes as Arrow."""
+        """Yield a summary query's rows in one batch. The log itself is read as Arrow."""
         with self.unchanged(), self.execute(statement) as relation:
             rows = relation.fetchall()
         yield rows

@@ -70,7 +70,10 @@ def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile | TablePart]:
         return not (_is_hidden(entry.name) or (skip and entry.resolve() == skip.resolve()))
 
     def matching(path: Path, parts: Sequence[str]) -> Iterator[Path]:
-        """Python's own glob passes over a folder that it cannot read, and says nothing."""
+        """Yield the paths that match a glob's `parts`.
+
+        Python's own glob would silently pass over a folder that it cannot read.
+        """
         if not parts:
             yield path
         elif not glob.has_magic(parts[0]):
@@ -98,7 +101,7 @@ def _local(pattern: str, skip: Path | None) -> Iterator[SourceFile | TablePart]:
 
 
 def _exists(path: Path) -> bool:
-    """Unlike `Path.exists` in some versions of Python, it raises if it is not allowed to look."""
+    """Whether the path exists. It raises if access is denied, which `Path.exists` may not."""
     try:
         path.lstat()
     except (FileNotFoundError, NotADirectoryError):

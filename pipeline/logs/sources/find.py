@@ -45,7 +45,7 @@ def find_logs(
 
 
 def missing_folder(pattern: str) -> Path | None:
-    """The local folder that it names or looks in, if there is none. Its files may have gone."""
+    """The local folder that a path or a glob refers to, if that folder does not exist, or None."""
     if (local := split_local(pattern)) is None:
         return None
     path = Path(local[0])

@@ -41,7 +41,7 @@ class Iceberg(LakeTable):
 
     @cached_property
     def table(self) -> Any:
-        """The same snapshot, on a machine that this was sent to."""
+        """The Iceberg table, reopened at the same snapshot once this is sent to a worker."""
         by_catalog = self.name.startswith(SCHEME)
         table = _at(
             self._location, self._from_catalog().io.properties if by_catalog else self._options
@@ -101,7 +101,10 @@ class Iceberg(LakeTable):
         return list(self.table.scan().plan_files())
 
     def _newest(self, names: Sequence[str]) -> str:
-        """Only a catalog knows which commit counts. The last is taken if it has no rival."""
+        """Choose the newest metadata file, and refuse a folder in which that is ambiguous.
+
+        Only a catalog knows for certain which commit is current.
+        """
         numbers = {name: int(match[1] or 0) for name in names if (match := METADATA.match(name))}
         counts = Counter(numbers.values())
         if counts[max(counts)] > 1 or counts[min(counts)] > 1:
@@ -121,7 +124,7 @@ class Iceberg(LakeTable):
 
 
 def _identity(table: Any) -> str:
-    """A column may be renamed with no new snapshot."""
+    """The table's UUID and schema id. The schema counts, as a rename makes no new snapshot."""
     return f"{table.metadata.table_uuid} {table.metadata.current_schema_id}"
 
 

@@ -16,7 +16,9 @@ from pipeline.logs.formats.table import RawTable
 from pipeline.logs.sources.tables import Span, Table, TablePart
 from pipeline.warnings.notice import Notice
 
-_MOST_SCANS = 2.5  # Of each row, on average. A file on the border of two spans is scanned for both.
+# A table is not split if that would scan each row more times than this, on average. A file on the
+# border of two spans is scanned for both.
+_MOST_SCANS = 2.5
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,10 @@ class LakeTable(Table):
     notes: Sequence[Notice] = ()
     is_portable = True
     identity: str
-    """What tells it from an earlier table of the same name, whose snapshots may be named alike."""
+    """An id that tells the table from an earlier one of the same name and snapshot names."""
 
     def __getstate__(self) -> dict[str, Any]:
-        """Another machine opens the table again, with its own credentials."""
+        """Pickle without the open table or secrets, as a worker uses its own credentials."""
         dropped = ("table", "secrets", "_actions", "_tasks")
         return {name: held for name, held in vars(self).items() if name not in dropped}
 
@@ -75,7 +77,7 @@ class LakeTable(Table):
 
     @abstractmethod
     def definition(self, column: str) -> str:
-        """What ties a column's name to the data in the files. A rename changes it, and no file."""
+        """A text that identifies the data behind a column's name. A rename changes it."""
 
     def open(self, part: TablePart) -> Columnar:
         return _LakeRows(part, self)
@@ -157,7 +159,7 @@ def _spans(whole: Span, files: Sequence[DataFile], rows: int) -> list[Span]:
     """Cut a span where a file starts, each time that the files before it have `rows` rows."""
     cuts, held = [whole.start], 0
     for file in sorted((file for file in files if file.has_bounds), key=attrgetter("least")):
-        # Some writers round bounds to the millisecond, which then misleads no reader at a cut.
+        # Cut at a whole second, as some writers round a file's bounds to the millisecond.
         cut = file.least.replace(microsecond=0) if isinstance(file.least, datetime) else file.least
         is_inside = (cuts[-1] is None or cut > cuts[-1]) and (whole.end is None or cut < whole.end)
         if held >= rows and is_inside:

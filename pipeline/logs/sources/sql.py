@@ -21,7 +21,7 @@ def is_query(source: str) -> bool:
 class SqlTable(Table):
     kind = "SQL source"
     checksum: str | None = None
-    """SQL for a number that stands for a row, whose columns go in its braces."""
+    """A SQL template for a row's hash, with `{}` for its columns. None if the database has none."""
 
     def __init__(self, database: str, source: str) -> None:
         """`database` is how messages name it, and `source` is a table's name or a query."""
@@ -38,7 +38,7 @@ class SqlTable(Table):
     def table_names(self) -> list[str]: ...
 
     def select(self, *columns: Any, span: Span | None = None) -> Any:
-        """Strings are the names of columns."""
+        """Build a SELECT of `columns`, which are names or expressions, from the rows in `span`."""
         # A colon would start a parameter, and a closing comment would hide the bracket.
         text = sa.text(self.query.replace(":", "\\:") + "\n")
         chosen: Iterator[Any] = (
@@ -63,7 +63,7 @@ class SqlTable(Table):
         return most
 
     def versions(self, spans: Sequence[Span | None], columns: Sequence[str]) -> list[str | None]:
-        """One pass finds them all. It is made in the database, if that has a checksum."""
+        """Checksum each span's rows in one pass, inside the database if it has a hash function."""
         tests = [sa.true() if span is None else _within(span) for span in spans]
         number = sa.case(*((test, sa.literal_column(str(n))) for n, test in enumerate(tests)))
         names = [f"c{index}" for index in range(len(columns))]

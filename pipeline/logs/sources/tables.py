@@ -48,9 +48,10 @@ class Table(ABC):
 
     @abstractmethod
     def versions(self, spans: Sequence[Span | None], columns: Sequence[str]) -> list[str | None]:
-        """For each span, what changes when these columns of its rows do. None if it has no rows.
+        """For each span, a version that changes when these columns of its rows do.
 
-        The spans do not overlap, and None is the whole table.
+        It is None for a span with no rows. The spans do not overlap, and a span of None is the
+        whole table.
         """
 
     def whole(self) -> "TablePart":

@@ -28,7 +28,7 @@ _LACKS_AD = (_ADS.list.set_difference("later_ads").list.len() > 0).fill_null(_AD
 @dataclass(frozen=True)
 class VersionComparison:
     auctions: pl.DataFrame
-    """The earlier version's, each with its `fate`, and whether the later one `lacks` a row of it.
+    """The earlier version's auctions, each with its `fate` and whether the later one `lacks` a row.
 
     A fate is `COVERED`, `KEPT`, or the day of rows that are kept but might have been meant to go.
     """
@@ -45,11 +45,14 @@ class Comparer:
     copies: Sequence[Copy]
     zone: str
     _last: dict[tuple[object, ...], pl.DataFrame] = field(default_factory=dict)
-    """The later version's auctions, as it is compared with several earlier ones in turn."""
+    """A cache of the later version's auctions, as it is compared with several earlier ones."""
 
     def compare(self, old: Copy, new: Sequence[Copy]) -> VersionComparison:
-        """`new` is one copy, unless the old one's rows were recovered from several files."""
-        # A recovered click has lost its own time, so both sides then go by their auctions'.
+        """Compare an earlier copy of a file with its later version, auction by auction.
+
+        `new` is one copy, unless the old one's rows were recovered from several files.
+        """
+        # A recovered click has lost its own time, so both versions then use their auctions' times.
         is_timed = all("timestamp" in c.columns and not c.recovered_day for c in (old, *new))
         if (key := (is_timed, *(copy.key for copy in new))) not in self._last:
             self._last.clear()
@@ -82,7 +85,10 @@ class Comparer:
         return {copy.recovered_day or "" for copy in same} if old.recovered_day else set()
 
     def _auctions(self, copies: Sequence[Copy], is_timed: bool) -> pl.DataFrame:
-        """Each auction's `time`, `day` and sound `ads`, in order. With no day, it has no place."""
+        """Tabulate each auction's `time`, `day` and the hashes of its valid `ads`, in time order.
+
+        `day` is null for an auction that cannot be placed on a day.
+        """
         is_sound = pl.col("reason").is_null()
         if copies[0].is_clicks:
             is_sound &= pl.col("clicked").fill_null(True)
@@ -124,7 +130,10 @@ class Comparer:
 
 
 def _is_one_day_ending_no_later(was: pl.DataFrame, now: pl.DataFrame) -> bool:
-    """A day's clicks may be those of its auctions, or those that were made on it."""
+    """Whether both versions hold the same single day, and the later one ends no later.
+
+    For clicks, the day may be that of their auctions or that of their own times.
+    """
     was, now = (side.drop_nulls("day").select("day", "own", _TIME) for side in (was, now))
     both = pl.concat([was, now])
     is_one_day = 1 in (both["day"].n_unique(), both["own"].n_unique())

@@ -61,16 +61,16 @@ class Effect(BaseModel):
 
     replaces: list[str] = []
     shortens: list[str] = []
-    """Those of them that stay replaced only while this copy counts, as it may be half-written."""
+    """The replaced copies that count again if this one stops, as it may be half-written."""
     days: list[str] = []
-    """Their days on which it has no rows, and which it changes all the same."""
+    """The days of the replaced copies on which this one has no rows, but which it still changes."""
     doubts: dict[str, int] = {}
-    """Those that still count but might have been meant to go, with the auctions that it lacks."""
+    """The copies that still count though this one lacks rows of them, with how many auctions."""
     reused_ids: dict[str, str] = {}
-    """Those whose ids it uses again for other times, with one such id."""
+    """The copies whose auction ids this one reuses at other times, each with one such id."""
 
     def follow_cut(self, key: str, parts: Iterable[str]) -> None:
-        """Name the parts of a copy that has been cut wherever that copy is named."""
+        """Once the copy `key` is cut into `parts`, list the parts wherever it is listed."""
         for part in parts:
             for keys in (self.replaces, self.shortens):
                 keys += [part] * (key in keys)
@@ -80,12 +80,12 @@ class Effect(BaseModel):
 class Copy(BaseModel):
     key: str = Field(default_factory=lambda: uuid4().hex)
     files: list[InputFile]
-    """One, unless it was recovered from a stored day whose files cannot be told apart."""
+    """The file that was copied. Rows recovered from a stored day may belong to several jointly."""
     is_clicks: bool
     content: str = ""
     """A digest of the file's bytes, by which it is known under another name."""
     touched: int = 0
-    """When the file had last changed in any way, at the time that it had those bytes."""
+    """The file's change time (ctime) when it was last seen to have that content."""
     revision: str = ""
     recovered_day: str | None = None
     """The stored day that its rows were taken from, if they were not read from a file."""
@@ -98,7 +98,7 @@ class Copy(BaseModel):
     is_checked: bool = False
     null_marks: list[str] = []
     float_ids: list[str] = []
-    """Whether it has been searched for the faults of `older_copies`, and the columns with each."""
+    """Whether the copy was checked for `\\N` cells and float ids, and the columns with each."""
     uuids: list[str] = []
     """The columns that are typed as UUIDs. An older copy learns of them from a newer one."""
 
@@ -125,14 +125,14 @@ class Copy(BaseModel):
     arrival: int = 0
     """Copies are numbered as they come, from 1. A recovered one has 0."""
     listing: int = 0
-    """The same for all that came together, and higher for those that came later."""
+    """The scan in which the copy arrived. Later scans have higher numbers."""
     is_archived: bool = False
     """Whether its file is no longer listed, for whatever reason."""
     effect: Effect = Effect()
     is_redundant: bool = False
-    """Whether a later version has all of its rows, so that nothing leaves with it."""
+    """Whether a later version has all of its rows, so that deleting this copy loses none."""
     set_aside_at: datetime | None = None
-    """When it was first found to count no longer."""
+    """When the copy was first found to be no longer in use."""
     is_accepted: bool = False
     """Whether the user has said that its rows stand beside a later version that lacks them."""
     is_restored: bool = False
@@ -147,7 +147,7 @@ class Copy(BaseModel):
 
     @property
     def code(self) -> str:
-        """What the user may call it, as several copies can have one name."""
+        """A short id by which the user can name the copy, as several can have one file name."""
         return self.key[:8]
 
     @property
@@ -169,7 +169,7 @@ class Copy(BaseModel):
 
     @property
     def holds_lost_rows(self) -> bool:
-        """Whether rows leave the store with it, should it count no longer."""
+        """Whether deleting this copy would lose rows that no later version has."""
         return bool(self.rows) and not (self.is_redundant or self.is_dropped)
 
     def take_over(
@@ -185,7 +185,7 @@ class Copy(BaseModel):
             old.is_restored = False
 
     def as_now(self, source: SourceFile) -> SourceFile:
-        """Its file, as a new version if only the bytes tell it from the one that was read."""
+        """Return `source`, marked as a new revision if only its bytes show that it changed."""
         if self.touched and self.content and self.touched != (touched := source.touched):
             if (content := content_digest(source)) != self.content:
                 return replace(source, revision=content)
@@ -261,7 +261,10 @@ class Copy(BaseModel):
         return key != "first_position" or "position" in self.columns
 
     def _is_rematched(self, name: str, settings: Settings) -> bool:
-        """Whether a changed entry spoils the rows. Adding or ignoring a later column does not."""
+        """Whether a changed `[columns]` entry for the optional column `name` invalidates the rows.
+
+        Merely adding or ignoring the column does not.
+        """
         later = self.later_columns(settings)
         if later.held.get(name) == name and later.in_file.get(name) != self.columns[name]:
             return True
@@ -346,7 +349,7 @@ class CopyFolder:
         return self._batches(copy, "index")
 
     def cut(self, copy: Copy, ids: pl.Series) -> Copy:
-        """A new copy that has only these auctions. A row with no id goes by the empty one."""
+        """Write a new copy with only the auctions in `ids`. An empty id selects rows with none."""
         part = copy.model_copy(deep=True, update={"key": uuid4().hex, "rows": 0, "bad_rows": 0})
         part.is_part, part.cut_from = True, [*copy.cut_from, copy.key]
         is_wanted = pl.col("auction_id").fill_null("").is_in(ids.implode())

@@ -1,6 +1,7 @@
-"""Which of the later columns a copy can give, though it may have been made before they were known.
+"""Find which columns added since format 1 can be recovered from a file's stored rows.
 
-A copy records its file's header, so that can be matched again when the file has gone.
+Those are the `LATER_COLUMNS`, and a copy may have been made before they were read. It records its
+file's header, so the header can be matched again when the file has gone.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,15 +16,15 @@ from pipeline.schema import AUCTION_LOG, CLICK_LOG, LABELS, LATER_COLUMNS, QUALI
 @dataclass(frozen=True)
 class LaterColumns:
     in_file: Mapping[str, str]
-    """The file's name for each one that would be read from it now."""
+    """For each later column that the file has, the file's name for it."""
     held: Mapping[str, str]
-    """The column of the copy that holds each one that it can give."""
+    """For each later column that the copy can supply, the copy's column that holds it."""
     qualifiers: set[str]
     """The qualifiers that would be read from the file now."""
 
     @property
     def unread(self) -> list[str]:
-        """Those that only the file has."""
+        """The later columns that the file has and the copy lacks."""
         return [name for name in self.in_file if name not in self.held]
 
 
@@ -35,7 +36,11 @@ def later_columns(
     *,
     is_clicks: bool,
 ) -> LaterColumns:
-    """`columns` has the file's name for each column of the copy, and `texts` are those of text."""
+    """Match a copy's recorded header to the later columns, under the config's `renames`.
+
+    `columns` has the file's name for each column of the copy, and `ignored` the rest of the header.
+    `texts` names the copy's text columns.
+    """
     # A copy that was recovered from a day knows an extra column only by its stored name.
     theirs = {ours: their_name(their) or their for ours, their in columns.items()}
     header = tuple(dict.fromkeys([*theirs.values(), *ignored]))

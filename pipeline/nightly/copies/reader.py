@@ -68,7 +68,7 @@ def make_days(
 
 
 def _require_own_ids(logs: Sequence[Copy]) -> None:
-    """Merged, the auctions of one version would pass for revisions of the other's."""
+    """Refuse a rewritten file that reuses auction ids, as its auctions would pass for revisions."""
     for new in logs:
         for old in logs:
             if reused := new.effect.reused_ids.get(old.key):
@@ -108,7 +108,7 @@ class _CopyReader(Reader):
 
     @property
     def sources(self) -> list[Source]:
-        """The copies are in the store, which every worker sees."""
+        """No sources: the copies are in the store, which every worker can reach."""
         return []
 
     def _only(self, index: int, piece: LogFile) -> Self:

@@ -77,7 +77,7 @@ def _from_shards(
     # Of several bids by one ad, the stored one may be from the lost file.
     revised = kind is AUCTION_LOG and day.source.reading["repeated_bids"] != "error"
     key = [*_AD, "bid"] if revised else _AD
-    # So may the conversions of a row or a click that another file has too.
+    # The conversions of a row or a click may be from the lost file too, so they join the key.
     conversions = only(*(name for name in CONVERSIONS if name in columns))
     key = [*key, *conversions]
     if "clicked" in columns and day.source.clicks:

@@ -38,9 +38,9 @@ class _Document(BaseModel):
     placed: int = 0
     """The last arrival whose days and earlier versions have been worked out."""
     rewrites: str | None = None
-    """The setting that they were worked out under. An earlier release's rule has none."""
+    """The `nightly.rewrites` setting under which they were worked out, if it was recorded."""
     time_zone: str | None = None
-    """That of the copies' days, or None if they must be worked out again."""
+    """The time zone of the copies' days, or None if the days must be worked out again."""
     recovered: dict[str, list[str]] = {}
     """The keys of the copies of each day that was stored without any, by its `_stamp`."""
 
@@ -126,7 +126,7 @@ class Register:
         self._free_space()
 
     def prune(self) -> None:
-        """Remove the copies that count no longer, once any rows that left have had their time."""
+        """Delete the copies that are no longer used, but keep withdrawn rows `set_aside_days`."""
         stored, counted = self.in_stored_days(), {copy.key: copy for copy in self.current()}
         now, keep = datetime.now(UTC), stored | counted.keys()
         for copy in self.copies:
@@ -168,7 +168,7 @@ class Register:
         return [as_now(each) if isinstance(each, SourceFile) else each for each in sources]
 
     def _discard_damaged(self) -> None:
-        """Such a copy is made again, from its file or from the days that were made from it."""
+        """Discard copies of the wrong size, to be remade from their files or stored days."""
         if damaged := [copy for copy in self.copies if not self.folder.is_whole(copy)]:
             stored = self.in_stored_days()
             for copy in damaged:
@@ -303,7 +303,7 @@ class Register:
 
 @contextmanager
 def open_register(settings: Settings, store: Store) -> Iterator[Register]:
-    """The sensor and a run take turns at it. Changes are saved if all goes well."""
+    """Open the register under a lock that the sensor and runs share, and save it on success."""
     try:
         store.folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -336,7 +336,7 @@ def _version(copy: Copy) -> tuple[str, bool]:
 
 
 def _is_as_read(copy: Copy) -> bool:
-    """Whether it stands for its file, so that the file need not be read again."""
+    """Whether the copy is a whole reading of its file, and not recovered, cut or restored."""
     return bool(copy.arrival) and not (copy.is_part or copy.is_restored)
 
 
@@ -345,5 +345,5 @@ def _stamp(day: Day) -> str:
 
 
 def _named_day(name: str) -> list[str]:
-    """All that an unreadable file can say of its day."""
+    """The last date in a file's name, as a list of one or none. It dates an unreadable file."""
     return ["-".join(parts) for parts in _DATE.findall(name)[-1:]]

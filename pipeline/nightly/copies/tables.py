@@ -15,13 +15,13 @@ from pipeline.nightly.copies.copy import Copy, kind_of
 from pipeline.nightly.window import today
 from pipeline.store.store import UNDATED
 
-_NEWEST = 3  # The newest days may hold only strays, so the window may end on any of these.
+_NEWEST = 3  # The newest days may hold only stray rows, so the window may end on any of this many.
 _DAY = timedelta(1)
 
 
 @dataclass
 class TableParts:
-    """Cuts the tables of one listing into parts. Give it the auction log's first."""
+    """Cuts the tables of one scan into daily parts. Pass the auction log before the click log."""
 
     settings: Settings
     copies: Sequence[Copy]
@@ -39,7 +39,10 @@ class TableParts:
             yield from self._cut(source, is_clicks) if isinstance(source, TablePart) else [source]
 
     def is_archived(self, copy: Copy) -> bool:
-        """A day of a table has not gone just because it was not looked at."""
+        """Whether a copy's table is gone or empty, or its day has expired from the table.
+
+        A day that this scan merely did not look at is not archived.
+        """
         return (copy.table, copy.is_clicks) not in self.live or copy.name in self.expired
 
     def _cut(self, whole: TablePart, is_clicks: bool) -> list[TablePart]:

@@ -90,7 +90,7 @@ def _later_versions(old: Copy, new: Copy, copies: Sequence[Copy]) -> list[Copy]:
 
 
 def _is_same_part(old: Copy, new: Copy) -> bool:
-    """A table says what it holds, so its part replaces any other of the same rows."""
+    """Whether two copies are of the same rows of one table, so that the new replaces the old."""
     if old.recovered_day:
         is_of_day = new.name == new.table or old.recovered_day in new.name
         return is_of_day and all(file.path == new.table for file in old.files)
@@ -98,7 +98,7 @@ def _is_same_part(old: Copy, new: Copy) -> bool:
 
 
 def _has_name(file: InputFile, copy: Copy) -> bool:
-    """The file's name may have been a relative path."""
+    """Whether `copy` has the name of `file`, which may have been recorded as a relative path."""
     return copy.name == file.path or copy.name.endswith(f"/{file.path}")
 
 
