@@ -79,11 +79,11 @@ def row_hashes(keys: pl.DataFrame) -> Ints:
 
 def _exact_codes(keys: pl.DataFrame) -> Ints | None:
     """Pack each row's integer keys into one exact code, or return None if they do not fit."""
-    is_whole = (its.dtype.is_integer() or its.dtype == pl.Boolean for its in keys)
-    if keys.is_empty() or not all(is_whole) or any(its.has_nulls() for its in keys):
+    is_whole = (key.dtype.is_integer() or key.dtype == pl.Boolean for key in keys)
+    if keys.is_empty() or not all(is_whole) or any(key.has_nulls() for key in keys):
         return None
-    columns = [its.to_numpy().astype(np.int64) for its in keys]
-    sizes = [int(its.max()) - int(its.min()) + 1 for its in columns[1:]]
+    columns = [key.to_numpy().astype(np.int64) for key in keys]
+    sizes = [int(column.max()) - int(column.min()) + 1 for column in columns[1:]]
     if sizes and math.prod(sizes) * (int(np.abs(columns[0]).max()) + 1) >= 2**62:
         return None
     codes = columns[0]

@@ -60,7 +60,10 @@ def fit_by_keyword(ads: pl.DataFrame, keywords: pl.DataFrame) -> list[tuple[str,
     chosen = crowded.filter(
         pl.col("keyword").is_in(busiest["keyword"].head(_MOST_KEYWORDS).implode())
     )
-    return [(its["keyword"][0], len(its), fit_joint(its)) for its in chosen.partition_by("keyword")]
+    return [
+        (keyword_ads["keyword"][0], len(keyword_ads), fit_joint(keyword_ads))
+        for keyword_ads in chosen.partition_by("keyword")
+    ]
 
 
 def fit_value_mixture(ads: pl.DataFrame, single: Lognormal) -> Mixture | None:

@@ -127,11 +127,16 @@ def replay_groups(
     def total(block: Block, rows: slice, part: Auctions, own: Ints, count: int) -> Floats:
         if bids is None:
             return block.total(part, users[rows], own, count)
-        its = bids._replace(bidder=bids.bidder[rows])
-        if is_large and (sums := block.total_at(its, part, users[rows], own, count)) is not None:
+        own_bids = bids._replace(bidder=bids.bidder[rows])
+        if (
+            is_large
+            and (sums := block.total_at(own_bids, part, users[rows], own, count)) is not None
+        ):
             return sums
         alone = (
-            plan([policy], bidders)[0].total(its.placed(part, policy, n), users[rows], own, count)
+            plan([policy], bidders)[0].total(
+                own_bids.placed(part, policy, n), users[rows], own, count
+            )
             for n, policy in zip(block.indices, block.policies, strict=True)
         )
         return np.concatenate(list(alone), axis=2)

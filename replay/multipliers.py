@@ -54,8 +54,8 @@ class OwnBids(NamedTuple):
         bidders = len(each[0].keep)
         _require_known(bidder, bidders)
         is_present = np.bincount(bidder, minlength=bidders) > 0
-        keep = np.column_stack([its.keep[is_present] for its in each])
-        share = np.column_stack([its.share[is_present] for its in each])
+        keep = np.column_stack([multipliers.keep[is_present] for multipliers in each])
+        share = np.column_stack([multipliers.share[is_present] for multipliers in each])
         return cls((is_present.cumsum() - 1)[bidder], keep, share)
 
     def under(self, policies: Sequence[int]) -> "OwnBids":

@@ -80,7 +80,7 @@ def clicks(
     arrived, eventual = pl.col("arrived"), _WEIGHT * _RATE
     return pl.concat(
         _moments(
-            rows.with_columns(arrived=pl.Series(its.at(age)), part=pl.lit(part)).filter(
+            rows.with_columns(arrived=pl.Series(part_arrivals.at(age)), part=pl.lit(part)).filter(
                 PARTS[part]
             ),
             CLICK_KEYS,
@@ -89,7 +89,7 @@ def clicks(
             eventual=eventual,
             log_rate=eventual * _RATE.log(),
         )
-        for part, its in arrivals.items()
+        for part, part_arrivals in arrivals.items()
     )
 
 

@@ -90,8 +90,8 @@ def _of_pages(sample: RuleChecker, policy: Policy, found: Comparison) -> Diagnos
     assert position is not None
     is_missed = (position > 0) & (replayed.position == 0)
     shown, shown_again = (
-        np.add.reduceat(its > 0, auctions.offsets[:-1], dtype=np.int64)
-        for its in (position, replayed.position)
+        np.add.reduceat(positions > 0, auctions.offsets[:-1], dtype=np.int64)
+        for positions in (position, replayed.position)
     )
     is_short = shown < shown_again
     if is_missed.sum() > is_short.sum() and mostly(is_missed, np.isnan(replayed.score)):

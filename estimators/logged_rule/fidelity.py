@@ -38,7 +38,9 @@ class LoggedOutcomes:
 
     def __getitem__(self, rows: Bools) -> "LoggedOutcomes":
         arrays: dict[str, Any] = {
-            name: its[rows] for name, its in vars(self).items() if isinstance(its, np.ndarray)
+            name: column[rows]
+            for name, column in vars(self).items()
+            if isinstance(column, np.ndarray)
         }
         return replace(self, **arrays)
 

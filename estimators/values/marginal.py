@@ -57,7 +57,10 @@ def sum_curves(
         auctions, users, rule, index, bid, levels, bidders=len(numbers), stay_eligible=True
     )
     assumed = {"value": users, **(bounding_users or {})}
-    readers = [(its, 1.0 if name == "value_low" else _LEVELS[-1]) for name, its in assumed.items()]
+    readers = [
+        (assumed_users, 1.0 if name == "value_low" else _LEVELS[-1])
+        for name, assumed_users in assumed.items()
+    ]
 
     def rise(curve: Floats, low: float, high: float) -> Floats:
         return curve[:, _LEVELS.index(high)] - curve[:, _LEVELS.index(low)]

@@ -174,7 +174,7 @@ def _change(
     effect = "" if is_mixed else words.effects[rises]
     if key == "ranker" and rule.ranker == "anchored":
         action, effect = _ANCHORED
-    if key == "ranker" and (weights := {its.exponent for its in rule.each}) != {1}:
+    if key == "ranker" and (weights := {spec.exponent for spec in rule.each}) != {1}:
         effect += f" Quality counts to the power {' or '.join(f'{x:g}' for x in sorted(weights))}"
         effect = effect.strip() + (", by placement." if len(weights) > 1 else ".")
     where = f" on {listed(list(pairs))}" * (len(pairs) < placements)

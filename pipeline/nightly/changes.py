@@ -139,11 +139,13 @@ def describe_doubts(
     for doubt in doubts:
         if any(day in days for day in doubt.old.days):
             by_file[doubt.new.name].append(doubt)
-    for name, its in by_file.items():
-        counts = [f"{doubt.auctions:,} on {doubt.old.days[0]}" for doubt in its]
-        joint = sorted({file.path for d in its if len(d.old.files) > 1 for file in d.old.files})
+    for name, file_doubts in by_file.items():
+        counts = [f"{doubt.auctions:,} on {doubt.old.days[0]}" for doubt in file_doubts]
+        joint = sorted(
+            {file.path for d in file_doubts if len(d.old.files) > 1 for file in d.old.files}
+        )
         first = f"They may be of any of {_some(joint)}, so first put those back. " if joint else ""
-        withdraw = " ".join(f"--withdraw {doubt.old.code}" for doubt in its)
+        withdraw = " ".join(f"--withdraw {doubt.old.code}" for doubt in file_doubts)
         yield Notice(
             "rows-in-doubt",
             f"{name} was rewritten, and lacks rows that it had, of this many auctions: "
@@ -151,7 +153,7 @@ def describe_doubts(
             f"To withdraw them, run `{command} {withdraw}`. To keep them, run `{command} "
             '--accept`. If each version is the whole truth, set rewrites = "replace" under '
             "[nightly].",
-            auctions=sum(doubt.auctions for doubt in its),
+            auctions=sum(doubt.auctions for doubt in file_doubts),
         )
 
 

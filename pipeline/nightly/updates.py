@@ -108,19 +108,21 @@ class Updates:
             keys = tuple(copy.key for copy in self.by_day.get(day, []))
             together[keys, self.unreadable.get(day)].append(day)
         unsound, refused, made = dict[str, str](), dict[str, Notice](), []
-        for (keys, unreadable), its_days in sorted(
+        for (keys, unreadable), group_days in sorted(
             together.items(), key=lambda group: first.isdisjoint(group[1])
         ):
             inherited = next((unsound[key] for key in keys if key in unsound), None)
             self._left_out = dict(refused)
-            error = unreadable or inherited or self._make(its_days)
-            refused |= {key: n for key, n in self._left_out.items() if proving.get(key) in its_days}
+            error = unreadable or inherited or self._make(group_days)
+            refused |= {
+                key: n for key, n in self._left_out.items() if proving.get(key) in group_days
+            }
             notes = [] if error else [self._left_out[key] for key in keys if key in self._left_out]
             if error:
-                unsound |= {key: error for key, day in proving.items() if day in its_days}
+                unsound |= {key: error for key, day in proving.items() if day in group_days}
             self.stored = {day.day: day for day in self.store.all_days()}
-            made += [day for day in its_days if not error and day in self.stored]
-            for day in its_days:
+            made += [day for day in group_days if not error and day in self.stored]
+            for day in group_days:
                 self.attempts[day] = self._attempt(day, error, " ".join(notes) or None)
             attempts = {day: attempt.model_dump() for day, attempt in sorted(self.attempts.items())}
             write_document(self._path, {"days": attempts})

@@ -35,8 +35,8 @@ class Reshaping:
         `no_rows`.
         """
         sql, lenient_sql = (
-            f"WITH log AS (SELECT {columns} FROM source) FROM ({its})"
-            for its in (query.sql, query.lenient_sql)
+            f"WITH log AS (SELECT {columns} FROM source) FROM ({select})"
+            for select in (query.sql, query.lenient_sql)
         )
         return cls(sql, lenient_sql, zone, _limited(sql, no_rows, zone).schema)
 

@@ -136,7 +136,11 @@ def replay_within_budgets(
     sums = np.zeros((len(METRICS), groups, len(policies)))
     for blocks in plan_across(policies, bidders, has_units=any(a.has_units for a, _ in parts)):
         indices = blocks[0].indices
-        inputs = [its for b, part in zip(blocks, parts, strict=True) if (its := b.in_lanes(*part))]
+        inputs = [
+            part_inputs
+            for b, part in zip(blocks, parts, strict=True)
+            if (part_inputs := b.in_lanes(*part))
+        ]
         if len(inputs) == len(parts) and capped_batch.can_join(inputs):
             is_run = indices == list(range(indices[0], indices[-1] + 1))
             # A slice is far quicker than indexing by a list.

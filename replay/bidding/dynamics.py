@@ -148,12 +148,13 @@ class _Bidders:
         ties: Ties,
     ) -> None:
         self.budgets, self.ties = budgets, ties
-        self.strategies = {strategy: its & reacts for strategy, its in strategies.items()}
+        self.strategies = {strategy: follows & reacts for strategy, follows in strategies.items()}
         unnamed = reacts & ~np.any([np.zeros_like(reacts), *strategies.values()], axis=0)
-        for strategy, its in ((MANUAL, unnamed), (FIXED, ~reacts)):
-            self.strategies[strategy] = self.strategies.get(strategy, False) | its
+        for strategy, follows in ((MANUAL, unnamed), (FIXED, ~reacts)):
+            self.strategies[strategy] = self.strategies.get(strategy, False) | follows
         self.spans_value: Bools = np.any(
-            [its for strategy, its in self.strategies.items() if strategy.spans_value], axis=0
+            [follows for strategy, follows in self.strategies.items() if strategy.spans_value],
+            axis=0,
         )
         scales = np.zeros_like(reacts) if is_campaign is None else is_campaign
         self.market = MarketCurves(submarkets, scales, self.spans_value)
@@ -175,7 +176,7 @@ class _Bidders:
             if strategy.spans_value and market.is_truthful:
                 aim[follows] = 1.0
             elif len(rows := np.flatnonzero(follows & market.bids)):
-                its = BidCurves(
+                bid_curves = BidCurves(
                     LEVELS / now[rows, None],
                     curves.value[rows],
                     curves.cost[rows],
@@ -184,7 +185,7 @@ class _Bidders:
                     self.ties,
                     interpolates,
                 )
-                aim[rows] *= chosen(strategy, its)
+                aim[rows] *= chosen(strategy, bid_curves)
         highest = now * market.most_multiplier / np.maximum(multiplier, 1e-300)
         aim = wanted = np.where(self.spans_value, aim, np.minimum(aim, highest))
         for budget in self.budgets:

@@ -63,9 +63,9 @@ def total(
     `placement` and `group` are in time order. `accounts.of_row` has one placement after another.
     """
     auctions, lanes = [part.terms.auctions for part in parts], len(parts[0].lanes)
-    sizes = np.concatenate([its.sizes for its in auctions])
+    sizes = np.concatenate([batch.sizes for batch in auctions])
     turn = np.argsort(np.argsort(placement, kind="stable"))
-    end, weight = sizes.cumsum()[turn], np.concatenate([its.weight for its in auctions])[turn]
+    end, weight = sizes.cumsum()[turn], np.concatenate([batch.weight for batch in auctions])[turn]
     longest, widest = max(part.terms.slots for part in parts), sizes.max(initial=0)
     pages = [padded_page(part.users, part.terms.slots, longest) for part in parts]
     effects, decay = map(np.array, zip(*pages, strict=True))

@@ -103,7 +103,7 @@ def _plan_across(same: _Same, bidders: Bidders, has_units: bool) -> list[list[Bl
                 [[(i, policies[i][placement]) for i in run] for run in runs]
                 for placement in range(len(policies[0]))
             )
-            plans.append([_block(Block, its, bidders) for its in by_placement])
+            plans.append([_block(Block, policy_runs, bidders) for policy_runs in by_placement])
     return plans
 
 

@@ -83,7 +83,10 @@ def unused(sample: Sample, guesses: Mapping[str, Guess]) -> list[Unused]:
         else pl.int_range(len(sample.cells), eager=True)
     )
     seen = {name: surveyed(None, sample.text(name), auctions) for name in names}
-    return [Unused(name, Counter(its.cells), its.varies_in_auctions) for name, its in seen.items()]
+    return [
+        Unused(name, Counter(survey.cells), survey.varies_in_auctions)
+        for name, survey in seen.items()
+    ]
 
 
 def input_lines(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:

@@ -25,9 +25,9 @@ def without_capped(
     capped = rows.filter(is_out).unique(["auction", "ad_id"], keep="first", maintain_order=True)
     names = [name for name in rows.columns if name in COLUMNS or their_name(name)]
     files = []
-    for its in capped.with_columns(timestamp="start").partition_by("day"):
-        tally.count("capped_rows", its)
+    for day_rows in capped.with_columns(timestamp="start").partition_by("day"):
+        tally.count("capped_rows", day_rows)
         path = folder / f"{uuid.uuid4().hex}.parquet"
-        its.select(*names, *flags, "auction_hash").write_parquet(path, compression_level=1)
-        files.append((day_name(its["day"][0]), path))
+        day_rows.select(*names, *flags, "auction_hash").write_parquet(path, compression_level=1)
+        files.append((day_name(day_rows["day"][0]), path))
     return rows.filter(~is_out), files

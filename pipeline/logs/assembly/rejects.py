@@ -37,9 +37,11 @@ class Rejects:
         self.first[log] = min(first, self.first.get(log, first))
         rows = rows.sort("auction_hash", "file", "row", "ad_id").with_columns(log=pl.lit(log))
         reason = pl.col("reason").fill_null(OTHER_ROW_IS_BAD)
-        for its in rows.select("day", "log", "file", "row", reason, *COLUMNS).partition_by("day"):
-            its.write_parquet(path := folder / f"{uuid.uuid4().hex}.parquet", compression_level=1)
-            self.by_day.setdefault(day_name(its["day"][0]), []).append(path)
+        rows = rows.select("day", "log", "file", "row", reason, *COLUMNS)
+        for day_rows in rows.partition_by("day"):
+            path = folder / f"{uuid.uuid4().hex}.parquet"
+            day_rows.write_parquet(path, compression_level=1)
+            self.by_day.setdefault(day_name(day_rows["day"][0]), []).append(path)
 
     def merge(self, other: "Rejects") -> None:
         for day, paths in other.by_day.items():

@@ -122,7 +122,7 @@ def own_days(rows: pl.DataFrame, starts: Ints, zone: str) -> Ints:
 def _shared_columns(rows: pl.DataFrame) -> list[str]:
     """The columns that never change within a stretch, and so are stored once for each."""
     follows = pl.col("auction_hash") == pl.col("auction_hash").shift()
-    names = [its.name for its in rows if its.has_nulls() and not its.count()]
+    names = [column.name for column in rows if column.has_nulls() and not column.count()]
     others = [name for name in rows.columns if name not in names]
     for some in (rows.head(_PROBE_ROWS), rows):
         changes = some.select(

@@ -68,8 +68,14 @@ class ShardPlan:
             for number in range(draft.lowest // width, draft.highest // width + 1):
                 by_range.setdefault(number, []).append(draft)
         return [
-            cls(its[0].day, range(number * width, (number + 1) * width), its, counts, shard_rows)
-            for number, its in sorted(by_range.items())
+            cls(
+                in_range[0].day,
+                range(number * width, (number + 1) * width),
+                in_range,
+                counts,
+                shard_rows,
+            )
+            for number, in_range in sorted(by_range.items())
         ]
 
     @property

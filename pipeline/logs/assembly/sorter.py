@@ -61,8 +61,8 @@ class Sorter:
         """Split a bucket into sorted rows and clicks."""
         log, zone = self.log, self.log.given.time_zone
         rows, clicks = (
-            reader.with_gaps_marked(reader.without_replaced(its, evidence.replaced))
-            for reader, its in zip((log, self.clicks), _apart(bucket), strict=True)
+            reader.with_gaps_marked(reader.without_replaced(reader_rows, evidence.replaced))
+            for reader, reader_rows in zip((log, self.clicks), _apart(bucket), strict=True)
         )
         if "shown" in log.filled:
             flagged = [index for index, file in enumerate(log.files) if "shown" in file.columns]

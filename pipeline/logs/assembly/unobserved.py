@@ -28,7 +28,9 @@ class Unobserved:
                 "priced": unpaid & (pl.col("price") > 0),
             }
         if len(rows) and is_one_day(rows):
-            sums = rows.select(pl.first("day"), **{name: its.sum() for name, its in signs.items()})
+            sums = rows.select(
+                pl.first("day"), **{name: sign.sum() for name, sign in signs.items()}
+            )
         else:
             sums = rows.select("day", **signs).group_by("day").sum()
         for counts in sums.iter_rows(named=True):

@@ -98,6 +98,6 @@ class Reshaped(Columnar):
             if role_of(field.name) and holds_cells(field.type)
         }
         numbers, is_capped = pl.Series(raw[ROW]), shut_out(statuses, len(raw))
-        for count, its in zip(DROPPED, (numbers, numbers.filter(is_capped)), strict=True):
-            if len(its):
-                yield self.reshaping.empty_rows(its.to_arrow(), count)
+        for count, row_numbers in zip(DROPPED, (numbers, numbers.filter(is_capped)), strict=True):
+            if len(row_numbers):
+                yield self.reshaping.empty_rows(row_numbers.to_arrow(), count)

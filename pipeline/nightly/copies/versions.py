@@ -52,7 +52,7 @@ def apply_version(new: Copy, old: Copy, comparer: Comparer, settings: Settings) 
     elif is_whole_truth:
         fates = {(COVERED,): found.auctions}
     ids = [rows["auction_id"] for rows in fates.values()]
-    parts = [comparer.folder.cut(old, its) for its in ids] if len(ids) > 1 else [old]
+    parts = [comparer.folder.cut(old, part_ids) for part_ids in ids] if len(ids) > 1 else [old]
     for part, ((fate,), rows) in zip(parts, fates.items(), strict=True):
         lacking = int(rows["lacks"].sum())
         if fate == COVERED:
@@ -86,7 +86,7 @@ def _later_versions(old: Copy, new: Copy, copies: Sequence[Copy]) -> list[Copy]:
     read = [copy for copy in copies if copy.rows and 0 < copy.arrival < new.arrival]
     others = (file for file in old.files if not _may_be(file, old, new))
     versions = ([copy for copy in read if _may_be(file, old, copy)] for file in others)
-    return [new, *(its[-1] for its in versions if its)]
+    return [new, *(file_versions[-1] for file_versions in versions if file_versions)]
 
 
 def _is_same_part(old: Copy, new: Copy) -> bool:
