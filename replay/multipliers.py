@@ -41,21 +41,21 @@ class BidMultipliers:
 
 
 class OwnBids(NamedTuple):
-    """The multipliers that go with each of some policies."""
+    """Bid multipliers for several policies, so that each is replayed with its own bids."""
 
     bidder: Ints
-    """Each candidate's row of the tables."""
+    """Each candidate's row of `keep` and `share`."""
     keep: Floats
     share: Floats
-    """Both are (bidder × policy)."""
+    """`keep` and `share` are (bidder × policy)."""
 
     @classmethod
     def of(cls, bidder: Ints, each: Sequence[BidMultipliers]) -> Self:
         bidders = len(each[0].keep)
         _require_known(bidder, bidders)
         is_present = np.bincount(bidder, minlength=bidders) > 0
-        keep = np.column_stack([its.keep[is_present] for its in each])
-        share = np.column_stack([its.share[is_present] for its in each])
+        keep = np.column_stack([multipliers.keep[is_present] for multipliers in each])
+        share = np.column_stack([multipliers.share[is_present] for multipliers in each])
         return cls((is_present.cumsum() - 1)[bidder], keep, share)
 
     def under(self, policies: Sequence[int]) -> "OwnBids":
@@ -67,7 +67,7 @@ class OwnBids(NamedTuple):
 
 
 def _require_known(bidder: Ints, bidders: int) -> None:
-    """The kernels do not check their indices."""
+    """Raise unless every bidder number is in range, as the kernels do not check their indices."""
     if len(bidder) and not 0 <= bidder.min() <= bidder.max() < bidders:
         raise ValueError("every candidate needs a bidder")
 

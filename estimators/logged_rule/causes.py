@@ -11,7 +11,7 @@ from estimators.logged_rule.fidelity import is_poor, mostly
 from replay import Policy
 from replay.arrays import Ints
 
-_SWAMPS = 20  # A bonus this many times the rest of the score leaves the bids no say.
+_SWAMPS = 20  # A bonus this many times the rest of the score makes the bids irrelevant.
 
 
 class Cause(Enum):
@@ -75,7 +75,7 @@ def _has_gaps(position: Ints, offsets: Ints) -> bool:
 
 
 def bonus_that_swamps(sample: RuleChecker, policy: Policy) -> float | None:
-    """How many times the rest of the score the usual bonus is, if so many that it is misread."""
+    """The median bonus over the median bid score, if so large as to suggest wrong units."""
     auctions = sample.auctions
     if not policy.bonus_weight or auctions.bonus is None or not auctions.bonus.any():
         return None
@@ -90,8 +90,8 @@ def _of_pages(sample: RuleChecker, policy: Policy, found: Comparison) -> Diagnos
     assert position is not None
     is_missed = (position > 0) & (replayed.position == 0)
     shown, shown_again = (
-        np.add.reduceat(its > 0, auctions.offsets[:-1], dtype=np.int64)
-        for its in (position, replayed.position)
+        np.add.reduceat(positions > 0, auctions.offsets[:-1], dtype=np.int64)
+        for positions in (position, replayed.position)
     )
     is_short = shown < shown_again
     if is_missed.sum() > is_short.sum() and mostly(is_missed, np.isnan(replayed.score)):

@@ -63,9 +63,9 @@ def total(
     `placement` and `group` are in time order. `accounts.of_row` has one placement after another.
     """
     auctions, lanes = [part.terms.auctions for part in parts], len(parts[0].lanes)
-    sizes = np.concatenate([its.sizes for its in auctions])
+    sizes = np.concatenate([batch.sizes for batch in auctions])
     turn = np.argsort(np.argsort(placement, kind="stable"))
-    end, weight = sizes.cumsum()[turn], np.concatenate([its.weight for its in auctions])[turn]
+    end, weight = sizes.cumsum()[turn], np.concatenate([batch.weight for batch in auctions])[turn]
     longest, widest = max(part.terms.slots for part in parts), sizes.max(initial=0)
     pages = [padded_page(part.users, part.terms.slots, longest) for part in parts]
     effects, decay = map(np.array, zip(*pages, strict=True))
@@ -100,7 +100,8 @@ def _side_by_side(arrays: Sequence[Any]) -> Any:
 
 
 def _joined_rows(parts: list[CandidateRows]) -> CandidateRows:
-    if any(len(part.owner) for part in parts):  # On the other placements, each row owns itself.
+    # On placements that list no owners, each row is its own owner.
+    if any(len(part.owner) for part in parts):
         parts = [p if len(p.owner) else p._replace(owner=np.arange(len(p.bid))) for p in parts]
     return CandidateRows(*map(_side_by_side, zip(*parts, strict=True)))
 

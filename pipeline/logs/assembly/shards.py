@@ -68,13 +68,19 @@ class ShardPlan:
             for number in range(draft.lowest // width, draft.highest // width + 1):
                 by_range.setdefault(number, []).append(draft)
         return [
-            cls(its[0].day, range(number * width, (number + 1) * width), its, counts, shard_rows)
-            for number, its in sorted(by_range.items())
+            cls(
+                in_range[0].day,
+                range(number * width, (number + 1) * width),
+                in_range,
+                counts,
+                shard_rows,
+            )
+            for number, in_range in sorted(by_range.items())
         ]
 
     @property
     def is_written(self) -> bool:
-        """Whether its one draft will do as it is, which is usual."""
+        """Whether the range's only draft can be stored as its shard unchanged, as is usual."""
         first, *others = self.drafts
         return not (
             others

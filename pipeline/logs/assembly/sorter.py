@@ -27,7 +27,7 @@ ALWAYS = only("timestamp", "position", "clicked")
 
 @dataclass(frozen=True)
 class Sorter:
-    """It changes nothing but its scratch folder, so any worker may sort any bucket."""
+    """Sorts buckets into shards. It writes only to `scratch`, so any worker may sort any bucket."""
 
     log: Reader
     clicks: Reader
@@ -61,8 +61,8 @@ class Sorter:
         """Split a bucket into sorted rows and clicks."""
         log, zone = self.log, self.log.given.time_zone
         rows, clicks = (
-            reader.with_gaps_marked(reader.without_replaced(its, evidence.replaced))
-            for reader, its in zip((log, self.clicks), _apart(bucket), strict=True)
+            reader.with_gaps_marked(reader.without_replaced(reader_rows, evidence.replaced))
+            for reader, reader_rows in zip((log, self.clicks), _apart(bucket), strict=True)
         )
         if "shown" in log.filled:
             flagged = [index for index, file in enumerate(log.files) if "shown" in file.columns]
@@ -112,7 +112,7 @@ class Sorter:
 
 
 def _apart(bucket: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The rows and the clicks. Clicks usually come last, and then nothing is copied."""
+    """Split a bucket into log rows and clicks, without copying if the clicks come last."""
     is_click = bucket["is_click"]
     rows = len(bucket) - int(is_click.sum())
     if is_click.head(rows).any():
