@@ -251,9 +251,11 @@ def what_if(
     """Ask a fitted market about another rule or a scenario. Nothing in --out changes."""
     from pipeline.commands.terminal import show_slices
     from pipeline.commands.what_if import what_if
+    from pipeline.market.display import is_beside_the_lifts
     from pipeline.report.export import REPORT
 
     answer = what_if(out, changes or (), [bidders], scheduler)
+    _warn([str(each) for each in answer.warnings if not is_beside_the_lifts(each)])
     slices = None if by is None else answer.by(by)
     if report:
         answer.report(report)

@@ -211,6 +211,23 @@ class PolicySpec(_Row, frozen=True):
                 )
         return f"{self.traits.label or f'{self.ranker} ranking'} with {listed(parts)}"
 
+    def describe_changes(self, logged: "PolicySpec") -> str:
+        """List only the keys that differ from `logged`, as in `exponent = 0.5 on app`."""
+        parts = []
+        for key in self.key_values():
+            pairs = zip(self.by_placement or [("", self)], logged.each, strict=True)
+            names = defaultdict(list)
+            for (name, rule), before in pairs:
+                if getattr(rule, key) != getattr(before, key):
+                    names[getattr(rule, key)].append(name or "(none)")
+            for value, changed in names.items():
+                is_everywhere = all(getattr(rule, key) == value for rule in self.each)
+                where = "" if is_everywhere else f" on {', '.join(changed)}"
+                if key in ("credits", "by_keyword"):
+                    value = Path(value or "none").name
+                parts.append(f"{key} = {format(value, 'g' * isinstance(value, float))}{where}")
+        return ", ".join(parts) or "no change"
+
     def _describe_placements(self, logged: "PolicySpec | None") -> str:
         """Describe the placements that differ from `logged`, and name together those alike."""
         before = dict(logged.by_placement) if logged else {}

@@ -11,12 +11,13 @@ from rich.table import Table
 
 from pipeline.config.responses import RESPONSES
 from pipeline.evaluation.evaluation import Evaluation
-from pipeline.formatting import METRIC_NAMES, interval, percent, printable
+from pipeline.formatting import METRIC_NAMES, percent, printable
 from pipeline.report.html import templates
 from pipeline.warnings.ranking import CodedWarning
 
 _MOST_ROWS = 24
-_WIDTH = 160
+_POLICY_WIDTH = 36
+_ANY_WIDTH = 1000  # Rich would cut a figure to fit a narrow terminal.
 _SCENARIO_ASSUMED = "scenario-assumed"
 
 
@@ -29,7 +30,7 @@ class AnswerTable:
 
     @classmethod
     def of(cls, evaluation: Evaluation, warnings: Sequence[CodedWarning]) -> Self:
-        rules, metrics = evaluation.policies.rules, evaluation.evaluator.metrics
+        labels, metrics = evaluation.policies.labels, evaluation.evaluator.metrics
         table, notes = evaluation.frontier.table.remove(number=0), []
         if len(table) > _MOST_ROWS:
             notes.append(f"These are {_MOST_ROWS} of {len(table):,} rows. See frontier for all.")
@@ -40,14 +41,14 @@ class AnswerTable:
             unsupported = row["unsupported_reason"] and f"Unsupported. {row['unsupported_reason']}"
             own = filter(None, (unsupported, row["note"]))
             marks = "".join(f" [{caveats.setdefault(text, len(caveats) + 1)}]" for text in own)
-            policy = f"{row['policy']}: {rules[row['number']].describe(rules[0])}{marks}"
+            policy = labels[row["number"]] + marks
             lifts = (_lift(row, metric) for metric in metrics)
             rows.append([str(row["number"]), policy, RESPONSES[row["bidders"]].label, *lifts])
         notes += [f"[{mark}] {text}" for text, mark in caveats.items()]
         fits = evaluation.fits
         is_simulated = fits.settings.input.simulated or fits.log.source.simulated
         return cls(
-            f"{'Simulated data. ' * is_simulated}Lifts over the logged rule, with 95% intervals, "
+            f"{'Simulated data. ' * is_simulated}Lifts over the logged rule, "
             f"from {fits.log.auctions:,} auctions.",
             ["", "Policy", "When", *(METRIC_NAMES[metric] for metric in metrics)],
             rows,
@@ -58,13 +59,17 @@ class AnswerTable:
         table = Table(*self.heads, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for row in self.rows:
             table.add_row(*map(printable, row))
-        table.columns[1].overflow = "fold"
-        for column in table.columns[2:]:
-            column.no_wrap = True
-        # Rich would cut a figure to fit, so the width allows for every metric.
-        page, width = io.StringIO(), max(_WIDTH, 32 * len(self.heads) - 32)
-        plain = {"markup": False, "highlight": False, "emoji": False, "force_jupyter": False}
-        Console(file=page, width=width, color_system=None, **plain).print(table)  # type: ignore[arg-type]
+        table.columns[1].overflow, table.columns[1].max_width = "fold", _POLICY_WIDTH
+        console = Console(
+            file=(page := io.StringIO()),
+            width=_ANY_WIDTH,
+            color_system=None,
+            force_jupyter=False,
+            markup=False,
+            highlight=False,
+            emoji=False,
+        )
+        console.print(table)
         lines = [line.rstrip() for line in page.getvalue().splitlines()]
         return printable("\n".join([self.title, "", *lines, "", *self.notes])).rstrip()
 
@@ -76,17 +81,25 @@ def _lift(row: dict[str, Any], metric: str) -> str:
     lift, low, high, least, most = (
         row.get(f"{metric}_lift{end}") for end in ("", "_low", "_high", "_min", "_max")
     )
-    span = "" if least is None else f"\nrange {percent(least)} to {percent(most)}"
-    return interval(lift, low, high) + span
+    lines = [percent(lift)]
+    if low is not None:
+        lines.append(f"95%: {percent(low)} to {percent(high)}")
+    if least is not None:
+        lines.append(f"range {percent(least)} to {percent(most)}")
+    return "\n".join(lines)
+
+
+def is_beside_the_lifts(warning: CodedWarning) -> bool:
+    """Whether a warning is shown in full: it says what was assumed, or could change the advice."""
+    return warning.impact == "high" or _is_assumed(warning)
+
+
+def _is_assumed(warning: CodedWarning) -> bool:
+    return warning.is_assumption or warning.code == _SCENARIO_ASSUMED
 
 
 def _warning_lines(warnings: Sequence[CodedWarning]) -> list[str]:
-    """What was assumed and what could change the advice stand beside the numbers."""
-    lines = [
-        f"{'Warning' if each.impact == 'high' else 'Assumed'}: {each}"
-        for each in warnings
-        if each.impact == "high" or each.is_assumption or each.code == _SCENARIO_ASSUMED
-    ]
-    if others := len(warnings) - len(lines):
-        lines.append(f"Further warnings, which matter less: {others}.")
-    return lines
+    shown = filter(is_beside_the_lifts, warnings)
+    lines = [f"{'Assumed' if _is_assumed(each) else 'Warning'}: {each}" for each in shown]
+    lesser = dict.fromkeys(each.code for each in warnings if not is_beside_the_lifts(each))
+    return lines + [f"Lesser warnings: {', '.join(lesser)}."] * bool(lesser)

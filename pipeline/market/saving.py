@@ -76,13 +76,21 @@ def copy_tables(stored: StoredLog, store: Store) -> dict[str, str]:
     copies = {}
     for name in stored.settings.tables():
         if (source := Path(stored.table(name))).is_file():
-            content = source.read_bytes()
-            digest = hashlib.sha256(source.name.encode() + content).hexdigest()[:20]
+            digest = _digest(source.name, content := source.read_bytes())
             copies[name] = f"{_TABLES}/{digest}/{source.name}"
             with atomic.staged(store.folder / _TABLES) as staging:
                 (staging / digest).mkdir()
                 (staging / digest / source.name).write_bytes(content)
     return copies
+
+
+def is_whole_copy(copy: Path) -> bool:
+    """Whether a table's copy still has the digest by which its folder is named."""
+    return copy.is_file() and _digest(copy.name, copy.read_bytes()) == copy.parent.name
+
+
+def _digest(name: str, content: bytes) -> str:
+    return hashlib.sha256(name.encode() + content).hexdigest()[:20]
 
 
 def table_finder(

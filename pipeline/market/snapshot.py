@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from pipeline.errors import InputError
+from pipeline.market.saving import is_whole_copy
 from pipeline.market.workspace import Workspace
 from pipeline.store.manifest import MANIFEST, Manifest, damaged
 from pipeline.store.store import Store, link_tree
@@ -38,9 +39,11 @@ def _copy(store: Store, manifest: Manifest, copy: Store) -> None:
     for folder in ("results", "tables"):
         with suppress(OSError):  # What matters of them is checked below.
             link_tree(store.folder / folder, copy.folder / folder)
-    results = (f"results/{name}" for name in (manifest.results or {}).values())
-    for name in (*results, *manifest.tables.values()):
-        if not (copy.folder / name).is_file():
+    for name in (manifest.results or {}).values():
+        if not (copy.results / name).is_file():
+            raise damaged(store.results / name)
+    for name in manifest.tables.values():
+        if not is_whole_copy(copy.folder / name):
             raise damaged(store.folder / name)
     for day in manifest.days:
         # A run may move the day to `studied` between the first two tries.

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+from pipeline.config.plugins import load_rankers
 from pipeline.errors import InputError
 from pipeline.evaluation.choice.decision import Decision
 from pipeline.fits.fits import Fits
@@ -70,6 +71,8 @@ class Study(StoredLog):
         return self.keep(step, self.compute(step))
 
     def compute(self, step: Step[R]) -> R:
+        if "rankers" in step.reads:  # A run checks every plug-in, even one that no policy names.
+            load_rankers(self.settings.rankers)
         is_fit = hasattr(Fits, step.lazy.name)
         return step.lazy.work_out(self.decision.fits if is_fit else self.decision)
 

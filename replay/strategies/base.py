@@ -84,7 +84,7 @@ class Strategy:
         spans_value: Whether its curves run from 1% to 100% of its value, as a profit maximiser
             needs. Otherwise they run up to twice its present bids.
 
-    >>> half_spent = Strategy("half_spent", lambda its: its.largest(its.value / 2 - its.cost))
+    >>> half_spent = Strategy("half_spent", lambda at: at.largest(at.value / 2 - at.cost))
     >>> half_spent.price is None
     True
     """

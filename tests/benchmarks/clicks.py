@@ -81,7 +81,9 @@ def yandex():
     """Fitted to the training file, and scored on the test file."""
     train, test = (pl.read_parquet(DATA / f"yandex_{part}.parquet") for part in ("train", "test"))
     with stored(train) as study, stored(test) as unseen:
-        clicks, took = timed(lambda: fit_clicks(study, study[CATALOGUE], test=(unseen, unseen[CATALOGUE])), runs=5)
+        clicks, took = timed(
+            lambda: fit_clicks(study, study[CATALOGUE], test=(unseen, unseen[CATALOGUE])), runs=5
+        )
     print(f"{clicks.name}: {describe(clicks.test)}; {took}")
 
 

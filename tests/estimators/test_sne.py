@@ -151,7 +151,7 @@ def test_pooling_takes_weighted_means_and_flags_the_ad_that_is_always_on_top():
     bounds = value_bounds(auctions, Users.position(np.ones(6), [1, 0.5]), Policy(slots=2))
     sums = sum_bounds(np.tile(np.arange(3), 2), bounds, np.repeat([3.0, 1.0], 3), 3)
     assert pool_bounds(sums, np.array([9, 3.25, 2]), 0.0).rows() == [
-        (9, None, None, "always_top", 4.5),
-        (3.25, 4.5, 4.5, "upper_bound", 2),
-        (2, 2, 2, "bid", 2),
+        (9, None, None, "always_top", 4.5, None),
+        (3.25, 4.5, 4.5, "upper_bound", 2, 4.5),
+        (2, 2, 2, "bid", 2, None),
     ]

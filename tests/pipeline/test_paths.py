@@ -108,8 +108,9 @@ def test_a_study_explains_the_same_once_it_has_moved_with_its_tables(cli, tmp_pa
     assert after.out == before.out.replace(str(tmp_path / "a"), str(tmp_path / "b"))
 
     (tmp_path / "b/kw.csv").unlink()
-    failed = cli("explain", 1, "--policy", 1, "--out", tmp_path / "b/out")
-    assert f"{tmp_path / 'a/kw.csv'}, which is no longer there" in failed.err
+    assert cli("explain", 1, "--policy", 1, "--out", tmp_path / "b/out").out == after.out
+    changed = cli("explain", 1, "--policy", 1, "--set", "slots=2", "--out", tmp_path / "b/out")
+    assert changed.out == after.out
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The policies to replay, and what the log can say of each."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
@@ -33,6 +34,15 @@ class Policies(Result):
     @cached_property
     def rules(self) -> list[PolicySpec]:
         return [PolicySpec.of(row) for row in self.table.iter_rows(named=True)]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """What each policy changes, after its name if the user gave it one."""
+        changes = (rule.describe_changes(self.rules[0]) for rule in self.rules)
+        return [
+            words if re.fullmatch(r"policy \d+", name) else f"{name}: {words}"
+            for name, words in zip(self.table["policy"], changes, strict=True)
+        ]
 
     def number_of(self, policy: str | int) -> int:
         """Find a policy by its name, or by its number in the frontier."""

@@ -62,11 +62,10 @@ def fit_chart(made: Fits, name: str) -> Chart | None:
 
 def answer_chart(evaluation: Evaluation) -> Chart | None:
     """The lifts of a few policies or of scenarios, or else the tradeoff among many."""
-    table, rules = evaluation.frontier.table, evaluation.policies.rules
+    table = evaluation.frontier.table
     with unvalidated():
         if len(table) <= _FEW_ROWS or table.filter(is_scenario()).height:
-            labels = [rule.describe(rules[0]) for rule in rules]
-            return lifts.by_policy(table, labels, evaluation.evaluator.metrics)
+            return lifts.by_policy(table, evaluation.policies.labels, evaluation.evaluator.metrics)
         return _tradeoff(evaluation)
 
 

@@ -14,16 +14,18 @@ _MOST_POLICIES = 40
 _ROW_HEIGHT = 14
 
 
-def by_policy(frontier: pl.DataFrame, rules: Sequence[str], metrics: Sequence[str]) -> Chart | None:
+def by_policy(
+    frontier: pl.DataFrame, labels: Sequence[str], metrics: Sequence[str]
+) -> Chart | None:
     """A dot for each lift, on a line for its interval and a pale band for its range.
 
-    `rules` has each policy's rule in words, by its number.
+    `labels` says what each policy changes, by its number.
     """
     rows = frontier.filter(pl.col("number").is_between(1, _MOST_POLICIES))
     when = pl.col("bidders").replace({name: each.label for name, each in RESPONSES.items()})
-    label = pl.format("{}. {}", "number", pl.Series(rules).gather(rows["number"]))
+    label = pl.format("{}. {}", "number", pl.Series(labels).gather(rows["number"]))
     if rows["bidders"].n_unique() > 1:
-        label = pl.format("{} ({})", label, when.str.to_lowercase())
+        label = pl.format("{}\n{}", label, when)
     table = pl.concat(
         rows.select(
             "number",
@@ -49,7 +51,12 @@ def by_policy(frontier: pl.DataFrame, rules: Sequence[str], metrics: Sequence[st
                 "policy:N",
                 title=None,
                 sort=order,
-                axis=alt.Axis(labelLimit=260, grid=True, tickBand="extent"),
+                axis=alt.Axis(
+                    labelLimit=260,
+                    labelExpr=r"split(datum.label, '\n')",
+                    grid=True,
+                    tickBand="extent",
+                ),
             ),
             alt.YOffset("metric:N", sort=names),
             alt.Color("metric:N", scale=alt.Scale(domain=names)),

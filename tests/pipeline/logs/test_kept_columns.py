@@ -7,7 +7,7 @@ import pytest
 
 from pipeline.config import Settings
 from pipeline.errors import InputError
-from pipeline.steps.order import CATALOGUE, POLICIES, REPLAYS
+from pipeline.steps.order import POLICIES, REPLAYS
 from pipeline.steps.study import Study
 from tests.pipeline.feeds import Feed, auctions
 from tests.pipeline.studies import catalogued, ingested, run_steps_of, run_up_to, stored_rows
@@ -52,8 +52,8 @@ def test_rows_with_no_kept_quality_above_zero_sit_out_only_the_policy_that_ranks
 
 
 def test_a_pass_loads_only_the_kept_columns_that_the_config_names(tmp_path):
-    study = run_up_to(CATALOGUE, tmp_path, TYPED, KEEP + BY_MARGIN)
-    [columns] = study[CATALOGUE].batches(study).map(lambda batch: batch.rows.columns)
+    study = run_up_to(POLICIES, tmp_path, TYPED, KEEP + BY_MARGIN)
+    [columns] = study.decision.evaluator.batches().map(lambda batch: batch.rows.columns)
     assert [name for name in columns if ":" in name] == ["number:margin"]
 
 

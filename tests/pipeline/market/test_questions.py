@@ -92,8 +92,8 @@ def test_pythons_own_values_will_do_for_keys():
     market = fit(TWO_AUCTIONS, config=ONE_SLOT)
     for reserves in ((2.5, 3), np.array([2.5, 3]), pl.Series([2.5, 3]), [np.float32(2.5), 3]):
         assert market.what_if(reserve_price=reserves).frontier["revenue"].to_list() == [3, 2.5, 3]
-    credits = pl.DataFrame({"ad_id": ["b"], "credit": [4.0]}).to_pandas()
-    assert market.what_if(credits=credits).frontier["revenue"].to_list() == [3, 3 / 4 + 2 / 4]
+    credits = pl.DataFrame({"advertiser_id": ["a"], "credit": [0.25]}).to_pandas()
+    assert market.what_if(credits=credits).frontier["revenue"].to_list() == [3, 0.75]
 
 
 @pytest.mark.parametrize(
@@ -168,7 +168,9 @@ def test_lifts_against_a_policy_are_paired(kind):
     expected = frontier.select(revenue_lift=pl.col("revenue") / of_b - 1)
     assert_same(against.select("revenue_lift"), expected)
     width = pl.col("revenue_lift_high") - pl.col("revenue_lift_low")
-    apart, paired = (t.filter(policy="C", bidders="fixed").select(width) for t in (frontier, against))
+    apart, paired = (
+        t.filter(policy="C", bidders="fixed").select(width) for t in (frontier, against)
+    )
     assert 0 < paired.item() < apart.item() / 2
     settled = against.filter(policy="C", bidders="adaptive").row(0, named=True)
     assert settled["revenue_lift_min"] < settled["revenue_lift"] < settled["revenue_lift_max"]

@@ -73,7 +73,7 @@ def test_it_records_what_it_was_made_from_and_holds_no_pickle(tmp_path):
 def test_its_tables_are_copied_and_its_config_runs_again(tmp_path):
     log, config = shop("autobidders")
     table = save(config["study"]["campaigns"], tmp_path / "campaigns.csv")
-    credits = save(log.select("ad_id", credit=2.0).head(1), tmp_path / "credits.csv")
+    credits = save(log.select(advertiser_id="ad_id", credit=0.5).head(1), tmp_path / "credits.csv")
     keys = {"study": {"campaigns": table, "bidders": "fixed"}, "policies": [{"credits": credits}]}
     market = fit(save(log, tmp_path / "log.parquet"), config=QUICK | keys)
     save("campaign_id,budget\n", table)
@@ -167,7 +167,8 @@ def test_a_run_that_finishes_during_a_load_is_the_one_that_is_loaded(nightly, mo
 def test_the_command_line_asks_a_nightly_store_and_changes_nothing(nightly, cli, tmp_path):
     before, ask = contents(nightly.out), ("what-if", "--out", nightly.out)
     done = cli(*ask, "--set", "bid_scale=[1.5, 2]", "--set", "without=ad_id = 'c'", "--by", "day")
-    assert (done.status, done.out.count("+50.0%"), done.out.count("+100.0%")) == (0, 6, 6)
+    # Revenue rises by each scale, in all and on each of the two days.
+    assert (done.status, done.out.count("+50.0%"), done.out.count("+100.0%")) == (0, 3, 3)
     assert NEXT_DAY in done.out
     assert "slots = 2" in cli(*ask, "--bidders", "adaptive", "--report", tmp_path / "page").out
     assert (tmp_path / "page" / "report.html").exists()
@@ -205,7 +206,7 @@ def edit(**keys):
     ],
 )
 def test_a_folder_that_cannot_answer_says_what_to_do(tmp_path, pattern, damage, message):
-    credits = pl.DataFrame({"ad_id": ["b"], "credit": [2.0]})
+    credits = pl.DataFrame({"advertiser_id": ["b"], "credit": [0.5]})
     fit(TWO_AUCTIONS, config={"policies": [{"credits": credits}]}, out=tmp_path)
     damage(next((tmp_path / "fit").glob(pattern)))
     with pytest.raises(InputError, match=message):

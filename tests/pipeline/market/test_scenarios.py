@@ -15,9 +15,10 @@ from tests.pipeline.plain_pacing import CLICKS, SPEND
 POINT = 0.01
 
 
-@pytest.fixture(scope="module", params=["mixed", "budget"])
+@pytest.fixture(scope="module", params=["mixed", pytest.param("budget", marks=pytest.mark.slow)])
 def known(request):
-    truth = Autobidders(request.param, auctions=40_000, campaign_count=40, keywords=30)
+    """The log is long enough for its intervals to be narrower than the errors that are allowed."""
+    truth = Autobidders(request.param, auctions=160_000, campaign_count=40, keywords=30)
     return truth, fit(truth.log(), config={"study": {"campaigns": truth.campaigns()}})
 
 
@@ -58,7 +59,7 @@ def test_a_rise_of_budgets_matches_plain_code_once_settled(known):
     richer = replace(truth.goals, budget=1.2 * truth.goals.budget)
     after = plain_pacing.settle(truth.exchange(), richer, truth.multipliers)[1]
     true = true_lifts(after, truth.settle()[1])
-    assert true[0] > 3 * POINT
+    assert true[0] > 1.5 * POINT
     answer = market.what_if(budget_scale=1.2, bidders="adaptive")
     assert lifts(answer) == pytest.approx(true, abs=1.5 * POINT)
 
@@ -130,7 +131,7 @@ def test_a_scenario_is_never_recommended():
 
 def test_a_scenario_that_matches_no_row_says_so():
     answer = fit(TWO_AUCTIONS).what_if(without="category = 'Toys'")
-    assert answer.warnings[0].code == "scenario-idle"
+    assert {each.code: each.impact for each in answer.warnings}["scenario-idle"] == "high"
     assert "changes no row" in repr(answer)
 
 

@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 
 from estimators.distributions import Beta
 from pipeline.config import Settings
-from pipeline.config.responses import FIXED
+from pipeline.config.responses import EQUILIBRIUM, FIXED
 from pipeline.evaluation.settling.sample import SettlingSample, sample_sizes
 from pipeline.evaluation.settling.shortlist import shortlist
 from pipeline.logs.assembly.hashing import auction_hashes
@@ -125,8 +125,8 @@ def test_a_policy_named_singly_is_run_however_poor_and_a_grid_gives_its_best(tmp
         reserve_price = 50.0
     """
     study = on_shared_fits(ADAPTIVE_BIDS, tmp_path, log, EFFECTS + config)
-    found, ranked = study[ADAPTIVE_BIDS], study.decision.selection(FIXED).sort("revenue_lift")
-    best = [ranked.filter(bidders=bidders)["number"][-1] for bidders in ("fixed", "equilibrium")]
+    found, selections = study[ADAPTIVE_BIDS], map(study.decision.selection, (FIXED, EQUILIBRIUM))
+    best = [lifts.sort("revenue_lift")["number"][-1] for lifts in selections]
     assert set(found.table["number"]) == {0, *best, 6}
     assert "3 of the 6 policies" in found.warnings[0]
 

@@ -13,7 +13,6 @@ from distributed import Client, LocalCluster
 
 from estimators.shards import on_threads
 from pipeline.api import fit, load
-from tests.pipeline.market.shops import ALL, assert_same, market_of, shop
 from pipeline.commands.run import run_steps
 from pipeline.config import Settings, load_settings
 from pipeline.errors import InputError
@@ -25,6 +24,7 @@ from pipeline.passes.cluster import mapper_for
 from pipeline.store.store import Store
 from tests.pipeline.feeds import Feed, auctions
 from tests.pipeline.forms import TYPED
+from tests.pipeline.market.shops import ALL, assert_same, market_of, shop
 from tests.pipeline.marketplaces.markets import everything, toml
 from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.studies import assert_same_numbers, save, simulate

@@ -168,5 +168,5 @@ def test_the_python_api_takes_frames_and_gives_what_the_files_hold(tmp_path):
     assert found.frontier.equals(pl.read_parquet(tmp_path / "frontier.parquet"))
     assert found.ads.equals(study(save(OWNED, tmp_path / "log.csv"), config=config).ads)
     assert found.summary["logged_rule"]["slots"] == 2
-    with pytest.raises(InputError, match="polars DataFrame"):
+    with pytest.raises(InputError, match="A log is a frame"):
         study({"bid": [1]})
