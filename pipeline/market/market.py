@@ -12,6 +12,7 @@ from pipeline.config.document import settings_from
 from pipeline.config.responses import ADAPTIVE, FIXED, Bidders
 from pipeline.errors import InputError
 from pipeline.evaluation.choice.decision import Decision
+from pipeline.evaluation.landscape import bid_landscape, landscape_policies
 from pipeline.evaluation.launch.memo import Memo
 from pipeline.evaluation.policies.grid import Named
 from pipeline.fits.fits import Fits
@@ -20,7 +21,6 @@ from pipeline.logs.frames import as_in_toml
 from pipeline.market import fit_views
 from pipeline.market.answer import Answer
 from pipeline.market.fit_views import FitView
-from pipeline.market.landscape import bid_landscape, landscape_policies
 from pipeline.market.saving import save_fits
 from pipeline.market.workspace import lasting_folder
 from pipeline.passes.lazy import Find

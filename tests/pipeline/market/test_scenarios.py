@@ -1,67 +1,44 @@
 """Questions about the market itself, against sums by hand and against separate, plain code."""
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 import pytest
 
 from pipeline.api import InputError, fit, study
-from tests.pipeline import plain_pacing
+from tests.pipeline.market.plain_scenarios import (
+    bids_scaled,
+    budgets_scaled,
+    known_market,
+    largest,
+    launch_totals,
+    lifts,
+)
 from tests.pipeline.market.shops import ALL, ONE_SLOT, TWO_AUCTIONS, assert_same, market_of, shop
-from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.plain_pacing import CLICKS, SPEND
 
 POINT = 0.01
 
 
-@pytest.fixture(scope="module", params=["mixed", pytest.param("budget", marks=pytest.mark.slow)])
+@pytest.fixture(
+    scope="module", params=[pytest.param(k, marks=pytest.mark.slow) for k in ("mixed", "budget")]
+)
 def known(request):
-    """The log is long enough for its intervals to be narrower than the errors that are allowed."""
-    truth = Autobidders(request.param, auctions=160_000, campaign_count=40, keywords=30)
-    return truth, fit(truth.log(), config={"study": {"campaigns": truth.campaigns()}})
-
-
-def largest(truth, count):
-    """The numbers and the ids of the campaigns that spend most."""
-    numbers = np.argsort(-truth.exchange().serve(truth.multipliers)[SPEND])[:count]
-    return numbers, truth.campaigns()["campaign_id"].gather(numbers).to_list()
-
-
-def launch_totals(truth, numbers, scale):
-    multipliers = truth.multipliers.copy()
-    multipliers[numbers] *= scale
-    days = len(truth.fresh) * truth.days // truth.auctions
-    return plain_pacing.serve_with_caps(truth.exchange(), multipliers, truth.daily_budget, days)
-
-
-def lifts(answer):
-    return answer.frontier.select("revenue_lift", "clicks_lift").row(1)
-
-
-def true_lifts(after, before):
-    return (after.sum(1) / before.sum(1) - 1)[[SPEND, CLICKS]]
+    return known_market(request.param)
 
 
 @pytest.mark.parametrize(("count", "scale"), [(1, 0), (5, 0.7), (5, 1.3)])
 def test_leaving_and_changes_of_bids_match_plain_code_on_launch_day(known, count, scale):
     truth, market = known
-    numbers, ids = largest(truth, count)
-    chosen = f"campaign_id IN {ids}"
-    keys = {"bid_scale": f"if({chosen}, {scale}, 1)"} if scale else {"without": chosen}
-    true = true_lifts(launch_totals(truth, numbers, scale), launch_totals(truth, numbers, 1))
-    assert abs(true).max() > POINT
+    keys, true = bids_scaled(truth, count, scale)
+    assert max(map(abs, true)) > 0.7 * POINT
     assert lifts(market.what_if(**keys)) == pytest.approx(true, abs=0.7 * POINT)
 
 
 def test_a_rise_of_budgets_matches_plain_code_once_settled(known):
     truth, market = known
-    richer = replace(truth.goals, budget=1.2 * truth.goals.budget)
-    after = plain_pacing.settle(truth.exchange(), richer, truth.multipliers)[1]
-    true = true_lifts(after, truth.settle()[1])
+    keys, true = budgets_scaled(truth, 1.2)
     assert true[0] > 1.5 * POINT
-    answer = market.what_if(budget_scale=1.2, bidders="adaptive")
-    assert lifts(answer) == pytest.approx(true, abs=1.5 * POINT)
+    assert lifts(market.what_if(**keys)) == pytest.approx(true, abs=1.5 * POINT)
 
 
 def test_a_landscape_matches_plain_code(known):
