@@ -10,9 +10,8 @@ from tests.pipeline.plain_autobidders import Autobidders
 from tests.pipeline.plain_pacing import CLICKS, SPEND
 
 
-def known_market(kind, seed=0):
-    """A log that is long enough for its 95% intervals to be within about 0.7 points of a lift."""
-    truth = Autobidders(kind, seed, auctions=160_000, campaign_count=40, keywords=30)
+def known_market(kind, seed=0, auctions=160_000):
+    truth = Autobidders(kind, seed, auctions, campaign_count=40, keywords=30)
     return truth, fit(truth.log(), config={"study": {"campaigns": truth.campaigns()}})
 
 

@@ -29,6 +29,7 @@ NUMBERS = pl.col(pl.Float64)
 FITS = ("rule", "clicks", "values", "distributions")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_question_gives_a_studys_numbers_alone_or_in_a_grid(kind):
     (log, config), market = shop(kind), market_of(kind)

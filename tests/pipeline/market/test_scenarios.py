@@ -23,7 +23,8 @@ POINT = 0.01
     scope="module", params=[pytest.param(k, marks=pytest.mark.slow) for k in ("mixed", "budget")]
 )
 def known(request):
-    return known_market(request.param)
+    """Under caps, a lift is off by the noise in a few campaigns' clicks, so the log is long."""
+    return known_market(request.param, auctions=400_000)
 
 
 @pytest.mark.parametrize(("count", "scale"), [(1, 0), (5, 0.7), (5, 1.3)])
