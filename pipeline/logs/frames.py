@@ -13,6 +13,7 @@ from pipeline.errors import InputError
 
 _SUFFIX = ".frame.parquet"
 _PANDAS_INDEX = "__index_level_"
+_TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
 def is_frame(given: object) -> bool:
@@ -32,10 +33,13 @@ def write_frame(frame: Any, folder: Path, name: str) -> str:
     path = folder / f"{name}{_SUFFIX}"
     try:
         if isinstance(frame, pl.DataFrame | pl.LazyFrame):
-            frame.lazy().sink_parquet(path, compression_level=1)
+            # Arrow, which reads the file, has no whole numbers of 128 bits.
+            frame.lazy().cast({pl.Int128: pl.String, pl.UInt128: pl.String}).sink_parquet(
+                path, compression_level=1
+            )
             return str(path)
         batches = pa.RecordBatchReader.from_stream(frame)
-        fields = [field for field in batches.schema if not field.name.startswith(_PANDAS_INDEX)]
+        fields = [field for field in batches.schema if not _is_left_out(field)]
         with parquet.ParquetWriter(path, schema := pa.schema(fields)) as writer:
             for batch in batches:
                 writer.write_batch(batch.select(schema.names))
@@ -47,15 +51,22 @@ def write_frame(frame: Any, folder: Path, name: str) -> str:
     return str(path)
 
 
-def flat_columns(paths: Iterable[str]) -> set[str]:
-    """The columns of single values that these frames' files have. Other files give none."""
+def frame_columns(paths: Iterable[str]) -> dict[str, bool]:
+    """The columns of these frames' files that can be stored, and whether each is typed as text."""
     schemas = (pl.read_parquet_schema(path) for path in filter(is_frame_file, paths))
     return {
-        name
+        name: dtype in _TEXT
         for schema in schemas
         for name, dtype in schema.items()
-        if not dtype.is_nested() and dtype != pl.Binary
+        if dtype.is_numeric() or dtype in (*_TEXT, pl.Boolean, pl.Date, pl.Datetime, pl.Null)
     }
+
+
+def _is_left_out(field: pa.Field) -> bool:
+    """Whether it is pandas' row numbers, or categories such as intervals, which Parquet lacks."""
+    kind = field.type.value_type if pa.types.is_dictionary(field.type) else None
+    is_compound = isinstance(kind, pa.BaseExtensionType) or (kind and pa.types.is_nested(kind))
+    return bool(is_compound or field.name.startswith(_PANDAS_INDEX))
 
 
 def as_in_toml(given: Any, folder: Callable[[], Path], name: str = "config") -> Any:

@@ -9,7 +9,6 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from datetime import date
-from functools import partial
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
@@ -22,8 +21,8 @@ from pipeline.logs.assembly.evidence import SortedRows
 from pipeline.logs.assembly.first_pass import write_runs
 from pipeline.logs.assembly.shards import ShardPlan
 from pipeline.logs.assembly.sorter import Sorter
-from pipeline.logs.frames import flat_columns
-from pipeline.logs.parsing.log_file import LogFile
+from pipeline.logs.frames import frame_columns
+from pipeline.logs.parsing.log_file import LogFile, header_of
 from pipeline.logs.parsing.opening import open_all, open_log
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.parsing.reshaped import Reshaped
@@ -36,6 +35,7 @@ from pipeline.schema import (
     AUCTION_LOG,
     CLICK_LOG,
     LATER_COLUMNS,
+    QUALIFIERS,
     LogKind,
     only,
     stored_name,
@@ -65,8 +65,8 @@ def ingest(
     given, (sources, click_sources) = settings.input, find_logs(settings, output)
     files, passed_over = open_all(sources, kind, settings)
     # Any column of a frame may be named in a later question.
-    in_frames = flat_columns(given.logs or ())
-    if spare := sorted(in_frames.intersection(*(file.ignored for file in files))):
+    in_frames = frame_columns(given.logs or ())
+    if spare := sorted(set(in_frames).intersection(*map(_not_stored, files))):
         kind = kind.keeping(spare)
         files, passed_over = open_all(sources, kind, settings)
     click_files, more = open_all(click_sources, CLICK_LOG, settings)
@@ -80,13 +80,24 @@ def ingest(
             _cut(file, CLICK_LOG, settings, _DayRange(days.first, None)) for file in click_files
         ]
     log, clicks = Reader(files, kind, given), Reader(click_files, CLICK_LOG, given)
-    describe = partial(provenance_of, settings, log, clicks, passed_over | more)
+
+    def describe() -> Provenance:
+        texts = [name for name, is_text in in_frames.items() if is_text]
+        reading = provenance_of(settings, log, clicks, passed_over | more)
+        return reading.model_copy(update={"text_columns": texts})
+
     stored = store_days(store, log, clicks, describe, mapper, days=days, shard_rows=shard_rows)
     if days and not any(day.rows for day in stored):
         raise InputError(
             "The log has no auction from first_day to last_day. Check them, under [input]."
         )
     return stored
+
+
+def _not_stored(file: LogFile) -> set[str]:
+    """The file's columns that a question could not name. Samples change `weight`, so it is one."""
+    stored = {their for ours, their in file.columns.items() if ours not in (*QUALIFIERS, "weight")}
+    return set(header_of(file.table)) - stored
 
 
 @dataclass(frozen=True)

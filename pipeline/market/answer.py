@@ -24,7 +24,7 @@ from pipeline.warnings.ranking import CodedWarning, ranked
 
 
 class Answer:
-    """What some policies would bring over today's rule. `Market.what_if` makes one.
+    """What some policies would bring over the logged rule. `Market.what_if` makes one.
 
     It shows as a table in a notebook and in a terminal. Totals are over the whole log, and lifts
     are shares: 0.05 is +5%. docs/output.md describes the columns.
@@ -59,6 +59,8 @@ class Answer:
 
         The column may be any of the stored log's, or `day` or `position`. Its values are text.
         """
+        if not isinstance(column, str):
+            raise InputError(f"by takes the name of one column, not {column!r}.")
         if column not in self._slices:
             with self._decision.progress.stage(f"Summing by {column}"):
                 self._slices[column] = lifts_by(self._decision, column)

@@ -74,7 +74,7 @@ class Market:
         policies: Sequence[Mapping[str, Any]] | None = None,
         **keys: Any,
     ) -> Answer:
-        """Ask what another rule, or another market, would bring over today's.
+        """Ask what another rule, or another market, would bring over the logged one.
 
         Args:
             bidders: "fixed" for launch day, "equilibrium" or "adaptive" once bids have settled,

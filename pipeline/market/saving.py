@@ -9,6 +9,7 @@ from pathlib import Path
 import tomlkit
 
 from pipeline.config import Settings
+from pipeline.config.addresses import resolved
 from pipeline.fits.fits import OF_THE_LOG, Fits
 from pipeline.logs.frames import is_frame_file
 from pipeline.passes.result import write_result
@@ -113,9 +114,8 @@ def table_finder(
 
 def _config_text(settings: Settings, copies: Mapping[str, str]) -> str:
     """A config that names the copies of its tables. Logs that were frames must be given again."""
-    document = settings.with_paths(lambda name: copies.get(name, name)).model_dump(
-        exclude_defaults=True, exclude_none=True
-    )
+    moved = settings.with_paths(lambda name: copies.get(name) or resolved(name, Path.cwd()))
+    document = moved.model_dump(exclude_defaults=True, exclude_none=True)
     for key in ("logs", "clicks"):
         if any(map(is_frame_file, document.get("input", {}).get(key, ()))):
             del document["input"][key]

@@ -28,8 +28,8 @@ class Loaded:
 
 
 def load_folder(out: Path, progress: Progress, scheduler: str | None = None) -> Loaded:
-    """Open whichever was written last of a run's store and a saved market."""
-    stores = [Store(out / name) for name in (STORE, FIT)]
+    """Open whichever was written last of a run's store and a saved market, or `out` itself."""
+    stores = [Store(out / STORE), Store(out / FIT), Store(out)]
     return load_store(max(stores, key=_written_at), progress, scheduler)
 
 

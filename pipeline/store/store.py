@@ -74,6 +74,8 @@ class Provenance(WithNotices):
     log_columns: list[str] = []
     click_columns: list[str] = []
     """The later columns that were read from each log."""
+    text_columns: list[str] = []
+    """The columns that a frame typed as text, which stay text however their cells look."""
     unread_columns: list[str] = []
     """The later columns that some archived file had, and that were not kept when it was read."""
 

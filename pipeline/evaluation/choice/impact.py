@@ -104,7 +104,8 @@ def find_impact(evaluation: Evaluation, candidate: Candidate | None) -> Impact:
 def lifts_by(evaluation: Evaluation, column: str) -> pl.DataFrame:
     """The rows of `slices.csv` for one column, for each response and policy but the first."""
     evaluator, tables = evaluation.evaluator, []
-    name = column if column in _ALWAYS_SLICED else evaluation.fits.columns.find(column)
+    is_ours = column in _ALWAYS_SLICED and column not in evaluation.fits.columns.names
+    name = column if is_ours else evaluation.fits.columns.find(column)
     for response in evaluation.responses:
         numbers = evaluation.numbers(response)[1:]
         logged, *others = arms = evaluation.counterfactuals(response, numbers)

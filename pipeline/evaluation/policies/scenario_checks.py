@@ -34,6 +34,13 @@ def scenario_warnings(
             "study.campaigns or study.budgets."
         )
     for expression in market.bid_changes.expressions.values():
+        if fits.log.has_units and any(column.stored == "bid" for column in expression.columns):
+            yield Notice(
+                "bid-per-click",
+                f"In {expression.key} = {expression.text!r}, the bid is per click, as it is in "
+                "every expression. This log has bids in other units, and its prices and reserves "
+                "stay in those.",
+            )
         if expression.columns and not _changes_a_row(fits, expression):
             yield Notice(
                 "scenario-idle",

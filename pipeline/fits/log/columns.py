@@ -79,9 +79,10 @@ class LogColumns:
 
     def find(self, name: str) -> str:
         """The column's stored name. If there is none, the error says how to get it."""
-        if name not in self.names:
+        names = {known.lower(): stored for known, stored in self.names.items()} | self.names
+        if (stored := names.get(name, names.get(name.lower()))) is None:
             raise InputError(self._why_missing(name))
-        return self.names[name]
+        return stored
 
     def require_kept(self, name: str) -> None:
         if name not in self.log.kept:
@@ -115,13 +116,20 @@ class LogColumns:
     def _type_of_kept(self, name: str) -> tuple[str, Kind]:
         """Choose the first type that fits every cell of a kept column, so none becomes null."""
         text, number, time = (extra(name, form) for form in ("extra", "number", "time"))
+        if name in self.log.source.text_columns:
+            return text, "as stored"
         cells = pl.col(text).cast(pl.String)
         suits: dict[tuple[str, Kind], pl.Expr] = {
             (text, "whole"): cells.str.contains(_WHOLE),
             (text, "flag"): cells.str.contains(_FLAG),
             (number, "as stored"): pl.col(number).is_not_null() & ~cells.str.contains(_CODE),
         }
-        if time in self.log.sample_rows:
+        sample = self.log.sample_rows
+        if {text, number} <= {*sample.columns} and sample[text].n_unique() > sample[
+            number
+        ].n_unique():
+            del suits[number, "as stored"]  # As numbers, versions 1.1 and 1.10 would be one.
+        if time in sample:
             suits[time, "as stored"] = pl.col(time).is_not_null()
         checks = [(test | cells.is_null()).all().alias(str(key)) for key, test in suits.items()]
         load = partial(read_shard, columns=list({stored: None for stored, _ in suits}))
@@ -130,6 +138,8 @@ class LogColumns:
         return next((key for key in suits if holds[str(key)].item()), (text, "as stored"))
 
     def _why_missing(self, name: str) -> str:
+        if kept := [known for known in self.log.kept if known.lower() == name.lower()]:
+            return f"The stored log has no column {name!r}. {suggest(kept[0], kept)}"
         if days := [day.day for day in self.stored.days if extra(name) in day.source.extras]:
             return (
                 f"The column {name!r} was not kept on every day. The first day that has it is "

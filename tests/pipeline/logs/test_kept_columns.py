@@ -52,7 +52,7 @@ def test_rows_with_no_kept_quality_above_zero_sit_out_only_the_policy_that_ranks
 
 
 def test_a_pass_loads_only_the_kept_columns_that_the_config_names(tmp_path):
-    study = run_up_to(POLICIES, tmp_path, TYPED, KEEP + BY_MARGIN)
+    study = run_up_to(REPLAYS, tmp_path, TYPED, KEEP + BY_MARGIN)
     [columns] = study.decision.evaluator.batches().map(lambda batch: batch.rows.columns)
     assert [name for name in columns if ":" in name] == ["number:margin"]
 

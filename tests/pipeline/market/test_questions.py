@@ -6,6 +6,7 @@ from functools import partial
 
 import altair as alt
 import numpy as np
+import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
@@ -109,6 +110,7 @@ def test_pythons_own_values_will_do_for_keys():
         (lambda m: m.what_if(name="mine").against("mne"), "Did you mean 'mine'"),
         (lambda m: m.what_if(name="mine").against(2), "no policy 2"),
         (lambda m: m.what_if(exponent=[0, 1]).against("policy 1"), "2 policies are named"),
+        (lambda m: m.what_if(exponent=1).by(["day"]), "the name of one column"),
         (lambda m: m.landscape(), "either campaign_id or advertiser_id"),
         (lambda m: m.landscape(campaign_id="c"), "no column 'campaign_id'"),
         (lambda m: m.distributions.plot(), "nothing to draw"),
@@ -268,3 +270,31 @@ def test_the_log_itself_is_never_changed_through_an_answer():
     market.distributions.table.insert_column(0, pl.Series("mine", [], pl.Int64))
     assert "revenue" in answer.frontier
     assert "mine" not in market.distributions.table
+
+
+def test_a_frames_own_columns_keep_their_meaning():
+    log = TWO_AUCTIONS.with_columns(
+        version=pl.Series(["1.1"] * 3 + ["1.10"] * 2),
+        zip=pl.Series(["10115"] * 3 + ["20095"] * 2),
+        day=pl.Series(["Mon"] * 3 + ["Tue"] * 2),
+        Weight=pl.lit(1.0),
+        dwell=pl.duration(seconds=1),
+        huge=pl.lit(1, pl.Int128),
+    )
+    config = ONE_SLOT | {"input": {"where": "category <> 'none'"}}
+    market = fit(log, config=config)
+    for leaves in ("version = '1.10'", "zip LIKE '2%'", "day = 'Tue'", "category = 'pets'"):
+        answer = market.what_if(without=f"{leaves} AND Weight = 1")
+        assert answer.frontier["revenue"].to_list() == [3, 2]
+    assert answer.by("day")["day"].to_list() == ["Mon", "Tue"]
+    assert answer.by("Category")["revenue"].to_list() == [0, 2]
+    table = TWO_AUCTIONS.to_pandas()
+    assert fit(table.assign(band=pd.cut(table["bid"], 2))).rule.table["auctions"].item() == 2
+
+
+def test_a_files_column_that_spells_one_number_in_two_ways_is_text(tmp_path):
+    log = TWO_AUCTIONS.with_columns(version=pl.Series(["1.1"] * 3 + ["1.10"] * 2))
+    market = fit(
+        save(log, tmp_path / "log.csv"), config=ONE_SLOT | {"input": {"keep": ["version"]}}
+    )
+    assert market.what_if(without="version = '1.10'").frontier["revenue"].to_list() == [3, 2]

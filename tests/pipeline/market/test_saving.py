@@ -86,6 +86,16 @@ def test_its_tables_are_copied_and_its_config_runs_again(tmp_path):
     assert expected["revenue"][0] == revenue(market_of("autobidders"))[0]
 
 
+def test_a_log_that_was_named_by_a_relative_path_is_found_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(save(TWO_AUCTIONS, tmp_path / "logs" / "log.csv").parent)
+    market = fit("log.csv", config=ONE_SLOT)
+    study("log.csv", config=ONE_SLOT | QUICK | {"policies": [{"slots": 2}]}, out=tmp_path)
+    monkeypatch.chdir(tmp_path)
+    market.save(".")
+    for store in ("fit", "store"):
+        assert revenue(fit(config=f"{store}/config.toml")) == revenue(load(store)) == [3, 3]
+
+
 def test_saving_touches_no_other_result_and_the_later_is_loaded(tmp_path):
     config = ONE_SLOT | QUICK | {"policies": [{"exponent": 0.5}]}
     study(TWO_AUCTIONS, config=config, out=tmp_path)

@@ -113,6 +113,15 @@ def test_a_scenario_that_matches_no_row_says_so():
     assert "changes no row" in repr(answer)
 
 
+def test_a_bid_in_an_expression_is_per_click_and_says_so_where_units_differ():
+    log = TWO_AUCTIONS.with_columns(bid=10 * pl.col("bid"), quality=0.01)
+    market = fit(log, config=ONE_SLOT | {"input": {"bid_unit": "thousand"}})
+    answer = market.what_if(without="bid BETWEEN 2.9 AND 3.1")
+    assert answer.frontier["revenue_lift"][1] == pytest.approx(-1 / 3)
+    assert "the bid is per click" in repr(answer)
+    assert "the bid is per click" not in repr(fit(TWO_AUCTIONS).what_if(without="bid = 3"))
+
+
 def test_a_log_without_losers_cannot_say_who_would_take_a_leavers_place():
     log, _ = shop("position")
     market = fit(log.filter(pl.col("position") > 0))
