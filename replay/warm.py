@@ -77,12 +77,11 @@ def _usual() -> None:
 
 
 def _unusual() -> None:
-    """Compile the kernels that only long pages, tiny markets and some policies need."""
+    """Compile the kernels that only long pages and some policies need."""
     auctions, users = _market(2, 100)
     long = [Policy(slots=slots, pricing="vcg") for slots in (LONG_PAGE, LONG_PAGE + 1)]
     markov = Policy(slots=2, ranker="markov", pricing="vcg")
     replay(auctions, users, [*long, markov])
-    _settle(*_market(1, 4), Policy(slots=2))
     for rule in (Policy(slots=2), Policy(slots=2, ranker=_BY_VALUE)):
         _settle(*_market(4, 4), rule)
         _settle(*_market(4, 4), replace(rule, one_per_advertiser=True))

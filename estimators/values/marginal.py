@@ -70,7 +70,7 @@ def sum_curves(
         "weight": add_by(index, weight, len(numbers)),
         "bid": add_by(index, weight * bid, len(numbers)),
     }
-    for name, curves in zip(assumed, landscape.curves_if_read(bid, readers), strict=True):
+    for name, curves in zip(assumed, landscape.curves_if_read(readers), strict=True):
         if name == "value":
             sums["slots"] = curves.steps[:, _LEVELS.index(1.0)].copy()
             others = (level for level in _LEVELS if level != 1)

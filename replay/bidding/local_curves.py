@@ -13,6 +13,7 @@ from replay.auctions import Auctions
 from replay.engine import allocate
 from replay.kernels.bid_rows import BID_METRICS
 from replay.kernels.landscape import BidTotals
+from replay.multipliers import BidMultipliers
 from replay.outcomes import by_candidate
 from replay.policy import Policy
 from replay.users import Users
@@ -38,9 +39,11 @@ class LocalCurves:
         self._bidder, self._bidders, self._levels = bidder, bidders, levels
         self._base, self._most_bid = base, np.inf if most_bid is None else most_bid
         self._worth = worth * auctions.units_per_click(users.ctr)
-        self._credit = policy.terms(auctions).credit
+        terms = policy.terms(auctions)
+        self._logged, self._credit = terms.in_own_unit(terms.bid), terms.credit
 
-    def curves(self, bid: Floats, scale: Floats | None = None) -> BidTotals:
+    def curves(self, bids: BidMultipliers, scale: Floats | None = None) -> BidTotals:
+        bid = bids.amounts(self._bidder, self._logged, self._base)
         auctions = replace(self._auctions, bid=np.minimum(bid, self._most_bid))
         got = by_candidate(auctions, self._users, allocate(auctions, self._policy, self._users))
         value, cost = (

@@ -46,15 +46,14 @@ class MarketCurves:
             s._replace(auctions=with_forecast(s.auctions, s.users)) for s in submarkets
         ]
         self.credit, highest = np.ones(bidders), np.zeros(bidders)
-        self._starts, values, sums = [], [], np.zeros((2, bidders))
+        values, sums = [], np.zeros((2, bidders))
         self.is_truthful = any(submarket.policy.rule.whole_page for submarket in submarkets)
         """Whether a profit maximiser does best to bid its value."""
         for auctions, _, policy, bidder, worth in self._submarkets:
             valued = auctions if worth is None else replace(auctions, value=worth)
             # A policy may shut ads out, by zeroing their bids.
             start, most = policy.terms(auctions), policy.terms(valued, at_values=True)
-            self._starts.append(start.in_own_unit(start.bid))
-            values.append(most.in_own_unit(most.bid))
+            values.append((start.in_own_unit(start.bid), most.in_own_unit(most.bid)))
             self.credit[bidder], count = most.credit, auctions.spread(auctions.weight)
             sums += [np.bincount(bidder, count * terms.bid, bidders) for terms in (start, most)]
             if auctions.max_bid is not None:
@@ -72,23 +71,18 @@ class MarketCurves:
         self.scales = ((scales & ~np.bool_(self.is_truthful)) | ~spans_value) & (logged > 0)
         self.base = np.where(spans_value, at_value / np.maximum(logged, 1e-300), 1.0)
         """Level 1, as a multiple of the logged bids."""
-        self._bases, self._landscapes = [], []
+        self._landscapes = []
         kind = LocalCurves if self.is_truthful else BidLandscape
-        for submarket, bid, value in zip(self._submarkets, self._starts, values, strict=True):
+        for submarket, (bid, value) in zip(self._submarkets, values, strict=True):
             bidder, most_bid = submarket.bidder, submarket.auctions.max_bid
             base = np.where(self.scales[bidder], self.base[bidder] * bid, value)
-            self._bases.append(base)
             self._landscapes.append(
                 kind(*submarket[:4], base, LEVELS, bidders=bidders, worth=value, most_bid=most_bid)
             )
 
     def curves(self, bids: BidMultipliers, scale: Floats | None = None) -> BidTotals:
         """Sum the submarkets' value and cost curves, with every bidder's bids set by `bids`."""
-        parts = zip(self._submarkets, self._starts, self._bases, self._landscapes, strict=True)
-        each = (
-            landscape.curves(bids.amounts(submarket.bidder, start, base), scale)
-            for submarket, start, base, landscape in parts
-        )
+        each = (landscape.curves(bids, scale) for landscape in self._landscapes)
         return BidTotals(*(sum(rest, first) for first, *rest in zip(*each, strict=True)))
 
 

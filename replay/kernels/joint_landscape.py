@@ -1,7 +1,7 @@
 """Bid landscapes for the auctions in which one bidder has several ads.
 
 At each level, all the bidder's ads bid `level × base`. They pass rivals at different levels and set
-each other's prices, so their steps cannot be added ad by ad as in `bid_steps`. Instead the page is
+each other's prices, so their steps cannot be added ad by ad as in `bid_round`. Instead the page is
 built at the lowest and the highest level, and the range is bisected wherever two pages differ.
 Between two levels with the same page, value is constant and cost is linear in the level.
 """
@@ -48,12 +48,12 @@ class Work(NamedTuple):
     waiting: Ints
 
     @classmethod
-    def of(cls, score: Floats, widest: int, levels: int) -> "Work":
+    def of(cls, rows: int, widest: int, levels: int) -> "Work":
         own, ranked_own, rivals, page = np.empty((4, widest + 1), np.int64)
         marks, waiting = np.empty((2, levels + 1), np.int64)
         sums = np.empty((levels + 1, _SUMS))
         return cls(
-            own, ranked_own, rivals, page, score.copy(), np.empty(len(score)), sums, marks, waiting
+            own, ranked_own, rivals, page, np.empty(rows), np.empty(rows), sums, marks, waiting
         )
 
 
@@ -93,12 +93,17 @@ def _insert(row: int, ranked: Ints, count: int, most: int, score: Floats) -> int
 
 
 @lean_inline
-def _score(bid: float, row: int, rows: BidRows, curves: Curves | None) -> float:
+def _enters(row: int, work: Work, rows: BidRows, rule: Rule, curves: Curves | None) -> bool:
+    """Score a row at its `work.bid`, as `rank` does, and tell whether it is eligible."""
+    bid, bonus = work.bid[row], rows.bonus[row]
     excess = bid - rows.anchor[row]
     excess = excess if excess > bid * NOISE else 0.0
     if curves is not None:
         excess = height_of_row(excess, curves, row)
-    return float(rows.weight[row] * excess + rows.bonus[row])
+    score = rows.weight[row] * excess + bonus
+    work.score[row] = score = score if abs(score) > NOISE * abs(bonus) else 0.0
+    meets_reserve = bid > 0 and bid >= rows.reserve[row] * (1 - NOISE)
+    return bool(meets_reserve and score >= rule.reserve_score * (1 - NOISE))
 
 
 @lean_inline
@@ -170,10 +175,7 @@ def _try_bids(
     """
     eligible = mark = 0
     for row in work.own[:owned]:
-        bid = work.bid[row]
-        work.score[row] = _score(bid, row, rows, curves)
-        meets_reserve = bid > 0 and bid >= rows.reserve[row] * (1 - NOISE)
-        if meets_reserve and work.score[row] >= rule.reserve_score * (1 - NOISE):
+        if _enters(row, work, rows, rule, curves):
             eligible = _insert(row, work.ranked_own, eligible, owned, work.score)
     slots, bidder = len(rule.effects), rows.bidder[work.own[0]]
     length = _fill_page(work, eligible, rivals, slots + 1, advertiser)
@@ -256,7 +258,6 @@ def _add_levels(
 def add_joint_outcomes(
     offsets: Ints,
     joint: Bools,
-    score: Floats,
     bid: Floats,
     levels: Floats,
     rows: BidRows,
@@ -288,9 +289,9 @@ def add_joint_outcomes(
             if work.own[0] != leader:
                 continue
             for row in range(first, end):
-                work.score[row], work.bid[row] = score[row], bid[row]
-                if rows.bidder[row] != bidder and not np.isnan(score[row]):
-                    rivals = _insert(row, work.rivals, rivals, depth, score)
+                work.bid[row] = bid[row]
+                if rows.bidder[row] != bidder and _enters(row, work, rows, rule, curves):
+                    rivals = _insert(row, work.rivals, rivals, depth, work.score)
 
             as_bid = len(levels)
             _try_bids(as_bid, work, owned, rivals, rows, rule, curves, advertiser)

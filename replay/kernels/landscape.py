@@ -2,12 +2,11 @@
 
 A bidder is an ad, or a campaign of many. Its bid is the same share of some `base`, such as its
 value, in all its auctions. In each auction it needs a certain share to reach each slot, so its
-clicks and cost rise in steps, which `vector_steps` or `bid_steps` adds up in one pass. Auctions in
-which it has several ads are left to `joint_landscape`.
+clicks and cost rise in steps, which `bid_round` adds up in one pass. Auctions in which it has
+several ads are left to `joint_landscape`.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,9 +15,8 @@ import numpy as np
 from replay.arrays import Floats, Ints
 from replay.auctions import Auctions, with_forecast
 from replay.jit import kernel
-from replay.kernels import bid_steps, vector_steps
+from replay.kernels.bid_round import Bids, Round, run_round
 from replay.kernels.bid_rows import (
-    BID_METRICS,
     CAPPED_COST,
     COST,
     PROFIT,
@@ -30,10 +28,9 @@ from replay.kernels.bid_rows import (
     Rule,
 )
 from replay.kernels.joint_landscape import Work, add_joint_outcomes, shares_an_auction
-from replay.kernels.simd import WIDTH
 from replay.keys import uses_only
+from replay.multipliers import BidMultipliers
 from replay.policy import Policy
-from replay.ranking import rank
 from replay.users import Users
 
 RESOLUTION = 100
@@ -127,9 +124,8 @@ class BidLandscape:
         self._terms = terms = policy.terms(auctions)
         self._scoring = scoring = policy.scoring(auctions, users)
         self._bidders, self._levels = bidders, np.asarray(levels, np.float64)
-        # Maps a bid, in 1 / RESOLUTION of the base, to the first level that reaches it. The extra
-        # last entry takes the steps that are beyond every level.
-        self._level_of = np.searchsorted(marks, np.arange(marks[-1] + 2))
+        # Maps a bid, in 1 / RESOLUTION of the base, to the first level that reaches it.
+        self._level_of = np.searchsorted(marks, np.arange(marks[-1] + 1))
         nothing, count = np.zeros(len(bidder)), auctions.spread(auctions.weight)
         billed = clicks = count * users.ctr
         anyway = nothing
@@ -161,6 +157,8 @@ class BidLandscape:
         self._joint = shares_an_auction(auctions.offsets, bidder, base > 0, bidders)
         self._alone = (base > 0) & ~self._joint
         self._marks = np.divide(RESOLUTION, self._rows.base, out=nothing.copy(), where=self._alone)
+        self._advertiser = auctions.advertiser if terms.one_per_advertiser else None
+        self._round = self._set_up(self._rows)
         self._rule = Rule(
             users.effects(policy.slots),
             terms.reserve_score,
@@ -185,76 +183,66 @@ class BidLandscape:
         )
         return np.asarray(least / np.maximum(base, 1e-300))
 
-    def curves(self, bid: Floats, scale: Floats | None = None) -> BidTotals:
-        """Work out each bidder's totals at every level, against rivals who make these bids.
+    def curves(self, bids: BidMultipliers | None = None, scale: Floats | None = None) -> BidTotals:
+        """Work out each bidder's totals at every level, against rivals who make these `bids`.
 
-        Each bidder's base is multiplied by its `scale`, which must be above 0.
+        Each bids its `keep` of the auctions' bids plus its `share` of the base, or by default just
+        those bids. Its levels are multiples of its base times its `scale`, which must be above 0.
         """
-        rows, marks = self._rows, self._marks
-        if scale is not None:
-            by_row = scale.take(rows.bidder)
-            rows, marks = rows._replace(base=rows.base * by_row), marks / by_row
-        return self._curves(self._ranked(bid), rows, self._rule, marks, self._level_of)
+        return self._curves(self._round, self._rows, self._rule, self._level_of, bids, scale)
 
-    def curves_if_read(
-        self, bid: Floats, readers: Sequence[tuple[Users, float]]
-    ) -> Iterator[BidTotals]:
+    def curves_if_read(self, readers: Sequence[tuple[Users, float]]) -> Iterator[BidTotals]:
         """Yield the curves under other position effects or continuations, with the same ranking.
 
         Each of the `readers` is a `Users` and the highest level that is needed for it. The curves
         may be incomplete above that level.
         """
-        ranked = self._ranked(bid)
         for users, level in readers:
-            users.check(len(bid))
+            users.check(len(self._marks))
             rows = self._rows._replace(continuation=users.continuation)
+            is_same = np.array_equal(users.continuation, self._rows.continuation)
+            setup = self._round if is_same else self._set_up(rows)
             rule = self._rule._replace(effects=users.effects(len(self._rule.effects)))
-            level_of = self._level_of[: round(level * RESOLUTION) + 2]
-            yield self._curves(ranked, rows, rule, self._marks, level_of)
+            yield self._curves(setup, rows, rule, self._level_of[: round(level * RESOLUTION) + 1])
 
-    def _ranked(self, bid: Floats) -> tuple[Ints, Floats, Floats]:
-        """The order, the scores and the bids per click."""
-        if bid.shape != self._rows.bidder.shape:
-            raise ValueError("every candidate needs a bid")
-        bid = np.minimum(self._terms.in_clicks(bid), self._rows.most_bid)
-        if self._terms.per_click is not None:
-            bid = bid * ((self._terms.bid > 0) | (self._terms.auctions.bid == 0))
-        terms = replace(self._terms, bid=bid)
-        score, order = rank(terms, self._scoring)
-        if terms.one_per_advertiser:
-            score = rank(replace(terms, one_per_advertiser=False), self._scoring).score
-        return order, score, bid
+    def _set_up(self, rows: BidRows) -> Round:
+        terms, counts = self._terms, (self._bidders, self._terms.slots)
+        offsets = terms.auctions.offsets
+        return Round.of(offsets, rows, terms.bid, self._marks, self._advertiser, *counts)
 
     def _curves(
         self,
-        ranked: tuple[Ints, Floats, Floats],
+        setup: Round,
         rows: BidRows,
         rule: Rule,
-        marks: Floats,
         level_of: Ints,
+        bids: BidMultipliers | None = None,
+        scale: Floats | None = None,
     ) -> BidTotals:
-        (order, score, bid), terms = ranked, self._terms
-        advertiser = terms.auctions.advertiser if terms.one_per_advertiser else None
-        offsets, levels = terms.auctions.offsets, self._levels
-        market = rows, rule, self._scoring.curves, advertiser
-        steps = np.zeros((self._bidders, len(levels) + 1, TERMS))
-        outcomes = np.zeros((self._bidders, len(BID_METRICS) + 1))
-        page, into = (offsets, order, score, bid), (marks, level_of, steps.reshape(-1), outcomes)
-        if advertiser is None and self._scoring.curves is None and len(bid) >= WIDTH:
-            scratch = vector_steps.VectorScratch.of(terms.slots, len(bid))
-            vector_steps.add_steps(*page, rows, rule, *into, scratch)
-        else:
-            widest = terms.auctions.sizes.max(initial=0)
-            bid_steps.add_steps(*page, *market, *into, bid_steps.Scratch.of(terms.slots, widest))
-        sums = _accumulated(steps)
-        if self._rule.first_price:
+        auctions, levels, curves = self._terms.auctions, self._levels, self._scoring.curves
+        by_bidder = np.zeros((3, self._bidders + 1))
+        by_bidder[0, :-1], by_bidder[1, :-1] = (bids.keep, bids.share) if bids else (1.0, 0.0)
+        by_bidder[2, :-1] = 1.0 if scale is None else scale
+        placed, steps = Bids(*by_bidder), np.zeros((self._bidders, len(levels) + 1, TERMS))
+        run_round(setup, placed, rule, curves, np.append(level_of, len(levels)), steps)
+        sums, outcomes = _accumulated(steps), steps[:, -1].copy()
+        if rule.first_price:
             sums[COST] *= np.maximum(levels, self._lowest_level[:, None])
             sums[COST] += sums[CAPPED_COST]
         if self._joint.any():
-            work = Work.of(score, terms.auctions.sizes.max(), len(levels))
-            by_level = np.moveaxis(sums, 0, 2)
+            bid = BidMultipliers(*placed[:2]).amounts(rows.bidder, self._terms.bid, rows.base)
             add_joint_outcomes(
-                offsets, self._joint, score, bid, levels, *market, work, by_level, outcomes
+                auctions.offsets,
+                self._joint,
+                np.minimum(bid, rows.most_bid),
+                levels,
+                rows._replace(base=rows.base * placed.scale.take(rows.bidder)),
+                rule,
+                curves,
+                self._advertiser,
+                Work.of(len(bid), auctions.sizes.max(), len(levels)),
+                np.moveaxis(sums, 0, 2),
+                outcomes,
             )
         return BidTotals(sums[VALUE], sums[COST], sums[STEPS], outcomes)
 

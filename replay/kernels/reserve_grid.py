@@ -531,7 +531,7 @@ def _total(
                     score = load(table, entrant * _ENTRY) * excess + _TINY
                     if extras is not None and extras.has_bonus:
                         score = _add_bonus(table, entrant, score)
-                    marked = tagged(score * _MARKDOWNS[np.uint64(row - first)], entrant)
+                    marked = tagged(score * _MARKDOWNS[np.uint64(row - first)], entrant, TAGS)
                     score = where(score >= reserve_score, marked, 0.0)
                     if len(rows.owner):
                         _insert_best(

@@ -75,6 +75,7 @@ _define(operator.mul, _VECTOR, lambda builder, a, b: builder.fmul(a, b, flags=["
 _define(operator.truediv, _VECTOR, lambda builder, a, b: builder.fdiv(a, b))
 _define(operator.gt, _MASK, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
 _define(operator.ge, _MASK, lambda builder, a, b: builder.fcmp_ordered(">=", a, b))
+_define(operator.eq, _MASK, lambda builder, a, b: builder.fcmp_ordered("==", a, b))
 
 
 def _function(typed: Callable[..., Any]) -> Callable[..., Any]:
@@ -146,6 +147,41 @@ def gather(context: Any, array: Any, start: Any, step: Any) -> Any:
 
 
 @_function
+def take(context: Any, array: Any, indices: Any, start: Any) -> Any:
+    """Load a vector from the entries that `indices` names, from its entry `start` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, vector = _address(context, builder, indices, *arguments[1:]), _DOUBLES(None)
+        for lane in range(WIDTH):
+            index = builder.load(builder.gep(first, [_LANE(lane)]))
+            entry = builder.load(_address(context, builder, array, arguments[0], index))
+            vector = builder.insert_element(vector, entry, _LANE(lane))
+        return vector
+
+    return _VECTOR(array, indices, types.int64), emit
+
+
+@_function
+def bits(context: Any, mask: Any) -> Any:
+    """A whole number with a bit for each lane of a mask."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.zext(builder.bitcast(arguments[0], ir.IntType(WIDTH)), _BITS.element)
+
+    return types.int64(mask), emit
+
+
+@_function
+def lowest_bit(context: Any, number: Any) -> Any:
+    """The place of the lowest bit that is set in a number, which must not be 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
+
+
+@_function
 def registers(context: Any) -> Any:
     """Make room for 16 vectors. If loops over them unroll, they never leave the processor."""
 
@@ -156,19 +192,21 @@ def registers(context: Any) -> Any:
 
 
 @_function
-def tagged(context: Any, vector: Any, tag: Any) -> Any:
-    """Put a number under `TAGS` in each lane's lowest bits, which changes it by 1 in 10¹⁴."""
+def tagged(context: Any, vector: Any, tag: Any, tags: Any) -> Any:
+    """Put a number under `tags`, a power of 2, in each lane's lowest bits.
+
+    With `TAGS` of them, that changes the lane by 1 in 10¹⁴.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(arguments[0], _BITS)
-        tags = builder.bitcast(
-            _spread(builder, builder.bitcast(arguments[1], ir.DoubleType())), _BITS
+        tag, kept = (
+            builder.bitcast(_spread(builder, builder.bitcast(number, ir.DoubleType())), _BITS)
+            for number in (arguments[1], builder.neg(arguments[2]))
         )
-        return builder.bitcast(
-            builder.or_(builder.and_(bits, _BITS([-TAGS] * WIDTH)), tags), _DOUBLES
-        )
+        leading = builder.and_(builder.bitcast(arguments[0], _BITS), kept)
+        return builder.bitcast(builder.or_(leading, tag), _DOUBLES)
 
-    return _VECTOR(_VECTOR, types.int64), emit
+    return _VECTOR(_VECTOR, types.int64, types.int64), emit
 
 
 @_function

@@ -47,7 +47,7 @@ def assert_equals_replays(auctions, users, policy, bidder, levels=LEVELS, most=N
     landscape = BidLandscape(
         auctions, users, policy, bidder, base, levels, bidders=8, most_bid=most
     )
-    curves = landscape.curves(auctions.bid)
+    curves = landscape.curves()
 
     for one in np.unique(bidder):
         own = bidder == one
@@ -97,9 +97,7 @@ def test_curves_take_account_of_units_and_the_bonus(kind, pricing, reserve_unit,
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("pricing", ["gsp", "vcg", "first_price"])
-def test_long_pages_and_other_readers_give_the_curves_of_the_scalar_kernel(
-    kind, pricing, monkeypatch
-):
+def test_long_pages_equal_replays_and_other_readers_give_their_own_curves(kind, pricing):
     rng = np.random.default_rng([len(kind), len(pricing)])
     auctions, users = market(rng, kind, 5, 45)
     policy, bidder = Policy(slots=40, pricing=pricing, reserve_price=0.1), numbered(auctions)
@@ -109,9 +107,9 @@ def test_long_pages_and_other_readers_give_the_curves_of_the_scalar_kernel(
     def landscape(users):
         return BidLandscape(auctions, users, policy, bidder, auctions.bid, LEVELS, bidders=45)
 
-    low, whole = landscape(users).curves_if_read(auctions.bid, [(keener, 1.0), (keener, 3.0)])
-    monkeypatch.setattr("replay.kernels.landscape.WIDTH", np.inf)
-    for short, full, slow in zip(low, whole, landscape(keener).curves(auctions.bid), strict=True):
+    low, whole = landscape(users).curves_if_read([(keener, 1.0), (keener, 3.0)])
+    assert_equals_replays(auctions, users, policy, np.where(bidder < 7, bidder, 7))
+    for short, full, slow in zip(low, whole, landscape(keener).curves(), strict=True):
         assert full == pytest.approx(slow, rel=1e-9, abs=1e-12)
         assert short[:, :5] == pytest.approx(slow[:, :5], rel=1e-9, abs=1e-12)
 
@@ -125,7 +123,7 @@ def test_increments_and_rounding_are_charged_on_average(keys):
             auctions, users, policy, numbered(auctions), auctions.bid, LEVELS, bidders=6
         )
         really = replayed(auctions, users, policy, auctions.bid)[1].sum()
-        revenues.append([landscape.curves(auctions.bid).totals[0], really])
+        revenues.append([landscape.curves().totals[0], really])
     added, really_added = np.diff(revenues, axis=0)[0]
     assert added == pytest.approx(really_added, rel=0.03)
 
@@ -141,7 +139,7 @@ def test_staying_eligible_is_only_for_ads_that_meet_the_reserve():
         np.array([0.5, 1, 1.2]),
         bidders=2,
         stay_eligible=True,
-    ).curves(auctions.bid)
+    ).curves()
     assert curves.steps.tolist() == [[1, 1, 1], [0, 0, 1]]
 
 
