@@ -33,6 +33,11 @@ def on_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> Itera
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def workers_of(mapper: Mapper) -> int:
+    """How many tasks a mapper runs at once. One that does not say so has this machine's cores."""
+    return int(getattr(mapper, "workers", 0)) or cores()
+
+
 def merge_shards(
     parts: Iterable[Result], merge: Callable[[list[Result]], Result], rows: Callable[[Result], int]
 ) -> Result:

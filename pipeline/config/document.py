@@ -105,6 +105,7 @@ class StudySettings(Section):
     adaptive_policies: Count = _PROMISING
     frontier_policies: Annotated[int, Field(ge=0, strict=True)] | None = None
     adaptive_auctions: Count = 2000
+    ranges: Literal["finalists", "all"] = "finalists"
     budgets: Text | None = None
     campaigns: Text | None = None
     strategies: dict[Text, Share] = {}

@@ -39,7 +39,7 @@ class Evaluation(HasLazyResults):
     named: Sequence[Named] | None = None
     """Named policies to evaluate in place of those in the settings."""
     settles_all: bool = False
-    """Whether adaptive bidders are run for every policy, and not only for a shortlist."""
+    """Whether adaptive bidders are run for every policy, each with a full range."""
     _selections: dict[Response, pl.DataFrame] = field(default_factory=dict, init=False)
 
     @property
@@ -84,7 +84,13 @@ class Evaluation(HasLazyResults):
     @lazy_result("Finding how far lifts could be off")
     def ranges(self) -> Ranges:
         """Each long-run lift at other values, at other equally good bids, and in other worlds."""
-        return find_ranges(self.evaluator, self.policies, self.replays, self.adaptive)
+        is_all = self.settles_all or self.settings.study.ranges == "all"
+        next_in_full = None if is_all else self.next_in_full
+        return find_ranges(self.evaluator, self.policies, self.replays, self.adaptive, next_in_full)
+
+    def next_in_full(self, worlds: pl.DataFrame) -> int | None:
+        """The next policy whose rough range will not do, given the table of worlds so far."""
+        return None
 
     @lazy_result("Tracing the frontier")
     def frontier(self) -> Frontier:

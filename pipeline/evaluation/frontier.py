@@ -13,7 +13,7 @@ from pipeline.evaluation.launch.replays import Replays
 from pipeline.evaluation.policies.table import Policies
 from pipeline.evaluation.settling.adaptive import Adaptive
 from pipeline.evaluation.settling.causes import with_ranges
-from pipeline.evaluation.settling.ranges import Ranges
+from pipeline.evaluation.settling.ranges import Ranges, range_kind
 from pipeline.fits.fitted_market import CONVERSION_METRICS, LIFT_METRICS
 from pipeline.passes.result import Figures, Result
 from pipeline.warnings.notice import Notice
@@ -117,6 +117,7 @@ def trace_frontier(
         "number",
         pl.col("^.*_lift_(min|max)$"),
         *SCENARIO_KEYS,
+        range_kind=range_kind(ranges.rough),
     )
     warnings = []
     strategies = evaluator.fits.strategies

@@ -105,6 +105,11 @@ class _DaskMapper:
     folder: Path
     """A shared folder for pickled functions. Sent through Dask, they pile tasks on one worker."""
 
+    @property
+    def workers(self) -> int:
+        with self._explaining_losses():
+            return max(sum(self.client.nthreads().values()), 1)
+
     def __call__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """Map `function` over `items`, in order, so that sums do not depend on workers' timing."""
         import cloudpickle
@@ -112,7 +117,7 @@ class _DaskMapper:
         client, waiting, shared = self.client, deque[Any](), self.folder / uuid.uuid4().hex
         shared.write_bytes(cloudpickle.dumps(function))
         with self._explaining_losses():
-            most_waiting = 4 * max(sum(client.nthreads().values()), 1)
+            most_waiting = 4 * self.workers
             for item in items:
                 waiting.append(client.submit(_call, shared, cloudpickle.dumps(item), pure=False))
                 if len(waiting) > most_waiting:

@@ -10,7 +10,7 @@ from rich import progress
 from rich.console import Console
 from tqdm import tqdm
 
-from estimators.shards import Mapper
+from estimators.shards import Mapper, workers_of
 from pipeline.passes.cluster import local_mapper
 from replay.kernel_cache import on_compiling
 
@@ -123,6 +123,10 @@ class Waiting(Progress):
 class _Watched:
     progress: Progress
     mapper: Mapper
+
+    @property
+    def workers(self) -> int:
+        return workers_of(self.mapper)
 
     def __call__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         return self.progress.track(self.mapper(function, items), len(items))

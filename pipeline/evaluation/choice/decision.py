@@ -1,6 +1,11 @@
 """The recommended policy and the analyses of it, each computed when it is first read."""
 
+from functools import cached_property
+
+import polars as pl
+
 from pipeline.evaluation.choice.choosing import recommend
+from pipeline.evaluation.choice.finalists import Finalists
 from pipeline.evaluation.choice.impact import Impact, find_impact
 from pipeline.evaluation.choice.keyword_settings import TunedKeywords, tune_keywords
 from pipeline.evaluation.choice.placement_settings import TunedPlacements, tune_placements
@@ -12,10 +17,17 @@ from pipeline.passes.result import Result
 
 
 class Decision(Evaluation):
+    @cached_property
+    def finalists(self) -> Finalists:
+        return Finalists(self)
+
+    def next_in_full(self, worlds: pl.DataFrame) -> int | None:
+        return self.finalists.next_in_full(worlds)
+
     @lazy_result("Choosing a policy")
     def recommendation(self) -> Recommendation:
         """The most revenue within the limits: chosen on half of the log, quoted from the other."""
-        return recommend(self)
+        return recommend(self.finalists)
 
     @lazy_result("Varying the values")
     def sensitivity(self) -> Result:

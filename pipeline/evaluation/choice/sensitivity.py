@@ -4,8 +4,7 @@ import numpy as np
 import polars as pl
 
 from estimators.decision.lifts import lift
-from pipeline.config.policy_spec import PolicySpec
-from pipeline.config.responses import ADAPTIVE, RESPONSES
+from pipeline.config.responses import RESPONSES
 from pipeline.evaluation.choice.recommendation import Candidate
 from pipeline.evaluation.evaluation import Evaluation
 from pipeline.evaluation.launch.evaluator import Evaluator
@@ -31,11 +30,10 @@ def vary_values(evaluation: Evaluation, candidate: Candidate | None) -> Result:
         return Result()
 
     evaluator = evaluation.evaluator
-    sample = SettlingSample.of(evaluator) if ADAPTIVE.name in rows["bidders"] else None
     by_bound = {
-        "low": _lifts(evaluator.in_world(side="low"), sample, rows),
+        "low": _lifts(evaluation, evaluator.in_world(side="low"), rows),
         "estimate": rows.select(f"{metric}_lift" for metric in evaluator.metrics),
-        "high": _lifts(evaluator.in_world(side="high"), sample, rows),
+        "high": _lifts(evaluation, evaluator.in_world(side="high"), rows),
     }
     table = pl.concat(
         rows.select("number", "policy", "bidders", values=pl.lit(name))
@@ -48,7 +46,7 @@ def vary_values(evaluation: Evaluation, candidate: Candidate | None) -> Result:
     )
 
 
-def _lifts(evaluator: Evaluator, sample: SettlingSample | None, rows: pl.DataFrame) -> pl.DataFrame:
+def _lifts(evaluation: Evaluation, evaluator: Evaluator, rows: pl.DataFrame) -> pl.DataFrame:
     """Measure the lifts of all `rows` in one pass over the log.
 
     The rows of each bidder response must be consecutive, with the logged rule first.
@@ -56,15 +54,13 @@ def _lifts(evaluator: Evaluator, sample: SettlingSample | None, rows: pl.DataFra
     counterfactuals: list[Counterfactual] = []
     runs = []
     for (bidders,), run in rows.group_by("bidders", maintain_order=True):
-        rules = [PolicySpec.of(row) for row in run.iter_rows(named=True)]
-        runs.append(slice(len(counterfactuals), len(counterfactuals) + len(rules)))
-        if sample and RESPONSES[bidders].in_rounds:
-            counterfactuals += [
-                settled.counterfactual
-                for settled in sample.settle(evaluator, [*map(SettlingRun, rules)])
-            ]
-        else:
-            counterfactuals += [Counterfactual(rule, RESPONSES[bidders]) for rule in rules]
+        arms = evaluation.counterfactuals(RESPONSES[bidders], run["number"].to_list())
+        runs.append(slice(len(counterfactuals), len(counterfactuals) + len(arms)))
+        if RESPONSES[bidders].in_rounds:
+            resumed = [SettlingRun(arm.rule, resume=arm.bids) for arm in arms]
+            settled = SettlingSample.of(evaluator).settle(evaluator, resumed)
+            arms = [each.counterfactual for each in settled]
+        counterfactuals += arms
     named = by_metric(evaluator.by_group(counterfactuals).sum(1))
     totals = np.array([named[metric] for metric in evaluator.metrics])
     names = [f"{metric}_lift" for metric in evaluator.metrics]

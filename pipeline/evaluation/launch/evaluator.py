@@ -1,7 +1,7 @@
 """Replay counterfactuals over the whole log, and put confidence intervals on their lifts."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Literal, Self, TypeVar
 
@@ -46,6 +46,8 @@ class Evaluator:
     columns: tuple[str, ...]
     """The further stored columns that the policies need."""
     memo: Memo
+    recent_runs: Memo = field(default_factory=Memo)
+    """The last few settled markets of these policies."""
 
     @property
     def log(self) -> LogSummary:

@@ -4,15 +4,17 @@ Ads that bid alone meet only within a keyword, so keywords settle apart. Campaig
 budgets reach across keywords, so with them every round runs over the whole market.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import groupby, islice, pairwise
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from estimators.seeded import uniforms_of
+from estimators.shards import on_threads, workers_of
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import ADAPTIVE
 from pipeline.evaluation.launch.evaluator import Evaluator
@@ -22,7 +24,6 @@ from pipeline.fits.log.stored import LogSummary
 from pipeline.passes.batch import Batch
 from replay.arrays import Bools, Floats, Ints
 from replay.bidding.dynamics import Settlement
-from replay.cores import cores
 from replay.engine import BidMultipliers
 from replay.outcomes import METRICS
 
@@ -34,8 +35,12 @@ ENOUGH_AUCTIONS = 100
 _MOST_ROWS = 3_000_000
 _USUAL_FEWEST, _FEWEST = 300, 30  # Auctions of a keyword.
 _CHUNK_ROWS = 30_000
-_FEWEST_TASKS = 4
+_TASKS_A_WORKER = 4
+_RECENT_RUNS = 12
+_ROUGH_SHARE, _FEWEST_ROUGH_ROWS = 1 / 24, 20_000
 
+Job = tuple[Evaluator, Sequence[SettlingRun]]
+"""Runs to settle, with the evaluator that has their world and their bound on values."""
 _Part = tuple[Ints, Settlement | None, Floats]
 """The bidders of a chunk, how they settle in one run if it has rounds, and the totals there."""
 
@@ -71,6 +76,7 @@ class SettlingSample:
     seen: Ints
     """How many of the sample's auctions each bidder bids in."""
     reacts: Bools
+    is_rough: bool = False
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "SettlingSample":
@@ -107,10 +113,8 @@ class SettlingSample:
 
         rows = pl.concat(evaluator.batches().map(sample))
         rows = rows.sort("keyword_index", "auction_hash", maintain_order=True)
-        keywords = rows["keyword_index"].to_numpy()
-        cuts = np.unique(np.append(np.searchsorted(keywords, keywords[::_CHUNK_ROWS]), len(rows)))
         return cls(
-            [Batch(rows[first:end]) for first, end in pairwise(cuts.tolist())],
+            _chunks_of(rows),
             int(most),
             campaigns,
             is_whole,
@@ -119,44 +123,89 @@ class SettlingSample:
             _reacts(log, settings.never_react, settings.seed),
         )
 
+    def for_rough_ranges(self) -> "SettlingSample":
+        """A small part of the sample, which is weighted to stand for all of it.
+
+        Ads that bid alone need all their auctions, so whole keywords are drawn, by their traffic.
+        A market that settles as a whole is thinned instead.
+        """
+        rows = pl.concat(chunk.rows for chunk in self.chunks)
+        share = min(max(_ROUGH_SHARE, _FEWEST_ROUGH_ROWS / len(rows)), 1)
+        if self.is_whole:
+            rows = self.chunks[0].head(math.ceil(share * (len(self.chunks[0].offsets) - 1))).rows
+            chance = np.full(len(rows), share)
+        else:
+            keyword = rows["keyword_index"].to_numpy()
+            chances, is_drawn = _draw_keywords(keyword, rows["weight"].to_numpy(), share)
+            rows, chance = rows.filter(is_drawn[keyword]), chances[keyword[is_drawn[keyword]]]
+        weighted = rows.with_columns(weight=pl.col("weight") / chance)
+        return replace(self, chunks=_chunks_of(weighted), is_rough=True)
+
+    def totals(self, evaluator: Evaluator, counterfactuals: Sequence[Counterfactual]) -> Floats:
+        """Return the (metric × counterfactual) totals on the sample, with no rounds."""
+
+        def of_chunk(chunk: Batch) -> Floats:
+            piece = evaluator.market.replay_batch(chunk)
+            return piece.totals(counterfactuals, np.zeros(len(piece), np.int64), 1)[:, 0]
+
+        return np.asarray(sum(on_threads(of_chunk, self.chunks)))
+
     def settle(self, evaluator: Evaluator, runs: Sequence[SettlingRun]) -> list[Settled]:
-        """Settle each run in the evaluator's world. Runs of the logged rule are cached."""
-        logged, memo = evaluator.market.logged.rule, evaluator.memo
-        # The logged rule resumes only from its own settled bids.
-        keys = [
-            (evaluator.assumptions, replace(run, resume=None), run.resume is None)
-            if run.rule == logged
-            else None
-            for run in runs
-        ]
-        new = [number for number, key in enumerate(keys) if key not in memo]
-        settled = dict(zip(new, self._settle(evaluator, [runs[n] for n in new]), strict=True))
-        memo.update((keys[number], settled[number]) for number in new if keys[number])
-        return [settled.get(number) or memo[key] for number, key in enumerate(keys)]
+        """Settle each run in the evaluator's world."""
+        return self.settle_each([(evaluator, runs)])[0]
 
-    def _settle(self, evaluator: Evaluator, runs: Sequence[SettlingRun]) -> list[Settled]:
-        market, reacts, campaigns = evaluator.market, self.reacts, self.campaigns
-        whole, numbered = self.chunks[0] if self.is_whole else None, list(enumerate(runs))
+    def settle_each(self, jobs: Sequence[Job]) -> list[list[Settled]]:
+        """Settle the runs of several evaluators side by side.
 
-        def settle_chunk(
-            task: tuple[Batch | None, Sequence[tuple[int, SettlingRun]]],
-        ) -> dict[int, _Part]:
-            batch = task[0] or whole
+        The market keeps those of the logged rule. The evaluation keeps its last few, as the
+        finalist's runs serve its range, its sensitivity and its tests.
+        """
+        memo, recent = jobs[0][0].memo, jobs[0][0].recent_runs
+        runs = [(evaluator, run) for evaluator, own in jobs for run in own]
+        keys = [self._key(evaluator, run) for evaluator, run in runs]
+        settled = {key: memo.get(key) or recent.get(key) for key in keys}
+        new = {key: pair for key, pair in zip(keys, runs, strict=True) if settled[key] is None}
+        for (key, (evaluator, run)), found in zip(
+            new.items(), self._settle(list(new.values())), strict=True
+        ):
+            settled[key] = found
+            (memo if run.rule == evaluator.market.logged.rule else recent)[key] = found
+        for key in list(recent)[:-_RECENT_RUNS]:
+            del recent[key]
+        in_order = filter(None, map(settled.get, keys))
+        return [list(islice(in_order, len(own))) for _, own in jobs]
+
+    def _key(self, evaluator: Evaluator, run: SettlingRun) -> Hashable:
+        """All that decides a run. A policy resumes only from its own settled bids."""
+        world = evaluator.market.world
+        has_people = world is None or bool((self.reacts & ~world.is_software).any())
+        plain = replace(run, resume=None, only_software=run.only_software and has_people)
+        return self.is_rough, evaluator.assumptions, plain, run.resume is None
+
+    def _settle(self, runs: Sequence[tuple[Evaluator, SettlingRun]]) -> list[Settled]:
+        if not runs:
+            return []
+        mapper, reacts, campaigns = runs[0][0].mapper, self.reacts, self.campaigns
+        whole = self.chunks[0] if self.is_whole else None
+        markets, rules = [evaluator.market for evaluator, _ in runs], [run for _, run in runs]
+
+        def settle_chunk(task: tuple[Batch | None, Sequence[int]]) -> dict[int, _Part]:
+            batch, parts = task[0] or whole, dict[int, _Part]()
             assert batch is not None
-            chunk = Chunk.of(market, batch, reacts, campaigns)
-            return {number: (chunk.bidders, *chunk.settle(run)) for number, run in task[1]}
+            for _, same in groupby(task[1], lambda number: id(markets[number])):
+                numbers = list(same)
+                chunk = Chunk.of(markets[numbers[0]], batch, reacts, campaigns)
+                parts |= {n: (chunk.bidders, *chunk.settle(rules[n])) for n in numbers}
+            return parts
 
-        # With few chunks, the runs are split among tasks too, to keep every core busy.
-        count = min(len(runs), -(-max(cores(), _FEWEST_TASKS) // len(self.chunks)))
-        tasks = [
-            (None if whole else chunk, numbered[first::count])
-            for chunk in self.chunks
-            for first in range(count)
-        ]
-        found = list(evaluator.mapper(settle_chunk, tasks))
+        # With few chunks, the runs are split among tasks too, to keep every worker busy.
+        count = min(len(runs), -(-_TASKS_A_WORKER * workers_of(mapper) // len(self.chunks)))
+        shares = [some.tolist() for some in np.array_split(np.arange(len(runs)), count)]
+        tasks = [(None if whole else chunk, some) for chunk in self.chunks for some in shares]
+        found = list(mapper(settle_chunk, tasks))
         return [
             self._joined(run.rule, [by_run[number] for by_run in found if number in by_run])
-            for number, run in numbered
+            for number, run in enumerate(rules)
         ]
 
     def _joined(self, rule: PolicySpec, parts: Sequence[_Part]) -> Settled:
@@ -190,6 +239,26 @@ class SettlingSample:
         )
         missed = self.reacts & (self.seen == 0) & (count > 0)
         return np.where(missed, total / np.maximum(count, 1), by_bidder)
+
+
+def _chunks_of(rows: pl.DataFrame) -> list[Batch]:
+    """Cut rows that are in order of `keyword_index` between keywords."""
+    keywords = rows["keyword_index"].to_numpy()
+    cuts = np.unique(np.append(np.searchsorted(keywords, keywords[::_CHUNK_ROWS]), len(rows)))
+    return [Batch(rows[first:end]) for first, end in pairwise(cuts.tolist())]
+
+
+def _draw_keywords(keyword: Ints, weight: Floats, share: float) -> tuple[Floats, Bools]:
+    """Draw keywords by their traffic, to hold about a `share` of these rows.
+
+    Return each keyword's chance, and whether it is drawn. The draw is systematic, busiest first.
+    """
+    rows, traffic = np.bincount(keyword), np.bincount(keyword, weight).astype(np.float32)
+    chance = np.minimum(traffic * (share * rows.sum() / (rows @ traffic)), 1, dtype=np.float64)
+    chance = np.maximum(chance, share == 1)
+    order, is_drawn = np.argsort(-traffic, kind="stable"), np.empty(len(rows), np.bool_)
+    is_drawn[order] = np.diff(np.ceil(chance[order].cumsum()), prepend=0) > 0
+    return chance, is_drawn
 
 
 def can_settle(rule: PolicySpec) -> bool:
