@@ -33,7 +33,7 @@ __all__ = [
 ]
 
 _BATCH_ROWS = 32_768
-WORTH_COMPILING = 1_000_000
+WORTH_COMPILING = 250_000
 """From this many rows × policies, policies with their own bids are replayed in one fast kernel."""
 
 # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it returns each

@@ -46,6 +46,10 @@ class Evaluation(HasLazyResults):
     def responses(self) -> list[Response]:
         return self.settings.study.responses
 
+    @property
+    def _is_all_in_full(self) -> bool:
+        return self.settles_all or self.settings.study.ranges == "all"
+
     @lazy_result("Listing the policies")
     def policies(self) -> Policies:
         """The config's policies, or a grid scaled to the log, and which the log supports."""
@@ -79,13 +83,14 @@ class Evaluation(HasLazyResults):
                 lambda: pl.concat(map(self.selection, self.replays.responses)),
                 shortlist_settings(self.settings, self.fits.rule.rule),
             )
-        return settle_policies(self.evaluator, self.policies, numbers, self.replays)
+        return settle_policies(
+            self.evaluator, self.policies, numbers, self.replays, in_full=self._is_all_in_full
+        )
 
     @lazy_result("Finding how far lifts could be off")
     def ranges(self) -> Ranges:
         """Each long-run lift at other values, at other equally good bids, and in other worlds."""
-        is_all = self.settles_all or self.settings.study.ranges == "all"
-        next_in_full = None if is_all else self.next_in_full
+        next_in_full = None if self._is_all_in_full else self.next_in_full
         return find_ranges(self.evaluator, self.policies, self.replays, self.adaptive, next_in_full)
 
     def next_in_full(self, worlds: pl.DataFrame) -> int | None:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from operator import attrgetter
 from pathlib import Path
@@ -52,8 +53,11 @@ def export(results: StudyResults, folder: Path) -> dict[str, Spec]:
             write_table(table, folder, name)
     write_summary(study_summary(results), folder)
     charts = gallery(results)
-    (folder / REPORT).write_text(render_page(results, charts), "utf-8")
-    save_pictures(charts if results.settings.report.pictures else {}, folder / CHARTS)
+    with ThreadPoolExecutor(1) as beside:
+        drawn = charts if results.settings.report.pictures else {}
+        saving = beside.submit(save_pictures, drawn, folder / CHARTS)
+        (folder / REPORT).write_text(render_page(results, charts), "utf-8")
+        saving.result()
     return charts
 
 

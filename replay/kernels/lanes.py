@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.arrays import Floats, Ints
-from replay.jit import lean_inline
+from replay.jit import kernel, lean_inline
 from replay.kernels.simd import WIDTH, Vector, load
 
 
@@ -25,14 +25,21 @@ class Lanes(NamedTuple):
         sizes = np.diff(offsets)
         by_size = np.argsort(sizes, kind="stable")
         first, size = (
-            np.pad(each[by_size], (-len(sizes) % WIDTH, 0)).reshape(-1, WIDTH)
-            for each in (offsets[:-1], sizes)
+            np.pad(each[by_size], (-len(sizes) % WIDTH, 0)) for each in (offsets[:-1], sizes)
         )
-        widths = size[:, -1]
-        starts = np.append(0, widths.cumsum())
-        place = (np.arange(starts[-1]) - starts[:-1].repeat(widths))[:, None]
-        row = np.where(place < size.repeat(widths, 0), first.repeat(widths, 0) + place, -1)
-        return cls(starts, row.ravel())
+        starts = np.append(0, size[WIDTH - 1 :: WIDTH].cumsum())
+        return cls(starts, _rows_in_lanes(starts, first, size))
+
+
+@kernel
+def _rows_in_lanes(starts: Ints, first: Ints, size: Ints) -> Ints:
+    row = np.empty(starts[-1] * WIDTH, np.int64)
+    for auction in range(len(first)):
+        group, lane = auction // WIDTH, auction % WIDTH
+        for place in range(starts[group + 1] - starts[group]):
+            at = np.uint64((starts[group] + place) * WIDTH + lane)
+            row[at] = first[auction] + place if place < size[auction] else -1
+    return row
 
 
 class Table(NamedTuple):
@@ -46,15 +53,26 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, lanes: Lanes, columns: Sequence[Floats]) -> "Table":
         """Padding repeats a real cell, so that arithmetic on it stays finite."""
-        varies = np.array([len(column) > 0 and column.min() < column.max() for column in columns])
+        columns = [np.ascontiguousarray(column, np.float64) for column in columns]
+        varies = np.array([_varies(column) for column in columns])
         ends = np.where(varies, len(lanes.row), WIDTH).cumsum()
         cells, starts = np.empty(ends[-1]), np.append(0, ends[:-1])
         for column, first, end, is_varied in zip(columns, starts, ends, varies, strict=True):
             if is_varied:
-                column.take(lanes.row, out=cells[first:end], mode="clip")
+                _fill(cells[first:end], column, lanes.row)
             else:
                 cells[first:end] = column[0] if len(column) else 0.0
         return cls(cells, starts, WIDTH * varies)
+
+
+def _varies(column: Floats) -> bool:
+    return len(column) > 0 and bool(column[0] != column[-1] or (column != column[0]).any())
+
+
+@kernel
+def _fill(cells: Floats, column: Floats, row: Ints) -> None:
+    for at in range(len(row)):
+        cells[at] = column[np.uint64(max(row[at], 0))]
 
 
 @lean_inline

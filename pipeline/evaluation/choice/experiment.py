@@ -13,6 +13,7 @@ from pipeline.evaluation.launch.evaluator import Evaluator
 from pipeline.evaluation.settling.chunk import SettlingRun
 from pipeline.evaluation.settling.sample import SettlingSample
 from pipeline.fits.fitted_market import Counterfactual
+from replay.outcomes import by_metric
 
 _LEAST_LIFT = 1e-4
 _BOUND = 0.05  # A traffic split misleads once budgets or targets bind on this share of spend.
@@ -102,10 +103,14 @@ def split_test(
         settled.counterfactual for settled in SettlingSample.of(evaluator).settle(evaluator, runs)
     )
 
-    def lifts(*arms: Counterfactual) -> dict[str, float | None]:
-        return dict(zip(evaluator.metrics, evaluator.lifts(arms).row(1), strict=True))
+    arms = [control, treatment, replace(shared, rule=logged), shared]
+    totals = by_metric(evaluator.by_group(arms).sum(1))
 
-    apart = lifts(control, treatment)
+    def lifts(first: int) -> dict[str, float | None]:
+        pairs = {metric: totals[metric][first : first + 2] for metric in evaluator.metrics}
+        return {metric: b / a - 1 if a > 0 else None for metric, (a, b) in pairs.items()}
+
+    apart = lifts(0)
     change, sized = abs(apart["revenue"] or 0), None
     if change >= evaluator.settings.min_revenue_gain:
         sized = size_experiment(evaluator, control, treatment, change)
@@ -113,7 +118,7 @@ def split_test(
         number=number,
         world=world.name,
         launch=launch,
-        traffic_split=lifts(replace(shared, rule=logged), shared),
+        traffic_split=lifts(2),
         budget_split=apart,
         experiment=sized and sized.model_copy(update={"design": "budget_split"}),
     )

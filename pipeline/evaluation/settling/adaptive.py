@@ -4,14 +4,16 @@ import numpy as np
 import polars as pl
 
 from pipeline.config.policy_spec import PolicySpec
-from pipeline.config.responses import ADAPTIVE
+from pipeline.config.responses import ADAPTIVE, FIXED
 from pipeline.evaluation.launch.evaluator import Evaluator, numbered
 from pipeline.evaluation.launch.replays import Replays
+from pipeline.evaluation.policies.limits import within_limits
 from pipeline.evaluation.policies.table import Policies
 from pipeline.evaluation.settling.chunk import SettlingRun
 from pipeline.evaluation.settling.sample import (
     ENOUGH_AUCTIONS,
     SETTLED_REGRET,
+    Settled,
     SettlingSample,
     can_settle,
 )
@@ -67,12 +69,16 @@ class Adaptive(Result):
 
 
 def settle_policies(
-    evaluator: Evaluator, policies: Policies, numbers: list[int], replays: Replays
+    evaluator: Evaluator, policies: Policies, numbers: list[int], replays: Replays, *, in_full: bool
 ) -> Adaptive:
+    """Unless all are wanted `in_full`, those that cannot be recommended get a smaller sample."""
     sample, rules = SettlingSample.of(evaluator), policies.rules
     mixed = [number for number in numbers if not can_settle(rules[number])]
     numbers = [number for number in numbers if number not in mixed]
-    settled = sample.settle(evaluator, [SettlingRun(rules[number]) for number in numbers])
+    launch = replays.table.filter(bidders=FIXED.name)
+    is_beyond = launch.select(~within_limits(evaluator.settings, at_launch=True)).to_series()
+    is_lesser = is_beyond & ~policies.table["named_singly"] & (not in_full)
+    settled = _settled(evaluator, sample, {n: rules[n] for n in numbers}, is_lesser)
     counterfactuals = [outcome.counterfactual for outcome in settled]
     keys: dict[str, pl.Series | pl.Expr] = {
         "number": pl.Series(numbers),
@@ -122,6 +128,21 @@ def settle_policies(
         warnings=_warnings(table, len(rules), sample, evaluator.log, drift)
         + [_MIXED] * bool(mixed),
     )
+
+
+def _settled(
+    evaluator: Evaluator, sample: SettlingSample, rules: dict[int, PolicySpec], is_lesser: pl.Series
+) -> list[Settled]:
+    lesser = [number for number in rules if is_lesser[number]]
+    thinned = sample.thinned() if lesser else sample
+    main = [number for number in rules if thinned is sample or number not in lesser]
+    runs = {number: SettlingRun(rule) for number, rule in rules.items()}
+    settled = dict(zip(main, sample.settle(evaluator, [runs[n] for n in main]), strict=True))
+    if thinned is not sample:
+        baseline, *others = thinned.settle(evaluator, [runs[n] for n in (0, *lesser)])
+        for number, outcome in zip(lesser, others, strict=True):
+            settled[number] = outcome.rebased(baseline, settled[0])
+    return [settled[number] for number in rules]
 
 
 def _warnings(

@@ -1,5 +1,6 @@
 """Some sampled auctions whose bidders settle together, with their limits scaled to the sample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -68,14 +69,26 @@ class Chunk:
         )
         return chunk._calibrated(world) if world and world.has_limits else chunk
 
-    def settle(self, run: SettlingRun) -> tuple[Settlement | None, Floats]:
-        """Return where the bids come to rest, and the totals there.
+    def settle(self, runs: Sequence[SettlingRun]) -> list[tuple[Settlement | None, Floats]]:
+        """Return where each run's bids come to rest, and the totals there."""
+        settlements = list(map(self._settlement, runs))
+        counterfactuals = []
+        for run, settlement in zip(runs, settlements, strict=True):
+            bids = settlement.bids if settlement else BidMultipliers.truthful(self.reacts)
+            keep, share = np.zeros((2, self.bidders[-1] + 1))
+            keep[self.bidders], share[self.bidders] = bids.keep, bids.share
+            counterfactuals.append(Counterfactual(run.rule, ADAPTIVE, BidMultipliers(keep, share)))
+        together = np.zeros(len(self.replay_batch), np.int64)
+        totals = self.replay_batch.totals(counterfactuals, together, 1)[:, 0]
+        return list(zip(settlements, totals.T, strict=True))
+
+    def _settlement(self, run: SettlingRun) -> Settlement | None:
+        """Run the rounds, if the rule has any.
 
         Under a rule that chooses whole pages, profit maximisers bid their values with no rounds.
         """
         market, settlement = self.replay_batch.market, None
         world, ranker = market.world, market.policy(run.rule).rule
-        bids = BidMultipliers.truthful(self.reacts)
         if not ranker.whole_page or (ranker.launchable and world and not world.is_all_manual):
             submarkets, reacts = self._submarkets(run.rule), self.reacts
             if run.splits_traffic:
@@ -96,8 +109,7 @@ class Chunk:
                 ties=run.ties,
                 resume=run.resume[self.bidders] if run.resume else None,
             )
-            bids = settlement.bids
-        return settlement, self._totals(run.rule, bids)
+        return settlement
 
     def _submarkets(self, rule: PolicySpec) -> list[Submarket]:
         return [
@@ -116,13 +128,6 @@ class Chunk:
             return None
         worth = part.worth * self.worth_factors[bidder]
         return worth * part.bid_factors(rule) if rule.is_scenario else worth
-
-    def _totals(self, rule: PolicySpec, bids: BidMultipliers) -> Floats:
-        keep, share = np.zeros((2, self.bidders[-1] + 1))
-        keep[self.bidders], share[self.bidders] = bids.keep, bids.share
-        counterfactual = Counterfactual(rule, ADAPTIVE, BidMultipliers(keep, share))
-        together = np.zeros(len(self.replay_batch), np.int64)
-        return self.replay_batch.totals([counterfactual], together, 1)[:, 0, 0]
 
     def _calibrated(self, world: World) -> Self:
         """Scale budgets and targets to the sample, so that they bind on it as on the full log.

@@ -150,13 +150,14 @@ def _after_rounds(
     """
     metrics, world = evaluator.metrics, evaluator.market.world
     assert world is not None
+    is_rough = sample.kind == "rough"
     is_wanted = adaptive.table["number"].is_in(numbers)
     measured, rules = adaptive.table.filter(is_wanted), [policies.rules[n] for n in numbers]
     settled = list(map(adaptive.counterfactual, numbers, rules))
     names = [f"{metric}_lift" for metric in metrics]
     whole = measured.select(names).to_numpy().T
     sampled = _lifts(adaptive.sampled[:, is_wanted.to_numpy()], metrics)
-    usual = _lifts(sample.totals(evaluator, settled), metrics) if sample.is_rough else sampled
+    usual = _lifts(sample.totals(evaluator, settled), metrics) if is_rough else sampled
 
     resumed = [SettlingRun(each.rule, resume=each.bids) for each in settled]
     first, *others = evaluator.fits.strategies.worlds
@@ -179,7 +180,7 @@ def _after_rounds(
 
     lifts = {first: (whole, Margins.of(whole, *values).plus(bids))}
     for name, in_world, runs in zip(others, in_worlds, found, strict=False):
-        if sample.is_rough:
+        if is_rough or len(runs) == 1:  # The baseline alone needs no pass.
             estimate = _sampled_lifts(runs, metrics) + whole - usual
         else:
             totals = in_world.by_group([run.counterfactual for run in runs]).sum(1)
@@ -195,7 +196,7 @@ def _after_rounds(
 
     highs = measured.select(f"{name}_high" for name in names).to_numpy().T
     margin, tables = np.nan_to_num(highs - whole), []
-    kind = pl.lit(ROUGH if sample.is_rough else FULL)
+    kind = pl.lit(ROUGH if is_rough else FULL)
     keys = policies.table.select("number", "policy")[numbers]
     for (world_name, (estimate, _)), (least, most) in zip(lifts.items(), ends, strict=True):
         figures = {"": estimate, "_min": least - margin, "_max": most + margin}

@@ -8,7 +8,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, islice, pairwise
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import polars as pl
@@ -37,6 +37,7 @@ _USUAL_FEWEST, _FEWEST = 300, 30  # Auctions of a keyword.
 _CHUNK_ROWS = 30_000
 _TASKS_A_WORKER = 4
 _RECENT_RUNS = 12
+_THINNED_ROWS, _FEWEST_THINNED = 750_000, 120  # In all, and auctions of a keyword.
 _ROUGH_SHARE, _FEWEST_ROUGH_ROWS = 1 / 24, 20_000
 
 Job = tuple[Evaluator, Sequence[SettlingRun]]
@@ -60,6 +61,16 @@ class Settled:
     held: Bools | None = None
     """(2 × campaign) flags: whether a budget paces the campaign, and whether it bids its most."""
 
+    def rebased(self, own: "Settled", other: "Settled") -> "Settled":
+        """Scale the totals so that their lifts over the `other` baseline are those over `own`."""
+
+        def scaled(totals: Floats, before: Floats, after: Floats) -> Floats:
+            return np.asarray(totals * after / np.where(before > 0, before, np.inf))
+
+        paths = [each.path for each in (self, own, other) if each.path is not None]
+        path = scaled(*paths) if len(paths) == 3 else None
+        return replace(self, totals=scaled(self.totals, own.totals, other.totals), path=path)
+
 
 @dataclass(frozen=True)
 class SettlingSample:
@@ -76,7 +87,7 @@ class SettlingSample:
     seen: Ints
     """How many of the sample's auctions each bidder bids in."""
     reacts: Bools
-    is_rough: bool = False
+    kind: Literal["full", "thinned", "rough"] = "full"
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "SettlingSample":
@@ -119,9 +130,24 @@ class SettlingSample:
             campaigns,
             is_whole,
             np.append(np.full(campaigns, len(traffic)), keyword_index)[: log.bidders],
-            np.bincount(Batch(rows.filter(pl.col("bid") > 0)).bidder, minlength=log.bidders),
+            _times_seen(rows, log.bidders),
             _reacts(log, settings.never_react, settings.seed),
         )
+
+    def thinned(self) -> "SettlingSample":
+        """A large sample with fewer auctions of every keyword. A small one stays as it is."""
+        if (share := _THINNED_ROWS / sum(len(chunk.rows) for chunk in self.chunks)) >= 1:
+            return self
+        # Each keyword's auctions are in a random order, so the first few are a fair sample.
+        place = pl.col("auction_hash").rle_id().over("keyword_index")
+        size = place.max().over("keyword_index") + 1
+        kept = pl.min_horizontal(size, (size * share).ceil().clip(_FEWEST_THINNED))
+        rows = pl.concat(
+            chunk.rows.with_columns(weight=pl.col("weight") * size / kept).filter(place < kept)
+            for chunk in self.chunks
+        )
+        seen = _times_seen(rows, len(self.seen))
+        return replace(self, chunks=_chunks_of(rows), seen=seen, kind="thinned")
 
     def for_rough_ranges(self) -> "SettlingSample":
         """A small part of the sample, which is weighted to stand for all of it.
@@ -139,7 +165,7 @@ class SettlingSample:
             chances, is_drawn = _draw_keywords(keyword, rows["weight"].to_numpy(), share)
             rows, chance = rows.filter(is_drawn[keyword]), chances[keyword[is_drawn[keyword]]]
         weighted = rows.with_columns(weight=pl.col("weight") / chance)
-        return replace(self, chunks=_chunks_of(weighted), is_rough=True)
+        return replace(self, chunks=_chunks_of(weighted), kind="rough")
 
     def totals(self, evaluator: Evaluator, counterfactuals: Sequence[Counterfactual]) -> Floats:
         """Return the (metric × counterfactual) totals on the sample, with no rounds."""
@@ -180,7 +206,7 @@ class SettlingSample:
         world = evaluator.market.world
         has_people = world is None or bool((self.reacts & ~world.is_software).any())
         plain = replace(run, resume=None, only_software=run.only_software and has_people)
-        return self.is_rough, evaluator.assumptions, plain, run.resume is None
+        return self.kind, evaluator.assumptions, plain, run.resume is None
 
     def _settle(self, runs: Sequence[tuple[Evaluator, SettlingRun]]) -> list[Settled]:
         if not runs:
@@ -195,7 +221,8 @@ class SettlingSample:
             for _, same in groupby(task[1], lambda number: id(markets[number])):
                 numbers = list(same)
                 chunk = Chunk.of(markets[numbers[0]], batch, reacts, campaigns)
-                parts |= {n: (chunk.bidders, *chunk.settle(rules[n])) for n in numbers}
+                found = chunk.settle([rules[number] for number in numbers])
+                parts |= {n: (chunk.bidders, *own) for n, own in zip(numbers, found, strict=True)}
             return parts
 
         # With few chunks, the runs are split among tasks too, to keep every worker busy.
@@ -239,6 +266,10 @@ class SettlingSample:
         )
         missed = self.reacts & (self.seen == 0) & (count > 0)
         return np.where(missed, total / np.maximum(count, 1), by_bidder)
+
+
+def _times_seen(rows: pl.DataFrame, bidders: int) -> Ints:
+    return np.bincount(Batch(rows.filter(pl.col("bid") > 0)).bidder, minlength=bidders)
 
 
 def _chunks_of(rows: pl.DataFrame) -> list[Batch]:
