@@ -17,7 +17,6 @@ from pipeline.fits.fitted_market import Counterfactual
 
 _FINALISTS, _TRIED = 23, 7  # With the logged rule, 24 and 8 policies fill whole SIMD vectors.
 _NEGLIGIBLE = 0.01
-_ROUGH_ALLOWANCE = 0.005  # A rough lift this near a limit is settled in full before it is judged.
 _NUDGE = 1.05  # Reserves are also tried this much higher, to penalise one on a narrow revenue peak.
 
 
@@ -59,20 +58,16 @@ class Finalists:
         return None
 
     def beyond_limits(self, worlds: pl.DataFrame) -> pl.DataFrame:
-        """Return the rows of `worlds` that break a loss limit, leaving out the first world.
-
-        A rough row counts only if it breaks the limit clearly.
-        """
+        """Return the rows of `worlds` that break a loss limit, leaving out the first world."""
         settings, others = (
             self.evaluation.settings.study,
             self.evaluation.fits.strategies.worlds[1:],
         )
         if not others:
             return pl.DataFrame(schema={"number": pl.Int64})
-        allowance = _ROUGH_ALLOWANCE * (pl.col("range_kind") == ROUGH)
-        hopeful = worlds.with_columns(pl.col(f"{m}_lift_low") + allowance for m in settings.limits)
-        keeps = hopeful.select(within_limits(settings, at_launch=False)).to_series()
-        return worlds.filter(~keeps, pl.col("world").is_in(others))
+        return worlds.filter(
+            ~within_limits(settings, at_launch=False), pl.col("world").is_in(others)
+        )
 
     def next_in_full(self, worlds: pl.DataFrame) -> int | None:
         """The finalist that would now be chosen, if its range is still rough."""

@@ -38,7 +38,7 @@ _CHUNK_ROWS = 30_000
 _TASKS_A_WORKER = 4
 _RECENT_RUNS = 12
 _THINNED_ROWS, _FEWEST_THINNED = 750_000, 120  # In all, and auctions of a keyword.
-_ROUGH_SHARE, _FEWEST_ROUGH_ROWS = 1 / 24, 20_000
+_ROUGH_SHARE, _FEWEST_ROUGH_ROWS = 1 / 32, 20_000
 
 Job = tuple[Evaluator, Sequence[SettlingRun]]
 """Runs to settle, with the evaluator that has their world and their bound on values."""
