@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -95,19 +96,39 @@ class Totals:
 METRICS = tuple(field.name for field in fields(Totals))
 """The table of metrics is the fields of `Totals`. Arrays of totals have them in this order."""
 
-_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST_REVENUE, _CONVERSIONS, _SALES = map(
-    METRICS.index,
-    ("revenue", "clicks", "impressions", "welfare", "highest_revenue", "conversions", "sales"),
-)
-_METRIC_COUNT = len(METRICS)
-_NOTHING = np.empty(0)
+KERNEL_METRICS = METRICS[: METRICS.index("conversions")]
+"""The metrics that every kernel works out itself. It sums the rest from `further_amounts`."""
+FIRST_FURTHER = len(KERNEL_METRICS)
+_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST_REVENUE = range(FIRST_FURTHER)
+
+
+class Amounts(NamedTuple):
+    """What each candidate adds to a metric for each click, and for being shown."""
+
+    per_click: Floats | float = 0.0
+    per_showing: Floats | float = 0.0
+
+
+def further_amounts(auctions: Auctions) -> dict[str, Amounts]:
+    """The further metrics that the auctions have the columns for. No kernel knows their names."""
+    amounts = {}
+    if auctions.conversions is not None:
+        amounts["conversions"] = Amounts(auctions.conversions)
+        if auctions.conversion_value is not None:
+            amounts["sales"] = Amounts(auctions.conversions * auctions.conversion_value)
+    return amounts
 
 
 def known_metrics(auctions: Auctions) -> tuple[str, ...]:
     """The metrics that the auctions have the columns for. Arrays of totals hold 0 for the rest."""
-    if auctions.conversions is None:
-        return METRICS[:_CONVERSIONS]
-    return METRICS[:_SALES] if auctions.conversion_value is None else METRICS
+    return (*KERNEL_METRICS, *further_amounts(auctions))
+
+
+def with_all_metrics(sums: Floats, auctions: Auctions) -> Floats:
+    """Spread a kernel's (known metric × ...) `sums` over the rows of `METRICS`."""
+    totals = np.zeros((len(METRICS), *sums.shape[1:]))
+    totals[list(map(METRICS.index, known_metrics(auctions)))] = sums
+    return totals
 
 
 def spend_on(clicks: Floats, page: Allocation, auctions: Auctions) -> Floats:
@@ -125,10 +146,8 @@ def by_candidate(auctions: Auctions, users: Users, page: Allocation) -> dict[str
         "impressions": (page.position > 0).astype(np.float64),
         "welfare": clicks * auctions.value,
     }
-    if auctions.conversions is not None:
-        amounts["conversions"] = clicks * auctions.conversions
-        if auctions.conversion_value is not None:
-            amounts["sales"] = amounts["conversions"] * auctions.conversion_value
+    for name, each in further_amounts(auctions).items():
+        amounts[name] = clicks * each.per_click + amounts["impressions"] * each.per_showing
     return amounts
 
 
@@ -147,19 +166,19 @@ def by_metric(array: Floats, metrics: Sequence[str] = METRICS) -> dict[str, Floa
 
 def tally(auctions: Auctions, users: Users, page: Allocation, group: Ints, groups: int) -> Floats:
     """Total one allocation as (metric × group), where auction `a` counts towards `group[a]`."""
-    clicks = page.clicks(auctions, users)
-    return _tally(
-        auctions.offsets,
-        page.order,
-        clicks,
-        spend_on(clicks, page, auctions),
-        auctions.value,
-        _NOTHING if auctions.conversions is None else auctions.conversions,
-        _NOTHING if auctions.conversion_value is None else auctions.conversion_value,
-        auctions.weight,
-        group,
-        groups,
-    )
+    clicks, further = page.clicks(auctions, users), further_columns(auctions)
+    shown = auctions.offsets, page.order, clicks, spend_on(clicks, page, auctions)
+    sums = _tally(*shown, auctions.value, further, auctions.weight, group, groups)
+    return with_all_metrics(sums, auctions)
+
+
+def further_columns(auctions: Auctions) -> Floats:
+    """The `further_amounts` as (candidate × metric × 2): for a click, and for being shown."""
+    amounts = further_amounts(auctions)
+    columns = np.empty((len(auctions.bid), len(amounts), 2))
+    for number, each in enumerate(amounts.values()):
+        columns[:, number, 0], columns[:, number, 1] = each
+    return columns
 
 
 @kernel
@@ -184,13 +203,12 @@ def _tally(
     clicks: Floats,
     spend: Floats,
     value: Floats,
-    conversions: Floats,
-    conversion_value: Floats,
+    further: Floats,
     weight: Floats,
     group: Ints,
     groups: int,
 ) -> Floats:
-    sums = np.zeros((_METRIC_COUNT, groups))
+    sums = np.zeros((FIRST_FURTHER + further.shape[1], groups))
     for auction in range(len(offsets) - 1):
         count, into = weight[auction], group[auction]
         for row in order[offsets[auction] : offsets[auction + 1]]:
@@ -201,9 +219,7 @@ def _tally(
             sums[_CLICKS, into] += count * clicks[row]
             sums[_IMPRESSIONS, into] += count
             sums[_WELFARE, into] += count * clicks[row] * value[row]
-            if len(conversions):
-                converted = count * clicks[row] * conversions[row]
-                sums[_CONVERSIONS, into] += converted
-                if len(conversion_value):
-                    sums[_SALES, into] += converted * conversion_value[row]
+            for metric in range(further.shape[1]):
+                amount = clicks[row] * further[row, metric, 0] + further[row, metric, 1]
+                sums[FIRST_FURTHER + metric, into] += count * amount
     return sums

@@ -18,7 +18,7 @@ from replay.jit import kernel
 from replay.kernels import capped_batch
 from replay.kernels.planning import plan_across
 from replay.kernels.policy_batch import Accounts
-from replay.outcomes import METRICS, by_metric, tally
+from replay.outcomes import METRICS, by_metric, tally, with_all_metrics
 from replay.policy import Policy
 from replay.users import Users
 
@@ -147,7 +147,8 @@ def replay_within_budgets(
             lanes = slice(indices[0], indices[-1] + 1) if is_run else indices
             accounts = Accounts(by_part, budget, spent[:, lanes])
             totals = capped_batch.total(inputs, timeline.placement, accounts, group, groups)
-            sums[: len(totals), :, lanes], spent[:, lanes] = totals, accounts.spent
+            sums[..., lanes] = with_all_metrics(totals, parts[0][0])
+            spent[:, lanes] = accounts.spent
             continue
         for index in indices:
             own = Ledger(budget, spent[:, index : index + 1])

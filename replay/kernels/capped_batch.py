@@ -12,10 +12,9 @@ import numpy as np
 
 from replay.arrays import Bools, Floats, Ints
 from replay.jit import lean_inline, lean_kernel, with_item
-from replay.kernels.extras import Extras
+from replay.kernels.extras import Extras, metric_count
 from replay.kernels.padding import padded_page
 from replay.kernels.policy_batch import (
-    METRICS,
     Accounts,
     CandidateRows,
     Inputs,
@@ -52,7 +51,15 @@ class _Schedule(NamedTuple):
 
 def can_join(parts: Sequence[Inputs]) -> bool:
     """Whether one compiled kernel serves all of these placements."""
-    return len({(part.pricing == "vcg", part.extras is None) for part in parts}) == 1
+    return (
+        len(
+            {
+                (part.pricing == "vcg", part.extras is None, metric_count(part.extras))
+                for part in parts
+            }
+        )
+        == 1
+    )
 
 
 def total(
@@ -72,7 +79,7 @@ def total(
     # Spare lanes start with no money, so that they keep no candidate in the auction.
     spent = np.full((len(accounts.budget), lanes + -lanes % _VECTOR), np.inf)
     spent[:, :lanes] = accounts.spent
-    sums = np.zeros((groups, len(METRICS), lanes))
+    sums = np.zeros((groups, metric_count(parts[0].extras), lanes))
     _total(
         _Schedule(placement, end - sizes[turn], end, weight, group),
         _Placements(
@@ -165,4 +172,4 @@ def _total(
             Billing(billing[0], billing[1], billing[2], billing[3]),
             entrants,
         )
-        move_totals(work, width, extras, sums, schedule.group[auction])
+        move_totals(work, width, sums, schedule.group[auction])

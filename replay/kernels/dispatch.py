@@ -1,6 +1,6 @@
 """Give a block of like policies to the quickest kernel for it.
 
-A fast kernel lists the keys, terms and metrics that it supports. A block that uses anything else
+A fast kernel lists the keys and terms that it supports. A block that uses anything else
 goes to the general kernel, so a new key can be slow but is never ignored.
 """
 
@@ -17,7 +17,7 @@ from replay.kernels.extras import Extras, extras_of
 from replay.kernels.general import Bidders, charge_for, has_highest_sne, run
 from replay.keys import uses_only
 from replay.multipliers import OwnBids
-from replay.outcomes import METRICS, by_metric, known_metrics, tally
+from replay.outcomes import METRICS, by_metric, tally, with_all_metrics
 from replay.policy import Policy
 from replay.scoring import Scoring, Terms
 from replay.users import Users
@@ -49,7 +49,7 @@ class Block:
         if terms := self._shared_terms(auctions, scorings):
             weights = [scoring.weight for scoring in scorings]
             if (sums := self._together(terms, users, weights, group, groups)) is not None:
-                return self._with_all_metrics(sums)
+                return self._with_all_metrics(sums, auctions)
         return self._one_by_one(auctions, users, scorings, group, groups)
 
     def total_at(
@@ -64,10 +64,10 @@ class Block:
         ceiling = np.full(len(most), np.inf) if auctions.max_bid is None else auctions.max_bid
         own = bids.under(self.indices)
         lanes = policy_batch.LaneBids(own.bidder, most, inputs.terms.in_clicks(ceiling), *own[1:])
-        return self._with_all_metrics(policy_batch.total(inputs, group, groups, lanes))
+        return self._with_all_metrics(policy_batch.total(inputs, group, groups, lanes), auctions)
 
-    def _with_all_metrics(self, sums: Floats) -> Floats:
-        sums = np.pad(sums, [(0, len(METRICS) - len(sums)), (0, 0), (0, 0)])
+    def _with_all_metrics(self, sums: Floats, auctions: Auctions) -> Floats:
+        sums = with_all_metrics(sums, auctions)
         if not has_highest_sne(self.policies[0], self.bidders):
             metrics = by_metric(sums)
             metrics["highest_revenue"][:] = metrics["revenue"]
@@ -106,16 +106,11 @@ class Block:
         return extras_of(terms, users, has_bonus=self._has_bonus, at_values=at_values)
 
     def _suits(self, kernel: ModuleType, terms: Terms) -> bool:
-        """Whether `kernel` supports the block's metrics, policy keys and terms.
+        """Whether `kernel` supports the block's policy keys and terms.
 
         The first policy stands for all, as a block's policies differ only in supported keys.
         """
-        metrics = known_metrics(terms.auctions)
-        return (
-            kernel.METRICS[: len(metrics)] == metrics
-            and supports(kernel, self.policies[0])
-            and uses_only(terms, kernel.TERMS)
-        )
+        return supports(kernel, self.policies[0]) and uses_only(terms, kernel.TERMS)
 
     def _one_by_one(
         self, auctions: Auctions, users: Users, scorings: list[Scoring], group: Ints, groups: int

@@ -1,4 +1,4 @@
-"""What the fast kernels need to know of bonuses, bid units and conversions.
+"""What the fast kernels need to know of bonuses, bid units and further metrics.
 
 It is one argument, which is None for auctions with none of them. Each kernel is then compiled in
 just two ways, and the plain one has no trace of the rest.
@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.arrays import Floats
+from replay.outcomes import FIRST_FURTHER, further_columns
 from replay.scoring import Terms
 from replay.users import Users
 
 
 class Extras(NamedTuple):
-    """The (candidate) arrays for bonuses, bid units and conversions. Unused ones are neutral."""
+    """The (candidate) arrays for bonuses, bid units and further metrics. Unused ones are neutral."""
 
     has_bonus: bool
     bonus: Floats
@@ -29,17 +30,17 @@ class Extras(NamedTuple):
     per_showing: Floats
     """The units that it is billed for being shown, in any slot."""
 
-    has_conversions: bool
-    conversions: Floats
-    sales: Floats
-    """Conversions per click, and sales per click."""
+    further: Floats
+    """(candidate × metric × 2) What it adds to each further metric for a click, and if shown."""
+    any_per_showing: bool
 
 
 def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -> Extras | None:
     """Gather the extras of the `terms`' auctions. `has_bonus` says whether a policy weighs it."""
     auctions = terms.auctions
     has_units = terms.per_click is not None or terms.reserve_per_click is not None
-    if not (has_bonus or has_units or auctions.conversions is not None):
+    further = further_columns(auctions)
+    if not (has_bonus or has_units or further.shape[1]):
         return None
     zeros, ones = np.zeros(len(terms.bid)), np.ones(len(terms.bid))
     per_look, per_showing = users.ctr, zeros
@@ -48,7 +49,6 @@ def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -
         if at_values:
             # In equilibrium, a bid per impression falls in proportion to the slot's attention.
             per_look, per_showing = per_look + per_showing, zeros
-    conversions = _given_or(auctions.conversions, zeros)
     return Extras(
         has_bonus=has_bonus,
         bonus=_given_or(auctions.bonus, zeros),
@@ -57,12 +57,16 @@ def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -
         reserve_per_click=_given_or(terms.reserve_per_click, ones),
         per_look=per_look,
         per_showing=per_showing,
-        has_conversions=auctions.conversions is not None,
-        conversions=conversions,
-        sales=conversions * _given_or(auctions.conversion_value, zeros),
+        further=further,
+        any_per_showing=bool(further[..., 1].any()),
     )
 
 
 def _given_or(given: Floats | None, neutral: Floats) -> Floats:
     # Another layout or type of array would be another compilation.
     return neutral if given is None else np.ascontiguousarray(given, np.float64)
+
+
+def metric_count(extras: Extras | None) -> int:
+    """How many totals a fast kernel writes: those that it works out, and then the further ones."""
+    return FIRST_FURTHER + (0 if extras is None else extras.further.shape[1])

@@ -16,8 +16,9 @@ import numpy as np
 
 from replay.arrays import NOISE, Floats, Ints
 from replay.jit import aligned_zeros, is_worth_compiling, larger, lean_inline, lean_kernel, smaller
-from replay.kernels.extras import Extras
+from replay.kernels.extras import Extras, metric_count
 from replay.kernels.padding import NO_SLOT, padded_page
+from replay.outcomes import METRICS
 from replay.scoring import Billing, Terms
 from replay.users import Users
 
@@ -46,8 +47,6 @@ TERMS = frozenset(
     | {"per_click", "reserve_per_click", "one_per_advertiser"}
 )
 """The fields of `Policy` and `Terms` that this kernel honours. Others must be at their defaults."""
-METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue", "conversions", "sales")
-"""The totals that it writes, in order. Without extras it leaves out the last two."""
 
 LANES = 128
 """So many lanes keep the working rows in the first-level cache."""
@@ -61,8 +60,9 @@ _PITCH = LANES + _STRIDE + 8
 
 # The working rows.
 _OWN_RESERVE, _KEEPS_FLOOR, _RESERVE_SCORE, _ANCHORED, _BONUS_WEIGHT, _WEIGHT = range(6)
-_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _CONVERSIONS, _SALES = range(6, 13)
-_SCORE, _HAS_BUDGET, _SPEND, _SIBLING, _BID, _TOP = range(13, 19)
+_SCORE, _HAS_BUDGET, _SPEND, _SIBLING, _BID, _CLICKED, _SHOWN = range(6, 13)
+_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _FURTHER = range(13, 19)
+_TOP = _REVENUE + len(METRICS)
 _ATTENTION = _TOP + MOST_SLOTS + 1
 _KEPT = _ATTENTION + MOST_SLOTS
 _EXACT = _KEPT + MOST_SLOTS
@@ -98,8 +98,6 @@ class _Extra(NamedTuple):
     reserve_per_click: float
     per_look: float
     per_showing: float
-    conversions: float
-    sales: float
 
 
 class Runs(NamedTuple):
@@ -170,7 +168,7 @@ def total(inputs: Inputs, group: Ints, groups: int, bids: LaneBids | None = None
     """Total each lane as (metric × group × lane)."""
     terms, users = inputs.terms, inputs.users
     auctions, widest = terms.auctions, terms.auctions.sizes.max(initial=0)
-    sums = np.zeros((groups, len(METRICS), len(inputs.lanes)))
+    sums = np.zeros((groups, metric_count(inputs.extras), len(inputs.lanes)))
     effects, decay = padded_page(users, terms.slots)
     _total(
         auctions.offsets,
@@ -234,15 +232,13 @@ def _place_bids(work: Floats, bids: LaneBids, logged: float, row: int) -> None:
 @lean_inline
 def _extra(extras: Extras | None, row: int) -> _Extra:
     if extras is None:  # The compiler drops whatever is multiplied by these ones.
-        return _Extra(0.0, 1.0, 1.0, 0.0, 0.0, 0.0, 0.0)
+        return _Extra(0.0, 1.0, 1.0, 0.0, 0.0)
     return _Extra(
         extras.bonus[row],
         extras.to_own_unit[row],
         extras.reserve_per_click[row],
         extras.per_look[row],
         extras.per_showing[row],
-        extras.conversions[row],
-        extras.sales[row],
     )
 
 
@@ -479,8 +475,7 @@ def _charge(
         units = clicks = seen * ctr
         if extras is not None:
             units = seen * (count * extra.per_look) + shown * extra.per_showing
-            work[_at(_CONVERSIONS, p)] += clicks * extra.conversions
-            work[_at(_SALES, p)] += clicks * extra.sales
+            work[_at(_CLICKED, p)], work[_at(_SHOWN, p)] = clicks, shown
         work[_at(_REVENUE, p)] += units * credit * price
         if accounts is not None:
             work[_at(_SPEND, p)] = units * credit * price
@@ -490,6 +485,12 @@ def _charge(
         # Replays under budgets do not report the highest SNE.
         if decay is not None and accounts is None:
             work[_at(_HIGHEST, p)] += units * credit * highest
+    if extras is not None:
+        for metric in range(extras.further.shape[1]):
+            per_click, per_showing = extras.further[row, metric, 0], extras.further[row, metric, 1]
+            for p in range(width):
+                amount = work[_at(_CLICKED, p)] * per_click + work[_at(_SHOWN, p)] * per_showing
+                work[_at(_FURTHER + metric, p)] += amount
     if accounts is not None:
         _debit(work, width, accounts, row)
 
@@ -582,9 +583,9 @@ def run_auction(
 
 
 @lean_inline
-def move_totals(work: Floats, width: int, extras: Extras | None, sums: Floats, group: int) -> None:
+def move_totals(work: Floats, width: int, sums: Floats, group: int) -> None:
     """Move the working totals to one group of `sums`, which is (group × metric × lane)."""
-    metrics = (_CONVERSIONS if extras is None else _SCORE) - _REVENUE
+    metrics = sums.shape[1]
     for metric in range(metrics):
         for p in range(sums.shape[2]):
             sums[np.uint64(group), metric, np.uint64(p)] += work[_at(_REVENUE + metric, p)]
@@ -631,4 +632,4 @@ def _total(
             entrants,
         )
         if auction == len(offsets) - 2 or group[auction + 1] != group[auction]:
-            move_totals(work, width, extras, sums, group[auction])
+            move_totals(work, width, sums, group[auction])

@@ -17,7 +17,7 @@ import numpy as np
 
 from replay.arrays import NOISE, Floats, Ints
 from replay.jit import aligned_zeros, lean_kernel, unrolled_inline
-from replay.kernels.extras import Extras
+from replay.kernels.extras import Extras, metric_count
 from replay.kernels.padding import padded_page
 from replay.kernels.simd import (
     TAGS,
@@ -35,6 +35,7 @@ from replay.kernels.simd import (
     tagged,
     where,
 )
+from replay.outcomes import FIRST_FURTHER, METRICS
 from replay.scoring import Billing, Terms
 from replay.users import Users
 
@@ -63,8 +64,6 @@ TERMS = frozenset(
 
 As `credits` is not among the keys, every credit is 1.
 """
-METRICS = ("revenue", "clicks", "impressions", "welfare", "highest_revenue", "conversions", "sales")
-"""The totals that it writes, in order. Without extras it leaves out the last two."""
 
 LANES = 16
 MOST_SLOTS = 8
@@ -78,10 +77,11 @@ _MARKDOWNS = 1 - NOISE * np.arange(MOST_CANDIDATES)
 # The vectors of a candidate's entry in the table. Those after the first line are for the extras.
 _WEIGHT, _PER_SCORE, _CTR, _VALUE, _CONTINUATION = range(0, 5 * WIDTH, WIDTH)
 _BONUS, _EXACT, _PER_RESERVE, _PER_LOOK, _PER_SHOWING = range(5 * WIDTH, 10 * WIDTH, WIDTH)
-_CONVERTS, _SELLS, _BEST, _ENTRY = range(10 * WIDTH, 14 * WIDTH, WIDTH)
+_BEST, _FURTHER_AMOUNTS = range(10 * WIDTH, 12 * WIDTH, WIDTH)
+# Each further metric has a vector for a click, and one for being shown.
+_ENTRY = _FURTHER_AMOUNTS + 2 * WIDTH * (len(METRICS) - FIRST_FURTHER)
 
-_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST = range(0, 5 * WIDTH, WIDTH)
-_CONVERSIONS, _SALES = range(5 * WIDTH, 7 * WIDTH, WIDTH)
+_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _FURTHER = range(0, 6 * WIDTH, WIDTH)
 
 
 class _GridRows(NamedTuple):
@@ -110,7 +110,10 @@ class _Page(NamedTuple):
     bid: Vector
     price: Vector
     totals: Vector
-    """The whole page's clicks, impressions, welfare, conversions and sales."""
+    """The whole page's clicks, impressions and welfare."""
+    further: Vector
+    """Its total of each further metric."""
+    clicked: Vector
     exact: Vector
     """The score without its tie-breaking markdown. This and the later fields serve only extras."""
     bonus: Vector
@@ -133,8 +136,8 @@ def total(
     """Total each pair as (metric × group × reserve × weight set). `reserves` must be falling."""
     auctions, lanes, widest = terms.auctions, len(weights), terms.auctions.sizes.max(initial=0)
     spare = -lanes % WIDTH
-    metrics = METRICS[: METRICS.index("conversions")] if extras is None else METRICS
-    shape = (groups, (lanes + spare) // WIDTH, len(reserves), len(metrics), WIDTH)
+    metrics = metric_count(extras)
+    shape = (groups, (lanes + spare) // WIDTH, len(reserves), metrics, WIDTH)
     sums = aligned_zeros(math.prod(shape)).reshape(shape)
     stacked = np.array([*weights, *[weights[0]] * spare])
     effects, decay = (tuple(each.tolist()) for each in padded_page(users, terms.slots))
@@ -166,11 +169,9 @@ def total(
         sums,
     )
     # For all but the revenues, the kernel wrote what each reserve gains on the one before.
-    gains = [at for at, name in enumerate(metrics) if name not in ("revenue", "highest_revenue")]
+    gains = [at for at in range(metrics) if at * WIDTH not in (_REVENUE, _HIGHEST)]
     sums[:, :, :, gains] = sums[:, :, :, gains].cumsum(2)
-    return sums.transpose(3, 0, 2, 1, 4).reshape(len(metrics), groups, len(reserves), -1)[
-        ..., :lanes
-    ]
+    return sums.transpose(3, 0, 2, 1, 4).reshape(metrics, groups, len(reserves), -1)[..., :lanes]
 
 
 def _most_reserve(terms: Terms) -> Floats:
@@ -272,9 +273,10 @@ def _describe_extras(
         store(table, start + _PER_RESERVE, spread(extras.reserve_per_click[row] * to_own_unit))
         store(table, start + _PER_LOOK, spread(extras.per_look[row]))
         store(table, start + _PER_SHOWING, spread(extras.per_showing[row]))
-    if extras.has_conversions:
-        store(table, start + _CONVERTS, spread(extras.conversions[row]))
-        store(table, start + _SELLS, spread(extras.sales[row]))
+    for metric in range(extras.further.shape[1]):
+        at = start + _FURTHER_AMOUNTS + 2 * WIDTH * metric
+        store(table, at, spread(extras.further[row, metric, 0]))
+        store(table, at + WIDTH, spread(extras.further[row, metric, 1]))
 
 
 @unrolled_inline
@@ -345,7 +347,6 @@ def _read(
 ) -> None:
     """Find who holds each slot, and add what the page has gained since the last reserve."""
     reach, clicks, shown, welfare = spread(count), spread(0.0), spread(0.0), spread(0.0)
-    conversions = sales = spread(0.0)
     if extras is not None:
         _read_bonuses(page, table, extras, len(effects))
     for slot in range(len(effects)):
@@ -360,9 +361,7 @@ def _read(
         welfare = welfare + clicked * by_tag(table, _VALUE, _ENTRY, score)
         if extras is not None:
             _read_units(page, table, extras, slot, reach * effects[slot], count)
-            if extras.has_conversions:
-                conversions = conversions + clicked * by_tag(table, _CONVERTS, _ENTRY, score)
-                sales = sales + clicked * by_tag(table, _SELLS, _ENTRY, score)
+            page.clicked[slot] = clicked
         excess = _excess_for(page, extras, slot, _score_in(page, extras, slot))
         page.bid[slot] = excess + _reserve_in(page, extras, slot, anchor)
         if continuation is not None:
@@ -373,9 +372,32 @@ def _read(
     _add(sums, start + _WELFARE, welfare - page.totals[2])
     page.totals[0], page.totals[1], page.totals[2] = clicks, shown, welfare
     if extras is not None:
-        _add(sums, start + _CONVERSIONS, conversions - page.totals[3])
-        _add(sums, start + _SALES, sales - page.totals[4])
-        page.totals[3], page.totals[4] = conversions, sales
+        _read_further(page, table, extras, effects, count, sums, start)
+
+
+@unrolled_inline
+def _read_further(
+    page: _Page,
+    table: Floats,
+    extras: Extras,
+    effects: tuple[float, ...],
+    count: float,
+    sums: Floats,
+    start: int,
+) -> None:
+    """Add what each further metric has gained since the last reserve."""
+    for metric in range(extras.further.shape[1]):
+        at, total = _FURTHER_AMOUNTS + 2 * WIDTH * metric, spread(0.0)
+        for slot in range(len(effects)):
+            if _is_past_page(effects, slot):
+                break
+            score = page.score[slot]
+            total = total + page.clicked[slot] * by_tag(table, at, _ENTRY, score)
+            if extras.any_per_showing:
+                per_showing = by_tag(table, at + WIDTH, _ENTRY, score)
+                total = total + where(score > 0.0, per_showing * count, 0.0)
+        _add(sums, start + _FURTHER + metric * WIDTH, total - page.further[metric])
+        page.further[metric] = total
 
 
 @unrolled_inline
@@ -483,8 +505,10 @@ def _total(
     sums: Floats,
 ) -> None:
     slots, vectors = len(effects), sums.shape[1]
-    per_page = _CONVERSIONS if extras is None else _SALES + WIDTH
+    per_page = sums.shape[3] * WIDTH
     page = _Page(
+        registers(),
+        registers(),
         registers(),
         registers(),
         registers(),
@@ -510,7 +534,9 @@ def _total(
                     _describe_extras(table, entrant, extras, row, bonus_weight)
             reserve_score, admitted = load(reserve_scores, vector * WIDTH), 0
             page.totals[0] = page.totals[1] = page.totals[2] = spread(0.0)
-            page.totals[3] = page.totals[4] = spread(0.0)
+            if extras is not None:
+                for metric in range(extras.further.shape[1]):
+                    page.further[metric] = spread(0.0)
             for number, reserve in enumerate(reserves):
                 anchor, entered = reserve * anchored, 0 if anchored else admitted
                 while (

@@ -41,6 +41,8 @@ bidders = "fixed"
 exponent = {EXPONENTS}
 reserve_price = {RESERVES}
 """
+EVEN = {"ads_per_keyword": (17, 17), "traffic_skew": 0}
+"""With even traffic, every keyword is sampled as deeply as memory allows when bids settle."""
 
 
 def market(count):
@@ -237,7 +239,9 @@ def study(count, keywords, bidders):
     """A small study comes first, to fill the cache of compiled kernels."""
     for auctions, size in ((100_000, 10), (count, keywords)):
         with tempfile.TemporaryDirectory() as folder:
-            seconds, stages = timed(write(folder, bidders, auctions=auctions, keywords=size))
+            seconds, stages = timed(
+                write(folder, bidders, auctions=auctions, keywords=size, **EVEN)
+            )
             sorting = sort_with_duckdb(folder)
     reading = float(re.search(r"Reading the logs +(\S+)", stages)[1])
     print(f"A study with {bidders} bidders\n{stages}  {'The whole study':<36}{seconds:7.1f} s")
@@ -251,7 +255,7 @@ def study(count, keywords, bidders):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--auctions", type=int, default=1_000_000, help="in the study")
-    parser.add_argument("--keywords", type=int, default=200, help="each has about 20 ads")
+    parser.add_argument("--keywords", type=int, default=500, help="each has 17 ads")
     parser.add_argument("--bidders", choices=["fixed", "all"], help="by default, each in turn")
     parser.add_argument("--only", choices=["kernels", "study"])
     parser.add_argument("--config", type=Path, help=argparse.SUPPRESS)

@@ -12,7 +12,7 @@ from replay.bidding.dynamics import Submarket, settle
 from replay.engine import BidLandscape
 from replay.kernels import policy_batch, reserve_grid
 from replay.keys import Key
-from replay.outcomes import METRICS, by_metric
+from replay.outcomes import METRICS, Amounts, by_metric
 from replay.scoring import Terms
 from tests.replay.markets import market
 
@@ -91,11 +91,21 @@ def test_the_landscape_refuses_a_new_term(case):
 
 
 @pytest.mark.parametrize("kernel", GRIDS)
-def test_a_new_metric_goes_to_the_general_kernel(case, kernel, kernels_used, monkeypatch):
-    for module in (policy_batch, reserve_grid):
-        monkeypatch.setattr(module, "METRICS", module.METRICS[:3])
-    replay(*case, [Policy(slots=4, **keys) for keys in GRIDS[kernel]])
-    assert kernels_used() == {"general"}
+def test_a_further_metric_needs_no_change_to_a_kernel(case, kernel, kernels_used, monkeypatch):
+    def further_amounts(auctions):
+        return {"sales": Amounts(per_click=auctions.quality, per_showing=-auctions.bid)}
+
+    monkeypatch.setattr("replay.outcomes.further_amounts", further_amounts)
+    monkeypatch.setattr("replay.engine.known_metrics", lambda _: METRICS)
+    (auctions, users), policies = case, [Policy(slots=4, **keys) for keys in GRIDS[kernel]]
+    together = replay(auctions, users, policies)
+    assert kernels_used() == {kernel}
+    assert not together.conversions.any()
+    for policy, total in zip(policies, together.sales, strict=True):
+        page, count = allocate(auctions, policy, users), auctions.spread(auctions.weight)
+        each = page.clicks(auctions, users) * auctions.quality - (page.position > 0) * auctions.bid
+        alone = replay(auctions, users, [policy]).sales[0]
+        assert [total, alone] == pytest.approx([each @ count] * 2, rel=1e-9)
 
 
 @pytest.mark.parametrize("kernel", [policy_batch, reserve_grid])

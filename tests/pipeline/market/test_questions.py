@@ -36,7 +36,8 @@ def test_a_question_gives_a_studys_numbers_alone_or_in_a_grid(kind):
     (log, config), market = shop(kind), market_of(kind)
     grid = {"reserve_price": [0.3, 0.6], "exponent": [0.5, 1.0]}
     scenario = {"bid_scale": "CASE WHEN category = 'toys' THEN 1.2 ELSE 1 END"}
-    studied = study(log, config=config | {"policies": [grid, scenario]}).frontier
+    keys = {"policies": [grid, scenario], "study": config["study"] | {"ranges": "all"}}
+    studied = study(log, config=config | keys).frontier
     assert_same(market.what_if(policies=[grid, scenario], bidders=ALL).frontier, studied)
     for bidders in ALL:
         for number, keys in ((4, {"reserve_price": 0.6, "exponent": 1.0}), (5, scenario)):
