@@ -6,7 +6,7 @@ import polars as pl
 
 from pipeline.config.changes import as_config, in_brief
 from pipeline.config.policy_spec import PolicySpec, is_launchable
-from pipeline.config.responses import FIXED, RESPONSES
+from pipeline.config.responses import ADAPTIVE, FIXED, RESPONSES
 from pipeline.evaluation.policies.limits import is_headroom
 from pipeline.formatting import METRIC_NAMES
 from pipeline.report.results import StudyResults
@@ -64,6 +64,7 @@ def explorer_data(results: StudyResults) -> dict[str, Any]:
             for row in policies.to_dicts()
         },
         "lifts": lifts,
+        "rough": {ADAPTIVE.name: results.ranges.rough},
     }
 
 

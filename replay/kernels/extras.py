@@ -15,7 +15,7 @@ from replay.users import Users
 
 
 class Extras(NamedTuple):
-    """The (candidate) arrays for bonuses, bid units and further metrics. Unused ones are neutral."""
+    """Arrays by candidate for bonuses, bid units and further metrics. Unused ones are neutral."""
 
     has_bonus: bool
     bonus: Floats

@@ -107,10 +107,10 @@ const explorer = (() => {
     };
   }
 
-  function cell(lifts, metric) {
+  function cell(lifts, metric, isRough) {
     if (!lifts) return element("td", { className: "n" }, "not run");
     const [lift, low, high, least, most] = figures(lifts, metric);
-    const spans = [[low, high, ""], [least, most, "range "]].filter(([end]) => end !== null);
+    const spans = [[low, high, ""], [least, most, isRough ? "rough range " : "range "]].filter(([end]) => end !== null);
     const small = spans.map(([from, to, word]) => element("small", {}, `${word}${percent(from)} to ${percent(to)}`));
     return element("td", { className: "n" }, percent(lift), ...small);
   }
@@ -145,7 +145,7 @@ const explorer = (() => {
       return element("tr", {},
         element("td", { className: "rule" }, element("b", {}, its.join(", ") || "Picked"), element("div", {}, words), element("small", {}, barred ?? (broken ? `Beyond the limits: ${broken}` : "")),
           element("div", { className: "actions" }, button("Copy config", () => copy(number)), ...(picked.has(number) ? [button("Remove", remove)] : []))),
-        ...metrics.map((metric) => cell(lifts[number], metric)));
+        ...metrics.map((metric) => cell(lifts[number], metric, data.rough[field("response").value]?.includes(Number(number)))));
     });
     document.getElementById("explorer-rows").replaceChildren(...rows);
   }

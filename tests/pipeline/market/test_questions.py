@@ -248,7 +248,7 @@ def test_long_work_shows_progress_and_can_be_interrupted(monkeypatch):
     calls = iter(range(100))
 
     def interrupted(*arguments):
-        if next(calls) == 2:
+        if next(calls) == 1:
             signal.raise_signal(signal.SIGINT)
         return settle(*arguments)
 

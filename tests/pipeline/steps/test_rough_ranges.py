@@ -11,10 +11,12 @@ from pipeline.api import fit
 from pipeline.evaluation.settling import sample
 from pipeline.evaluation.settling.chunk import SettlingRun
 from pipeline.market.market import ask
+from pipeline.report.page import render_page
+from pipeline.report.results import StudyResults
 from tests.pipeline.market.shops import assert_same, market_of
 from tests.pipeline.studies import simulate
 
-POLICIES = [{"exponent": 0.5}, {"reserve_price": [0.3, 0.4, 0.5, 0.8, 1.5]}]
+POLICIES = [{"exponent": 1.3}, {"reserve_price": [0.3, 0.4, 0.5, 0.8, 1.5]}]
 ENDS = ["revenue_lift", "revenue_lift_min", "revenue_lift_max"]
 
 
@@ -53,8 +55,10 @@ def test_the_baseline_the_named_and_the_chosen_have_full_ranges(in_full):
     exact = every[rough["number"]]
     assert_same(rough[ENDS[:1]], exact[ENDS[:1]])
     width = (exact["revenue_lift_max"] - exact["revenue_lift_min"]).to_numpy()
-    assert (0 < np.abs((rough[ENDS] - exact[ENDS]).to_numpy()).max(1) / width).all()
-    assert (np.abs((rough[ENDS] - exact[ENDS]).to_numpy()).max(1) < width / 2).all()
+    errors = np.abs((rough[ENDS] - exact[ENDS]).to_numpy()).max(1)
+    assert ((errors > 0) & (errors < width / 2)).all()
+    page = render_page(StudyResults.of(decision), {})
+    assert page.count("<small>rough range") == 3 * len(rough)
 
 
 def test_policies_beyond_the_limits_settle_on_a_thinner_sample(in_full, monkeypatch):
