@@ -173,11 +173,11 @@ def tally(auctions: Auctions, users: Users, page: Allocation, group: Ints, group
 
 
 def further_columns(auctions: Auctions) -> Floats:
-    """The `further_amounts` as (candidate × metric × 2): for a click, and for being shown."""
+    """The `further_amounts` as (metric × 2 × candidate): for a click, and for being shown."""
     amounts = further_amounts(auctions)
-    columns = np.empty((len(auctions.bid), len(amounts), 2))
+    columns = np.empty((len(amounts), 2, len(auctions.bid)))
     for number, each in enumerate(amounts.values()):
-        columns[:, number, 0], columns[:, number, 1] = each
+        columns[number, 0], columns[number, 1] = each
     return columns
 
 
@@ -208,7 +208,7 @@ def _tally(
     group: Ints,
     groups: int,
 ) -> Floats:
-    sums = np.zeros((FIRST_FURTHER + further.shape[1], groups))
+    sums = np.zeros((FIRST_FURTHER + further.shape[0], groups))
     for auction in range(len(offsets) - 1):
         count, into = weight[auction], group[auction]
         for row in order[offsets[auction] : offsets[auction + 1]]:
@@ -219,7 +219,7 @@ def _tally(
             sums[_CLICKS, into] += count * clicks[row]
             sums[_IMPRESSIONS, into] += count
             sums[_WELFARE, into] += count * clicks[row] * value[row]
-            for metric in range(further.shape[1]):
-                amount = clicks[row] * further[row, metric, 0] + further[row, metric, 1]
+            for metric in range(further.shape[0]):
+                amount = clicks[row] * further[metric, 0, row] + further[metric, 1, row]
                 sums[FIRST_FURTHER + metric, into] += count * amount
     return sums

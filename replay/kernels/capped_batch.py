@@ -115,7 +115,9 @@ def _joined_rows(parts: list[CandidateRows]) -> CandidateRows:
 
 def _joined(extras: list[Extras]) -> Extras | None:
     fields = zip(*extras, strict=True)
-    joined = [any(each) if isinstance(each[0], bool) else np.concatenate(each) for each in fields]
+    joined = [
+        any(each) if isinstance(each[0], bool) else np.concatenate(each, -1) for each in fields
+    ]
     return Extras._make(joined) if extras else None
 
 

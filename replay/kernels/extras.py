@@ -31,7 +31,7 @@ class Extras(NamedTuple):
     """The units that it is billed for being shown, in any slot."""
 
     further: Floats
-    """(candidate × metric × 2) What it adds to each further metric for a click, and if shown."""
+    """(metric × 2 × candidate) What it adds to each further metric for a click, and if shown."""
     any_per_showing: bool
 
 
@@ -40,7 +40,7 @@ def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -
     auctions = terms.auctions
     has_units = terms.per_click is not None or terms.reserve_per_click is not None
     further = further_columns(auctions)
-    if not (has_bonus or has_units or further.shape[1]):
+    if not (has_bonus or has_units or further.shape[0]):
         return None
     zeros, ones = np.zeros(len(terms.bid)), np.ones(len(terms.bid))
     per_look, per_showing = users.ctr, zeros
@@ -58,7 +58,7 @@ def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -
         per_look=per_look,
         per_showing=per_showing,
         further=further,
-        any_per_showing=bool(further[..., 1].any()),
+        any_per_showing=bool(further[:, 1].any()),
     )
 
 
@@ -69,4 +69,4 @@ def _given_or(given: Floats | None, neutral: Floats) -> Floats:
 
 def metric_count(extras: Extras | None) -> int:
     """How many totals a fast kernel writes: those that it works out, and then the further ones."""
-    return FIRST_FURTHER + (0 if extras is None else extras.further.shape[1])
+    return FIRST_FURTHER + (0 if extras is None else extras.further.shape[0])

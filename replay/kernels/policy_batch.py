@@ -486,8 +486,8 @@ def _charge(
         if decay is not None and accounts is None:
             work[_at(_HIGHEST, p)] += units * credit * highest
     if extras is not None:
-        for metric in range(extras.further.shape[1]):
-            per_click, per_showing = extras.further[row, metric, 0], extras.further[row, metric, 1]
+        for metric in range(extras.further.shape[0]):
+            per_click, per_showing = extras.further[metric, 0, row], extras.further[metric, 1, row]
             for p in range(width):
                 amount = work[_at(_CLICKED, p)] * per_click + work[_at(_SHOWN, p)] * per_showing
                 work[_at(_FURTHER + metric, p)] += amount

@@ -79,7 +79,8 @@ _WEIGHT, _PER_SCORE, _CTR, _VALUE, _CONTINUATION = range(0, 5 * WIDTH, WIDTH)
 _BONUS, _EXACT, _PER_RESERVE, _PER_LOOK, _PER_SHOWING = range(5 * WIDTH, 10 * WIDTH, WIDTH)
 _BEST, _FURTHER_AMOUNTS = range(10 * WIDTH, 12 * WIDTH, WIDTH)
 # Each further metric has a vector for a click, and one for being shown.
-_ENTRY = _FURTHER_AMOUNTS + 2 * WIDTH * (len(METRICS) - FIRST_FURTHER)
+_MOST_FURTHER = len(METRICS) - FIRST_FURTHER
+_ENTRY = _FURTHER_AMOUNTS + 2 * WIDTH * _MOST_FURTHER
 
 _REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _FURTHER = range(0, 6 * WIDTH, WIDTH)
 
@@ -112,8 +113,8 @@ class _Page(NamedTuple):
     totals: Vector
     """The whole page's clicks, impressions and welfare."""
     further: Vector
-    """Its total of each further metric."""
-    clicked: Vector
+    further_before: Vector
+    """Its total of each further metric, while it is added up, and at the reserve before."""
     exact: Vector
     """The score without its tie-breaking markdown. This and the later fields serve only extras."""
     bonus: Vector
@@ -273,10 +274,11 @@ def _describe_extras(
         store(table, start + _PER_RESERVE, spread(extras.reserve_per_click[row] * to_own_unit))
         store(table, start + _PER_LOOK, spread(extras.per_look[row]))
         store(table, start + _PER_SHOWING, spread(extras.per_showing[row]))
-    for metric in range(extras.further.shape[1]):
+    for metric in range(extras.further.shape[0]):
         at = start + _FURTHER_AMOUNTS + 2 * WIDTH * metric
-        store(table, at, spread(extras.further[row, metric, 0]))
-        store(table, at + WIDTH, spread(extras.further[row, metric, 1]))
+        store(table, at, spread(extras.further[metric, 0, row]))
+        if extras.any_per_showing:
+            store(table, at + WIDTH, spread(extras.further[metric, 1, row]))
 
 
 @unrolled_inline
@@ -361,7 +363,7 @@ def _read(
         welfare = welfare + clicked * by_tag(table, _VALUE, _ENTRY, score)
         if extras is not None:
             _read_units(page, table, extras, slot, reach * effects[slot], count)
-            page.clicked[slot] = clicked
+            _read_further(page, table, extras, score, clicked, count)
         excess = _excess_for(page, extras, slot, _score_in(page, extras, slot))
         page.bid[slot] = excess + _reserve_in(page, extras, slot, anchor)
         if continuation is not None:
@@ -372,32 +374,26 @@ def _read(
     _add(sums, start + _WELFARE, welfare - page.totals[2])
     page.totals[0], page.totals[1], page.totals[2] = clicks, shown, welfare
     if extras is not None:
-        _read_further(page, table, extras, effects, count, sums, start)
+        for metric in range(_MOST_FURTHER):
+            if metric < len(extras.further):
+                gain = page.further[metric] - page.further_before[metric]
+                _add(sums, start + _FURTHER + metric * WIDTH, gain)
+            page.further_before[metric], page.further[metric] = page.further[metric], spread(0.0)
 
 
 @unrolled_inline
 def _read_further(
-    page: _Page,
-    table: Floats,
-    extras: Extras,
-    effects: tuple[float, ...],
-    count: float,
-    sums: Floats,
-    start: int,
+    page: _Page, table: Floats, extras: Extras, score: Vector, clicked: Vector, count: float
 ) -> None:
-    """Add what each further metric has gained since the last reserve."""
-    for metric in range(extras.further.shape[1]):
-        at, total = _FURTHER_AMOUNTS + 2 * WIDTH * metric, spread(0.0)
-        for slot in range(len(effects)):
-            if _is_past_page(effects, slot):
-                break
-            score = page.score[slot]
-            total = total + page.clicked[slot] * by_tag(table, at, _ENTRY, score)
+    """Add what a slot's holder brings of each further metric. The loop unrolls."""
+    for metric in range(_MOST_FURTHER):
+        if metric < len(extras.further):
+            at = _FURTHER_AMOUNTS + 2 * WIDTH * metric
+            page.further[metric] = page.further[metric] + clicked * by_tag(table, at, _ENTRY, score)
             if extras.any_per_showing:
                 per_showing = by_tag(table, at + WIDTH, _ENTRY, score)
-                total = total + where(score > 0.0, per_showing * count, 0.0)
-        _add(sums, start + _FURTHER + metric * WIDTH, total - page.further[metric])
-        page.further[metric] = total
+                shown = where(score > 0.0, per_showing * count, 0.0)
+                page.further[metric] = page.further[metric] + shown
 
 
 @unrolled_inline
@@ -535,8 +531,8 @@ def _total(
             reserve_score, admitted = load(reserve_scores, vector * WIDTH), 0
             page.totals[0] = page.totals[1] = page.totals[2] = spread(0.0)
             if extras is not None:
-                for metric in range(extras.further.shape[1]):
-                    page.further[metric] = spread(0.0)
+                for metric in range(_MOST_FURTHER):
+                    page.further[metric] = page.further_before[metric] = spread(0.0)
             for number, reserve in enumerate(reserves):
                 anchor, entered = reserve * anchored, 0 if anchored else admitted
                 while (
