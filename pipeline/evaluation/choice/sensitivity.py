@@ -57,9 +57,8 @@ def _lifts(evaluation: Evaluation, evaluator: Evaluator, rows: pl.DataFrame) -> 
         arms = evaluation.counterfactuals(RESPONSES[bidders], run["number"].to_list())
         runs.append(slice(len(counterfactuals), len(counterfactuals) + len(arms)))
         if RESPONSES[bidders].in_rounds:
-            # The runs that resume from settled bids have already been made, for the ranges.
-            resumes = evaluator.settings.ranges != "all"
-            again = [SettlingRun(arm.rule, resume=arm.bids if resumes else None) for arm in arms]
+            # Not resumed as for the ranges, so that each row is that of a study at those values.
+            again = [SettlingRun(arm.rule) for arm in arms]
             settled = SettlingSample.of(evaluator).settle(evaluator, again)
             arms = [each.counterfactual for each in settled]
         counterfactuals += arms

@@ -184,7 +184,7 @@ class SettlingSample:
         """Settle the runs of several evaluators side by side.
 
         The market keeps those of the logged rule. The evaluation keeps its last few, as the
-        finalist's runs serve its range, its sensitivity and its tests.
+        finalist's runs serve both its range and its tests.
         """
         memo, recent = jobs[0][0].memo, jobs[0][0].recent_runs
         runs = [(evaluator, run) for evaluator, own in jobs for run in own]

@@ -182,8 +182,7 @@ def test_a_sample_stands_for_the_whole_log_and_moves_the_ads_that_it_missed(tmp_
 
 @pytest.mark.slow
 def test_sensitivity_is_the_study_at_the_low_and_the_high_values(tmp_path, log):
-    policies = {"reserve": Rule(reserve_price=1.0), **FIRST_PRICE}
-    config = EFFECTS + config_of(policies, 'ranges = "all"')
+    config = EFFECTS + config_of({"reserve": Rule(reserve_price=1.0), **FIRST_PRICE}, "")
     study = on_shared_fits(SENSITIVITY, tmp_path, log, config)
     table, rows = study[SENSITIVITY].table, study[CATALOGUE].sample
     assert table["values"].to_list() == ["low", "estimate", "high"] * 2 * 3
@@ -205,12 +204,6 @@ def test_sensitivity_is_the_study_at_the_low_and_the_high_values(tmp_path, log):
     ranged = table.join(study[RANGES].table.filter(metric="revenue"), ["number", "bidders"])
     assert len(ranged) == 12
     assert ranged.filter(~pl.col("revenue_lift").is_between("lift_min", "lift_max")).is_empty()
-
-    usual = on_shared_fits(SENSITIVITY, tmp_path / "usual", log, EFFECTS + config_of(policies, ""))
-    resumed = usual[SENSITIVITY].table
-    assert_frame_equal(resumed.remove(bidders="adaptive"), table.remove(bidders="adaptive"))
-    ranged = resumed.join(usual[RANGES].table.filter(metric="revenue"), ["number", "bidders"])
-    assert ranged["revenue_lift"].is_between(ranged["lift_min"], ranged["lift_max"]).all()
 
 
 @pytest.mark.slow
