@@ -110,8 +110,10 @@ const explorer = (() => {
   function cell(lifts, metric, isRough) {
     if (!lifts) return element("td", { className: "n" }, "not run");
     const [lift, low, high, least, most] = figures(lifts, metric);
-    const spans = [[low, high, ""], [least, most, isRough ? "rough range " : "range "]].filter(([end]) => end !== null);
+    const spans = [[low, high, ""], [least, most, isRough ? "" : "range "]].filter(([end]) => end !== null);
     const small = spans.map(([from, to, word]) => element("small", {}, `${word}${percent(from)} to ${percent(to)}`));
+    // The longer label takes a line of its own, or the table would outgrow the page.
+    if (isRough && least !== null) small.at(-1).prepend("rough range", element("br"));
     return element("td", { className: "n" }, percent(lift), ...small);
   }
 
