@@ -308,6 +308,10 @@ class ReplayBatch:
             sums[:, present] += part.totals(counterfactuals, own, len(present))
         return sums
 
+    def grand_totals(self, counterfactuals: Sequence[Counterfactual]) -> Floats:
+        """Return the (metric × counterfactual) totals over all the batch's auctions."""
+        return self.totals(counterfactuals, np.zeros(len(self), np.int64), 1)[:, 0]
+
     @cached_property
     def _rows(self) -> tuple[list[Ints], Ints]:
         """Each part's rows, and the order that puts the parts' rows back as the batch has them."""

@@ -46,7 +46,7 @@ class AnswerTable:
             rows.append([str(row["number"]), policy, RESPONSES[row["bidders"]].label, *lifts])
         notes += [f"[{mark}] {text}" for text, mark in caveats.items()]
         fits = evaluation.fits
-        is_simulated = fits.settings.input.simulated or fits.log.source.simulated
+        is_simulated = fits.log.is_simulated(fits.settings)
         return cls(
             f"{'Simulated data. ' * is_simulated}Lifts over the logged rule, "
             f"from {fits.log.auctions:,} auctions.",

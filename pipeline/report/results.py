@@ -111,7 +111,7 @@ class StudyResults:
 
     @property
     def simulated(self) -> bool:
-        return self.settings.input.simulated or self.log.source.simulated
+        return self.log.is_simulated(self.settings)
 
     def placement_frontier(self) -> pl.DataFrame:
         tables = [

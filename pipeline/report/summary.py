@@ -115,7 +115,7 @@ def click_summary(
         "provenance": {
             "inputs": {"logs": source.logs, "clicks": source.clicks},
             "ignored_columns": source.ignored_columns,
-            "simulated": settings.input.simulated or source.simulated,
+            "simulated": log.is_simulated(settings),
             "config": settings.model_dump(exclude_none=True),
             "version": versions()["auction-replay"],
             "seed": settings.study.seed,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import polars as pl
 
 from estimators.decision.power import auctions_per_arm, revenue_moments
-from pipeline.config.policy_spec import PolicySpec, is_scenario
+from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import FIXED
 from pipeline.evaluation.choice.recommendation import Experiment, SplitTest
 from pipeline.evaluation.evaluation import Evaluation
@@ -34,9 +34,9 @@ def experiment_sizes(evaluation: Evaluation) -> pl.DataFrame:
     """
     evaluator, policies, rows = evaluation.evaluator, evaluation.policies, []
     launch = evaluation.replays.table.filter(bidders=FIXED.name)["revenue_lift"]
-    for row in policies.table[1:].select("policy", "number", is_scenario=is_scenario()).to_dicts():
+    for row in policies.table[1:].select("policy", "number").to_dicts():
         rule, lift = policies.rules[row["number"]], launch[row["number"]]
-        if row.pop("is_scenario"):
+        if rule.is_scenario:
             rows.append(row)
             continue
         if needs_budget_split(evaluator, rule):

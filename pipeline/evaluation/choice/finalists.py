@@ -22,7 +22,7 @@ _NUDGE = 1.05  # Reserves are also tried this much higher, to penalise one on a 
 
 @dataclass
 class Finalists:
-    """They are ranked before any range is known, as only they need a full one."""
+    """The policies that could be recommended. They are ranked before any range is known."""
 
     evaluation: Evaluation
     _holdout: dict[int, pl.DataFrame | None] = field(default_factory=dict)

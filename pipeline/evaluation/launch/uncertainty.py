@@ -95,9 +95,9 @@ def rare_click_share(
         replace(part, users=replace(part.users, ctr=part.users.ctr * is_rare[part.batch.ad]))
         for part in replay_batch.parts
     ]
-    on_rare, together = replace(replay_batch, parts=parts), np.zeros(len(replay_batch), np.int64)
+    on_rare = replace(replay_batch, parts=parts)
     rare, every = on_threads(
-        lambda s: by_metric(s.totals(counterfactuals, together, 1))["clicks"][0],
+        lambda s: by_metric(s.grand_totals(counterfactuals))["clicks"],
         [on_rare, replay_batch],
     )
     return np.asarray(rare / np.where(every > 0, every, np.nan))

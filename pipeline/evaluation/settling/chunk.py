@@ -78,8 +78,7 @@ class Chunk:
             keep, share = np.zeros((2, self.bidders[-1] + 1))
             keep[self.bidders], share[self.bidders] = bids.keep, bids.share
             counterfactuals.append(Counterfactual(run.rule, ADAPTIVE, BidMultipliers(keep, share)))
-        together = np.zeros(len(self.replay_batch), np.int64)
-        totals = self.replay_batch.totals(counterfactuals, together, 1)[:, 0]
+        totals = self.replay_batch.grand_totals(counterfactuals)
         return list(zip(settlements, totals.T, strict=True))
 
     def _settlement(self, run: SettlingRun) -> Settlement | None:

@@ -122,8 +122,7 @@ def _in_equilibrium(evaluator: Evaluator, rules: Sequence[PolicySpec]) -> pl.Dat
     sample = evaluator.log.sample.head(_EQUILIBRIUM_AUCTIONS)
 
     def totals(variant: Evaluator) -> Floats:
-        replay_batch = variant.market.replay_batch(sample)
-        return replay_batch.totals(counterfactuals, np.zeros(len(replay_batch), np.int64), 1)[:, 0]
+        return variant.market.replay_batch(sample).grand_totals(counterfactuals)
 
     usual, *bounds = on_threads(totals, [evaluator, *(evaluator.in_world(side=s) for s in _SIDES)])
     highest = usual.copy()

@@ -171,8 +171,7 @@ class SettlingSample:
         """Return the (metric × counterfactual) totals on the sample, with no rounds."""
 
         def of_chunk(chunk: Batch) -> Floats:
-            piece = evaluator.market.replay_batch(chunk)
-            return piece.totals(counterfactuals, np.zeros(len(piece), np.int64), 1)[:, 0]
+            return evaluator.market.replay_batch(chunk).grand_totals(counterfactuals)
 
         return np.asarray(sum(on_threads(of_chunk, self.chunks)))
 

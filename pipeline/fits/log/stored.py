@@ -8,6 +8,7 @@ import polars as pl
 from pydantic import field_validator
 
 from estimators.shards import Shards
+from pipeline.config import Settings
 from pipeline.errors import InputError, suggest
 from pipeline.fits.log.unlogged_caps import Counted
 from pipeline.passes.batch import AD, Batch
@@ -176,6 +177,10 @@ class LogSummary(Result):
 
     def has(self, column: str) -> bool:
         return column in self.columns
+
+    def is_simulated(self, settings: Settings) -> bool:
+        """Whether the config or the files themselves say that the log is simulated."""
+        return settings.input.simulated or self.source.simulated
 
     def figures(self) -> Figures:
         return {
