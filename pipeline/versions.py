@@ -12,7 +12,6 @@ _LIBRARIES = (
     "numpy",
     "polars",
     "pyarrow",
-    "scikit-learn",
     "scipy",
     "statsmodels",
 )

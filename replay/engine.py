@@ -33,8 +33,6 @@ __all__ = [
 ]
 
 _BATCH_ROWS = 32_768
-WORTH_COMPILING = 250_000
-"""From this many rows × policies, policies with their own bids are replayed in one fast kernel."""
 
 # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it returns each
 # temporary array to the system, and faulting the next one in costs more than the kernels do.
@@ -122,16 +120,12 @@ def replay_groups(
         raise ValueError("every auction needs a group")
     auctions = with_forecast(auctions, users)
     blocks = plan(policies, bidders, has_units=auctions.has_units, same_bids=bids is None)
-    is_large = len(auctions.bid) * len(policies) >= WORTH_COMPILING
 
     def total(block: Block, rows: slice, part: Auctions, own: Ints, count: int) -> Floats:
         if bids is None:
             return block.total(part, users[rows], own, count)
         own_bids = bids._replace(bidder=bids.bidder[rows])
-        if (
-            is_large
-            and (sums := block.total_at(own_bids, part, users[rows], own, count)) is not None
-        ):
+        if (sums := block.total_at(own_bids, part, users[rows], own, count)) is not None:
             return sums
         alone = (
             plan([policy], bidders)[0].total(

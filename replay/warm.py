@@ -14,7 +14,7 @@ import numpy as np
 from replay import Auctions, Policy, Users, compiler, replay, virtual_value
 from replay.bidding.budgets import Ledger, Timeline, replay_within_budgets
 from replay.bidding.dynamics import SharedBudgets, Submarket, settle
-from replay.engine import WORTH_COMPILING, BidMultipliers, OwnBids, replay_groups
+from replay.engine import BidMultipliers, OwnBids, replay_groups
 from replay.kernel_cache import unsaved
 from replay.kernels import policy_batch
 from replay.kernels.padding import SLOT_STEP, padded_length
@@ -89,7 +89,7 @@ def _unusual() -> None:
 
 def _grids(slots: int, traits: list[str]) -> None:
     """Compile the fast kernels, in the order in which a study first calls them."""
-    auctions, users = _market(WORTH_COMPILING // policy_batch.LANES // 4 + 1, 4)
+    auctions, users = _market(64, 4)
     if "cascade" not in traits:
         users = Users.position(users.ctr, np.ones(slots))
     if "extras" in traits:

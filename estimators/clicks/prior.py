@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize_scalar
+from scipy.sparse.linalg import lsqr
 
 from estimators.clicks.families import Families, Inherited
 from replay.arrays import Bools, Floats, Ints
@@ -171,9 +172,6 @@ class RawLogits:
         nothing = np.zeros(features.shape[0])
         if len(self.ad) < _FEWEST_ADS:
             return nothing
-        # Imported late: scikit-learn takes most of a second to load.
-        from sklearn.linear_model import Ridge
-
         known, target, weight = features[self.ad], self.estimate, self._weights(sd)
         kin = np.unique(self.ad if family is None else family[self.ad], return_inverse=True)[1]
         if kin.max() < _FOLDS:
@@ -181,8 +179,9 @@ class RawLogits:
         fold = np.random.default_rng(0).permutation(kin.max() + 1)[kin] % _FOLDS
 
         def fitted(penalty: float, used: Bools) -> Floats:
-            ridge = Ridge(penalty, fit_intercept=False, solver="sparse_cg", tol=1e-3)
-            return np.asarray(ridge.fit(known[used], target[used], weight[used]).coef_)
+            root = np.sqrt(weight[used])
+            rows = sparse.diags_array(root) @ known[used]
+            return np.asarray(lsqr(rows, root * target[used], np.sqrt(penalty), 1e-5, 1e-5)[0])
 
         def gains(guess: Floats) -> Floats:
             return weight * guess * (2 * target - guess)

@@ -59,6 +59,14 @@ class Outcome(NamedTuple):
     """What each candidate adds to each metric, before sampling weights."""
 
 
+class Behaviour(NamedTuple):
+    """How users click on each candidate and convert, under one draw of the models."""
+
+    users: Users
+    conversions: Floats | None
+    conversion_value: Floats | None
+
+
 class AuctionInputs(NamedTuple):
     """How a policy's auctions differ from the logged ones. Policies that match share arrays."""
 
@@ -175,16 +183,21 @@ class PlacementBatch:
     def policy(self, rule: PolicySpec) -> Policy:
         return self.market.policy(rule.on(self.placement), self.batch)
 
-    def under(self, clicks: ClickModel | None, conversions: ConversionModel | None) -> Self:
-        """Return a copy whose clicks and conversions follow these models, where they are given.
-
-        Rankers keep their original forecast.
-        """
+    def behaviour(
+        self, clicks: ClickModel | None, conversions: ConversionModel | None
+    ) -> Behaviour:
+        """How users click and convert under these models, or the market's own in place of None."""
         market, users, auctions = self.market, self.users, self.auctions
         if clicks:
             users = market.clicks.users(self.batch, market.slots, clicks)
         if conversions:
             auctions = market.conversions.converting(auctions, self.batch, conversions)
+        return Behaviour(users, auctions.conversions, auctions.conversion_value)
+
+    def under(self, behaviour: Behaviour) -> Self:
+        """Return a copy whose users behave so. Rankers keep their original forecast."""
+        users, conversions, value = behaviour
+        auctions = replace(self.auctions, conversions=conversions, conversion_value=value)
         return replace(self, users=users, auctions=auctions)
 
     def auctions_for(self, counterfactual: Counterfactual) -> Auctions:
@@ -280,8 +293,13 @@ class ReplayBatch:
         """Each candidate's sampling weight."""
         return self.batch.floats("weight", 1.0)
 
-    def under(self, clicks: ClickModel | None, conversions: ConversionModel | None) -> Self:
-        return replace(self, parts=[part.under(clicks, conversions) for part in self.parts])
+    def behaviour(
+        self, clicks: ClickModel | None, conversions: ConversionModel | None
+    ) -> list[Behaviour]:
+        return [part.behaviour(clicks, conversions) for part in self.parts]
+
+    def under(self, by_part: Sequence[Behaviour]) -> Self:
+        return replace(self, parts=list(map(PlacementBatch.under, self.parts, by_part)))
 
     def outcome(self, counterfactual: Counterfactual, takes_part: Bools | None = None) -> Outcome:
         """Replay one counterfactual, among the candidates that take part: by default, all."""

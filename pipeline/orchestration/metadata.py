@@ -13,7 +13,8 @@ from pipeline.nightly.checks import Verdict
 from pipeline.orchestration.project import Project
 from pipeline.report.advice import Advice
 from pipeline.report.charts.gallery import step_chart
-from pipeline.report.charts.style import Spec, to_png
+from pipeline.report.charts.pictures import to_png
+from pipeline.report.charts.style import Spec
 from pipeline.report.export import REPORT
 from pipeline.report.results import StudyResults
 from pipeline.schema import Column

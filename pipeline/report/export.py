@@ -12,13 +12,15 @@ import polars as pl
 
 from pipeline.errors import InputError
 from pipeline.report.charts.gallery import gallery
-from pipeline.report.charts.style import Spec, save_pictures
+from pipeline.report.charts.pictures import save_pictures
+from pipeline.report.charts.style import Spec
 from pipeline.report.page import render_page
 from pipeline.report.results import StudyResults
 from pipeline.report.summary import SUMMARY, study_summary, write_summary
 from pipeline.store import atomic
 from pipeline.store.documents import readable
 from pipeline.store.tables import write_table
+from replay.cores import cores
 
 REPORT = "report.html"
 CHARTS = "charts"
@@ -55,7 +57,7 @@ def export(results: StudyResults, folder: Path) -> dict[str, Spec]:
     charts = gallery(results)
     with ThreadPoolExecutor(1) as beside:
         drawn = charts if results.settings.report.pictures else {}
-        saving = beside.submit(save_pictures, drawn, folder / CHARTS)
+        saving = beside.submit(save_pictures, drawn, folder / CHARTS, cores())
         (folder / REPORT).write_text(render_page(results, charts), "utf-8")
         saving.result()
     return charts

@@ -128,8 +128,8 @@ def test_policies_with_their_own_bids_equal_replays_at_those_bids(
         for policy, bids in zip(policies, each, strict=True)
     ]
     assert kernels_used() == {"general"}
-    for worth_compiling, kernel in ((0, "policy_batch"), (10**9, "general")):
-        monkeypatch.setattr("replay.engine.WORTH_COMPILING", worth_compiling)
+    for fewest, kernel in ((1, "policy_batch"), (10**9, "general")):
+        monkeypatch.setattr("replay.kernels.dispatch._FEWEST_BATCHED", fewest)
         sums = replay_groups(auctions, users, policies, group, 2, bids=OwnBids.of(bidder, each))
         assert kernels_used() == {kernel}
         assert_allclose(sums.sum(1)[: len(expected[0])].T, expected, rtol=1e-9, atol=1e-12)

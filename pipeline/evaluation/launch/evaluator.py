@@ -205,7 +205,7 @@ class Evaluator:
         if not np.isnan(variances).all():
             seed = self.settings.seed
             variances += uncertainty.model_variance(
-                self.market, self.log.sample, counterfactuals, seed, placements
+                self.market, self.log.sample, counterfactuals, seed, placements, self.memo
             )
         of_traffic /= np.maximum(variances, 1e-300)
         return [

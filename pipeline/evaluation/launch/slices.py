@@ -111,7 +111,7 @@ def model_variances(
     piece = market.replay_batch(Batch(sample.rows.with_columns(day=0)))
 
     def sums(draw: Draw) -> list[_Sums]:
-        drawn = piece.under(*draw)
+        drawn = piece.under(piece.behaviour(*draw))
         return [slicer.summarise(drawn, drawn.outcome(arm)) for arm in arms]
 
     by_draw = list(on_threads(sums, chain([(None, None)], model_draws(market, _DRAWS, seed))))

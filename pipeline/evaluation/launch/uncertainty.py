@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, zip_longest
+from itertools import cycle, zip_longest
 
 import numpy as np
 
 from estimators.clicks.model import ClickModel
 from estimators.decision import lifts
 from estimators.shards import on_threads
+from pipeline.evaluation.launch.memo import Memo
 from pipeline.fits.conversions.stored import ConversionModel
-from pipeline.fits.fitted_market import Counterfactual, FittedMarket, ReplayBatch
+from pipeline.fits.fitted_market import Behaviour, Counterfactual, FittedMarket, ReplayBatch
 from pipeline.fits.log.stored import LogSummary
 from pipeline.passes.batch import Batch
 from replay.arrays import Floats
@@ -45,18 +46,21 @@ def model_variance(
     counterfactuals: Sequence[Counterfactual],
     seed: int,
     placements: int,
+    memo: Memo,
 ) -> Floats:
     """Return the (metric × placement × counterfactual) variance of lifts over draws of the models.
 
     The whole log comes first, and then each of the `placements` if there are several.
     """
-    draws = model_draws(market, _DRAWS, seed)
-    if (first := next(draws, None)) is None:
+    pieces = sample.pieces(_affordable(_AUCTIONS_A_DRAW, sample, market))
+    replay_batches = list(map(market.replay_batch, pieces))
+
+    def under_draws() -> list[list[Behaviour]]:
+        paired = zip(cycle(replay_batches), model_draws(market, _DRAWS, seed), strict=False)
+        return list(on_threads(lambda pair: pair[0].behaviour(*pair[1]), paired))
+
+    if not (drawn := memo.kept(("draws", market.part, market.slots), under_draws)):
         return np.zeros(())
-    replay_batches = [
-        market.replay_batch(piece)
-        for piece in sample.pieces(_affordable(_AUCTIONS_A_DRAW, sample, market))
-    ]
 
     def by_half(replay_batch: ReplayBatch) -> Floats:
         half = np.arange(len(replay_batch)) * 2 // len(replay_batch)
@@ -66,12 +70,11 @@ def model_variance(
 
     usual = list(on_threads(by_half, replay_batches))
 
-    def shift(numbered: tuple[int, Draw]) -> Floats:
-        piece = numbered[0] % len(replay_batches)
-        return by_half(replay_batches[piece].under(*numbered[1])) - usual[piece]
+    def shift(number: int) -> Floats:
+        piece = number % len(replay_batches)
+        return by_half(replay_batches[piece].under(drawn[number])) - usual[piece]
 
-    shifts = on_threads(shift, enumerate(chain([first], draws)))
-    return lifts.model_variance(np.array(list(shifts)))
+    return lifts.model_variance(np.array(list(on_threads(shift, range(len(drawn))))))
 
 
 def with_whole(by_placement: Floats, axis: int) -> Floats:

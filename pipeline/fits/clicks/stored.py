@@ -230,9 +230,12 @@ class ClickFit(Result):
 
     def variation(self, batch: Batch) -> Floats:
         """How far each row's log quality is from its ad's mean."""
-        usual: Floats = self.table["log_quality"].to_numpy()[batch.ad]
-        own = np.log(batch.floats("quality", 1.0))
-        return log_odds(own, self.quality_scale) - log_odds(usual, self.quality_scale)
+        own = log_odds(np.log(batch.floats("quality", 1.0)), self.quality_scale)
+        return np.asarray(own - self._usual_log_odds.take(batch.ad))
+
+    @cached_property
+    def _usual_log_odds(self) -> Floats:
+        return log_odds(self.table["log_quality"].to_numpy(), self.quality_scale)
 
     def figures(self) -> Figures:
         return {

@@ -1,20 +1,16 @@
 """One look for all charts, and the ways of drawing them."""
 
 import json
-import re
-from pathlib import Path
 from typing import Any
 
 import altair as alt
 import polars as pl
-import vl_convert
 
-from estimators.shards import on_threads
 from pipeline.errors import InputError
+from pipeline.report.charts.pictures import Spec as Spec
 from pipeline.report.charts.validation import unvalidated
 
 Chart = Any  # Altair's builders are untyped.
-Spec = dict[str, Any]
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, PINK, RED, SKY = (
@@ -30,8 +26,6 @@ INK, GREY = "#1c2430", "#8a94a3"
 LIFT = "+.1~%"
 VEGA_LITE = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
 
-# As JSON spells them. An escaped backslash is matched too, so that it starts no other escape.
-_NOT_IN_XML = re.compile(r"(\\\\)|\\(?:u00[01][\da-f]|ufff[ef]|[bf])")
 CONFIG = {
     "font": "system-ui, Helvetica, Arial, sans-serif",
     "background": "white",
@@ -96,27 +90,3 @@ def for_notebook(chart: Chart | None, why_none: str) -> alt.TopLevelMixin:
         raise InputError(why_none)
     with unvalidated():
         return alt.LayerChart.from_dict(specify(chart) | {"width": 640}, validate=False)
-
-
-def to_svg(spec: Spec) -> str:
-    # The renderer knows no system-ui, and would measure text in one font and draw it in another.
-    config = {**spec["config"], "font": "Liberation Sans, Arial, Helvetica, sans-serif"}
-    text = json.dumps({**spec, "width": 560, "config": config})
-    text = _NOT_IN_XML.sub(lambda escape: escape[1] or "\ufffd", text)
-    return vl_convert.vegalite_to_svg(text, VEGA_LITE, allowed_base_urls=[])
-
-
-def to_png(spec: Spec, scale: float = 2) -> bytes:
-    return vl_convert.svg_to_png(to_svg(spec), scale)
-
-
-def save_pictures(charts: dict[str, Spec], folder: Path) -> None:
-    """Each chart as SVG and as PNG."""
-    folder.mkdir()
-
-    def save(name: str) -> None:
-        drawing = to_svg(charts[name])
-        (folder / f"{name}.svg").write_text(drawing, "utf-8")
-        (folder / f"{name}.png").write_bytes(vl_convert.svg_to_png(drawing, 2))
-
-    list(on_threads(save, charts))

@@ -14,7 +14,7 @@ import pytest
 from pipeline.api import InputError, fit, study
 from pipeline.evaluation.settling.sample import SettlingSample
 from pipeline.passes import progress
-from pipeline.report.charts.style import to_svg
+from pipeline.report.charts.pictures import to_svg
 from tests.pipeline.market.shops import (
     ALL,
     ONE_SLOT,
