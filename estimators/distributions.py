@@ -11,7 +11,18 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import betainc, betaincinv, log_ndtr, logsumexp, ndtr, ndtri, owens_t
+from scipy.special import (
+    betainc,
+    betaincinv,
+    digamma,
+    expit,
+    log_ndtr,
+    logsumexp,
+    ndtr,
+    ndtri,
+    owens_t,
+    polygamma,
+)
 
 from replay.arrays import Floats
 from replay.rankers.virtual_value import Distribution
@@ -19,9 +30,12 @@ from replay.rankers.virtual_value import Distribution
 MIN_ADS = 5
 """Fewer ads than this give no distribution."""
 
+DIAGONAL = np.arange(1, 10) / 10
+
 _ADS_A_COMPONENT = 30
 _MOST_MIXED_ADS = 5000
 _BLOCK = 1000
+_NEWTON_STEPS = 20
 _MOST_NORMAL = 7.0  # Further out, a normal's distribution function rounds to 0 or 1.
 _NARROWEST = 0.1  # A component may not shrink onto one common bid.
 
@@ -57,7 +71,17 @@ class Copula:
     @property
     def correlation(self) -> float:
         """The correlation of the underlying normals."""
-        return float(2 * np.sin(np.pi * self.spearman / 6))
+        return float(correlation_of(self.spearman))
+
+
+def correlation_of(spearman: Floats | float) -> Floats:
+    return np.asarray(2 * np.sin(np.pi * np.asarray(spearman) / 6)).clip(-1, 1)
+
+
+def diagonal_chances(spearman: Floats | float) -> Floats:
+    """The copula's chance that both shares are under each cut of the `DIAGONAL`."""
+    rho = correlation_of(spearman).clip(-1 + 1e-9, 1 - 1e-9)
+    return np.asarray(DIAGONAL - 2 * owens_t(ndtri(DIAGONAL), np.sqrt((1 - rho) / (1 + rho))))
 
 
 @dataclass(frozen=True)
@@ -145,27 +169,47 @@ def fit_mixture(low: Floats, high: Floats, single: Lognormal) -> Mixture | None:
     return best and replace(best, distance=logs.distance(best))
 
 
-def fit_beta(relevance: Floats, uncertainty: Floats) -> BetaFit | None:
-    """Match the mean and variance of shrunk estimates.
+def fit_beta(logits: Floats, uncertainty: Floats | float = 0.0) -> BetaFit | None:
+    """Match the mean and variance of shrunk estimates of log odds.
 
-    Shrinkage makes ads look more alike than they are. Adding back the variance left in each
-    estimate, its `uncertainty`, restores the spread.
+    Those two survive taking out a small keyword's mean, which blurs the shape. Shrinkage makes ads
+    look more alike than they are. Adding back the variance left in each estimate, its
+    `uncertainty`, restores the spread.
     """
-    if not _varies(relevance):
+    if not _varies(expit(logits)):
         return None
-    mean, squares = relevance.mean(), (relevance - relevance.mean()) ** 2 + uncertainty
-    variance = squares.mean()
-    size = mean * (1 - mean) / variance - 1
-    if size <= 0:
-        return None
-    # Each ad's influence on the two moments, carried through to a and b.
-    on_mean = relevance - mean
-    on_size = (1 - 2 * mean) / variance * on_mean - (size + 1) / variance * (squares - variance)
-    influence = np.array([size * on_mean + mean * on_size, (1 - mean) * on_size - size * on_mean])
-    a_se, b_se = (influence.std(1) / np.sqrt(len(relevance))).tolist()
-    beta = Beta(float(mean * size), float((1 - mean) * size))
-    gaps = beta.cdf(np.sort(relevance)) - (np.arange(len(relevance)) + 0.5) / len(relevance)
-    return BetaFit(beta.a, beta.b, a_se, b_se, float(np.abs(gaps).max() + 0.5 / len(relevance)))
+    mean, squares = logits.mean(), (logits - logits.mean()) ** 2 + uncertainty
+    a, b = beta_with(np.array([mean]), squares.mean(keepdims=True))
+    moments = np.cov([logits, squares]) / len(logits)
+    a_se, b_se = beta_errors(a, b, moments[None])
+    beta, count = Beta(a.item(), b.item()), len(logits)
+    gaps = beta.cdf(expit(np.sort(logits))) - (np.arange(count) + 0.5) / count
+    return BetaFit(
+        beta.a, beta.b, a_se.item(), b_se.item(), float(np.abs(gaps).max() + 0.5 / count)
+    )
+
+
+def beta_with(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """The a and b of the betas whose log odds have these moments, by Newton's method."""
+    shapes = (1 + np.exp([mean, -mean])) / variance + 0.5
+    for _ in range(_NEWTON_STEPS):
+        a, b = shapes
+        gaps = [mean - digamma(a) + digamma(b), variance - polygamma(1, a) - polygamma(1, b)]
+        step = np.einsum("nij,jn->in", _by_moments(a, b), gaps)
+        shapes = shapes * np.exp(np.clip(step / shapes, -1, 1))
+    return shapes[0], shapes[1]
+
+
+def beta_errors(a: Floats, b: Floats, moments: Floats) -> Floats:
+    """The errors of a and b, given the (beta × 2 × 2) covariance of those means and variances."""
+    slopes = _by_moments(a, b)
+    return np.asarray(np.sqrt(np.einsum("nij,njk,nik->in", slopes, moments, slopes).clip(0)))
+
+
+def _by_moments(a: Floats, b: Floats) -> Floats:
+    """The (beta × 2 × 2) slopes of a and b in the mean and the variance of the log odds."""
+    slopes = [[polygamma(1, a), -polygamma(1, b)], [polygamma(2, a), polygamma(2, b)]]
+    return np.linalg.inv(np.moveaxis(np.array(slopes), 2, 0))
 
 
 def fit_copula(values: Floats, relevance: Floats) -> CopulaFit | None:
@@ -178,34 +222,33 @@ def fit_copula(values: Floats, relevance: Floats) -> CopulaFit | None:
     )
     u, v = (ranks.to_numpy().T - 0.5) / len(values)
     spearman = float(np.corrcoef(u, v)[0, 1])
-    rho = np.clip(Copula(spearman).correlation, -1 + 1e-9, 1 - 1e-9)
-    cuts = np.arange(1, 10) / 10
-    # The chance that both normals are under the same quantile.
-    expected = cuts - 2 * owens_t(ndtri(cuts), np.sqrt((1 - rho) / (1 + rho)))
-    seen = np.searchsorted(np.sort(np.maximum(u, v)), cuts) / len(u)
+    seen = np.searchsorted(np.sort(np.maximum(u, v)), DIAGONAL) / len(u)
     error = (1 - spearman**2) * np.sqrt((1 + spearman**2 / 2) / (len(u) - 3))
-    return CopulaFit(spearman, float(error), float(np.abs(seen - expected).max()))
+    return CopulaFit(spearman, float(error), float(np.abs(seen - diagonal_chances(spearman)).max()))
 
 
 def sample(
     value: Lognormal, relevance: Beta, copula: Copula, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Draw the values and relevance of `count` ads."""
-    return next(sample_each(value, relevance, [copula], count, rng))
+    return next(sample_each(value, relevance, [copula.spearman], count, rng))
 
 
 def sample_each(
     value: Distribution,
     relevance: Distribution,
-    copulas: Iterable[Copula],
+    spearmans: Iterable[Floats | float],
     count: int,
     rng: np.random.Generator,
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Yield values and relevance under each copula, all from one draw of the underlying normals."""
+    """Yield values and relevance at each correlation, which may differ from ad to ad.
+
+    All come from one draw of the underlying normals, so that they differ only by the correlation.
+    """
     own, other = rng.standard_normal((2, count))
     relevances = relevance.ppf(ndtr(own.clip(-_MOST_NORMAL, _MOST_NORMAL)))
-    for copula in copulas:
-        mixed = copula.correlation * own + np.sqrt(max(1 - copula.correlation**2, 0)) * other
+    for correlation in map(correlation_of, spearmans):
+        mixed = correlation * own + np.sqrt(1 - correlation**2) * other
         yield value.ppf(ndtr(mixed.clip(-_MOST_NORMAL, _MOST_NORMAL))), relevances
 
 
@@ -235,15 +278,11 @@ class _Logs:
         """By component and ad: the log of the joint chance, and the means of z and z²."""
         share, mu, sigma = parts[..., None]
         z, a, b = ((logs - mu) / sigma for logs in (self.exact, self.low, self.high))
-        b = np.minimum(b, np.maximum(a, 0) + 40)
-        # Mirrored into the lower tail, where differences of the distribution function are exact.
-        near, far = log_ndtr(np.where(a > 0, -a, b)), log_ndtr(np.where(a > 0, -b, a))
-        mass = near + np.log1p(-np.exp(far - near))
-        at_a, at_b = (np.exp(_log_density(end) - mass) for end in (a, b))
+        mass, first, second = truncated_moments(a, b)
         return (
             np.log(share) + np.hstack([_log_density(z) - np.log(sigma), mass]),
-            np.hstack([z, at_a - at_b]),
-            np.hstack([z**2, 1 + a * at_a - b * at_b]),
+            np.hstack([z, first]),
+            np.hstack([z**2, second]),
         )
 
     def maximise(self, parts: Floats, steps: int, narrowest: float = 1e-6) -> Floats:
@@ -280,6 +319,16 @@ class _Logs:
             ads = slice(first, first + _BLOCK)
             under += np.clip((cuts[:, None] - low[ads]) / width[ads], 0, 1).sum(1)
         return float(np.abs(under / (len(exact) + len(low)) - cuts).max())
+
+
+def truncated_moments(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+    """For a standard normal z between bounds: the log of that chance, and the means of z and z²."""
+    high = np.minimum(high, np.maximum(low, 0) + 40)
+    # Mirrored into the lower tail, where differences of the distribution function are exact.
+    near, far = log_ndtr(np.where(low > 0, -low, high)), log_ndtr(np.where(low > 0, -high, low))
+    mass = near + np.log1p(-np.exp(far - near))
+    at_low, at_high = (np.exp(_log_density(end) - mass) for end in (low, high))
+    return mass, at_low - at_high, 1 + low * at_low - high * at_high
 
 
 def _log_density(z: Floats) -> Floats:

@@ -3,14 +3,14 @@
 After Lahaie and Pennock, "Revenue Analysis of a Family of Ranking Rules for Keyword Auctions".
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.decision import lifts
-from estimators.distributions import Copula, sample_each
+from estimators.distributions import sample_each
 from replay import Auctions, Policy, Users
 from replay.arrays import Floats, Ints
 from replay.engine import replay_groups
@@ -41,32 +41,20 @@ def draw_bidders(
     value: Distribution, relevance: Distribution, spearman: float, sizes: ArrayLike, seed: int
 ) -> Auctions:
     """Auctions of `sizes` bidders who bid their values, with relevance as their quality."""
-    return next(draw_markets(value, relevance, [spearman], sizes, seed))
+    rng = np.random.default_rng(seed)
+    [(values, quality)] = sample_each(value, relevance, [spearman], int(np.sum(sizes)), rng)
+    return truthful_auctions(values, quality, sizes)
 
 
-def draw_markets(
-    value: Distribution,
-    relevance: Distribution,
-    spearmans: Iterable[float],
-    sizes: ArrayLike,
-    seed: int,
-) -> Iterator[Auctions]:
-    """Yield the auctions of `draw_bidders` at each Spearman correlation of value and relevance.
-
-    All come from the same underlying normals, so that they differ only by the correlation.
-    """
-    copulas, rng = map(Copula, spearmans), np.random.default_rng(seed)
-    for values, quality in sample_each(value, relevance, copulas, int(np.sum(sizes)), rng):
-        yield Auctions.of(values, np.maximum(quality, 1e-12), sizes=sizes)
+def truthful_auctions(values: Floats, relevance: Floats, sizes: ArrayLike) -> Auctions:
+    return Auctions.of(values, np.maximum(relevance, 1e-12), sizes=sizes)
 
 
-def draw_sizes(
-    logged_sizes: Ints, logged_rows: int, rng: np.random.Generator, slots: int = 1
-) -> Ints:
-    """Resample the log's numbers of candidates, for about as many rows as the log has."""
-    count = int(np.clip(logged_rows, *_ROWS) / logged_sizes.mean())
-    affordable = int(_PAIRS / np.mean(np.minimum(logged_sizes, slots) ** 2))
-    return rng.choice(logged_sizes, max(_BATCHES, min(max(_FEWEST_AUCTIONS, count), affordable)))
+def draw_auctions(sizes: Ints, logged_rows: int, slots: int, rng: np.random.Generator) -> Ints:
+    """Resample auctions of these `sizes`, for about as many rows as the log has."""
+    count = int(np.clip(logged_rows, *_ROWS) / sizes.mean())
+    affordable = int(_PAIRS / np.mean(np.minimum(sizes, slots) ** 2))
+    return rng.choice(len(sizes), max(_BATCHES, min(max(_FEWEST_AUCTIONS, count), affordable)))
 
 
 def draw_abandonment(logged: Users, count: int, rng: np.random.Generator) -> Floats:
@@ -77,8 +65,8 @@ def draw_abandonment(logged: Users, count: int, rng: np.random.Generator) -> Flo
 def users_like(logged: Users, ctr: Floats, abandonment: Floats) -> Users:
     """Return users of the same kind as the log's, for drawn ads with these chances."""
     if logged.position_effects is None:
-        return Users.cascade(ctr, np.clip(1 - ctr - abandonment, 0, 1))
-    return Users.position(ctr, logged.position_effects)
+        return replace(logged, ctr=ctr, continuation=np.clip(1 - ctr - abandonment, 0, 1))
+    return replace(logged, ctr=ctr, continuation=np.ones(len(ctr)))
 
 
 def reserve_levels(auctions: Auctions) -> tuple[Floats, Floats]:

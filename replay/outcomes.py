@@ -40,8 +40,9 @@ class Allocation:
         [0.2, 0.1, 0.0]
         """
         users.check(len(self.position))
-        effects = users.effects(self.position.max(initial=0))
-        return _clicks(auctions.offsets, self.order, users.ctr, users.continuation, effects)
+        slots = self.position.max(initial=0)
+        page = users.effects(slots), users.page_factors(0 if users.crowding is None else slots)
+        return _clicks(auctions.offsets, self.order, users.ctr, users.continuation, *page)
 
     def spend(self, auctions: Auctions, users: Users) -> Floats:
         """What each candidate is expected to pay for `users`, if the `auctions` are held once.
@@ -183,12 +184,14 @@ def further_columns(auctions: Auctions) -> Floats:
 
 @kernel
 def _clicks(
-    offsets: Ints, order: Ints, ctr: Floats, continuation: Floats, effects: Floats
+    offsets: Ints, order: Ints, ctr: Floats, continuation: Floats, effects: Floats, crowding: Floats
 ) -> Floats:
     clicks = np.zeros(len(order))
     for auction in range(len(offsets) - 1):
-        reach = 1.0
-        for slot, row in enumerate(order[offsets[auction] : offsets[auction + 1]]):
+        reach, page = 1.0, order[offsets[auction] : offsets[auction + 1]]
+        for slot in range(min(len(crowding), len(page))):
+            reach = crowding[slot] if page[slot] >= 0 else reach
+        for slot, row in enumerate(page):
             if row < 0:
                 break
             clicks[row] = reach * effects[slot] * ctr[row]

@@ -26,6 +26,8 @@ class Curves(NamedTuple):
     bids: Floats
     heights: Floats
     curve: Ints
+    scale: Floats = np.empty(0)
+    """Unless it is empty, each row's bid is divided by this before it meets its curve."""
 
 
 @dataclass(frozen=True)
@@ -187,12 +189,14 @@ def least_bid_of_row(
     if curves is None:
         return _least_bid(score, weight, bonus, anchor)
     height = _least_bid(score, weight, bonus, 0.0) * nudge
-    return _bid_at_height(height, curves.bids, curves.heights[curves.curve[row]]) + anchor
+    bid = _bid_at_height(height, curves.bids, curves.heights[curves.curve[row]])
+    return float(bid * _scale_of_row(curves, row) + anchor)
 
 
 @lean_inline
 def height_of_row(bid: float, curves: Curves, row: int) -> float:
     """Follow a row's curve. Before its first point it is flat, and past its last it has slope 1."""
+    bid = bid / _scale_of_row(curves, row)
     curve, after = curves.heights[curves.curve[row]], np.searchsorted(curves.bids, bid)
     if after == 0:
         return float(curve[0])
@@ -200,6 +204,11 @@ def height_of_row(bid: float, curves: Curves, row: int) -> float:
         return float(curve[-1] + bid - curves.bids[-1])
     low, high = curves.bids[after - 1], curves.bids[after]
     return float(curve[after - 1] + (curve[after] - curve[after - 1]) * (bid - low) / (high - low))
+
+
+@lean_inline
+def _scale_of_row(curves: Curves, row: int) -> float:
+    return float(curves.scale[row]) if len(curves.scale) else 1.0
 
 
 @lean_inline

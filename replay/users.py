@@ -21,6 +21,8 @@ class Users:
         continuation: (candidate) The chance that such a user reads on.
         position_effects: (slot) The attention that each slot gets, top first. It is None for
             cascade users, to whom all slots are alike.
+        crowding: The factor on all of a page's clicks if it shows 1 ad, 2 ads and so on, or None if
+            that makes no difference. The last factor holds for longer pages too.
 
     >>> users = Users.position([0.1, 0.2, 0.3], [1, 0.5])
     >>> users[1:].ctr.tolist()
@@ -30,6 +32,7 @@ class Users:
     ctr: Floats
     continuation: Floats
     position_effects: Floats | None
+    crowding: Floats | None = None
 
     @classmethod
     def position(cls, ctr: ArrayLike, position_effects: ArrayLike) -> Self:
@@ -59,7 +62,7 @@ class Users:
         return cls(amounts("ctr", ctr), amounts("continuation", continuation, most=1), None)
 
     def __getitem__(self, rows: slice | Ints) -> "Users":
-        return Users(self.ctr[rows], self.continuation[rows], self.position_effects)
+        return Users(self.ctr[rows], self.continuation[rows], self.position_effects, self.crowding)
 
     def effects(self, slots: int) -> Floats:
         """Get the position effect of each of the first `slots` slots.
@@ -72,6 +75,16 @@ class Users:
         if len(self.position_effects) < slots:
             raise ValueError(f"{slots} slots need {slots} position effects")
         return self.position_effects[:slots]
+
+    def page_factors(self, slots: int) -> Floats:
+        """Get the `crowding` factor of a page of each number of ads, from 1 to `slots`.
+
+        >>> Users(np.ones(1), np.ones(1), None, np.array([1.2, 1])).page_factors(3).tolist()
+        [1.2, 1.0, 1.0]
+        """
+        if self.crowding is None:
+            return np.ones(slots)
+        return np.asarray(self.crowding, np.float64).take(np.arange(slots), mode="clip")
 
     def decay(self, slots: int) -> Floats:
         """For each of `slots` slots, the share of its attention that the next keeps, or 0.

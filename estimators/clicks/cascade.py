@@ -92,15 +92,20 @@ class CascadeModel(ClickModel):
         return np.asarray(slopes / (after_skip + ctr * (after_click - after_skip))[:, None])
 
     def skew(self) -> Floats:
-        """The (ad × logit) skew: 0 for the click logit, and the chance p for those of reading on.
+        """The (ad × logit) skew: the chance p of reading on after a skip, and 0 for the others.
 
         Clicks below an ad are in proportion to p and not to its odds. They therefore pull on the
-        logit with a weight of 1 − p, and too few clicks move it further than too many.
+        logit with a weight of 1 − p, and too few clicks move it further than too many. Reading on
+        after a click is skewed too, but is seen so seldom that a fit with that term barely settles.
         """
-        return np.asarray(self._chances * [0, 1, 1])
+        return np.asarray(self._chances * np.eye(3)[AFTER_SKIP])
 
     def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
-        abandonment, gradient = self.abandonment()
+        _, gradient = self.abandonment()
+        # The posterior mean of a chance is nearer to a half than the chance at the mean logit.
+        error = standard_errors(np.tile(np.eye(3)[AFTER_SKIP], (len(self.ads), 1)))
+        leaves = expit(-self.ads[:, AFTER_SKIP] / np.sqrt(1 + np.pi / 8 * error**2))
+        abandonment = (1 - self._chances[:, CLICK]) * leaves
         return AdEstimates(
             abandonment=abandonment,
             abandonment_se=standard_errors(gradient),
@@ -128,25 +133,28 @@ class CascadeModel(ClickModel):
         placement: int = 0,
         contrasts: Floats | None = None,
     ) -> Users:
+        contrasts = self.on_full_page(ad, contrasts)
         ctr = self.ctr(ad, variation, contrasts, self._shifts[placement, CLICK])
-        return Users(ctr, sums.continuation(ad, ctr, self._chances, self._factors, placement), None)
+        onward = sums.continuation(ad, ctr, self._chances, self._factors, placement)
+        return Users(ctr, onward, None, self.page_factors(slots, placement))
 
     def gradient(self, pages: Pages) -> Gradient:
-        return Gradient(*sums.gradient(pages, *self._parts(pages), len(self.shared), UNIT))
+        return Gradient(*sums.gradient(*self._parts(pages), len(self.shared), UNIT))
 
     def information(self, pages: Pages, blocks: Blocks) -> Information:
         parts = self._parts(pages)
-        given, _ = sums.predict(pages, *parts)
-        return Information(*sums.information(pages, *parts, given, blocks, len(self.shared), UNIT))
+        given, _ = sums.predict(*parts)
+        return Information(*sums.information(*parts, given, blocks, len(self.shared), UNIT))
 
     def sample(self, pages: Pages, rng: np.random.Generator) -> Pages:
         uniform = rng.random((2, len(pages.ad)))
-        return pages._replace(clicked=sums.sample(pages, *self._parts(pages), uniform))
+        return pages._replace(clicked=sums.sample(*self._parts(pages), uniform))
 
     def predict(self, pages: Pages) -> tuple[Floats, Floats]:
-        return sums.predict(pages, *self._parts(pages))
+        return sums.predict(*self._parts(pages))
 
-    def _parts(self, pages: Pages) -> tuple[Floats, Floats, Floats]:
+    def _parts(self, pages: Pages) -> tuple[Pages, Floats, Floats, Floats]:
+        pages = self.described(pages)
         shift = pages.by_row(self._shifts[pages.placement, CLICK]) if self.others else 0.0
         ctr = self.ctr(pages.ad, pages.variation, pages.contrasts, shift)
-        return ctr, self._chances, self._factors
+        return pages, ctr, self._chances, self._factors

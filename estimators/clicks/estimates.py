@@ -39,7 +39,8 @@ def by_pair(fit: Fit[ClickModel], pooling: Pooling) -> pl.DataFrame:
     second term is the pair's own spread about its group, which the fit does not estimate.
     """
     model, posterior, group = fit.model, fit.posterior, pooling.group
-    logits, slopes = model.ads[group], slice(model.first_contrast, len(model.shared))
+    logits = model.ads[group]
+    slopes = slice(model.first_contrast, model.first_contrast + model.pooled_contrasts)
     logits[:, 0] += pooling.contrasts @ model.shared[slopes]
 
     # Var(logits + contrasts · slopes) has a term for each part, and their covariance `between`.

@@ -25,6 +25,7 @@ _COEFFICIENT_SD = np.array([5.0, 1.0, 0.3])
 _ROUGH, _CONVERGED, _POLISHED = 0.2, 0.05, 0.01
 _STEPS = 12  # L-BFGS steps between two measurements of the curvature.
 _MOST_ROUNDS = 6
+_SHORT_PAGE = 8  # Ads, on average.
 
 
 @dataclass(frozen=True)
@@ -87,12 +88,31 @@ def fit(
         return Fit(model, prior, posterior, remaining < _CONVERGED, kinship)
 
 
+def first_step(
+    start: ClickModel, pages: Shards[Pages], ads: Ads, prior: Prior
+) -> tuple[float, float]:
+    """Estimate the last of `shared`, which is new and 0, by one of Newton's steps from a fit.
+
+    Return the estimate and its standard error, whose ratio is the score test of the new parameter.
+    """
+    with ONE_BLAS_THREAD:
+        problem = _Problem(start, pages, ads, prior)
+        posterior, gradient = problem.posterior, problem.loss(start, prior)[1]
+        step = posterior.transform(posterior.gather(-gradient))
+    last = len(start.shared) - 1
+    return float(step[start.ads.size + last]), float(np.linalg.norm(posterior.border[last]))
+
+
 class _Problem(Generic[Model]):
     """The penalised likelihood of a flat vector: the ads' logits, `shared`, `coefficients`."""
 
     def __init__(self, start: Model, pages: Shards[Pages], ads: Ads, prior: Prior) -> None:
         count, logits = start.ads.shape
-        (self.views,) = _summed(pages, lambda shard: [np.bincount(shard.ad, minlength=count)])
+        self.views, page_count = _summed(
+            pages,
+            lambda shard: [np.bincount(shard.ad, minlength=count), np.array(len(shard.weight))],
+        )
+        self._tilts = bool(ads.families) or self.views.sum() <= _SHORT_PAGE * page_count
         if not self.views.any():
             raise ValueError("a click model needs at least one shown ad")
         if not start.ads_interact:
@@ -168,7 +188,7 @@ class _Problem(Generic[Model]):
         )
 
         def loss(step: Floats) -> tuple[float, Floats]:
-            value, gradient = self._loss(*self._at(start + self.posterior.transform(step)))
+            value, gradient = self.loss(*self._at(start + self.posterior.transform(step)))
             return value, self.posterior.gather(gradient)
 
         step, remaining = lbfgs(loss, len(start), tolerance, _STEPS)
@@ -185,7 +205,7 @@ class _Problem(Generic[Model]):
             replace(self.prior, coefficients=coefficients.reshape(len(_COEFFICIENT_SD), -1)),
         )
 
-    def _loss(self, model: Model, prior: Prior) -> tuple[float, Floats]:
+    def loss(self, model: Model, prior: Prior) -> tuple[float, Floats]:
         total, ads, shared = self._likelihood(model)
         off_mean = model.ads - prior.mean(self.ads)
         pull = off_mean * self._precision
@@ -245,14 +265,15 @@ class _Problem(Generic[Model]):
     def _towards_means(self) -> Floats:
         """The (ad × logit) term in the gradient that moves the fit from posterior modes to means.
 
-        At the modes, the prior's regression would run too low among ads that are seldom shown, and
-        so would the lifts of policies that show them more. It is 0 for a fit that pools no ads.
+        At the modes, the prior's regression would run too low wherever the log says little of each
+        ad. On short pages that would put abandonment several points too high. On long ones, with
+        no ads pooled, it is 0: the bias is small there, and the modes predict real clicks better.
         """
-        if not self.ads.families:
-            return np.zeros(self.model.ads.shape)
+        if not (skew := self.model.skew() * self._tilts).any():
+            return skew
         variance = self.posterior.own_variance.reshape(self.model.ads.shape)
         from_clicks = 1 - variance * self._precision
-        return self.model.skew() * from_clicks
+        return np.asarray(skew * from_clicks)
 
 
 def _summed(

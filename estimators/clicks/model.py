@@ -31,6 +31,7 @@ LEVEL_SD = 1.5
 
 # Clicks are expected to follow quality between an ad's keywords, and not the bid.
 _CONTRAST_MEAN, _CONTRAST_SD = np.array([1.0, 0.0, 0.0]), np.array([1.0, 0.3, 0.3])
+_CROWDING_SD = np.array([0.5, 0.2])
 
 
 class Pages(NamedTuple):
@@ -51,6 +52,8 @@ class Pages(NamedTuple):
     """Each page's placement. 0 is the busiest."""
     contrasts: Floats
     """Shape (row, contrast), as in `Pooling.contrasts`. It has no column if nothing is pooled."""
+    shown: Ints
+    """How many ads each page shows, counting any whose rows are left out."""
 
     def take(self, chosen: Ints) -> "Pages":
         """Return the pages numbered in `chosen`, in that order."""
@@ -67,6 +70,7 @@ class Pages(NamedTuple):
             self.random_sign[chosen],
             self.placement[chosen],
             self.contrasts[rows],
+            self.shown[chosen],
         )
 
     def on(self, placement: int) -> "Pages":
@@ -145,13 +149,34 @@ class PlacementShape:
     """Whether the `known` effects are used as given. If not, one factor on them all is fitted."""
 
 
+class Crowding(NamedTuple):
+    """How the number of ads on a page moves each one's log odds of a click, by `crowding_terms`."""
+
+    full: Ints
+    """The most ads that each placement's pages show."""
+    usual: Floats
+    """(ad × term) Each ad's mean terms, at which its own logits hold."""
+    response: Floats = np.ones((0, 0))
+    """(placement × number of ads) How a page's log clicks rise with its ads' log odds."""
+
+    @property
+    def terms(self) -> int:
+        return int(self.usual.shape[1])
+
+
+def crowding_terms(missing: Ints, terms: int) -> Floats:
+    """A line in the number of ads that a page lacks, and then a bend past the first of them."""
+    bend = missing * (missing - 1) / 2 * (missing > 0)
+    return np.column_stack([missing.astype(np.float64), bend][:terms])
+
+
 @dataclass(frozen=True)
 class ClickModel(ABC):
     """A click model's parameters. `fit.fit` estimates them, and `registry` lists the models.
 
     `ads` has a row of logits for each ad, starting with its click chance when seen at its usual
     quality. `shared` starts with the slope of that logit in the auction's `variation`, and ends
-    with its slopes in any contrasts.
+    with its slopes in any contrasts, of which the last are the terms of any `crowding`.
     """
 
     name: ClassVar[str]
@@ -172,7 +197,8 @@ class ClickModel(ABC):
     others: tuple[PlacementShape, ...] = ()
     """The placements after the busiest."""
     contrasts: int = 0
-    """How many columns `Pages.contrasts` has."""
+    """How many columns `Pages.contrasts` has, once `described` has added those of crowding."""
+    crowding: Crowding | None = None
 
     @classmethod
     @abstractmethod
@@ -189,6 +215,39 @@ class ClickModel(ABC):
         """Add the slopes that a fit to pooled ads needs."""
         shared = np.append(self.shared, _CONTRAST_MEAN)
         return replace(self, shared=shared, contrasts=len(_CONTRAST_MEAN))
+
+    def with_crowding(self, crowding: Crowding) -> Self:
+        """Add a slope for each new term of the crowding."""
+        more = crowding.terms - (self.contrasts - self.pooled_contrasts)
+        shared = np.append(self.shared, np.zeros(more))
+        return replace(self, shared=shared, contrasts=self.contrasts + more, crowding=crowding)
+
+    @property
+    def pooled_contrasts(self) -> int:
+        return self.contrasts - (self.crowding.terms if self.crowding else 0)
+
+    def described(self, pages: Pages) -> Pages:
+        """Add to the pages' contrasts how far their crowding is from each ad's usual one."""
+        if not (crowding := self.crowding):
+            return pages
+        missing = pages.by_row(crowding.full[pages.placement] - pages.shown)
+        terms = crowding_terms(missing, crowding.terms) - crowding.usual[pages.ad]
+        return pages._replace(contrasts=np.hstack([pages.contrasts, terms]))
+
+    def on_full_page(self, ad: Ints, contrasts: Floats | None) -> Floats | None:
+        """Add the same to the contrasts of candidates, for a page that lacks no ad."""
+        if not self.crowding:
+            return contrasts
+        pooled = np.zeros((len(ad), self.pooled_contrasts)) if contrasts is None else contrasts
+        return np.hstack([pooled, -self.crowding.usual[ad]])
+
+    def page_factors(self, slots: int, placement: int) -> Floats | None:
+        """The factor on a page's clicks, over a full page's, if it shows from 1 to `slots` ads."""
+        if not (crowding := self.crowding):
+            return None
+        terms = crowding_terms(crowding.full[placement] - 1 - np.arange(slots), crowding.terms)
+        response = crowding.response[placement].take(np.arange(slots), mode="clip")
+        return np.asarray(np.exp(response * (terms @ self.shared[-crowding.terms :])))
 
     @property
     def first_contrast(self) -> int:
@@ -220,9 +279,10 @@ class ClickModel(ABC):
     def shared_prior(self) -> tuple[Floats, Floats]:
         """The mean and precision of a weak prior that keeps `shared` finite."""
         mean, precision = self.placement_prior()
-        of_contrasts = np.diag(_CONTRAST_SD[: self.contrasts] ** -2.0)
+        pooled, terms = self.pooled_contrasts, self.contrasts - self.pooled_contrasts
+        of_contrasts = np.diag(np.append(_CONTRAST_SD[:pooled], _CROWDING_SD[:terms]) ** -2.0)
         return (
-            np.concatenate([[1.0], mean, _CONTRAST_MEAN[: self.contrasts]]),
+            np.concatenate([[1.0], mean, _CONTRAST_MEAN[:pooled], np.zeros(terms)]),
             block_diag(np.ones((1, 1)), precision, of_contrasts),
         )
 

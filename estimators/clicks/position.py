@@ -1,5 +1,6 @@
 """The position model: a click's chance is an ad effect times a position effect."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -27,6 +28,8 @@ _MOST = 1 - 1e-9  # A position effect may exceed 1, so the product needs a cap.
 _STEP_SD = 2.0  # Prior on the log ratio of neighbouring position effects.
 # A minor placement may have next to no clicks, so its prior is firmer, and expects a fall.
 _OTHER_STEP, _OTHER_STEP_SD = -0.3, 1.0
+# The share of a slot's attention that the next keeps, where the log has no next slot.
+_LEAST_KEPT, _USUALLY_KEPT = 0.4, 0.65
 
 
 @dataclass(frozen=True)
@@ -119,42 +122,40 @@ class PositionModel(ClickModel):
         placement: int = 0,
         contrasts: Floats | None = None,
     ) -> Users:
-        effects, ctr = self.position_effects(slots, placement), self.ctr(ad, variation, contrasts)
+        effects = self.position_effects(slots, placement)
+        ctr = self.ctr(ad, variation, self.on_full_page(ad, contrasts))
         if effects.max() > 1:
             # The likelihood caps each chance at 1, so it is flat in any effect that reaches that.
             effects = np.minimum(effects, max(effects[0], 1 / self._high_ctr))
             ctr = np.minimum(ctr, 1 / effects.max())
-        return Users(ctr, np.ones(len(ad)), effects)
+        return Users(ctr, np.ones(len(ad)), effects, self.page_factors(slots, placement))
 
     @cached_property
     def _high_ctr(self) -> float:
         return float(expit(np.quantile(self.ads[:, 0], 0.9)))
 
     def gradient(self, pages: Pages) -> Gradient:
-        return Gradient(
-            *_gradient(pages, *self._parts(pages), len(self.ads), len(self.shared), UNIT)
-        )
+        return Gradient(*_gradient(*self._parts(pages), len(self.ads), len(self.shared), UNIT))
 
     def information(self, pages: Pages, blocks: Blocks) -> Information:
-        return Information(
-            *_information(pages, *self._parts(pages), blocks, len(self.shared), UNIT)
-        )
+        return Information(*_information(*self._parts(pages), blocks, len(self.shared), UNIT))
 
     def predict(self, pages: Pages) -> tuple[Floats, Floats]:
-        ctr, effects, _ = self._parts(pages)
+        _, ctr, effects, _ = self._parts(pages)
         chance = np.minimum(ctr * effects[pages.by_row(pages.placement), pages.slot], _MOST)
         return chance, chance
 
     def sample(self, pages: Pages, rng: np.random.Generator) -> Pages:
         return pages._replace(clicked=rng.random(len(pages.ad)) < self.predict(pages)[0])
 
-    def _parts(self, pages: Pages) -> tuple[Floats, Floats, Ints]:
-        """Each row's click chance, the (placement × slot) effects, and their `shared` indices."""
+    def _parts(self, pages: Pages) -> tuple[Pages, Floats, Floats, Ints]:
+        """The pages, each row's click chance, and the (placement × slot) effects and indices."""
+        pages = self.described(pages)
         slots = pages.slot.max(initial=0) + 1
         effects = [self.position_effects(slots, number) for number in range(len(self._terms))]
         places = [places.take(np.arange(slots), mode="clip") for _, places in self._terms]
         ctr = self.ctr(pages.ad, pages.variation, pages.contrasts)
-        return ctr, np.array(effects), np.array(places)
+        return pages, ctr, np.array(effects), np.array(places)
 
 
 def _fitted_count(placement: PlacementShape) -> int:
@@ -166,9 +167,15 @@ def _steps(count: int) -> Floats:
     return np.eye(count) - np.eye(count, k=-1)
 
 
-def extended(effects: Floats, slots: int) -> Floats:
-    """Return `slots` effects. Any beyond those given go on falling at the last rate."""
-    rate = min(effects[-1] / effects[-2], 1.0) if len(effects) > 1 else 1.0
+def further_rates(effects: Floats | Sequence[float]) -> tuple[float, float, float]:
+    """The least, likely and most share of attention that each slot past these `effects` keeps."""
+    likely = float(min(effects[-1] / effects[-2], 1.0)) if len(effects) > 1 else _USUALLY_KEPT
+    return min(likely, _LEAST_KEPT), likely, 1.0
+
+
+def extended(effects: Floats, slots: int, rate: float | None = None) -> Floats:
+    """Return `slots` effects. Any beyond those given fall at this rate, or the likely one."""
+    rate = further_rates(effects)[1] if rate is None else rate
     return np.append(effects[:slots], effects[-1] * rate ** np.arange(1, slots - len(effects) + 1))
 
 

@@ -1,6 +1,6 @@
 """Widen the bounds on values for the click model's error in how attention falls down a page."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,9 +41,9 @@ class ExaminationError:
         """Make users read on more by so many standard errors, or less if that is negative."""
         if (effects := users.position_effects) is None:
             onward = users.continuation * np.exp(errors * self.by_ad[ad])
-            return Users(users.ctr, np.minimum(onward, 1.0), None)
+            return replace(users, continuation=np.minimum(onward, 1.0))
         shift = errors * self._of_slots(np.arange(len(effects))).cumsum()
-        return Users(users.ctr, users.continuation, effects * np.exp(shift))
+        return replace(users, position_effects=effects * np.exp(shift))
 
     def _of_slots(self, slot: Ints) -> Floats:
         return self.by_slot.take(slot, mode="clip")

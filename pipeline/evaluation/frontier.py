@@ -10,6 +10,7 @@ from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
 from pipeline.evaluation.launch.capped_rows import capped_notes
 from pipeline.evaluation.launch.evaluator import Evaluator
 from pipeline.evaluation.launch.replays import Replays
+from pipeline.evaluation.page_size import ADS_ALONE, changes_page_size, page_size_notices
 from pipeline.evaluation.policies.table import Policies
 from pipeline.evaluation.settling.adaptive import Adaptive
 from pipeline.evaluation.settling.causes import with_ranges
@@ -56,6 +57,8 @@ def trace_frontier(
         for moves in (lambda rule: rule.moves_to_first_price(logged), logged.moves_to_first_price)
     )
     capped = capped_notes(evaluator.log, replays.table.filter(fixed))
+    has_conversions = bool(evaluator.market.conversions.metrics)
+    ads_alone = pl.when(changes_page_size(), has_conversions).then(pl.lit(ADS_ALONE))
     unmeasured = pl.DataFrame(schema={"regret": pl.Float64, "cycling_keywords": pl.Int64})
     rows = (
         pl.concat([replays.table, unmeasured, settled.table], how="diagonal")
@@ -86,6 +89,7 @@ def trace_frontier(
             attainable=~ceiling & ~to_first & ~is_scenario(),
         )
         .with_columns(note=_joined(pl.col("note"), pl.col("capped_note")))
+        .with_columns(note=_joined(pl.col("note"), ads_alone))
     )
     marks = [
         pareto(
@@ -119,7 +123,8 @@ def trace_frontier(
         *SCENARIO_KEYS,
         range_kind=range_kind(ranges.rough),
     )
-    warnings = []
+    assumptions, lesser = page_size_notices(evaluator.fits, rules, table)
+    warnings = assumptions + lesser
     strategies = evaluator.fits.strategies
     is_in_ranges = strategies.has_unknown and ADAPTIVE in settings.responses
     if not (settings.budgets or strategies.is_described or is_in_ranges):
@@ -144,4 +149,4 @@ def trace_frontier(
                 "too-small", "The log has too few auctions, or too little revenue, for intervals."
             )
         )
-    return Frontier(table=table, warnings=warnings)
+    return Frontier(table=table, warnings=warnings, assumptions=assumptions)

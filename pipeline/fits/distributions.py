@@ -1,39 +1,46 @@
-"""The distributions of value and relevance, over all ads and by keyword."""
+"""The distributions of value and relevance, within keywords."""
 
-from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from estimators.distributions import MIN_ADS, BetaFit, CopulaFit, LognormalFit, Mixture
-from estimators.joint_fit import (
-    JointFit,
-    fit_by_keyword,
-    fit_joint,
-    fit_lower_bounds,
-    fit_value_mixture,
-)
+from estimators.joint_fit import JointFit, ValuesWithin
+from estimators.keyword_levels import KeywordShapes
+from estimators.virtual_values import virtual_value_by_keyword
 from pipeline.config.document import ValueSettings
 from pipeline.errors import InputError
 from pipeline.fits.clicks.stored import ClickFit
 from pipeline.fits.log.stored import LogSummary
 from pipeline.fits.values.stored import ValueFit
-from pipeline.passes.result import Figures, Result
+from pipeline.passes.result import Figures, Result, Table
 from pipeline.warnings.notice import Notice
 from replay import Ranker
+from replay.arrays import Ints
 
-_NEEDS = (
-    ("distribution of values", "values"),
-    ("distribution of relevance", "click chances"),
-    ("copula", "values and click chances"),
-)
+_NEEDS = {
+    "value": ("distribution of values", "values"),
+    "relevance": ("distribution of relevance", "click chances"),
+    "copula": ("copula", "values and click chances"),
+}
+_KEYWORD_ADS = 10
+_MOST_KEYWORDS = 500
+_MOST_POINTS = 600
+
+
+@dataclass(frozen=True)
+class Goodness:
+    p_value: float
+    """The chance of ads at least as far from the fitted shape, were it the true one."""
+    ads: int
 
 
 class Distributions(Result):
-    """Distributions of value and relevance, fitted to all the ads.
+    """Distributions of value and relevance in a typical keyword.
 
-    The table has the same fits for each keyword with enough ads.
+    The table has them for each of the busiest keywords that have enough ads.
     """
 
     value: LognormalFit | None
@@ -43,58 +50,89 @@ class Distributions(Result):
     copula: CopulaFit | None
     lower_bounds: LognormalFit | None
     """Lahaie and Pennock's fit, to Varian's lower bounds."""
+    estimated_relevance: BetaFit | None = None
+    """The narrower beta of the ads' estimated click chances, by which a platform would rank."""
+    goodness_of_fit: dict[str, Goodness] = {}
+    between_keywords: dict[str, float] = {}
+    """The standard deviations across keywords of mean log value, mean log odds and correlation."""
+    keywords: Table = pl.DataFrame()
+    """Every keyword's `KeywordShapes`, and `spearman_se`. An older release's fit has none."""
+    quantiles: Table = pl.DataFrame()
+    """The points of each `fit`'s QQ plot."""
+    ranks: Table = pl.DataFrame()
+    """Some ads' ranks of `value` and `relevance` in their keywords, from 0 to 1."""
 
-    def ranker(self, name: str, make: Callable[..., Ranker]) -> Ranker:
+    def shapes(self, log: LogSummary) -> KeywordShapes:
+        if self.keywords.is_empty():
+            return KeywordShapes.alike(len(log.markets), self.copula.spearman if self.copula else 0)
+        return KeywordShapes(*(self.keywords[name].to_numpy() for name in KeywordShapes._fields))
+
+    def ranker(self, name: str, log: LogSummary) -> Ranker:
         if self.value is None:
             raise InputError(
                 f"{name} needs a distribution of values, and so at least "
-                f"{MIN_ADS} ads whose values differ. Remove that policy."
+                f"{MIN_ADS} ads whose values differ within keywords. Remove that policy."
             )
-        return make(
-            self.mixture or self.value,
-            self.relevance,
-            self.copula.correlation if self.copula else 0.0,
-        )
+        value = self.mixture or self.value
+        return virtual_value_by_keyword(value, self.estimated_relevance, self.shapes(log))
 
     def figures(self) -> Figures:
-        return _flat(JointFit(self.value, self.relevance, self.copula))
+        return {
+            f"{name}_{key}" if key == "distance" else key: number
+            for name in _NEEDS
+            if (fit := getattr(self, name))
+            for key, number in asdict(fit).items()
+        }
 
 
 def fit_distributions(
     settings: ValueSettings, log: LogSummary, clicks: ClickFit, values: ValueFit
 ) -> Distributions:
-    ads = values.table.hstack([log.table["keyword"], *clicks.table.select("ctr", "ctr_se")])
-    if settings.fit == "lower_bounds":
-        ads = ads.with_columns(value="sne_low")
-    by_keyword = fit_by_keyword(ads, log.markets)
+    ads = values.table.hstack([log.table["keyword_index"], *clicks.table.select("ctr", "ctr_se")])
     # An ad whose estimates are pooled over keywords counts once, by its busiest keyword.
     order = np.argsort(-log.table["auctions"].to_numpy(), kind="stable")
-    ads = ads[np.sort(order[np.unique(clicks.groups[order], return_index=True)[1]])]
-    joint = fit_joint(ads)
-    rows = [{"keyword": keyword, "ads": count, **_flat(fit)} for keyword, count, fit in by_keyword]
+    firsts = order[np.unique(clicks.groups[order], return_index=True)[1]]
+    ads = ads.with_columns(counts=np.isin(np.arange(len(ads)), firsts))
+    at_lower_bounds, keywords = ads.with_columns(value="sne_low"), len(log.markets)
+    joint = JointFit.of(at_lower_bounds if settings.fit == "lower_bounds" else ads, keywords)
+    parts = {name: part for name, part in vars(joint).items() if part}
+
+    rng, listed = np.random.default_rng(0), _listed_keywords(log)
+    tests = {name: test for name, part in parts.items() if (test := part.test(rng))}
+    table = log.markets.select("keyword", ads=np.bincount(ads["keyword_index"]))[listed]
+    for part in parts.values():
+        table = table.with_columns(**part.by_keyword(listed))
+    fits: dict[str, Any] = {name: parts[name].fit if name in parts else None for name in _NEEDS}
+    errors = {"spearman_se": joint.copula.spearman_se} if joint.copula else {}
+    ranks = joint.copula.shares.filter("counts") if joint.copula else pl.DataFrame()
     return Distributions(
-        table=pl.DataFrame(rows, infer_schema_length=None),
-        value=joint.value,
-        mixture=fit_value_mixture(ads, joint.value) if joint.value else None,
-        relevance=joint.relevance,
-        copula=joint.copula,
-        lower_bounds=fit_lower_bounds(ads["sne_low"]),
+        table=table.fill_nan(None) if len(listed) else pl.DataFrame(),
+        **fits,
+        mixture=joint.value.mixture() if joint.value else None,
+        estimated_relevance=joint.relevance.estimated if joint.relevance else None,
+        lower_bounds=ValuesWithin.of(at_lower_bounds.drop_nulls("value"), keywords).fit,
+        goodness_of_fit={name: Goodness(test.p_value, test.ads) for name, test in tests.items()},
+        between_keywords={name: part.between for name, part in parts.items()},
+        keywords=pl.DataFrame(joint.shapes(keywords)._asdict() | errors),
+        quantiles=pl.concat(
+            [test.quantiles.with_columns(fit=pl.lit(name)) for name, test in tests.items()]
+            or [pl.DataFrame()]
+        ),
+        ranks=ranks.gather_every(len(ranks) // _MOST_POINTS + 1),
         warnings=[
             Notice(
                 "no-distribution",
                 f"No {what} is fitted: it needs at least {MIN_ADS} ads whose {inputs} are "
-                "known and differ.",
+                "known, and differ within keywords.",
             )
-            for fit, (what, inputs) in zip(joint, _NEEDS, strict=True)
-            if fit is None
+            for name, (what, inputs) in _NEEDS.items()
+            if name not in parts
         ],
     )
 
 
-def _flat(joint: JointFit) -> Figures:
-    return {
-        f"{name}_{key}" if key == "distance" else key: number
-        for name, fit in joint._asdict().items()
-        if fit
-        for key, number in asdict(fit).items()
-    }
+def _listed_keywords(log: LogSummary) -> Ints:
+    """The numbers of the busiest keywords that have enough ads, in order of name."""
+    crowded = np.flatnonzero(np.bincount(log.table["keyword_index"]) >= _KEYWORD_ADS)
+    busiest = np.argsort(-log.markets["auctions"].to_numpy()[crowded], kind="stable")
+    return np.sort(crowded[busiest[:_MOST_KEYWORDS]])

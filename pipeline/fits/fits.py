@@ -20,7 +20,7 @@ from pipeline.fits.fitted_market import FittedMarket
 from pipeline.fits.log.columns import LogColumns
 from pipeline.fits.log.fitting import summarise_log
 from pipeline.fits.log.stored import LogSummary
-from pipeline.fits.monte_carlo import MonteCarlo, draw_like_markets
+from pipeline.fits.monte_carlo import LikeMarkets, MonteCarlo
 from pipeline.fits.rule.fitting import fit_rule
 from pipeline.fits.rule.stored import LoggedRule
 from pipeline.fits.strategies.fitting import fit_strategies
@@ -74,7 +74,7 @@ class Fits(HasLazyResults):
 
     @lazy_result("Fitting distributions")
     def distributions(self) -> Distributions:
-        """Lognormal values, beta relevance and a Gaussian copula, with each ad counted once."""
+        """Lognormal values, beta relevance and a Gaussian copula, within keywords."""
         return fit_distributions(self.settings.values, self.log, self.clicks, self.values)
 
     @lazy_result("Explaining the bids")
@@ -85,8 +85,11 @@ class Fits(HasLazyResults):
     @lazy_result("Drawing like markets")
     def monte_carlo(self) -> MonteCarlo:
         """Frontiers at several correlations, for bidders drawn from the fitted distributions."""
-        seed = self.settings.study.seed
-        return draw_like_markets(self.log, self.rule.rule, self.clicks, self.distributions, seed)
+        return self.like_markets.beside_replay()
+
+    @property
+    def like_markets(self) -> LikeMarkets:
+        return LikeMarkets(self.log, self.market(), self.distributions, self.settings.study.seed)
 
     @cached_property
     def budgets(self) -> Budgets | None:

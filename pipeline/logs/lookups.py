@@ -22,6 +22,8 @@ from pipeline.warnings.notice import Notice
 class Lookup:
     kind: LogKind
     key: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    """Columns that only describe the others."""
 
 
 _ADVERTISER = Column("text", "the advertiser", gaps=False)
@@ -44,10 +46,16 @@ BY_KEYWORD = Lookup(
     LogKind(
         "table by keyword",
         ("keyword",),
-        {"keyword": Column("text", "the market"), "reserve_price": _AMOUNT, "exponent": _EXPONENT},
+        {
+            "keyword": Column("text", "the market"),
+            "reserve_price": _AMOUNT,
+            "exponent": _EXPONENT,
+            "ranker": Column("text", "the ranker that the settings were tuned for"),
+        },
         configured=False,
     ),
     ("keyword",),
+    notes=("ranker",),
 )
 BUDGETS = Lookup(
     LogKind(
@@ -103,9 +111,9 @@ def open_lookup(name: str, lookup: Lookup) -> LogFile:
 def read_rows(file: LogFile, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[Notice]]:
     """As `read_lookup`, with each `row` of the file, for further checks to name."""
     first, name = lookup.key[0], file.name
-    if not file.columns.keys() - set(lookup.key):
-        wanted = " or ".join(column for column in lookup.kind.columns if column not in lookup.key)
-        raise InputError(f"{name}: the {lookup.kind.name} needs a column {wanted}.")
+    wanted = [column for column in lookup.kind.columns if column not in lookup.key + lookup.notes]
+    if file.columns.keys().isdisjoint(wanted):
+        raise InputError(f"{name}: the {lookup.kind.name} needs a column {' or '.join(wanted)}.")
     reader = Reader([file], lookup.kind, Input())
     batches: list[pl.DataFrame] = []
     for batch in reader.batches():

@@ -52,7 +52,9 @@ class Answer:
     def warnings(self) -> list[CodedWarning]:
         """What could mislead, the gravest first. Each has a `code`, `text` and `remedy`."""
         fits, notices = self._decision.fits, warnings_of(self._decision.behind_lifts())
-        return ranked(notices, assumptions_of(fits.rule, fits.log, fits.clicks))
+        return ranked(
+            notices, assumptions_of(fits.rule, fits.log, fits.clicks, self._decision.frontier)
+        )
 
     def by(self, column: str) -> pl.DataFrame:
         """Give each policy's totals and lifts for each value of a column.

@@ -14,6 +14,7 @@ from pipeline.errors import InputError
 from pipeline.evaluation.choice.decision import Decision
 from pipeline.evaluation.landscape import bid_landscape, landscape_policies
 from pipeline.evaluation.launch.memo import Memo
+from pipeline.evaluation.other_markets import other_markets
 from pipeline.evaluation.policies.grid import Named
 from pipeline.fits.fits import Fits
 from pipeline.forks import require_polars_threads
@@ -125,6 +126,29 @@ class Market:
         named = landscape_policies(self._fits, *given[0], scales)
         launch_day = self._fits.settings.changed("study", bidders=[FIXED.name])
         return bid_landscape(ask(self, launch_day, named), *given[0], scales)
+
+    def monte_carlo(
+        self,
+        *,
+        candidates: int | Sequence[int] | None = None,
+        slots: int | Sequence[int] | None = None,
+        spearman: float | Sequence[float] | None = None,
+    ) -> pl.DataFrame:
+        """Ask about thicker or thinner markets, of bidders drawn from the fitted distributions.
+
+        Args:
+            candidates: How many ads bid in every auction. By default, as many as in the log.
+            slots: How many ads a page can show. By default, as many as under the logged rule.
+            spearman: The correlation of value and relevance in every keyword, from −1 to 1. By
+                default each keyword has its fitted one.
+
+        Returns:
+            The columns of `monte_carlo.csv`, for every combination of those. Each lift is over
+            exponent 1 with no reserve, in the same market.
+        """
+        require_polars_threads()
+        asked = {"candidates": candidates, "slots": slots, "spearman": spearman}
+        return other_markets(self._fits, as_in_toml(asked, lasting_folder))
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the fits, the auctions and the config to `folder/fit`, for `load` to open."""

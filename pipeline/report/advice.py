@@ -11,6 +11,7 @@ from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import FIXED
 from pipeline.evaluation.choice.price_rises import is_material
 from pipeline.evaluation.choice.recommendation import Candidate
+from pipeline.evaluation.page_size import ADS_ALONE, changes_page_size
 from pipeline.evaluation.policies.limits import cautious, is_headroom, limits_of, recommendable
 from pipeline.fits.clicks.diagnosis import GOOD_CALIBRATION
 from pipeline.formatting import METRIC_NAMES, duration, listed, number, percent, share
@@ -189,6 +190,9 @@ def _always_assumed(results: StudyResults, best: Candidate | None) -> Iterator[s
             "Advertisers whose strategy is not known" if strategies.is_described else "Advertisers"
         )
         yield f"{who} adjust their bids by hand, for the most profit."
+    resized = results.frontier.table.filter(changes_page_size())["number"]
+    if best and best.number in resized and results.conversions.metrics:
+        yield ADS_ALONE
     yield "People search as often as today, and no advertiser joins or closes its account."
 
 

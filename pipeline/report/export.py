@@ -34,6 +34,7 @@ TABLES: dict[str, Callable[[StudyResults], pl.DataFrame]] = {
     "placement_settings": attrgetter("placements.table"),
     "slices": attrgetter("impact.table"),
     "keywords": attrgetter("keywords.table"),
+    "squashing": attrgetter("keywords.squashing"),
     "sensitivity": attrgetter("sensitivity.table"),
     "ranges": attrgetter("ranges.table"),
     "worlds": attrgetter("ranges.worlds"),

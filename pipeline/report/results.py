@@ -91,7 +91,7 @@ class StudyResults:
 
     @property
     def assumptions(self) -> list[Notice]:
-        return assumptions_of(self.rule, self.log, self.clicks)
+        return assumptions_of(self.rule, self.log, self.clicks, self.frontier)
 
     @cached_property
     def coded_warnings(self) -> list[CodedWarning]:
@@ -140,9 +140,9 @@ def warnings_of(results: Iterable[Result]) -> list[Notice]:
     return sorted(notices, key=lambda notice: notice.code != POOR_FIDELITY)
 
 
-def assumptions_of(rule: LoggedRule, log: LogSummary, clicks: ClickFit) -> list[Notice]:
+def assumptions_of(rule: LoggedRule, *others: Result) -> list[Notice]:
     """The warnings that belong beside the headline. Those of the pricing come first."""
-    return [*rule.assumptions, *log.assumptions, *clicks.assumptions]
+    return [notice for result in (rule, *others) for notice in result.assumptions]
 
 
 def ad_table(

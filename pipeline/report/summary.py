@@ -135,7 +135,7 @@ def of_rule(rule: PlacementRule) -> dict[str, Any]:
 
 def of_clicks(clicks: ClickFit) -> dict[str, Any]:
     checks = {"converged", "held_out", "test", "calibration"}
-    return clicks.model_dump(include={"name", "fitted", *_OF_A_PLACEMENT, *checks})
+    return clicks.model_dump(include={"name", "fitted", "crowding", *_OF_A_PLACEMENT, *checks})
 
 
 def of_placement_clicks(log: LogSummary, clicks: ClickFit) -> dict[str, Any]:
@@ -150,7 +150,7 @@ def of_values(values: ValueFit) -> dict[str, Any]:
 
 
 def of_distributions(distributions: Distributions) -> dict[str, Any]:
-    return distributions.model_dump(exclude={"table", "warnings"})
+    return distributions.model_dump(exclude={"table", "warnings", "keywords", "quantiles", "ranks"})
 
 
 def as_in_json(summary: dict[str, Any]) -> dict[str, Any]:

@@ -51,6 +51,11 @@ def load_store(store: Store, progress: Progress, scheduler: str | None = None) -
         if (name := files.get(step.lazy.name))
     }
 
+    if (fitted := results.get(Fits.distributions.name)) and fitted.keywords.is_empty():
+        # An older release pooled them over keywords, so they are fitted again if they are read.
+        del results[Fits.distributions.name]
+        results.pop(Fits.monte_carlo.name, None)
+
     def find(lazy: LazyResult[Any]) -> Result | None:
         return results.get(lazy.name)
 

@@ -255,8 +255,13 @@ def _find_steps(
     scale = take(bids.scale, setup.bidder, vector * WIDTH)
     marks = where(scale > 0.0, cells_of(table, _MARKS, vector) / larger(scale, _TINY), 0.0)
 
+    # Wherever the ad is shown, the page has it and as many of its rivals as fit.
+    reach = spread(rule.crowding[0] if len(rule.crowding) else 1.0)
+    for slot in range(len(rule.crowding) - 1):
+        rival = _of_rival(page, slot, _TOP, load(page, slot * _RANK + _TOP) > best)
+        reach = where(rival > 0.0, rule.crowding[np.uint64(slot + 1)], reach)
     # A slot is open only if a rival holds the one above it. Otherwise its attention is −1.
-    reach = where(marks > 0.0, 1.0, -1.0)
+    reach = where(marks > 0.0, reach, -1.0)
     for slot in range(slots):
         attention = where(reach >= 0.0, reach * rule.effects[np.uint64(slot)], -1.0)
         store(page, slot * _RANK + _ATTENTION, attention)

@@ -46,6 +46,8 @@ class BidRows(NamedTuple):
 
 class Rule(NamedTuple):
     effects: Floats
+    crowding: Floats
+    """The factor on all clicks of a page of 1 ad, 2 ads and so on. It is empty if there is none."""
     reserve_score: float
     truthful: bool
     first_price: bool

@@ -35,7 +35,7 @@ class _Placements(NamedTuple):
     work: Floats
     effects: Floats
     first_price: Bools
-    cascade: Bools
+    attention_varies: Bools
     billing: Floats
 
 
@@ -86,7 +86,7 @@ def total(
             np.array([part.work(widest) for part in parts]),
             effects,
             np.array([part.pricing == "first_price" for part in parts]),
-            np.array([(part.users.continuation != 1).any() for part in parts]),
+            np.array([part.attention_varies for part in parts]),
             np.array([part.terms.billing.under(part.pricing) for part in parts]),
         ),
         _joined_rows([part.rows for part in parts]),
@@ -170,7 +170,7 @@ def _total(
             _as_tuple(placements.effects[at], page),
             _row_of(decay, at),
             placements.first_price[at],
-            placements.cascade[at],
+            placements.attention_varies[at],
             Billing(billing[0], billing[1], billing[2], billing[3]),
             entrants,
         )

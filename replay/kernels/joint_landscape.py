@@ -179,7 +179,7 @@ def _try_bids(
             eligible = _insert(row, work.ranked_own, eligible, owned, work.score)
     slots, bidder = len(rule.effects), rows.bidder[work.own[0]]
     length = _fill_page(work, eligible, rivals, slots + 1, advertiser)
-    reach = 1.0
+    reach = rule.crowding[min(length, slots) - 1] if length and len(rule.crowding) else 1.0
     for term in range(_SUMS):
         work.sums[at, term] = 0.0
     for slot in range(length):

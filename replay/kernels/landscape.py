@@ -161,6 +161,7 @@ class BidLandscape:
         self._round = self._set_up(self._rows)
         self._rule = Rule(
             users.effects(policy.slots),
+            users.page_factors(0 if users.crowding is None else policy.slots),
             terms.reserve_score,
             policy.pricing == "vcg",
             policy.pricing == "first_price",

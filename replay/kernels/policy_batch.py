@@ -65,7 +65,8 @@ _REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _FURTHER = range(13, 19)
 _TOP = _REVENUE + len(METRICS)
 _ATTENTION = _TOP + MOST_SLOTS + 1
 _KEPT = _ATTENTION + MOST_SLOTS
-_EXACT = _KEPT + MOST_SLOTS
+_CROWDING = _KEPT + MOST_SLOTS
+_EXACT = _CROWDING + MOST_SLOTS
 _SCORES = _EXACT + MOST_SLOTS + 1
 
 
@@ -156,7 +157,14 @@ class Inputs(NamedTuple):
         """The working rows for auctions of up to `widest` candidates, with the lanes' settings."""
         work, settings = aligned_zeros((_SCORES + widest) * _PITCH), np.array(self.lanes, float).T
         work.reshape(-1, _PITCH)[:_WEIGHT, : len(self.lanes)] = settings[:_WEIGHT]
+        crowding = self.users.page_factors(self.terms.slots).take(range(MOST_SLOTS), mode="clip")
+        work.reshape(-1, _PITCH)[_CROWDING:_EXACT] = crowding[:, None]
         return work
+
+    @property
+    def attention_varies(self) -> bool:
+        """Whether a slot's attention depends on what else is on the page."""
+        return self.users.crowding is not None or bool((self.users.continuation != 1).any())
 
 
 def is_worth_it(entries: int) -> bool:
@@ -179,7 +187,7 @@ def total(inputs: Inputs, group: Ints, groups: int, bids: LaneBids | None = None
         tuple(effects.tolist()),
         decay if inputs.pricing == "vcg" else None,
         inputs.pricing == "first_price",
-        bool((users.continuation != 1).any()),
+        inputs.attention_varies,
         terms.billing.under(inputs.pricing),
         auctions.weight,
         group,
@@ -392,12 +400,14 @@ def _unmark(work: Floats, width: int, slots: int, entrant: int) -> None:
 
 @lean_inline
 def _attend(work: Floats, width: int, effects: tuple[float, ...], decay: Floats | None) -> None:
-    """Turn continuations into each slot's attention, and the share that the next slot keeps.
+    """Work out each slot's attention on this page, and the share that the next slot keeps.
 
     A slot whose effect is `NO_SLOT` shows nothing.
     """
     for p in range(width):
         reach = 1.0
+        for slot in range(len(effects)):
+            reach = _select(work[_at(_TOP + slot, p)] > 0, work[_at(_CROWDING + slot, p)], reach)
         for slot in range(len(effects)):
             attention = _select(effects[slot] < 0, NO_SLOT, reach * effects[slot])
             work[_at(_ATTENTION + slot, p)] = attention
@@ -525,7 +535,7 @@ def run_auction(
     effects: tuple[float, ...],
     decay: Floats | None,
     first_price: bool,
-    cascade: bool,
+    attention_varies: bool,
     billing: Billing,
     entrants: Ints,
 ) -> None:
@@ -554,7 +564,7 @@ def run_auction(
         _fill(work, width, _EXACT, slots + 1, 0.0)
         for entrant in range(entered):
             _unmark(work, width, slots, entrant)
-    if cascade:
+    if attention_varies:
         for entrant in range(entered):
             _place(work, width, slots, entrant, rows.continuation[entrants[entrant]])
         _attend(work, width, effects, decay)
@@ -602,7 +612,7 @@ def _total(
     effects: tuple[float, ...],
     decay: Floats | None,
     first_price: bool,
-    cascade: bool,
+    attention_varies: bool,
     billing: Billing,
     auction_weight: Floats,
     group: Ints,
@@ -627,7 +637,7 @@ def _total(
             effects,
             decay,
             first_price,
-            cascade,
+            attention_varies,
             billing,
             entrants,
         )

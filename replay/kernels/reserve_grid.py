@@ -154,6 +154,7 @@ def total(
         ),
         extras,
         users.continuation if users.position_effects is None else None,
+        None if users.crowding is None else users.page_factors(terms.slots),
         effects,
         decay if truthful else None,
         np.append(bonus_weights, np.zeros(spare)),
@@ -342,6 +343,7 @@ def _read(
     extras: Extras | None,
     effects: tuple[float, ...],
     continuation: Floats | None,
+    crowding: Floats | None,
     anchor: float,
     count: float,
     sums: Floats,
@@ -349,6 +351,10 @@ def _read(
 ) -> None:
     """Find who holds each slot, and add what the page has gained since the last reserve."""
     reach, clicks, shown, welfare = spread(count), spread(0.0), spread(0.0), spread(0.0)
+    if crowding is not None:
+        for slot in range(len(effects)):
+            if slot < len(crowding):
+                reach = where(page.score[slot] > 0.0, count * crowding[slot], reach)
     if extras is not None:
         _read_bonuses(page, table, extras, len(effects))
     for slot in range(len(effects)):
@@ -485,6 +491,7 @@ def _total(
     rows: _GridRows,
     extras: Extras | None,
     continuation: Floats | None,
+    crowding: Floats | None,
     effects: tuple[float, ...],
     decay: tuple[float, ...] | None,
     bonus_weights: Floats,
@@ -564,7 +571,18 @@ def _total(
                 start = ((group[auction] * vectors + vector) * len(reserves) + number) * per_page
                 if entered < admitted:
                     count = auction_weight[auction]
-                    _read(page, table, extras, effects, continuation, anchor, count, sums, start)
+                    _read(
+                        page,
+                        table,
+                        extras,
+                        effects,
+                        continuation,
+                        crowding,
+                        anchor,
+                        count,
+                        sums,
+                        start,
+                    )
                     if decay is None:
                         _price(page, extras, effects, reserve_score, anchor, increment, billing)
                 if decay is None:

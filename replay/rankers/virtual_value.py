@@ -20,7 +20,7 @@ from replay.users import Users
 _VALUES = np.linspace(-5.5, 5.5, 2201)  # Normal scores at which the curves are tabulated.
 _RELEVANCES = np.linspace(-4, 4, 161)
 # At a correlation of 1, relevance determines value, which then has no density.
-_MOST_CORRELATION = 0.98
+MOST_CORRELATION = 0.98
 
 
 class Distribution(Protocol):
@@ -49,11 +49,11 @@ def virtual_value(
     """
     bids = value.ppf(ndtr(_VALUES))
     if relevance is None or not correlation:
-        heights, edges = _ironed(bids, ndtr(-_VALUES))[None], np.empty(0)
+        heights, edges = ironed(bids, ndtr(-_VALUES))[None], np.empty(0)
     else:
-        correlation = float(np.clip(correlation, -_MOST_CORRELATION, _MOST_CORRELATION))
+        correlation = float(np.clip(correlation, -MOST_CORRELATION, MOST_CORRELATION))
         above = ndtr((correlation * _RELEVANCES[:, None] - _VALUES) / np.sqrt(1 - correlation**2))
-        heights = np.array([_ironed(bids, share) for share in above])
+        heights = np.array([ironed(bids, share) for share in above])
         edges = relevance.ppf(ndtr((_RELEVANCES[1:] + _RELEVANCES[:-1]) / 2))
     scoring = partial(_scoring, (bids[1:] + bids[:-1]) / 2, heights, edges)
     return Ranker("virtual_value", scoring, **vars(VIRTUAL_VALUE))
@@ -90,7 +90,7 @@ def optimal_reserve(value: Distribution) -> float:
     return float(value.ppf(ndtr(optimum.x)))
 
 
-def _ironed(bids: Floats, share_above: Floats) -> Floats:
+def ironed(bids: Floats, share_above: Floats) -> Floats:
     """The slope of the revenue curve's concave hull, between each two neighbouring bids."""
     mass = np.maximum(-np.diff(share_above), 1e-200)
     slope = bids[:-1] - np.diff(bids) * share_above[1:] / mass

@@ -40,6 +40,7 @@ def pages_of(ad, rng, variation=0.4):
         random_sign=rng.random(count) < 0.5,
         placement=np.zeros(count, np.int64),
         contrasts=np.empty((ad.size, 0)),
+        shown=np.full(count, slots),
     )
 
 

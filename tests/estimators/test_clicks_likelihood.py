@@ -65,6 +65,7 @@ def test_a_page_too_unlikely_for_a_float_has_a_log_likelihood():
         random_sign=np.zeros(1, bool),
         placement=np.zeros(1, np.int64),
         contrasts=np.empty((50, 0)),
+        shown=np.array([50]),
     )
     cascade = CascadeModel(np.tile([-20.0, 0.0, 0.0], (50, 1)), np.ones(1))
     position = PositionModel(np.full((50, 1), -20.0), np.zeros(50))

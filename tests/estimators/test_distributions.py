@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import digamma, logit, polygamma
 
 from estimators.distributions import (
     Beta,
@@ -25,7 +26,7 @@ def ads():
 
 def test_the_fits_recover_the_truth(ads):
     values, relevance = ads
-    value, beta = fit_lognormal(values, values), fit_beta(relevance, np.zeros(COUNT))
+    value, beta = fit_lognormal(values, values), fit_beta(logit(relevance))
     assert (value.mu, value.sigma) == pytest.approx((0.35, 0.71), abs=0.02)
     assert (beta.a, beta.b) == pytest.approx((2.71, 25.43), rel=0.04)
     assert fit_copula(values, relevance).spearman == pytest.approx(0.4, abs=0.025)
@@ -38,7 +39,7 @@ def test_lower_bounds_do_not_drag_the_lognormal_down(ads):
 
 def test_too_few_or_equal_ads_give_no_fit():
     assert fit_lognormal(np.ones(50), np.ones(50)) is None
-    assert fit_beta(np.array([0.1, 0.2]), np.zeros(2)) is None
+    assert fit_beta(np.array([-2.0, -1.0])) is None
     assert fit_copula(np.arange(9.0), np.ones(9)) is None
 
 
@@ -70,8 +71,9 @@ def test_standard_errors_are_the_spread_of_repeated_fits():
         )
         # The exact posterior after 200 views each.
         clicks = rng.binomial(200, relevance)
-        posterior = stats.beta(truth[2] + clicks, truth[3] + 200 - clicks)
-        value, beta = fit_lognormal(*bounded(values)), fit_beta(*posterior.stats())
+        a, b = truth[2] + clicks, truth[3] + 200 - clicks
+        value = fit_lognormal(*bounded(values))
+        beta = fit_beta(digamma(a) - digamma(b), polygamma(1, a) + polygamma(1, b))
         copula = fit_copula(values, relevance)
         estimates.append([value.mu, value.sigma, beta.a, beta.b, copula.spearman])
         errors.append([value.mu_se, value.sigma_se, beta.a_se, beta.b_se, copula.spearman_se])
@@ -100,7 +102,7 @@ def test_no_mixture_is_kept_for_lognormal_values(ads):
 
 def test_distances_are_kolmogorovs_and_tell_a_wrong_shape(ads):
     values, relevance = ads
-    value, beta = fit_lognormal(values, values), fit_beta(relevance, np.zeros(COUNT))
+    value, beta = fit_lognormal(values, values), fit_beta(logit(relevance))
     assert value.distance == pytest.approx(stats.kstest(values, value.cdf).statistic, abs=0.002)
     assert beta.distance == pytest.approx(stats.kstest(relevance, beta.cdf).statistic)
     assert fit_copula(values, relevance).distance < 0.01

@@ -5,6 +5,7 @@ import polars as pl
 
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.evaluation.choice.recommendation import Candidate, HeldOutLift
+from pipeline.evaluation.choice.squashing import squashing_by_keyword
 from pipeline.evaluation.choice.tuning import (
     fails_under_budgets,
     held_out_gains,
@@ -14,7 +15,7 @@ from pipeline.evaluation.choice.tuning import (
 )
 from pipeline.evaluation.launch.evaluator import Evaluator
 from pipeline.evaluation.policies.support import unsupported_reason
-from pipeline.passes.result import Figures, Result
+from pipeline.passes.result import Figures, Result, Table
 from replay.arrays import Ints
 
 _MOST_KEYWORDS = 1000
@@ -32,12 +33,19 @@ class TunedKeywords(Result):
     """The best setting for all keywords alike. It also holds for keywords that are not listed."""
     gains: list[HeldOutLift] = []
     """The holdout lifts of the settings by keyword over `single`, under each bidder response."""
+    squashing: Table = pl.DataFrame()
+    """The table of `squashing.csv`."""
 
     def figures(self) -> Figures:
         return {f"{gain.bidders}_revenue_gain": gain.revenue_lift for gain in self.gains}
 
 
 def tune_keywords(evaluator: Evaluator, candidate: Candidate | None) -> TunedKeywords:
+    squashing = squashing_by_keyword(evaluator)
+    return _tuned(evaluator, candidate).model_copy(update={"squashing": squashing})
+
+
+def _tuned(evaluator: Evaluator, candidate: Candidate | None) -> TunedKeywords:
     log = evaluator.log
     if len(log.markets) < 2:
         return TunedKeywords()
@@ -71,5 +79,6 @@ def tune_keywords(evaluator: Evaluator, candidate: Candidate | None) -> TunedKey
     if fails_under_budgets(with_table, rules[single], tuned):
         picked, with_table = with_settings(np.full_like(chosen, single))
     gains = held_out_gains(with_table.half("holdout"), rules[single], tuned)
-    table = busiest.select("keyword").hstack(picked[:-1]).with_columns(busiest["auctions"])
+    table = busiest.select("keyword").hstack(picked[:-1])
+    table = table.with_columns(busiest["auctions"], ranker=pl.lit(tuned.ranker))
     return TunedKeywords(table=table, single=rules[single], gains=gains)

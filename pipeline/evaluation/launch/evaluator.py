@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
+from operator import attrgetter
 from typing import Literal, Self, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from pipeline.config.document import StudySettings
 from pipeline.evaluation.launch import uncertainty
 from pipeline.evaluation.launch.hard_caps import CappedDay, GroupOf, LoggedDay, is_capped
 from pipeline.evaluation.launch.memo import Memo
+from pipeline.evaluation.launch.uncertainty import Segments
 from pipeline.fits.budgets import Budgets
 from pipeline.fits.fits import Fits
 from pipeline.fits.fitted_market import (
@@ -142,30 +144,29 @@ class Evaluator:
     def totals(
         self, counterfactuals: Sequence[Counterfactual], group_of: GroupOf, groups: int
     ) -> Floats:
-        """Return the (metric × group × counterfactual) totals, over these groups of auctions."""
+        """Return the (metric × group × counterfactual) totals, over these groups of auctions.
+
+        Auctions in the extra group `groups` are left out.
+        """
         has_caps = np.array([bool(self.budgets) and is_capped(s) for s in counterfactuals])
         sums = np.zeros((len(METRICS), groups, len(counterfactuals)))
         if plain := list(compress(counterfactuals, ~has_caps)):
-            pieces = self.replay_batches().map(
-                lambda piece: piece.totals(plain, group_of(piece.batch), groups)
-            )
-            sums[..., ~has_caps] = sum(pieces)
+            market = self.market
+
+            def of_shard(batch: Batch) -> Floats:
+                batch = Segments(group_of, groups).among(_part(batch, market.part))
+                return market.replay_batch(batch).totals(plain, group_of(batch), groups)
+
+            sums[..., ~has_caps] = sum(self.batches().map(of_shard))
         if capped := list(compress(counterfactuals, has_caps)):
             own = self.in_own_half(group_of, groups)
             days = self.capped_days(lambda day: day.totals(capped, own, groups + 1)[:, :groups])
             sums[..., has_caps] = sum(days)
         return sums
 
-    def by_group(self, counterfactuals: Sequence[Counterfactual], placements: int = 1) -> Floats:
-        """Return the (metric × group × counterfactual) totals, over random groups of auctions.
-
-        Given the number of `placements`, each has its own groups, one placement after another.
-        """
-
-        def group_of(batch: Batch) -> Ints:
-            return batch.group + GROUPS * batch.placements * (placements > 1)
-
-        return self.totals(counterfactuals, group_of, placements * GROUPS)
+    def by_group(self, counterfactuals: Sequence[Counterfactual]) -> Floats:
+        """Return the (metric × group × counterfactual) totals, over random groups of auctions."""
+        return self.totals(counterfactuals, attrgetter("group"), GROUPS)
 
     def lifts(self, counterfactuals: Sequence[Counterfactual]) -> pl.DataFrame:
         """Return a row of lifts for each counterfactual, over the first."""
@@ -180,7 +181,7 @@ class Evaluator:
         self, counterfactuals: Sequence[Counterfactual]
     ) -> tuple[pl.DataFrame, pl.DataFrame]:
         """Return the table of `measure`, and its rows by `placement` if there are several."""
-        table, *others = self._measure(counterfactuals, len(self.log.placements))
+        table, *others = self.measure_segments(counterfactuals, Segments.placements(self.log))
         rare = uncertainty.rare_click_share(self.market, self.log, counterfactuals)
         by_placement = [
             rows.with_columns(
@@ -193,38 +194,47 @@ class Evaluator:
             pl.concat(by_placement or [pl.DataFrame()]),
         )
 
-    def _measure(
-        self, counterfactuals: Sequence[Counterfactual], placements: int
+    def measure_segments(
+        self, counterfactuals: Sequence[Counterfactual], segments: Segments
     ) -> list[pl.DataFrame]:
-        by_placement = np.stack(
-            np.split(self.by_group(counterfactuals, placements), placements, axis=1)
+        """Return a table of lifts for all the segments, and then for each if there are several."""
+        market, groups = self.market, segments.count * GROUPS
+
+        def group_of(batch: Batch) -> Ints:
+            return np.asarray(np.minimum(batch.group + GROUPS * segments.of(batch), groups))
+
+        by_segment = np.split(
+            self.totals(counterfactuals, group_of, groups), segments.count, axis=1
         )
-        by_group = uncertainty.with_whole(by_placement, axis=0)
+        by_group = uncertainty.with_whole(np.stack(by_segment), axis=0)
         variances = np.stack(list(map(lifts.traffic_variance, by_group)), axis=1)
-        of_traffic = variances.copy()
+        of_traffic, shifts = variances.copy(), np.zeros((2, *variances.shape))
         if not np.isnan(variances).all():
-            seed = self.settings.seed
+            sample, seed = segments.among(self.log.sample), self.settings.seed
             variances += uncertainty.model_variance(
-                self.market, self.log.sample, counterfactuals, seed, placements, self.memo
+                market, sample, counterfactuals, seed, segments, self.memo
             )
+            shifts += uncertainty.further_slot_shifts(market, self.log, counterfactuals, segments)
         of_traffic /= np.maximum(variances, 1e-300)
+        ends = shifts + np.multiply.outer([-lifts.Z, lifts.Z], np.sqrt(variances))
         return [
-            self._table(group_totals.sum(1), variances[:, n], of_traffic[:, n])
+            self._table(group_totals.sum(1), ends[:, :, n], of_traffic[:, n])
             for n, group_totals in enumerate(by_group)
         ]
 
-    def _table(self, totals: Floats, variance: Floats, traffic_share: Floats) -> pl.DataFrame:
+    def _table(self, totals: Floats, ends: Floats, traffic_share: Floats) -> pl.DataFrame:
+        """`ends` is (2 × metric × counterfactual): how far each interval reaches down and up."""
         columns = {
             name: total
             for name, total in by_metric(totals).items()
             if name in self.metrics or name not in CONVERSION_METRICS
         }
-        lift, margin = by_metric(lifts.lift(totals)), by_metric(lifts.Z * np.sqrt(variance))
+        lift, down, up = map(by_metric, (lifts.lift(totals), *ends))
         for metric in self.metrics:
             columns |= {
                 f"{metric}_lift": lift[metric],
-                f"{metric}_lift_low": lift[metric] - margin[metric],
-                f"{metric}_lift_high": lift[metric] + margin[metric],
+                f"{metric}_lift_low": lift[metric] + down[metric],
+                f"{metric}_lift_high": lift[metric] + up[metric],
                 f"{metric}_traffic_share": by_metric(traffic_share)[metric],
             }
         return pl.DataFrame(columns).fill_nan(None)

@@ -1,12 +1,14 @@
-"""The uncertainty in lifts that comes from the fitted click and conversion models."""
+"""The uncertainty in lifts that comes from the models of clicks and conversions."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import cycle, zip_longest
+from operator import attrgetter
 
 import numpy as np
 
 from estimators.clicks.model import ClickModel
+from estimators.clicks.position import extended, further_rates
 from estimators.decision import lifts
 from estimators.shards import on_threads
 from pipeline.evaluation.launch.memo import Memo
@@ -14,7 +16,7 @@ from pipeline.fits.conversions.stored import ConversionModel
 from pipeline.fits.fitted_market import Behaviour, Counterfactual, FittedMarket, ReplayBatch
 from pipeline.fits.log.stored import LogSummary
 from pipeline.passes.batch import Batch
-from replay.arrays import Floats
+from replay.arrays import Floats, Ints
 from replay.outcomes import by_metric
 from replay.ranking import LONG_PAGE
 
@@ -27,6 +29,22 @@ _AUCTIONS_A_DRAW, _AUCTIONS_FOR_RARE, _FEWEST_AUCTIONS = 1250, 5000, 16
 _USUAL_ROWS, _USUAL_SLOTS = 24, 8
 
 Draw = tuple[ClickModel | None, ConversionModel | None]
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Kinds of auction that each get their own lifts, such as placements or keywords."""
+
+    of: Callable[[Batch], Ints]
+    """Gives each auction's segment, or `count` if it is in none."""
+    count: int
+
+    @classmethod
+    def placements(cls, log: LogSummary) -> "Segments":
+        return cls(attrgetter("placements"), len(log.placements))
+
+    def among(self, batch: Batch) -> Batch:
+        return batch.where(self.of(batch) < self.count)
 
 
 def model_draws(market: FittedMarket, count: int, seed: int) -> Iterator[Draw]:
@@ -45,12 +63,12 @@ def model_variance(
     sample: Batch,
     counterfactuals: Sequence[Counterfactual],
     seed: int,
-    placements: int,
+    segments: Segments,
     memo: Memo,
 ) -> Floats:
-    """Return the (metric × placement × counterfactual) variance of lifts over draws of the models.
+    """Return the (metric × segment × counterfactual) variance of lifts over draws of the models.
 
-    The whole log comes first, and then each of the `placements` if there are several.
+    All the segments together come first, and then each if there are several.
     """
     pieces = sample.pieces(_affordable(_AUCTIONS_A_DRAW, sample, market))
     replay_batches = list(map(market.replay_batch, pieces))
@@ -64,9 +82,9 @@ def model_variance(
 
     def by_half(replay_batch: ReplayBatch) -> Floats:
         half = np.arange(len(replay_batch)) * 2 // len(replay_batch)
-        group = half * placements + replay_batch.batch.placements * (placements > 1)
-        totals = replay_batch.totals(counterfactuals, group, 2 * placements)
-        return lifts.lift(with_whole(totals.reshape(len(totals), 2, placements, -1), axis=2))
+        group = half * segments.count + segments.of(replay_batch.batch)
+        totals = replay_batch.totals(counterfactuals, group, 2 * segments.count)
+        return lifts.lift(with_whole(totals.reshape(len(totals), 2, segments.count, -1), axis=2))
 
     usual = list(on_threads(by_half, replay_batches))
 
@@ -77,11 +95,48 @@ def model_variance(
     return lifts.model_variance(np.array(list(on_threads(shift, range(len(drawn))))))
 
 
-def with_whole(by_placement: Floats, axis: int) -> Floats:
-    """Put the sum of the placements before them, unless there is only one."""
-    if by_placement.shape[axis] == 1:
-        return by_placement
-    return np.concatenate([by_placement.sum(axis, keepdims=True), by_placement], axis)
+def further_slot_shifts(
+    market: FittedMarket,
+    log: LogSummary,
+    counterfactuals: Sequence[Counterfactual],
+    segments: Segments,
+) -> Floats:
+    """Return how far lifts move down and up, over the range of effects of slots never shown.
+
+    The shifts are (2 × metric × segment × counterfactual), or 0 if no policy reaches such a slot.
+    """
+    clicks = market.clicks
+    known = [
+        clicks.given_slots(n) or each.deepest_position for n, each in enumerate(log.placements)
+    ]
+    reaches = (
+        0 < count < c.rule.on(n).slots for c in counterfactuals for n, count in enumerate(known)
+    )
+    if not (clicks.kind.has_position_effects and any(reaches)):
+        return np.zeros((2, 1, 1, 1))
+    sample = segments.among(log.sample)
+    piece = market.replay_batch(sample.head(_affordable(_AUCTIONS_FOR_RARE, sample, market)))
+
+    def lifts_at(end: int) -> Floats:
+        parts = []
+        for part in piece.parts:
+            effects = part.users.effects(market.slots)[: known[part.placement] or None]
+            effects = extended(effects, market.slots, further_rates(effects)[end])
+            parts.append(replace(part, users=replace(part.users, position_effects=effects)))
+        assumed, group = replace(piece, parts=parts), segments.of(piece.batch)
+        return lifts.lift(
+            with_whole(assumed.totals(counterfactuals, group, segments.count), axis=1)
+        )
+
+    by_rate = np.array(list(on_threads(lifts_at, range(3))))
+    return np.asarray(np.nan_to_num([by_rate.min(0), by_rate.max(0)] - by_rate[1]))
+
+
+def with_whole(by_segment: Floats, axis: int) -> Floats:
+    """Put the sum of the segments before them, unless there is only one."""
+    if by_segment.shape[axis] == 1:
+        return by_segment
+    return np.concatenate([by_segment.sum(axis, keepdims=True), by_segment], axis)
 
 
 def rare_click_share(

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import polars as pl
 
+from estimators.virtual_values import KEYWORD_COLUMN
 from pipeline.config.plugins import load_rankers
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.fits.fits import Fits
 from pipeline.fits.fitted_market import FittedMarket
 from pipeline.fits.scenarios import BidChanges
+from pipeline.formatting import listed
 from pipeline.logs.lookups import BY_KEYWORD, CREDITS, read_lookup
 from pipeline.schema import extra
 from pipeline.warnings.notice import Notice
@@ -20,9 +23,12 @@ def fitted_market(fits: Fits, policies: Sequence[PolicySpec], by_ad: pl.DataFram
     rules, plugins = of_placements(policies), fits.settings.rankers
     named = {rule.ranker: rule.traits.from_distributions for rule in rules}
     rankers = load_rankers({name: plugins[name] for name in named if name in plugins})
-    for name, make in named.items():
-        if make:
-            rankers[name] = fits.distributions.ranker(name, make)
+    for name, needs_distributions in named.items():
+        if needs_distributions:
+            rankers[name] = fits.distributions.ranker(name, fits.log)
+            by_ad = pl.DataFrame(
+                {**by_ad.to_dict(), KEYWORD_COLUMN: fits.log.table["keyword_index"]}
+            )
     for name in _qualities(rules):
         fits.columns.require_kept(name)
     return replace(
@@ -65,8 +71,22 @@ def tables_by_ad(fits: Fits, policies: Sequence[PolicySpec]) -> tuple[pl.DataFra
                 columns[path] = by_ad["credit"].fill_null(1.0)
             else:
                 columns |= {f"{path}:{key}": by_ad[key] for key in ("reserve_price", "exponent")}
+                warnings += _other_rankers(path, table, rules)
             warnings += more_warnings
     return pl.DataFrame(columns), warnings
+
+
+def _other_rankers(path: str, table: pl.DataFrame, rules: Sequence[PolicySpec]) -> list[Notice]:
+    tuned_for = sorted(set(table["ranker"].drop_nulls()))
+    return [
+        Notice(
+            "tuned-for-other-ranker",
+            f"{Path(path).name} was tuned for the ranker {listed(tuned_for)}, and a policy uses it "
+            f"with {ranker}. The same exponent and reserve can lose revenue there.",
+        )
+        for ranker in sorted({rule.ranker for rule in rules if rule.by_keyword == path})
+        if tuned_for and tuned_for != [ranker]
+    ]
 
 
 def of_placements(policies: Sequence[PolicySpec]) -> list[PolicySpec]:

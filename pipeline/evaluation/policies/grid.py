@@ -84,7 +84,7 @@ def default_grid(
         named += [
             (
                 "fitted quality",
-                _squashed(shown, logged, e).changed(quality="fitted", reserve_score=0.0),
+                with_exponent(shown, logged, e).changed(quality="fitted", reserve_score=0.0),
             )
             for e in _exponents(logged)[1:]
         ]
@@ -116,7 +116,7 @@ def tuning_grid(shown: ShownAds, logged: PolicySpec, ranker: str) -> list[Policy
     # Markets differ in scale, so these reach from under the cheapest bids to the dearest.
     low, high = np.quantile(shown.bid[shown.bid > 0], [0.005, 0.95])
     prices = [logged.reserve_price or 0.0, *map(rounded, np.geomspace(0.8 * low, high, 15))]
-    rules = (_squashed(shown, logged, exponent) for exponent in exponents)
+    rules = (with_exponent(shown, logged, exponent) for exponent in exponents)
     return list(
         dict.fromkeys(
             _with_reserve(rule, ranker, p) for rule in rules for p in _thinned(prices, logged)
@@ -153,7 +153,7 @@ def _score_rules(shown: ShownAds, logged: PolicySpec, prices: list[float]) -> It
         [*sorted({*_exponents(logged), *own})] if shown.has_quality else []
     )
     for exponent in [*exponents, *([None] if len(own) > 1 or not exponents else [])]:
-        squashed = _squashed(shown, logged, exponent)
+        squashed = with_exponent(shown, logged, exponent)
         yield "squash", squashed
         for price in prices:
             yield "reserve price", _with_reserve(squashed, "score", price)
@@ -177,7 +177,7 @@ def _bonus_rules(shown: ShownAds, logged: PolicySpec) -> Iterator[Named]:
         yield "bonus", logged.mapped(partial(weighted, factor))
 
 
-def _squashed(shown: ShownAds, logged: PolicySpec, exponent: float | None) -> PolicySpec:
+def with_exponent(shown: ShownAds, logged: PolicySpec, exponent: float | None) -> PolicySpec:
     """Set the exponent, unless it is None, and rescale the reserve score and bonus weight.
 
     Both are in units of quality^exponent, so they are converted at the median quality.

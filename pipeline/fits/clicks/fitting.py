@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from estimators.clicks import estimates
+from estimators.clicks.crowding import with_any_crowding
 from estimators.clicks.features import codes_of, describe_ads
 from estimators.clicks.fit import Fit, fit
 from estimators.clicks.model import ClickModel, Pages
@@ -18,7 +19,7 @@ from pipeline.fits.clicks import diagnosis
 from pipeline.fits.clicks.pages import SplitPages
 from pipeline.fits.clicks.shapes import placement_shapes
 from pipeline.fits.clicks.stored import ClickFit, Part, PlacementClicks, StoredFit, StoredPooling
-from pipeline.fits.clicks.usable import usable_batches
+from pipeline.fits.clicks.usable import usable_batches, with_replayed_positions
 from pipeline.fits.log.placements import OTHERS
 from pipeline.fits.log.stored import LogSummary
 from pipeline.fits.rule.stored import LoggedRule
@@ -40,7 +41,7 @@ def fit_clicks(
     slots = [max(placement.deepest_position, 1) for placement in log.placements]
     slots = [each.rule.slots for each in rule.each] if rule else slots
     table = _with_new_ads(log.table, test[1].table) if test else log.table
-    scale = _quality_scale(log)
+    scale = _quality_scale(log, rule)
     pooling = _pooling(log, table, scale)
     ads, count = pooling.ads, len(pooling.ads.keyword)
     busiest, *others = shapes = placement_shapes(stored.settings, log, slots)
@@ -60,6 +61,7 @@ def fit_clicks(
             for number in range(len(slots))
         ]
         final = fit(trial.best.model, pages["all"], ads, trial.best.prior)
+        final, crowding = with_any_crowding(final, pages["all"], ads)
         fits: dict[Part, StoredFit] = {"all": StoredFit.of(final, with_posterior=True)}
         if rule:
             fits |= _fits_for_replay(final, trial, pages, ads)
@@ -95,6 +97,7 @@ def fit_clicks(
         pooling=StoredPooling.of(pooling, len(log.table)) if pooling.pools else None,
         quality_scale=scale,
         fits=fits,
+        crowding=crowding,
         known_continuation=log.has("continuation"),
         converged=final.converged,
         identified=all(placement.identified for placement in placements),
@@ -107,15 +110,20 @@ def fit_clicks(
     return clicks.model_copy(update={"warnings": warnings})
 
 
-def _quality_scale(log: LogSummary) -> float:
+def _quality_scale(log: LogSummary, rule: LoggedRule | None) -> float:
     """Estimate clicks per unit of quality in the top slot of the busiest placement.
 
-    The scale is 0 for a log with no quality, or with neither placements nor campaigns.
+    The scale is 0 for a log with no quality.
     """
-    if not (log.has("quality") and (log.has_placements or log.has("campaign_id"))):
+    if not log.has("quality"):
         return 0.0
     sample = log.sample.where(log.sample.placements == 0)
-    top = sample.floats("weight", 1.0) * (sample.ints("position") == 1)
+    if rule and len(sample.rows) and not log.placements[0].has("position"):
+        sample = with_replayed_positions(sample, rule, [0])
+    # As in the fit, sampling weights count only against the others of their keyword.
+    weight, keyword = sample.floats("weight", 1.0), log.table["keyword_index"].to_numpy()[sample.ad]
+    top = weight * np.bincount(keyword)[keyword] / np.bincount(keyword, weight)[keyword]
+    top *= sample.ints("position") == 1
     if not top.any():
         return float(log.highest_quality <= 1)
     clicks, quality = top @ sample.clicked(has_position=True), top @ sample.floats("quality", 1.0)

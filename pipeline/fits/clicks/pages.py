@@ -84,6 +84,7 @@ def _measured(batch: Batch) -> Batch:
     """
     rows = batch.rows.filter(pl.col("position") > 0)
     if rows["clicked"].has_nulls():
+        rows = rows.with_columns(shown=pl.len().over("auction_hash"))
         rows = rows.filter(pl.col("clicked").is_null().cum_sum().over("auction_hash") == 0)
     return Batch(rows)
 
@@ -101,6 +102,7 @@ def _pages(shown: Batch, pooling: Pooling, weight_scale: Floats, quality_scale: 
         random_sign=shown.ints("auction_hash")[tops] % 2 == 1,
         placement=shown.placements,
         contrasts=pooling.contrasts[shown.ad],
+        shown=shown.ints("shown")[tops] if "shown" in shown.rows else np.diff(shown.offsets),
     )
 
 

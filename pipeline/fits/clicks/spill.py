@@ -8,7 +8,7 @@ import numpy as np
 from estimators.clicks.model import Pages
 from estimators.shards import Mapper, Shards, on_threads
 
-_BY_PAGE = ("offsets", "weight", "random_sign", "placement")
+_BY_PAGE = ("offsets", "weight", "random_sign", "placement", "shown")
 _BUNDLE_BYTES = 2**24
 _MOST_HELD_BYTES = 2**27
 
@@ -47,6 +47,7 @@ def _load(paths: list[Path]) -> Pages:
         random_sign=np.empty(pages, np.bool_),
         placement=np.empty(pages, np.int64),
         contrasts=np.empty((rows, contrasts)),
+        shown=np.empty(pages, np.int64),
     )
     for path, first, end in zip(paths, starts, starts + counts, strict=True):
         of_pages, of_rows = map(slice, first, end)

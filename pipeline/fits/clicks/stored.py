@@ -7,10 +7,11 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy import sparse
 
+from estimators.clicks.crowding import CrowdingEstimate
 from estimators.clicks.families import Kinship
 from estimators.clicks.features import log_odds
 from estimators.clicks.fit import Fit
-from estimators.clicks.model import ClickModel, PlacementShape
+from estimators.clicks.model import ClickModel, Crowding, PlacementShape
 from estimators.clicks.pooling import Pooling
 from estimators.clicks.position import extended
 from estimators.clicks.posterior import Posterior
@@ -40,6 +41,7 @@ class StoredFit(Record):
     known: Array | None
     others: tuple[PlacementShape, ...] = ()
     contrasts: int = 0
+    crowding: dict[str, Array] | None = None
     posterior: dict[str, Array] | None
     """The arrays of the `Posterior` and any `Kinship`, for fits that will be drawn from."""
 
@@ -56,12 +58,14 @@ class StoredFit(Record):
             known=model.known,
             others=model.others,
             contrasts=model.contrasts,
+            crowding=model.crowding._asdict() if model.crowding else None,
             posterior=arrays if with_posterior else None,
         )
 
     @cached_property
     def model(self) -> ClickModel:
-        return MODELS[self.name](self.ads, self.shared, self.known, self.others, self.contrasts)
+        model = MODELS[self.name](self.ads, self.shared, self.known, self.others, self.contrasts)
+        return replace(model, crowding=Crowding(**self.crowding)) if self.crowding else model
 
     def fit(self) -> Fit[ClickModel]:
         """Rebuild enough of the fit to draw from it. The prior is not stored."""
@@ -127,6 +131,8 @@ class ClickFit(Result):
     quality_scale: float = 0.0
     """The `scale` of `log_odds`, through which the models read quality."""
     fits: dict[Part, StoredFit] = {}
+    crowding: CrowdingEstimate | None = None
+    """What the log shows of crowding, or None if it cannot tell."""
     known_continuation: bool = False
     converged: bool = True
     identified: bool = True

@@ -48,7 +48,7 @@ def usable_batches(
         ]
     unplaced = [n for n, placement in enumerate(log.placements) if not placement.has("position")]
     if rule and unplaced:
-        batches = batches.then(lambda batch: _with_replayed_positions(batch, rule, unplaced))
+        batches = batches.then(lambda batch: with_replayed_positions(batch, rule, unplaced))
         counts = batches.map(lambda batch: _stray_clicks(batch, len(log.placements)))
         clicks, stray = np.sum(list(counts), axis=0)
         warnings += [
@@ -74,7 +74,7 @@ def days_without_clicks(log: LogSummary) -> list[str]:
     return [day for day, clicks, shown in counts if not clicks and shown * rate > _SURELY_CLICKED]
 
 
-def _with_replayed_positions(batch: Batch, rule: LoggedRule, placements: list[int]) -> Batch:
+def with_replayed_positions(batch: Batch, rule: LoggedRule, placements: list[int]) -> Batch:
     """Give the rows of these placements the positions of their logged rules."""
 
     def placed(part: Batch) -> pl.DataFrame:

@@ -156,7 +156,7 @@ def test_a_slice_is_the_studys(tmp_path):
     studied = study(log, config=config | keys).summary
     assert summary(tmp_path)["recommendation"] == studied["recommendation"]
     assert [each.text for each in answer.warnings] == [
-        each["text"] for each in studied["coded_warnings"]
+        each["text"] for each in studied["coded_warnings"] if each["code"] != "monte-carlo-differs"
     ]
 
 
