@@ -209,6 +209,13 @@ class CopulaWithin:
     def _pooled(self) -> CopulaFit | None:
         return fit_copula(self._counted[0], self._counted[1])
 
+    @property
+    def ranks(self) -> pl.DataFrame:
+        """Each counted ad's ranks among all the ads, as shares from 0 to 1."""
+        return self.ads.filter("counts").select(
+            (pl.col("value", "relevance").rank() - 0.5) / pl.len()
+        )
+
     @cached_property
     def shares(self) -> pl.DataFrame:
         """Each ad's ranks of `value` and `relevance` in its keyword, as shares from 0 to 1."""

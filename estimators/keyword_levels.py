@@ -39,6 +39,10 @@ class KeywordShapes(NamedTuple):
         logits = self.relevance_shift[keyword] + self.relevance_spread[keyword] * log_odds(typical)
         return np.asarray(expit(logits))
 
+    def typical_values(self, value: Floats, keyword: Ints) -> Floats:
+        shifted = np.log(np.maximum(value, 1e-300)) - self.value_shift[keyword]
+        return np.asarray(np.exp(shifted / self.value_spread[keyword]))
+
     def typical_log_odds(self, relevance: Floats, keyword: Ints) -> Floats:
         """The log odds that these click chances would have in the typical keyword."""
         shifted = log_odds(relevance) - self.relevance_shift[keyword]

@@ -21,6 +21,8 @@ from replay.users import Users
 
 _MARGIN = 1e-9
 
+UPPER_BOUND = "an upper bound on revenue"
+
 
 def equilibrium_bids(auctions: Auctions, policy: Policy, users: Users) -> Floats:
     """Find the bids of the lowest symmetric Nash equilibrium (SNE).
@@ -159,7 +161,7 @@ def equilibrium_caveat(policy: Policy, auctions: Auctions) -> str | None:
     if not policy.anchored and reserves.any() and not (alike and not np.ptp(reserves)):
         return (
             "A reserve price that is not anchored may leave no SNE. These are the truthful "
-            "payments, an upper bound on revenue."
+            f"payments, {UPPER_BOUND}."
         )
     if policy.one_per_advertiser:
         return "This is the lowest SNE among each advertiser's best ad by value."

@@ -11,6 +11,8 @@ class Response:
     name: Bidders
     label: str
     """Its heading in a report."""
+    phrase: str
+    """How a chart's title names it."""
     in_equilibrium: bool = False
     """Whether each auction is priced at its lowest equilibrium, from the bidders' values."""
     in_rounds: bool = False
@@ -26,7 +28,9 @@ class Response:
         return f"_{self.name}" if self.moves_bids else ""
 
 
-FIXED = Response("fixed", "Launch day")
-EQUILIBRIUM = Response("equilibrium", "In equilibrium", in_equilibrium=True)
-ADAPTIVE = Response("adaptive", "After bids adapt", in_rounds=True)
+FIXED = Response("fixed", "Launch day", "on launch day, at the logged bids")
+EQUILIBRIUM = Response(
+    "equilibrium", "In equilibrium", "with bidders in equilibrium", in_equilibrium=True
+)
+ADAPTIVE = Response("adaptive", "After bids adapt", "after bids adapt", in_rounds=True)
 RESPONSES: dict[str, Response] = {r.name: r for r in (FIXED, EQUILIBRIUM, ADAPTIVE)}

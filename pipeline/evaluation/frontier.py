@@ -18,6 +18,7 @@ from pipeline.evaluation.settling.ranges import Ranges, range_kind
 from pipeline.fits.fitted_market import CONVERSION_METRICS, LIFT_METRICS
 from pipeline.passes.result import Figures, Result
 from pipeline.warnings.notice import Notice
+from replay.equilibrium import UPPER_BOUND
 from replay.policy import FITTED
 
 _FIRST = ["policy", "ranker", "pricing", "exponent", "reserve_price", "reserve_score", "bidders"]
@@ -37,6 +38,16 @@ class Frontier(Result):
 
     def figures(self) -> Figures:
         return {"rows": len(self.table), "on_frontier": int(self.table["pareto"].sum())}
+
+
+def is_upper_bound() -> pl.Expr:
+    """Whether the note on each row of a frontier says that its revenue can only be too high."""
+    return (
+        pl.col("note")
+        .cast(pl.String)
+        .str.contains_any([UPPER_BOUND, _OVERSTATED, _OWN_FIT])
+        .fill_null(False)
+    )
 
 
 def _joined(one: pl.Expr, other: pl.Expr) -> pl.Expr:

@@ -13,7 +13,7 @@ ADS_ALONE = (
     "Conversions and sales count ads alone. A change in the number of ads may move those from the "
     "rest of the page the other way."
 )
-_MATERIAL = 0.05
+_MATERIAL = 0.01
 
 
 def changes_page_size() -> pl.Expr:

@@ -60,7 +60,7 @@ class Distributions(Result):
     quantiles: Table = pl.DataFrame()
     """The points of each `fit`'s QQ plot."""
     ranks: Table = pl.DataFrame()
-    """Some ads' ranks of `value` and `relevance` in their keywords, from 0 to 1."""
+    """Some ads' ranks from 0 to 1, by how far `value` and `relevance` are from their keyword's."""
 
     def shapes(self, log: LogSummary) -> KeywordShapes:
         if self.keywords.is_empty():
@@ -104,7 +104,7 @@ def fit_distributions(
         table = table.with_columns(**part.by_keyword(listed))
     fits: dict[str, Any] = {name: parts[name].fit if name in parts else None for name in _NEEDS}
     errors = {"spearman_se": joint.copula.spearman_se} if joint.copula else {}
-    ranks = joint.copula.shares.filter("counts") if joint.copula else pl.DataFrame()
+    ranks = joint.copula.ranks if joint.copula else pl.DataFrame()
     return Distributions(
         table=table.fill_nan(None) if len(listed) else pl.DataFrame(),
         **fits,

@@ -23,6 +23,7 @@ from pipeline.schema import their_name
 from replay import Auctions, Policy, Ranker, Users, allocate, engine
 from replay.arrays import Bools, Floats, Ints
 from replay.engine import BidMultipliers
+from replay.equilibrium import equilibrium_caveat
 from replay.outcomes import METRICS, by_candidate
 from replay.policy import FITTED
 
@@ -325,6 +326,11 @@ class ReplayBatch:
             present, own = np.unique(group[part.chosen], return_inverse=True)
             sums[:, present] += part.totals(counterfactuals, own, len(present))
         return sums
+
+    def equilibrium_caveat(self, rule: PolicySpec) -> str | None:
+        """Say what the equilibrium's figures are, if some placement has no lowest SNE."""
+        caveats = (equilibrium_caveat(part.policy(rule), part.auctions) for part in self.parts)
+        return next(filter(None, caveats), None)
 
     def grand_totals(self, counterfactuals: Sequence[Counterfactual]) -> Floats:
         """Return the (metric × counterfactual) totals over all the batch's auctions."""

@@ -74,7 +74,12 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
             slices=_slices(results),
             against_truth=_against_truth(results),
             # The explorer takes the place of the fixed charts of the trade-offs.
-            charts={name: spec for name, spec in charts.items() if not name.startswith("revenue_")},
+            charts={
+                name: {key: part for key, part in spec.items() if key != "title"}
+                for name, spec in charts.items()
+                if not name.startswith("revenue_")
+            },
+            squashing=_squashing(results),
             config=results.settings.model_dump_json(indent=2, exclude_defaults=True),
             vega=vega(),
             version=version("auction-replay"),
@@ -118,6 +123,12 @@ def _true_lifts(results: StudyResults) -> dict[str, tuple[HeldOutLift, dict[str,
     launch, settled = true_lifts(Path(folder), best.rule, settles=bool(best.long_run))
     pairs = {"on launch day": (best.launch, launch), "once settled": (best.long_run, settled)}
     return {when: (held_out, true) for when, (held_out, true) in pairs.items() if held_out and true}
+
+
+def _squashing(results: StudyResults) -> list[Rows]:
+    """Each large keyword's rows, one for each exponent."""
+    table = results.keywords.settled_squashing
+    return [rows.to_dicts() for rows in table.partition_by("keyword")] if len(table) else []
 
 
 def _worlds(results: StudyResults) -> Rows:

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.responses import EQUILIBRIUM
 from pipeline.evaluation.choice.recommendation import Candidate, HeldOutLift
 from pipeline.evaluation.choice.squashing import squashing_by_keyword
 from pipeline.evaluation.choice.tuning import (
@@ -35,6 +36,14 @@ class TunedKeywords(Result):
     """The holdout lifts of the settings by keyword over `single`, under each bidder response."""
     squashing: Table = pl.DataFrame()
     """The table of `squashing.csv`."""
+
+    @property
+    def settled_squashing(self) -> pl.DataFrame:
+        """Its rows in equilibrium, or if there are none, those on launch day."""
+        if self.squashing.is_empty():
+            return self.squashing
+        settled = self.squashing.filter(bidders=EQUILIBRIUM.name)
+        return settled if len(settled) else self.squashing
 
     def figures(self) -> Figures:
         return {f"{gain.bidders}_revenue_gain": gain.revenue_lift for gain in self.gains}

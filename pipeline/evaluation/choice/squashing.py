@@ -41,6 +41,7 @@ def squashing_by_keyword(evaluator: Evaluator) -> pl.DataFrame:
         {"ranker": str, "reserve_price": float, "reserve_score": float, "exponent": float},
         orient="row",
     )
+    caveats = [small.equilibrium_caveat(rule) for rule in rules]
     keywords = _with_correlations(large.select("keyword", "auctions"), evaluator)
     # The draws of the models are made on these keywords' auctions, and so serve no other question.
     own, tables = replace(evaluator, memo=Memo()), []
@@ -49,7 +50,8 @@ def squashing_by_keyword(evaluator: Evaluator) -> pl.DataFrame:
         for number, lifts in enumerate(own.measure_segments(arms, segments)[-len(large) :]):
             labels = keywords[[number] * len(rules)].with_columns(bidders=pl.lit(response.name))
             figures = lifts[1:].select(pl.col("^.*_lift(_low|_high)?$"))
-            tables.append(labels.hstack(settings).hstack(figures))
+            note = pl.when(response.in_equilibrium).then(pl.Series(caveats, dtype=pl.String))
+            tables.append(labels.hstack(settings).hstack(figures).with_columns(note=note))
     return pl.concat(tables)
 
 

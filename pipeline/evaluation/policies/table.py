@@ -23,7 +23,6 @@ from pipeline.formatting import share
 from pipeline.passes.result import Figures, Result, Table
 from pipeline.schema import extra
 from pipeline.warnings.notice import Notice
-from replay.equilibrium import equilibrium_caveat
 
 
 class Policies(Result):
@@ -95,8 +94,7 @@ def table_policies(fits: Fits, others: Sequence[Named], named_singly: Sequence[b
     def caveat(rule: PolicySpec) -> str | None:
         # Reserves by row or by keyword may be missing from a small sample.
         seen = whole_sample() if log.has("reserve_price") or rule.by_keyword else small
-        caveats = (equilibrium_caveat(part.policy(rule), part.auctions) for part in seen.parts)
-        return next(filter(None, caveats), None)
+        return seen.equilibrium_caveat(rule)
 
     reasons = [unsupported_reason(rule, small) for rule in rules]
     table = pl.from_dicts([rule.row() for rule in rules], POLICY_SCHEMA).select(

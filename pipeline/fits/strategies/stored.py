@@ -9,7 +9,10 @@ from estimators.values.limits import BudgetUse, Explanation, Logged, Side, expla
 from pipeline.fits.worlds import World
 from pipeline.passes.result import Figures, Record, Result, Table
 from replay import Strategy
+from replay.arrays import Ints
 from replay.strategies.budget import BUDGET
+from replay.strategies.fixed import FIXED
+from replay.strategies.manual import MANUAL
 
 
 class Hint(Record):
@@ -55,6 +58,15 @@ class StrategyFit(Result):
     def is_described(self) -> bool:
         """Whether the config gives the strategy of any spend, by campaign or as shares."""
         return bool(self.spend_by_source.keys() - {"assumed"})
+
+    def bids_by(self, bidders: Ints) -> pl.Series:
+        """Whether people or software set each bidder's bids, if the campaigns table says."""
+        if self.table.is_empty():
+            return pl.Series(["not known"] * len(bidders))
+        by_hand = pl.col(f"world {self.worlds[0]}").is_in([MANUAL.name, FIXED.name])
+        kind = pl.when(by_hand).then(pl.lit("people")).otherwise(pl.lit("software"))
+        known = pl.when(source="table").then(kind).otherwise(pl.lit("not known"))
+        return self.table.select(known).to_series().gather(bidders)
 
     def world(self, name: str, known: Mapping[str, Strategy], side: Side = "estimate") -> World:
         table = self.table

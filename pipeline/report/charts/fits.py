@@ -1,30 +1,42 @@
 """Charts of what was fitted to the log: the rule, clicks, values and distributions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import altair as alt
 import numpy as np
 import polars as pl
 
 from estimators.clicks.scoring import Bin
-from pipeline.report.charts.style import BLUE, GREY, INK, ORANGE, SKY, Chart, data, layered, tips
+from pipeline.report.charts.style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    SKY,
+    Chart,
+    data,
+    layered,
+    legend,
+    tips,
+)
 from replay.arrays import Floats
 
 _MOST_POINTS = 600
-_HEIGHT = 220
+HEIGHT = 220
+_BIDS_BY = {"people": BLUE, "software": ORANGE, "not known": GREY}
 _LOG = alt.Scale(type="log", nice=False, padding=8)
 
 
 def replayed_rule(ads: pl.DataFrame) -> Chart | None:
     """Replayed prices against logged ones, or with none logged, the replay's price in each slot."""
     axes = ("logged", "Logged price"), ("replayed", "Replayed price")
-    if chart := scatter(ads, *axes, diagonal=True):
+    if chart := against_diagonal(ads, *axes, "Replayed prices against logged ones"):
         return chart
     by_slot = ads.group_by("slot").agg(pl.col("replayed").mean())
     bars = alt.Chart(data(by_slot.sort("slot"))).mark_bar(color=SKY)
     x = alt.X("slot:O", title="Slot", axis=alt.Axis(labelAngle=0, labelOverlap=True))
     y = alt.Y("replayed:Q", title="Mean replayed price")
-    return layered([bars.encode(x, y)], _HEIGHT) if len(by_slot) else None
+    return layered([bars.encode(x, y)], HEIGHT, "Replayed prices") if len(by_slot) else None
 
 
 def position_effects(effects: list[float], errors: list[float] | None) -> Chart:
@@ -52,7 +64,9 @@ def position_effects(effects: list[float], errors: list[float] | None) -> Chart:
                 alt.Y("low:Q", title=title), y2=alt.Y2("high:Q")
             ),
         ],
-        _HEIGHT,
+        HEIGHT,
+        "Position effects",
+        ["Lines are 95% intervals."] * bool(errors),
     )
 
 
@@ -75,15 +89,23 @@ def calibration(bins: list[Bin], title: str) -> Chart:
                 off, tooltip=tips("observed:Q", "predicted:Q")
             ),
         ],
-        _HEIGHT,
+        HEIGHT,
+        f"The click model's calibration, by {title.lower()}",
+        ["Clicks on held-out pages. A line that crosses 0 is within chance."],
     )
 
 
-def histogram(amounts: Floats, title: str, cdf: Callable[[Floats], Floats] | None = None) -> Chart:
+def histogram(
+    amounts: Floats,
+    axis: str,
+    title: str,
+    cdf: Callable[[Floats], Floats] | None = None,
+    notes: Sequence[str] = (),
+) -> Chart:
     """Counts of ads, leaving out the top 1%, with a line for the counts that the fit expects."""
     counts, edges = np.histogram(amounts, 24, (0, np.quantile(amounts, 0.99, method="higher")))
     table = pl.DataFrame({"from": edges[:-1], "to": edges[1:], "ads": counts})
-    x, y = alt.X("from:Q", title=title), alt.Y("ads:Q", title="Ads")
+    x, y = alt.X("from:Q", title=axis), alt.Y("ads:Q", title="Ads")
     bars = alt.Chart(data(table)).mark_rect(color=SKY, stroke="white")
     layers = [
         bars.encode(
@@ -94,13 +116,13 @@ def histogram(amounts: Floats, title: str, cdf: Callable[[Floats], Floats] | Non
         expected = {"from": (edges[:-1] + edges[1:]) / 2, "ads": np.diff(cdf(edges)) * len(amounts)}
         line = alt.Chart(data(pl.DataFrame(expected))).mark_line(color=INK, interpolate="monotone")
         layers.append(line.encode(x, y))
-    return layered(layers, _HEIGHT)
+    return layered(layers, HEIGHT, title, notes)
 
 
-def scatter(
-    ads: pl.DataFrame, x: tuple[str, str], y: tuple[str, str], *, diagonal: bool = False
+def against_diagonal(
+    ads: pl.DataFrame, x: tuple[str, str], y: tuple[str, str], title: str
 ) -> Chart | None:
-    """Draw a scatter plot. Each axis is given as a column and its title."""
+    """Plot two amounts that should be equal. Each axis is given as a column and its title."""
     ads = _some(ads.filter(pl.col(x[0]) > 0, pl.col(y[0]) > 0)).select(
         "keyword", "ad_id", x[0], y[0]
     )
@@ -111,23 +133,26 @@ def scatter(
         alt.Y(f"{y[0]}:Q", title=y[1], scale=_LOG, axis=alt.Axis(format="~g")),
     )
     points = alt.Chart(data(ads)).mark_circle(color=BLUE, opacity=0.5, size=22)
-    layers = [points.encode(*axes, tooltip=tips("keyword:N", "ad_id:N", f"{x[0]}:Q", f"{y[0]}:Q"))]
-    if diagonal:
-        ends = [ads[x[0]].min(), ads[x[0]].max()]
-        layers.append(
-            alt.Chart(data(pl.DataFrame({x[0]: ends, y[0]: ends})))
-            .mark_line(color=INK, strokeWidth=1)
-            .encode(*axes)
-        )
-    return layered(layers, _HEIGHT)
+    layers = [
+        points.encode(*axes, tooltip=tips("keyword:N", "ad_id:N", f"{x[0]}:Q", f"{y[0]}:Q")),
+        _diagonal(ads[x[0]], y[0]).encode(*axes),
+    ]
+    return layered(layers, HEIGHT, title, ["Each point is an ad. On the line, the two are equal."])
 
 
-def value_bounds(ads: pl.DataFrame) -> Chart | None:
-    """Plot each ad's inferred value and its bounds against its mean bid."""
+def _diagonal(amounts: pl.Series, other: str) -> Chart:
+    ends = [amounts.min(), amounts.max()]
+    line = alt.Chart(data(pl.DataFrame({amounts.name: ends, other: ends})))
+    return line.mark_line(color=INK, strokeWidth=1)
+
+
+def value_bounds(ads: pl.DataFrame, bids_by: pl.Series) -> Chart | None:
+    """Plot each ad's inferred value and its bounds against its mean bid, by who sets that."""
+    ads = ads.with_columns(bids_by=bids_by)
     if "bid_per_click" in ads:
         ads = ads.with_columns(bid="bid_per_click")
     ads = _some(ads.filter(pl.col("bid") > 0, pl.col("value_low") > 0), 150)
-    ads = ads.select("keyword", "ad_id", "bid", "value_low", "value_high", "value", "value_source")
+    ads = ads.select("keyword", "ad_id", "bid", "bids_by", pl.col("^value.*$"))
     if ads.is_empty():
         return None
     x = alt.X("bid:Q", title="Mean bid per click", scale=_LOG, axis=alt.Axis(format="~g"))
@@ -136,9 +161,13 @@ def value_bounds(ads: pl.DataFrame) -> Chart | None:
         for name in ("value_low", "value")
     )
 
+    kinds = {kind: colour for kind, colour in _BIDS_BY.items() if kind in ads["bids_by"]}
+    colours = alt.Scale(domain=list(kinds), range=list(kinds.values()))
+
     def plot(part: pl.DataFrame) -> alt.Chart:
         return alt.Chart(data(part)).encode(
             x,
+            alt.Color("bids_by:N", scale=colours, legend=legend("Bids are set by")),
             tooltip=tips(
                 "keyword:N",
                 "ad_id:N",
@@ -150,17 +179,24 @@ def value_bounds(ads: pl.DataFrame) -> Chart | None:
             ),
         )
 
+    diagonal = _diagonal(ads["bid"], "value").encode(x, value)
     return layered(
         [
             plot(ads.drop_nulls("value_high"))
-            .mark_rule(color=SKY)
+            .mark_rule(opacity=0.4)
             .encode(low, y2=alt.Y2("value_high:Q")),
-            plot(ads.drop_nulls("value")).mark_circle(color=BLUE, size=14, opacity=1).encode(value),
+            plot(ads.drop_nulls("value")).mark_circle(size=14, opacity=1).encode(value),
             plot(ads.filter(pl.col("value_high").is_null()))
-            .mark_point(shape="triangle-up", color=ORANGE, filled=True)
+            .mark_point(shape="triangle-up", filled=True)
             .encode(low),
+            diagonal,
+            diagonal.mark_text(
+                text="value = bid", color=INK, align="left", dx=12, dy=2
+            ).transform_filter(alt.datum.bid <= 1.001 * ads.select(pl.min("bid")).item()),
         ],
-        _HEIGHT,
+        HEIGHT + 40,
+        "Inferred values against bids",
+        ["A sample of ads, each with its bounds. A triangle has only a lower bound."],
     )
 
 

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import polars as pl
 
 from pipeline.config.policy_spec import is_launchable, is_scenario
 from pipeline.config.responses import RESPONSES
 from pipeline.evaluation.evaluation import Evaluation
 from pipeline.fits.clicks.stored import ClickFit
-from pipeline.fits.distributions import Distributions
 from pipeline.fits.fits import Fits
+from pipeline.fits.fitted_market import LIFT_METRICS
 from pipeline.fits.log.stored import LogSummary
 from pipeline.fits.rule.fitting import replayed_sample
 from pipeline.passes.batch import AD
-from pipeline.report.charts import fits, frontier, lifts
+from pipeline.report.charts import distributions, fits, frontier, lifts, sweeps
 from pipeline.report.charts.style import Chart, Spec, specify
 from pipeline.report.charts.validation import unvalidated
 from pipeline.report.results import StudyResults, ad_table
@@ -22,7 +23,6 @@ from replay.arrays import Floats
 
 Charts = Iterator[tuple[str, Chart | None]]
 
-_CTR, _VALUE = "Chance of a click once seen", "Value per click"
 _FEW_ROWS = 9
 
 
@@ -30,14 +30,17 @@ def gallery(results: StudyResults) -> dict[str, Spec]:
     """Draw every chart. One that depends on a bidder response has that response's `suffix`."""
     with unvalidated():
         charts = (*_policies(results), *_clicks(results.clicks), *_values(results))
-        return {name: specify(chart) for name, chart in charts if chart is not None}
+        specs = {name: specify(chart) for name, chart in charts if chart is not None}
+    for spec in specs.values() if results.simulated else ():
+        spec["title"]["subtitle"].append("The data is simulated.")
+    return specs
 
 
 def step_chart(evaluation: Evaluation, name: str) -> Spec | None:
     """The one chart that Dagster shows of a lazy result, if there is one."""
     with unvalidated():
         if name == "monte_carlo":
-            chart = frontier.like_markets(evaluation.fits.monte_carlo.table)
+            chart = sweeps.like_markets(evaluation.fits.monte_carlo)
         elif name == "frontier":
             chart = _tradeoff(evaluation)
         else:
@@ -54,9 +57,9 @@ def fit_chart(made: Fits, name: str) -> Chart | None:
             case "clicks":
                 return next(_clicks(made.clicks), ("", None))[1]
             case "values":
-                return fits.value_bounds(ad_table(made.log, made.clicks, made.values))
+                return _value_bounds(made)
             case "distributions":
-                return _value_histogram(made.values.table, made.distributions)
+                return dict(_distributions(made)).get("values")
         return None
 
 
@@ -80,11 +83,13 @@ def _families(table: pl.DataFrame) -> list[str]:
     return named["policy"].unique(maintain_order=True).to_list()
 
 
-def _value_histogram(ads: pl.DataFrame, fitted: Distributions) -> Chart | None:
-    if fitted.value is None:
-        return None
-    amounts = ads.select(pl.coalesce("value", "value_low")).to_series().drop_nulls()
-    return fits.histogram(amounts.to_numpy(), _VALUE, (fitted.mixture or fitted.value).cdf)
+def _value_bounds(made: Fits | StudyResults) -> Chart | None:
+    ads = ad_table(made.log, made.clicks, made.values, made.strategies)
+    return fits.value_bounds(ads, made.strategies.bids_by(made.log.bidder_of_ad))
+
+
+def _distributions(made: Fits | StudyResults) -> Charts:
+    return distributions.charts(made.log, made.clicks, made.values, made.distributions)
 
 
 def _policies(results: StudyResults) -> Charts:
@@ -94,7 +99,12 @@ def _policies(results: StudyResults) -> Charts:
         results.recommendation.candidate,
     )
     ringed = candidate.number if candidate and results.recommendation.change else None
-    families = _families(table)
+    families, unit = _families(table), results.log.reserve_unit
+    bids, scores = _bids_and_scores(results.log, results.rule.rule.exponent)
+
+    def as_price(reserve_scores: Floats) -> Floats:
+        return np.asarray(np.interp(reserve_scores, np.append(0, scores), np.append(0, bids)))
+
     for (bidders,), rows in table.group_by("bidders", maintain_order=True):
         suffix = RESPONSES[bidders].suffix
         yield (
@@ -110,23 +120,27 @@ def _policies(results: StudyResults) -> Charts:
                 f"revenue_{metric}{suffix}",
                 frontier.tradeoff(rows, metric, limits.limits.get(metric), ringed, families),
             )
-        yield f"exponent{suffix}", frontier.sweep(rows, "exponent")
+        yield f"exponent{suffix}", sweeps.sweep(rows, "exponent")
         yield (
             f"reserve_price{suffix}",
-            frontier.sweep(rows, "reserve_price", _bids(results.log), results.log.reserve_unit),
+            sweeps.sweep(rows, "reserve_price", bids, unit),
         )
+        for metric in LIFT_METRICS:
+            yield f"reserves_{metric}{suffix}", sweeps.reserves(rows, metric, as_price, unit)
         if results.log.has("score_bonus"):
-            yield f"bonus_weight{suffix}", frontier.sweep(rows, "bonus_weight")
+            yield f"bonus_weight{suffix}", sweeps.sweep(rows, "bonus_weight")
         if RESPONSES[bidders].in_rounds:
-            yield "paths", frontier.paths(results.adaptive.paths, rows, ringed)
-    yield "like_markets", frontier.like_markets(results.monte_carlo.table)
+            yield "paths", sweeps.paths(results.adaptive.paths, rows, ringed)
+    yield "like_markets", sweeps.like_markets(results.monte_carlo)
+    yield "squashing", sweeps.squashing(results.keywords.settled_squashing)
 
 
-def _bids(log: LogSummary) -> Floats:
-    """A sample of the bids, in the unit of reserves."""
+def _bids_and_scores(log: LogSummary, exponent: float) -> tuple[Floats, Floats]:
+    """A sample's bids in the unit of reserves, and its scores, each in rising order."""
     auctions = log.sample.auctions(1.0, log.reserve_unit)
     terms = Policy(slots=1, reserve_price=1.0).terms(auctions)
-    return terms.bid[terms.reserve > 0] / terms.reserve[terms.reserve > 0]
+    priced, scores = terms.reserve > 0, terms.bid * auctions.quality**exponent
+    return np.sort(terms.bid[priced] / terms.reserve[priced]), np.sort(scores[priced])
 
 
 def _clicks(clicks: ClickFit) -> Charts:
@@ -138,7 +152,7 @@ def _clicks(clicks: ClickFit) -> Charts:
     if len(leaving := clicks.table["abandonment"].drop_nulls()):
         yield (
             "abandonment",
-            fits.histogram(leaving.to_numpy(), "Chance of leaving on seeing the ad"),
+            fits.histogram(leaving.to_numpy(), "Chance of leaving on seeing the ad", "Abandonment"),
         )
     if clicks.calibration:
         yield (
@@ -152,34 +166,15 @@ def _clicks(clicks: ClickFit) -> Charts:
 
 
 def _values(results: StudyResults) -> Charts:
-    ads, fitted = results.ads(), results.distributions
     if results.values.method != "truthful":
-        yield "value_bounds", fits.value_bounds(ads)
-    yield (
-        "values",
-        _value_histogram(ads, fitted),
-    )
-    if fitted.relevance:
-        yield (
-            "relevance",
-            fits.histogram(ads["ctr"].drop_nulls().to_numpy(), _CTR, fitted.relevance.cdf),
-        )
-    if fitted.copula:
-        yield "copula", fits.scatter(ads, ("ctr", _CTR), ("value", _VALUE))
+        yield "value_bounds", _value_bounds(results)
+    yield from _distributions(results)
     if results.truth:
-        ads = ads.join(results.truth.ads, on=AD, maintain_order="left")
+        ads = results.ads().join(results.truth.ads, on=AD, maintain_order="left")
+        values = ("true_value", "True value"), ("value", "Inferred value")
+        chances = ("true_ctr", "True click chance"), ("ctr", "Fitted click chance")
         yield (
             "true_values",
-            fits.scatter(
-                ads, ("true_value", "True value"), ("value", "Inferred value"), diagonal=True
-            ),
+            fits.against_diagonal(ads, *values, "Inferred values against true ones"),
         )
-        yield (
-            "true_ctr",
-            fits.scatter(
-                ads,
-                ("true_ctr", "True click chance"),
-                ("ctr", "Fitted click chance"),
-                diagonal=True,
-            ),
-        )
+        yield "true_ctr", fits.against_diagonal(ads, *chances, "Click chances against true ones")

@@ -7,7 +7,7 @@ import polars as pl
 
 from pipeline.config.responses import RESPONSES
 from pipeline.formatting import METRIC_NAMES
-from pipeline.report.charts.style import GREY, LIFT, Chart, data, layered, tips
+from pipeline.report.charts.style import GREY, LIFT, Chart, data, layered, legend, tips
 
 _ENDS = ("low", "high", "min", "max")
 _MOST_POLICIES = 40
@@ -59,7 +59,7 @@ def by_policy(
                 ),
             ),
             alt.YOffset("metric:N", sort=names),
-            alt.Color("metric:N", scale=alt.Scale(domain=names)),
+            alt.Color("metric:N", scale=alt.Scale(domain=names), legend=legend("Metric")),
             tooltip=tips("policy:N", "metric:N", alt.Tooltip("lift:Q", format=LIFT)),
         )
 

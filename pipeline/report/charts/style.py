@@ -1,6 +1,8 @@
 """One look for all charts, and the ways of drawing them."""
 
 import json
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import altair as alt
@@ -24,12 +26,23 @@ BLUE, ORANGE, GREEN, PINK, RED, SKY = (
 COLOURS = [BLUE, ORANGE, GREEN, PINK, RED, SKY, "#8c6d31", "#6a51a3", "#8e0152"]
 INK, GREY = "#1c2430", "#8a94a3"
 LIFT = "+.1~%"
+UPPER_BOUNDS = "A dashed line's revenue is an upper bound."
+_NOTE_WIDTH = 100  # Letters.
 VEGA_LITE = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
 
 CONFIG = {
     "font": "system-ui, Helvetica, Arial, sans-serif",
     "background": "white",
     "view": {"stroke": None},
+    "title": {
+        "anchor": "start",
+        "color": INK,
+        "fontSize": 15,
+        "subtitleColor": "#4a5565",
+        "subtitleFontSize": 11,
+        "subtitlePadding": 6,
+        "offset": 10,
+    },
     "axis": {
         "gridColor": "#eceff3",
         "domainColor": "#c6ccd5",
@@ -44,6 +57,10 @@ CONFIG = {
     "legend": {
         "orient": "top",
         "title": None,
+        "titleColor": INK,
+        "titleFontSize": 12,
+        "titleFontWeight": 500,
+        "titleLimit": 400,
         "labelFontSize": 12,
         "columns": 4,
         "labelLimit": 140,
@@ -66,10 +83,28 @@ def tips(*fields: str | alt.Tooltip) -> list[alt.Tooltip]:
     return [alt.Tooltip(field) if isinstance(field, str) else field for field in fields]
 
 
-def layered(layers: list[Chart], height: int = 300) -> Chart:
-    """Stack the layers into one chart, leaving out those with no rows, as Vega warns of them."""
-    filled = [layer for layer in layers if layer.data.values != "[]"]
-    return alt.LayerChart(layer=filled, height=height)
+def legend(title: str) -> alt.Legend:
+    return alt.Legend(title=title)
+
+
+def labels(points: Chart, field: str, colour: alt.Color | None = None, **style: Any) -> list[Chart]:
+    """A text for each point, on a white outline that keeps it legible over lines."""
+    texts = points.encode(text=alt.Text(f"{field}:N"))
+    outline = texts.mark_text(stroke="white", strokeWidth=3, strokeJoin="round", **style)
+    return [outline, texts.mark_text(**style).encode(color=colour or alt.ColorValue(INK))]
+
+
+def layered(
+    layers: list[Chart], height: int = 300, title: str = "", notes: Sequence[str] = ()
+) -> Chart:
+    """Stack the layers into one chart, leaving out those with no rows, as Vega warns of them.
+
+    The `title` and its `notes` let the chart stand alone. The report has its own in their place.
+    """
+    filled = [layer for layer in layers if getattr(layer.data, "values", None) != "[]"]
+    lines = textwrap.wrap(" ".join(notes), _NOTE_WIDTH)
+    heading = alt.TitleParams(title, subtitle=lines) if title else alt.Undefined
+    return alt.LayerChart(layer=filled, height=height, title=heading)
 
 
 def specify(chart: Chart) -> Spec:
