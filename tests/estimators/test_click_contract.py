@@ -8,7 +8,7 @@ import pytest
 
 from estimators.clicks import estimates
 from estimators.clicks.fit import fit
-from estimators.clicks.model import UNIT, PlacementShape
+from estimators.clicks.model import UNIT, Crowding, PlacementShape
 from estimators.clicks.posterior import lay_out
 from estimators.clicks.prior import Ads
 from estimators.clicks.registry import MODELS
@@ -90,6 +90,14 @@ def test_the_information_is_the_variance_of_the_gradient(model):
             actual += chance(model, outcome) * whole * UNIT
             expected += chance(model, outcome) * page.weight * np.outer(slope, slope)
     assert actual == pytest.approx(expected, abs=1e-7)
+
+
+def test_the_gradient_of_crowding_equals_finite_differences(model):
+    rng = np.random.default_rng(6)
+    crowded = model.with_crowding(Crowding(np.full(4, SLOTS), rng.random((ADS, 2))))
+    crowded = replace(crowded, shared=crowded.shared + 0.1)
+    test_the_gradient_equals_finite_differences(crowded)
+    assert crowded.gradient(ragged_pages(40, rng, crowded)).shared[-2:].all()
 
 
 def test_click_chances_equal_a_sum_over_click_patterns(model):

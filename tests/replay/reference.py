@@ -163,7 +163,7 @@ def totals(auctions, users, policy, bidders="fixed", charge=None):
     effects = [float(effect) for effect in _effects(users, policy.slots)]
     shown = pages(auctions, policy, users, bidders, charge)
     for weight, page in zip(auctions.weight, shown, strict=True):
-        reached = 1.0
+        reached = 1.0 if users.crowding is None else users.crowding[len(page) - 1]
         for slot, (row, price) in enumerate(page):
             expected = weight * reached * effects[slot] * users.ctr[row]
             revenue += expected * price
