@@ -242,7 +242,10 @@ class CopulaWithin:
 
     @property
     def spearman_se(self) -> Floats:
-        return np.asarray((1 - self.spearman**2) * self.fisher.each_se.clip(max=1))
+        assert self._pooled
+        # The keywords' own errors count a repeated ad each time, and the common one does not.
+        common = (1 - self.fisher.trust) * self._pooled.spearman_se
+        return np.hypot((1 - self.spearman**2) * self.fisher.each_se.clip(max=1), common)
 
     @property
     def between(self) -> float:

@@ -33,11 +33,13 @@ def shrink(estimate: Floats, precision: Floats, common: float | None = None) -> 
     if common is None:
         common = float(weight @ estimate * pooled_variance)
     trust = between * weight
+    # Groups may differ even where the estimate says not, so errors allow for its standard error.
+    spread = between + (np.sqrt(2 / (weight @ weight)) if groups > 1 else 0.0)
     return Shrunk(
         common,
         float(np.sqrt(between)),
         float(np.sqrt(between / max(groups, 1))),
         common + trust * (estimate - common),
-        np.sqrt(between * (1 - trust) + (1 - trust) ** 2 * pooled_variance),
+        np.sqrt(spread / (1 + spread * precision) + (1 - trust) ** 2 * pooled_variance),
         trust,
     )

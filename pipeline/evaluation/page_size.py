@@ -70,7 +70,7 @@ def _further_slots(fits: Fits, number: int, slots: int) -> list[Notice]:
         known = clicks.each[number].position_effects[:shown]
         least, usual, most = further_rates(given or known)
         text += (
-            f" Each slot past slot {len(given) or shown} is taken to get {usual:.0%} of the "
+            f" Each slot after that is taken to get {usual:.0%} of the "
             f"attention of the one above, and intervals span {least:.0%} to {most:.0%}."
         )
     return [Notice("further-slots", text, slots=slots)]

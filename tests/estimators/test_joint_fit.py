@@ -67,6 +67,15 @@ def test_large_keywords_keep_their_own_spreads_and_correlations():
     assert by_keyword["mu"] == pytest.approx(ads["level"].gather(every * 400).to_numpy(), abs=0.15)
 
 
+@pytest.mark.parametrize("spearman", [0.3, [0.15, 0.45], [-0.6, 0.0, 0.6]])
+def test_the_intervals_of_keywords_correlations_cover(spearman):
+    rng, covers = np.random.default_rng(8), []
+    for _ in range(30):
+        copula = JointFit.of(ads_of(rng, 12, 25, spearman=spearman), 12).copula
+        covers.append(np.abs(copula.spearman - np.resize(spearman, 12)) < 2 * copula.spearman_se)
+    assert np.mean(covers) > 0.9
+
+
 def test_values_that_have_only_a_lower_bound_do_not_drag_a_keyword_down():
     ads = ads_of(np.random.default_rng(3), 100, 30)
     cap = (pl.col("level") + 0.3).exp()

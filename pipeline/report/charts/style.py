@@ -83,8 +83,8 @@ def tips(*fields: str | alt.Tooltip) -> list[alt.Tooltip]:
     return [alt.Tooltip(field) if isinstance(field, str) else field for field in fields]
 
 
-def legend(title: str) -> alt.Legend:
-    return alt.Legend(title=title)
+def legend(title: str, columns: int = 4) -> alt.Legend:
+    return alt.Legend(title=title, columns=columns)
 
 
 def labels(points: Chart, field: str, colour: alt.Color | None = None, **style: Any) -> list[Chart]:

@@ -38,6 +38,7 @@ _RESERVES = {
 _BANDS = "Bands are 95% intervals."
 _HEIGHT = 280
 _MOST_KEYWORDS = 8
+_LEGEND_LETTERS = 36
 
 
 def sweep(
@@ -50,7 +51,7 @@ def sweep(
         return None
     x = alt.X("setting:Q", title=_AXES[setting].format(unit))
     layers, notes = _curves(long, x, "Change from the logged rule", "Metric")
-    lines = layered(_at_logged(table[setting][0], x) + layers, _HEIGHT)
+    lines = layered(_at_logged(table, setting, x) + layers, _HEIGHT)
     if bids is not None and len(bids):
         counts, edges = np.histogram(bids, 50, (0, rows[setting][-1]))
         shares = pl.DataFrame({"setting": edges[:-1], "to": edges[1:], "share": counts / len(bids)})
@@ -84,7 +85,7 @@ def reserves(
     if "reserve score" in long["line"]:
         notes.append("A reserve score stands at the price that would exclude as many bids.")
     title = f"{metric.capitalize()} against the reserve, {_when(table)}"
-    return layered(_at_logged(table["reserve_price"][0], x) + layers, _HEIGHT, title, notes)
+    return layered(_at_logged(table, "reserve_price", x) + layers, _HEIGHT, title, notes)
 
 
 def squashing(table: pl.DataFrame) -> Chart | None:
@@ -186,7 +187,8 @@ def _series(rows: pl.DataFrame, setting: str, metric: str, line: str | pl.Series
 def _curves(long: pl.DataFrame, x: alt.X, height: str, key: str) -> tuple[list[Chart], list[str]]:
     """Lines with their bands and points, and the notes that explain them."""
     names = long["line"].unique(maintain_order=True).to_list()
-    colour = alt.Color("line:N", scale=alt.Scale(domain=names), legend=legend(key))
+    columns = 4 if sum(map(len, names[:4])) <= _LEGEND_LETTERS else 2
+    colour = alt.Color("line:N", scale=alt.Scale(domain=names), legend=legend(key, columns))
     is_bound, supported = pl.col("is_bound").any().over("line"), pl.col("supported").cast(bool)
 
     def plot(part: pl.DataFrame, field: str = "lift") -> alt.Chart:
@@ -212,9 +214,12 @@ def _curves(long: pl.DataFrame, x: alt.X, height: str, key: str) -> tuple[list[C
     return layers, [note for note, applies in notes.items() if applies]
 
 
-def _at_logged(setting: float | None, x: alt.X) -> list[Chart]:
-    """A rule at the logged rule's own setting."""
-    at = alt.Chart(data(pl.DataFrame({"setting": [] if setting is None else [setting]}))).encode(x)
+def _at_logged(table: pl.DataFrame, setting: str, x: alt.X) -> list[Chart]:
+    """A line at the logged rule's setting, if all its placements have the same."""
+    own = {getattr(rule, setting) for rule in PolicySpec.of(table.row(0, named=True)).each}
+    if len(own) > 1 or None in own:
+        return []
+    at = alt.Chart(data(pl.DataFrame({"setting": [*own]}))).encode(x)
     text = at.mark_text(text="logged", color=INK, fontWeight=700, align="left", dx=4)
     return [at.mark_rule(color=INK, strokeWidth=1), text.encode(y=alt.value(7))]
 
