@@ -245,7 +245,8 @@ class CopulaWithin:
         assert self._pooled
         # The keywords' own errors count a repeated ad each time, and the common one does not.
         common = (1 - self.fisher.trust) * self._pooled.spearman_se
-        return np.hypot((1 - self.spearman**2) * self.fisher.each_se.clip(max=1), common)
+        own = (1 - self.spearman**2) * self.fisher.each_se.clip(max=1)
+        return np.asarray(np.hypot(own, common))
 
     @property
     def between(self) -> float:
