@@ -20,7 +20,7 @@ from replay.arrays import Floats
 Model = TypeVar("Model", bound=ClickModel)
 
 # A weak prior keeps the coefficients finite if, say, nobody reads on after a click.
-_COEFFICIENT_SD = np.array([5.0, 1.0, 0.3])
+_COEFFICIENT_SD = np.array([5.0, 1.0, 0.3, 0.5])
 # Tolerances on the largest remaining gradient, in standard errors.
 _ROUGH, _CONVERGED, _POLISHED = 0.2, 0.05, 0.01
 _STEPS = 12  # L-BFGS steps between two measurements of the curvature.

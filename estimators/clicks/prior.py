@@ -41,10 +41,15 @@ class Ads:
 
     @cached_property
     def basis(self) -> Floats:
-        """The columns that the prior's mean is linear in."""
+        """The columns that the prior's mean is linear in. The last lets the line in quality bend.
+
+        A noisy quality says less of the best ads than of the worst, and an exact one as much.
+        """
         standing = self.log_quality if self.position is None else -np.log(self.position)
         bid = np.zeros(len(standing)) if self.log_bid is None else self.log_bid
-        return np.column_stack([np.ones(len(bid)), standing - standing.mean(), bid - bid.mean()])
+        line = standing - standing.mean()
+        bend = np.hypot(line, 1) * (self.position is None)  # Straight in both tails.
+        return np.column_stack([np.ones(len(bid)), line, bid - bid.mean(), bend - bend.mean()])
 
     def groups(self) -> list[Ints]:
         """The groupings whose ads may share a click offset: any usual position, and keyword."""
@@ -54,7 +59,7 @@ class Ads:
 
 @dataclass(frozen=True)
 class Prior:
-    """An ad's logits are normal, with means that are linear in its log quality and log bid."""
+    """An ad's logits are normal, with means that follow its log quality and log bid."""
 
     coefficients: Floats
     """Shape (column of `Ads.basis`, logit)."""
@@ -73,7 +78,7 @@ class Prior:
     def usual(cls, logits: Floats) -> Self:
         """Return a prior that is centred on the mean of these (ad × logit) values."""
         count, each = logits.shape
-        coefficients = np.array([logits.mean(0), *np.zeros((2, each))])
+        coefficients = np.array([logits.mean(0), *np.zeros((3, each))])
         return cls(coefficients, np.zeros(count), np.full(each, USUAL_SD))
 
     def mean(self, ads: Ads) -> Floats:

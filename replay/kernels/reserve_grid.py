@@ -154,7 +154,7 @@ def total(
         ),
         extras,
         users.continuation if users.position_effects is None else None,
-        None if users.crowding is None else users.page_factors(terms.slots),
+        users.page_factors(0 if users.crowding is None else terms.slots),
         effects,
         decay if truthful else None,
         np.append(bonus_weights, np.zeros(spare)),
@@ -343,7 +343,7 @@ def _read(
     extras: Extras | None,
     effects: tuple[float, ...],
     continuation: Floats | None,
-    crowding: Floats | None,
+    crowding: Floats,
     anchor: float,
     count: float,
     sums: Floats,
@@ -351,7 +351,7 @@ def _read(
 ) -> None:
     """Find who holds each slot, and add what the page has gained since the last reserve."""
     reach, clicks, shown, welfare = spread(count), spread(0.0), spread(0.0), spread(0.0)
-    if crowding is not None:
+    if len(crowding):
         for slot in range(len(effects)):
             if slot < len(crowding):
                 reach = where(page.score[slot] > 0.0, count * crowding[slot], reach)
@@ -491,7 +491,7 @@ def _total(
     rows: _GridRows,
     extras: Extras | None,
     continuation: Floats | None,
-    crowding: Floats | None,
+    crowding: Floats,
     effects: tuple[float, ...],
     decay: tuple[float, ...] | None,
     bonus_weights: Floats,
