@@ -72,7 +72,7 @@ def fit(
     """
     # With more threads, BLAS would sum in an order that depends on the machine.
     with ONE_BLAS_THREAD:
-        problem = _Problem(start, pages, ads, prior or Prior.usual(start.ads))
+        problem = _Problem(start, pages, ads, prior or Prior.usual(start.ads, ads))
         problem.solve(_ROUGH if learn else _POLISHED)
         for round_ in range(_MOST_ROUNDS if learn else 0):
             before = problem.prior
@@ -121,7 +121,8 @@ class _Problem(Generic[Model]):
         self.model, self.pages, self.ads, self.prior = start, pages, ads, prior
         together = ads.keyword if start.ads_interact else np.arange(count)
         self.blocks = lay_out(together, self.views, logits)
-        self.coefficient_mean = np.zeros((len(_COEFFICIENT_SD), logits))
+        self.coefficient_mean = np.zeros(prior.coefficients.shape)
+        self.coefficient_sd = _COEFFICIENT_SD[: len(prior.coefficients)]
         self.coefficient_mean[:2, 0] = -2.0, 1.0  # Click chances are expected to follow quality.
         self._by_features = np.zeros(count)
         self._last_pass: tuple[Floats, list[Floats]] = np.empty(0), []
@@ -202,7 +203,7 @@ class _Problem(Generic[Model]):
         )
         return (
             replace(model, ads=ads.reshape(model.ads.shape), shared=shared),
-            replace(self.prior, coefficients=coefficients.reshape(len(_COEFFICIENT_SD), -1)),
+            replace(self.prior, coefficients=coefficients.reshape(len(self.coefficient_sd), -1)),
         )
 
     def loss(self, model: Model, prior: Prior) -> tuple[float, Floats]:
@@ -211,7 +212,7 @@ class _Problem(Generic[Model]):
         pull = off_mean * self._precision
         mean, precision = model.shared_prior()
         shared_pull = precision @ (model.shared - mean)
-        coefficient_pull = (prior.coefficients - self.coefficient_mean) / _COEFFICIENT_SD[
+        coefficient_pull = (prior.coefficients - self.coefficient_mean) / self.coefficient_sd[
             :, None
         ] ** 2
         penalty = (
@@ -253,7 +254,7 @@ class _Problem(Generic[Model]):
         vars(self).pop("posterior", None)  # It is large, and is about to be replaced.
         joined = np.zeros((precision.size, first + basis.shape[1] * logits), order="F")
         joined[:, :first] = cross.reshape(precision.size, -1)
-        coefficients = np.diag(np.repeat(_COEFFICIENT_SD**-2.0, logits))
+        coefficients = np.diag(np.repeat(self.coefficient_sd**-2.0, logits))
         for logit in range(logits):
             weighted = basis * precision[:, [logit]]
             joined[logit::logits, first + logit :: logits] = -weighted

@@ -38,18 +38,18 @@ class Ads:
     """
     families: Families | None = None
     """Where ads are pooled, which of them have one `ad_id`."""
+    bends: bool = False
+    """Whether the line in quality may bend, as a noisy quality says least of the best ads."""
 
     @cached_property
     def basis(self) -> Floats:
-        """The columns that the prior's mean is linear in. The last lets the line in quality bend.
-
-        A noisy quality says less of the best ads than of the worst, and an exact one as much.
-        """
+        """The columns that the prior's mean is linear in."""
         standing = self.log_quality if self.position is None else -np.log(self.position)
         bid = np.zeros(len(standing)) if self.log_bid is None else self.log_bid
         line = standing - standing.mean()
-        bend = np.hypot(line, 1) * (self.position is None)  # Straight in both tails.
-        return np.column_stack([np.ones(len(bid)), line, bid - bid.mean(), bend - bend.mean()])
+        columns = [np.ones(len(bid)), line, bid - bid.mean()]
+        bend = np.hypot(line, 1)  # It is straight in both tails.
+        return np.column_stack([*columns, bend - bend.mean()] if self.bends else columns)
 
     def groups(self) -> list[Ints]:
         """The groupings whose ads may share a click offset: any usual position, and keyword."""
@@ -75,10 +75,10 @@ class Prior:
     """Where ads are pooled, what the rest of each one's family says of it."""
 
     @classmethod
-    def usual(cls, logits: Floats) -> Self:
+    def usual(cls, logits: Floats, ads: Ads) -> Self:
         """Return a prior that is centred on the mean of these (ad × logit) values."""
         count, each = logits.shape
-        coefficients = np.array([logits.mean(0), *np.zeros((3, each))])
+        coefficients = np.array([logits.mean(0), *np.zeros((ads.basis.shape[1] - 1, each))])
         return cls(coefficients, np.zeros(count), np.full(each, USUAL_SD))
 
     def mean(self, ads: Ads) -> Floats:

@@ -1,5 +1,6 @@
 """Choose a click model on held-out pages, and fit it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -136,7 +137,8 @@ def _pooling(log: LogSummary, table: pl.DataFrame, quality_scale: float) -> Pool
     by_position = not (log.has("quality") or log.has("bid"))
     pairs = describe_ads(table, by_position=by_position, quality_scale=quality_scale)
     if not log.has("campaign_id"):
-        return Pooling.none(pairs)
+        # With placements, a bend made the intervals of simulated markets cover less often.
+        return Pooling.none(replace(pairs, bends=log.has("quality") and not log.has_placements))
     markets = table.select("keyword").join(log.markets, "keyword", "left", maintain_order="left")
     due = markets["auctions"].fill_null(0).to_numpy() * sum(log.clicks_by_day) / log.auctions
     return Pooling.of(pairs, codes_of(table["ad_id"]), table["auctions"].to_numpy(), due)
