@@ -6,7 +6,7 @@ Users", and the single-click users of Balakrishnan and Kambhampati, "Click Effic
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -100,12 +100,14 @@ class CascadeModel(ClickModel):
         """
         return np.asarray(self._chances * np.eye(3)[AFTER_SKIP])
 
+    def at_mean_chances(self, variance: Floats) -> Self:
+        # By the probit approximation, a mean chance is nearer to a half than that of a mean logit.
+        return replace(
+            self, ads=self.ads / np.sqrt(1 + np.pi / 8 * variance * np.eye(3)[AFTER_SKIP])
+        )
+
     def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
-        _, gradient = self.abandonment()
-        # The posterior mean of a chance is nearer to a half than the chance at the mean logit.
-        error = standard_errors(np.tile(np.eye(3)[AFTER_SKIP], (len(self.ads), 1)))
-        leaves = expit(-self.ads[:, AFTER_SKIP] / np.sqrt(1 + np.pi / 8 * error**2))
-        abandonment = (1 - self._chances[:, CLICK]) * leaves
+        abandonment, gradient = self.abandonment()
         return AdEstimates(
             abandonment=abandonment,
             abandonment_se=standard_errors(gradient),

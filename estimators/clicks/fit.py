@@ -85,6 +85,8 @@ def fit(
         if ads.families and prior.inherited:
             variance = posterior.own_variance.reshape(model.ads.shape)
             kinship = ads.families.kinship(prior.inherited, variance)
+        elif problem.tilts:
+            model = model.at_mean_chances(posterior.own_variance.reshape(model.ads.shape))
         return Fit(model, prior, posterior, remaining < _CONVERGED, kinship)
 
 
@@ -112,7 +114,7 @@ class _Problem(Generic[Model]):
             pages,
             lambda shard: [np.bincount(shard.ad, minlength=count), np.array(len(shard.weight))],
         )
-        self._tilts = bool(ads.families) or self.views.sum() <= _SHORT_PAGE * page_count
+        self.tilts = bool(ads.families) or self.views.sum() <= _SHORT_PAGE * page_count
         if not self.views.any():
             raise ValueError("a click model needs at least one shown ad")
         if not start.ads_interact:
@@ -270,7 +272,7 @@ class _Problem(Generic[Model]):
         ad. On short pages that would put abandonment several points too high. On long ones, with
         no ads pooled, it is 0: the bias is small there, and the modes predict real clicks better.
         """
-        if not (skew := self.model.skew() * self._tilts).any():
+        if not (skew := self.model.skew() * self.tilts).any():
             return skew
         variance = self.posterior.own_variance.reshape(self.model.ads.shape)
         from_clicks = 1 - variance * self._precision

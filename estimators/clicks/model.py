@@ -294,6 +294,10 @@ class ClickModel(ABC):
         """
         return np.zeros(self.ads.shape)
 
+    def at_mean_chances(self, variance: Floats) -> Self:
+        """Move the skewed logits, which have this posterior variance, to their mean chances."""
+        return self
+
     def ad_estimates(self, standard_errors: Callable[[Floats], Floats]) -> AdEstimates:
         """Report on each ad. `standard_errors` takes the (ad × logit) gradient of an estimate."""
         return AdEstimates()

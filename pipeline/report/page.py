@@ -126,9 +126,11 @@ def _true_lifts(results: StudyResults) -> dict[str, tuple[HeldOutLift, dict[str,
 
 
 def _squashing(results: StudyResults) -> list[Rows]:
-    """Each large keyword's rows, one for each exponent."""
-    table = results.keywords.settled_squashing
-    return [rows.to_dicts() for rows in table.partition_by("keyword")] if len(table) else []
+    """Each large keyword's rows, for as many exponents as fit on a printed page."""
+    if (table := results.keywords.settled_squashing).is_empty():
+        return []
+    halves = table.filter(pl.col("exponent") % 0.5 == 0)
+    return [rows.to_dicts() for rows in halves.partition_by("keyword")]
 
 
 def _worlds(results: StudyResults) -> Rows:

@@ -13,6 +13,7 @@ from pipeline.fits.fits import Fits
 from pipeline.fits.fitted_market import LIFT_METRICS
 from pipeline.fits.log.stored import LogSummary
 from pipeline.fits.rule.fitting import replayed_sample
+from pipeline.fits.strategies.stored import StrategyFit
 from pipeline.passes.batch import AD
 from pipeline.report.charts import distributions, fits, frontier, lifts, sweeps
 from pipeline.report.charts.style import Chart, Spec, specify
@@ -43,6 +44,8 @@ def step_chart(evaluation: Evaluation, name: str) -> Spec | None:
             chart = sweeps.like_markets(evaluation.fits.monte_carlo)
         elif name == "frontier":
             chart = _tradeoff(evaluation)
+        elif name == "values":  # The strategies are fitted in a later step.
+            chart = _value_bounds(evaluation.fits, StrategyFit())
         else:
             chart = None if name == "rule" else fit_chart(evaluation.fits, name)
         return None if chart is None else specify(chart)
@@ -57,7 +60,7 @@ def fit_chart(made: Fits, name: str) -> Chart | None:
             case "clicks":
                 return next(_clicks(made.clicks), ("", None))[1]
             case "values":
-                return _value_bounds(made)
+                return _value_bounds(made, made.strategies)
             case "distributions":
                 return dict(_distributions(made)).get("values")
         return None
@@ -83,9 +86,9 @@ def _families(table: pl.DataFrame) -> list[str]:
     return named["policy"].unique(maintain_order=True).to_list()
 
 
-def _value_bounds(made: Fits | StudyResults) -> Chart | None:
-    ads = ad_table(made.log, made.clicks, made.values, made.strategies)
-    return fits.value_bounds(ads, made.strategies.bids_by(made.log.bidder_of_ad))
+def _value_bounds(made: Fits | StudyResults, strategies: StrategyFit) -> Chart | None:
+    ads = ad_table(made.log, made.clicks, made.values, strategies)
+    return fits.value_bounds(ads, strategies.bids_by(made.log.bidder_of_ad))
 
 
 def _distributions(made: Fits | StudyResults) -> Charts:
@@ -167,7 +170,7 @@ def _clicks(clicks: ClickFit) -> Charts:
 
 def _values(results: StudyResults) -> Charts:
     if results.values.method != "truthful":
-        yield "value_bounds", _value_bounds(results)
+        yield "value_bounds", _value_bounds(results, results.strategies)
     yield from _distributions(results)
     if results.truth:
         ads = results.ads().join(results.truth.ads, on=AD, maintain_order="left")
