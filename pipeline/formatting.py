@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import PurePath
 
 METRIC_NAMES = {
     "revenue": "Revenue",
@@ -10,6 +11,8 @@ METRIC_NAMES = {
     "conversions": "Conversions",
     "sales": "Sales",
 }
+
+FRAME_SUFFIX = ".frame.parquet"
 
 
 def percent(lift: float | None, decimals: int = 1) -> str:
@@ -25,6 +28,11 @@ def share(part: float | None) -> str:
 
 def number(amount: float | None, decimals: int = 0) -> str:
     return "n/a" if amount is None else f"{amount:,.{decimals}f}".replace("-", "−")
+
+
+def table_name(path: str | None) -> str:
+    """What a table's file is called. A frame from Python has no name that its user would know."""
+    return "a frame" if path and path.endswith(FRAME_SUFFIX) else PurePath(path or "none").name
 
 
 def rounded(amount: float) -> float:

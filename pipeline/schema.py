@@ -26,6 +26,8 @@ class Column:
     """Whether it is read only if `[columns]` names it, as logs use its name for other things."""
     is_lenient: bool = False
     """Whether a cell that is not of its kind is simply empty, as in the typed form of an extra."""
+    origin: str = ""
+    """For an extra column, a sentence that says where the config names it."""
 
     @property
     def allowed(self) -> str:

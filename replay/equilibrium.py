@@ -153,10 +153,11 @@ def equilibrium_caveat(policy: Policy, auctions: Auctions) -> str | None:
             "No equilibrium is known for bids per impression on a page of several slots. These "
             "are the truthful payments for the same ranking."
         )
-    if policy.bonus_weight and policy.slots > 1:
+    if policy.has_bonus and policy.slots > 1:
         return "A bonus in the score may leave no SNE. These are the truthful payments."
     by_bid = policy.exponent == 0 and not policy.exponents
-    alike = rule.plain and (by_bid or (policy.quality == LOGGED and not np.ptp(auctions.quality)))
+    is_flat = policy.quality == LOGGED and not np.ptp(auctions.quality)
+    alike = rule.plain and not policy.formula and (by_bid or is_flat)
     reserves = policy.reserves(auctions)
     if not policy.anchored and reserves.any() and not (alike and not np.ptp(reserves)):
         return (

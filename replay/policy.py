@@ -8,6 +8,7 @@ import numpy as np
 
 from replay.arrays import Floats
 from replay.auctions import Auctions, value_in_own_unit
+from replay.formula import Formula
 from replay.keys import Key, declared_keys
 from replay.rankers.base import PageMechanism, Ranker
 from replay.rankers.registry import RANKERS
@@ -68,8 +69,10 @@ class Policy(PolicyKeys):
         quality: "logged", "fitted" for the forecast click chance, or a column of the auctions.
         credits: The column with the share of its price that each candidate pays.
         bonus_weight: Each candidate's `bonus` times this is added to its score.
-        reserve_prices, exponents: Columns that replace `reserve_price` and `exponent` where they
-            are not NaN.
+        reserve_prices, exponents, bonus_weights: Columns that replace `reserve_price`, `exponent`
+            and `bonus_weight` where they are not NaN.
+        eligible: A column that is 0 for each candidate that may not compete.
+        formula: The weight and the bonus, in place of those from quality and `bonus_weight`.
 
     >>> allocate(Auctions.of([3, 1]), Policy(slots=2, reserve_price=2)).price.tolist()
     [2.0, 0.0]
@@ -77,6 +80,9 @@ class Policy(PolicyKeys):
 
     reserve_prices: str | None = None
     exponents: str | None = None
+    bonus_weights: str | None = None
+    eligible: str | None = None
+    formula: Formula | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.ranker, str) and self.ranker not in RANKERS:
@@ -88,8 +94,11 @@ class Policy(PolicyKeys):
                 key.check(given)
         if self.rule.pricing not in (None, self.pricing):
             raise ValueError(f"{self.rule.name} needs pricing {self.rule.pricing!r}")
+        has_own_score = self.exponent != 1 or self.exponents or self.bonus_weight
+        if self.formula and (has_own_score or self.bonus_weights or not self.rule.plain):
+            raise ValueError("a formula takes the place of the exponent, bonus weight and ranker")
         if self.rule.whole_page and (
-            self.reserve_score or self.one_per_advertiser or self.bonus_weight
+            self.reserve_score or self.one_per_advertiser or self.has_bonus
         ):
             raise ValueError(
                 f"{self.rule.name} chooses whole pages, so it takes neither a "
@@ -113,6 +122,16 @@ class Policy(PolicyKeys):
         True
         """
         return isinstance(self.rule, Ranker) and self.rule.anchored
+
+    @property
+    def has_bonus(self) -> bool:
+        """Whether it adds a term to the ranker's scores.
+
+        >>> Policy(slots=1, bonus_weight=0.5).has_bonus
+        True
+        """
+        products = self.formula.bonus if self.formula else ()
+        return bool(self.bonus_weight or self.bonus_weights or any(p.coefficient for p in products))
 
     @property
     def billing(self) -> Billing:
@@ -155,6 +174,10 @@ class Policy(PolicyKeys):
         if at_values:
             # A bid of 0 is a paused ad, which stays out whatever its value.
             bid = np.where(bid > 0, value_in_own_unit(auctions) / credit, 0.0)
+        if self.eligible:
+            bid = bid * auctions.column(self.eligible)
+        if self.formula:
+            bid = bid * self.formula.lines(auctions).competes
         if auctions.unit is not None:
             rate = per_click(auctions.unit, self._click_chance(auctions), auctions.conversion_rate)
             bid, rate = bid * rate, np.where(rate > 0, rate, 1.0)
@@ -184,6 +207,9 @@ class Policy(PolicyKeys):
         """
         if not isinstance(self.rule, Ranker):
             raise ValueError(f"{self.rule.name} gives no scores")
+        if self.formula:
+            weight, bonus, _ = self.formula.lines(auctions)
+            return Scoring(weight, bonus if self.has_bonus else None)
         forecast = auctions.forecast or users
         if self.quality != LOGGED:
             quality = forecast.ctr if self.quality == FITTED else auctions.column(self.quality)
@@ -194,11 +220,11 @@ class Policy(PolicyKeys):
         scoring = _checked(
             scores if isinstance(scores, Scoring) else Scoring(scores), auctions, self.rule
         )
-        if not self.bonus_weight:
+        if not self.has_bonus:
             return scoring
         if auctions.bonus is None:
             raise ValueError("a bonus_weight needs the bonus of each candidate")
-        bonus = self.bonus_weight * auctions.bonus
+        bonus = _override(self.bonus_weight, auctions, self.bonus_weights) * auctions.bonus
         return replace(scoring, bonus=bonus if scoring.bonus is None else scoring.bonus + bonus)
 
     def _click_chance(self, auctions: Auctions) -> Floats:

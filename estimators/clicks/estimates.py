@@ -40,7 +40,7 @@ def by_pair(fit: Fit[ClickModel], pooling: Pooling) -> pl.DataFrame:
     """
     model, posterior, group = fit.model, fit.posterior, pooling.group
     logits = model.ads[group]
-    slopes = slice(model.first_contrast, model.first_contrast + model.pooled_contrasts)
+    slopes = slice(model.first_contrast, model.first_contrast + pooling.contrasts.shape[1])
     logits[:, 0] += pooling.contrasts @ model.shared[slopes]
 
     # Var(logits + contrasts · slopes) has a term for each part, and their covariance `between`.

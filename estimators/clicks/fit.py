@@ -19,8 +19,6 @@ from replay.arrays import Floats
 
 Model = TypeVar("Model", bound=ClickModel)
 
-# A weak prior keeps the coefficients finite if, say, nobody reads on after a click.
-_COEFFICIENT_SD = np.array([5.0, 1.0, 0.3, 0.5])
 # Tolerances on the largest remaining gradient, in standard errors.
 _ROUGH, _CONVERGED, _POLISHED = 0.2, 0.05, 0.01
 _STEPS = 12  # L-BFGS steps between two measurements of the curvature.
@@ -124,7 +122,7 @@ class _Problem(Generic[Model]):
         together = ads.keyword if start.ads_interact else np.arange(count)
         self.blocks = lay_out(together, self.views, logits)
         self.coefficient_mean = np.zeros(prior.coefficients.shape)
-        self.coefficient_sd = _COEFFICIENT_SD[: len(prior.coefficients)]
+        self.coefficient_sd = ads.coefficient_sd
         self.coefficient_mean[:2, 0] = -2.0, 1.0  # Click chances are expected to follow quality.
         self._by_features = np.zeros(count)
         self._last_pass: tuple[Floats, list[Floats]] = np.empty(0), []

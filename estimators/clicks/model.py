@@ -51,7 +51,7 @@ class Pages(NamedTuple):
     placement: Ints
     """Each page's placement. 0 is the busiest."""
     contrasts: Floats
-    """Shape (row, contrast), as in `Pooling.contrasts`. It has no column if nothing is pooled."""
+    """Shape (row, contrast): any of `Pooling.contrasts`, and then each signal's variation."""
     shown: Ints
     """How many ads each page shows, counting any whose rows are left out."""
 
@@ -199,6 +199,8 @@ class ClickModel(ABC):
     contrasts: int = 0
     """How many columns `Pages.contrasts` has, once `described` has added those of crowding."""
     crowding: Crowding | None = None
+    signals: int = 0
+    """How many of the contrasts are of signals. They come after those of quality and the bid."""
 
     @classmethod
     @abstractmethod
@@ -216,14 +218,18 @@ class ClickModel(ABC):
         shared = np.append(self.shared, _CONTRAST_MEAN)
         return replace(self, shared=shared, contrasts=len(_CONTRAST_MEAN))
 
+    def with_signals(self, count: int) -> Self:
+        shared = np.append(self.shared, np.zeros(count))
+        return replace(self, shared=shared, contrasts=self.contrasts + count, signals=count)
+
     def with_crowding(self, crowding: Crowding) -> Self:
         """Add a slope for each new term of the crowding."""
-        more = crowding.terms - (self.contrasts - self.pooled_contrasts)
+        more = crowding.terms - (self.contrasts - self.row_contrasts)
         shared = np.append(self.shared, np.zeros(more))
         return replace(self, shared=shared, contrasts=self.contrasts + more, crowding=crowding)
 
     @property
-    def pooled_contrasts(self) -> int:
+    def row_contrasts(self) -> int:
         return self.contrasts - (self.crowding.terms if self.crowding else 0)
 
     def described(self, pages: Pages) -> Pages:
@@ -238,7 +244,7 @@ class ClickModel(ABC):
         """Add the same to the contrasts of candidates, for a page that lacks no ad."""
         if not self.crowding:
             return contrasts
-        pooled = np.zeros((len(ad), self.pooled_contrasts)) if contrasts is None else contrasts
+        pooled = np.zeros((len(ad), self.row_contrasts)) if contrasts is None else contrasts
         return np.hstack([pooled, -self.crowding.usual[ad]])
 
     def page_factors(self, slots: int, placement: int) -> Floats | None:
@@ -279,10 +285,13 @@ class ClickModel(ABC):
     def shared_prior(self) -> tuple[Floats, Floats]:
         """The mean and precision of a weak prior that keeps `shared` finite."""
         mean, precision = self.placement_prior()
-        pooled, terms = self.pooled_contrasts, self.contrasts - self.pooled_contrasts
-        of_contrasts = np.diag(np.append(_CONTRAST_SD[:pooled], _CROWDING_SD[:terms]) ** -2.0)
+        pooled, terms = self.row_contrasts - self.signals, self.contrasts - self.row_contrasts
+        spreads = np.concatenate(
+            [_CONTRAST_SD[:pooled], np.ones(self.signals), _CROWDING_SD[:terms]]
+        )
+        of_contrasts = np.diag(spreads**-2.0)
         return (
-            np.concatenate([[1.0], mean, _CONTRAST_MEAN[:pooled], np.zeros(terms)]),
+            np.concatenate([[1.0], mean, _CONTRAST_MEAN[:pooled], np.zeros(self.signals + terms)]),
             block_diag(np.ones((1, 1)), precision, of_contrasts),
         )
 

@@ -29,11 +29,12 @@ class Pooling:
     """Each pair's share of its group's auctions."""
     log_quality: Floats
     contrasts: Floats
-    """(pair × 3) How each pair differs from its `ad_id`'s mean over auctions.
+    """(pair × contrast) How each pair differs from its `ad_id`'s mean over auctions.
 
     The columns are the difference in log quality, the difference in log bid, and the mean of the
     first over the pair's keyword. The third has its own slope because what a whole keyword adds to
-    quality may be more reliable than what sets its ads apart, which policies select on.
+    quality may be more reliable than what sets its ads apart, which policies select on. The
+    differences in any signals follow.
     """
 
     @classmethod
@@ -63,6 +64,8 @@ class Pooling:
 
         log_bid = np.zeros(len(family)) if pairs.log_bid is None else pairs.log_bid
         usual_quality, usual_bid = mean_over(family, pairs.log_quality), mean_over(family, log_bid)
+        signals = np.empty((len(family), 0)) if pairs.signals is None else pairs.signals
+        usual_signals = np.reshape([mean_over(family, x) for x in signals.T], signals.T.shape).T
         cells = group.astype(np.int32), np.arange(len(group), dtype=np.int32)
         mean = sparse.csr_array((share, cells))
         ads = Ads(
@@ -72,10 +75,16 @@ class Pooling:
             None if pairs.position is None else np.asarray(mean @ pairs.position),
             usual_bid[first],
             Families(family[first], np.asarray(mean @ share)),
+            signals=usual_signals[first],
         )
         off_usual = pairs.log_quality - usual_quality
         contrasts = np.column_stack(
-            [off_usual, log_bid - usual_bid, mean_over(pairs.keyword, off_usual)]
+            [
+                off_usual,
+                log_bid - usual_bid,
+                mean_over(pairs.keyword, off_usual),
+                signals - usual_signals,
+            ]
         )
         return cls(ads, group, share, pairs.log_quality, contrasts)
 

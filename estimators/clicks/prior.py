@@ -40,6 +40,8 @@ class Ads:
     """Where ads are pooled, which of them have one `ad_id`."""
     bends: bool = False
     """Whether the line in quality may bend, as a noisy quality says least of the best ads."""
+    signals: Floats | None = None
+    """(ad × signal) The ad's mean of each further column that rules rank by."""
 
     @cached_property
     def basis(self) -> Floats:
@@ -49,7 +51,17 @@ class Ads:
         line = standing - standing.mean()
         columns = [np.ones(len(bid)), line, bid - bid.mean()]
         bend = np.hypot(line, 1)  # It is straight in both tails.
-        return np.column_stack([*columns, bend - bend.mean()] if self.bends else columns)
+        columns += [bend - bend.mean()] * self.bends
+        return np.column_stack([*columns, *(x - x.mean() for x in self._signal_columns)])
+
+    @property
+    def coefficient_sd(self) -> Floats:
+        """A weak prior on `basis`'s coefficients, in case, say, nobody reads on after a click."""
+        return np.array([5.0, 1.0, 0.3, *[0.5] * self.bends, *[1.0] * len(self._signal_columns)])
+
+    @property
+    def _signal_columns(self) -> list[Floats]:
+        return [] if self.signals is None else list(self.signals.T)
 
     def groups(self) -> list[Ints]:
         """The groupings whose ads may share a click offset: any usual position, and keyword."""

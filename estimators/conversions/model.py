@@ -1,5 +1,6 @@
 """Each row's conversions per click and their value: what they depend on, and their fits."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -15,6 +16,10 @@ PREDICTED, MISSING, ZERO = range(3)
 """The kinds of logged `conversion_rate`: above 0, missing, or exactly 0."""
 
 _SLOPE_SPREAD, _PLACEMENT_SPREAD, _MISSING_SPREAD, _ZERO_SPREAD = 0.5, 0.7, 0.7, 2.0
+SIGNALS = pl.col(r"^signal \d+$")
+"""The columns, of rows or of their sums, that hold each signal's variation."""
+
+_OWN_FEATURES = 2
 _REACH = 1.0  # How far a slope is extrapolated, in log units, beyond the range seen on clicks.
 
 
@@ -24,16 +29,17 @@ class NestedAds:
 
     tree: Tree
     features: Floats
-    """(feature × pair) The logs of the bid per click and of quality, as policies select on them."""
+    """(feature × pair) What policies select on: the logs of bid and quality, and any signals."""
 
     @classmethod
-    def of(cls, table: pl.DataFrame, *, has_campaigns: bool) -> Self:
+    def of(cls, table: pl.DataFrame, signals: Floats | None = None, *, has_campaigns: bool) -> Self:
         groupings = [table["advertiser"].to_numpy()]
         if has_campaigns:
             ad = table["ad_id"].rank("dense").cast(pl.Int64).to_numpy()
             groupings.insert(0, groupings[0] * (ad.max() + 1) + ad)
         bid, clicks = table["bid_per_click"].to_numpy(), table["clicks"].to_numpy()
         features = np.array([np.log(np.maximum(bid, 1e-300)), table["log_quality"].to_numpy()])
+        features = features if signals is None else np.vstack([features, signals.T])
         known = (bid > 0) & ((clicks > 0) | ~clicks.any())
         if not known.any():
             return cls(Tree.of(len(table), *groupings), np.zeros_like(features))
@@ -101,9 +107,16 @@ class RateFactors(NamedTuple):
     by_placement: Floats
     slope: float
     span: Floats
+    signal_slopes: Floats
 
-    def of(self, rate: Floats, kind: Ints, ad: Ints, placement: Ints) -> Floats:
-        tilt = np.exp(self.slope * _centred(np.log(np.maximum(rate, 1e-300)), self.span))
+    def of(
+        self, rate: Floats, kind: Ints, ad: Ints, placement: Ints, variation: Iterable[Floats] = ()
+    ) -> Floats:
+        """`variation` has, for each signal, how far each row is from its ad's mean."""
+        by_signals = sum(slope * x for slope, x in zip(self.signal_slopes, variation, strict=True))
+        tilt = np.exp(
+            self.slope * _centred(np.log(np.maximum(rate, 1e-300)), self.span) + by_signals
+        )
         factor = self.by_ad[ad] * self.by_kind[kind] * self.by_placement[placement]
         return np.asarray(rate * tilt * factor)
 
@@ -117,10 +130,13 @@ class RateFit:
 
     def calibration(self, ads: NestedAds, rng: np.random.Generator | None = None) -> RateFactors:
         """Return the factors on predicted rates: their estimate, or with `rng` a posterior draw."""
-        by_ad, (slope, missing, zero, *placements) = ads.factors(self.regression, rng)
+        by_ad, (slope, missing, zero, *others) = ads.factors(self.regression, rng)
+        signals, placements = np.split(others, [len(ads.features) - _OWN_FEATURES])
         if rng:
             by_ad *= rng.lognormal(0, self.delay_variance**0.5)
-        return RateFactors(by_ad, np.exp([0, missing, zero]), np.exp(placements), slope, self.span)
+        return RateFactors(
+            by_ad, np.exp([0, missing, zero]), np.exp(placements), slope, self.span, signals
+        )
 
 
 def fit_rates(
@@ -129,7 +145,8 @@ def fit_rates(
     """Fit the factors that turn predicted conversion rates into observed ones.
 
     `cells` comes from `sums.clicks`. Expected conversions are the predicted ones times a nested
-    effect of the ad, and a log-linear term in bid, quality, log rate, kind of rate and placement.
+    effect of the ad, and a log-linear term in bid, quality, signals, log rate, kind of rate and
+    placement.
     """
     cells = cells.filter(pl.col("x") > 0)
     log_rate = (cells["log_rate"] / cells["eventual"]).to_numpy()
@@ -140,15 +157,21 @@ def fit_rates(
         (_centred(log_rate, span), _SLOPE_SPREAD),
         (kind == MISSING, _MISSING_SPREAD),
         (kind == ZERO, _ZERO_SPREAD),
+        *((variation, _SLOPE_SPREAD) for variation in _variations(cells)),
         *((placement == number, _PLACEMENT_SPREAD) for number in range(placements)),
     )
     return RateFit(regression, span, delay_variance)
 
 
+def _variations(cells: pl.DataFrame) -> list[Floats]:
+    return [(total / cells["eventual"]).to_numpy() for total in cells.select(SIGNALS)]
+
+
 def eventual_conversions(cells: pl.DataFrame, calibration: RateFactors) -> float:
     """The conversions that the cells' clicks will have brought once all have arrived."""
     rate = np.exp((cells["log_rate"] / cells["eventual"]).to_numpy())
-    true = calibration.of(rate, *(cells[key].to_numpy() for key in ("kind", "ad", "placement")))
+    kind, ad, placement = (cells[key].to_numpy() for key in ("kind", "ad", "placement"))
+    true = calibration.of(rate, kind, ad, placement, _variations(cells))
     return float(cells["eventual"].to_numpy() @ (true / rate))
 
 

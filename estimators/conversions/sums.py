@@ -7,7 +7,7 @@ A shard's rows have `ad`, `day`, `placement`, `in_selection`, `weight`, `clicked
 import polars as pl
 
 from estimators.conversions.delay import Arrivals
-from estimators.conversions.model import Predictions, moments
+from estimators.conversions.model import SIGNALS, Predictions, moments
 from estimators.conversions.regression import Moments
 from estimators.grouping import sum_by
 from replay.arrays import Ints
@@ -24,6 +24,7 @@ PARTS = {
 """Which rows or sums each fit is made from."""
 
 _BAND = 0.5  # The width of a band of log rates. Each cell keeps its own mean, so it can be wide.
+_BANDED_SIGNALS = 32
 
 _WEIGHT, _CLICKED, _RATE, _VALUE = map(pl.col, ("weight", "clicked", "rate", "value"))
 _CONVERTED = pl.col("converted").fill_null(0.0)
@@ -75,7 +76,10 @@ def clicks(
 ) -> pl.DataFrame:
     """Sum clicks into cells, for each part under that part's own `arrivals`."""
     rows = _predicted(rows, predictions)
-    rows = rows.with_columns(band=(_RATE.log() / _BAND).floor().cast(pl.Int32))
+    signals, band = rows.select(SIGNALS).columns, (_RATE.log() / _BAND).floor().cast(pl.Int64)
+    for name in signals[:_BANDED_SIGNALS]:  # Each splits a cell in two.
+        band = 2 * band + (pl.col(name) > 0)
+    rows = rows.with_columns(band=band)
     age = last_hour - rows["hour"].to_numpy()
     arrived, eventual = pl.col("arrived"), _WEIGHT * _RATE
     return pl.concat(
@@ -88,6 +92,7 @@ def clicks(
             _RATE * arrived,
             eventual=eventual,
             log_rate=eventual * _RATE.log(),
+            **{name: eventual * pl.col(name) for name in signals},
         )
         for part, part_arrivals in arrivals.items()
     )

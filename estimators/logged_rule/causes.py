@@ -21,6 +21,7 @@ class Cause(Enum):
     ANOTHER_RULE_FITS = auto()
     BONUS_UNITS = auto()
     NO_RIVALS = auto()
+    FORMULA_DIFFERS = auto()
     SCORES_DIFFER = auto()
     OTHER_ADS_ARE_PRICED = auto()
     SHOWN_UNDER_RESERVE = auto()
@@ -60,11 +61,12 @@ def diagnose(
     if unconstrained != policy and not sample.compare(unconstrained).is_poor:
         return Diagnosis(Cause.ANOTHER_RULE_FITS)
     if is_poor(found.scores.share):
-        return Diagnosis(Cause.SCORES_DIFFER)
+        return Diagnosis(Cause.FORMULA_DIFFERS if policy.formula else Cause.SCORES_DIFFER)
     if position is None and found.pages_differ:
         return Diagnosis(Cause.OTHER_ADS_ARE_PRICED)
     if position is not None and (of_pages := _of_pages(sample, policy, found)):
-        return of_pages
+        is_formula = policy.formula and of_pages.cause is Cause.ORDER_DIFFERS
+        return Diagnosis(Cause.FORMULA_DIFFERS) if is_formula else of_pages
     return _of_prices(sample, policy)
 
 

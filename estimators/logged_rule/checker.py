@@ -37,7 +37,7 @@ class RuleChecker:
         if policy.rounding == "nearest" and policy.tick <= self.logged.tick:
             # A price halfway between two ticks may have gone to either.
             policy = replace(policy, rounding="none")
-        return self.logged.within_slots(allocate(self.auctions, policy, self._users()))
+        return self.logged.within_slots(allocate(self.auctions, policy, self.users()))
 
     def compare(self, policy: Policy) -> Comparison:
         return compare(policy.terms(self.auctions), self.page(policy), self.logged)
@@ -67,7 +67,7 @@ class RuleChecker:
         """Fit the `free` settings of `guess` to the first few thousand rows."""
         enough = int(np.searchsorted(self.auctions.offsets, _SEARCHED_ROWS))
         first = self.where(np.arange(len(self.auctions)) < max(enough, _FEWEST_SEARCHED_AUCTIONS))
-        return infer_rule(first.auctions, first._users(), first.logged, guess, free)
+        return infer_rule(first.auctions, first.users(), first.logged, guess, free)
 
-    def _users(self) -> Users:
+    def users(self) -> Users:
         return Users.position(np.ones(len(self.auctions.bid)), self.position_effects)

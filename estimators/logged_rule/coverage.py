@@ -109,18 +109,24 @@ def top_candidates(
     cap = len(sizes) - 1
     if cap <= policy.slots or sizes[cap] < max(_CAPPED_SHARE * sizes.sum(), 1.5 * sizes[cap - 1]):
         return None
-    ads = ads.filter(pl.len().over("keyword_index") > cap).join(
-        keywords.select("keyword", traffic="auctions"), on="keyword"
+    scores = pl.col("bid_per_click") * pl.col("quality") ** policy.exponent
+    if policy.formula:  # An ad that the sample lacks is taken to be of the usual weight.
+        weight = policy.formula.lines(sample.auctions).weight
+        usual = (np.bincount(ad, weight, len(ads)) + weight.mean()) / (
+            np.bincount(ad, None, len(ads)) + 1
+        )
+        scores = pl.col("bid_per_click") * pl.Series(usual)
+    ads = (
+        ads.with_columns(score=scores)
+        .filter(pl.len().over("keyword_index") > cap)
+        .join(keywords.select("keyword", traffic="auctions"), on="keyword")
     )
     ads = ads.filter(pl.col("traffic") >= 50)
     if len(ads) < 8:
         return None
     ranks = [
         (column.rank() / (pl.len() + 1)).over("keyword_index")
-        for column in (
-            pl.col("bid_per_click") * pl.col("quality") ** policy.exponent,
-            pl.col("auctions"),
-        )
+        for column in (pl.col("score"), pl.col("auctions"))
     ]
     favour = ads.select(pl.corr(*ranks).fill_nan(0.0)).item()
     is_favoured = favour > max(_FAVOURED, 2.5 / len(ads) ** 0.5)
@@ -142,7 +148,8 @@ def _cut_in_scores(
     """
     is_full = sample.auctions.sizes == size
     auctions = sample.auctions.where(is_full)
-    scores = (policy.terms(auctions).bid * auctions.quality**policy.exponent).reshape(-1, size)
+    scoring = policy.scoring(auctions, sample.where(is_full).users())
+    scores = (policy.terms(auctions).bid * scoring.weight).reshape(-1, size)
     all_bid = (scores > 0).all(1)
     if not all_bid.any():
         return None

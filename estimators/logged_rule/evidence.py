@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 from estimators.logged_rule.fidelity import LoggedOutcomes
 from replay import Auctions, Policy, Users
 from replay.arrays import NOISE, Bools, Floats, Ints
-from replay.scoring import Terms, least_bid, score_at
+from replay.scoring import Scoring, Terms, least_bid, score_at
 
 _EXPONENTS = np.arange(-20, 41) / 20
 _ENOUGH_PAIRS = 30
@@ -34,8 +34,7 @@ class RuleEvidence:
 
     @cached_property
     def shown(self) -> Bools:
-        position = self.logged.position
-        return ~np.isnan(self.logged.price) if position is None else position > 0
+        return self.logged.shown
 
     @cached_property
     def priced(self) -> Ints:
@@ -73,25 +72,30 @@ class RuleEvidence:
     def _neighbours(
         self, exponent: float, anchor: float | Floats, bonus_weight: float
     ) -> tuple[Ints, Ints]:
-        """Each shown ad that has one below it, and that ad. Under the last is the best loser."""
-        auctions, position = self.auctions, self.logged.position
-        weight = np.exp(exponent * auctions.log_quality)
-        score = score_at(self.terms.bid, weight, bonus_weight * self.bonus, anchor)
-        place = np.where(self.shown, 0 if position is None else position, np.inf)
-        auction = auctions.spread(np.arange(len(auctions)))
-        order = np.lexsort((-score, place, auction))
-        upper, lower = order[:-1], order[1:]
-        paired = self.shown[upper] & (auction[upper] == auction[lower])
-        both_shown = paired & self.shown[lower]
-        # A loser may have been under a reserve, and so have set no price.
-        used = both_shown if both_shown.sum() >= _ENOUGH_PAIRS else paired
-        return upper[used], lower[used]
+        line = self._line(exponent, bonus_weight, slice(None))
+        score = np.where(self.terms.bid > 0, score_at(self.terms.bid, *line, anchor), -np.inf)
+        return self.logged.neighbours(self.auctions, score, _ENOUGH_PAIRS)
+
+    def _line(
+        self, exponent: float, bonus_weight: float, rows: Ints | slice
+    ) -> tuple[Floats, Floats]:
+        """Some rows' weights and bonuses. Those that the guess takes from columns are as given."""
+        if self._given is not None:
+            return self._given.weight[rows], self._given.bonuses[rows]
+        weight = np.exp(np.clip(exponent, -10, 10) * self.auctions.log_quality[rows])
+        return weight, bonus_weight * self.bonus[rows]
+
+    @cached_property
+    def _given(self) -> Scoring | None:
+        is_given = self.guess.formula or self.guess.exponents or self.guess.bonus_weights
+        return self.guess.scoring(self.auctions, self.users) if is_given else None
 
     def by_order(self) -> Change:
         """The exponent, anchor and bonus weight that put most neighbours in their logged order."""
         auctions, guess, bid = self.auctions, self.guess, self.terms.bid
         has_bonus = "bonus_weight" in self.free and self.bonus.any()
-        if self.logged.position is None or not (has_bonus or np.ptp(auctions.quality) > 0):
+        varies = has_bonus or np.ptp(auctions.quality) > 0
+        if self.logged.position is None or self._given is not None or not varies:
             return {}
         upper, lower = self._neighbours(guess.exponent, 0.0, guess.bonus_weight)
         if not len(upper):
@@ -169,12 +173,9 @@ class RuleEvidence:
                 exponent, anchor, offset, bonus_weight = start + moving * step
 
                 def line(rows: Ints) -> tuple[Floats, Floats, Floats]:
-                    weight = np.exp(np.clip(exponent, -10, 10) * auctions.log_quality[rows])
-                    return (
-                        weight,
-                        bonus_weight * self.bonus[rows],
-                        known[rows] + anchor * rate[rows],
-                    )
+                    return *self._line(exponent, bonus_weight, rows), known[rows] + anchor * rate[
+                        rows
+                    ]
 
                 paid = least_bid(score_at(bid[lower], *line(lower)), *line(upper))
                 return np.append(paid + offset * per_click[upper] - price[upper], 1e-6 * step)
@@ -206,6 +207,13 @@ def _most_in_order(lead: Floats, bonus_gap: Floats) -> float:
 def tidy(amount: float) -> float:
     """Remove the noise that converting between units leaves in the last digits."""
     return float(f"{amount:.13g}")
+
+
+def roundest(low: float, high: float) -> float:
+    """The number with the fewest digits from `low` to `high`, or of those the most central."""
+    middle = float(low + high) / 2
+    tries = (float(f"{middle:.{digits}g}") for digits in range(1, 16))
+    return next((number for number in (0.0, *tries) if low <= number <= high), middle)
 
 
 def rounded(amount: float) -> list[float]:

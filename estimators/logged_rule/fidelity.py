@@ -44,6 +44,25 @@ class LoggedOutcomes:
         }
         return replace(self, **arrays)
 
+    @property
+    def shown(self) -> Bools:
+        return ~np.isnan(self.price) if self.position is None else self.position > 0
+
+    def neighbours(self, auctions: Auctions, score: Floats, enough: int) -> tuple[Ints, Ints]:
+        """Each shown ad that has one below it, and that ad. Under the last is the best loser.
+
+        A loser may have been under a reserve, so none is used if there are `enough` other pairs.
+        """
+        shown = self.shown
+        place = np.where(shown, 0 if self.position is None else self.position, np.inf)
+        auction = auctions.spread(np.arange(len(auctions)))
+        order = np.lexsort((-score, place, auction))
+        upper, lower = order[:-1], order[1:]
+        paired = shown[upper] & (auction[upper] == auction[lower])
+        both_shown = paired & shown[lower]
+        used = both_shown if both_shown.sum() >= enough else paired & (score[lower] > -np.inf)
+        return upper[used], lower[used]
+
     def within_slots(self, page: Allocation) -> Allocation:
         """Cut each page to its request's slots. That leaves its other GSP prices as they are."""
         if self.slots is None:

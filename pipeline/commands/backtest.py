@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from estimators.decision.observed import ArmTotals, observed_lifts
 from pipeline.config import Settings
+from pipeline.config.formulas import INFER, used_parameters
 from pipeline.config.plugins import load_strategies
+from pipeline.config.policy_keys import FORMULA_KEYS
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.errors import InputError
 from pipeline.evaluation.agreement import side_by_side, which_world
@@ -175,6 +178,10 @@ def _treatment(control: Fits, treatment: Fits) -> PolicySpec:
     for placement, its in reversed(list(pairs)):
         if placement.name in known:
             keys = {key: setting for key, setting in its.keys().items() if setting is not None}
+            before = dict(policy.on(known.index(placement.name)).parameters)
+            found = its.inferred_parameters.items()
+            moved = {name: each.value for name, each in found if not each.allows(before[name])}
+            keys |= {"parameters": moved, "by_segment": None}
             policy = policy.changed([placement.name], **keys)
     return policy
 
@@ -227,12 +234,19 @@ def _arms(whole: StoredLog, split: Split, folder: Path) -> tuple[Fits, Fits]:
 
 
 def _without_rule(settings: Settings) -> Settings:
-    effects = {
-        name: {"position_effects": own.position_effects}
+    """Keep only the form of each rule's formula, whose parameters are then inferred."""
+
+    def kept(keys: dict[str, Any], rule: dict[str, Any]) -> dict[str, Any]:
+        free = dict.fromkeys(used_parameters(rule), INFER)
+        form = {key: keys[key] for key in keys if key in (*FORMULA_KEYS, "position_effects")}
+        return form | {"parameters": keys.get("parameters", {}) | free}
+
+    placements = {
+        name: kept(own.model_dump(exclude_none=True), settings.rule_of(name))
         for name, own in settings.placements.items()
-        if own.position_effects
     }
-    return settings.replaced(auction={}, placements=effects)
+    auction = settings.auction.model_dump(exclude_none=True)
+    return settings.replaced(auction=kept(auction, auction), placements=placements)
 
 
 def _totals(fits: Fits, arm: str) -> ArmTotals:

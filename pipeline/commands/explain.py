@@ -9,8 +9,10 @@ import numpy as np
 import polars as pl
 
 from pipeline.commands.what_if import keys_set
+from pipeline.config.formulas import check_formula
 from pipeline.config.policies import BUILT_IN, PolicyGrid
-from pipeline.config.policy_spec import PolicySpec
+from pipeline.config.policy_keys import FORMULA_KEYS
+from pipeline.config.policy_spec import POLICY_KEYS, PolicySpec
 from pipeline.config.responses import FIXED, RESPONSES, Bidders
 from pipeline.config.section import validate
 from pipeline.errors import InputError
@@ -23,9 +25,12 @@ from pipeline.fits.fitted_market import Counterfactual, PlacementBatch
 from pipeline.market.market import ask
 from pipeline.passes.batch import Batch
 from pipeline.passes.progress import Waiting
+from pipeline.schema import their_name
 from pipeline.steps.loading import load_folder
 from pipeline.store.store import read_shard
 from replay.units import UNITS
+
+_ALWAYS_SHOWN = ("ad_id", "quality", "value", "position", "price")
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,8 @@ class SideBySide:
     candidates: pl.DataFrame
     """`ad_id`, `quality`, `value`, and the `position` and `price` that the log has.
 
-    It also has each one's `unit` and `bonus`, if the log has those.
+    It also has each one's `unit` and `bonus`, if the log has those, and any further columns that
+    the rules name.
     """
     pages: tuple[pl.DataFrame, pl.DataFrame]
     """`bid`, `score`, `slot`, `price` and expected `clicks` and `spend` under each rule.
@@ -73,6 +79,11 @@ def explain(
     optional = {
         "unit": None if auctions.unit is None else pl.Series(UNITS).gather(auctions.unit),
         "bonus": auctions.bonus,
+        **{
+            column.name: column.of(batch)
+            for column in evaluator.market.inputs.columns.values()
+            if their_name(column.stored) and column.name not in _ALWAYS_SHOWN
+        },
     }
     candidates = ads.select(
         "ad_id",
@@ -106,7 +117,15 @@ def _changed(fits: Fits, rule: PolicySpec, changes: Sequence[str]) -> PolicySpec
         raise InputError(
             f"--set takes one value for each key, and a ranker from {', '.join(known)}."
         )
-    return next(changed_policy(rule, grid, fits.log, "--set"))
+    [changed], [keys] = changed_policy(rule, grid, fits.log, "--set"), grid.combinations()
+    formula = {key: changed.key_values()[key] for key in FORMULA_KEYS}
+    try:
+        check_formula(
+            keys | formula, keys.get("parameters", ()), fits.settings.columns, POLICY_KEYS
+        )
+    except ValueError as error:
+        raise InputError(f"--set: {error}.") from error
+    return changed
 
 
 def _find(fits: Fits, auction_id: str) -> tuple[str, int]:

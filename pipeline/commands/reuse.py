@@ -10,6 +10,7 @@ from typing import Any, Self
 from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.logs.formats.detect import content_digest
+from pipeline.logs.kept import extra_columns
 from pipeline.logs.source import Source, SourceFile
 from pipeline.logs.sources.find import find_logs
 from pipeline.logs.sources.lake import LakeTable
@@ -65,7 +66,7 @@ def reading_digest(settings: Settings, out: Path) -> str | None:
         settings.model_dump(mode="json", include={"columns", "input"}),
         settings.clicks.features,
         lakes,
-        {name: column.kind for name, column in settings.extra_columns().items()},
+        {name: column.kind for name, column in extra_columns(settings).items()},
         [[(s.name, s.fingerprint, _content(s)) for s in its] for its in (logs, clicks)],
     ]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()

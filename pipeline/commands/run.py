@@ -9,7 +9,9 @@ from pipeline.config import Settings
 from pipeline.errors import InputError
 from pipeline.fits.clicks.fitting import fit_clicks
 from pipeline.fits.clicks.stored import ClickFit
+from pipeline.fits.log.columns import LogColumns
 from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.signals import Signals
 from pipeline.logs.ingest import ingest
 from pipeline.passes.cluster import mapper_for
 from pipeline.passes.compiling import compiling_ahead
@@ -34,7 +36,11 @@ def run_study(
     Unless it is to be `fresh`, it reuses what days and fits it can from the study in `out`.
     """
     progress = progress or Progress()
-    for table in (name for grid in settings.policies for name in grid.by_keyword or ()):
+    for table in (
+        name
+        for grid in settings.policies
+        for name in [*(grid.by_keyword or ()), *(grid.by_segment or ())]
+    ):
         if Path(table).name in TABLE_FILES and Path(table).resolve().parent == out.resolve():
             raise InputError(
                 f"A policy reads {table}, which this run would replace. Copy it out of {out}, and "
@@ -112,7 +118,7 @@ def run_click_fit(
                 given = settings.changed("input", logs=list(test_logs))
                 test = _pages(given, scratch / "test", out, study.mapper)
         with progress.stage("Fitting the click model"):
-            clicks = fit_clicks(study, log, test=test)
+            clicks = fit_clicks(study, log, Signals.of(LogColumns(study, log)), test=test)
         write_table(ad_table(log, clicks), staging, "ads")
         if len(log.rejects):
             write_table(log.rejects, staging, "rejects")

@@ -83,9 +83,11 @@ def show_explanation(explanation: SideBySide) -> None:
         console.print(f"Keyword: {_plain(explanation.keyword)}")
     if explanation.placement:
         console.print(f"Placement: {_plain(explanation.placement)}")
-    console.print(f"A: {explanation.rules[0]} (the logged rule)\nB: {_plain(explanation.rules[1])}")
+    console.print(
+        f"A: {_plain(explanation.rules[0])} (the logged rule)\nB: {_plain(explanation.rules[1])}"
+    )
     heads = [
-        *explanation.candidates.columns[1:-2],
+        *map(_plain, explanation.candidates.columns[1:-2]),
         "logged\nslot",
         "logged\nprice",
         *(f"{arm}\n{name}" for arm in "AB" for name in _PAGE),
@@ -146,8 +148,10 @@ def _console() -> Console:
     return Console(markup=False, highlight=False, emoji=False, width=240)
 
 
-def _cell(cell: str | float | None) -> str:
-    return cell if isinstance(cell, str) else "" if cell is None else f"{cell:.4g}"
+def _cell(cell: object) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.4g}"
+    return "" if cell is None else _plain(str(cell))
 
 
 def _plain(text: str) -> str:

@@ -21,7 +21,7 @@ def what_if(
 
 def keys_set(changes: Sequence[str]) -> dict[str, Any]:
     """Read each `KEY=VALUE`. A value is read as TOML, or failing that is text."""
-    keys = {}
+    keys: dict[str, Any] = {}
     for change in changes:
         key, equals, text = (part.strip() for part in change.partition("="))
         if not equals:
@@ -34,4 +34,6 @@ def keys_set(changes: Sequence[str]) -> dict[str, Any]:
             keys[key] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             keys[key] = text
+    for key in [key for key in keys if key.startswith("parameters.")]:
+        keys.setdefault("parameters", {})[key.partition(".")[2]] = keys.pop(key)
     return keys

@@ -3,11 +3,11 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from pipeline.config.policy_spec import PolicySpec
-from pipeline.formatting import listed
+from pipeline.config.formulas import BUILT_IN_SCORE
+from pipeline.config.policy_spec import POLICY_KEYS, PolicySpec
+from pipeline.formatting import listed, table_name
 from replay.policy import FITTED
 
 _RANKERS = {
@@ -27,8 +27,8 @@ class _Words:
     spelt: Callable[[Any], str] = "{:g}".format
 
 
-def _file(path: str | None) -> str:
-    return Path(path).name if path else "none"
+def _number(setting: float | None) -> str:
+    return f"{setting:g}" if isinstance(setting, int | float) else str(setting or "none")
 
 
 def _or(unset: str) -> Callable[[Any], str]:
@@ -88,8 +88,13 @@ _WORDS = {
         "add {after} to a minimum price",
         spelt=lambda on: "the increment" if on else "nothing",
     ),
-    "credits": _Words("Credits", "give the credits in {after}", spelt=_file),
-    "by_keyword": _Words("Settings by keyword", "use the keyword settings in {after}", spelt=_file),
+    "credits": _Words("Credits", "give the credits in {after}", spelt=table_name),
+    "by_keyword": _Words(
+        "Settings by keyword", "use the keyword settings in {after}", spelt=table_name
+    ),
+    "by_segment": _Words("Settings by segment", "use the settings in {after}", spelt=table_name),
+    "score": _Words("Score", "rank ads by {after}", spelt=_or("the built-in one")),
+    "eligibility": _Words("Ads compete if", "let ads compete if {after}", spelt=_or("they bid")),
     "without": _Words("Bids that leave", "take out the bids where {after}", spelt=_or("none")),
     "bid_scale": _Words("Bids are multiplied by", "multiply bids by {after}", spelt=_or("1")),
     "budget_scale": _Words(
@@ -115,6 +120,12 @@ class Change:
 
 def _words(key: str) -> _Words:
     plain = _Words(key.replace("_", " ").capitalize(), f"set {key} to {{after}}", spelt=str)
+    if key not in (
+        *POLICY_KEYS,
+        "placements",
+        "position_effects",
+    ):  # A parameter keeps the name that the user gave it.
+        return _Words(key, f"{{raise_}} {key}{{from_}} to {{after}}", spelt=_number)
     return _WORDS.get(key, plain)
 
 
@@ -127,11 +138,12 @@ def changes(logged: PolicySpec, rule: PolicySpec, unit: str) -> list[Change]:
     """List the settings in which `rule` differs from `logged`. `unit` is that of reserve prices."""
     names = [name or "(none)" for name, _ in logged.by_placement] or [""]
     found = []
-    for key in dict.fromkeys([*_WORDS, *logged.key_values()]):
+    before, after = ([each.settings() for each in spec.each] for spec in (logged, rule))
+    for key in dict.fromkeys([*_WORDS, *(key for settings in after for key in settings)]):
         words = _words(key)
         pairs = {
-            name: (getattr(old, key), getattr(new, key))
-            for name, old, new in zip(names, logged.each, rule.each, strict=True)
+            name: (old.get(key), new.get(key))
+            for name, old, new in zip(names, before, after, strict=True)
         }
         changed = {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
         if changed and key != "keep_floors":
@@ -189,10 +201,12 @@ def in_brief(logged: PolicySpec, rule: PolicySpec, unit: str) -> str:
     def brief(change: Change) -> str:
         setting = change.setting.replace(" in the ranking", "").replace("Ads are ranked", "Ranked")
         colon = "" if change.key in ("ranker", "quality") else ":"
-        return f"{setting[0].lower()}{setting[1:]}{colon} {change.after}"
+        if change is not found[0] and change.key in POLICY_KEYS:
+            setting = setting[0].lower() + setting[1:]
+        return f"{setting}{colon} {change.after}"
 
-    text = "; ".join(map(brief, changes(logged, rule, unit))) or "today's rule"
-    return text[0].upper() + text[1:]
+    found = changes(logged, rule, unit)
+    return "; ".join(map(brief, found)) or "Today's rule"
 
 
 def as_config(logged: PolicySpec, rule: PolicySpec) -> str:
@@ -209,6 +223,13 @@ def as_config(logged: PolicySpec, rule: PolicySpec) -> str:
         for key in new
         if old[key] != new[key] and new[key] is not None
     }
+    if "score" in keys:  # These follow from a formula, and may not be given beside one.
+        keys = {key: setting for key, setting in keys.items() if key not in BUILT_IN_SCORE}
+    if "parameters" in keys:
+        moved = (pair for new in rule.each for pair in new.parameters)
+        keys["parameters"] = dict(
+            p for p in moved if any(p not in o.parameters for o in logged.each)
+        )
     only = [names[index] for index in changed] if 0 < len(changed) < len(pairs) else None
     for placements in (None, only):
         if logged.changed(placements, **keys).each == rule.each:
@@ -223,4 +244,6 @@ def as_config(logged: PolicySpec, rule: PolicySpec) -> str:
 
 
 def _lines(keys: dict[str, Any]) -> list[str]:
-    return [f"{key} = {json.dumps(setting, ensure_ascii=False)}" for key, setting in keys.items()]
+    parameters = {f"parameters.{name}": x for name, x in (keys.get("parameters") or {}).items()}
+    flat = {key: setting for key, setting in keys.items() if key != "parameters"} | parameters
+    return [f"{key} = {json.dumps(setting, ensure_ascii=False)}" for key, setting in flat.items()]

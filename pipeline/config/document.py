@@ -2,8 +2,9 @@
 
 import hashlib
 import tomllib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,6 +12,13 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from estimators.clicks.registry import MODELS, ModelChoice
 from pipeline.config.addresses import resolved, split_local
+from pipeline.config.formulas import (
+    BUILT_IN_SCORE,
+    EXPRESSION_KEYS,
+    INFER,
+    check_formula,
+    named_columns,
+)
 from pipeline.config.input import Input
 from pipeline.config.operation import Cluster, Nightly, Report
 from pipeline.config.policies import (
@@ -19,11 +27,13 @@ from pipeline.config.policies import (
     PlacementSettings,
     PolicyGrid,
     PositionEffects,
+    traits_of,
 )
+from pipeline.config.policy_keys import FORMULA_KEYS, TABLE_KEYS
 from pipeline.config.responses import RESPONSES, Bidders, Response
 from pipeline.config.section import Count, OneOrMore, Section, Share, Text, validate
 from pipeline.errors import InputError, suggest
-from pipeline.schema import COLUMNS, QUALIFIERS, SEVERAL, Column, extra, kept_forms, stored_name
+from pipeline.schema import COLUMNS, QUALIFIERS, SEVERAL
 from replay.strategies.registry import STRATEGIES
 
 MAX_POLICIES = 20_000
@@ -59,6 +69,7 @@ class ClickSettings(Section):
     model: ModelChoice = "auto"
     position_effects: PositionEffects | None = None
     features: list[Text] = []
+    signals: list[Text] = []
 
     @model_validator(mode="after")
     def _effects_fit_the_model(self) -> Self:
@@ -195,26 +206,58 @@ class Settings(Section):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _formulas_make_sense(self) -> Self:
+        for place, rule in self.rules():
+            given = rule.get("parameters", {})
+            changed = [name for name in given if given[name] == INFER and "policies[" not in place]
+            changed += [name for name in given if isinstance(given[name], list)]
+            try:
+                check_formula(rule, changed, self.columns, PolicyGrid.model_fields)
+            except ValueError as error:
+                raise ValueError(f"{place}: {error}") from error
+        return self
+
     def rule_of(self, placement: str) -> dict[str, Any]:
         """The keys that the config gives for a placement's logged rule."""
         own = self.placements.get(placement, PlacementSettings())
         keys = own.model_dump(exclude={"position_effects"}, exclude_none=True)
-        return self.auction.model_dump(exclude_none=True) | keys
+        return _overlaid(self.auction.model_dump(exclude_none=True), keys)
+
+    def rules(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yield each place in the config that gives a rule, with all the keys that it then has.
+
+        A grid gives one for each of its expressions and tables, on each placement that it changes.
+        """
+        logged = {"auction": self.rule_of("")} | {
+            f"placements.{name}": self.rule_of(name) for name in self.placements
+        }
+        yield from logged.items()
+        for number, grid in enumerate(self.policies, 1):
+            given = grid.model_dump(include={*FORMULA_KEYS, *BUILT_IN_SCORE}, exclude_none=True)
+            lists = {
+                key: given.pop(key) for key in (*EXPRESSION_KEYS, "by_segment") if key in given
+            }
+            bases = map(self.rule_of, grid.placements) if grid.placements else logged.values()
+            for base, *chosen in product(bases, *lists.values()):
+                base = {key: base[key] for key in (*EXPRESSION_KEYS, "parameters") if key in base}
+                if not any(traits_of(name, {}).plain for name in grid.ranker or ["score"]):
+                    base.pop("score", None)
+                keys = given | dict(zip(lists, chosen, strict=True))
+                yield f"policies[{number}]", _overlaid(base, keys)
+
+    def parameters(self) -> list[str]:
+        """The names of the parameters of every rule."""
+        return sorted({name for _, rule in self.rules() for name in rule.get("parameters", ())})
+
+    def signals(self) -> list[str]:
+        """The columns that the models of clicks and conversions are to be calibrated on."""
+        named = [name for _, rule in self.rules() for _, name in named_columns(rule)]
+        return list(dict.fromkeys([*self.clicks.signals, *named, *self.qualities()]))
 
     def position_effects_of(self, placement: str) -> list[float] | None:
         own = self.placements.get(placement, PlacementSettings())
         return own.position_effects or self.clicks.position_effects
-
-    def extra_columns(self) -> dict[str, Column]:
-        """The log's further columns that the config names, as they are stored."""
-        as_text = [*self.input.keep, *self.clicks.features, *self.study.slices]
-        texts = [name for name in as_text if stored_name(name) != name and name != "day"]
-        kept = [name for name in self.input.keep if name in texts]
-        return {
-            **{extra(name): Column("text", name) for name in texts},
-            **{extra(name): COLUMNS["quality"] for name in self.qualities() if name not in kept},
-            **{stored: column for name in kept for stored, column in kept_forms(name).items()},
-        }
 
     def qualities(self) -> list[str]:
         """The log's columns that policies rank by."""
@@ -241,8 +284,8 @@ class Settings(Section):
         return self.model_validate(_with_paths(self.model_dump(exclude_defaults=True), change))
 
     def tables(self) -> list[str]:
-        """The budgets, campaigns, credits and keyword settings that the config names."""
-        return self._paths({"study", "policies"})
+        """The budgets, campaigns, credits and settings by segment that the config names."""
+        return self._paths({"study", "policies", "auction", "placements"})
 
     def missing_files(self, sections: Collection[str]) -> list[str]:
         """The tables and plug-ins that these sections name, and that are no longer there."""
@@ -269,6 +312,12 @@ class Settings(Section):
         return validate(type(self), self.model_dump(exclude_none=True) | sections, "the options")
 
 
+def _overlaid(rule: dict[str, Any], keys: dict[str, Any]) -> dict[str, Any]:
+    """A rule with these keys. The parameters that they do not name stay as they were."""
+    parameters = rule.get("parameters", {}) | keys.get("parameters", {})
+    return rule | keys | ({"parameters": parameters} if parameters else {})
+
+
 def load_settings(path: Path | None) -> Settings:
     """Read a config. The files that it names are relative to its own folder."""
     if path is None:
@@ -291,9 +340,8 @@ def _with_paths(document: dict[str, Any], change: Callable[[str], str]) -> dict[
     """Change, in place, every path in a dumped config."""
     path_keys = [(document.get("input", {}), key) for key in ("logs", "clicks", "truth")]
     path_keys += [(document.get("study", {}), key) for key in ("budgets", "campaigns")]
-    path_keys += [
-        (grid, key) for grid in document.get("policies", []) for key in ("credits", "by_keyword")
-    ]
+    rules = [document.get("auction", {}), *document.get("placements", {}).values()]
+    path_keys += product([*rules, *document.get("policies", [])], TABLE_KEYS)
     for section, key in path_keys:
         if given := section.get(key):
             section[key] = change(given) if isinstance(given, str) else list(map(change, given))

@@ -72,6 +72,8 @@ class PolicyGrid(_GridKeys):
                     f"{ranker} ranks by the click model, so it takes no exponent or quality. "
                     "Give it a policy of its own"
                 )
+            if self.score and not traits.plain:
+                raise ValueError(f"{ranker} has its own score. Give it a policy with none")
             if traits.pricing and set(self.pricing or []) - {traits.pricing}:
                 reason = (
                     "chooses whole pages, so no next score can set a price"
@@ -104,11 +106,17 @@ class PolicyGrid(_GridKeys):
 
     def count(self) -> int:
         """The number of policies in the grid. Unlike `len`, it cannot overflow on a huge one."""
-        return math.prod(map(len, self._lists().values()))
+        lists = self.model_dump(exclude={"name", "placements", "parameters"}, exclude_none=True)
+        return math.prod(map(len, [*lists.values(), *(self.parameters or {}).values()]))
 
     def combinations(self) -> Iterator[dict[str, Any]]:
         lists = self._lists()
         return (dict(zip(lists, keys, strict=True)) for keys in product(*lists.values()))
 
     def _lists(self) -> dict[str, list[Any]]:
-        return self.model_dump(exclude={"name", "placements"}, exclude_none=True)
+        lists = self.model_dump(exclude={"name", "placements"}, exclude_none=True)
+        if swept := lists.pop("parameters", None):
+            lists["parameters"] = [
+                dict(zip(swept, x, strict=True)) for x in product(*swept.values())
+            ]
+        return lists

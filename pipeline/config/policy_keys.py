@@ -1,7 +1,7 @@
 """The fields of `[auction]`, `[[policies]]` and the stored row, derived from the declared keys.
 
-The keys are those of `replay.policy.PolicyKeys`, then `by_keyword`, then each ranker's own, and
-last the scenarios, which change the market and not its rule.
+The keys are those of `replay.policy.PolicyKeys`, then `by_keyword`, then each ranker's own, then
+the scenarios, which change the market and not its rule, and last those of a formula.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import polars as pl
 from pydantic import BeforeValidator, Field
 
+from pipeline.config.formulas import INFER
 from pipeline.config.section import OneOrMore, Text
 from pipeline.schema import MAX_SLOTS
 from replay.keys import DeclaredKey, Key, declared_keys
@@ -21,6 +22,10 @@ Fields = dict[str, Any]
 """Each field's type and default, as `pydantic.create_model` takes them."""
 
 SCENARIO_KEYS = ("without", "bid_scale", "budget_scale")
+FORMULA_KEYS = ("score", "eligibility", "parameters", "by_segment")
+TABLE_KEYS = ("credits", "by_keyword", "by_segment")
+Parameters = tuple[tuple[str, float], ...]
+"""Each parameter's name and value. A table of policies has them as JSON."""
 KEYS = (
     # A config names its ranker, where Python may pass the ranker itself.
     *(key._replace(type=str) if key.name == "ranker" else key for key in declared_keys(PolicyKeys)),
@@ -29,6 +34,10 @@ KEYS = (
     DeclaredKey("without", str | None, None, Key(), ()),
     DeclaredKey("bid_scale", str | None, None, Key(), ()),
     DeclaredKey("budget_scale", float | None, None, Key(least=0), ()),
+    DeclaredKey("score", str | None, None, Key(logged=True), ()),
+    DeclaredKey("eligibility", str | None, None, Key(logged=True), ()),
+    DeclaredKey("parameters", Parameters, (), Key(logged=True), ()),
+    DeclaredKey("by_segment", str | None, None, Key(logged=True), ()),
 )
 
 _PLAIN_RANKERS = tuple(name for name, traits in TRAITS.items() if traits.plain)
@@ -38,19 +47,29 @@ _CONFIG_LIMITS: dict[str, dict[str, Any]] = {
 }
 """Limits that catch slips in a config, and that `replay` itself does not need."""
 _LEADING_COLUMNS = ("ranker", "pricing", "exponent", "reserve_price", "reserve_score")
-_DTYPES = {float: pl.Float64, int: pl.Int64, bool: pl.Boolean, str: pl.String}
+_DTYPES = {
+    float: pl.Float64,
+    int: pl.Int64,
+    bool: pl.Boolean,
+    str: pl.String,
+    Parameters: pl.String,
+}
 
 
 def auction_fields(keys: Sequence[DeclaredKey]) -> Fields:
     """`[auction]` takes one value for each key that a logged rule can have."""
     fields = {key.name: (_checked(key) | None, None) for key in keys if key.key.logged}
-    return fields | {"ranker": (Literal[_PLAIN_RANKERS] | None, None)}
+    return fields | {
+        "ranker": (Literal[_PLAIN_RANKERS] | None, None),
+        "parameters": (dict[str, Annotated[float | str, BeforeValidator(_or_infer)]] | None, None),
+    }
 
 
 def grid_fields(keys: Sequence[DeclaredKey]) -> Fields:
     """`[[policies]]` takes one value or a list for every key."""
     one_or_more: Any = OneOrMore
-    return {key.name: (one_or_more[_checked(key)] | None, None) for key in keys}
+    fields = {key.name: (one_or_more[_checked(key)] | None, None) for key in keys}
+    return fields | {"parameters": (dict[str, one_or_more[float]] | None, None)}
 
 
 def row_fields(keys: Sequence[DeclaredKey]) -> Fields:
@@ -79,6 +98,12 @@ def _checked(key: DeclaredKey) -> Any:
         return Text if kind is str else kind
     limits: dict[str, Any] = {"ge": key.key.least, "gt": key.key.above, "le": key.key.most}
     return Annotated[kind, Field(**limits | _CONFIG_LIMITS.get(key.name, {}))]
+
+
+def _or_infer(given: Any) -> Any:
+    if given != INFER and type(given) not in (int, float):
+        raise ValueError(f'should be a number or "{INFER}", not {given!r}')
+    return given
 
 
 def _as_expression(given: Any) -> Any:

@@ -3,15 +3,22 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import polars as pl
 from pydantic import BaseModel, ConfigDict, create_model, field_serializer, field_validator
 
+from pipeline.config.formulas import BUILT_IN_SCORE, used_parameters
 from pipeline.config.policies import traits_of
-from pipeline.config.policy_keys import KEYS, SCENARIO_KEYS, row_dtypes, row_fields
-from pipeline.formatting import listed
+from pipeline.config.policy_keys import (
+    KEYS,
+    SCENARIO_KEYS,
+    TABLE_KEYS,
+    Parameters,
+    row_dtypes,
+    row_fields,
+)
+from pipeline.formatting import listed, table_name
 from replay import Policy, Ranker
 from replay.keys import declared_keys
 from replay.policy import FITTED, PolicyKeys
@@ -32,8 +39,10 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "tick": "a tick of {:g}".format,
     "one_per_advertiser": lambda one: f"{'one ad' if one else 'several ads'} for each advertiser",
     "quality": lambda name: f"quality from {'the fitted CTR' if name == FITTED else name}",
-    "credits": lambda path: f"credits from {Path(path or '').name}",
-    "by_keyword": lambda path: f"keyword settings from {Path(path or '').name}",
+    "credits": lambda path: f"credits from {table_name(path)}",
+    "by_keyword": lambda path: f"keyword settings from {table_name(path)}",
+    "by_segment": lambda path: f"settings by segment from {table_name(path)}",
+    "eligibility": lambda text: f"only ads with {text}" if text else "every ad eligible",
     "bonus_weight": "bonus weight {:g}".format,
     "utility": "{} as the utility".format,
     "assume": "the assumption {}".format,
@@ -42,7 +51,15 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "budget_scale": "budgets times {:g}".format,
 }
 """How a description words each key, in order. Any other key follows, as its name and value."""
-_ALWAYS_DESCRIBED = ("ranker", "exponent", "reserve_price", "keep_floors", "by_placement")
+_ALWAYS_DESCRIBED = (
+    "ranker",
+    "exponent",
+    "reserve_price",
+    "keep_floors",
+    "by_placement",
+    "score",
+    "parameters",
+)
 _MOST_DESCRIBED = 3
 
 if TYPE_CHECKING:
@@ -53,6 +70,10 @@ if TYPE_CHECKING:
         without: str | None
         bid_scale: str | None
         budget_scale: float | None
+        score: str | None
+        eligibility: str | None
+        parameters: Parameters
+        by_segment: str | None
 else:
     _Row = create_model("Row", __config__=ConfigDict(frozen=True), **row_fields(KEYS))
 
@@ -98,13 +119,29 @@ class PolicySpec(_Row, frozen=True):
     def _to_document(self, rules: tuple[tuple[str, "PolicySpec"], ...]) -> Any:
         return [{"placement": name, **rule.key_values()} for name, rule in rules] or None
 
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _from_mapping(cls, given: Any) -> Any:
+        return sorted(dict(json.loads(given) if isinstance(given, str) else given or ()).items())
+
+    @field_serializer("parameters")
+    def _to_mapping(self, parameters: Parameters) -> dict[str, float] | None:
+        return dict(parameters) or None
+
     def key_values(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in type(self).model_fields if key != "by_placement"}
+        keys = {key: getattr(self, key) for key in type(self).model_fields if key != "by_placement"}
+        return keys | {"parameters": self._to_mapping(self.parameters)}
+
+    def settings(self) -> dict[str, Any]:
+        """The keys, with each parameter under its own name."""
+        keys = self.key_values()
+        return (keys.pop("parameters") or {}) | keys
 
     def row(self) -> dict[str, Any]:
         """The policy as a row of a table, with any placements' rules as JSON."""
-        rules = self._to_document(self.by_placement)
-        return self.key_values() | {"by_placement": rules and json.dumps(rules, ensure_ascii=False)}
+        row = self.key_values() | {"by_placement": self._to_document(self.by_placement)}
+        nested = (key for key in ("parameters", "by_placement") if row[key])
+        return row | {key: json.dumps(row[key], ensure_ascii=False) for key in nested}
 
     @property
     def each(self) -> list["PolicySpec"]:
@@ -132,6 +169,10 @@ class PolicySpec(_Row, frozen=True):
     @property
     def is_plain(self) -> bool:
         return all(rule.traits.plain for rule in self.each)
+
+    @property
+    def has_formula(self) -> bool:
+        return any(rule.score for rule in self.each)
 
     @property
     def is_scenario(self) -> bool:
@@ -165,6 +206,10 @@ class PolicySpec(_Row, frozen=True):
         traits = traits_of(keys["ranker"], keys) if "ranker" in keys else Traits()
         if not traits.uses_quality:
             implied |= {"exponent": 1.0, "reserve_score": 0.0, "bonus_weight": 0.0}
+        if "ranker" in keys and not traits.plain:
+            implied["score"] = None
+        if keys.get("score"):
+            implied |= BUILT_IN_SCORE
         if traits.pricing:
             implied["pricing"] = traits.pricing
         if traits.whole_page:
@@ -173,25 +218,29 @@ class PolicySpec(_Row, frozen=True):
             implied["rounding"] = "none"  # The inherited rounding was meant for second prices.
         if "tick" in keys and self.rounding == "none":
             implied["rounding"] = "nearest"
-        return self.model_validate({**self.key_values(), **implied, **keys})
+        parameters = dict(self.parameters) | dict(keys.get("parameters") or ())
+        return self.model_validate(
+            {**self.key_values(), **implied, **keys, "parameters": parameters}
+        )
 
-    def policy(self, rankers: dict[str, Ranker] | None = None) -> Policy:
-        """Make the policy that `replay` runs. `rankers` holds those it does not know by name."""
+    def policy(self, rankers: dict[str, Ranker] | None = None, **columns: Any) -> Policy:
+        """Make the policy that `replay` runs. `rankers` holds those it does not know by name.
+
+        Its expressions and tables count only through the further keys in `columns`.
+        """
         keys = {key.name: getattr(self, key.name) for key in declared_keys(PolicyKeys)}
         made = self.traits if self.traits.configure else (rankers or {}).get(self.ranker)
         keys["ranker"] = made or self.ranker
-        return Policy(
-            **keys,
-            reserve_prices=self.by_keyword and f"{self.by_keyword}:reserve_price",
-            exponents=self.by_keyword and f"{self.by_keyword}:exponent",
-        )
+        return Policy(**keys | columns)
 
     def describe(self, logged: "PolicySpec | None" = None) -> str:
         """Put the policy in words, giving lesser keys only where they differ from `logged`."""
         if self.by_placement:
             return self._describe_placements(logged)
         usual = logged or PolicySpec(slots=self.slots)
-        parts = [f"exponent {self.exponent:g}"] if self.traits.uses_quality else []
+        parts = [f"exponent {self.exponent:g}"] * (self.traits.uses_quality and not self.score)
+        used = used_parameters(self.key_values())
+        parts += [f"{name} = {value:g}" for name, value in self.parameters if name in used]
         if self.reserve_price is None:
             parts.append("the logged reserves")
         else:
@@ -209,22 +258,27 @@ class PolicySpec(_Row, frozen=True):
                 parts.append(
                     _WORDS[key](value) if key in _WORDS else f"{key.replace('_', ' ')} {value}"
                 )
-        return f"{self.traits.label or f'{self.ranker} ranking'} with {listed(parts)}"
+        ranking = self.traits.label or f"{self.ranker} ranking"
+        if self.score:
+            formula = "the logged formula" if self.score == usual.score else self.score
+            ranking = f"{ranking.removeprefix('score ')} by {formula},"
+        return f"{ranking} with {listed(parts)}"
 
     def describe_changes(self, logged: "PolicySpec") -> str:
         """List only the keys that differ from `logged`, as in `exponent = 0.5 on app`."""
         parts = []
-        for key in self.key_values():
-            pairs = zip(self.by_placement or [("", self)], logged.each, strict=True)
+        after, before = ([rule.settings() for rule in each.each] for each in (self, logged))
+        places = [name or "(none)" for name, _ in self.by_placement] or [""]
+        for key in {key: None for settings in after for key in settings}:
             names = defaultdict(list)
-            for (name, rule), before in pairs:
-                if getattr(rule, key) != getattr(before, key):
-                    names[getattr(rule, key)].append(name or "(none)")
+            for name, new, old in zip(places, after, before, strict=True):
+                if new.get(key) != old.get(key):
+                    names[new.get(key)].append(name)
             for value, changed in names.items():
-                is_everywhere = all(getattr(rule, key) == value for rule in self.each)
+                is_everywhere = all(new.get(key) == value for new in after)
                 where = "" if is_everywhere else f" on {', '.join(changed)}"
-                if key in ("credits", "by_keyword"):
-                    value = Path(value or "none").name
+                if key in TABLE_KEYS:
+                    value = table_name(value)
                 parts.append(f"{key} = {format(value, 'g' * isinstance(value, float))}{where}")
         return ", ".join(parts) or "no change"
 

@@ -13,7 +13,7 @@ from pipeline.evaluation.frontier import Frontier, trace_frontier
 from pipeline.evaluation.launch.evaluator import Evaluator
 from pipeline.evaluation.launch.memo import Memo
 from pipeline.evaluation.launch.replays import Replays, replay_policies
-from pipeline.evaluation.policies.fitted import fitted_market, further_columns
+from pipeline.evaluation.policies.fitted import fitted_market
 from pipeline.evaluation.policies.grid import Named
 from pipeline.evaluation.policies.table import Policies, configured_policies, table_policies
 from pipeline.evaluation.settling.adaptive import Adaptive, settle_policies
@@ -59,9 +59,8 @@ class Evaluation(HasLazyResults):
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        market = fitted_market(self.fits, self.policies.rules, self.policies.by_ad)
-        columns = further_columns(self.fits, market, self.policies.rules)
-        evaluator = Evaluator(self.fits, self.settings.study, market, columns, self.memo)
+        market = fitted_market(self.fits, self.policies.rules, self.policies.all_tables)
+        evaluator = Evaluator(self.fits, self.settings.study, market, self.memo)
         return evaluator.in_world()
 
     @lazy_result("Replaying policies")

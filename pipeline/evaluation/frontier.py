@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from estimators.decision.pareto import pareto
-from pipeline.config.policy_keys import SCENARIO_KEYS
-from pipeline.config.policy_spec import POLICY_KEYS, is_launchable, is_scenario
+from pipeline.config.policy_keys import FORMULA_KEYS, SCENARIO_KEYS
+from pipeline.config.policy_spec import POLICY_KEYS, PolicySpec, is_launchable, is_scenario
 from pipeline.config.responses import ADAPTIVE, EQUILIBRIUM, FIXED
 from pipeline.evaluation.launch.capped_rows import capped_notes
 from pipeline.evaluation.launch.evaluator import Evaluator
@@ -20,6 +20,9 @@ from pipeline.passes.result import Figures, Result
 from pipeline.warnings.notice import Notice
 from replay.equilibrium import UPPER_BOUND
 from replay.policy import FITTED
+
+PARAMETER = "parameter_"
+"""What comes before a parameter's name in the name of its column."""
 
 _FIRST = ["policy", "ranker", "pricing", "exponent", "reserve_price", "reserve_score", "bidders"]
 _CEILING = "A ceiling on revenue: it needs every advertiser's true value."
@@ -50,8 +53,22 @@ def is_upper_bound() -> pl.Expr:
     )
 
 
+def setting_columns(frontier: pl.DataFrame) -> list[str]:
+    """The columns that spell out a row's policy, with one for each parameter."""
+    keys = {*POLICY_KEYS} - {"parameters"}
+    return [name for name in frontier.columns if name in keys or name.startswith(PARAMETER)]
+
+
 def _joined(one: pl.Expr, other: pl.Expr) -> pl.Expr:
     return pl.coalesce(pl.concat_str(one, other, separator=" "), one, other)
+
+
+def _parameter_columns(rules: list[PolicySpec], numbers: pl.Series) -> list[pl.Series]:
+    values = [dict(rule.parameters) for rule in rules]
+    return [
+        pl.Series(PARAMETER + name, [own.get(name) for own in values], pl.Float64).gather(numbers)
+        for name in sorted({name for own in values for name in own})
+    ]
 
 
 def trace_frontier(
@@ -126,15 +143,21 @@ def trace_frontier(
         "revenue_highest_sne",
         "regret",
         "cycling_keywords",
-        *(key for key in POLICY_KEYS if key not in (*_FIRST, *SCENARIO_KEYS)),
+        *(key for key in POLICY_KEYS if key not in (*_FIRST, *SCENARIO_KEYS, *FORMULA_KEYS)),
         "placements",
         "by_placement",
         "number",
         pl.col("^.*_lift_(min|max)$"),
         *SCENARIO_KEYS,
-        range_kind=range_kind(ranges.rough),
+        range_kind(ranges.rough).alias("range_kind"),
+        *(
+            pl.col(key) if key in rows else pl.lit(None, pl.String).alias(key)
+            for key in FORMULA_KEYS
+        ),
+        *_parameter_columns(rules, rows["number"]),
+        pl.col("^never_shown_share$"),
     )
-    assumptions, lesser = page_size_notices(evaluator.fits, rules, table)
+    assumptions, lesser = page_size_notices(evaluator.fits, evaluator.market.inputs, rules, table)
     warnings = assumptions + lesser
     strategies = evaluator.fits.strategies
     is_in_ranges = strategies.has_unknown and ADAPTIVE in settings.responses

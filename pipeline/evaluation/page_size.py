@@ -6,6 +6,7 @@ from estimators.clicks.position import further_rates
 from estimators.decision.lifts import Z
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.fits.fits import Fits
+from pipeline.fits.rule.inputs import RuleInputs
 from pipeline.formatting import listed, percent
 from pipeline.warnings.notice import Notice
 
@@ -23,10 +24,13 @@ def changes_page_size() -> pl.Expr:
 
 
 def page_size_notices(
-    fits: Fits, rules: list[PolicySpec], frontier: pl.DataFrame
+    fits: Fits, inputs: RuleInputs, rules: list[PolicySpec], frontier: pl.DataFrame
 ) -> tuple[list[Notice], list[Notice]]:
     """Return the assumptions that belong beside the headline, and the lesser warnings."""
-    slots = [max(rule.on(n).slots for rule in rules) for n in range(len(fits.log.placements))]
+    slots = [
+        max(inputs.most_slots(rule.on(n), n) for rule in rules)
+        for n in range(len(fits.log.placements))
+    ]
     assumed = [notice for pair in enumerate(slots) for notice in _further_slots(fits, *pair)]
     if frontier.filter(changes_page_size()).is_empty():
         return assumed, []
@@ -47,8 +51,12 @@ def page_size_notices(
             text = (
                 f"An ad's clicks depend on how many share its page: {span}. Lifts allow for that."
             )
-    logged = rules[0].each
-    sets_slots = any(a.slots != b.slots for r in rules for a, b in zip(r.each, logged, strict=True))
+    sets_slots = any(
+        (own.slots, inputs.tables_of(own, n, "slots"))
+        != (was.slots, inputs.tables_of(was, n, "slots"))
+        for rule in rules
+        for n, (own, was) in enumerate(zip(rule.each, rules[0].each, strict=True))
+    )
     if sets_slots and not (crowding and crowding.is_clear):
         return [*assumed, Notice("crowding-assumed", text)], lesser
     return assumed, [Notice("crowding", text), *lesser]

@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-import polars as pl
-
 from estimators.values.limits import Side
 from pipeline.config import Settings
 from pipeline.config.plugins import load_strategies
@@ -23,6 +21,7 @@ from pipeline.fits.log.stored import LogSummary
 from pipeline.fits.monte_carlo import LikeMarkets, MonteCarlo
 from pipeline.fits.rule.fitting import fit_rule
 from pipeline.fits.rule.stored import LoggedRule
+from pipeline.fits.signals import Signals
 from pipeline.fits.strategies.fitting import fit_strategies
 from pipeline.fits.strategies.stored import StrategyFit
 from pipeline.fits.values.fitting import fit_values
@@ -51,13 +50,13 @@ class Fits(HasLazyResults):
     @lazy_result("Checking the logged rule")
     def rule(self) -> LoggedRule:
         """The rule in `[auction]`, completed from the log, and how much of it that reproduces."""
-        return fit_rule(self.stored, self.log)
+        return fit_rule(self.columns)
 
     @lazy_result("Fitting the click model")
     def clicks(self) -> ClickFit:
         """Position effects × ad effects, or a cascade with abandonment, by maximum likelihood."""
         if self.log.has("clicked"):
-            return fit_clicks(self.stored, self.log, self.rule)
+            return fit_clicks(self.stored, self.log, self.signals, self.rule)
         return given_clicks(self.settings, self.log, [each.rule.slots for each in self.rule.each])
 
     @lazy_result("Calibrating conversions")
@@ -65,7 +64,7 @@ class Fits(HasLazyResults):
         """Conversions per click, calibrated on those that followed, and the sales they bring."""
         if not self.log.has_conversions:
             return ConversionFit()
-        return fit_conversions(self.stored, self.log)
+        return fit_conversions(self.stored, self.log, self.signals)
 
     @lazy_result("Inferring values")
     def values(self) -> ValueFit:
@@ -99,11 +98,15 @@ class Fits(HasLazyResults):
     def columns(self) -> LogColumns:
         return LogColumns(self.stored, self.log)
 
+    @cached_property
+    def signals(self) -> Signals:
+        return Signals.of(self.columns)
+
     def market(self) -> FittedMarket:
         """The fits that a replay of the logged rule needs, in a form that workers can be sent."""
-        slots = max(each.rule.slots for each in self.rule.each)
+        rule, slots = self.rule, max(each.rule.slots for each in self.rule.each)
         return FittedMarket(
-            self.rule, self.clicks, self.conversions, self.values, pl.DataFrame(), {}, slots
+            rule, self.clicks, self.conversions, self.values, rule.inputs, {}, slots
         )
 
     def world(self, name: str | None = None, side: Side = "estimate") -> World:

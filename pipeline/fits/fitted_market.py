@@ -7,25 +7,27 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import polars as pl
 
 from estimators.clicks.model import ClickModel
+from estimators.virtual_values import KEYWORD_COLUMN
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import FIXED, Response
 from pipeline.fits.clicks.stored import ClickFit, Part
 from pipeline.fits.conversions.stored import ConversionFit, ConversionModel
+from pipeline.fits.rule.inputs import Compiled, PageKind, RuleInputs, Source
 from pipeline.fits.rule.stored import LoggedRule
 from pipeline.fits.scenarios import BidChanges, bid_expressions, with_scaled_bids
 from pipeline.fits.values.stored import Bound, ValueFit
 from pipeline.fits.worlds import World
 from pipeline.passes.batch import Batch
-from pipeline.schema import their_name
+from pipeline.schema import extra
 from replay import Auctions, Policy, Ranker, Users, allocate, engine
 from replay.arrays import Bools, Floats, Ints
 from replay.engine import BidMultipliers
 from replay.equilibrium import equilibrium_caveat
 from replay.outcomes import METRICS, by_candidate
 from replay.policy import FITTED
+from replay.rankers.base import PageMechanism
 
 LIFT_METRICS = ("revenue", "clicks", "welfare")
 """The metrics whose lifts are reported for every log."""
@@ -77,8 +79,8 @@ class AuctionInputs(NamedTuple):
 
     Ranking by the same fit that measures the clicks would overstate the lift.
     """
-    kept_quality: str | None
     bid_expressions: tuple[tuple[str, str], ...]
+    columns: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,8 @@ class FittedMarket:
     clicks: ClickFit
     conversions: ConversionFit
     values: ValueFit
-    by_ad: pl.DataFrame
-    """Credits and keyword settings, as the columns that policies name."""
+    inputs: RuleInputs
+    """The columns and tables of the logged rule, and of the policies."""
     rankers: dict[str, Ranker]
     slots: int
     """The most slots that any policy has."""
@@ -100,62 +102,76 @@ class FittedMarket:
     """Whether values are at their estimate, or at their low or high bound."""
     world: World | None = None
     """How each bidder bids, which also sets the values of those that follow a target or budget."""
-    kept: frozenset[str] = frozenset()
-    """The names of the extra log columns that were kept.
-
-    Under a policy that ranks by one, a row whose cell is empty or not above 0 does not compete.
-    """
+    ranker_columns: tuple[str, ...] = ()
+    """The kept columns that a user's own ranker may read, as numbers."""
+    keyword_of_ad: Ints | None = None
+    """Each ad's keyword number, if a ranker needs it."""
     bid_changes: BidChanges = field(default_factory=lambda: BidChanges({}))
 
-    def replay_batch(self, batch: Batch) -> "ReplayBatch":
-        parts = [self._part(chosen, part) for chosen, part in batch.by_placement()]
-        return ReplayBatch(self, batch, parts)
+    @property
+    def stored(self) -> list[str]:
+        """The stored columns that a batch must hold, beyond the usual ones."""
+        numbers = (extra(name, "number") for name in self.ranker_columns)
+        return sorted(
+            {
+                *self.inputs.stored,
+                *self.clicks.signals.stored,
+                *self.conversions.signals.stored,
+                *self.bid_changes.columns,
+                *numbers,
+            }
+        )
 
-    def _part(self, chosen: Bools, batch: Batch) -> "PlacementBatch":
+    def replay_batch(self, batch: Batch) -> "ReplayBatch":
+        return ReplayBatch(self, batch, [self._part(*part) for part in self.inputs.parts(batch)])
+
+    def _part(self, chosen: Bools, batch: Batch, kind: PageKind) -> "PlacementBatch":
         fit = self.clicks.fits.get(self.part)
         users = self.clicks.users(batch, self.slots, fit.model if fit else None)
-        columns = {column.name: column.to_numpy()[batch.ad] for column in self.by_ad}
-        for name, dtype in batch.rows.schema.items():
-            if (theirs := their_name(name)) and dtype.is_float():
-                columns[theirs] = batch.floats(name)
+        columns = {name: batch.floats(extra(name, "number")) for name in self.ranker_columns}
+        if self.keyword_of_ad is not None:
+            columns[KEYWORD_COLUMN] = self.keyword_of_ad[batch.ad].astype(np.float64)
         auctions = self.conversions.converting(self.logged.auctions(batch), batch, self.part)
         units = 1.0 if auctions.unit is None else auctions.units_per_click(users.ctr)
         value = self.values.of_rows(batch, self.bound, units)
         auctions = replace(auctions, value=value, columns=columns, forecast=users)
         if not self.world:
-            return PlacementBatch(self, batch.placement, chosen, batch, auctions, users)
+            return PlacementBatch(self, kind, chosen, batch, auctions, users)
         worth = value = self.world.worth(auctions, users.ctr, batch.bidder)
         if "value" in batch.rows:
             value = np.where(np.isnan(batch.floats("value")), worth, auctions.value)
         auctions = replace(
             auctions, value=value, max_bid=self.world.most_bid(auctions, batch.bidder)
         )
-        return PlacementBatch(self, batch.placement, chosen, batch, auctions, users, worth)
+        return PlacementBatch(self, kind, chosen, batch, auctions, users, worth)
 
-    def policy(self, rule: PolicySpec, batch: Batch | None = None) -> Policy:
-        """Build the engine's `Policy` for one placement's rule, capped at the batch's slots."""
-        slots = min(batch.slots, rule.slots) if batch else rule.slots
+    def compiled(self, rule: PolicySpec, kind: PageKind) -> Compiled:
+        """Build one placement's rule for one kind of page."""
         # Each replay asks for hundreds of policies, and a rule is slow to hash, so it is looked up
         # by identity first.
-        if (seen := self._by_identity.get((id(rule), slots))) is None or seen[0] is not rule:
-            if (rule, slots) not in self._policies:
-                whole = rule.policy(self.rankers)
-                self._policies[rule, slots] = batch.within_slots(whole) if batch else whole
-            seen = self._by_identity[id(rule), slots] = rule, self._policies[rule, slots]
+        if (seen := self._by_identity.get((id(rule), kind))) is None or seen[0] is not rule:
+            if (rule, kind) not in self._compiled:
+                self._compiled[rule, kind] = self.inputs.compiled(rule, kind, self.rankers)
+            seen = self._by_identity[id(rule), kind] = rule, self._compiled[rule, kind]
         return seen[1]
 
-    def inputs_of(self, rule: PolicySpec) -> AuctionInputs:
+    def ranker(self, rule: PolicySpec) -> Ranker | PageMechanism:
+        return self.compiled(rule, PageKind()).policy.rule
+
+    def inputs_of(self, rule: PolicySpec, placement: int) -> AuctionInputs:
         is_crossed = rule.quality == FITTED and self.part in _OTHER_HALF
-        kept = rule.quality if rule.quality in self.kept else None
-        needs_continuation = self.policy(rule).rule.needs_continuation
-        return AuctionInputs(needs_continuation, is_crossed, kept, bid_expressions(rule))
+        policy, sources, _ = self.compiled(rule, PageKind(placement))
+        columns = tuple(name for name, _ in sources)
+        return AuctionInputs(
+            policy.rule.needs_continuation, is_crossed, bid_expressions(rule), columns
+        )
 
     @cached_property
-    def _policies(self) -> dict[tuple[PolicySpec, int], Policy]:
+    def _compiled(self) -> dict[tuple[PolicySpec, PageKind], Compiled]:
         return {}
 
     @cached_property
-    def _by_identity(self) -> dict[tuple[int, int], tuple[PolicySpec, Policy]]:
+    def _by_identity(self) -> dict[tuple[int, PageKind], tuple[PolicySpec, Compiled]]:
         return {}
 
 
@@ -164,7 +180,7 @@ class PlacementBatch:
     """One placement's auctions in a batch, in the form that the replay engine takes."""
 
     market: FittedMarket
-    placement: int
+    kind: PageKind
     chosen: Bools
     """Which of the whole batch's auctions these are."""
     batch: Batch
@@ -173,6 +189,11 @@ class PlacementBatch:
     worth: Floats | None = None
     """What each candidate's strategy takes a click to be worth. A logged value may differ."""
     _bid_factors: dict[object, Floats] = field(default_factory=dict)
+    _columns: dict[Source, Floats] = field(default_factory=dict)
+
+    @property
+    def placement(self) -> int:
+        return self.kind.placement
 
     def bid_factors(self, policy: PolicySpec) -> Floats:
         """What the policy's scenario multiplies each bid by, which is 0 for a row that leaves."""
@@ -182,7 +203,12 @@ class PlacementBatch:
         return self._bid_factors[key]
 
     def policy(self, rule: PolicySpec) -> Policy:
-        return self.market.policy(rule.on(self.placement), self.batch)
+        return self.market.compiled(rule.on(self.placement), self.kind).policy
+
+    def with_columns(self, rule: PolicySpec) -> Auctions:
+        """The auctions as logged, with the columns that a policy reads."""
+        compiled = self.market.compiled(rule.on(self.placement), self.kind)
+        return self.market.inputs.with_columns(self.auctions, compiled, self.batch, self._columns)
 
     def behaviour(
         self, clicks: ClickModel | None, conversions: ConversionModel | None
@@ -202,9 +228,9 @@ class PlacementBatch:
         return replace(self, users=users, auctions=auctions)
 
     def auctions_for(self, counterfactual: Counterfactual) -> Auctions:
-        auctions, policy = self.auctions, self.policy(counterfactual.rule)
-        needs_continuation, is_crossed, kept, changes_bids = self.market.inputs_of(
-            counterfactual.rule.on(self.placement)
+        auctions, policy = self.with_columns(counterfactual.rule), self.policy(counterfactual.rule)
+        needs_continuation, is_crossed, changes_bids, _ = self.market.inputs_of(
+            counterfactual.rule.on(self.placement), self.placement
         )
         if changes_bids:
             factors, responds = (
@@ -212,10 +238,6 @@ class PlacementBatch:
                 counterfactual.response.moves_bids,
             )
             auctions = with_scaled_bids(auctions, factors, values_too=responds)
-        if kept:
-            competes = auctions.column(kept) > 0
-            columns = {**auctions.columns, kept: np.where(competes, auctions.column(kept), 1.0)}
-            auctions = replace(auctions, bid=auctions.bid * competes, columns=columns)
         if counterfactual.bids:
             auctions = counterfactual.bids.placed(auctions, policy, self.batch.bidder)
         if is_crossed:
@@ -240,14 +262,17 @@ class PlacementBatch:
         page = allocate(auctions, policy, self.users, bidders=counterfactual.engine_bidders)
         terms = policy.terms(auctions, at_values=counterfactual.response.in_equilibrium)
         amounts = by_candidate(auctions, self.users, page)
-        return Outcome(terms.in_own_unit(terms.bid), page.score, page.position, page.price, amounts)
+        power = self.market.compiled(counterfactual.rule.on(self.placement), self.kind).power
+        return Outcome(
+            terms.in_own_unit(terms.bid), page.score**power, page.position, page.price, amounts
+        )
 
     def totals(self, counterfactuals: Sequence[Counterfactual], group: Ints, groups: int) -> Floats:
         alike = defaultdict(list)
         for index, counterfactual in enumerate(counterfactuals):
-            kind = self.market.inputs_of(counterfactual.rule.on(self.placement))
+            kind = self.market.inputs_of(counterfactual.rule.on(self.placement), self.placement)
             # Bids are placed by the users' own model, and so before any other forecast is made.
-            alone = index if counterfactual.bids and any(kind) else None
+            alone = index if counterfactual.bids and any(kind._replace(columns=())) else None
             alike[
                 counterfactual.engine_bidders,
                 kind,
@@ -329,7 +354,9 @@ class ReplayBatch:
 
     def equilibrium_caveat(self, rule: PolicySpec) -> str | None:
         """Say what the equilibrium's figures are, if some placement has no lowest SNE."""
-        caveats = (equilibrium_caveat(part.policy(rule), part.auctions) for part in self.parts)
+        caveats = (
+            equilibrium_caveat(part.policy(rule), part.with_columns(rule)) for part in self.parts
+        )
         return next(filter(None, caveats), None)
 
     def grand_totals(self, counterfactuals: Sequence[Counterfactual]) -> Floats:

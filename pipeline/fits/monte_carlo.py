@@ -26,6 +26,7 @@ from pipeline.config.responses import EQUILIBRIUM
 from pipeline.fits.distributions import Distributions
 from pipeline.fits.fitted_market import LIFT_METRICS, Counterfactual, FittedMarket
 from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.rule.inputs import RuleInputs
 from pipeline.formatting import percent, rounded
 from pipeline.passes.batch import Batch
 from pipeline.passes.result import Figures, Result, Table
@@ -90,9 +91,14 @@ class LikeMarkets:
         replayed = drawn.select("exponent", drawn="revenue_lift", se="revenue_lift_se")
         logged, exponents = self.market.logged.rule, replayed["exponent"].to_list()
         plain = PolicySpec(slots=logged.slots, quality=FITTED, reserve_price=0.0)
-        for name, rule in (("alike", plain), ("as_logged", logged)):
+        # A logged table's settings would outrank those of the plain rule.
+        bare = replace(self.market, inputs=RuleInputs())
+        for name, market, rule in (("alike", bare, plain), ("as_logged", self.market, logged)):
+            if rule.has_formula:  # It has no exponent.
+                replayed = replayed.with_columns(pl.lit(None, pl.Float64).alias(name))
+                continue
             arms = [Counterfactual(rule.changed(exponent=e), EQUILIBRIUM) for e in exponents]
-            totals = by_metric(self.market.replay_batch(self._logged).grand_totals(arms))
+            totals = by_metric(market.replay_batch(self._logged).grand_totals(arms))
             replayed = replayed.with_columns(
                 pl.Series(name, lift(totals["revenue"])).fill_nan(None)
             )

@@ -10,8 +10,8 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from pipeline.errors import InputError
+from pipeline.formatting import FRAME_SUFFIX
 
-_SUFFIX = ".frame.parquet"
 _PANDAS_INDEX = "__index_level_"
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
@@ -25,12 +25,12 @@ def is_frame(given: object) -> bool:
 
 
 def is_frame_file(name: str) -> bool:
-    return name.endswith(_SUFFIX)
+    return name.endswith(FRAME_SUFFIX)
 
 
 def write_frame(frame: Any, folder: Path, name: str) -> str:
     """Write a frame a batch at a time, and return its path. Messages call it by `name`."""
-    path = folder / f"{name}{_SUFFIX}"
+    path = folder / f"{name}{FRAME_SUFFIX}"
     try:
         if isinstance(frame, pl.DataFrame | pl.LazyFrame):
             # Arrow, which reads the file, has no whole numbers of 128 bits.

@@ -22,6 +22,7 @@ from pipeline.logs.assembly.first_pass import write_runs
 from pipeline.logs.assembly.shards import ShardPlan
 from pipeline.logs.assembly.sorter import Sorter
 from pipeline.logs.frames import frame_columns
+from pipeline.logs.kept import extra_columns
 from pipeline.logs.parsing.log_file import LogFile, header_of
 from pipeline.logs.parsing.opening import open_all, open_log
 from pipeline.logs.parsing.reader import Reader
@@ -61,7 +62,7 @@ def ingest(
     from `output`, the folder that results go to.
     """
     features = [name for name in settings.clicks.features if stored_name(name) in LATER_COLUMNS]
-    kind = kind.plus(only(*features) | settings.extra_columns())
+    kind = kind.plus(only(*features) | extra_columns(settings))
     given, (sources, click_sources) = settings.input, find_logs(settings, output)
     files, passed_over = open_all(sources, kind, settings)
     # Any column of a frame may be named in a later question.

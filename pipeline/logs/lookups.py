@@ -1,6 +1,7 @@
-"""Small tables that the config names: credits, settings by keyword, budgets and campaigns."""
+"""Small tables that the config names: credits, settings by segment, budgets and campaigns."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import polars as pl
@@ -8,12 +9,13 @@ import polars as pl
 from pipeline.config import Settings
 from pipeline.config.input import Input
 from pipeline.errors import InputError
+from pipeline.logs.formats.header import plain
 from pipeline.logs.formats.table import TOTAL
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.opening import open_log
 from pipeline.logs.parsing.reader import Reader
 from pipeline.logs.sources.find import one_file
-from pipeline.schema import Column, LogKind, with_all
+from pipeline.schema import MAX_SLOTS, Column, LogKind, with_all
 from pipeline.store.tables import unguarded
 from pipeline.warnings.notice import Notice
 
@@ -30,8 +32,26 @@ _ADVERTISER = Column("text", "the advertiser", gaps=False)
 _CREDIT = Column(
     "number", "the share paid", gaps=False, least=1e-9, most=1, rule="a share above 0, at most 1"
 )
-_EXPONENT = Column("number", "on quality", least=-10, most=10, rule="a number from -10 to 10")
 _AMOUNT = Column("number", "money", money=True)
+_NUMBER = Column("number", "a setting", least=-1e15, rule="a number from -1e15 to 1e15")
+_SETTINGS = {
+    "reserve_price": _AMOUNT,
+    "exponent": Column("number", "on quality", least=-10, most=10, rule="a number from -10 to 10"),
+    "bonus_weight": _NUMBER,
+    "slots": Column(
+        "whole",
+        "ads on a page",
+        least=1,
+        most=MAX_SLOTS,
+        rule=f"a whole number from 1 to {MAX_SLOTS}",
+    ),
+    "reserve_score": Column("number", "the least score"),
+    "increment": _AMOUNT,
+    "tick": replace(_AMOUNT, least=1e-15, rule="a number above 0"),
+}
+PAGE_KEYS = ("slots", "reserve_score", "increment", "tick")
+"""The settings that are the same for all the candidates of an auction."""
+_RANKER = Column("text", "the ranker that the settings were tuned for")
 
 CREDITS = Lookup(
     LogKind(
@@ -41,21 +61,6 @@ CREDITS = Lookup(
         configured=False,
     ),
     ("advertiser_id",),
-)
-BY_KEYWORD = Lookup(
-    LogKind(
-        "table by keyword",
-        ("keyword",),
-        {
-            "keyword": Column("text", "the market"),
-            "reserve_price": _AMOUNT,
-            "exponent": _EXPONENT,
-            "ranker": Column("text", "the ranker that the settings were tuned for"),
-        },
-        configured=False,
-    ),
-    ("keyword",),
-    notes=("ranker",),
 )
 BUDGETS = Lookup(
     LogKind(
@@ -91,6 +96,32 @@ CAMPAIGNS = Lookup(
     ),
     ("campaign_id", "day"),
 )
+
+
+def _settings_by(name: str, keys: Sequence[str], settings: dict[str, Column]) -> Lookup:
+    columns = {key: Column("text", "a key") for key in keys} | settings | {"ranker": _RANKER}
+    return Lookup(LogKind(name, (*keys,), columns, configured=False), (*keys,), ("ranker",))
+
+
+BY_KEYWORD = _settings_by(
+    "table by keyword", ["keyword"], {key: _SETTINGS[key] for key in ("reserve_price", "exponent")}
+)
+
+
+def segment_lookup(name: str, parameters: Collection[str]) -> Lookup:
+    """Tell a table's settings from its keys, by its header. `keywords.csv` is such a table."""
+    known = _SETTINGS | dict.fromkeys(parameters, _NUMBER)
+    spelt = {plain(key): key for key in (*known, "ranker", "auctions")}
+    header = open_lookup(
+        name, Lookup(LogKind("table of segments", (), {}, configured=False), ())
+    ).table.header
+    keys = [column for column in header if column and plain(column) not in spelt]
+    settings = {key: known[key] for key in map(spelt.get, map(plain, header)) if key in known}
+    if not settings:
+        raise InputError(f"{name} gives no setting. Name a column for one of {', '.join(known)}.")
+    if not keys:
+        raise InputError(f"{name} needs a column of the log to be keyed by, such as category.")
+    return _settings_by("table of segments", keys, settings)
 
 
 def read_lookup(name: str, lookup: Lookup, known: pl.Series) -> tuple[pl.DataFrame, list[Notice]]:
@@ -131,9 +162,10 @@ def read_rows(file: LogFile, lookup: Lookup, known: pl.Series) -> tuple[pl.DataF
         raise InputError(f"{file.where(bad['row'][0])}: {bad['reason'][0]}")
     table = table.with_columns(pl.when(in_log).then(given).otherwise(unguarded(given)))
     if len(twice := table.filter(~pl.struct(lookup.key).is_first_distinct())):
+        texts = (key for key in lookup.key if twice[key].dtype == pl.String)
+        keys = (f"{key} {twice[key][0]!r}" for key in texts)
         raise InputError(
-            f"{file.where(twice['row'][0])}: {first} {twice[first][0]!r} is there twice. "
-            "Keep one row."
+            f"{file.where(twice['row'][0])}: {' with '.join(keys)} is there twice. Keep one row."
         )
     if not len(table):
         raise InputError(f"{name} is empty: it has no rows but totals.")

@@ -7,6 +7,7 @@ import altair as alt
 import polars as pl
 
 from pipeline.errors import InputError
+from pipeline.evaluation.challengers import click_score_table
 from pipeline.evaluation.choice.decision import Decision
 from pipeline.evaluation.choice.experiment import experiment_sizes
 from pipeline.evaluation.choice.impact import lifts_by
@@ -55,6 +56,12 @@ class Answer:
         return ranked(
             notices, assumptions_of(fits.rule, fits.log, fits.clicks, self._decision.frontier)
         )
+
+    @property
+    def click_scores(self) -> pl.DataFrame:
+        """Each logged click score's calibration and log loss, beside a policy that ranks by it."""
+        decision, fits = self._decision, self._decision.fits
+        return click_score_table(fits.log, fits.clicks, decision.policies.rules, self.frontier)
 
     def by(self, column: str) -> pl.DataFrame:
         """Give each policy's totals and lifts for each value of a column.

@@ -62,7 +62,12 @@ def rule(fits: Fits) -> FitView:
         {"placement": placement.name, "auctions": placement.auctions, **each.figures()}
         for placement, each in zip(fits.log.placements, fits.rule.each, strict=True)
     ]
-    return FitView(fits, "rule", lambda: pl.DataFrame(rows), summary.of_rule(fits.rule))
+    return FitView(
+        fits,
+        "rule",
+        lambda: pl.DataFrame(rows, infer_schema_length=None),
+        summary.of_logged_rule(fits.rule),
+    )
 
 
 def clicks(fits: Fits) -> FitView:

@@ -88,6 +88,7 @@ def _words(key: str, unit: str) -> tuple[str, Callable[[Any], str]]:
         return _FILES[key], lambda path: PurePath(path).name
     section, *placement, name = key.split(".") if "." in key else ["", key]
     if section in ("auction", "placements"):
+        placement = [part for part in placement if part != "parameters"]
         setting, spelt = words_for(name, unit)
         return f"“{setting}” in today's rule{' on ' * bool(placement)}{'.'.join(placement)}", spelt
     for prefix, words in _BY_PREFIX.items():
@@ -116,6 +117,7 @@ def _policy_changes(
     before: list[dict[str, Any]], after: list[dict[str, Any]], unit: str
 ) -> Iterator[str]:
     """Describe the changes to `[[policies]]`, pairing tables by name since their numbers shift."""
+    before, after = ([*map(_with_parameters_apart, grids)] for grids in (before, after))
     gone = [grid for grid in before if grid not in after]
     new = [grid for grid in after if grid not in before]
     for name in dict.fromkeys(grid.get("name") for grid in (*gone, *new)):
@@ -130,6 +132,10 @@ def _policy_changes(
                 if was.get(key) != now.get(key):
                     setting, spelt = words_for(key, unit)
                     yield _clause(f"“{setting}” in {policy}", spelt, was.get(key), now.get(key))
+
+
+def _with_parameters_apart(grid: dict[str, Any]) -> dict[str, Any]:
+    return {**{key: grid[key] for key in grid if key != "parameters"}, **grid.get("parameters", {})}
 
 
 def _settings_of(grid: Mapping[str, Any], unit: str) -> str:

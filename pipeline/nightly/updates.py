@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from estimators.shards import Mapper, on_threads
 from pipeline.errors import InputError
+from pipeline.logs.kept import extra_columns
 from pipeline.logs.provenance.reading import reading_settings
 from pipeline.nightly.copies.copy import Copy
 from pipeline.nightly.copies.reader import make_days
@@ -193,7 +194,7 @@ class Updates:
         settings, copies = self.settings, self.by_day.get(day, [])
         reading = [
             reading_settings(settings),
-            sorted(settings.extra_columns()),
+            sorted(extra_columns(settings)),
             settings.input.max_rejected_share,
         ]
         inputs = {_digest(reading)}

@@ -1,7 +1,7 @@
 """A shard in memory, as the arrays that `replay` and `estimators` take."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -11,7 +11,7 @@ import polars as pl
 from pipeline.logs.assembly.hashing import HASH_RANGE
 from pipeline.logs.strings import in_ranges, starts_of
 from pipeline.schema import MAX_SLOTS
-from replay import Auctions, Policy
+from replay import Auctions
 from replay.arrays import Bools, Floats, Ints
 from replay.units import CONVERSION, Billed, Unit
 
@@ -87,13 +87,6 @@ class Batch:
     def slots(self) -> int:
         """How many ads each request could show, in a batch that `by_placement` gave."""
         return int(self.rows["slots"][0]) if "slots" in self.rows and len(self.rows) else NO_LIMIT
-
-    def within_slots(self, policy: Policy) -> Policy:
-        """Cap the policy's slots at this batch's.
-
-        A batch with no slots leaves the policy one, and `auctions` sets its bids to 0 instead.
-        """
-        return replace(policy, slots=max(self.slots, 1)) if self.slots < policy.slots else policy
 
     def by_placement(self) -> Iterator[tuple[Bools, "Batch"]]:
         """Yield each placement's auctions, as a mask with an entry for each and as a batch.

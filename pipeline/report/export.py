@@ -27,6 +27,7 @@ CHARTS = "charts"
 TABLES: dict[str, Callable[[StudyResults], pl.DataFrame]] = {
     "frontier": attrgetter("frontier.table"),
     "ads": StudyResults.ads,
+    "click_scores": StudyResults.click_scores,
     "advertisers": attrgetter("impact.advertisers"),
     "campaigns": attrgetter("impact.campaigns"),
     "placements": attrgetter("impact.placements"),

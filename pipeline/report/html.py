@@ -8,7 +8,7 @@ import vl_convert
 from platformdirs import user_cache_path
 
 from pipeline.errors import InputError
-from pipeline.formatting import METRIC_NAMES, duration, number, percent, share
+from pipeline.formatting import METRIC_NAMES, duration, number, percent, share, table_name
 from pipeline.report.charts.style import VEGA_LITE
 from pipeline.store.atomic import staged
 
@@ -25,6 +25,7 @@ def templates(package: str = "pipeline.report") -> jinja2.Environment:
     )
     environment.filters |= {"lift": percent, "share": share, "number": number, "duration": duration}
     environment.filters["enumerated"] = enumerate
+    environment.filters["table_name"] = table_name
     environment.globals["metric_names"] = METRIC_NAMES
     return environment
 

@@ -79,6 +79,9 @@ def render_page(results: StudyResults, charts: dict[str, Spec]) -> str:
                 for name, spec in charts.items()
                 if not name.startswith("revenue_")
             },
+            click_scores=results.click_scores()
+            .unique("score", keep="first", maintain_order=True)
+            .to_dicts(),
             squashing=_squashing(results),
             config=results.settings.model_dump_json(indent=2, exclude_defaults=True),
             vega=vega(),

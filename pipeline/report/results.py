@@ -9,6 +9,7 @@ from typing import Self
 import polars as pl
 
 from pipeline.config import Settings
+from pipeline.evaluation.challengers import click_score_table
 from pipeline.evaluation.choice.decision import Decision
 from pipeline.evaluation.choice.impact import Impact
 from pipeline.evaluation.choice.keyword_settings import TunedKeywords
@@ -129,6 +130,9 @@ class StudyResults:
             *self.metrics,
             pl.col("^.*_lift(_low|_high)?$"),
         )
+
+    def click_scores(self) -> pl.DataFrame:
+        return click_score_table(self.log, self.clicks, self.policies.rules, self.frontier.table)
 
     def ads(self) -> pl.DataFrame:
         return ad_table(self.log, self.clicks, self.values, self.strategies)

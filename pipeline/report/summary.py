@@ -34,7 +34,7 @@ def study_summary(results: StudyResults) -> dict[str, Any]:
     of_pages = click_summary(results.settings, results.log, results.clicks, results.day_digests)
     return {
         **of_pages,
-        **of_rule(rule),
+        **of_logged_rule(rule),
         "fidelity": rule.matches()
         | {"good": None if results.is_unchecked else not results.has_poor_fidelity},
         "placements": _with_rules(of_pages["placements"], rule),
@@ -130,12 +130,19 @@ def of_rule(rule: PlacementRule) -> dict[str, Any]:
         "logged_rule": rule.keys(),
         "logged_rule_sources": rule.sources,
         "fidelity": rule.matches(),
-    }
+    } | rule.model_dump(include={"inferred_parameters", "formula_match"}, exclude_defaults=True)
+
+
+def of_logged_rule(rule: LoggedRule) -> dict[str, Any]:
+    found = {"floors": rule.floors.to_dicts(), "score_rows": rule.score_rows.to_dicts()}
+    return of_rule(rule) | {key: rows for key, rows in found.items() if rows}
 
 
 def of_clicks(clicks: ClickFit) -> dict[str, Any]:
     checks = {"converged", "held_out", "test", "calibration"}
-    return clicks.model_dump(include={"name", "fitted", "crowding", *_OF_A_PLACEMENT, *checks})
+    figures = clicks.model_dump(include={"name", "fitted", "crowding", *_OF_A_PLACEMENT, *checks})
+    signals = [signal.column.name for signal in clicks.signals.each]
+    return figures | ({"signals": signals, "scores": clicks.scores} if signals else {})
 
 
 def of_placement_clicks(log: LogSummary, clicks: ClickFit) -> dict[str, Any]:

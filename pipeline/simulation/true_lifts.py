@@ -13,6 +13,7 @@ import polars as pl
 
 from estimators.decision.lifts import lift
 from estimators.shards import on_threads
+from pipeline.config.policy_keys import FORMULA_KEYS, TABLE_KEYS
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.simulation.bidders import sampled_market, settled_bids
 from pipeline.simulation.design import MarketDesign, draw_ads
@@ -38,7 +39,9 @@ def true_lifts(
     """
     market, ads = _read(folder)
     needs_the_study = any(
-        not spec.is_plain or spec.quality != LOGGED or spec.credits or spec.by_keyword
+        not spec.is_plain
+        or spec.quality != LOGGED
+        or any(getattr(spec, key) for key in (*TABLE_KEYS, *FORMULA_KEYS))
         for spec in rule.each
     )
     placements, own = (

@@ -25,7 +25,7 @@ _CLAUSES = {
     "qualify": "QUALIFY",
     "sample": "a sample",
 }
-_Node = dict[str, Any]
+Node = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -41,37 +41,35 @@ class RowWiseQuery:
 @lru_cache(maxsize=64)
 def row_wise(query: str) -> RowWiseQuery:
     """Check a SELECT, and have it say which row of `log` each of its rows came from."""
-    tree = _parsed(query)
-    nodes = list(_nodes(tree))
+    tree = parsed(query)
+    nodes = list(nodes_of(tree))
     if reason := next(filter(None, map(_why_refused, nodes)), None):
         raise SqlError(reason)
     if not _reads_table(tree):
         raise SqlError("it does not read FROM log")
-    [star, row] = _parsed(f"SELECT * EXCLUDE ({ROW}), {ROW}")["statements"][0]["node"][
-        "select_list"
-    ]
+    [star, row] = parsed(f"SELECT * EXCLUDE ({ROW}), {ROW}")["statements"][0]["node"]["select_list"]
     selects = [node for node in nodes if node.get("type") == "SELECT_NODE"]
     for select in (select for select in selects if _reads_table(select["from_table"])):
-        for node in _nodes([select["select_list"], select["from_table"]], within_select=True):
+        for node in nodes_of([select["select_list"], select["from_table"]], within_select=True):
             if node.get("class") == "STAR" and not (node["relation_name"] or node["expr"]):
                 node.update({key: node[key] + star[key] for key in star if "exclude" in key})
         select["select_list"].append(row)
     names = frozenset(name.lower() for node in nodes for name in node.get("column_names", ()))
     has_star = any(node.get("class") == "STAR" for node in nodes)
-    sql = _as_sql(tree)
+    sql = as_sql(tree)
     for select in selects:
         select["where_clause"] = None
     for cast in (node for node in nodes if node.get("class") == "CAST"):
         cast["try_cast"] = True
-    return RowWiseQuery(sql, _as_sql(tree), None if has_star else names)
+    return RowWiseQuery(sql, as_sql(tree), None if has_star else names)
 
 
-def _as_sql(tree: _Node) -> str:
+def as_sql(tree: Node) -> str:
     return str(value_of(f"json_deserialize_sql({quoted(json.dumps(tree))})"))
 
 
-def _parsed(query: str) -> _Node:
-    tree: _Node = json.loads(value_of(f"json_serialize_sql({quoted(query)})"))
+def parsed(query: str) -> Node:
+    tree: Node = json.loads(value_of(f"json_serialize_sql({quoted(query)})"))
     if tree["error"]:
         is_mistyped = tree["error_type"] == "parser"
         raise SqlError(tree["error_message"] if is_mistyped else "it is not a SELECT")
@@ -80,7 +78,7 @@ def _parsed(query: str) -> _Node:
     return tree
 
 
-def _why_refused(node: _Node) -> str | None:
+def _why_refused(node: Node) -> str | None:
     if across := _across_rows(node):
         return f"it has {across}, which looks across rows. Do that where the log is exported"
     if node.get("type") == "TABLE_FUNCTION":
@@ -92,7 +90,7 @@ def _why_refused(node: _Node) -> str | None:
     return None
 
 
-def _across_rows(node: _Node) -> str | None:
+def _across_rows(node: Node) -> str | None:
     """Name the construct, if this node is one that looks across rows."""
     kind = str(node.get("type"))
     if node.get("class") == "WINDOW":
@@ -112,11 +110,11 @@ def _across_rows(node: _Node) -> str | None:
     return next((clause for key, clause in _CLAUSES.items() if node.get(key)), None)
 
 
-def _reads_table(tree: _Node) -> bool:
-    return any(node.get("type") == "BASE_TABLE" for node in _nodes(tree))
+def _reads_table(tree: Node) -> bool:
+    return any(node.get("type") == "BASE_TABLE" for node in nodes_of(tree))
 
 
-def _nodes(tree: Any, *, within_select: bool = False) -> Iterator[_Node]:
+def nodes_of(tree: Any, *, within_select: bool = False) -> Iterator[Node]:
     waiting: list[Any] = [tree]
     while waiting:
         if isinstance(node := waiting.pop(), dict):

@@ -39,7 +39,7 @@ def load_store(store: Store, progress: Progress, scheduler: str | None = None) -
     stored = workspace.stored_log(settings, progress)
     stored.table = table_finder(settings, copy, manifest.tables, manifest.locator(store.folder))
     # A manifest of a released version names no results, so they are found by their stamps.
-    files = manifest.results or Study(settings, copy).stored_results(STEPS)
+    files = manifest.results or Study(settings, copy, stamps_signals=False).stored_results(STEPS)
     if Fits.log.name not in files:
         raise InputError(
             f"Some days in {store.folder} have changed since its last study finished, or its "

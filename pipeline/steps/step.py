@@ -27,6 +27,11 @@ class Step(Generic[R]):
         """The sections that its result depends on."""
         return {section for step in self.lineage() for section in step.reads}
 
+    @property
+    def reads_signals(self) -> bool:
+        """Whether its result depends on the columns that any rule of the config ranks by."""
+        return any(step.lazy.name in ("clicks", "conversions") for step in self.lineage())
+
     def lineage(self) -> list["Step[Any]"]:
         """The steps that lead to it, in an order in which they can run, and then itself."""
         return [*dict.fromkeys(step for need in self.needs for step in need.lineage()), self]

@@ -37,6 +37,8 @@ class Study(StoredLog):
 
     finished_steps: list[str] | None = field(default=None, kw_only=True)
     """For a finished study, the steps that it recorded."""
+    stamps_signals: bool = field(default=True, kw_only=True)
+    """False to find the results of a release that calibrated no model on signals."""
     _results: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -111,6 +113,8 @@ class Study(StoredLog):
 
     def path_of(self, step: Step[R]) -> Path:
         inputs = [[day.digest for day in self.days], self.settings.fingerprint(step.sections())]
+        if self.stamps_signals and step.reads_signals and (signals := self.settings.signals()):
+            inputs.append(signals)
         stamp = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
         return self.store.results / f"{step.name}-{stamp[:20]}.zip"
 

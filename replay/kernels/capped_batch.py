@@ -13,6 +13,7 @@ import numpy as np
 from replay.arrays import Bools, Floats, Ints
 from replay.jit import lean_inline, lean_kernel, with_item
 from replay.kernels.extras import Extras, metric_count
+from replay.kernels.formula_lanes import FormulaLanes
 from replay.kernels.padding import padded_page
 from replay.kernels.policy_batch import (
     Accounts,
@@ -51,15 +52,18 @@ class _Schedule(NamedTuple):
 
 def can_join(parts: Sequence[Inputs]) -> bool:
     """Whether one compiled kernel serves all of these placements."""
-    return (
-        len(
-            {
-                (part.pricing == "vcg", part.extras is None, metric_count(part.extras))
-                for part in parts
-            }
-        )
-        == 1
-    )
+    kinds = {
+        (part.pricing == "vcg", part.extras is None, metric_count(part.extras)) for part in parts
+    }
+    formulas = [part.formulas for part in parts]
+    return len(kinds) == 1 and all(_are_alike(formulas[0], other) for other in formulas[1:])
+
+
+def _are_alike(one: FormulaLanes | None, other: FormulaLanes | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    by_lane = ("weights", "first_base", "coefficients", "exponents")
+    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in by_lane)
 
 
 def total(
@@ -93,6 +97,7 @@ def total(
         _joined([part.extras for part in parts if part.extras]),
         accounts._replace(spent=spent),
         parts[0].runs._replace(weights=_side_by_side([part.weights for part in parts])),
+        _joined_formulas([part.formulas for part in parts if part.formulas]),
         (0.0,) * effects.shape[1],
         decay if parts[0].pricing == "vcg" else None,
         np.empty(widest, np.int64),
@@ -111,6 +116,13 @@ def _joined_rows(parts: list[CandidateRows]) -> CandidateRows:
     if any(len(part.owner) for part in parts):
         parts = [p if len(p.owner) else p._replace(owner=np.arange(len(p.bid))) for p in parts]
     return CandidateRows(*map(_side_by_side, zip(*parts, strict=True)))
+
+
+def _joined_formulas(parts: list[FormulaLanes]) -> FormulaLanes | None:
+    if not parts:
+        return None
+    factors, logs = [part.factors for part in parts], [part.logs for part in parts]
+    return parts[0]._replace(factors=_side_by_side(factors), logs=_side_by_side(logs))
 
 
 def _joined(extras: list[Extras]) -> Extras | None:
@@ -145,6 +157,7 @@ def _total(
     extras: Extras | None,
     accounts: Accounts,
     runs: Runs,
+    formulas: FormulaLanes | None,
     page: tuple[float, ...],
     decay: Floats | None,
     entrants: Ints,
@@ -167,6 +180,7 @@ def _total(
             None,
             accounts,
             runs,
+            formulas,
             _as_tuple(placements.effects[at], page),
             _row_of(decay, at),
             placements.first_price[at],

@@ -14,6 +14,7 @@ from replay.arrays import Floats, Ints
 from replay.auctions import Auctions
 from replay.kernels import policy_batch, reserve_grid
 from replay.kernels.extras import Extras, extras_of
+from replay.kernels.formula_lanes import FormulaLanes
 from replay.kernels.general import Bidders, charge_for, has_highest_sne, run
 from replay.keys import uses_only
 from replay.multipliers import OwnBids
@@ -45,6 +46,10 @@ class Block:
 
     def total(self, auctions: Auctions, users: Users, group: Ints, groups: int) -> Floats:
         """The totals as (metric × group × policy), from the quickest kernel that supports them."""
+        if self.policies[0].formula:
+            if inputs := self.in_lanes(auctions, users):
+                return self._with_all_metrics(policy_batch.total(inputs, group, groups), auctions)
+            return self._one_by_one(auctions, users, [], group, groups)
         scorings = self._scorings(auctions, users)
         if terms := self._shared_terms(auctions, scorings):
             weights = [scoring.weight for scoring in scorings]
@@ -60,7 +65,7 @@ class Block:
         # A ranker that is not plain may have weights that depend on the bids.
         if not first.rule.plain or (inputs := self.in_lanes(auctions, users)) is None:
             return None
-        most = first.terms(auctions, at_values=True).bid
+        most = replace(first, formula=None).terms(auctions, at_values=True).bid
         ceiling = np.full(len(most), np.inf) if auctions.max_bid is None else auctions.max_bid
         own = bids.under(self.indices)
         lanes = policy_batch.LaneBids(own.bidder, most, inputs.terms.in_clicks(ceiling), *own[1:])
@@ -75,10 +80,28 @@ class Block:
 
     def in_lanes(self, auctions: Auctions, users: Users) -> policy_batch.Inputs | None:
         """The block with a lane for each policy, or None if `policy_batch` cannot take it."""
+        if self.policies[0].formula:
+            return self._formulas_in_lanes(auctions, users)
         scorings = self._scorings(auctions, users)
         if (terms := self._shared_terms(auctions, scorings)) is None:
             return None
         return self._inputs(terms, users, [scoring.weight for scoring in scorings])
+
+    def _formulas_in_lanes(self, auctions: Auctions, users: Users) -> policy_batch.Inputs | None:
+        formulas = [policy.formula for policy in self.policies if policy.formula]
+        if not self._is_large(auctions) or not (lanes := FormulaLanes.of(formulas, auctions)):
+            return None
+        # Each lane shuts out the candidates that have no score under its own formula.
+        terms = self._terms(replace(self.policies[0], formula=None), auctions)
+        inputs = self._inputs(terms, users, [auctions.quality])
+        return inputs and inputs._replace(formulas=lanes)
+
+    def _is_large(self, auctions: Auctions) -> bool:
+        count = len(self.policies)
+        return count >= _FEWEST_BATCHED and policy_batch.is_worth_it(len(auctions.bid) * count)
+
+    def _terms(self, policy: Policy, auctions: Auctions) -> Terms:
+        return policy.terms(auctions, at_values=self.bidders == "equilibrium")
 
     def _scorings(self, auctions: Auctions, users: Users) -> list[Scoring]:
         if self.policies[0].rule.whole_page:
@@ -88,22 +111,23 @@ class Block:
     def _shared_terms(self, auctions: Auctions, scorings: list[Scoring]) -> Terms | None:
         """The terms for a fast kernel, or None if the block is too small or its scores unsuited."""
         if (
-            len(self.policies) >= _FEWEST_BATCHED
-            and policy_batch.is_worth_it(len(auctions.bid) * len(self.policies))
+            self._is_large(auctions)
             and scorings
             and all(uses_only(scoring, _PROPORTIONAL) for scoring in scorings)
             and not (self._has_bonus and auctions.bonus is None)  # The general kernel refuses that.
         ):
-            return self.policies[0].terms(auctions, at_values=self.bidders == "equilibrium")
+            return self._terms(self.policies[0], auctions)
         return None
 
     @cached_property
     def _has_bonus(self) -> bool:
-        return any(policy.bonus_weight for policy in self.policies)
+        return any(policy.has_bonus for policy in self.policies)
 
     def _extras(self, terms: Terms, users: Users) -> Extras | None:
+        # Under a formula, the kernel puts each lane's whole bonus in place of its bonus weight.
+        bonus = np.ones(len(terms.bid)) if self.policies[0].formula else terms.auctions.bonus
         at_values = self.bidders == "equilibrium"
-        return extras_of(terms, users, has_bonus=self._has_bonus, at_values=at_values)
+        return extras_of(terms, users, bonus if self._has_bonus else None, at_values=at_values)
 
     def _suits(self, kernel: ModuleType, terms: Terms) -> bool:
         """Whether `kernel` supports the block's policy keys and terms.

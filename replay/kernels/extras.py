@@ -35,9 +35,11 @@ class Extras(NamedTuple):
     any_per_showing: bool
 
 
-def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -> Extras | None:
-    """Gather the extras of the `terms`' auctions. `has_bonus` says whether a policy weighs it."""
-    auctions = terms.auctions
+def extras_of(
+    terms: Terms, users: Users, bonus: Floats | None, *, at_values: bool
+) -> Extras | None:
+    """Gather the extras of the `terms`' auctions. `bonus` is None unless a policy weighs one."""
+    auctions, has_bonus = terms.auctions, bonus is not None
     has_units = terms.per_click is not None or terms.reserve_per_click is not None
     further = further_columns(auctions)
     if not (has_bonus or has_units or further.shape[0]):
@@ -51,7 +53,7 @@ def extras_of(terms: Terms, users: Users, *, has_bonus: bool, at_values: bool) -
             per_look, per_showing = per_look + per_showing, zeros
     return Extras(
         has_bonus=has_bonus,
-        bonus=_given_or(auctions.bonus, zeros),
+        bonus=_given_or(bonus, zeros),
         has_units=has_units,
         to_own_unit=terms.in_own_unit(ones),
         reserve_per_click=_given_or(terms.reserve_per_click, ones),

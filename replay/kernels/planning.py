@@ -142,6 +142,7 @@ def _family(policy: Policy, has_units: bool) -> tuple[object, ...]:
         rule.scoring if isinstance(rule, Ranker) else rule,
         kind,
         _shared_keys(kind)(policy),
+        policy.formula and policy.formula.shape,
         policy.reserve_prices and _reserve_column(policy),
         has_units and (policy.quality, rule.uses_quality),
     )
@@ -149,7 +150,7 @@ def _family(policy: Policy, has_units: bool) -> tuple[object, ...]:
 
 @cache
 def _shared_keys(kind: type) -> Callable[[Policy], Hashable]:
-    varying = ("ranker", "bonus_weight", *_WEIGHT_KEYS, *_RESERVE_KEYS)
+    varying = ("ranker", "bonus_weight", "formula", *_WEIGHT_KEYS, *_RESERVE_KEYS)
     return attrgetter(*(key.name for key in declared_keys(kind) if key.name not in varying))
 
 

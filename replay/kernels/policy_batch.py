@@ -17,8 +17,10 @@ import numpy as np
 from replay.arrays import NOISE, Floats, Ints
 from replay.jit import aligned_zeros, is_worth_compiling, larger, lean_inline, lean_kernel, smaller
 from replay.kernels.extras import Extras, metric_count
+from replay.kernels.formula_lanes import FormulaLanes
 from replay.kernels.padding import NO_SLOT, padded_page
 from replay.outcomes import METRICS
+from replay.rankers.powers import exponential
 from replay.scoring import Billing, Terms
 from replay.users import Users
 
@@ -39,6 +41,8 @@ KEYS = frozenset(
         "keep_floors",
         "reserve_prices",
         "credits",
+        "eligible",
+        "formula",
         "one_per_advertiser",
     }
 )
@@ -60,8 +64,8 @@ _PITCH = LANES + _STRIDE + 8
 
 # The working rows.
 _OWN_RESERVE, _KEEPS_FLOOR, _RESERVE_SCORE, _ANCHORED, _BONUS_WEIGHT, _WEIGHT = range(6)
-_SCORE, _HAS_BUDGET, _SPEND, _SIBLING, _BID, _CLICKED, _SHOWN = range(6, 13)
-_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _FURTHER = range(13, 19)
+_SCORE, _HAS_BUDGET, _SPEND, _SIBLING, _BID, _CLICKED, _SHOWN, _LOG, _SUM = range(6, 15)
+_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _FURTHER = range(15, 21)
 _TOP = _REVENUE + len(METRICS)
 _ATTENTION = _TOP + MOST_SLOTS + 1
 _KEPT = _ATTENTION + MOST_SLOTS
@@ -140,6 +144,8 @@ class Inputs(NamedTuple):
     weights: Floats
     lanes: Sequence[Lane]
     pricing: str
+    formulas: FormulaLanes | None = None
+    """If there are any, they take the place of `weights` and of the lanes' bonus weights."""
 
     @property
     def rows(self) -> CandidateRows:
@@ -184,6 +190,7 @@ def total(inputs: Inputs, group: Ints, groups: int, bids: LaneBids | None = None
         inputs.extras,
         bids,
         inputs.runs,
+        inputs.formulas,
         tuple(effects.tolist()),
         decay if inputs.pricing == "vcg" else None,
         inputs.pricing == "first_price",
@@ -217,7 +224,44 @@ def _select(condition: bool, yes: float, no: float) -> float:
 
 
 @lean_inline
-def _weigh(work: Floats, runs: Runs, row: int) -> None:
+def _add_products(
+    work: Floats, width: int, formulas: FormulaLanes, first: int, end: int, row: int
+) -> None:
+    """Put the sum of some of each lane's products, for one candidate, in the row `_SUM`."""
+    _fill(work, width, _SUM, 1, 0.0)
+    for product in range(first, end):
+        factor, coefficients = formulas.factors[product, row], formulas.coefficients[product]
+        first_base, end_base = formulas.first_base[product], formulas.first_base[product + 1]
+        if first_base == end_base:
+            for p in range(width):
+                work[_at(_SUM, p)] += factor * coefficients[np.uint64(p)]
+            continue
+        _fill(work, width, _LOG, 1, 0.0)
+        for base in range(first_base, end_base):
+            log, exponents = formulas.logs[base, row], formulas.exponents[base]
+            for p in range(width):
+                work[_at(_LOG, p)] += log * exponents[np.uint64(p)]
+        for p in range(width):
+            power = exponential(work[_at(_LOG, p)])
+            work[_at(_SUM, p)] += factor * coefficients[np.uint64(p)] * power
+
+
+@lean_inline
+def _weigh(work: Floats, width: int, runs: Runs, formulas: FormulaLanes | None, row: int) -> None:
+    """Fill in each lane's weight for a candidate. It is −1 if a formula gives it no score."""
+    if formulas is not None:
+        products = len(formulas.coefficients)
+        for part in range(2):  # A loop, so that the sums are compiled once.
+            first, end = (0, formulas.weights) if part else (formulas.weights, products)
+            _add_products(work, width, formulas, first, end, row)
+            for p in range(0 if part else width):
+                work[_at(_BONUS_WEIGHT, p)] = work[_at(_SUM, p)]
+        for p in range(width):
+            weight, bonus = work[_at(_SUM, p)], work[_at(_BONUS_WEIGHT, p)]
+            competes = (weight > 0) & (abs(weight + bonus) < np.inf)
+            work[_at(_WEIGHT, p)] = _select(competes, weight, -1.0)
+            work[_at(_BONUS_WEIGHT, p)] = _select(competes, bonus, 0.0)
+        return
     for run in range(len(runs.weight_set)):
         # Fixed-length stores are far quicker than a short loop; the next run overwrites any excess.
         weight = runs.weights[np.uint64(runs.weight_set[run]), np.uint64(row)]
@@ -314,6 +358,7 @@ def _enter(
     extras: Extras | None,
     bids: LaneBids | None,
     accounts: Accounts | None,
+    formulas: FormulaLanes | None,
     row: int,
     has_sibling: bool,
 ) -> bool:
@@ -337,6 +382,8 @@ def _enter(
         )
         if bids is not None:
             eligible &= bid > 0
+        if formulas is not None:
+            eligible &= work[_at(_WEIGHT, p)] > 0
         if accounts is not None:
             eligible &= work[_at(_HAS_BUDGET, p)] > 0
         score = _select(eligible, score * markdown, -1.0)
@@ -532,6 +579,7 @@ def run_auction(
     bids: LaneBids | None,
     accounts: Accounts | None,
     runs: Runs,
+    formulas: FormulaLanes | None,
     effects: tuple[float, ...],
     decay: Floats | None,
     first_price: bool,
@@ -547,18 +595,18 @@ def run_auction(
         if accounts is not None:
             takes_part = takes_part and _admit(work, width, accounts, row)
         if takes_part:
-            _weigh(work, runs, row)
+            _weigh(work, width, runs, formulas, row)
             if bids is not None:
                 _place_bids(work, bids, rows.bid[row], row)
             entrants[entered] = row
             # Two calls, so that the usual one is compiled with no trace of siblings.
             if len(rows.owner) and _find_sibling(work, width, rows.owner, entrants, entered):
                 entered += _enter(
-                    work, width, slots, entered, rows, extras, bids, accounts, row, True
+                    work, width, slots, entered, rows, extras, bids, accounts, formulas, row, True
                 )
             else:
                 entered += _enter(
-                    work, width, slots, entered, rows, extras, bids, accounts, row, False
+                    work, width, slots, entered, rows, extras, bids, accounts, formulas, row, False
                 )
     if extras is not None:
         _fill(work, width, _EXACT, slots + 1, 0.0)
@@ -572,7 +620,7 @@ def run_auction(
         if not _is_shown(work, width, slots, entrant):
             continue
         row = entrants[entrant]
-        _weigh(work, runs, row)
+        _weigh(work, width, runs, formulas, row)
         if bids is not None:
             _place_bids(work, bids, rows.bid[row], row)
         _charge(
@@ -609,6 +657,7 @@ def _total(
     extras: Extras | None,
     bids: LaneBids | None,
     runs: Runs,
+    formulas: FormulaLanes | None,
     effects: tuple[float, ...],
     decay: Floats | None,
     first_price: bool,
@@ -634,6 +683,7 @@ def _total(
             bids,
             None,
             runs,
+            formulas,
             effects,
             decay,
             first_price,

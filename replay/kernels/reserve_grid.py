@@ -47,6 +47,7 @@ KEYS = frozenset(
         "exponent",
         "exponents",
         "quality",
+        "eligible",
         "reserve_price",
         "reserve_score",
         "increment",

@@ -12,7 +12,7 @@ ADS, SLOTS = 6, 4
 
 def ragged_pages(count, rng, model=None):
     """Pages with the placements and contrasts of `model`, or with neither."""
-    others, contrasts = (len(model.others), model.pooled_contrasts) if model else (0, 0)
+    others, contrasts = (len(model.others), model.row_contrasts) if model else (0, 0)
     sizes = rng.integers(1, SLOTS + 1, count)
     return Pages(
         offsets=np.append(0, np.cumsum(sizes)),

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from estimators.logged_rule.floors import floors_by_column
 from pipeline.commands.init.columns import Guess
 from pipeline.commands.init.meaning import input_lines, packed_queue_lines, pricing_line
 from pipeline.commands.init.sample import Sample
@@ -33,6 +34,10 @@ _CLOSING = """
 # slots = 4
 # exponent = 1.0
 # reserve_price = 0.05
+# For a formula of your own, in place of the exponent:
+# score = "bid * quality * relevance ^ b"
+# eligibility = "relevance >= bar"
+# parameters = {{ b = "infer", bar = "infer" }}
 
 [clicks]
 # The click model. A file of clicks goes under [input], as clicks = ["..."].
@@ -67,6 +72,7 @@ def draft(
         *_bid_unit(guesses),
         *_positions(guesses),
         *input_lines(sample, guesses),
+        *_floors(sample, guesses),
         *_problems(sample, guesses, settings),
         '# time_zone = "Europe/Paris"  # Of times with no offset, and of days. Default: UTC.',
     ]
@@ -178,6 +184,23 @@ def _positions(guesses: Mapping[str, Guess]) -> Iterator[str]:
             "CHECK: every row has a position, so every ad counts as shown. If losers are ranked "
             'too, name the column that flags the winners: shown = "..." under [columns].'
         )
+
+
+def _floors(sample: Sample, guesses: Mapping[str, Guess]) -> Iterator[str]:
+    """Say which column decides the floors, and keep it for later questions."""
+    if "reserve_price" not in guesses:
+        return
+    floors, taken = guesses["reserve_price"], {guess.theirs for guess in guesses.values()}
+    others = [
+        sample.text(name).alias(name) for name in sample.cells.columns if name != floors.theirs
+    ]
+    if (table := floors_by_column(floors.cells, pl.DataFrame(others))) is not None:
+        name = table.columns[0]
+        yield from _comment(
+            f"The floor is constant within each {name}, so a policy's by_segment can be a table "
+            f"of {name} and reserve_price."
+        )
+        yield from [f"keep = [{_quoted(name)}]"] * (name not in taken)
 
 
 def _problems(sample: Sample, guesses: Mapping[str, Guess], settings: Settings) -> Iterator[str]:

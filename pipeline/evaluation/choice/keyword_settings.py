@@ -15,7 +15,8 @@ from pipeline.evaluation.choice.tuning import (
     tune,
 )
 from pipeline.evaluation.launch.evaluator import Evaluator
-from pipeline.evaluation.policies.support import unsupported_reason
+from pipeline.evaluation.policies.support import Support
+from pipeline.fits.rule.segments import SegmentTable
 from pipeline.passes.result import Figures, Result, Table
 from replay.arrays import Ints
 
@@ -58,9 +59,9 @@ def _tuned(evaluator: Evaluator, candidate: Candidate | None) -> TunedKeywords:
     log = evaluator.log
     if len(log.markets) < 2:
         return TunedKeywords()
-    small = evaluator.market.replay_batch(log.sample.head(2000))
+    support = Support.of(evaluator.market, log.sample)
     grid = settings_to_try(evaluator, candidate)
-    rules = [rule for rule in grid if not unsupported_reason(rule, small)]
+    rules = [rule for rule in grid if not support.reason(rule)]
     if len(rules) < 2:
         return TunedKeywords()
 
@@ -81,8 +82,9 @@ def _tuned(evaluator: Evaluator, candidate: Candidate | None) -> TunedKeywords:
         if len({rule.exponent for rule in rules[single].each}) > 1:
             # The grid kept each placement's own exponent, which one for each keyword would replace.
             picked = picked.with_columns(exponent=pl.lit(None, pl.Float64))
-        by_ad = picked[ad_group].rename(lambda key: f"{_TABLE}:{key}")
-        return picked, evaluator.with_market(by_ad=by_ad)
+        tables = {_TABLE: SegmentTable(table=picked[ad_group])}
+        inputs = evaluator.market.inputs.including([], tables, evaluator.fits.columns)
+        return picked, evaluator.with_market(inputs=inputs)
 
     tuned, (picked, with_table) = rules[single].changed(by_keyword=_TABLE), with_settings(chosen)
     if fails_under_budgets(with_table, rules[single], tuned):

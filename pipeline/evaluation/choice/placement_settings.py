@@ -12,7 +12,7 @@ from pipeline.evaluation.choice.tuning import (
     tune,
 )
 from pipeline.evaluation.launch.evaluator import Evaluator
-from pipeline.evaluation.policies.support import where_supported
+from pipeline.evaluation.policies.support import Support
 from pipeline.passes.result import Figures, Result
 
 
@@ -35,9 +35,9 @@ class TunedPlacements(Result):
 
 def tune_placements(evaluator: Evaluator, candidate: Candidate | None) -> TunedPlacements:
     log, logged = evaluator.log, evaluator.market.logged.rule
-    small = evaluator.market.replay_batch(log.sample.head(2000))
+    support = Support.of(evaluator.market, log.sample)
     grid = settings_to_try(evaluator, candidate)
-    rules = [logged, *(where_supported(rule, small) for rule in grid)]
+    rules = [logged, *map(support.where_supported, grid)]
     if set(rules) == {logged}:
         return TunedPlacements()
 

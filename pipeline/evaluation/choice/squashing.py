@@ -10,7 +10,7 @@ from pipeline.evaluation.launch.evaluator import Evaluator
 from pipeline.evaluation.launch.memo import Memo
 from pipeline.evaluation.launch.uncertainty import Segments
 from pipeline.evaluation.policies.grid import ShownAds, with_exponent
-from pipeline.evaluation.policies.support import unsupported_reason
+from pipeline.evaluation.policies.support import Support
 from pipeline.fits.fitted_market import Counterfactual
 
 _EXPONENTS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
@@ -25,11 +25,13 @@ def squashing_by_keyword(evaluator: Evaluator) -> pl.DataFrame:
     large = large.sort("auctions", descending=True, maintain_order=True).head(_MOST_KEYWORDS)
     if large.is_empty() or len(log.markets) < 2 or not log.has("quality"):
         return pl.DataFrame()
-    small = evaluator.market.replay_batch(log.sample.head(2000))
-    if not len((shown := ShownAds.of(log.sample, evaluator.market.logged)).bid):
+    support = Support.of(evaluator.market, log.sample)
+    if logged.has_formula or not len(
+        (shown := ShownAds.of(log.sample, evaluator.market.logged)).bid
+    ):
         return pl.DataFrame()
     rules = [with_exponent(shown, logged, exponent) for exponent in _EXPONENTS]
-    if len(rules := [rule for rule in rules if not unsupported_reason(rule, small)]) < 2:
+    if len(rules := [rule for rule in rules if not support.reason(rule)]) < 2:
         return pl.DataFrame()
 
     of_keyword = np.full(len(log.markets), len(large))
@@ -41,7 +43,7 @@ def squashing_by_keyword(evaluator: Evaluator) -> pl.DataFrame:
         {"ranker": str, "reserve_price": float, "reserve_score": float, "exponent": float},
         orient="row",
     )
-    caveats = [small.equilibrium_caveat(rule) for rule in rules]
+    caveats = [support.small.equilibrium_caveat(rule) for rule in rules]
     keywords = _with_correlations(large.select("keyword", "auctions"), evaluator)
     # The draws of the models are made on these keywords' auctions, and so serve no other question.
     own, tables = replace(evaluator, memo=Memo()), []

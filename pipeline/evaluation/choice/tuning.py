@@ -29,6 +29,7 @@ def settings_to_try(evaluator: Evaluator, candidate: Candidate | None) -> list[P
 
 def settings_table(rules: Sequence[PolicySpec]) -> pl.DataFrame:
     columns = {key: [getattr(rule, key) for rule in rules] for key in KEYS}
+    columns["exponent"] = [None if rule.score else rule.exponent for rule in rules]
     return pl.DataFrame(columns, dict.fromkeys(KEYS, pl.Float64))
 
 

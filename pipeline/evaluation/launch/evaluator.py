@@ -45,8 +45,6 @@ class Evaluator:
     fits: Fits
     settings: StudySettings
     market: FittedMarket
-    columns: tuple[str, ...]
-    """The further stored columns that the policies need."""
     memo: Memo
     recent_runs: Memo = field(default_factory=Memo)
     """The last few settled markets of these policies."""
@@ -92,7 +90,7 @@ class Evaluator:
         return replace(self, market=replace(self.market, **changes))  # type: ignore[arg-type]
 
     def batches(self, days: Sequence[str] | None = None, also: Sequence[str] = ()) -> Shards[Batch]:
-        return self.log.batches(self.fits.stored, days, [*self.columns, *also])
+        return self.log.batches(self.fits.stored, days, [*self.market.stored, *also])
 
     def logged_day(self, day: str, also: Sequence[str] = ()) -> LoggedDay:
         timed = self.batches([day], [*also, "timestamp", "auction_id"])
@@ -182,7 +180,7 @@ class Evaluator:
     ) -> tuple[pl.DataFrame, pl.DataFrame]:
         """Return the table of `measure`, and its rows by `placement` if there are several."""
         table, *others = self.measure_segments(counterfactuals, Segments.placements(self.log))
-        rare = uncertainty.rare_click_share(self.market, self.log, counterfactuals)
+        overlap = uncertainty.overlap(self.market, self.log, counterfactuals)
         by_placement = [
             rows.with_columns(
                 placement=pl.lit(placement.name), counterfactual=pl.int_range(pl.len())
@@ -190,7 +188,7 @@ class Evaluator:
             for rows, placement in zip(others, self.log.placements, strict=False)
         ]
         return (
-            table.with_columns(rare_click_share=pl.Series(rare).fill_nan(None)),
+            table.hstack(pl.DataFrame(overlap, nan_to_null=True)),
             pl.concat(by_placement or [pl.DataFrame()]),
         )
 

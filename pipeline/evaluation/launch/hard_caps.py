@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import count, pairwise
 from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
@@ -143,18 +143,18 @@ class CappedDay:
 
         An account is bound if it reaches its budget under the `reference` counterfactual.
         """
-        accounts, count = self.budgets.accounts, len(self.caps)
+        accounts, first = self.budgets.accounts, len(self.caps)
         _, spent = self._replay([reference], self.caps, accounts, group_of, groups)
         is_bound = spent[:, 0] >= (1 - NEAR) * self.caps
 
         def with_tally(batch: Batch) -> Ints:
             # Each group gets an account with no limit, to which the bound candidates pay as well.
             account, group = accounts(batch), np.repeat(group_of(batch), np.diff(batch.offsets))
-            return np.column_stack([account, (count + group) * is_bound[account].any(axis=1)])
+            return np.column_stack([account, (first + group) * is_bound[account].any(axis=1)])
 
         caps = np.append(self.caps, np.full(groups, np.inf))
         totals, spent = self._replay(counterfactuals, caps, with_tally, group_of, groups)
-        return totals, spent[count:]
+        return totals, spent[first:]
 
     def _charges(self, budget: Floats) -> LoggedCharges:
         total, largest = np.zeros(len(budget)), np.zeros(len(budget))
@@ -200,7 +200,7 @@ class CappedDay:
         """Return (metric × group × counterfactual) totals and (account × counterfactual) spend."""
         alike = defaultdict(list)
         for index, counterfactual in enumerate(counterfactuals):
-            kinds = map(self.market.inputs_of, counterfactual.rule.each)
+            kinds = map(self.market.inputs_of, counterfactual.rule.each, count())
             alike[counterfactual.engine_bidders, counterfactual.rule.budget_factor, *kinds].append(
                 index
             )

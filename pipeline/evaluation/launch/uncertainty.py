@@ -16,7 +16,8 @@ from pipeline.fits.conversions.stored import ConversionModel
 from pipeline.fits.fitted_market import Behaviour, Counterfactual, FittedMarket, ReplayBatch
 from pipeline.fits.log.stored import LogSummary
 from pipeline.passes.batch import Batch
-from replay.arrays import Floats, Ints
+from replay import Users
+from replay.arrays import Bools, Floats, Ints
 from replay.outcomes import by_metric
 from replay.ranking import LONG_PAGE
 
@@ -110,7 +111,9 @@ def further_slot_shifts(
         clicks.given_slots(n) or each.deepest_position for n, each in enumerate(log.placements)
     ]
     reaches = (
-        0 < count < c.rule.on(n).slots for c in counterfactuals for n, count in enumerate(known)
+        0 < count < market.inputs.most_slots(c.rule.on(n), n)
+        for c in counterfactuals
+        for n, count in enumerate(known)
     )
     if not (clicks.kind.has_position_effects and any(reaches)):
         return np.zeros((2, 1, 1, 1))
@@ -139,26 +142,43 @@ def with_whole(by_segment: Floats, axis: int) -> Floats:
     return np.concatenate([by_segment.sum(axis, keepdims=True), by_segment], axis)
 
 
-def rare_click_share(
+def overlap(
     market: FittedMarket, log: LogSummary, counterfactuals: Sequence[Counterfactual]
-) -> Floats:
-    """Return the share of each counterfactual's clicks that is on ads that the log hardly shows."""
+) -> dict[str, Floats]:
+    """Return how much of each counterfactual rests on ads that the log says little of.
+
+    That is its share of clicks on ads that the log hardly shows, and if the models have signals,
+    its share of impressions of ads that the log never shows on their keyword.
+    """
     if not (market.clicks.fitted and log.has("position")):
-        return np.full(len(counterfactuals), np.nan)
+        return {"rare_click_share": np.full(len(counterfactuals), np.nan)}
     replay_batch = market.replay_batch(
         log.sample.head(_affordable(_AUCTIONS_FOR_RARE, log.sample, market))
     )
+
+    def share(is_counted: Bools, users_of: Callable[[Users], Users]) -> Floats:
+        def clicks(mask: Bools) -> Floats:
+            parts = []
+            for part in replay_batch.parts:
+                users = users_of(part.users)
+                parts.append(
+                    replace(part, users=replace(users, ctr=users.ctr * mask[part.batch.ad]))
+                )
+            totals = replace(replay_batch, parts=parts).grand_totals(counterfactuals)
+            return by_metric(totals)["clicks"]
+
+        counted, every = on_threads(clicks, [is_counted, np.ones_like(is_counted)])
+        return np.asarray(counted / np.where(every > 0, every, np.nan))
+
     is_rare = market.clicks.impressions_behind(log) < RARELY_SHOWN
-    parts = [
-        replace(part, users=replace(part.users, ctr=part.users.ctr * is_rare[part.batch.ad]))
-        for part in replay_batch.parts
-    ]
-    on_rare = replace(replay_batch, parts=parts)
-    rare, every = on_threads(
-        lambda s: by_metric(s.grand_totals(counterfactuals))["clicks"],
-        [on_rare, replay_batch],
-    )
-    return np.asarray(rare / np.where(every > 0, every, np.nan))
+    shares = {"rare_click_share": share(is_rare, lambda users: users)}
+    if market.clicks.signals.each:
+        shares["never_shown_share"] = share(log.table["impressions"].to_numpy() == 0, _click_on_all)
+    return shares
+
+
+def _click_on_all(users: Users) -> Users:
+    return Users(np.ones(len(users.ctr)), np.ones(len(users.ctr)), None)
 
 
 def _affordable(usual: int, sample: Batch, market: FittedMarket) -> int:

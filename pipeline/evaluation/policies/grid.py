@@ -1,18 +1,21 @@
 """The policies to replay when the config names none, scaled to the log's own bids and scores."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
+from pipeline.config.formulas import used_parameters
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.challengers import challenger_rules
 from pipeline.fits.clicks.stored import ClickFit
+from pipeline.fits.rule.inputs import Part
 from pipeline.fits.rule.stored import LoggedRule
 from pipeline.formatting import rounded
 from pipeline.passes.batch import Batch
-from replay import Allocation, Auctions, allocate
+from replay import Allocation, Auctions, Policy, allocate
 from replay.arrays import Bools, Floats
 from replay.ranking import LONG_PAGE
 
@@ -20,6 +23,7 @@ _EXPONENTS = [0.0, 0.25, 0.5, 0.75, 0.875, 1.0, 1.25, 1.5]  # Eight fill one vec
 _FEW_EXPONENTS = [0.0, 0.5, 1.0]
 _QUANTILES = [0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7]
 _BONUS_FACTORS = [0.0, 0.25, 0.5, 0.75, 1.5, 2.0, 3.0]
+_PARAMETER_FACTORS = [0.0, 0.25, 0.5, 0.75, 1.25, 1.5, 2.0]
 
 Named = tuple[str, PolicySpec]
 
@@ -28,33 +32,36 @@ Named = tuple[str, PolicySpec]
 class ShownAds:
     """The ads that the logged rule shows in a sample, to which a grid is scaled."""
 
-    parts: Sequence[tuple[int, Auctions, Bools]]
-    """Each placement's number and auctions, and which of their candidates are shown."""
+    logged: LoggedRule
+    parts: Sequence[tuple[Part, Bools]]
+    """Each part of the sample, and which of its candidates are shown."""
     bid: Floats
     """Each shown ad's bid, in the unit of the reserve prices."""
     quality: Floats
     bonus: Floats
     has_quality: bool
+    """Whether the logged rule has an exponent, and it would change anything."""
 
     @classmethod
     def of(cls, sample: Batch, logged: LoggedRule) -> Self:
         parts, columns = [], []
-        for _, batch in sample.by_placement():
-            auctions, rule = logged.auctions(batch), logged.rule.each[batch.placement]
-            position = _page(auctions, rule).position
-            shown = (position > 0) & (position <= batch.slots)
-            terms = rule.changed(reserve_price=1.0).policy().terms(auctions)
+        for part in logged.inputs.parts(sample):
+            auctions, policy = logged.applied(part)
+            shown = _page(auctions, policy).position > 0
+            terms = replace(policy, reserve_price=1.0).terms(auctions)
             bid = terms.bid / np.where(terms.reserve > 0, terms.reserve, np.inf)
             bonus = np.zeros(len(bid)) if auctions.bonus is None else auctions.bonus
-            parts.append((batch.placement, auctions, shown))
+            parts.append((part, shown))
             columns.append(np.array([bid, auctions.quality, bonus])[:, shown])
         bid, quality, bonus = np.hstack(columns)
-        return cls(parts, bid, quality, bonus, bool(np.ptp(sample.floats("quality", 1.0)) > 0))
+        is_built_in = not logged.rule.has_formula
+        has_quality = is_built_in and bool(np.ptp(sample.floats("quality", 1.0)) > 0)
+        return cls(logged, parts, bid, quality, bonus * is_built_in, has_quality)
 
     def scores(self, policy: PolicySpec) -> Floats:
         """The scores above 0 that these ads get under another policy."""
         scores = np.concatenate(
-            [_page(auctions, policy.each[n]).score[shown] for n, auctions, shown in self.parts]
+            [_page(*self.logged.applied(part, policy)).score[shown] for part, shown in self.parts]
         )
         return np.asarray(scores[scores > 0])
 
@@ -64,10 +71,11 @@ def default_grid(
     logged: PolicySpec,
     clicks: ClickFit,
     *,
+    live: str,
     has_distributions: bool,
     both_pricings: bool,
 ) -> list[Named]:
-    """Return the default sweep: exponents, reserves and other rankers.
+    """Return the default sweep: exponents or parameters, reserves and other rankers.
 
     The reserves are quantiles of the shown ads' bids and scores, and exclude up to 70% of them.
     """
@@ -75,12 +83,14 @@ def default_grid(
         return []
     prices = _thinned(_prices(shown.bid, logged, shown.has_quality), logged)
     named = [*_score_rules(shown, logged, prices), *_bonus_rules(shown, logged)]
+    named += _parameter_rules(logged, prices)
+    named += challenger_rules(logged, clicks, live)
     if both_pricings:
         is_first = logged.pricing == "first_price"
         other = logged.changed(pricing="gsp" if is_first else "first_price")
         family = "second price" if is_first else "first price"
         named += [(family, _with_reserve(other, "score", price)) for price in prices]
-    if clicks.fitted:
+    if clicks.fitted and not logged.has_formula:
         named += [
             (
                 "fitted quality",
@@ -157,7 +167,7 @@ def _score_rules(shown: ShownAds, logged: PolicySpec, prices: list[float]) -> It
         yield "squash", squashed
         for price in prices:
             yield "reserve price", _with_reserve(squashed, "score", price)
-        if shown.has_quality:
+        if shown.has_quality or logged.has_formula:
             for price in filter(None, prices):
                 yield "anchored", _with_reserve(squashed, "anchored", price)
             for level in _levels(shown.scores(squashed), _thinned(_QUANTILES[2::2], logged)):
@@ -175,6 +185,22 @@ def _bonus_rules(shown: ShownAds, logged: PolicySpec) -> Iterator[Named]:
 
     for factor in _BONUS_FACTORS:
         yield "bonus", logged.mapped(partial(weighted, factor))
+
+
+def _parameter_rules(logged: PolicySpec, prices: list[float]) -> Iterator[Named]:
+    """Move each parameter alone, and then together with the floor."""
+    names = {name: None for rule in logged.each for name in used_parameters(rule.key_values())}
+    for name in names:
+
+        def scaled(factor: float, rule: PolicySpec, name: str = name) -> PolicySpec:
+            if (value := dict(rule.parameters).get(name)) is None:
+                return rule
+            return rule.changed(parameters={name: rounded(value * factor if value else factor / 2)})
+
+        for factor in _thinned(_PARAMETER_FACTORS, logged):
+            yield name, (moved := logged.mapped(partial(scaled, factor)))
+            for price in filter(None, prices[1::2]):
+                yield f"{name} and reserve price", _with_reserve(moved, logged.ranker, price)
 
 
 def with_exponent(shown: ShownAds, logged: PolicySpec, exponent: float | None) -> PolicySpec:
@@ -206,8 +232,8 @@ def _with_reserve(policy: PolicySpec, ranker: str, price: float) -> PolicySpec:
     )
 
 
-def _page(auctions: Auctions, rule: PolicySpec) -> Allocation:
-    return allocate(auctions, rule.changed(pricing="gsp").policy())
+def _page(auctions: Auctions, policy: Policy) -> Allocation:
+    return allocate(auctions, replace(policy, pricing="gsp"))
 
 
 def _levels(amounts: Floats, quantiles: list[float] = _QUANTILES) -> list[float]:

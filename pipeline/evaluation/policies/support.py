@@ -1,93 +1,137 @@
 """Decide whether the log has the candidates and slots that a policy's replay needs."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Self
+
 import numpy as np
 
+from pipeline.config.formulas import used_parameters
+from pipeline.config.policy_keys import FORMULA_KEYS
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.evaluation.policies.dropped_rows import NEGLIGIBLE, admits_dropped_rows
 from pipeline.fits.fitted_market import Counterfactual, FittedMarket, PlacementBatch, ReplayBatch
-from pipeline.passes.batch import NO_LIMIT
+from pipeline.passes.batch import NO_LIMIT, Batch
 from replay.arrays import NOISE
 
-_NEGLIGIBLE = 0.01
 _OFTEN = 0.1
 _PRICE_KEYS = {"pricing", "increment", "rounding", "tick", "credits"}
 _JUDGED_KEYS = {
     *("slots", "ranker", "exponent", "quality", "by_keyword", "one_per_advertiser"),
     *("reserve_price", "reserve_score", "keep_floors", "by_placement", "budget_scale"),
+    *FORMULA_KEYS,
 }
+_WEIGHT_KEYS = ("quality", "exponent", "exponents", "bonus_weights", "formula")
+_ADMITTING_KEYS = ("reserve_price", "keep_floors", "eligibility", "by_segment", "by_keyword")
 
 
-def unsupported_reason(rule: PolicySpec, replay_batch: ReplayBatch) -> str | None:
-    """Say why the policy may need candidates or clicks that the log lacks, or return None."""
-    parts = {part.placement: part for part in replay_batch.parts}
-    for placement in range(len(rule.each)):
-        if reason := _reason(rule, replay_batch.market, placement, parts.get(placement)):
-            name = rule.by_placement[placement][0] if rule.by_placement else None
-            return reason if name is None else f"{reason} That is on {name or '(none)'}."
-    return None
+@dataclass(frozen=True)
+class Support:
+    """Judges policies on samples of the log: a `small` one, and for segments the `whole` one."""
 
+    small: ReplayBatch
+    whole: Callable[[], ReplayBatch]
+    _judged: dict[tuple[int, PolicySpec], str | None] = field(default_factory=dict)
 
-def where_supported(rule: PolicySpec, replay_batch: ReplayBatch) -> PolicySpec:
-    """Keep the policy on placements where the log supports it, and the logged rule elsewhere."""
-    market, parts = replay_batch.market, {part.placement: part for part in replay_batch.parts}
-    rules = {
-        name: market.logged.each[n].rule if _reason(rule, market, n, parts.get(n)) else proposed
-        for n, (name, proposed) in enumerate(rule.by_placement)
-    }
-    return PolicySpec.across(rules)
+    @classmethod
+    def of(cls, market: FittedMarket, sample: Batch) -> Self:
+        return cls(
+            market.replay_batch(sample.head(2000)), cache(lambda: market.replay_batch(sample))
+        )
 
-
-def _reason(
-    policy: PolicySpec, market: FittedMarket, placement: int, part: PlacementBatch | None
-) -> str | None:
-    """Say why the log cannot support the policy on one placement, or return None.
-
-    `part` has a sample of the placement's auctions, or is None if the sample has none.
-    """
-    placement_rule = market.logged.each[placement]
-    rule, logged, coverage = policy.each[placement], placement_rule.rule, placement_rule.coverage
-    if rule == logged:
-        return None
-    if not coverage.losers:
-        return "The log holds no losing candidates, who set prices and would fill emptied slots."
-    if rule.slots > logged.slots >= (coverage.most_slots or NO_LIMIT):
-        return "It has more slots than any request could show, so it would change nothing."
-    if rule.slots > max(logged.slots, market.clicks.given_slots(placement)):
-        return "It has more slots than the log, so their clicks are extrapolated."
-    if part is None:
+    def reason(self, rule: PolicySpec) -> str | None:
+        """Say why the policy may need candidates or clicks that the log lacks, or return None."""
+        for placement in range(len(rule.each)):
+            if reason := self._reason(rule, placement):
+                name = rule.by_placement[placement][0] if rule.by_placement else None
+                return reason if name is None else f"{reason} That is on {name or '(none)'}."
         return None
 
-    before, after = (market.policy(r).reserves(part.auctions) for r in (logged, rule))
-    lowers_reserve = np.mean(after < before * (1 - NOISE)) > _NEGLIGIBLE
+    def where_supported(self, rule: PolicySpec) -> PolicySpec:
+        """Keep the policy on the placements that support it, and the logged rule elsewhere."""
+        logged = self.small.market.logged
+        rules = {
+            name: logged.each[n].rule if self._reason(rule, n) else proposed
+            for n, (name, proposed) in enumerate(rule.by_placement)
+        }
+        return PolicySpec.across(rules)
+
+    def _reason(self, policy: PolicySpec, placement: int) -> str | None:
+        market = self.small.market
+        rule, logged = policy.each[placement], market.logged.each[placement].rule
+        coverage, slots = (
+            market.logged.each[placement].coverage,
+            market.inputs.most_slots(rule, placement),
+        )
+        if rule == logged:
+            return None
+        if not coverage.losers:
+            return (
+                "The log holds no losing candidates, who set prices and would fill emptied slots."
+            )
+        if slots > logged.slots >= (coverage.most_slots or NO_LIMIT):
+            return "It has more slots than any request could show, so it would change nothing."
+        if slots > max(logged.slots, market.clicks.given_slots(placement)):
+            return "It has more slots than the log, so their clicks are extrapolated."
+        parts = (part for part in self.small.parts if part.placement == placement)
+        reason = next(filter(None, (_of_pages(policy, part) for part in parts)), None)
+        return reason or self._of_segments(rule, placement)
+
+    def _of_segments(self, rule: PolicySpec, placement: int) -> str | None:
+        """Judge the rule's floors and bars, which many policies of a grid share."""
+        logged = self.small.market.logged.each[placement].rule
+        keys = {key: getattr(rule, key) for key in _ADMITTING_KEYS}
+        bars = {
+            n: x
+            for n, x in rule.parameters
+            if n in used_parameters(keys | {"parameters": dict(rule.parameters)})
+        }
+        admitting = logged.changed(**keys, parameters=bars)
+        if admitting == logged:
+            return None
+        if (placement, admitting) not in self._judged:
+            parts = [part for part in self.whole().parts if part.placement == placement]
+            self._judged[placement, admitting] = admits_dropped_rows(admitting, logged, parts)
+        return self._judged[placement, admitting]
+
+
+def _of_pages(policy: PolicySpec, part: PlacementBatch) -> str | None:
+    """Say why the log cannot support the policy on a sample of one kind of page, or return None."""
+    market, placement = part.market, part.placement
+    rule, logged = policy.each[placement], market.logged.each[placement].rule
+    coverage, new, old = market.logged.each[placement].coverage, *map(part.policy, (rule, logged))
+    before, after = (part.policy(r).reserves(part.with_columns(r)) for r in (logged, rule))
+    lowers_reserve = np.mean(after < before * (1 - NOISE)) > NEGLIGIBLE
     if rule.bid_scale and part.bid_factors(policy).max() > 1:
         lacks_bids = (before.any() and not coverage.under_reserve_price) or (
-            logged.reserve_score and not coverage.under_reserve_score
+            old.reserve_score and not coverage.under_reserve_score
         )
         if lacks_bids:
             return (
                 "It raises bids, and the log holds none under the reserve that might then pass it."
             )
-    if coverage.slots_as_shown and (lowers_reserve or rule.reserve_score < logged.reserve_score):
+    if coverage.slots_as_shown and (lowers_reserve or new.reserve_score < old.reserve_score):
         return "It lowers a reserve, and under slots_as_shown no page can gain an ad."
     if not coverage.under_reserve_price and lowers_reserve:
         return "It lowers a per-click reserve, and the log holds no bids under that reserve."
     same_weights = (
         rule.is_plain
-        and not rule.by_keyword
         and not has_other_keys(rule, logged)
-        and (rule.quality, rule.exponent) == (logged.quality, logged.exponent)
+        and all(getattr(new, key) == getattr(old, key) for key in _WEIGHT_KEYS)
     )
-    if logged.reserve_score and not coverage.under_reserve_score:
-        anchors = after * market.policy(rule).anchored >= before * market.policy(logged).anchored
-        if not (same_weights and anchors.all() and rule.reserve_score >= logged.reserve_score):
+    if old.reserve_score and not coverage.under_reserve_score:
+        anchors = after * new.anchored >= before * old.anchored
+        if not (same_weights and anchors.all() and new.reserve_score >= old.reserve_score):
             return "It may admit ads under the logged reserve score, and the log holds none."
     if cap := coverage.top_candidates:
         same_order = (
             same_weights
-            and rule.slots <= logged.slots
+            and new.slots <= old.slots
             and np.array_equal(before, after)
             and all(
-                getattr(rule, key) == getattr(logged, key)
-                for key in ("ranker", "one_per_advertiser")
+                getattr(new, k) == getattr(old, k)
+                for k in ("ranker", "one_per_advertiser", "eligible")
             )
         )
         if not same_order and _reach(policy, part, cap) > _OFTEN:

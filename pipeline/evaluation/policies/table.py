@@ -1,34 +1,44 @@
 """The policies to replay, and what the log can say of each."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 
-import numpy as np
 import polars as pl
 
 from pipeline.config.policies import BASELINE, PolicyGrid
 from pipeline.config.policy_spec import POLICY_SCHEMA, PolicySpec
 from pipeline.errors import InputError, suggest
-from pipeline.evaluation.policies.fitted import fitted_market, of_placements, tables_by_ad
+from pipeline.evaluation.policies.fitted import fitted_market, read_tables
+from pipeline.evaluation.policies.formula_checks import formula_warnings
 from pipeline.evaluation.policies.grid import Named, ShownAds, default_grid
 from pipeline.evaluation.policies.scenario_checks import scenario_warnings
-from pipeline.evaluation.policies.support import unsupported_reason
+from pipeline.evaluation.policies.support import Support
 from pipeline.fits.fits import Fits
 from pipeline.fits.fitted_market import Counterfactual, ReplayBatch
 from pipeline.fits.log.stored import LogSummary
-from pipeline.fits.rule.inference import NO_BONUS
-from pipeline.formatting import share
+from pipeline.fits.rule.segments import NO_BONUS, SegmentTable
 from pipeline.passes.result import Figures, Result, Table
-from pipeline.schema import extra
 from pipeline.warnings.notice import Notice
 
 
 class Policies(Result):
     """The table has a row for each policy, the logged rule first, with its `number`."""
 
-    by_ad: Table
+    tables: dict[str, SegmentTable] = {}
+    by_ad: Table = pl.DataFrame()
+    """The tables as older stores have them: a column of credits, or one named `path:key`."""
+
+    @property
+    def all_tables(self) -> dict[str, SegmentTable]:
+        older: dict[str, dict[str, pl.Series]] = defaultdict(dict)
+        for column in self.by_ad:
+            path, _, key = column.name.rpartition(":")
+            if key not in ("reserve_price", "exponent"):
+                path, key = column.name, "credit"
+            older[path][key] = column
+        return self.tables | {path: SegmentTable(table=pl.DataFrame(older[path])) for path in older}
 
     @cached_property
     def rules(self) -> list[PolicySpec]:
@@ -72,6 +82,7 @@ def configured_policies(fits: Fits, grids: Sequence[PolicyGrid]) -> Policies:
         ShownAds.of(log.sample, logged),
         logged.rule,
         fits.clicks,
+        live=log.quality_name,
         has_distributions=fits.distributions.value is not None,
         both_pricings=log.all_per_impression,
     )
@@ -83,20 +94,20 @@ def table_policies(fits: Fits, others: Sequence[Named], named_singly: Sequence[b
     log, logged = fits.log, fits.rule.rule
     named = [(BASELINE, logged), *others]
     rules = [rule for _, rule in named]
-    by_ad, warnings = tables_by_ad(fits, rules)
-    market = fitted_market(fits, rules, by_ad)
-    small = market.replay_batch(log.sample.head(2000))
-    _try_each_kind(named, small)
+    tables, warnings = read_tables(fits, rules)
+    market = fitted_market(fits, rules, tables)
+    support = Support.of(market, log.sample)
+    _try_each_kind(named, support.small)
     warnings += scenario_warnings(fits, market, rules)
 
-    whole_sample = cache(lambda: market.replay_batch(log.sample))
-
     def caveat(rule: PolicySpec) -> str | None:
-        # Reserves by row or by keyword may be missing from a small sample.
-        seen = whole_sample() if log.has("reserve_price") or rule.by_keyword else small
+        # Reserves by row or by segment may be missing from a small sample.
+        seen = (
+            support.whole() if log.has("reserve_price") or market.inputs.tables else support.small
+        )
         return seen.equilibrium_caveat(rule)
 
-    reasons = [unsupported_reason(rule, small) for rule in rules]
+    reasons = list(map(support.reason, rules))
     table = pl.from_dicts([rule.row() for rule in rules], POLICY_SCHEMA).select(
         pl.int_range(pl.len()).alias("number"),
         pl.Series("policy", [name for name, _ in named]),
@@ -107,19 +118,13 @@ def table_policies(fits: Fits, others: Sequence[Named], named_singly: Sequence[b
         substitute=pl.Series(list(map(caveat, rules)), dtype=pl.String),
         named_singly=pl.Series([True, *named_singly]),
     )
-    for name in sorted(market.kept & {rule.quality for rule in of_placements(rules)}):
-        if unranked := 1 - float(np.mean(log.sample.floats(extra(name, "number")) > 0)):
-            text = (
-                f"Rows whose {name} is empty or not above 0: about {share(unranked)}. They do not "
-                "compete under a policy that ranks by it."
-            )
-            warnings.append(Notice("unranked-rows", text, share=unranked))
+    warnings += formula_warnings(fits, rules, support.whole)
     for reason, count in Counter(filter(None, reasons)).items():
         text = (
             f"The log cannot support {count:,} of the {len(table):,} policies. For each: {reason}"
         )
         warnings.append(Notice("unsupported-policies", text, policies=count))
-    return Policies(table=table, by_ad=by_ad, warnings=warnings)
+    return Policies(table=table, tables=tables, warnings=warnings)
 
 
 def changed_policy(
@@ -129,7 +134,8 @@ def changed_policy(
     log.require_placements(grid.placements or (), where)
     if any(grid.bonus_weight or ()) and not log.has("score_bonus"):
         raise InputError(f"{where} sets a bonus_weight, but {NO_BONUS}")
-    return (rule.changed(grid.placements, **keys) for keys in grid.combinations())
+    for keys in grid.combinations():
+        yield rule.changed(grid.placements, **keys)
 
 
 def _configured(
@@ -149,11 +155,21 @@ def _placements(rule: PolicySpec, logged: PolicySpec) -> str | None:
 def _try_each_kind(named: Sequence[Named], replay_batch: ReplayBatch) -> None:
     """Replay one policy of each kind on a sample, so that a bad one fails early and by name."""
     kinds = {
-        (r.ranker, r.traits, r.quality, r.exponent, r.without, r.bid_scale): (name, r)
+        (
+            r.ranker,
+            r.traits,
+            r.quality,
+            r.exponent,
+            r.without,
+            r.bid_scale,
+            r.score,
+            r.eligibility,
+            r.by_segment,
+        ): (name, r)
         for name, r in named
     }
     for name, rule in kinds.values():
-        ranker = replay_batch.market.policy(rule).rule
+        ranker = replay_batch.market.ranker(rule)
         if ranker.needs_continuation and not replay_batch.market.clicks.has_continuation:
             raise InputError(
                 f"{name}: {rule.ranker} ranks by the chance that users read on past each ad, "

@@ -87,7 +87,7 @@ class Chunk:
         Under a rule that chooses whole pages, profit maximisers bid their values with no rounds.
         """
         market, settlement = self.replay_batch.market, None
-        world, ranker = market.world, market.policy(run.rule).rule
+        world, ranker = market.world, market.ranker(run.rule)
         if not ranker.whole_page or (ranker.launchable and world and not world.is_all_manual):
             submarkets, reacts = self._submarkets(run.rule), self.reacts
             if run.splits_traffic:

@@ -93,7 +93,7 @@ class SettlingSample:
     def of(cls, evaluator: Evaluator) -> "SettlingSample":
         """Return the market's cached sample. It is redrawn, with the same rows, to add columns."""
         sample: SettlingSample | None = evaluator.memo.get("settling sample")
-        if sample is None or not {*evaluator.columns} <= {*sample.chunks[0].rows.columns}:
+        if sample is None or not {*evaluator.market.stored} <= {*sample.chunks[0].rows.columns}:
             sample = evaluator.memo["settling sample"] = cls._drawn(evaluator)
         return sample
 

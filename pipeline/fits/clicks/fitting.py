@@ -17,13 +17,16 @@ from estimators.clicks.scoring import calibration, calibration_by_placement, sco
 from estimators.clicks.selection import Layout, Trial, starting_models, try_models
 from pipeline.errors import InputError
 from pipeline.fits.clicks import diagnosis
+from pipeline.fits.clicks.click_scores import ClickScore, click_scores
 from pipeline.fits.clicks.pages import SplitPages
 from pipeline.fits.clicks.shapes import placement_shapes
 from pipeline.fits.clicks.stored import ClickFit, Part, PlacementClicks, StoredFit, StoredPooling
 from pipeline.fits.clicks.usable import usable_batches, with_replayed_positions
+from pipeline.fits.log.columns import TypedColumn
 from pipeline.fits.log.placements import OTHERS
 from pipeline.fits.log.stored import LogSummary
 from pipeline.fits.rule.stored import LoggedRule
+from pipeline.fits.signals import Signals
 from pipeline.passes.batch import AD
 from pipeline.passes.stored_log import StoredLog
 from pipeline.store import atomic
@@ -32,6 +35,7 @@ from pipeline.store import atomic
 def fit_clicks(
     stored: StoredLog,
     log: LogSummary,
+    signals: Signals,
     rule: LoggedRule | None = None,
     test: tuple[StoredLog, LogSummary] | None = None,
 ) -> ClickFit:
@@ -43,17 +47,18 @@ def fit_clicks(
     slots = [each.rule.slots for each in rule.each] if rule else slots
     table = _with_new_ads(log.table, test[1].table) if test else log.table
     scale = _quality_scale(log, rule)
-    pooling = _pooling(log, table, scale)
+    pooling = _pooling(log, table, scale, signals)
     ads, count = pooling.ads, len(pooling.ads.keyword)
     busiest, *others = shapes = placement_shapes(stored.settings, log, slots)
     known = None if busiest.known is None else np.array(busiest.known)
     starts = starting_models(stored.settings.clicks.model, count, busiest.slots, known, (*others,))
     if pooling.pools:
         starts = [start.with_contrasts() for start in starts]
-    batches, warnings = usable_batches(stored, log, rule)
+    starts = [start.with_signals(len(signals.each) * (1 + pooling.pools)) for start in starts]
+    batches, warnings = usable_batches(stored, log, rule, signals.stored)
 
     with atomic.scratch(stored.cache or stored.store.folder) as folder:
-        pages = SplitPages.write(batches, log, pooling, folder, scale)
+        pages = SplitPages.write(batches, log, pooling, folder, scale, signals)
         unseen = pages["held out"] if "train" in pages and "held out" in pages else None
         deepest = max(slots)
         trial = try_models(starts, pages["train"], unseen, ads, deepest)
@@ -70,9 +75,8 @@ def fit_clicks(
         test_score, calibrated = trial.scores.get(tested.name), trial.calibration
         if test:
             theirs = _numbered_like(log, test[1], table)
-            unseen = SplitPages.write(theirs.batches(test[0]), theirs, pooling, folder, scale)[
-                "all"
-            ]
+            of_test = theirs.batches(test[0], also=signals.stored)
+            unseen = SplitPages.write(of_test, theirs, pooling, folder, scale, signals)["all"]
             tested, deepest = final.model, theirs.deepest_position
             test_score = score(tested, unseen, deepest)
             calibrated = calibration(tested, unseen, deepest)
@@ -97,6 +101,8 @@ def fit_clicks(
         placements=placements,
         pooling=StoredPooling.of(pooling, len(log.table)) if pooling.pools else None,
         quality_scale=scale,
+        signals=signals,
+        scores=_scores(stored, log, signals, fits.get("selection", fits["all"]).model, pages),
         fits=fits,
         crowding=crowding,
         known_continuation=log.has("continuation"),
@@ -109,6 +115,21 @@ def fit_clicks(
     )
     warnings += diagnosis.warnings(log, clicks, layouts)
     return clicks.model_copy(update={"warnings": warnings})
+
+
+def _scores(
+    stored: StoredLog, log: LogSummary, signals: Signals, model: ClickModel, pages: SplitPages
+) -> list[ClickScore]:
+    if not (columns := [signal.column for signal in signals.each if signal.is_chance]):
+        return []
+    live = [TypedColumn(log.quality_name, "quality")] * (
+        log.has("quality") and log.highest_quality <= 1
+    )
+    ranked_by, listed = (
+        [log.quality_name, *stored.settings.qualities()],
+        stored.settings.clicks.signals,
+    )
+    return click_scores([*live, *columns], ranked_by, listed, model, pages.shown, pages.pages_of)
 
 
 def _quality_scale(log: LogSummary, rule: LoggedRule | None) -> float:
@@ -132,10 +153,13 @@ def _quality_scale(log: LogSummary, rule: LoggedRule | None) -> float:
     return float(f"{clicks / quality:.2g}")
 
 
-def _pooling(log: LogSummary, table: pl.DataFrame, quality_scale: float) -> Pooling:
+def _pooling(
+    log: LogSummary, table: pl.DataFrame, quality_scale: float, signals: Signals
+) -> Pooling:
     """Pool each ad's keywords if the log names campaigns. `table` may add a test log's ads."""
     by_position = not (log.has("quality") or log.has("bid"))
     pairs = describe_ads(table, by_position=by_position, quality_scale=quality_scale)
+    pairs = replace(pairs, signals=signals.by_ad(len(table)))
     if not log.has("campaign_id"):
         # With placements, a bend made the intervals of simulated markets cover less often.
         return Pooling.none(replace(pairs, bends=log.has("quality") and not log.has_placements))

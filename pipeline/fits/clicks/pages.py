@@ -1,6 +1,8 @@
 """The shown ads of a log, in the random parts that a click fit needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal, Self
 
@@ -14,6 +16,7 @@ from estimators.clicks.weights import weight_scales
 from estimators.shards import Mapper, Shards
 from pipeline.fits.clicks import spill
 from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.signals import Signals
 from pipeline.passes.batch import Batch
 from replay.arrays import Floats, Ints
 
@@ -36,6 +39,9 @@ class SplitPages:
 
     files: list[tuple[int, Path]]
     mapper: Mapper
+    shown: Shards[Batch]
+    pages_of: Callable[[Batch], Pages]
+    """Turns a batch of `shown` into its pages."""
 
     @classmethod
     def write(
@@ -44,7 +50,8 @@ class SplitPages:
         log: LogSummary,
         pooling: Pooling,
         folder: Path,
-        quality_scale: float = 0.0,
+        quality_scale: float,
+        signals: Signals,
     ) -> Self:
         used = min(1, _TRIAL_PAGES / log.auctions)
         edges = [0.5 * used, 0.5, 0.5 + (0.5 - _HELD_OUT) * used, 1 - _HELD_OUT * used]
@@ -54,8 +61,10 @@ class SplitPages:
         if log.has("weight"):
             scale = weight_scales(shown.then(_top_ads_and_weights), keyword)
 
+        pages_of = partial(_pages, pooling, scale, quality_scale, signals)
+
         def write(batch: Batch) -> list[tuple[int, Path]]:
-            pages = _pages(batch, pooling, scale, quality_scale)
+            pages = pages_of(batch)
             # In the order of their ads, a pass over many ads stays in the processor's cache.
             order = np.argsort(pages.ad[pages.offsets[:-1]])
             slices = np.searchsorted(edges, batch.uniform[order], "right")
@@ -64,7 +73,8 @@ class SplitPages:
                 for number in np.unique(slices).tolist()
             ]
 
-        return cls([file for files in shown.map(write) for file in files], batches.mapper)
+        files = [file for files in shown.map(write) for file in files]
+        return cls(files, batches.mapper, shown, pages_of)
 
     def __contains__(self, sample: Sample) -> bool:
         return bool(self._paths(sample))
@@ -89,7 +99,9 @@ def _measured(batch: Batch) -> Batch:
     return Batch(rows)
 
 
-def _pages(shown: Batch, pooling: Pooling, weight_scale: Floats, quality_scale: float) -> Pages:
+def _pages(
+    pooling: Pooling, weight_scale: Floats, quality_scale: float, signals: Signals, shown: Batch
+) -> Pages:
     log_quality = log_odds(np.log(shown.floats("quality", 1.0)), quality_scale)
     tops = shown.offsets[:-1]
     return Pages(
@@ -101,7 +113,7 @@ def _pages(shown: Batch, pooling: Pooling, weight_scale: Floats, quality_scale: 
         weight=shown.floats("weight", 1.0)[tops] * weight_scale[shown.ad[tops]],
         random_sign=shown.ints("auction_hash")[tops] % 2 == 1,
         placement=shown.placements,
-        contrasts=pooling.contrasts[shown.ad],
+        contrasts=np.hstack([pooling.contrasts[shown.ad], signals.variation(shown)]),
         shown=shown.ints("shown")[tops] if "shown" in shown.rows else np.diff(shown.offsets),
     )
 

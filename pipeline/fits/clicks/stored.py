@@ -19,7 +19,9 @@ from estimators.clicks.prior import Prior
 from estimators.clicks.registry import MODELS, ModelName
 from estimators.clicks.scoring import Calibration, Score
 from estimators.values.uncertainty import ExaminationError
+from pipeline.fits.clicks.click_scores import ClickScore
 from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.signals import Signals
 from pipeline.passes.batch import Batch
 from pipeline.passes.result import Array, Figures, Record, Result
 from replay import Users
@@ -41,6 +43,7 @@ class StoredFit(Record):
     known: Array | None
     others: tuple[PlacementShape, ...] = ()
     contrasts: int = 0
+    signals: int = 0
     crowding: dict[str, Array] | None = None
     posterior: dict[str, Array] | None
     """The arrays of the `Posterior` and any `Kinship`, for fits that will be drawn from."""
@@ -58,6 +61,7 @@ class StoredFit(Record):
             known=model.known,
             others=model.others,
             contrasts=model.contrasts,
+            signals=model.signals,
             crowding=model.crowding._asdict() if model.crowding else None,
             posterior=arrays if with_posterior else None,
         )
@@ -65,7 +69,8 @@ class StoredFit(Record):
     @cached_property
     def model(self) -> ClickModel:
         model = MODELS[self.name](self.ads, self.shared, self.known, self.others, self.contrasts)
-        return replace(model, crowding=Crowding(**self.crowding)) if self.crowding else model
+        crowding = Crowding(**self.crowding) if self.crowding else None
+        return replace(model, crowding=crowding, signals=self.signals)
 
     def fit(self) -> Fit[ClickModel]:
         """Rebuild enough of the fit to draw from it. The prior is not stored."""
@@ -130,6 +135,9 @@ class ClickFit(Result):
     pooling: StoredPooling | None = None
     quality_scale: float = 0.0
     """The `scale` of `log_odds`, through which the models read quality."""
+    signals: Signals = Signals()
+    scores: list[ClickScore] = []
+    """How well each logged click score predicts, if there are signals."""
     fits: dict[Part, StoredFit] = {}
     crowding: CrowdingEstimate | None = None
     """What the log shows of crowding, or None if it cannot tell."""
@@ -194,9 +202,10 @@ class ClickFit(Result):
                 effects = extended(np.array(self.each[batch.placement].given), slots)
             users = Users(batch.floats("quality", 1.0), np.ones(len(batch.rows)), effects)
         else:
-            ad, contrasts = batch.ad, None
+            ad, contrasts = batch.ad, self.signals.variation(batch)
             if self.pooling:
-                ad, contrasts = self.pooling.group[ad], self.pooling.contrasts.take(ad, axis=0)
+                contrasts = np.hstack([self.pooling.contrasts.take(ad, axis=0), contrasts])
+                ad = self.pooling.group[ad]
             model = model or self.fits["all"].model
             users = model.users(ad, self.variation(batch), slots, batch.placement, contrasts)
         if self.known_continuation and users.position_effects is None:

@@ -8,6 +8,7 @@ import polars as pl
 from estimators.shards import Shards
 from pipeline.errors import InputError
 from pipeline.fits.log.stored import LogSummary, PlacementSummary
+from pipeline.fits.rule.inputs import Part
 from pipeline.fits.rule.stored import LoggedRule
 from pipeline.passes.batch import Batch
 from pipeline.passes.stored_log import StoredLog
@@ -21,11 +22,12 @@ _STRAY_CLICKS = 0.05
 
 
 def usable_batches(
-    stored: StoredLog, log: LogSummary, rule: LoggedRule | None
+    stored: StoredLog, log: LogSummary, rule: LoggedRule | None, also: list[str]
 ) -> tuple[Shards[Batch], list[Notice]]:
     """Return the batches to fit to, and warnings of what was left out or filled in."""
     lost, warnings = days_without_clicks(log), []
-    batches = log.batches(stored, set(log.days) - set(lost))
+    of_rule = rule.inputs.stored if rule else []
+    batches = log.batches(stored, set(log.days) - set(lost), [*also, *of_rule])
     if lost:
         warnings.append(
             Notice(
@@ -77,14 +79,14 @@ def days_without_clicks(log: LogSummary) -> list[str]:
 def with_replayed_positions(batch: Batch, rule: LoggedRule, placements: list[int]) -> Batch:
     """Give the rows of these placements the positions of their logged rules."""
 
-    def placed(part: Batch) -> pl.DataFrame:
-        if part.placement not in placements:
-            return part.rows.with_columns(position=part.ints("position"))
-        ranking = replace(part.within_slots(rule.each[part.placement].policy), pricing="gsp")
-        position = allocate(rule.auctions(part), ranking).position
-        return part.rows.with_columns(position=position.astype(np.int64))
+    def placed(part: Part) -> pl.DataFrame:
+        position = part.batch.ints("position")
+        if part.kind.placement in placements:
+            auctions, policy = rule.applied(part)
+            position = allocate(auctions, replace(policy, pricing="gsp")).position.astype(np.int64)
+        return part.batch.rows.with_columns(position=position)
 
-    rows = pl.concat(placed(part) for _, part in batch.by_placement())
+    rows = pl.concat(map(placed, rule.inputs.parts(batch)))
     return Batch(rows.sort("auction_hash", "position"))
 
 

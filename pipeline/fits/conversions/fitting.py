@@ -22,6 +22,7 @@ from pipeline.fits.conversions.stored import (
     StoredRegression,
 )
 from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.signals import Signals
 from pipeline.passes.ad_sums import add_up
 from pipeline.passes.batch import Batch
 from pipeline.passes.stored_log import StoredLog
@@ -40,10 +41,13 @@ class _Log:
 
     stored: StoredLog
     summary: LogSummary
+    signals: Signals
 
     def rows(self, *, timed: bool = False, days: list[str] | None = None) -> Shards[pl.DataFrame]:
-        batches = self.summary.batches(self.stored, days, ["timestamp"] if timed else ())
-        return batches.then(partial(_rows, has_position=self.summary.has("position")))
+        batches = self.summary.batches(
+            self.stored, days, [*self.signals.stored, *["timestamp"] * timed]
+        )
+        return batches.then(partial(_rows, self.signals, has_position=self.summary.has("position")))
 
     @cached_property
     def survey(self) -> Survey:
@@ -51,7 +55,10 @@ class _Log:
 
     @cached_property
     def ads(self) -> NestedAds:
-        return NestedAds.of(self.summary.table, has_campaigns=self.summary.has("campaign_id"))
+        table = self.summary.table
+        return NestedAds.of(
+            table, self.signals.by_ad(len(table)), has_campaigns=self.summary.has("campaign_id")
+        )
 
     def means(self, column: str, times: pl.Expr) -> pl.DataFrame:
         by_ad = self.rows().map(partial(sums.means, column=column, times=times))
@@ -68,7 +75,7 @@ class _Log:
         return max(rows.map(lambda shard: int(shard["hour"].to_numpy().max())))
 
 
-def _rows(batch: Batch, has_position: bool) -> pl.DataFrame:
+def _rows(signals: Signals, batch: Batch, has_position: bool) -> pl.DataFrame:
     timed = "timestamp" in batch.rows
     return pl.DataFrame(
         {
@@ -82,13 +89,14 @@ def _rows(batch: Batch, has_position: bool) -> pl.DataFrame:
             "rate": batch.floats("conversion_rate"),
             "converted": batch.floats("converted"),
             "value": batch.floats("conversion_value"),
+            **{f"signal {n}": column for n, column in enumerate(signals.variation(batch).T)},
         },
         nan_to_null=True,
     )
 
 
-def fit_conversions(stored: StoredLog, summary: LogSummary) -> ConversionFit:
-    log, warnings = _Log(stored, summary), list[Notice]()
+def fit_conversions(stored: StoredLog, summary: LogSummary, signals: Signals) -> ConversionFit:
+    log, warnings = _Log(stored, summary, signals), list[Notice]()
     predictions = _predictions(log, warnings)
     rates = _calibrated(log, predictions, warnings) or _as_predicted(log, predictions, warnings)
     if not rates:
@@ -98,6 +106,7 @@ def fit_conversions(stored: StoredLog, summary: LogSummary) -> ConversionFit:
         metrics=["conversions", "sales"] if values else ["conversions"],
         parents=list(log.ads.tree.parents),
         features=log.ads.features,
+        signals=signals,
         has_rates=predictions.is_logged,
         rate_if_missing=predictions.if_missing,
         rate_if_zero=predictions.if_zero if "rates" in rates else 0.0,

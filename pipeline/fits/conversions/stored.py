@@ -11,6 +11,7 @@ from estimators.conversions.hierarchy import Tree
 from estimators.conversions.model import NestedAds, Predictions, RateFactors, RateFit
 from estimators.conversions.regression import Regression
 from pipeline.fits.clicks.stored import Part
+from pipeline.fits.signals import Signals
 from pipeline.passes.batch import Batch
 from pipeline.passes.result import Array, Figures, Record, Result
 from replay import Auctions
@@ -82,6 +83,7 @@ class ConversionFit(Result):
     """The metrics, of "conversions" and "sales", that the log has the data for."""
     parents: list[Array] = []
     features: Array | None = None
+    signals: Signals = Signals()
     has_rates: bool = True
     rate_if_missing: Array | None = None
     rate_if_zero: float = 0.0
@@ -104,7 +106,9 @@ class ConversionFit(Result):
         rate, kind = predictions.of(batch.floats("conversion_rate"), batch.ad)
         if model.calibration is not None:
             placement = np.repeat(batch.placements, np.diff(batch.offsets))
-            rate = model.calibration.of(rate, kind, batch.ad, placement)
+            rate = model.calibration.of(
+                rate, kind, batch.ad, placement, self.signals.variation(batch).T
+            )
         value = batch.floats("conversion_value") if "sales" in self.metrics else None
         if value is not None and model.values is not None:
             value = np.where(self.has_order_values | np.isnan(value), model.values[batch.ad], value)

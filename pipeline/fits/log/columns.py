@@ -1,14 +1,16 @@
 """The stored columns that policies and slices may name, and SQL expressions over them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from estimators.shards import Shards
+from pipeline.config.formulas import EXPRESSION_KEYS, OR_PARAMETER
 from pipeline.errors import InputError, suggest
 from pipeline.fits.log.stored import LogSummary
 from pipeline.passes.batch import Batch
@@ -17,6 +19,7 @@ from pipeline.schema import extra, their_name
 from pipeline.sql.engine import SqlError
 from pipeline.sql.expression import evaluated, names_in
 from pipeline.store.store import read_shard
+from replay.arrays import Floats
 from replay.units import per_click
 
 Kind = Literal["as stored", "whole", "flag"]
@@ -24,6 +27,7 @@ Kind = Literal["as stored", "whole", "flag"]
 
 _WHOLE, _FLAG = r"^(0|-?[1-9]\d{0,17})$", r"^(?i:true|false)$"
 _CODE = r"^(0\d+|\d{19,})$"  # As a number, such an id would lose its zeros or its last digits.
+_NO_NUMBER = r"^(?i:[+-]?(nan|inf|infinity))$"
 
 
 class TypedColumn(NamedTuple):
@@ -53,10 +57,15 @@ class RowExpression:
     columns: tuple[TypedColumn, ...]
     zone: str
 
-    def of(self, batch: Batch) -> pl.Series:
+    def of(
+        self, batch: Batch, parameters: Mapping[str, Floats] | None = None, *, lenient: bool = False
+    ) -> pl.Series:
+        """If it is `lenient`, a row with no value, as for the logarithm of 0, is null."""
         cells = [column.of(batch) for column in self.columns]
+        cells += [pl.Series(name, values) for name, values in (parameters or {}).items()]
         with _explained(self.key, self.text):
-            return evaluated(self.text, cells, len(batch.rows), self.zone)
+            text = f"TRY({self.text}\n)" if lenient else self.text
+            return evaluated(text, cells, len(batch.rows), self.zone)
 
     def error(self, why: str) -> InputError:
         return InputError(f"{self.key} = {self.text!r} cannot be used: {why}.")
@@ -84,25 +93,34 @@ class LogColumns:
             raise InputError(self._why_missing(name))
         return stored
 
+    def typed(self, name: str) -> TypedColumn:
+        return TypedColumn(name, *self._typed(self.find(name)))
+
     def require_kept(self, name: str) -> None:
         if name not in self.log.kept:
             raise InputError(self._why_missing(name))
 
-    def expression(self, key: str, text: str) -> RowExpression:
+    def expression(self, key: str, text: str, parameters: Collection[str] = ()) -> RowExpression:
         """Check the expression that a config's `key` holds, and find its columns."""
         with _explained(key, text):
-            named = names_in(text)
+            named = names_in(text) - {name.lower() for name in parameters}
+        of_log = {name.lower() for name in (*self.names, *self.log.source.ignored_columns)}
+        if clash := next((name for name in parameters if name.lower() in of_log), None):
+            raise InputError(f"The parameter {clash!r} has the name of a column. Rename it.")
         known = {name.lower(): name for name in self.names if name.lower() in named}
         columns = (TypedColumn(name, *self._typed(self.names[name])) for name in known.values())
         expression = RowExpression(key, text, tuple(columns), self.stored.settings.input.time_zone)
         try:
-            expression.of(self.log.sample.head(1))
+            one = self.log.sample.head(1)
+            ones = dict.fromkeys(parameters, np.ones(len(one.rows)))
+            expression.of(one, ones, lenient=key in EXPRESSION_KEYS)
         except InputError as error:
             # DuckDB decides what is a column, as a name may also be a lambda's parameter.
             if unknown := [
                 name for name in named - known.keys() if f'"{name}"' in str(error).lower()
             ]:
-                raise InputError(f"{key}: {self._why_missing(min(unknown))}") from error
+                hint = f" {OR_PARAMETER}" * (key in EXPRESSION_KEYS)
+                raise InputError(f"{key}: {self._why_missing(min(unknown))}{hint}") from error
             raise
         return expression
 
@@ -122,12 +140,16 @@ class LogColumns:
         suits: dict[tuple[str, Kind], pl.Expr] = {
             (text, "whole"): cells.str.contains(_WHOLE),
             (text, "flag"): cells.str.contains(_FLAG),
-            (number, "as stored"): pl.col(number).is_not_null() & ~cells.str.contains(_CODE),
+            (number, "as stored"): (pl.col(number).is_not_null() & ~cells.str.contains(_CODE))
+            | cells.str.contains(_NO_NUMBER),
         }
         sample = self.log.sample_rows
-        if {text, number} <= {*sample.columns} and sample[text].n_unique() > sample[
-            number
-        ].n_unique():
+        both = (
+            sample.select(text, number).drop_nulls()
+            if {text, number} <= {*sample.columns}
+            else None
+        )
+        if both is not None and both[text].n_unique() > both[number].n_unique():
             del suits[number, "as stored"]  # As numbers, versions 1.1 and 1.10 would be one.
         if time in sample:
             suits[time, "as stored"] = pl.col(time).is_not_null()

@@ -126,6 +126,10 @@ class LogSummary(Result):
         return [name for name in map(their_name, self.extras) if name]
 
     @property
+    def quality_name(self) -> str:
+        return self.source.reading.get("quality") or "quality"
+
+    @property
     def has_charges(self) -> bool:
         """Whether the log says what was paid: prices, and clicks unless impressions are charged."""
         return self.has("price") and (self.has("clicked") or self.all_per_impression)

@@ -19,8 +19,11 @@ from estimators.logged_rule.coverage import (
 )
 from estimators.logged_rule.fidelity import Fidelity
 from pipeline.config.input import Input
+from pipeline.config.policy_spec import PolicySpec
 from pipeline.fits.log.stored import LogSummary, PlacementSummary
+from pipeline.fits.rule.formula import parameter_warnings
 from pipeline.fits.rule.inference import InferredRule
+from pipeline.fits.rule.inputs import Part
 from pipeline.fits.rule.misses import cause_in_words, poor_fidelity
 from pipeline.fits.rule.stored import POOR_FIDELITY, Coverage, PlacementRule, as_rule
 from pipeline.formatting import share
@@ -53,9 +56,14 @@ def judge(
     policy, sample = found.policy, found.checker_of(found.sample)
     # Whether bids under the reserve are logged is judged on this rule's auctions alone.
     if found.other and (own_auctions := sample.fails(found.other) & ~sample.fails(policy)).any():
-        _, under = found.check(found.sample.where(own_auctions))
+        _, under = found.check(
+            Part(own_auctions, found.sample.where(own_auctions), found.formula_sample.kind)
+        )
 
-    examples, warnings = pl.DataFrame(), [_two_rules(found.change)] if found.change else []
+    examples, warnings = (
+        pl.DataFrame(),
+        [_two_rules(found.change, found.rule)] if found.change else [],
+    )
     if misses := match.is_poor or _is_implausible(found, sample, match):
         examples, text = _why_poor(given, log, found, match, warnings[0] if warnings else None)
         warnings = [text]
@@ -100,11 +108,13 @@ def judge(
         slots_as_shown=log.slots_as_shown,
     )
     rule = PlacementRule(
-        rule=as_rule(policy),
+        rule=found.rule,
+        inferred_parameters=found.parameters,
         default_floor=found.default_floor,
         sources=found.sources,
         coverage=coverage,
-        **figures_of(match) | {"misses": misses},
+        misses=misses,
+        **figures_of(match),
     )
     return rule, examples, warnings + _gaps(placement, policy, match.ads, coverage)
 
@@ -142,7 +152,9 @@ def _why_poor(
         examples = _beside_replay(failed, found.checker_of(failed).page(policy))
     if not (cause := known_cause):
         best = found.unconstrained()
-        cause = cause_in_words(diagnose(sample, policy, match, best), best, log)
+        cause = cause_in_words(
+            diagnose(sample, policy, match, best), as_rule(best, found.rule), log
+        )
     unused = unused_warnings(log.source, given, sum(log.shown_by_day))
     ids = failed.rows["auction_id"].unique(maintain_order=True).to_list()
     return examples, poor_fidelity(
@@ -182,8 +194,8 @@ def _beside_replay(batch: Batch, page: Allocation) -> pl.DataFrame:
     ).fill_nan(None)
 
 
-def _two_rules(change: RuleChange) -> Notice:
-    current, other = as_rule(change.current).describe(), as_rule(change.other).describe()
+def _two_rules(change: RuleChange, rule: PolicySpec) -> Notice:
+    current, other = (as_rule(each, rule).describe(rule) for each in (change.current, change.other))
     if change.time is None:
         return Notice(
             "two-rules",
@@ -249,7 +261,7 @@ def assumptions(
             ),
         ),
         (
-            sources["exponent"] == "assumed" and placement.has("quality"),
+            sources["exponent"] == "assumed" and placement.has("quality") and not policy.formula,
             Notice(
                 "rule-assumed",
                 f"Ads are assumed to rank by bid × quality^{policy.exponent:g}, as there are no "
@@ -267,7 +279,7 @@ def assumptions(
             ),
         ),
     ]
-    return [text for holds, text in assumed if holds]
+    return [text for holds, text in assumed if holds] + parameter_warnings(found.parameters)
 
 
 def _gaps(
@@ -290,7 +302,7 @@ def _gaps(
             ),
         ),
         (
-            not placement.has("quality"),
+            not (placement.has("quality") or policy.formula),
             Notice(
                 "no-quality",
                 "The log has no quality, so ads are ranked by bid and the exponent changes "

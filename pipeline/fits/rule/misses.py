@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterator
 from estimators.logged_rule.causes import Cause, Diagnosis
 from estimators.logged_rule.comparison import Comparison
 from estimators.logged_rule.fidelity import is_poor
+from pipeline.config.policy_spec import PolicySpec
 from pipeline.fits.log.stored import LogSummary
-from pipeline.fits.rule.stored import as_rule, poor_fidelity_notice
+from pipeline.fits.rule.stored import poor_fidelity_notice
 from pipeline.formatting import share
 from pipeline.warnings.notice import Notice
-from replay import Policy
 
 _SLOTS = (
     'name the column that says how many ads each request could show, as slots = "..." under '
@@ -32,10 +32,14 @@ _CAUSES = {
         "names a whole auction, and that the log and input.where keep the losing candidates. If "
         "they do, give the reserve_price under [auction], even if it is 0."
     ),
+    Cause.FORMULA_DIFFERS: (
+        "The logged order does not follow the score and eligibility under [auction]. Check that "
+        'they have every term, and set any parameter that you are unsure of to "infer".'
+    ),
     Cause.SCORES_DIFFER: (
         "The score that ranked the ads is not bid × quality. Name any term that it adds as "
         "score_bonus, and the unit of each bid as bid_unit, under [columns]. Set any exponent or "
-        "bonus_weight under [auction]. Anything else can be worked into quality with input.reshape."
+        "bonus_weight under [auction]. For anything else, give the formula there, as score."
     ),
     Cause.OTHER_ADS_ARE_PRICED: (
         "The log has no positions, so the ads with a price are taken to be those that were shown. "
@@ -50,7 +54,8 @@ _CAUSES = {
     Cause.ORDER_DIFFERS: (
         "The logged order does not follow bid and quality. Check that quality is the very score "
         "that ranked the ads, and that bids include any adjustments. If some ads go first whatever "
-        "they bid, give them a score_bonus."
+        "they bid, give them a score_bonus. If the score has more signals or a bar, give score "
+        "and eligibility under [auction]."
     ),
     Cause.SLOTS_NEVER_FILLED: "No page of the log is that long, so lower slots under [auction].",
     Cause.NO_WINNER: (
@@ -83,9 +88,9 @@ _CAUSES = {
 }
 
 
-def cause_in_words(diagnosis: Diagnosis, unconstrained: Policy, log: LogSummary) -> str:
+def cause_in_words(diagnosis: Diagnosis, unconstrained: PolicySpec, log: LogSummary) -> str:
     return _CAUSES[diagnosis.cause].format(
-        rule=as_rule(unconstrained).describe(),
+        rule=unconstrained.describe(),
         figure=diagnosis.figure,
         percent=min(100 * (diagnosis.figure or 0), 99),
         position=log.source.reading.get("position", "position"),

@@ -2,17 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
 
 from estimators.logged_rule.fidelity import is_poor
+from estimators.logged_rule.parameters import Estimate
 from pipeline.config.policies import Auction
+from pipeline.config.policy_keys import FORMULA_KEYS
 from pipeline.config.policy_spec import PolicySpec
+from pipeline.fits.rule.inputs import Part, RuleInputs
 from pipeline.passes.batch import Batch
-from pipeline.passes.result import Figures, Record, Result
+from pipeline.passes.result import Figures, Record, Result, Table
 from pipeline.warnings.notice import Notice
 from replay import Auctions, Policy
 from replay.units import Unit
 
 POOR_FIDELITY = "poor-fidelity"
+PLAIN_KEYS = tuple(key for key in Auction.model_fields if key not in FORMULA_KEYS)
 
 
 def poor_fidelity_notice(misses: str, cause: str, **figures: float) -> Notice:
@@ -58,14 +65,21 @@ class PlacementRule(Record):
     misses: bool = False
     """Whether the replay fails any check against the log. Older stored fits leave it False."""
     coverage: Coverage
+    by_segment: str | None = None
+    """The file of the logged table of segments. Every policy has it, so `rule` names none."""
+    inferred_parameters: dict[str, Estimate] = {}
+    formula_match: float | None = None
+    """The share of a sample's rows whose logged `score` the formula gives."""
 
     @property
     def policy(self) -> Policy:
+        """The rule's plain keys. `LoggedRule.applied` adds its formula and its table."""
         return self.rule.policy()
 
-    def keys(self) -> dict[str, str | int | float | None]:
+    def keys(self) -> dict[str, Any]:
         """The rule as `[auction]` would spell it."""
-        return {key: getattr(self.rule, key) for key in Auction.model_fields}
+        keys = self.rule.key_values() | {"by_segment": self.by_segment}
+        return {key: keys[key] for key in Auction.model_fields if key in PLAIN_KEYS or keys[key]}
 
     @property
     def fidelity(self) -> float | None:
@@ -82,7 +96,8 @@ class PlacementRule(Record):
         return {name: getattr(self, name) for name in names}
 
     def figures(self) -> Figures:
-        return {**self.keys(), **self.matches()}
+        keys = self.keys()
+        return {**keys.pop("parameters", {}), **keys, **self.matches()}
 
 
 class LoggedRule(PlacementRule, Result):
@@ -94,6 +109,11 @@ class LoggedRule(PlacementRule, Result):
 
     placements: list[PlacementRule] = []
     reserve_unit: Unit = "click"
+    inputs: RuleInputs = RuleInputs()
+    score_rows: Table = pl.DataFrame()
+    """The rows whose logged `score` is furthest from the formula's."""
+    floors: Table = pl.DataFrame()
+    """The floors by the column that decides them in a sample, if one does."""
 
     @property
     def each(self) -> Sequence[PlacementRule]:
@@ -102,11 +122,20 @@ class LoggedRule(PlacementRule, Result):
 
     def auctions(self, batch: Batch) -> Auctions:
         """The auctions of a batch of one placement."""
-        return batch.auctions(self.each[batch.placement].default_floor, self.reserve_unit)
+        auctions = batch.auctions(self.each[batch.placement].default_floor, self.reserve_unit)
+        return self.inputs.floors(auctions, batch)
+
+    def applied(self, part: Part, rule: PolicySpec | None = None) -> tuple[Auctions, Policy]:
+        """A part's auctions and policy under the logged rule, or one with the same columns."""
+        compiled = self.inputs.compiled((rule or self.rule).on(part.kind.placement), part.kind)
+        return self.inputs.with_columns(
+            self.auctions(part.batch), compiled, part.batch
+        ), compiled.policy
 
     def poor_fidelity(self) -> bool:
         return any(rule.is_poor for rule in self.each)
 
 
-def as_rule(policy: Policy) -> PolicySpec:
-    return PolicySpec(**{key: getattr(policy, key) for key in Auction.model_fields})
+def as_rule(policy: Policy, like: PolicySpec) -> PolicySpec:
+    """Spell a policy that has the formula of the rule that it is `like`."""
+    return like.model_copy(update={key: getattr(policy, key) for key in PLAIN_KEYS})

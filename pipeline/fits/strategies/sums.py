@@ -52,7 +52,9 @@ class LoggedSums:
             days[:] = [pl.concat([*days, found[1]]).unique()]
             return found[0]
 
-        by_ad = add_up(map(keep_days, log.batches(stored).map(sums)), "bidder", "ad")
+        by_ad = add_up(
+            map(keep_days, log.batches(stored, also=market.stored).map(sums)), "bidder", "ad"
+        )
         return cls(log, by_ad.sort("bidder", "ad"), days[0].sort(pl.all()))
 
     def by_bidder(self) -> pl.DataFrame:

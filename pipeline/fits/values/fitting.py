@@ -21,6 +21,7 @@ from pipeline.errors import InputError
 from pipeline.fits.clicks.stored import ClickFit
 from pipeline.fits.conversions.stored import ConversionFit
 from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.rule.inputs import Part
 from pipeline.fits.rule.stored import LoggedRule
 from pipeline.fits.values.stored import ValueFit
 from pipeline.passes.ad_sums import add_up
@@ -59,7 +60,14 @@ def fit_values(
     conversions: ConversionFit,
 ) -> ValueFit:
     wanted, mean_bid = stored.settings.values.method, log.table["bid"].to_numpy()
-    shards = _logged(log.batches(stored), rule, clicks, conversions)
+    shards = _logged(
+        log.batches(
+            stored, also=[*rule.inputs.stored, *clicks.signals.stored, *conversions.signals.stored]
+        ),
+        rule,
+        clicks,
+        conversions,
+    )
     units_per_click = _units_per_click(shards, len(mean_bid)) if log.has_units else None
     scale = pl.lit(1.0 if units_per_click is None else units_per_click)
     ads = log.table.select("keyword_index", bid=pl.col("bid") * scale, bidder=log.bidder_of_ad)
@@ -120,17 +128,14 @@ def fit_values(
 def _logged(
     batches: Shards[Batch], rule: LoggedRule, clicks: ClickFit, conversions: ConversionFit
 ) -> Shards[list[_LoggedPart]]:
-    policies = [each.policy for each in rule.each]
-    errors = list(map(clicks.examination_error, range(len(policies))))
+    errors = list(map(clicks.examination_error, range(len(rule.each))))
 
-    def logged(part: Batch) -> _LoggedPart:
-        policy, auctions = (
-            part.within_slots(policies[part.placement]),
-            conversions.converting(rule.auctions(part), part),
-        )
-        return part, auctions, clicks.users(part, policy.slots), policy, errors[part.placement]
+    def logged(part: Part) -> _LoggedPart:
+        batch, (auctions, policy) = part.batch, rule.applied(part)
+        auctions, users = conversions.converting(auctions, batch), clicks.users(batch, policy.slots)
+        return batch, auctions, users, policy, errors[batch.placement]
 
-    return batches.then(lambda batch: [logged(part) for _, part in batch.by_placement()])
+    return batches.then(lambda batch: list(map(logged, rule.inputs.parts(batch))))
 
 
 def _units_per_click(shards: Shards[list[_LoggedPart]], ads: int) -> Floats:

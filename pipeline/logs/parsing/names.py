@@ -120,7 +120,7 @@ def match(
             if (their := find(named, exactly=True)) is None:
                 raise InputError(
                     f"{file} has no column {named!r}, which the config names. "
-                    f"{suggest(named, header[:50])}"
+                    f"{suggest(named, header[:50])} {kind.columns[ours].origin}".strip()
                 )
             columns[ours] = their
             continue

@@ -19,6 +19,7 @@ from pipeline.logs.assembly.clicks import only_clicks
 from pipeline.logs.assembly.hashing import with_hashes
 from pipeline.logs.formats.detect import content_digest
 from pipeline.logs.formats.header import plain
+from pipeline.logs.kept import extra_columns
 from pipeline.logs.parsing.names import renames_of
 from pipeline.logs.parsing.opening import open_log, why_passed_over
 from pipeline.logs.parsing.reader import Reader
@@ -207,7 +208,7 @@ class Copy(BaseModel):
         return bool(self.is_archived and has_rows and self.changed_keys(settings))
 
     def has_extras(self, settings: Settings) -> bool:
-        wanted = {(name, column.kind) for name, column in settings.extra_columns().items()}
+        wanted = {(name, column.kind) for name, column in extra_columns(settings).items()}
         return self.is_clicks or wanted <= self.extras.items()
 
     def can_give(self, name: str, column: Column) -> bool:
@@ -284,7 +285,7 @@ class CopyFolder:
 
     def copy_file(self, source: Source, settings: Settings, *, is_clicks: bool) -> Copy:
         extras, kind = (
-            {} if is_clicks else settings.extra_columns(),
+            {} if is_clicks else extra_columns(settings),
             kind_of(settings, is_clicks=is_clicks),
         )
         copy = Copy(
@@ -387,7 +388,7 @@ class CopyFolder:
 
 
 def kind_of(settings: Settings, *, is_clicks: bool) -> LogKind:
-    return CLICK_LOG if is_clicks else AUCTION_LOG.plus(settings.extra_columns())
+    return CLICK_LOG if is_clicks else AUCTION_LOG.plus(extra_columns(settings))
 
 
 def _units(reading: Mapping[str, str]) -> dict[str, str]:

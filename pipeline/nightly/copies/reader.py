@@ -12,6 +12,7 @@ from pipeline.errors import InputError
 from pipeline.logs.assembly.conversions import pooled_among
 from pipeline.logs.formats.table import Header
 from pipeline.logs.ingest import store_days
+from pipeline.logs.kept import extra_columns
 from pipeline.logs.parsing.log_file import LogFile
 from pipeline.logs.parsing.qualifiers import APPLIED
 from pipeline.logs.parsing.reader import Reader
@@ -51,7 +52,7 @@ def make_days(
     # A column that the config asks for only after a file was archived cannot be had for its days.
     extras = {
         name: column
-        for name, column in settings.extra_columns().items()
+        for name, column in extra_columns(settings).items()
         if all(copy.can_give(name, column) for copy in logs)
     }
     counted = CLICK_COUNT if any("click_count" in copy.columns for copy in logs) else {}

@@ -5,9 +5,9 @@ import numpy as np
 import polars as pl
 
 from estimators.decision.pareto import pareto
-from pipeline.config.policy_spec import POLICY_KEYS, PolicySpec, is_launchable
+from pipeline.config.policy_spec import PolicySpec, is_launchable
 from pipeline.config.responses import RESPONSES
-from pipeline.evaluation.frontier import is_upper_bound
+from pipeline.evaluation.frontier import PARAMETER, is_upper_bound, setting_columns
 from pipeline.fits.fitted_market import CONVERSION_METRICS, LIFT_METRICS
 from pipeline.formatting import interval, listed
 from pipeline.report.charts.style import (
@@ -134,7 +134,7 @@ def _notes(
     ]
     letters = [
         f"{letter} is the {key.replace('_', ' ')}"
-        for key, letter in _LETTERS.items()
+        for key, letter in _letters(logged).items()
         if marked["setting"].str.contains(f"(^| ){letter} ").any()
     ]
     notes += [f"In the labels, {listed(letters)}."] if letters else []
@@ -143,19 +143,28 @@ def _notes(
     return notes
 
 
+def _letters(table: pl.DataFrame) -> dict[str, str]:
+    """The short names of settings, other than any that a parameter has taken."""
+    return {key: key if PARAMETER + letter in table else letter for key, letter in _LETTERS.items()}
+
+
 def _line(family: pl.DataFrame, logged: pl.DataFrame, axes: list[str]) -> pl.DataFrame:
     """The points of a family's line in order, each with the `setting` that tells it apart.
 
     A family that moves one setting is drawn whole, and any other by its own frontier. The logged
     rule is on the line if it is one more setting of the family.
     """
-    varying = [key for key in _LETTERS if key in family and family[key].n_unique() > 1]
+    labels = {
+        key: key.removeprefix(PARAMETER) for key in family.columns if key.startswith(PARAMETER)
+    }
+    labels |= _letters(family)
+    varying = [key for key in labels if key in family and family[key].n_unique() > 1]
     if varying and len(logged):
         own, base = family.row(0, named=True), logged.row(0, named=True)
         # With no reserve, there is nothing to anchor.
         unanchored = own["ranker"] == "anchored" and base["reserve_price"] == 0
         free = {*varying, "keep_floors", *["ranker"] * unanchored}
-        if all(own.get(key) == base.get(key) for key in set(POLICY_KEYS) - free):
+        if all(own.get(key) == base.get(key) for key in {*setting_columns(family)} - free):
             joined = logged.with_columns(policy=pl.lit(own["policy"]))
             family = pl.concat([joined, family]).unique(varying, keep="first", maintain_order=True)
     if varying and family[varying[0]].n_unique() == len(family):
@@ -163,7 +172,7 @@ def _line(family: pl.DataFrame, logged: pl.DataFrame, axes: list[str]) -> pl.Dat
     else:
         family = family.filter(pareto(family.select(axes).to_numpy())).sort(axes)
     settings = [
-        ", ".join(f"{_LETTERS[key]} {row[key]:g}" for key in varying if row[key] is not None)
+        ", ".join(f"{labels[key]} {row[key]:g}" for key in varying if row[key] is not None)
         for row in family.iter_rows(named=True)
     ]
     step = pl.int_range(pl.len(), dtype=pl.Int32)

@@ -1,6 +1,7 @@
 """Every chart that a study's findings allow, by name."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -8,18 +9,20 @@ import polars as pl
 from pipeline.config.policy_spec import is_launchable, is_scenario
 from pipeline.config.responses import RESPONSES
 from pipeline.evaluation.evaluation import Evaluation
+from pipeline.evaluation.frontier import PARAMETER
 from pipeline.fits.clicks.stored import ClickFit
 from pipeline.fits.fits import Fits
 from pipeline.fits.fitted_market import LIFT_METRICS
 from pipeline.fits.log.stored import LogSummary
 from pipeline.fits.rule.fitting import replayed_sample
+from pipeline.fits.rule.stored import LoggedRule
 from pipeline.fits.strategies.stored import StrategyFit
 from pipeline.passes.batch import AD
 from pipeline.report.charts import distributions, fits, frontier, lifts, sweeps
 from pipeline.report.charts.style import Chart, Spec, specify
 from pipeline.report.charts.validation import unvalidated
 from pipeline.report.results import StudyResults, ad_table
-from replay import Policy
+from replay import Users
 from replay.arrays import Floats
 
 Charts = Iterator[tuple[str, Chart | None]]
@@ -103,7 +106,7 @@ def _policies(results: StudyResults) -> Charts:
     )
     ringed = candidate.number if candidate and results.recommendation.change else None
     families, unit = _families(table), results.log.reserve_unit
-    bids, scores = _bids_and_scores(results.log, results.rule.rule.exponent)
+    bids, scores = _bids_and_scores(results.log, results.rule)
 
     def as_price(reserve_scores: Floats) -> Floats:
         return np.asarray(np.interp(reserve_scores, np.append(0, scores), np.append(0, bids)))
@@ -123,7 +126,8 @@ def _policies(results: StudyResults) -> Charts:
                 f"revenue_{metric}{suffix}",
                 frontier.tradeoff(rows, metric, limits.limits.get(metric), ringed, families),
             )
-        yield f"exponent{suffix}", sweeps.sweep(rows, "exponent")
+        for key in ["exponent", *(name for name in rows.columns if name.startswith(PARAMETER))]:
+            yield f"{key}{suffix}", sweeps.sweep(rows, key)
         yield (
             f"reserve_price{suffix}",
             sweeps.sweep(rows, "reserve_price", bids, unit),
@@ -138,12 +142,16 @@ def _policies(results: StudyResults) -> Charts:
     yield "squashing", sweeps.squashing(results.keywords.settled_squashing)
 
 
-def _bids_and_scores(log: LogSummary, exponent: float) -> tuple[Floats, Floats]:
+def _bids_and_scores(log: LogSummary, rule: LoggedRule) -> tuple[Floats, Floats]:
     """A sample's bids in the unit of reserves, and its scores, each in rising order."""
-    auctions = log.sample.auctions(1.0, log.reserve_unit)
-    terms = Policy(slots=1, reserve_price=1.0).terms(auctions)
-    priced, scores = terms.reserve > 0, terms.bid * auctions.quality**exponent
-    return np.sort(terms.bid[priced] / terms.reserve[priced]), np.sort(scores[priced])
+    columns = []
+    for auctions, policy in map(rule.applied, rule.inputs.parts(log.sample)):
+        terms, ones = replace(policy, reserve_price=1.0).terms(auctions), np.ones(len(auctions.bid))
+        scoring, priced = policy.scoring(auctions, Users(ones, ones, None)), terms.reserve > 0
+        scores = terms.bid * scoring.weight + scoring.bonuses
+        columns.append([terms.bid[priced] / terms.reserve[priced], scores[priced]])
+    bids, scores = np.sort(np.hstack(columns))
+    return bids, scores
 
 
 def _clicks(clicks: ClickFit) -> Charts:

@@ -1,14 +1,15 @@
 """Lifts as one thing moves: a setting, the rounds since launch, or the market's correlation."""
 
 from collections.abc import Callable
+from typing import Any
 
 import altair as alt
 import numpy as np
 import polars as pl
 
-from pipeline.config.policy_spec import POLICY_KEYS, PolicySpec
+from pipeline.config.policy_spec import PolicySpec
 from pipeline.config.responses import RESPONSES
-from pipeline.evaluation.frontier import is_upper_bound
+from pipeline.evaluation.frontier import PARAMETER, is_upper_bound, setting_columns
 from pipeline.fits.monte_carlo import MonteCarlo
 from pipeline.report.charts.frontier import described, metrics_of
 from pipeline.report.charts.style import (
@@ -45,11 +46,11 @@ def sweep(
     table: pl.DataFrame, setting: str, bids: Floats | None = None, unit: str = "click"
 ) -> Chart | None:
     """The lifts as one setting moves and the others stay as logged, over a histogram of `bids`."""
-    rows = _moving_only(table, setting)
+    rows, name = _moving_only(table, setting), setting.removeprefix(PARAMETER)
     long = pl.concat(_series(rows, setting, metric, metric) for metric in metrics_of(rows))
     if len(rows) < 3 or long.is_empty():
         return None
-    x = alt.X("setting:Q", title=_AXES[setting].format(unit))
+    x = alt.X("setting:Q", title=_AXES.get(setting, name).format(unit))
     layers, notes = _curves(long, x, "Change from the logged rule", "Metric")
     lines = layered(_at_logged(table, setting, x) + layers, _HEIGHT)
     if bids is not None and len(bids):
@@ -61,7 +62,8 @@ def sweep(
         layers = [bars.encode(x, share, x2=alt.X2("to:Q"), y2=alt.Y2Datum(0)), lines]
     else:
         layers = [lines]
-    title = f"Changing only the {setting.replace('_', ' ')}, {_when(table)}"
+    what = f"the {setting.replace('_', ' ')}" if setting in _AXES else name
+    title = f"Changing only {what}, {_when(table)}"
     return layered(layers, _HEIGHT, title, notes).resolve_scale(y="independent")
 
 
@@ -216,12 +218,22 @@ def _curves(long: pl.DataFrame, x: alt.X, height: str, key: str) -> tuple[list[C
 
 def _at_logged(table: pl.DataFrame, setting: str, x: alt.X) -> list[Chart]:
     """A line at the logged rule's setting, if all its placements have the same."""
-    own = {getattr(rule, setting) for rule in PolicySpec.of(table.row(0, named=True)).each}
+    own = {
+        rule.settings().get(setting.removeprefix(PARAMETER))
+        for rule in PolicySpec.of(table.row(0, named=True)).each
+    }
     if len(own) > 1 or None in own:
         return []
     at = alt.Chart(data(pl.DataFrame({"setting": [*own]}))).encode(x)
     text = at.mark_text(text="logged", color=INK, fontWeight=700, align="left", dx=4)
     return [at.mark_rule(color=INK, strokeWidth=1), text.encode(y=alt.value(7))]
+
+
+def _alone(rule: PolicySpec, setting: str) -> dict[str, Any]:
+    """The one key, or the one parameter, that a column of the frontier stands for."""
+    name = setting.removeprefix(PARAMETER)
+    keys = {key: value for key, value in rule.settings().items() if key == name}
+    return keys if name == setting else {"parameters": keys}
 
 
 def _moving_only(table: pl.DataFrame, setting: str, ranker: str | None = None) -> pl.DataFrame:
@@ -235,8 +247,8 @@ def _moving_only(table: pl.DataFrame, setting: str, ranker: str | None = None) -
         )
     rows = table.filter(
         pl.col(key).eq_missing((logged | fixed)[key])
-        for key in POLICY_KEYS
-        if key in table and key not in (setting, "keep_floors")
+        for key in setting_columns(table)
+        if key not in (setting, "keep_floors")
     )
     if logged.get("by_placement"):
         # Every placement must have the one value of the setting, and no other change.
@@ -246,7 +258,7 @@ def _moving_only(table: pl.DataFrame, setting: str, ranker: str | None = None) -
             pl.Series(
                 [
                     rule.changed(keep_floors=False).each
-                    == base.changed(**{setting: getattr(rule, setting)}).each
+                    == base.changed(**_alone(rule, setting)).each
                     for rule in rules
                 ],
                 dtype=pl.Boolean,

@@ -12,6 +12,7 @@ from estimators.clicks.features import describe_ads
 from estimators.clicks.pooling import Pooling
 from pipeline.errors import InputError
 from pipeline.fits.clicks import pages, spill
+from pipeline.fits.signals import Signals
 from pipeline.passes.batch import AD
 from pipeline.steps.order import CATALOGUE, CLICK_MODEL, LOGGED_RULE
 from pipeline.steps.study import Study
@@ -112,7 +113,7 @@ def test_samples_that_must_be_apart_share_no_page(tmp_path, monkeypatch, trial_p
     study = ingested(tmp_path, simulate()[0])
     log = study.run(CATALOGUE)
     pooling = Pooling.none(describe_ads(log.table, by_position=False))
-    split = pages.SplitPages.write(log.batches(study), log, pooling, tmp_path)
+    split = pages.SplitPages.write(log.batches(study), log, pooling, tmp_path, 0.0, Signals())
 
     def rows(sample):
         """No two rows have the same quality, so it serves as their name."""
