@@ -244,6 +244,21 @@ class Auctions:
             raise ValueError(f"the auctions have no column {name!r}")
         return self.columns[name]
 
+    def log_of(self, name: str) -> Floats:
+        """Get the natural logarithm of a column. It is kept, as it serves every exponent.
+
+        >>> Auctions.of([3, 2], columns={"rating": [1, np.e]}).log_of("rating").tolist()
+        [0.0, 1.0]
+        """
+        if name not in self._logs:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                self._logs[name] = np.log(self.column(name))
+        return self._logs[name]
+
+    @cached_property
+    def _logs(self) -> dict[str, Floats]:
+        return {}
+
     def part(self, first: int, end: int) -> tuple[slice, "Auctions"]:
         """Get the slice of rows, and the batch, of auctions `first` up to but not including `end`.
 

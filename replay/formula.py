@@ -13,9 +13,6 @@ from replay.arrays import Bools, Floats
 from replay.auctions import Auctions
 from replay.rankers.powers import powers
 
-LOG_OF_ZERO = -1e300
-"""It is finite, so that 0 to the power 0 is 1."""
-
 
 class Product(NamedTuple):
     """`coefficient` × the column `factor`, if any, × each column of `bases` to its exponent."""
@@ -28,11 +25,12 @@ class Product(NamedTuple):
     def of(self, auctions: Auctions) -> Floats:
         product = self.coefficient * self.factors(auctions)
         for base, exponent in zip(self.bases, self.exponents, strict=True):
-            cells = auctions.column(base)
-            is_positive = cells > 0
-            power = powers(np.log(np.where(is_positive, cells, 1.0)), exponent)
-            if len(others := np.flatnonzero(~is_positive)):
-                power[others] = cells[others] ** exponent + 0 * cells[others]  # NaN stays so.
+            cells, logs = auctions.column(base), auctions.log_of(base)
+            is_usual = np.isfinite(logs)
+            power = powers(logs if is_usual.all() else np.where(is_usual, logs, 0.0), exponent)
+            if len(others := np.flatnonzero(~is_usual)):
+                # As in SQL, an empty cell to the power 0 is still empty.
+                power[others] = np.where(np.isnan(cells[others]), np.nan, cells[others] ** exponent)
             product *= power
         return product
 

@@ -29,6 +29,7 @@ _ROUNDED_WITHIN = 3.0  # Standard errors.
 # A parameter is not determined if its own uncertainty could move scores by this share.
 _UNDETERMINED = 0.05
 _NEGLIGIBLE = 1e-9
+_PRINTED = 1e-4  # An export may print its signals and prices to a few digits.
 
 
 @dataclass(frozen=True)
@@ -272,20 +273,33 @@ def infer_bar(
 ) -> Estimate:
     """Estimate a parameter of eligibility. `scored` has every candidate as eligible.
 
-    Shown ads were eligible, and an ad that was passed over for a lower score was not. The value is
-    sought among `levels`, and then between them.
+    An ad that was shown or set a price was eligible, and one that was passed over for a lower score
+    was not. The value is sought among `levels`, and then between them.
     """
-    auctions, shown = sample.auctions, sample.logged.shown
-    starts, scores, bid = auctions.offsets[:-1], scored.scores, scored.terms.bid
-    lowest = np.minimum.reduceat(np.where(shown, scores, np.inf), starts)
-    passed_over = ~shown & scored.terms.meets_reserve & (scores > auctions.spread(lowest) * 1.001)
+    auctions, logged, terms = sample.auctions, sample.logged, scored.terms
+    shown, scores, bid = logged.shown, scored.scores, terms.bid
+
+    def last_ads_score(ticks: int) -> Floats:
+        """Each page's lowest score, at a bid so many ticks from that ad's price if it has one."""
+        price = terms.in_clicks(logged.price + ticks * logged.tick) * (1 + ticks * _PRINTED)
+        paid = score_at(price, scored.scoring.weight, scored.scoring.bonuses, terms.anchor)
+        lowest = np.where(shown, np.fmin(scores, paid), np.inf)
+        return auctions.spread(np.minimum.reduceat(lowest, auctions.offsets[:-1]))
+
+    is_loser = ~shown & terms.meets_reserve
+    passed_over = is_loser & (scores > last_ads_score(1))
+    has_rival = shown & (
+        terms.in_clicks(logged.price - logged.tick) > terms.reserve * (1 + _PRINTED)
+    )
+    is_priced = auctions.spread(np.logical_and.reduceat(has_rival | ~shown, auctions.offsets[:-1]))
+    competed = shown | (is_loser & is_priced & ~passed_over & (scores >= last_ads_score(-1)))
     passed_over &= bid >= bid[shown].min(initial=np.inf)
     # If the log dropped the rows that were not eligible, then all that it holds were.
     is_cut = passed_over.sum() <= 0.002 * shown.sum()
 
     def errors(level: float) -> int:
         eligible = eligible_at(level)
-        wrong = ~eligible & (bid > 0) if is_cut else np.where(eligible, passed_over, shown)
+        wrong = ~eligible & (bid > 0) if is_cut else np.where(eligible, passed_over, competed)
         return int(wrong.sum())
 
     tried = {level: errors(level) for level in levels.tolist()}

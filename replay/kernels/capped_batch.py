@@ -62,8 +62,7 @@ def can_join(parts: Sequence[Inputs]) -> bool:
 def _are_alike(one: FormulaLanes | None, other: FormulaLanes | None) -> bool:
     if one is None or other is None:
         return one is other
-    by_lane = ("weights", "first_base", "coefficients", "exponents")
-    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in by_lane)
+    return all(np.array_equal(*pair) for pair in zip(one.numbers, other.numbers, strict=True))  # type: ignore[arg-type]
 
 
 def total(
@@ -121,8 +120,9 @@ def _joined_rows(parts: list[CandidateRows]) -> CandidateRows:
 def _joined_formulas(parts: list[FormulaLanes]) -> FormulaLanes | None:
     if not parts:
         return None
-    factors, logs = [part.factors for part in parts], [part.logs for part in parts]
-    return parts[0]._replace(factors=_side_by_side(factors), logs=_side_by_side(logs))
+    by_row = ("factors", "logs", "may_lack_score")
+    joined = {name: _side_by_side([getattr(part, name) for part in parts]) for name in by_row}
+    return parts[0]._replace(**joined)
 
 
 def _joined(extras: list[Extras]) -> Extras | None:

@@ -17,10 +17,10 @@ import numpy as np
 from replay.arrays import NOISE, Floats, Ints
 from replay.jit import aligned_zeros, is_worth_compiling, larger, lean_inline, lean_kernel, smaller
 from replay.kernels.extras import Extras, metric_count
-from replay.kernels.formula_lanes import FormulaLanes
+from replay.kernels.formula_lanes import FormulaLanes, fill_lines
 from replay.kernels.padding import NO_SLOT, padded_page
+from replay.kernels.simd import WIDTH, load, spread, store, where
 from replay.outcomes import METRICS
-from replay.rankers.powers import exponential
 from replay.scoring import Billing, Terms
 from replay.users import Users
 
@@ -64,8 +64,8 @@ _PITCH = LANES + _STRIDE + 8
 
 # The working rows.
 _OWN_RESERVE, _KEEPS_FLOOR, _RESERVE_SCORE, _ANCHORED, _BONUS_WEIGHT, _WEIGHT = range(6)
-_SCORE, _HAS_BUDGET, _SPEND, _SIBLING, _BID, _CLICKED, _SHOWN, _LOG, _SUM = range(6, 15)
-_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _FURTHER = range(15, 21)
+_SCORE, _HAS_BUDGET, _SPEND, _SIBLING, _BID, _CLICKED, _SHOWN = range(6, 13)
+_REVENUE, _CLICKS, _IMPRESSIONS, _WELFARE, _HIGHEST, _FURTHER = range(13, 19)
 _TOP = _REVENUE + len(METRICS)
 _ATTENTION = _TOP + MOST_SLOTS + 1
 _KEPT = _ATTENTION + MOST_SLOTS
@@ -154,6 +154,14 @@ class Inputs(NamedTuple):
         return CandidateRows(*own, terms.auctions.value, terms.exclusive_owner)
 
     @property
+    def rows_over_reserves(self) -> CandidateRows:
+        """The rows, with no bid for any that is under every lane's reserve, to save weighing it."""
+        rows, rate = self.rows, self.terms.reserve_per_click
+        own = min(lane.reserve_price for lane in self.lanes) * (1.0 if rate is None else rate)
+        least = np.maximum(own, rows.floor * all(lane.keeps_floor for lane in self.lanes))
+        return rows._replace(bid=rows.bid * (rows.bid * (1 + NOISE) >= least))
+
+    @property
     def runs(self) -> Runs:
         weight_set = np.array([lane.weight_set for lane in self.lanes], np.int64)
         starts = np.flatnonzero(np.diff(weight_set, prepend=-1, append=-1))
@@ -161,7 +169,8 @@ class Inputs(NamedTuple):
 
     def work(self, widest: int) -> Floats:
         """The working rows for auctions of up to `widest` candidates, with the lanes' settings."""
-        work, settings = aligned_zeros((_SCORES + widest) * _PITCH), np.array(self.lanes, float).T
+        rows = _SCORES + widest * (3 if self.formulas else 1)  # A formula's lines are kept.
+        work, settings = aligned_zeros(rows * _PITCH), np.array(self.lanes, float).T
         work.reshape(-1, _PITCH)[:_WEIGHT, : len(self.lanes)] = settings[:_WEIGHT]
         crowding = self.users.page_factors(self.terms.slots).take(range(MOST_SLOTS), mode="clip")
         work.reshape(-1, _PITCH)[_CROWDING:_EXACT] = crowding[:, None]
@@ -186,7 +195,7 @@ def total(inputs: Inputs, group: Ints, groups: int, bids: LaneBids | None = None
     effects, decay = padded_page(users, terms.slots)
     _total(
         auctions.offsets,
-        inputs.rows,
+        inputs.rows if bids else inputs.rows_over_reserves,
         inputs.extras,
         bids,
         inputs.runs,
@@ -224,44 +233,7 @@ def _select(condition: bool, yes: float, no: float) -> float:
 
 
 @lean_inline
-def _add_products(
-    work: Floats, width: int, formulas: FormulaLanes, first: int, end: int, row: int
-) -> None:
-    """Put the sum of some of each lane's products, for one candidate, in the row `_SUM`."""
-    _fill(work, width, _SUM, 1, 0.0)
-    for product in range(first, end):
-        factor, coefficients = formulas.factors[product, row], formulas.coefficients[product]
-        first_base, end_base = formulas.first_base[product], formulas.first_base[product + 1]
-        if first_base == end_base:
-            for p in range(width):
-                work[_at(_SUM, p)] += factor * coefficients[np.uint64(p)]
-            continue
-        _fill(work, width, _LOG, 1, 0.0)
-        for base in range(first_base, end_base):
-            log, exponents = formulas.logs[base, row], formulas.exponents[base]
-            for p in range(width):
-                work[_at(_LOG, p)] += log * exponents[np.uint64(p)]
-        for p in range(width):
-            power = exponential(work[_at(_LOG, p)])
-            work[_at(_SUM, p)] += factor * coefficients[np.uint64(p)] * power
-
-
-@lean_inline
-def _weigh(work: Floats, width: int, runs: Runs, formulas: FormulaLanes | None, row: int) -> None:
-    """Fill in each lane's weight for a candidate. It is −1 if a formula gives it no score."""
-    if formulas is not None:
-        products = len(formulas.coefficients)
-        for part in range(2):  # A loop, so that the sums are compiled once.
-            first, end = (0, formulas.weights) if part else (formulas.weights, products)
-            _add_products(work, width, formulas, first, end, row)
-            for p in range(0 if part else width):
-                work[_at(_BONUS_WEIGHT, p)] = work[_at(_SUM, p)]
-        for p in range(width):
-            weight, bonus = work[_at(_SUM, p)], work[_at(_BONUS_WEIGHT, p)]
-            competes = (weight > 0) & (abs(weight + bonus) < np.inf)
-            work[_at(_WEIGHT, p)] = _select(competes, weight, -1.0)
-            work[_at(_BONUS_WEIGHT, p)] = _select(competes, bonus, 0.0)
-        return
+def _weigh(work: Floats, runs: Runs, row: int) -> None:
     for run in range(len(runs.weight_set)):
         # Fixed-length stores are far quicker than a short loop; the next run overwrites any excess.
         weight = runs.weights[np.uint64(runs.weight_set[run]), np.uint64(row)]
@@ -270,6 +242,14 @@ def _weigh(work: Floats, width: int, runs: Runs, formulas: FormulaLanes | None, 
             for step in range(_STRIDE):
                 work[_at(_WEIGHT, start + step)] = weight
             start += _STRIDE
+
+
+@lean_inline
+def _copy_line(work: Floats, width: int, source: int, target: int) -> None:
+    """Copy a row of bonuses, and the row of weights that follows it."""
+    for row in range(2):
+        for lane in range(0, width, WIDTH):
+            store(work, (target + row) * _PITCH + lane, load(work, (source + row) * _PITCH + lane))
 
 
 @lean_inline
@@ -436,13 +416,16 @@ def _unmark(work: Floats, width: int, slots: int, entrant: int) -> None:
 
     A price comes from a score less a bonus, and the markdown may be a large share of what is left.
     """
-    markup, own = 1 / _markdown(entrant), _fetch(work, width, entrant)
-    for p in range(width):
-        score = work[_at(own, p)]
+    markup = 1 / _markdown(entrant)
+    for lane in range(0, width, WIDTH):
+        score = load(work, (_SCORES + entrant) * _PITCH + lane)
         for slot in range(slots + 1):
+            is_here, at = (
+                score == load(work, (_TOP + slot) * _PITCH + lane),
+                (_EXACT + slot) * _PITCH + lane,
+            )
             # Choosing between this and what is there would compile to a slow masked store.
-            exact = _select(score == work[_at(_TOP + slot, p)], score * markup, 0.0)
-            work[_at(_EXACT + slot, p)] = larger(work[_at(_EXACT + slot, p)], exact)
+            store(work, at, load(work, at) + where(is_here, score * markup, spread(0.0)))
 
 
 @lean_inline
@@ -588,17 +571,20 @@ def run_auction(
     entrants: Ints,
 ) -> None:
     """Hold the auction of rows `first` to `end` `count` times, and add to the working totals."""
-    slots, entered = len(effects), 0
+    slots, entered, lines = len(effects), 0, _SCORES + len(entrants)
     _fill(work, width, _TOP, slots + 1, 0.0)
     for row in range(first, end):
         takes_part = rows.bid[row] > 0
         if accounts is not None:
             takes_part = takes_part and _admit(work, width, accounts, row)
         if takes_part:
-            _weigh(work, width, runs, formulas, row)
+            if formulas is None:
+                _weigh(work, runs, row)
+            else:
+                fill_lines(formulas, row, work, _WEIGHT * _PITCH, _BONUS_WEIGHT * _PITCH)
             if bids is not None:
                 _place_bids(work, bids, rows.bid[row], row)
-            entrants[entered] = row
+            entrants[entered], before = row, entered
             # Two calls, so that the usual one is compiled with no trace of siblings.
             if len(rows.owner) and _find_sibling(work, width, rows.owner, entrants, entered):
                 entered += _enter(
@@ -608,6 +594,8 @@ def run_auction(
                 entered += _enter(
                     work, width, slots, entered, rows, extras, bids, accounts, formulas, row, False
                 )
+            if formulas is not None:
+                _copy_line(work, width * (entered - before), _BONUS_WEIGHT, lines + 2 * before)
     if extras is not None:
         _fill(work, width, _EXACT, slots + 1, 0.0)
         for entrant in range(entered):
@@ -620,7 +608,10 @@ def run_auction(
         if not _is_shown(work, width, slots, entrant):
             continue
         row = entrants[entrant]
-        _weigh(work, width, runs, formulas, row)
+        if formulas is None:
+            _weigh(work, runs, row)
+        else:
+            _copy_line(work, width, lines + 2 * entrant, _BONUS_WEIGHT)
         if bids is not None:
             _place_bids(work, bids, rows.bid[row], row)
         _charge(

@@ -14,13 +14,13 @@ import numpy as np
 import polars as pl
 
 from pipeline.api import fit
-from tests.pipeline.plain_formula import FLOORS, SCORE, Shop, floors_table
+from tests.pipeline.plain_formula import SCORE, Shop, floors_table
 
 CHANGES = {
     "a weight": {"b": 1.2},
     "the bar": {"bar": 0.45},
     "the margin term": {"m": 2.0},
-    "the floors": {"floors": FLOORS * [1.5, 1.2, 1.0, 1.4]},
+    "the floors": {"floors": np.array([0.6, 0.66, 0.45, 1.12])},
 }
 CHALLENGERS = {name: {"model": name} for name in ("better", "equal", "worse")}
 USERS = ("position", "cascade")

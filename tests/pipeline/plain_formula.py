@@ -137,10 +137,12 @@ class Shop:
         weight, bonus, is_eligible = self.lines()
         score = np.where(is_eligible, self.traffic["value"] * weight + bonus, 0)
         order = np.argsort(-score, 1, kind="stable")
-        ranked = np.take_along_axis(score, order, 1)
+        ranked, free = (np.take_along_axis(each, order, 1) for each in (score, bonus))
         for slot in range(self.slots - 1, 0, -1):
             kept = EFFECTS[slot] / EFFECTS[slot - 1]
-            ranked[:, slot] = ranked[:, slot] * (1 - kept) + ranked[:, slot + 1] * kept
+            # No price is under 0, which is what an ad pays to beat a score under its bonus.
+            below = np.maximum(ranked[:, slot + 1], free[:, slot])
+            ranked[:, slot] = (ranked[:, slot] * (1 - kept) + below * kept) * (ranked[:, slot] > 0)
         np.put_along_axis(score, order, ranked, 1)
         return np.where(is_eligible, (score - bonus) / weight, self.traffic["value"])
 

@@ -36,7 +36,7 @@ _SIZES = np.geomspace(1e-6, 1e9, 16)
 
 @dataclass(frozen=True)
 class FormulaSample:
-    """A sample of one kind of page, which any parameters can be tried on."""
+    """A sample of one placement, which any parameters can be tried on."""
 
     inputs: RuleInputs
     batch: Batch

@@ -46,16 +46,13 @@ class InferredRule:
     change: RuleChange | None
     sources: dict[str, str]
     default_floor: float
+    sample: Batch
     formula_sample: FormulaSample
     checker_of: Callable[[Batch], RuleChecker]
     unconstrained: Callable[[], Policy]
     """Infers the rule that fits best when the config is ignored."""
     check: Callable[[Part], tuple[Comparison, UnderReserves]]
     """Checks the rule against a batch. It holds no sample, so it is cheap to send to workers."""
-
-    @property
-    def sample(self) -> Batch:
-        return self.formula_sample.batch
 
 
 def infer_placement(
@@ -80,7 +77,8 @@ def infer_placement(
         rule, sources = first_guess(given)
     if is_stated:
         sources["pricing"] = "log"
-    batch, kind = _one_kind_of_page(_sample_of(stored, log, inputs, index), inputs, index)
+    whole = _sample_of(stored, log, inputs, index)
+    batch, kind = _one_kind_of_page(whole, inputs, index)
     if "slots" in batch.rows and sources["slots"] == "assumed" and placement.has("slots"):
         limits = batch.rows["slots"].filter(batch.rows["slots"] < NO_LIMIT)
         rule, sources["slots"] = rule.changed(slots=max([1, *limits.unique()])), "log"
@@ -91,7 +89,7 @@ def infer_placement(
         )
 
     factory = partial(_checker_factory, log, inputs, batch, kind, effects, default_floor)
-    sample = FormulaSample(inputs, batch, kind, factory(rule, quality_tick=0.0)(batch))
+    sample = FormulaSample(inputs, whole, kind, factory(rule, quality_tick=0.0)(whole))
     where = f"placements.{placement.name}" if placement.name in settings.placements else "auction"
     rule, parameters = with_parameters(rule, given, sample, where)
     guess, _, power = inputs.compiled(rule, kind)
@@ -135,6 +133,7 @@ def infer_placement(
         change,
         sources,
         default_floor,
+        batch,
         sample,
         checker_of,
         unconstrained,

@@ -222,7 +222,8 @@ class RuleInputs(Record):
             term.key, term.sql, (*map(self.columns.__getitem__, names),), self.zone
         )
         parameters = {each.key: self._column(each, batch, {}) for each in term.parameters}
-        cells = expression.of(batch, parameters, lenient=True)
+        alone = self.columns.get(term.sql.lower())
+        cells = alone.of(batch) if alone else expression.of(batch, parameters, lenient=True)
         if term.key == "eligibility":
             if cells.dtype != pl.Boolean:
                 raise expression.error("it should be a condition, such as relevance >= 0.3")

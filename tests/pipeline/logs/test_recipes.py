@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 import re
+import tomllib
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -73,6 +74,26 @@ def test_the_tencent_auctions_give_the_figures_in_the_manual(tmp_path):
     lifts = results.frontier.select(pl.col("revenue_lift", "clicks_lift").round(4)).rows()
     assert lifts[1:] == [(0.1199, -0.5513), (0.1454, -0.4419)]
     assert results.summary["fidelity"]["score_match"] == 1
+
+
+@pytest.mark.skipif(not TENCENT.exists(), reason="The Tencent auctions are not here.")
+def test_tencents_logged_score_gives_the_weight_of_its_additive_term():
+    config = tomllib.loads(blocks("A packed queue")[0])
+    config["input"]["reshape"] = config["input"]["reshape"].replace(
+        "quality_ecpm / 1000 AS score_bonus", "pctr, quality_ecpm"
+    )
+
+    def rule(**keys):
+        sections = config | {"auction": config["auction"] | keys, "policies": []}
+        return api.fit(TENCENT, config=sections).rule.summary()
+
+    right = rule(score="bid * pctr + w * quality_ecpm", parameters={"w": "infer"})
+    assert right["logged_rule"]["parameters"] == {"w": 1}
+    assert (right["formula_match"], right["fidelity"]["score_match"]) == (1, 1)
+    wrong = rule(score="bid * pctr")
+    assert wrong["formula_match"] < 0.1
+    assert len(wrong["score_rows"]) == 5
+    assert any("POOR FIDELITY" in text for text in wrong["warnings"])
 
 
 def test_a_warehouse_table(tmp_path, new_table):
