@@ -245,7 +245,7 @@ class Auctions:
         return self.columns[name]
 
     def log_of(self, name: str) -> Floats:
-        """Get the natural logarithm of a column. It is kept, as it serves every exponent.
+        """Get the natural logarithm of the column `name`. It is kept, to serve every exponent.
 
         >>> Auctions.of([3, 2], columns={"rating": [1, np.e]}).log_of("rating").tolist()
         [0.0, 1.0]

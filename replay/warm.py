@@ -15,13 +15,14 @@ from replay import Auctions, Policy, Users, compiler, replay, virtual_value
 from replay.bidding.budgets import Ledger, Timeline, replay_within_budgets
 from replay.bidding.dynamics import SharedBudgets, Submarket, settle
 from replay.engine import BidMultipliers, OwnBids, replay_groups
+from replay.formula import Formula, Product
 from replay.kernel_cache import unsaved
 from replay.kernels import policy_batch
 from replay.kernels.padding import SLOT_STEP, padded_length
 from replay.ranking import LONG_PAGE
 
 USUAL, UNUSUAL = "usual", "unusual"
-_TRAITS = ("budgets", "cascade", "extras", "rounding", "vcg")
+_TRAITS = ("budgets", "cascade", "extras", "formula", "rounding", "vcg")
 """Market traits that need their own kernel variants. `extras`: bonuses, units or conversions."""
 _BY_VALUE = virtual_value(SimpleNamespace(ppf=np.asarray))  # Values are uniform from 0 to 1.
 
@@ -96,6 +97,9 @@ def _grids(slots: int, traits: list[str]) -> None:
         auctions = replace(auctions, conversions=auctions.quality)
     together, bidder = np.zeros(len(auctions), np.int64), np.zeros(len(auctions.bid), np.int64)
     rule = Policy(slots=slots, rounding="up") if "rounding" in traits else Policy(slots=slots)
+    if "formula" in traits:
+        auctions = replace(auctions, columns={"signal": auctions.quality})
+        rule = replace(rule, formula=Formula((Product(1.0, "signal"),)))
     reserves = np.linspace(0, 1, policy_batch.LANES).tolist()
     grids = [
         [replace(rule, pricing=pricing, reserve_price=reserve) for reserve in reserves]
@@ -109,8 +113,9 @@ def _grids(slots: int, traits: list[str]) -> None:
                 replay_within_budgets(timeline, rules, "fixed", ledger, together, 1)
         replay(auctions, users, grid)
         replay(auctions, users, grid[:4])
-    # The Monte Carlo's markets have no extras, and bids settle under the logged pricing.
-    replay(replace(auctions, conversions=None), users, grids[1][:4])
+    # The Monte Carlo's markets have no extras and no formula. Bids settle under the logged pricing.
+    plain = [replace(policy, formula=None) for policy in grids[1][:4]]
+    replay(replace(auctions, conversions=None), users, plain)
     for grid in grids if "vcg" in traits else grids[:1]:
         bids = OwnBids.of(bidder, [BidMultipliers(np.ones(1), np.zeros(1))] * len(grid))
         replay_groups(auctions, users, grid, together, 1, bids=bids)

@@ -11,6 +11,7 @@ from pipeline.fits.clicks.fitting import fit_clicks
 from pipeline.fits.clicks.stored import ClickFit
 from pipeline.fits.log.columns import LogColumns
 from pipeline.fits.log.stored import LogSummary
+from pipeline.fits.rule.inputs import PageKind
 from pipeline.fits.signals import Signals
 from pipeline.logs.ingest import ingest
 from pipeline.passes.cluster import mapper_for
@@ -91,11 +92,13 @@ def run_steps(
 def _grid_job(study: Study) -> str:
     """Guess which fast kernels the study will need. Any others are compiled on first use."""
     log, rule, given = study[CATALOGUE], study[LOGGED_RULE].rule, study.settings.study
+    policy = study[LOGGED_RULE].inputs.compiled(rule, PageKind()).policy
     extras = ("score_bonus", "conversion_rate", "converted")
     return grid_job(
         rule.slots,
         budgets=bool(given.budgets or given.campaigns),
-        extras=log.has_units or any(map(log.has, extras)),
+        extras=log.has_units or any(map(log.has, extras)) or policy.has_bonus,
+        formula=rule.has_formula,
         rounding=rule.rounding != "none",
         vcg=rule.pricing == "vcg",
     )

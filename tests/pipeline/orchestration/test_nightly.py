@@ -5,6 +5,7 @@ import json
 import dagster as dg
 import polars as pl
 import pytest
+import tomlkit
 from polars.testing import assert_frame_equal
 
 from pipeline.api import study
@@ -12,6 +13,7 @@ from pipeline.orchestration.definitions import build_definitions
 from pipeline.steps.order import FITS
 from tests.pipeline.marketplaces.markets import everything
 from tests.pipeline.plain_autobidders import Autobidders
+from tests.pipeline.plain_formula import Shop, floors_table
 from tests.pipeline.sites import CONFIG, DAYS, Site
 from tests.pipeline.studies import TWO_SLOTS, WORKED, contents, save, summary
 
@@ -263,3 +265,33 @@ def test_users_text_stays_text_in_markdown():
 
     page = MarkdownIt().render(bullets(["<script>[a](b) *c*\n# d"]).value)
     assert page == "<ul>\n<li>&lt;script&gt;[a](b) *c* # d</li>\n</ul>\n"
+
+
+def test_a_formula_is_studied_nightly_and_after_its_files_are_archived(tmp_path):
+    shop, site = Shop(auctions=1500, keywords=12), Site(tmp_path, tmp_path)
+    day = pl.lit(pl.Series(DAYS[:3])).gather(pl.col("auction_id") % 3)
+    log = shop.log().drop("floor").with_columns(timestamp=day + "T12:00:00Z")
+    (tmp_path / "auctions").mkdir()
+    for (time,), rows in log.group_by("timestamp"):
+        save(rows, tmp_path / "auctions" / f"{time[:10]}.csv")
+    save(floors_table(), tmp_path / "floors.csv")
+    config = shop.config(
+        {"by_segment": "floors.csv"},
+        {"reserve_price": ""},
+        input={"logs": "auctions"},
+        study={"bidders": "fixed"},
+        report={"pictures": False},
+        policies=[{"name": "relevant", "parameters": {"b": 1.0}}],
+    )
+    save(tomlkit.dumps(config), site.config)
+    once = study(config=site.config).frontier
+    assert site.night_after(DAYS[2]).success
+    assert site.latest()["revenue"].to_list() == pytest.approx(once["revenue"].to_list())
+
+    site.file(DAYS[0]).unlink()
+    site.edit("b = 1.0", "b = 2.0")
+    assert site.night_after(DAYS[2]).success
+    assert site.latest()["parameter_b"].to_list() == [0.5, 2]
+    assert site.latest()["revenue"][0] == pytest.approx(once["revenue"][0])
+    page = (site.reports / "latest" / "report.html").read_text("utf-8")
+    assert "“b” in the policy “relevant” went from 1 to 2" in page

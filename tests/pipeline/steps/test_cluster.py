@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import polars as pl
 import pytest
+import tomlkit
 from distributed import Client, LocalCluster
 
 from estimators.shards import on_threads
@@ -27,6 +28,7 @@ from tests.pipeline.forms import TYPED
 from tests.pipeline.market.shops import ALL, assert_same, market_of, shop
 from tests.pipeline.marketplaces.markets import everything, toml
 from tests.pipeline.plain_autobidders import Autobidders
+from tests.pipeline.plain_formula import FLOORS, Shop, floors_table
 from tests.pipeline.studies import assert_same_numbers, save, simulate
 from tests.pipeline.tables import KINDS
 from tests.pipeline.writers import BINARY_WRITERS, TEXT_WRITERS
@@ -103,6 +105,18 @@ def test_and_does_with_a_campaigns_table_and_a_strategy_of_ones_own(cluster, tmp
     local = run_steps(load_settings(save(config, tmp_path / "config.toml")), tmp_path / "local")
     assert local.strategies.spend_by_strategy["mine"] > 0
     assert local.strategies.has_unknown
+    assert_same_numbers(local, on(cluster, local, tmp_path))
+
+
+def test_and_does_with_a_formula_and_settings_by_segment(cluster, tmp_path):
+    shop = Shop(auctions=1500, keywords=12, users="cascade")
+    save(shop.log(), tmp_path / "log.parquet")
+    save(floors_table(FLOORS + 0.2).with_columns(slots=2, b=1.0)[:2], tmp_path / "floors.csv")
+    policies = [{"parameters": {"b": [0, 0.25, 1, 2]}}, {"by_segment": "floors.csv"}]
+    config = shop.config(input={"logs": "log.parquet"}, policies=policies)
+    path = save(tomlkit.dumps(config), tmp_path / "config.toml")
+    local = run_steps(load_settings(path), tmp_path / "local")
+    assert local.frontier.table["revenue"].n_unique() == 18
     assert_same_numbers(local, on(cluster, local, tmp_path))
 
 
