@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from estimators.logged_rule.checker import RuleChecker
-from replay import Allocation, Policy
+from replay import Allocation, Auctions, Policy
 from replay.arrays import Bools, Floats, Ints
 
 _CAPPED_SHARE = 0.2
@@ -37,12 +37,15 @@ class UnderReserves:
     rows: int = 0
     under_price: int = 0
     under_score: int = 0
+    unscored: int = 0
+    """The eligible bids that a formula gives no score."""
 
     def __add__(self, other: "UnderReserves") -> "UnderReserves":
         return UnderReserves(
             self.rows + other.rows,
             self.under_price + other.under_price,
             self.under_score + other.under_score,
+            self.unscored + other.unscored,
         )
 
     @property
@@ -74,7 +77,16 @@ def count_under_reserves(
         score = checker.page(replace(policy, one_per_advertiser=False)).score
     under_price = (terms.bid > 0) & ~terms.meets_reserve
     under_score = (terms.bid > 0) & np.isnan(score) & ~under_price
-    return UnderReserves(len(score), int((under_price & ~is_exempt).sum()), int(under_score.sum()))
+    masks = under_price & ~is_exempt, under_score, unscored(policy, checker.auctions)
+    return UnderReserves(len(score), *(int(mask.sum()) for mask in masks))
+
+
+def unscored(policy: Policy, auctions: Auctions) -> Bools:
+    """Mark the eligible bids whose score under the policy's formula is empty or not usable."""
+    if not policy.formula:
+        return np.zeros(len(auctions.bid), np.bool_)
+    is_eligible = replace(policy, formula=None).terms(auctions).bid > 0
+    return np.asarray(is_eligible & ~policy.formula.lines(auctions).competes)
 
 
 def has_losers(sample: RuleChecker, slots: int, *, rows: int, shown: int, auctions: int) -> bool:

@@ -47,13 +47,10 @@ class Estimate:
 
     @property
     def span(self) -> str:
-        if self.low is None:
-            return "any value" if self.high is None else f"at most {self.high:.4g}"
-        return (
-            f"at least {self.low:.4g}"
-            if self.high is None
-            else f"{self.low:.4g} to {self.high:.4g}"
-        )
+        low, high = (None if end is None else f"{end:.4g}" for end in (self.low, self.high))
+        if low and high:
+            return "to four digits" if low == high else f"{low} to {high}"
+        return f"at least {low}" if low else f"at most {high}" if high else "any value"
 
     def allows(self, value: float) -> bool:
         return (self.low is None or self.low <= value) and (self.high is None or value <= self.high)

@@ -20,14 +20,19 @@ _NEAR = 1.5  # Where no bid is within this factor of the floor, the floor cut no
 _MOST_FLOORS = 50  # With more, floors are set by row and mark no segments.
 
 
-def admits_dropped_rows(
+def lower_floor(
     rule: PolicySpec, logged: PolicySpec, parts: Sequence[PlacementBatch]
 ) -> str | None:
-    """Say what the rule lowers in a segment that has no rows under today's level, if anything."""
-    if not parts:
+    """Say so if the rule lowers the floor in a segment that has no bids under today's."""
+    if rule.keep_floors and logged.reserve_price is None:
         return None
     if _lacks_rows(pl.concat(_of_floors(rule, logged, part) for part in parts)):
         return "It lowers the reserve in a segment where the log holds no bids under that reserve."
+    return None
+
+
+def lower_bar(rule: PolicySpec, logged: PolicySpec, parts: Sequence[PlacementBatch]) -> str | None:
+    """Say so if the rule loosens eligibility in a segment that has no rows which fail today's."""
     inputs = parts[0].market.inputs
     for name in sorted(names_in(logged.eligibility or "true") & inputs.columns.keys()):
         rows = (_of_bar(rule, logged, part, inputs.columns[name]) for part in parts)
@@ -53,7 +58,7 @@ def _of_bar(
     probes = Batch(part.batch.rows.with_columns(_other_values(column, part.batch, logged)))
 
     def eligible(spec: PolicySpec, batch: Batch) -> Bools:
-        compiled = part.market.compiled(spec.changed(score=None), part.kind)
+        compiled = part.market.compiled(spec, part.kind)
         if (name := compiled.policy.eligible) is None:
             return np.ones(len(batch.rows), np.bool_)
         return np.asarray(

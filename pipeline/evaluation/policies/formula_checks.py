@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from estimators.logged_rule.coverage import unscored
 from pipeline.config.formulas import named_columns
 from pipeline.config.policy_spec import PolicySpec
 from pipeline.errors import InputError
 from pipeline.evaluation.policies.fitted import of_placements
 from pipeline.fits.fits import Fits
 from pipeline.fits.fitted_market import ReplayBatch
+from pipeline.fits.rule.formula import unscored_warning
 from pipeline.fits.rule.inputs import RuleInputs, logged_table
 from pipeline.formatting import listed, share
 from pipeline.schema import extra
@@ -53,37 +55,23 @@ def formula_warnings(
 def _unscored(
     fits: Fits, score: str, policies: Sequence[PolicySpec], sample: ReplayBatch
 ) -> Iterator[Notice]:
-    """Count the eligible rows that a formula leaves with no score, under the worst parameters."""
+    """Count the rows that a formula leaves with no score, if more than under the logged rule."""
 
     def count(policy: PolicySpec) -> tuple[int, int]:
-        unscored = eligible = 0
-        for part in (part for part in sample.parts if policy.on(part.placement).score == score):
-            auctions, rule = part.with_columns(policy), part.policy(policy)
-            bids = auctions.bid * (auctions.column(rule.eligible) if rule.eligible else 1) > 0
-            unscored += int((bids & ~(rule.terms(auctions).bid > 0)).sum())
-            eligible += int(bids.sum())
-        return unscored, eligible
+        parts = (part for part in sample.parts if policy.on(part.placement).score == score)
+        pairs = [(part.policy(policy), part.with_columns(policy)) for part in parts]
+        scored = sum(int((rule.terms(auctions).bid > 0).sum()) for rule, auctions in pairs)
+        return sum(int(unscored(*pair).sum()) for pair in pairs), scored
 
-    counts = list(map(count, policies))
-    if all(unscored == eligible > 0 for unscored, eligible in counts):
+    counts, rows = list(map(count, policies)), len(sample.batch.rows)
+    if all(lacking and not scored for lacking, scored in counts):
         raise InputError(
             f"score = {score!r} gives no row a score: its weight on the bid is always empty, "
             "infinite or not above 0. Check its columns and parameters."
         )
-    if unscored := max(counts)[0]:
-        rows, part = (
-            round(unscored * fits.log.rows / len(sample.batch.rows)),
-            unscored / max(counts)[1],
-        )
-        about = "about " * (fits.log.rows != len(sample.batch.rows))
-        yield Notice(
-            "unranked-rows",
-            f"Rows whose score is empty or infinite, or whose weight on the bid is not above 0: "
-            f"{about}{rows:,}, or {share(part)}. They do not compete under {score}. To give an "
-            "empty cell a value, use COALESCE.",
-            share=part,
-            rows=rows,
-        )
+    if (most := max(counts)[0]) > count(fits.rule.rule)[0]:
+        every = fits.log.rows
+        yield unscored_warning(score, round(most * every / rows), every, is_exact=every == rows)
 
 
 def _outranked(logged: RuleInputs, policies: Sequence[PolicySpec]) -> Iterator[Notice]:

@@ -200,7 +200,7 @@ def _parameter_rules(logged: PolicySpec, prices: list[float]) -> Iterator[Named]
         for factor in _thinned(_PARAMETER_FACTORS, logged):
             yield name, (moved := logged.mapped(partial(scaled, factor)))
             for price in filter(None, prices[1::2]):
-                yield f"{name} and reserve price", _with_reserve(moved, logged.ranker, price)
+                yield name, _with_reserve(moved, logged.ranker, price)
 
 
 def with_exponent(shown: ShownAds, logged: PolicySpec, exponent: float | None) -> PolicySpec:

@@ -10,7 +10,7 @@ import numpy as np
 from pipeline.config.formulas import used_parameters
 from pipeline.config.policy_keys import FORMULA_KEYS
 from pipeline.config.policy_spec import PolicySpec
-from pipeline.evaluation.policies.dropped_rows import NEGLIGIBLE, admits_dropped_rows
+from pipeline.evaluation.policies.dropped_rows import NEGLIGIBLE, lower_bar, lower_floor
 from pipeline.fits.fitted_market import Counterfactual, FittedMarket, PlacementBatch, ReplayBatch
 from pipeline.passes.batch import NO_LIMIT, Batch
 from replay.arrays import NOISE
@@ -23,7 +23,6 @@ _JUDGED_KEYS = {
     *FORMULA_KEYS,
 }
 _WEIGHT_KEYS = ("quality", "exponent", "exponents", "bonus_weights", "formula")
-_ADMITTING_KEYS = ("reserve_price", "keep_floors", "eligibility", "by_segment", "by_keyword")
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Support:
 
     small: ReplayBatch
     whole: Callable[[], ReplayBatch]
-    _judged: dict[tuple[int, PolicySpec], str | None] = field(default_factory=dict)
+    _judged: dict[object, str | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, market: FittedMarket, sample: Batch) -> Self:
@@ -80,20 +79,21 @@ class Support:
 
     def _of_segments(self, rule: PolicySpec, placement: int) -> str | None:
         """Judge the rule's floors and bars, which many policies of a grid share."""
-        logged = self.small.market.logged.each[placement].rule
-        keys = {key: getattr(rule, key) for key in _ADMITTING_KEYS}
-        bars = {
-            n: x
-            for n, x in rule.parameters
-            if n in used_parameters(keys | {"parameters": dict(rule.parameters)})
-        }
-        admitting = logged.changed(**keys, parameters=bars)
-        if admitting == logged:
-            return None
-        if (placement, admitting) not in self._judged:
-            parts = [part for part in self.whole().parts if part.placement == placement]
-            self._judged[placement, admitting] = admits_dropped_rows(admitting, logged, parts)
-        return self._judged[placement, admitting]
+        logged = self.small.market.logged.each[placement].rule.changed(score=None)
+        tables = {key: getattr(rule, key) for key in ("by_segment", "by_keyword")}
+        named = used_parameters(rule.key_values(), "eligibility")
+        bars = [pair for pair in rule.parameters if pair[0] in named]
+        for check, keys in (
+            (lower_floor, {"reserve_price": rule.reserve_price, "keep_floors": rule.keep_floors}),
+            (lower_bar, {"eligibility": rule.eligibility, "parameters": bars}),
+        ):
+            changed = logged.changed(None, **tables, **keys)
+            if (key := (check, placement, changed)) not in self._judged and changed != logged:
+                parts = [part for part in self.whole().parts if part.placement == placement]
+                self._judged[key] = check(changed, logged, parts) if parts else None
+            if reason := self._judged.get(key):
+                return reason
+        return None
 
 
 def _of_pages(policy: PolicySpec, part: PlacementBatch) -> str | None:

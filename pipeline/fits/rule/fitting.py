@@ -12,7 +12,7 @@ from pipeline.config.policy_spec import PolicySpec
 from pipeline.fits.log.columns import LogColumns
 from pipeline.fits.log.stored import LogSummary
 from pipeline.fits.rule.diagnosis import assumptions, figures_of, judge, placed_warnings
-from pipeline.fits.rule.formula import against_logged_scores
+from pipeline.fits.rule.formula import against_logged_scores, unscored_warning
 from pipeline.fits.rule.inference import InferredRule, infer_placement
 from pipeline.fits.rule.inputs import RuleInputs, logged_table
 from pipeline.fits.rule.segments import read_segments, require_suited
@@ -50,6 +50,8 @@ def fit_rule(columns: LogColumns) -> LoggedRule:
         share, rows, differs = against_logged_scores(inferred.rule, inferred.formula_sample)
         formula = {"formula_match": share, "by_segment": given[index].get("by_segment")}
         rules.append(rule.model_copy(update=formula))
+        if under.unscored:
+            notes.append(unscored_warning(inferred.rule.score or "", under.unscored, under.rows))
         score_rows += [rows] * bool(len(rows))
         matches.append(match)
         examples += [failed] * bool(len(failed))

@@ -123,6 +123,18 @@ def parameter_warnings(found: Mapping[str, Estimate]) -> list[Notice]:
     return warnings
 
 
+def unscored_warning(score: str, rows: int, of: int, *, is_exact: bool = True) -> Notice:
+    """Count the `rows`, `of` all the log's, that a formula gives no score."""
+    return Notice(
+        "unranked-rows",
+        "Rows whose score is empty or infinite, or whose weight on the bid is not above 0: "
+        f"{'about ' * (not is_exact)}{rows:,}, or {share(rows / of)}. They do not compete under "
+        f"{score}. To give an empty cell a value, use COALESCE.",
+        share=rows / of,
+        rows=rows,
+    )
+
+
 def against_logged_scores(
     rule: PolicySpec, sample: FormulaSample
 ) -> tuple[float | None, pl.DataFrame, list[Notice]]:

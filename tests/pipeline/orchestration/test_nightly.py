@@ -293,5 +293,5 @@ def test_a_formula_is_studied_nightly_and_after_its_files_are_archived(tmp_path)
     assert site.night_after(DAYS[2]).success
     assert site.latest()["parameter_b"].to_list() == [0.5, 2]
     assert site.latest()["revenue"][0] == pytest.approx(once["revenue"][0])
-    page = (site.reports / "latest" / "report.html").read_text("utf-8")
+    page = (site.reports / "index.html").read_text("utf-8")
     assert "“b” in the policy “relevant” went from 1 to 2" in page
