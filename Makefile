@@ -35,6 +35,7 @@ bench: .venv/.dev
 	$(BIN)/python -m tests.benchmarks.first_run
 	$(BIN)/python -m tests.benchmarks.speed
 	$(BIN)/python -m tests.benchmarks.questions
+	$(BIN)/python -m tests.benchmarks.formulas speed
 	$(BIN)/python -m tests.benchmarks.reading
 
 lint: .venv/.dev

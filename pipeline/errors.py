@@ -1,7 +1,12 @@
 """Mistakes that the user can mend."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+from pipeline.formatting import FRAME_SUFFIX
+
+_FRAME_FILE = re.compile(rf"""(?<![^\s'"(])[^\s'"(]*[/\\]([\w.]+){re.escape(FRAME_SUFFIX)}""")
 
 
 class InputError(Exception):
@@ -18,6 +23,10 @@ class InputError(Exception):
         ...     print(error)
         no-such-log.csv matches no log file. Check the path.
     """
+
+    def __str__(self) -> str:
+        # The scratch file that holds a frame means nothing to whoever gave the frame.
+        return _FRAME_FILE.sub(r"the frame \1", super().__str__())
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

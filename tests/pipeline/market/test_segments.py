@@ -81,7 +81,7 @@ def test_a_table_gives_any_setting(keys, expected):
     [
         (
             table(category=["toys"] * 2, reserve_price=[1, 2]),
-            "row 2: category 'toys' is there twice",
+            "^the frame what_if.policies.1.by_segment, row 2: category 'toys' is there twice",
         ),
         (table(category=["toys"] * 2, country=[1, 1], slots=[1, 2]), "'toys' with country '1' is"),
         (table(category=["toys"], floor=[1]), "gives no setting"),
