@@ -161,10 +161,9 @@ def _clicks(clicks: ClickFit) -> Charts:
             fits.position_effects(clicks.position_effects, clicks.position_effects_se),
         )
     if len(leaving := clicks.table["abandonment"].drop_nulls()):
-        yield (
-            "abandonment",
-            fits.histogram(leaving.to_numpy(), "Chance of leaving on seeing the ad", "Abandonment"),
-        )
+        named = "Chance of leaving on seeing the ad", "Fitted abandonment, by ad"
+        notes = ["Estimates are shrunk towards the usual ad, so the true spread is wider."]
+        yield "abandonment", fits.histogram(leaving.to_numpy(), *named, notes=notes)
     if clicks.calibration:
         yield (
             "calibration_by_position",
