@@ -14,6 +14,7 @@ import polars as pl
 
 from pipeline.config import Settings
 from pipeline.fits.clicks.fitting import fit_clicks
+from pipeline.fits.signals import Signals
 from pipeline.logs.ingest import ingest
 from pipeline.passes.batch import AD
 from pipeline.schema import AUCTION_LOG, PAGE_LOG
@@ -82,7 +83,10 @@ def yandex():
     train, test = (pl.read_parquet(DATA / f"yandex_{part}.parquet") for part in ("train", "test"))
     with stored(train) as study, stored(test) as unseen:
         clicks, took = timed(
-            lambda: fit_clicks(study, study[CATALOGUE], test=(unseen, unseen[CATALOGUE])), runs=5
+            lambda: fit_clicks(
+                study, study[CATALOGUE], Signals(), test=(unseen, unseen[CATALOGUE])
+            ),
+            runs=5,
         )
     print(f"{clicks.name}: {describe(clicks.test)}; {took}")
 
@@ -98,7 +102,7 @@ def sparse():
     """The training file alone, scored on its held-out fifth."""
     for pages in (2, 10):
         with stored(with_few_pages(pl.read_parquet(DATA / "yandex_train.parquet"), pages)) as study:
-            clicks, took = timed(lambda: fit_clicks(study, study[CATALOGUE]))
+            clicks, took = timed(lambda: fit_clicks(study, study[CATALOGUE], Signals()))
         print(f"{pages} pages a query, {len(clicks.table):,} results: {took}")
         for name, score in clicks.held_out.items():
             print(f"  {name}: {describe(score)}")

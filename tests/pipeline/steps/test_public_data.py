@@ -2,6 +2,7 @@ import polars as pl
 import pytest
 
 from pipeline.fits.clicks.fitting import fit_clicks
+from pipeline.fits.signals import Signals
 from pipeline.steps.order import CATALOGUE
 from tests.benchmarks.clicks import stored, with_few_pages
 from tests.pipeline.studies import save, summary
@@ -41,7 +42,7 @@ def test_yandex_scores_beat_every_peer(cli, public_data, tmp_path):
 def test_two_pages_a_query_beat_position_alone(public_data):
     log = pl.read_parquet(public_data / "yandex_train.parquet")
     with stored(with_few_pages(log.filter(pl.col("auction_id").str.contains("[05]$")), 2)) as study:
-        clicks = fit_clicks(study, study[CATALOGUE])
+        clicks = fit_clicks(study, study[CATALOGUE], Signals())
     baseline = clicks.held_out["position only"]
     assert (clicks.name, clicks.converged) == ("cascade", True)
     assert clicks.test.log_likelihood > baseline.log_likelihood + 0.01
