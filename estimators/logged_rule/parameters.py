@@ -301,13 +301,11 @@ def infer_bar(
 
     tried = {level: errors(level) for level in levels.tolist()}
     for _ in range(5):
-        order = sorted(tried)
-        best = [n for n, level in enumerate(order) if tried[level] == min(tried.values())]
+        order, best = _fewest_errors(tried)
         for first in {best[0] - 1, best[-1]} & {*range(len(order) - 1)}:
             between = np.linspace(order[first], order[first + 1], 8)[1:-1].tolist()
             tried |= {level: errors(level) for level in between}
-    order = sorted(tried)
-    best = [n for n, level in enumerate(order) if tried[level] == min(tried.values())]
+    order, best = _fewest_errors(tried)
     low = order[best[0] - 1] if best[0] else None
     high = order[best[-1] + 1] if best[-1] + 1 < len(order) else None
     least, most = order[best[0]], order[best[-1]]
@@ -319,3 +317,9 @@ def infer_bar(
     edge = roundest(least if low is None else low, most if high is None else high)
     found = Estimate(roundest(least, most), low, high, "order")
     return replace(found, value=edge) if errors(edge) <= tried[order[best[0]]] else found
+
+
+def _fewest_errors(tried: Mapping[float, int]) -> tuple[list[float], list[int]]:
+    """The levels in rising order, and the places among them of those with the fewest errors."""
+    order, fewest = sorted(tried), min(tried.values())
+    return order, [n for n, level in enumerate(order) if tried[level] == fewest]

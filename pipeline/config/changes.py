@@ -120,11 +120,8 @@ class Change:
 
 def _words(key: str) -> _Words:
     plain = _Words(key.replace("_", " ").capitalize(), f"set {key} to {{after}}", spelt=str)
-    if key not in (
-        *POLICY_KEYS,
-        "placements",
-        "position_effects",
-    ):  # A parameter keeps the name that the user gave it.
+    if key not in (*POLICY_KEYS, "placements", "position_effects"):
+        # A parameter keeps the name that the user gave it.
         return _Words(key, f"{{raise_}} {key}{{from_}} to {{after}}", spelt=_number)
     return _WORDS.get(key, plain)
 

@@ -7,7 +7,7 @@ from typing import Any
 from pipeline.errors import suggest
 from pipeline.schema import COLUMNS
 from pipeline.sql.engine import SqlError
-from pipeline.sql.expression import columns_in
+from pipeline.sql.expression import columns_in, names_in
 from pipeline.sql.score import score_of
 
 INFER = "infer"
@@ -34,7 +34,7 @@ def named_columns(rule: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 def used_parameters(rule: Mapping[str, Any], key: str | None = None) -> list[str]:
     """The parameters that one of a rule's expressions names, or by default either."""
     texts = filter(None, map(rule.get, [key] if key else EXPRESSION_KEYS))
-    named = {name.lower() for text in texts for name in columns_in(text)}
+    named = {name for text in texts for name in names_in(text)}
     return [name for name in rule.get("parameters") or () if name.lower() in named]
 
 
@@ -75,7 +75,7 @@ def check_formula(
 def _check_expression(
     key: str, text: str, parameters: frozenset[str], columns: Mapping[str, str]
 ) -> None:
-    named, bids = {name.lower() for name in columns_in(text)}, bid_names(columns)
+    named, bids = names_in(text), bid_names(columns)
     outcomes = {name.lower() for ours in _OUTCOMES for name in (ours, columns.get(ours, ours))}
     if named & outcomes:
         raise SqlError(

@@ -25,11 +25,11 @@ def squashing_by_keyword(evaluator: Evaluator) -> pl.DataFrame:
     large = large.sort("auctions", descending=True, maintain_order=True).head(_MOST_KEYWORDS)
     if large.is_empty() or len(log.markets) < 2 or not log.has("quality"):
         return pl.DataFrame()
-    support = Support.of(evaluator.market, log.sample)
-    if logged.has_formula or not len(
-        (shown := ShownAds.of(log.sample, evaluator.market.logged)).bid
-    ):
+    if logged.has_formula:
         return pl.DataFrame()
+    if not len((shown := ShownAds.of(log.sample, evaluator.market.logged)).bid):
+        return pl.DataFrame()
+    support = Support.of(evaluator.market, log.sample)
     rules = [with_exponent(shown, logged, exponent) for exponent in _EXPONENTS]
     if len(rules := [rule for rule in rules if not support.reason(rule)]) < 2:
         return pl.DataFrame()

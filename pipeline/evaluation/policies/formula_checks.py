@@ -39,10 +39,8 @@ def formula_warnings(
     yield from _outranked(fits.rule.inputs, policies)
     expressions = {(rule.score, rule.eligibility): rule for rule in rules}.values()
     named = [name for rule in expressions for _, name in named_columns(rule.key_values())]
-    if (
-        lacking := fits.clicks.signals.lacking([*named, *qualities], fits.columns)
-        * fits.clicks.fitted
-    ):
+    lacking = fits.clicks.signals.lacking([*named, *qualities], fits.columns)
+    if lacking and fits.clicks.fitted:
         signals = ", ".join(f'"{name}"' for name in [*fits.settings.clicks.signals, *lacking])
         yield Notice(
             "uncalibrated-signal",

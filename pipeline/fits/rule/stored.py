@@ -128,9 +128,8 @@ class LoggedRule(PlacementRule, Result):
     def applied(self, part: Part, rule: PolicySpec | None = None) -> tuple[Auctions, Policy]:
         """A part's auctions and policy under the logged rule, or one with the same columns."""
         compiled = self.inputs.compiled((rule or self.rule).on(part.kind.placement), part.kind)
-        return self.inputs.with_columns(
-            self.auctions(part.batch), compiled, part.batch
-        ), compiled.policy
+        auctions = self.inputs.with_columns(self.auctions(part.batch), compiled, part.batch)
+        return auctions, compiled.policy
 
     def poor_fidelity(self) -> bool:
         return any(rule.is_poor for rule in self.each)
